@@ -1,0 +1,7 @@
+"""The array type that the rooms exchange."""
+
+from typing import Any, TypeAlias
+
+import numpy as np
+
+Array: TypeAlias = np.ndarray[Any, np.dtype[Any]]

@@ -1,0 +1,1 @@
+"""Where to run the simulator next, and how far the present posterior can be trusted."""

@@ -1,0 +1,37 @@
+"""The part of the surrogate posterior that runs have confirmed, as the sampler is told of it."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from pymc_adaptcal.arrays import Array
+
+
+@dataclass(frozen=True, eq=False)
+class Basin:
+    """One mode of the surrogate posterior, as equal-weight particles."""
+
+    points: Array
+    theta: Array
+    log_mass: float
+    confirmed: bool
+
+
+@dataclass(frozen=True, eq=False)
+class Fence:
+    """A smooth wall around the places where the emulator's error is small beside the noise.
+
+    The error is Σ weights·variances, over the emulator's components and sites.
+    """
+
+    weights: Array
+    limit: float
+
+    def log_factor(self, variances: Any, xp: Any = np) -> Any:
+        """What the wall adds to the log density, for variances (..., J, n_sites): zero inside it.
+
+        `xp` is NumPy, or a module with the same functions for symbolic arrays.
+        """
+        error = (self.weights * variances).sum(axis=(-2, -1))
+        return -4.0 * xp.log(xp.maximum(error / self.limit, 1.0)) ** 2 - xp.maximum(error - self.limit, 0.0)

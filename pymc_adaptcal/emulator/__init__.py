@@ -1,0 +1,1 @@
+"""The Gaussian-process emulator: kernels, fitting, prediction and derivatives."""

@@ -1,0 +1,1 @@
+"""All that touches PyMC: the simulator in a model, the rebuilt model, and sampling."""

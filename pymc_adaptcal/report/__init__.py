@@ -1,0 +1,1 @@
+"""Result groups, the summary, validation and plots."""

@@ -1,0 +1,1 @@
+"""Run records, their store, and the workers and programs that carry them out."""
