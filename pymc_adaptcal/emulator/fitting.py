@@ -1,0 +1,123 @@
+"""Fitting the emulator to runs."""
+
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+from scipy.optimize import minimize
+
+from pymc_adaptcal.arrays import Array
+from pymc_adaptcal.emulator.basis import reduce_outputs
+from pymc_adaptcal.emulator.emulator import Emulator
+from pymc_adaptcal.emulator.evidence import Evidence, T
+from pymc_adaptcal.emulator.kernels import KERNELS
+from pymc_adaptcal.emulator.options import GP
+from pymc_adaptcal.emulator.scaling import Scale
+from pymc_adaptcal.runs.signature import Signature
+
+Tuning = dict[str, Any]
+"""Fitted hyperparameters as JSON, from which the next fit starts."""
+
+# Hyperparameters are fitted on at most this many of the best runs.
+_MOST_RUNS = 300
+
+
+@dataclass(frozen=True, eq=False)
+class Training:
+    """Successful runs: θ (M, p), sites (M, d) and outputs (M, m) on the emulated scale.
+
+    `noise` (m,) is the outputs' scale, infinite where one is never observed. `excess` (M,) is how much
+    each run misses the data by, beyond the best run, as a whitened sum of squares.
+    """
+
+    theta: Array
+    sites: Array
+    outputs: Array
+    noise: Array
+    excess: Array
+
+
+def fit(
+    signature: Signature, options: GP, scale: Scale, runs: Training, start: Tuning | None = None, *, tune: bool = True
+) -> tuple[Emulator, Tuning]:
+    """The emulator and its hyperparameters. Without `tune`, those of `start` are kept if there are any."""
+    excess = runs.excess if options.focus else np.zeros(len(runs.theta))
+    order = np.argsort(-excess, kind="stable")
+    excess = excess[order]
+    site_scale = Scale.of_sites(signature.sites)
+    near = T.get("near", 30.0)
+    basis, values = reduce_outputs(runs.outputs[order], runs.noise, 1.0 / (1.0 + excess / near))
+    weights, remoteness = _focus(excess, signature.n_params)
+    evidence = Evidence(options, scale(runs.theta[order]), site_scale(runs.sites[order]), values, weights, remoteness)
+    tuning = _tune(evidence, start) if tune or not start else start
+    hyper, kernels = np.array(tuning["hyper"]), tuple(tuning["kernels"])
+    process, rotation = evidence.process(hyper, kernels)
+    basis = replace(basis, vectors=rotation.T @ basis.vectors)
+    return Emulator(signature, scale, site_scale, basis, process, evidence.unpack(hyper, kernels)[1]), tuning
+
+
+def _focus(excess: Array, n_params: int) -> tuple[Array, Array]:
+    """Each run's weight in the evidence, and the factor of its nugget."""
+    near = T.get("near", 30.0)
+    core = T.get("core", 2) * (n_params + 1)
+    reach = max(near, np.sort(excess)[min(int(core), len(excess)) - 1])
+    weights = 1.0 / np.maximum(1.0, excess / reach) ** T.get("wpow", 0.5)
+    remoteness = np.maximum(excess - near, 0.0) ** T.get("rpow", 1.0)
+    return weights, remoteness / max(remoteness.max(), 1e-300)
+
+
+def _tune(evidence: Evidence, start: Tuning | None) -> Tuning:
+    """Refit from `start`, less often as runs pile up. Now and then, search afresh over all kernels."""
+    count = len(evidence.u)
+    if start and count < start["fitted"] * 1.02:
+        return start
+    if count > _MOST_RUNS:
+        best = slice(-_MOST_RUNS, None)
+        parts = {name: getattr(evidence, name)[best] for name in ("u", "sites", "values", "weights", "remoteness")}
+        evidence = replace(evidence, **parts)
+    fits = [_descend(evidence, np.array(start["hyper"]), tuple(start["kernels"]))] if start else []
+    searched = start["searched"] if start else 0
+    if count >= searched * T.get("again", 1.15):
+        searched = count
+        fits += _search(evidence, fits)
+    _, hyper, kernels = min(fits, key=lambda fit: fit[0])
+    return {"hyper": hyper.tolist(), "kernels": list(kernels), "fitted": count, "searched": searched}
+
+
+Fit = tuple[float, Array, tuple[str, str]]
+
+
+def _search(evidence: Evidence, known: list[Fit]) -> list[Fit]:
+    options, fresh = evidence.options, evidence.hyperprior[0]
+    names = T.get("kernels", ["matern52", "squared_exponential"]) if options.kernel == "auto" else [options.kernel]
+    site_name = known[0][2][1] if known else names[0]
+    fits = [_descend(evidence, fresh, (name, site_name)) for name in names]
+    if options.plain:
+        # With no prior to hold them, the likelihood often has a second optimum at short length scales.
+        short = fresh - 1.5 * (np.arange(len(fresh)) < evidence.u.shape[1] + evidence.sites.shape[1])
+        fits += [_descend(evidence, short, (name, site_name)) for name in names]
+    _, best, (name, _) = min(fits + known, key=lambda fit: fit[0])
+    if options.kernel == "auto" and evidence.sites.shape[1]:
+        fits += [_descend(evidence, best, (name, other)) for other in KERNELS if other != site_name]
+    if options.nugget == "auto":
+        # At the jitter, the loss is flat in the nugget, so solver noise needs a start of its own.
+        noisy = np.concatenate([fresh[:-2], [np.log(1e-6)], fresh[-1:]])
+        fits.append(_descend(evidence, noisy, (names[-1], site_name)))
+    return fits
+
+
+def _descend(evidence: Evidence, hyper: Array, kernels: tuple[str, str]) -> Fit:
+    _, sd, low, high = evidence.hyperprior
+    free, hyper = low < high, np.clip(hyper, low, high)
+    unit = np.minimum(sd[free], 4.0) if not evidence.options.plain else np.ones(free.sum())
+
+    def loss(values: Array) -> tuple[float, Array]:
+        hyper[free] = values * unit
+        value, gradient = evidence.loss(hyper, kernels)
+        return value, gradient[free] * unit
+
+    bounds = np.column_stack([low[free], high[free]]) / unit[:, None]
+    limits = {"maxfun": T.get("maxfun", 40), "maxls": 6, "ftol": 1e-5, "gtol": 1e-2}
+    result = minimize(loss, hyper[free] / unit, jac=True, method="L-BFGS-B", bounds=bounds, options=limits)
+    hyper[free] = result.x * unit
+    return float(result.fun), hyper, kernels

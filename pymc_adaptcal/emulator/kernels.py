@@ -1,0 +1,100 @@
+"""Correlation functions.
+
+Where a function takes `xp`, that is NumPy or a module with the same functions for symbolic arrays.
+"""
+
+from dataclasses import dataclass
+from typing import Any, Protocol
+
+import numpy as np
+
+from pymc_adaptcal.arrays import Array
+
+# Keeps a symbolic square root differentiable exactly at a run.
+_TINY = 1e-36
+
+
+class Kernel(Protocol):
+    """A correlation as a function of the squared scaled distance."""
+
+    def __call__(self, r2: Any, xp: Any = np) -> Any: ...
+
+    def slope(self, r2: Array) -> Array:
+        """The derivative with respect to the squared distance."""
+
+
+class Matern32:
+    """k = (1 + s)·exp(−s), with s = √3·r."""
+
+    def __call__(self, r2: Any, xp: Any = np) -> Any:
+        s = xp.sqrt(3.0 * r2 + _TINY)
+        return (1.0 + s) * xp.exp(-s)
+
+    def slope(self, r2: Array) -> Array:
+        return -1.5 * np.exp(-np.sqrt(3.0 * r2))
+
+
+class Matern52:
+    """k = (1 + s + s²/3)·exp(−s), with s = √5·r."""
+
+    def __call__(self, r2: Any, xp: Any = np) -> Any:
+        s = xp.sqrt(5.0 * r2 + _TINY)
+        return (1.0 + s + 5.0 / 3.0 * r2) * xp.exp(-s)
+
+    def slope(self, r2: Array) -> Array:
+        s = np.sqrt(5.0 * r2)
+        return -5.0 / 6.0 * (1.0 + s) * np.exp(-s)
+
+
+class SquaredExponential:
+    """k = exp(−r²/2)."""
+
+    def __call__(self, r2: Any, xp: Any = np) -> Any:
+        return xp.exp(-0.5 * r2)
+
+    def slope(self, r2: Array) -> Array:
+        return -0.5 * np.exp(-0.5 * r2)
+
+
+KERNELS: dict[str, Kernel] = {
+    "matern32": Matern32(),
+    "matern52": Matern52(),
+    "squared_exponential": SquaredExponential(),
+}
+
+
+@dataclass(frozen=True, eq=False)
+class Correlation:
+    """k((x, u), (x′, u′)) = k_x(x, x′)·k_θ(u, u′) + constant, on scaled inputs.
+
+    k_x is a product over the coordinates of x. k_θ is radial in the features of u, which are each
+    coordinate bent by `warp`, then multiplied by `metric`. The constant stands for the unknown mean.
+    """
+
+    kernel: str
+    site_kernel: str
+    metric: Array
+    warp: Array
+    site_scales: Array
+    constant: float
+
+    def bend(self, u: Any, xp: Any = np) -> Any:
+        """A smooth increasing map of each coordinate. Its slope is between 0 and 2, and 1 at the centre."""
+        return u + self.warp * u * u / (1.0 + xp.sqrt(1.0 + (self.warp * u) ** 2))
+
+    def bend_slope(self, u: Array) -> Array:
+        return 1.0 + self.warp * u / np.sqrt(1.0 + (self.warp * u) ** 2)
+
+    def bend_sensitivity(self, u: Array) -> Array:
+        """The derivative of `bend` with respect to `warp`."""
+        root = np.sqrt(1.0 + (self.warp * u) ** 2)
+        return u * u / (root * (1.0 + root))
+
+    def features(self, u: Any, xp: Any = np) -> Any:
+        return self.bend(u, xp) @ self.metric
+
+    def between_sites(self, a: Array, b: Array) -> Array:
+        product = np.ones((len(a), len(b)))
+        for i, scale in enumerate(self.site_scales):
+            product *= KERNELS[self.site_kernel](((a[:, i, None] - b[:, i]) / scale) ** 2)
+        return product
