@@ -1,10 +1,14 @@
-"""The record of one simulator run."""
+"""The records of a simulator run and of a step of the design."""
 
 import math
+from collections import Counter
 from dataclasses import dataclass, field
 from typing import Any
 
+import numpy as np
+
 from pymc_adaptcal.arrays import Array
+from pymc_adaptcal.runs.signature import Signature
 
 ADDED = "added"
 """The `source` of runs that came from `add_runs`."""
@@ -53,3 +57,89 @@ class Run:
     step: int = field(default=0, repr=False)
     seconds: float = field(default=math.nan, repr=False)
     attempts: int = field(default=1, repr=False)
+
+    def __eq__(self, other: object) -> bool:
+        return isinstance(other, Run) and self._key == other._key
+
+    def __hash__(self) -> int:
+        return hash(self._key)
+
+    @property
+    def _key(self) -> tuple[Any, ...]:
+        arrays = self.theta, self.site, self.output
+        return self.id, self.status, *(None if array is None else array.tobytes() for array in arrays)
+
+    @property
+    def finished(self) -> bool:
+        """Whether the simulator has answered, for better or worse."""
+        return self.status in ("ok", "failed", "timeout")
+
+    @property
+    def cost(self) -> int:
+        """How much of the budget it takes."""
+        return 0 if self.source == ADDED else self.attempts - (self.status == "cancelled")
+
+
+@dataclass(frozen=True)
+class Step:
+    """How the calibration stood after one step of the design. What is not known yet is NaN."""
+
+    step: int
+    runs: int
+    criterion: float = math.nan
+    best_misfit: float = math.nan
+    kl_estimate: float = math.nan
+    stray_mass: float = math.nan
+
+
+@dataclass(frozen=True, eq=False)
+class History:
+    """The ledger at one moment. `memory` is the planner's; a step that was never assessed has -1 runs."""
+
+    runs: list[Run]
+    steps: list[Step]
+    memory: dict[str, Any]
+
+    @property
+    def spent(self) -> int:
+        return sum(run.cost for run in self.runs)
+
+    @property
+    def finished(self) -> int:
+        return sum(run.finished for run in self.runs)
+
+    @property
+    def failures(self) -> list[Run]:
+        return [run for run in self.runs if run.finished and run.status != "ok"]
+
+    @property
+    def next_id(self) -> int:
+        return self.runs[-1].id + 1 if self.runs else 0
+
+    @property
+    def pending(self) -> list[Run]:
+        return [run for run in self.runs if run.status == "pending"]
+
+    @property
+    def located(self) -> list[Run]:
+        """The runs that the design can use: an archive's row may lack its parameters."""
+        return [run for run in self.runs if np.isfinite(run.theta).all()]
+
+    @property
+    def tally(self) -> str:
+        return ", ".join(
+            f"{count} {status}" for status, count in Counter(r.status for r in self.runs).items()
+        )
+
+
+def new_run(signature: Signature, id: int, theta: Any, site: Any, **fields: Any) -> Run:
+    """A run at θ and, if pointwise, at `site`, with its arguments in the form that `fn` takes."""
+    theta, x = np.array(theta, float), signature.x
+    theta.flags.writeable = False
+    if signature.pointwise:
+        site, field_sites = np.array(site, float), np.asarray(x)
+        # Sites given as integers, such as the numbers of experiments, reach the simulator as integers.
+        whole = field_sites.dtype.kind in "iu" and (site == site.round()).all()
+        x = site.astype(field_sites.dtype if whole else float).reshape(field_sites.shape[1:])
+        x = x if x.ndim else x.item()
+    return Run(id, signature.unpack(theta), x, theta, site if signature.pointwise else None, **fields)
