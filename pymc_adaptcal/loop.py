@@ -1,0 +1,132 @@
+"""Propose, run, record: the planner and the ledger, put to work together."""
+
+from collections.abc import Generator
+from contextlib import suppress
+from dataclasses import dataclass, replace
+
+from pymc_adaptcal.design.planner import Planner
+from pymc_adaptcal.design.state import State
+from pymc_adaptcal.errors import SimulatorError, StoreError
+from pymc_adaptcal.progress import Bar, counted, say
+from pymc_adaptcal.runs.dispatch import Dispatcher
+from pymc_adaptcal.runs.execution import Execution
+from pymc_adaptcal.runs.ledger import Ledger
+from pymc_adaptcal.runs.outcome import Outcome
+from pymc_adaptcal.runs.owner import this_process
+from pymc_adaptcal.runs.record import History, Run, Step, new_run
+
+# Before any run has succeeded, so many failures point to a mistake, which should not cost the whole budget.
+_FAILURES_TO_GIVE_UP = 12
+_MISSHAPEN_TO_GIVE_UP = 3
+
+
+@dataclass(frozen=True)
+class Loop:
+    """Keeps no state: each decision follows from the ledger, so any process can make the next one."""
+
+    planner: Planner
+    ledger: Ledger
+
+    def state(self, history: History) -> State:
+        return self.planner.assess(history.located, history.memory)
+
+    def ready_state(self, history: History) -> State:
+        """The state, if it has an emulator."""
+        state = self.state(history)
+        if not state.ready:
+            raise self._too_few(history)
+        return state
+
+    def assessed(self, history: History) -> History:
+        """`history` with the figures of its latest step brought up to date."""
+        if not history.steps or history.steps[-1].runs == history.finished:
+            return history
+        step, state = replace(history.steps[-1], runs=history.finished), self.state(history)
+        if state.ready:
+            figures = state.best_misfit, state.kl_estimate, state.stray_mass
+            step = Step(step.step, step.runs, step.criterion, *map(float, figures))
+        with suppress(StoreError):  # A read-only store can still be sampled.
+            self.ledger.record(step)
+        return replace(history, steps=[*history.steps[:-1], step])
+
+    def propose(self, history: History, n: int, budget: int | None, owner: str) -> list[Run]:
+        """Commit the next step's runs. There are none if another process has just made that step."""
+        limit = n if budget is None else budget - history.spent
+        proposal = self.planner.propose(
+            history.located, history.memory, min(n, limit), limit=limit, budget=budget
+        )
+        picks = zip(proposal.theta, proposal.sites, proposal.sources, strict=True)
+        runs = [
+            new_run(self.ledger.signature, id, theta, site, source=source, step=len(history.steps))
+            for id, (theta, site, source) in enumerate(picks, history.next_id)
+        ]
+        return (
+            runs
+            if self.ledger.append(history, runs, proposal.memory, float(proposal.criterion), owner)
+            else []
+        )
+
+    def steps(
+        self, budget: int, tol: float | None, execution: Execution, dispatcher: Dispatcher, bar: Bar
+    ) -> Generator[Step, None, None]:
+        outcomes: list[Outcome] = []
+        reported = 0
+
+        def collect(leaving: int) -> History:
+            """Wait until no more than `leaving` runs are under way."""
+            while True:
+                history = self.ledger.read()
+                bar.count(history)
+                if _hopeless(history, outcomes):
+                    raise self._too_few(history)
+                if len(dispatcher) <= (leaving if history.spent < budget else 0):
+                    return history
+                outcomes.extend(dispatcher.collect())
+
+        with bar, dispatcher:
+            dispatcher.submit(self.ledger.reclaim(budget))
+            while True:
+                history = self.assessed(collect(execution.batch - 1 if execution.asynchronous else 0))
+                settled = tol is not None and (state := self.state(history)).ready and state.settled(tol)
+                if settled and len(dispatcher):
+                    collect(0)
+                    continue
+                if len(outcomes) > reported:
+                    reported = len(outcomes)
+                    bar.show(history.steps[-1])
+                    yield history.steps[-1]
+                    continue  # The caller may have told, added or cancelled runs.
+                if settled or (history.spent >= budget and not len(dispatcher)):
+                    break
+                if history.spent < budget:
+                    free = execution.batch - len(dispatcher)
+                    dispatcher.submit(self.propose(history, free, budget, this_process()))
+        if settled:
+            say(f"Stopped after {counted(history.finished)}: kl_estimate stays below tol={tol:g}.")
+        if history.failures and not history.pending:
+            self.ready_state(history)
+
+    def _too_few(self, history: History) -> SimulatorError:
+        succeeded = history.finished - len(history.failures)
+        message = f"Too few runs have succeeded to fit an emulator: {succeeded} of {history.finished}."
+        if history.pending:
+            message += f" Still pending: {counted(len(history.pending))}."
+        if not history.failures:
+            return SimulatorError(f"{message} Make more with `run`, `ask` and `tell`, or `add_runs`.")
+        first = history.failures[0]
+        site = "" if first.site is None else f"x={first.x} and "
+        message += f" The first to fail was run {first.id}, with {site}{first.params}:\n{first.message}"
+        if self.ledger.path:
+            message += (
+                "\nFailed runs count towards the budget, and the design keeps away from them. If a mistake "
+                "caused them, go on with a new store."
+            )
+        return SimulatorError(message)
+
+
+def _hopeless(history: History, outcomes: list[Outcome]) -> bool:
+    """Only this loop's `outcomes` count, so that a new loop tries again."""
+    if history.finished > len(history.failures):
+        return False
+    misshapen = sum(outcome.misshapen for outcome in outcomes)
+    return len(outcomes) >= _FAILURES_TO_GIVE_UP or misshapen >= _MISSHAPEN_TO_GIVE_UP
