@@ -1,0 +1,37 @@
+# Everything installs into .venv, made with $(PYTHON). Python 3.11 gets PyMC 5, and 3.12 or later PyMC 6.
+PYTHON ?= python3
+VENV ?= .venv
+BIN := $(VENV)/bin
+PYTEST := OMP_NUM_THREADS=1 $(BIN)/python -m pytest -q -n 2 --dist loadfile
+
+.PHONY: demo test test-slow lint docs
+
+demo: $(VENV)/.package
+	$(BIN)/python examples/theis.py
+
+test: lint
+	$(PYTEST) -m "not slow"
+
+test-slow: $(VENV)/.dev
+	$(PYTEST) -m slow
+
+lint: $(VENV)/.dev
+	$(BIN)/ruff check .
+	$(BIN)/ruff format --check .
+	$(BIN)/mypy
+	$(BIN)/lint-imports
+
+docs: $(VENV)/.dev
+	$(BIN)/mkdocs build --strict
+
+$(BIN)/uv:
+	$(PYTHON) -m venv $(VENV)
+	$(BIN)/python -m pip install -q uv
+
+$(VENV)/.package: pyproject.toml | $(BIN)/uv
+	$(BIN)/uv pip install -q -p $(BIN)/python -e .
+	touch $@
+
+$(VENV)/.dev: pyproject.toml | $(BIN)/uv
+	$(BIN)/uv pip install -q -p $(BIN)/python -e '.[dev]'
+	touch $@
