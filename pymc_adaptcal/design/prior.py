@@ -1,0 +1,58 @@
+"""The prior, known through a sample: its scale, its quantiles, and the way back from θ to a point."""
+
+import numpy as np
+from scipy.spatial.distance import cdist
+from scipy.special import ndtr, ndtri
+
+from pymc_adaptcal.arrays import Array
+from pymc_adaptcal.design.least_squares import minimize_squares
+from pymc_adaptcal.design.target import Target
+from pymc_adaptcal.emulator.scaling import Scale
+
+_DRAWS = 4096
+
+
+class Prior:
+    """`points` are draws, with their `log_density` and `theta`. `spread` is the points' typical width."""
+
+    def __init__(self, target: Target, rng: np.random.Generator) -> None:
+        self.target = target
+        self.points = target.draw(_DRAWS, rng)
+        self.log_density, self.theta = target.evaluate(self.points)
+        self.scale = Scale.of_prior(self.theta)
+        low, self.center, high = np.quantile(self.points, [0.16, 0.5, 0.84], axis=0)
+        self.spread = np.where(high > low, (high - low) / 2, 1.0)
+        self._located: dict[bytes, Array] = {}
+
+    def evaluate(self, points: Array) -> tuple[Array, Array]:
+        """As the target's, but θ is always finite: an invalid point gets that of a draw."""
+        log_density, theta = self.target.evaluate(points)
+        valid = np.isfinite(theta).all(axis=1) & np.isfinite(log_density)
+        return np.where(valid, log_density, -np.inf), np.where(valid[:, None], theta, self.theta[0])
+
+    def quantiles(self, unit: Array) -> Array:
+        """The valid θ that rows of the unit cube stand for, under the prior's Gaussian copula."""
+        scores = ndtri((self.theta.argsort(axis=0).argsort(axis=0) + 0.5) / len(self.theta))
+        correlation = scores.T @ scores / len(scores)
+        values, vectors = np.linalg.eigh(np.where(np.abs(correlation) > 0.1, correlation, 0.0))
+        levels = ndtr(ndtri(unit) @ (vectors * np.sqrt(np.maximum(values, 0.0))) @ vectors.T)
+        theta = np.column_stack([np.quantile(*pair) for pair in zip(self.theta.T, levels.T, strict=True)])
+        return self.evaluate(self._invert(theta))[1]
+
+    def locate(self, theta: Array) -> Array:
+        """For each θ, the valid point that comes closest to it."""
+        for row in theta:
+            # One at a time, so that rounding does not depend on which were asked for together.
+            if row.tobytes() not in self._located:
+                self._located[row.tobytes()] = self._invert(row[None])[0]
+        return np.reshape([self._located[row.tobytes()] for row in theta], (len(theta), len(self.spread)))
+
+    def _invert(self, theta: Array) -> Array:
+        goals = self.scale(theta)
+
+        def objective(points: Array, owners: Array) -> tuple[Array, Array]:
+            log_density, reached = self.target.evaluate(points)
+            return self.scale(reached) - goals[owners], np.where(np.isfinite(log_density), 0.0, np.inf)
+
+        starts = self.points[cdist(goals, self.scale(self.theta), "sqeuclidean").argmin(axis=1)]
+        return minimize_squares(objective, starts, self.spread, tolerance=1e-12)[0]

@@ -1,0 +1,50 @@
+"""What the planner asks of a way to choose runs."""
+
+from abc import ABC, abstractmethod
+from dataclasses import dataclass, field
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from pymc_adaptcal.arrays import Array
+from pymc_adaptcal.runs.signature import Signature
+
+if TYPE_CHECKING:
+    from pymc_adaptcal.design.state import State
+
+
+@dataclass(eq=False)
+class Proposal:
+    """The runs of one step. `memory` is JSON, stored with them, and comes back in the next state."""
+
+    theta: list[Array] = field(default_factory=list)
+    sites: list[Array] = field(default_factory=list)
+    sources: list[str] = field(default_factory=list)
+    criterion: float = np.nan
+    memory: dict[str, Any] = field(default_factory=dict)
+
+    def __len__(self) -> int:
+        return len(self.theta)
+
+    def add(self, theta: Array, site: Array, source: str, criterion: float = np.nan) -> None:
+        """Add a run. The step's criterion is that of its first."""
+        if not self.theta:
+            self.criterion = float(criterion)
+        self.theta.append(theta)
+        self.sites.append(site)
+        self.sources.append(source)
+
+
+class Strategy(ABC):
+    """Chooses the runs that follow the space-filling start."""
+
+    def check(self, signature: Signature) -> None:  # noqa: B027
+        """Raise ValueError if the options do not suit this simulator."""
+
+    @abstractmethod
+    def propose(self, state: "State", n: int, limit: int, rng: np.random.Generator) -> Proposal:
+        """At least n runs, and at most `limit`."""
+
+    def has_searched(self, state: "State") -> bool:
+        """Whether the design has looked for other basins, without which `tol` does not stop it."""
+        return True
