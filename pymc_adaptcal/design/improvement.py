@@ -83,6 +83,13 @@ def log_ei(residuals: Array, cov: Array, best: Array | float) -> Array:
     return _log_ei(*_eigen_form(residuals, cov), np.broadcast_to(best, len(residuals)))
 
 
+def log_ei_independent(variances: Array, squares: Array, best: Array | float) -> Array:
+    """`log_ei` for independent residuals, from their variances and squared means (S, n)."""
+    order = np.argsort(variances, axis=1)
+    ordered = (np.take_along_axis(values, order, axis=1) for values in (variances, squares))
+    return _log_ei(next(ordered), next(ordered), np.broadcast_to(best, len(squares)))
+
+
 def log_ei_bound(residuals: Array, cov: Array, best: Array | float) -> Array:
     """An upper bound on `log_ei` that needs no factorisation: EI ≤ best · P(‖r‖² < best).
 

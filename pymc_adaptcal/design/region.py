@@ -16,22 +16,24 @@ class Basin:
     theta: Array
     log_mass: float
     confirmed: bool
+    mode: int
 
 
 @dataclass(frozen=True, eq=False)
 class Fence:
     """A smooth wall around the places where the emulator's error is small beside the noise.
 
-    The error is Σ weights·variances, over the emulator's components and sites.
+    The error is the emulator's relative variance at each site times `weights`: about the variance that
+    the emulator adds to the log likelihood.
     """
 
     weights: Array
     limit: float
 
     def log_factor(self, variances: Any, xp: Any = np) -> Any:
-        """What the wall adds to the log density, for variances (..., J, n_sites): zero inside it.
+        """What the wall adds to the log density, for relative variances (..., n_sites): zero inside it.
 
         `xp` is NumPy, or a module with the same functions for symbolic arrays.
         """
-        error = (self.weights * variances).sum(axis=(-2, -1))
+        error = (self.weights * variances).sum(axis=-1)
         return -4.0 * xp.log(xp.maximum(error / self.limit, 1.0)) ** 2 - xp.maximum(error - self.limit, 0.0)
