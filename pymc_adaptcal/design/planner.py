@@ -9,6 +9,7 @@ import numpy as np
 from scipy.spatial.distance import cdist
 from threadpoolctl import ThreadpoolController
 
+from pymc_adaptcal.arrays import Array
 from pymc_adaptcal.design.doubts import find_doubts
 from pymc_adaptcal.design.initial import maximin
 from pymc_adaptcal.design.kl import KL
@@ -70,6 +71,8 @@ class Planner:
         self._target, self._options, self._seed = target, emulator or GP(), seed
         p, d = signature.n_params, signature.sites.shape[1]
         self._initial = int(initial or (5 * (d + p) if signature.pointwise else 2 * p + 2))
+        if self.strategy.starts_at_all_sites and not initial:
+            self._initial = (2 * p + 2) * len(signature.sites)
         self._latest: tuple[Any, State] | None = None
         self.check_size(0)
 
@@ -117,15 +120,13 @@ class Planner:
         self, state: State, n: int, limit: int, budget: int | None, rng: np.random.Generator
     ) -> tuple[Proposal, dict[str, Any]]:
         """What is left of the initial design, and more runs of its kind while too few have succeeded."""
-        proposal, sites = Proposal(), self.signature.sites if self.signature.pointwise else None
+        proposal = Proposal()
         wanted = self._initial if budget is None else min(self._initial, len(state.ok) + limit)
         size, used = state.memory.get("initial", (max(wanted - len(state.ok), 0), 0))
         if used < size:
-            design_rng = np.random.default_rng([self._seed, 1])
-            unit, at = maximin(size, self.signature.n_params, design_rng, sites, self._restricted)
-            theta = state.prior.quantiles(unit)
+            theta, sites = self._design(size)
             for row in range(used, min(size, used + limit)):
-                proposal.add(theta[row], np.empty(0) if at is None else at[row], "initial")
+                proposal.add(theta[row], sites[row], "initial")
         memory = state.memory | {"initial": [size, used + len(proposal)]}
         enough = min(self._initial, self.signature.n_params + 2)
         if proposal or not state.ready or len(state.ok) + len(state.pending) < enough:
@@ -133,7 +134,15 @@ class Planner:
                 proposal.add(*self._fill_gap(state, proposal, rng), "initial")
         return proposal, memory
 
-    def _fill_gap(self, state: State, proposal: Proposal, rng: np.random.Generator) -> tuple[Any, Any]:
+    def _design(self, size: int) -> tuple[Array, Array]:
+        rng, p, sites = np.random.default_rng([self._seed, 1]), self.signature.n_params, self.signature.sites
+        if self.signature.pointwise and not self.strategy.starts_at_all_sites:
+            unit, chosen = maximin(size, p, rng, sites, self._restricted)
+            return self.problem.prior.quantiles(unit), np.asarray(chosen)
+        theta = self.problem.prior.quantiles(maximin(-(-size // len(sites)), p, rng)[0])
+        return theta.repeat(len(sites), axis=0), np.tile(sites, (len(theta), 1))
+
+    def _fill_gap(self, state: State, proposal: Proposal, rng: np.random.Generator) -> tuple[Array, Array]:
         """The prior draw that lies furthest from all runs, and is likely to succeed."""
         theta = state.prior.theta[rng.integers(len(state.prior.theta), size=64)]
         sites = self.signature.sites[rng.integers(len(self.signature.sites), size=len(theta))]

@@ -30,6 +30,13 @@ class Prior:
         valid = np.isfinite(theta).all(axis=1) & np.isfinite(log_density)
         return np.where(valid, log_density, -np.inf), np.where(valid[:, None], theta, self.theta[0])
 
+    def log_density_of_theta(self, points: Array) -> Array:
+        """The log prior as a density of θ, not of the unconstrained points, up to a constant."""
+        step = 1e-4 * np.diag(self.spread)
+        ahead, behind = (self.evaluate((points[:, None] + s).reshape(-1, len(step)))[1] for s in (step, -step))
+        slopes = np.linalg.svd(((ahead - behind) / self.theta.std(axis=0)).reshape(*points.shape, -1), compute_uv=False)
+        return self.evaluate(points)[0] - np.log(np.maximum(slopes, 1e-300)).sum(axis=1)
+
     def quantiles(self, unit: Array) -> Array:
         """The valid θ that rows of the unit cube stand for, under the prior's Gaussian copula."""
         scores = ndtri((self.theta.argsort(axis=0).argsort(axis=0) + 0.5) / len(self.theta))

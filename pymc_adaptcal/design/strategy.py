@@ -38,6 +38,9 @@ class Proposal:
 class Strategy(ABC):
     """Chooses the runs that follow the space-filling start."""
 
+    starts_at_all_sites = False
+    """Whether a pointwise simulator's initial design runs every site at each of its θ."""
+
     def check(self, signature: Signature) -> None:  # noqa: B027
         """Raise ValueError if the options do not suit this simulator."""
 
@@ -47,4 +50,4 @@ class Strategy(ABC):
 
     def has_searched(self, state: "State") -> bool:
         """Whether the design has looked for other basins, without which `tol` does not stop it."""
-        return True
+        return state.stray_mass < 0.01

@@ -81,11 +81,14 @@ class Emulator:
     @cached_property
     def field(self) -> Slice:
         """The process at the distinct field sites."""
-        return Slice(self.process, self.site_scale(self.signature.sites))
+        return self.at(self.signature.sites)
+
+    def at(self, sites: Array) -> Slice:
+        return Slice(self.process, self.site_scale(sites))
 
     def relative_moments(self, theta: Array, sites: Array | None = None, *, full: bool = True) -> tuple[Array, Array]:
         """The components' mean (S, J, n_sites), and the covariance that they share up to a factor each."""
-        at = self.field if sites is None else Slice(self.process, self.site_scale(sites))
+        at = self.field if sites is None else self.at(sites)
         u, step = self.scale(theta), max(1, _CHUNK // at.to_runs.size)
         if len(u) <= step:
             return at.moments(u, full=full)

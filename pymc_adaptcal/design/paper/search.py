@@ -6,6 +6,7 @@ import numpy as np
 from scipy.optimize import differential_evolution
 
 from pymc_adaptcal.arrays import Array
+from pymc_adaptcal.design.prior import Prior
 
 _WORST = 1e100
 _TOLERANCE = 0.02
@@ -42,7 +43,14 @@ def maximize(score: Score, pool: Array, rng: np.random.Generator) -> tuple[Array
     return result.x, -float(result.fun)
 
 
-def scatter(centres: Array, spread: Array, n: int, rng: np.random.Generator) -> Array:
+def search_pool(prior: Prior, centres: Array, rng: np.random.Generator) -> Array:
+    """Where a search starts: all over the prior, and around the best points so far."""
+    size = min(64 * len(prior.spread), 512)
+    wide = prior.points[rng.integers(len(prior.points), size=size)]
+    return np.vstack([wide, _scatter(centres, prior.spread, size, rng)])
+
+
+def _scatter(centres: Array, spread: Array, n: int, rng: np.random.Generator) -> Array:
     """Points at all distances from the centres, which are ordered from the best.
 
     Half of the steps mix the centres' own differences, and so follow a narrow valley that they lie in.
