@@ -19,18 +19,16 @@ class Likelihood:
 
     def __init__(self, emulator: Emulator, observation: Observation) -> None:
         self.emulator, self.observation = emulator, observation
-        index, basis = emulator.signature.site_index, emulator.basis
-        self.shape = n_components, n_sites = len(basis.vectors), len(emulator.signature.sites)
-        outputs = np.zeros((n_components, n_sites, len(index), len(basis.offset)))
-        outputs[:, index, np.arange(len(index))] = basis.vectors[:, None]
-        axes, loadings = np.linalg.qr(observation.whiten(outputs.reshape(n_components * n_sites, -1)).T)
+        self.shape = n_components, n_sites = len(emulator.basis.vectors), len(emulator.signature.sites)
+        whitened = observation.whiten(emulator.directions())
+        axes, loadings = np.linalg.qr(whitened[1:].T)
         factor = loadings.reshape(-1, *self.shape) * np.sqrt(emulator.process.variances)[:, None]
         left, _, right = np.linalg.svd(factor.swapaxes(1, 2).reshape(-1, n_components), full_matrices=False)
         self.factor = np.einsum("kjn,ij->kin", factor, right)
         if n_sites == 1:
             axes, loadings = axes @ left, left.T @ loadings
             self.factor = np.tensordot(left.T, self.factor, 1)
-        misses = observation.data - observation.whiten(np.tile(basis.offset, len(index))[None])[0]
+        misses = observation.data - whitened[0]
         self.loadings, self.data = loadings, misses @ axes
         self.floor = float(np.sum((misses - axes @ self.data) ** 2))
         self.precision = (loadings**2).sum(axis=0).reshape(self.shape)

@@ -95,26 +95,27 @@ class Emulator:
         means, covs = zip(*(at.moments(u[i : i + step], full=full) for i in range(0, len(u), step)), strict=True)
         return np.concatenate(means), np.concatenate(covs)
 
-    def moments(self, theta: Array, sites: Array | None = None) -> tuple[Array, Array]:
-        """The components' mean (S, J, n_sites) and covariance (S, J, n_sites, n_sites)."""
-        mean, relative = self.relative_moments(theta, sites)
-        return mean, self.process.variances[:, None, None] * relative[:, None]
-
     def linearize(self, theta: Array) -> tuple[Array, Array, Pullback]:
-        """`moments` at one θ, and the map from their cotangents to θ's."""
+        """`relative_moments` at one θ, and the map from their cotangents to θ's."""
         mean, relative, inner = self.field.linearize(self.scale(theta))
-        variances = self.process.variances
-
-        def pullback(d_mean: Array, d_cov: Array) -> Array:
-            d_relative = (variances @ d_cov.reshape(len(variances), -1)).reshape(relative.shape)
-            return inner(d_mean, d_relative) * self.scale.slope(theta)
-
-        return mean, variances[:, None, None] * relative, pullback
+        return mean, relative, lambda d_mean, d_relative: inner(d_mean, d_relative) * self.scale.slope(theta)
 
     def expression(self, theta: Any, xp: Any) -> tuple[Any, Any]:
-        """`moments` at one θ, from the plain array operations of the module `xp`."""
-        mean, relative = self.field.expression(self.scale(theta, xp), xp)
-        return mean, relative[None] * self.process.variances[:, None, None]
+        """`relative_moments` at one θ, from the plain array operations of the module `xp`."""
+        return self.field.expression(self.scale(theta, xp), xp)
+
+    def expand(self, components: Any) -> Any:
+        """The flat output (..., n) from components (..., J, n_sites), which may be symbolic."""
+        rows = components.swapaxes(-1, -2)[..., self.signature.site_index, :] @ self.basis.vectors + self.basis.offset
+        return rows.reshape((*tuple(components.shape)[:-2], self.signature.size))
+
+    def directions(self) -> Array:
+        """The flat output's offset, then how it moves with each component at each site: (1 + J·n_sites, n)."""
+        index, (n_components, size) = self.signature.site_index, self.basis.vectors.shape
+        rows = np.zeros((1 + n_components * len(self.signature.sites), len(index), size))
+        rows[0] = self.basis.offset
+        rows[1:].reshape(n_components, -1, len(index), size)[:, index, np.arange(len(index))] = self.basis.vectors[:, None]
+        return rows.reshape(len(rows), -1)
 
     def anticipate(self, theta: Array, sites: Array) -> "Emulator":
         """The emulator as it would be if runs at θ (k, p) and sites (k, d) came out as predicted."""

@@ -1,0 +1,180 @@
+"""The emulator and the surrogate likelihood as PyTensor ops with analytic gradients.
+
+Each has a `plain` form, made of PyTensor's own operations, which takes its place when compiling for JAX.
+"""
+
+import warnings
+from typing import Any
+
+import numpy as np
+import pytensor.tensor as pt
+from pytensor.compile import optdb
+from pytensor.gradient import DisconnectedType, grad, grad_not_implemented
+from pytensor.graph.basic import Apply
+from pytensor.graph.op import Op
+from pytensor.graph.replace import graph_replace
+from pytensor.graph.rewriting.basic import in2out, node_rewriter
+from scipy.linalg import lapack
+
+from pymc_adaptcal.arrays import Array
+from pymc_adaptcal.design.region import Fence
+from pymc_adaptcal.emulator.emulator import Emulator
+from pymc_adaptcal.model.form import cholesky
+
+OBJECT_MODE = "Numba will use object mode to run (Emulator|Refuse|Marginal)"
+"""Numba's warning about these ops. They spend their time in BLAS, so it is nothing to act on."""
+warnings.filterwarnings("ignore", message=OBJECT_MODE)
+
+
+class EmulatorOp(Op):
+    """Ops of one class on the same emulator are equal, so that PyTensor computes them once."""
+
+    __props__: tuple[str, ...] = ("emulator",)
+
+    def __init__(self, emulator: Emulator) -> None:
+        self.emulator = emulator
+
+    def __str__(self) -> str:
+        return type(self).__name__
+
+    def plain(self, *inputs: Any) -> list[Any]:
+        raise NotImplementedError
+
+
+class EmulatorMoments(EmulatorOp):
+    """θ → the components' mean (J, n_sites) and their relative covariance (n_sites, n_sites)."""
+
+    def make_node(self, theta: Any) -> Apply:
+        n_components, n_sites = len(self.emulator.basis.vectors), len(self.emulator.signature.sites)
+        outputs = [pt.tensor(dtype="float64", shape=(rows, n_sites)) for rows in (n_components, n_sites)]
+        return Apply(self, [pt.as_tensor(theta)], outputs)
+
+    def perform(self, node: Apply, inputs: Any, outputs: Any) -> None:
+        with np.errstate(all="ignore"):
+            outputs[0][0], outputs[1][0] = map(np.ascontiguousarray, self.emulator.linearize(inputs[0])[:2])
+
+    def pullback(self, inputs: Any, outputs: Any, cotangents: Any) -> list[Any]:
+        pairs = zip(outputs, cotangents, strict=True)
+        dense = [pt.zeros(out.type.shape) if isinstance(g.type, DisconnectedType) else g for out, g in pairs]
+        return [EmulatorPullback(self.emulator)(inputs[0], *dense)]
+
+    L_op = pullback
+
+    def plain(self, *inputs: Any) -> list[Any]:
+        return list(self.emulator.expression(inputs[0], pt))
+
+
+class EmulatorPullback(EmulatorOp):
+    def make_node(self, theta: Any, d_mean: Any, d_relative: Any) -> Apply:
+        return Apply(self, [theta, d_mean, d_relative], [theta.type()])
+
+    def perform(self, node: Apply, inputs: Any, outputs: Any) -> None:
+        with np.errstate(all="ignore"):
+            outputs[0][0] = self.emulator.linearize(inputs[0])[2](*inputs[1:])
+
+    def plain(self, *inputs: Any) -> list[Any]:
+        moments = self.emulator.expression(inputs[0], pt)
+        return [grad(None, inputs[0], known_grads=dict(zip(moments, inputs[1:], strict=True)))]
+
+
+class EmulatorLikelihood(EmulatorOp):
+    """log N(data; design·c, I + design·Cov(c)·designᵀ) + (r/2)·log 2π, for the emulator's components c at θ.
+
+    The outputs after the first are its gradients: for θ, and for `data` and `design` unless they are `fixed`.
+    """
+
+    __props__ = ("emulator", "fence", "fixed")
+
+    def __init__(self, emulator: Emulator, fence: Fence | None, fixed: bool) -> None:
+        self.emulator, self.fence, self.fixed = emulator, fence, fixed
+
+    def make_node(self, theta: Any, data: Any, design: Any) -> Apply:
+        inputs = [pt.as_tensor(value) for value in (theta, data, design)]
+        return Apply(self, inputs, [pt.dscalar(), *(value.type() for value in inputs[: 1 if self.fixed else 3])])
+
+    def perform(self, node: Apply, inputs: Any, outputs: Any) -> None:
+        with np.errstate(all="ignore"):
+            values = self._evaluate(*inputs)
+        if values is None or not np.isfinite(values[0]):
+            values = [np.array(-np.inf), *map(np.zeros_like, inputs)]
+        for cell, value in zip(outputs, values, strict=False):
+            cell[0] = value
+
+    def _evaluate(self, theta: Array, data: Array, design: Array) -> list[Array] | None:
+        mean, relative, pullback = self.emulator.linearize(theta)
+        variances = self.emulator.process.variances[:, None]
+        residuals = data - design @ mean.ravel()
+        axes, reduced = np.linalg.qr(design) if len(design) > mean.size else (None, design)
+        inside = residuals if axes is None else residuals @ axes
+        rest = np.zeros(len(data)) if axes is None else residuals - axes @ inside
+        scaled = (reduced.reshape(-1, *mean.shape) * variances).reshape(-1, len(relative))
+        spread = (scaled @ relative).reshape(reduced.shape)
+        cov = spread @ reduced.T
+        cov.flat[:: len(cov) + 1] += 1.0
+        root, failed = lapack.dpotrf(cov, lower=1, clean=1)
+        if failed:
+            return None
+        value = -np.log(root.diagonal()).sum()
+        whitener = lapack.dtrtri(root, lower=1, overwrite_c=1)[0]
+        inverse = whitener.T @ whitener
+        weights, solved = inverse @ inside, inverse @ reduced
+        value -= 0.5 * (inside @ weights + rest @ rest)
+
+        pull = (weights @ reduced).reshape(mean.shape)
+        d_relative = 0.5 * ((pull * variances).T @ pull - scaled.T @ solved.reshape(scaled.shape))
+        if self.fence:
+            value += self.fence.log_factor(relative.diagonal())
+            d_relative.flat[:: len(relative) + 1] += self.fence.slope(relative.diagonal())
+        values = [np.asarray(value), pullback(pull, d_relative)]
+        if self.fixed:
+            return values
+        shrink = inverse @ spread
+        if axes is not None:
+            weights, shrink = axes @ weights + rest, axes @ shrink
+        return [*values, -weights, np.outer(weights, mean + (pull * variances) @ relative) - shrink]
+
+    def pullback(self, inputs: Any, outputs: Any, cotangents: Any) -> list[Any]:
+        if not all(isinstance(g.type, DisconnectedType) for g in cotangents[1:]):
+            return [grad_not_implemented(self, i, value) for i, value in enumerate(inputs)]
+        gradients = [cotangents[0] * gradient for gradient in outputs[1:]]
+        return gradients + [pt.zeros_like(value) for value in inputs[len(gradients) :]]
+
+    L_op = pullback
+
+    def plain(self, *inputs: Any) -> list[Any]:
+        mean, relative = self.emulator.expression(inputs[0], pt)
+        value = plain_likelihood(mean, relative, self.emulator.process.variances, *inputs[1:])
+        if self.fence:
+            value += self.fence.log_factor(pt.diagonal(relative), pt)
+        return [value, *grad(value, list(inputs[: 1 if self.fixed else 3]))]
+
+
+def error_root(relative: Any, xp: Any = pt) -> Any:
+    """F with FFᵀ = `relative`, up to a jitter. Unlike a root from eigenvectors, it is smooth in θ."""
+    n_sites = relative.type.shape[0] if xp is pt else len(relative)
+    if n_sites == 1:
+        return xp.sqrt(xp.maximum(relative, 1e-14))
+    shifted = relative + (1e-8 * xp.diagonal(relative).mean() + 1e-12) * np.eye(n_sites)
+    return cholesky(shifted) if xp is pt else np.linalg.cholesky(shifted)
+
+
+def plain_likelihood(mean: Any, relative: Any, variances: Any, data: Any, design: Any) -> Any:
+    """What `EmulatorLikelihood` computes, from the emulator's moments."""
+    n_components, n_sites = mean.type.shape
+    size, residuals = n_components * n_sites, data - design @ mean.ravel()
+    scaled = (design.reshape((-1, n_components, n_sites)) * pt.sqrt(variances)[:, None]).reshape((-1, n_sites))
+    factor = (scaled @ error_root(pt.specify_shape(relative, (n_sites, n_sites)))).reshape((-1, size))
+    root = cholesky(factor.T @ factor + np.eye(size))
+    half = pt.linalg.solve_triangular(root, residuals @ factor, lower=True, check_finite=False)
+    error = pt.linalg.solve_triangular(root.T, half, lower=False, check_finite=False)
+    return -0.5 * (((residuals - factor @ error) ** 2).sum() + error @ error) - pt.log(pt.diagonal(root)).sum()
+
+
+@node_rewriter([EmulatorOp])
+def _use_plain_form(fgraph: Any, node: Apply) -> list[Any]:
+    inputs = [value.type() for value in node.inputs]
+    outputs = graph_replace(node.op.plain(*inputs), dict(zip(inputs, node.inputs, strict=True)), strict=False)
+    return [old.type.filter_variable(new) for old, new in zip(node.outputs, outputs, strict=True)]
+
+
+optdb.register("adaptcal_plain", in2out(_use_plain_form), "jax", position=0.05)
