@@ -11,7 +11,9 @@ from typing import Any, Self
 import numpy as np
 import xarray as xr
 
-from pymc_adaptcal.design.planner import Planner
+from pymc_adaptcal.design.doubts import find_doubts
+from pymc_adaptcal.design.limits import check_size
+from pymc_adaptcal.design.planner import Planner, one_thread
 from pymc_adaptcal.emulator.emulator import Emulator
 from pymc_adaptcal.emulator.options import GP
 from pymc_adaptcal.errors import CalibrationWarning
@@ -19,6 +21,7 @@ from pymc_adaptcal.loop import Loop
 from pymc_adaptcal.model.sampling import sample_surrogate
 from pymc_adaptcal.model.snapshot import Snapshot
 from pymc_adaptcal.model.surrogate import build_surrogate
+from pymc_adaptcal.model.target import ModelTarget
 from pymc_adaptcal.progress import Bar, counted, say
 from pymc_adaptcal.report import groups
 from pymc_adaptcal.runs.archive import archived_runs
@@ -64,12 +67,14 @@ class Calibration:
     ) -> None:
         seed, self._seeded = _as_seed(random_seed), random_seed is not None
         self._snapshot = snapshot = Snapshot(model)
+        check_size(snapshot.signature, 0)
+        self._target = ModelTarget(snapshot)
         self._signature, fn = snapshot.signature, snapshot.fn
         self._open_loop: weakref.ref[Generator[Step, None, None]] | None = None
 
         def planner(seed: int) -> Planner:
             options = {"strategy": strategy, "initial": initial, "initial_design": initial_design}
-            return Planner(snapshot.target, snapshot.signature, emulator=emulator, seed=seed, **options)
+            return Planner(self._target, snapshot.signature, emulator=emulator, seed=seed, **options)
 
         checked = planner(seed)  # Before the store is touched.
         self._fn = fn = fn.bound(self._signature) if isinstance(fn, Program) else fn
@@ -219,7 +224,7 @@ class Calibration:
         Parameters
         ----------
         joint : bool
-            Keep the emulator's error as a variable to sample, even where it can be integrated out.
+            Use the joint likelihood of runs and field data, and sample the emulator's hyperparameters too.
         """
         return build_surrogate(self._snapshot, self.emulator, joint=joint)
 
@@ -240,15 +245,18 @@ class Calibration:
         """
         history = self._ledger.read()
         state, history = self._loop.ready_state(history), self._loop.assessed(history)
-        confirmed = [basin for basin in state.basins if basin.confirmed and confirmed_only]
-        fence = state.fence if confirmed else None
         if self._seeded and kwargs.get("random_seed") is None:
             kwargs["random_seed"] = self._seed
-        idata = sample_surrogate(self._snapshot, state.emulator, confirmed or state.basins, fence, **kwargs)
+        with one_thread():
+            (basins, fence), doubts = state.region(bool(confirmed_only)), find_doubts(state)
+            sample = sample_surrogate(self._target, state.emulator, basins, fence, kwargs)
+        idata = sample.idata
         idata["design"] = groups.design_group(self._signature, self._ledger.identity, history.runs)
         idata["design_stats"] = groups.stats_group(history.steps)
-        idata["emulator"] = groups.emulator_group(state, fence, state.doubts)
-        for doubt in state.doubts:
+        idata["emulator"] = groups.emulator_group(state, sample, basins, fence, doubts)
+        if sample.left_out:
+            say(f"Too large to keep for every draw: {', '.join(sample.left_out)}. ac.predict gives y for a few draws.")
+        for doubt in doubts:
             _warn(doubt.message)
         return idata
 

@@ -4,7 +4,7 @@ from collections.abc import Generator
 from contextlib import suppress
 from dataclasses import dataclass, replace
 
-from pymc_adaptcal.design.planner import Planner
+from pymc_adaptcal.design.planner import Planner, one_thread
 from pymc_adaptcal.design.state import State
 from pymc_adaptcal.errors import SimulatorError, StoreError
 from pymc_adaptcal.progress import Bar, counted, say
@@ -35,6 +35,8 @@ class Loop:
         state = self.state(history)
         if not state.ready:
             raise self._too_few(history)
+        with one_thread():
+            state.emulator  # noqa: B018
         return state
 
     def assessed(self, history: History) -> History:
@@ -43,7 +45,8 @@ class Loop:
             return history
         step, state = replace(history.steps[-1], runs=history.finished), self.state(history)
         if state.ready:
-            figures = state.best_misfit, state.kl_estimate, state.stray_mass
+            with one_thread():
+                figures = state.best_misfit, state.kl_estimate, state.stray_mass
             step = Step(step.step, step.runs, step.criterion, *map(float, figures))
         with suppress(StoreError):  # A read-only store can still be sampled.
             self.ledger.record(step)
@@ -87,7 +90,7 @@ class Loop:
             dispatcher.submit(self.ledger.reclaim(budget))
             while True:
                 history = self.assessed(collect(execution.batch - 1 if execution.asynchronous else 0))
-                settled = tol is not None and (state := self.state(history)).ready and state.settled(tol)
+                settled = tol is not None and self.planner.settled(self.state(history), tol)
                 if settled and len(dispatcher):
                     collect(0)
                     continue

@@ -90,6 +90,7 @@ class Planner:
             self._latest = key, State(self.problem, runs, memory)
         return self._latest[1]
 
+    @one_thread()
     def propose(
         self, runs: Sequence[Run], memory: dict[str, Any], n: int, *, limit: int, budget: int | None
     ) -> Proposal:
@@ -104,6 +105,7 @@ class Planner:
         proposal.memory = memory | proposal.memory
         return proposal
 
+    @one_thread()
     def settled(self, state: State, tol: float) -> bool:
         """Whether `kl_estimate` has stayed below `tol`, with nothing left that more runs should look into."""
         if not state.ready:

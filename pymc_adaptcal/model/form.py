@@ -11,6 +11,7 @@ from pytensor.graph.traversal import ancestors, toposort
 from pytensor.tensor.random.basic import MvNormalRV, NormalRV
 
 from pymc_adaptcal.arrays import Array
+from pymc_adaptcal.model.compat import cholesky
 from pymc_adaptcal.model.evaluator import constant_value
 from pymc_adaptcal.model.snapshot import Entry, Snapshot
 
@@ -54,12 +55,6 @@ class Term:
         """Minus the log of the density's constant."""
         sds = pt.diagonal(cholesky(scale)) if self.multivariate else scale
         return pt.log(sds).mean() * self.data.size + 0.5 * np.log(2 * np.pi) * self.data.size
-
-
-def cholesky(matrix: Any) -> Any:
-    """NaN, not an error, for a matrix that is not positive definite."""
-    old = "on_error" in getattr(pt.linalg.cholesky(pt.eye(1)).owner.op.core_op, "__props__", ())
-    return pt.linalg.cholesky(matrix, **({"on_error": "nan"} if old else {}))
 
 
 class Form:

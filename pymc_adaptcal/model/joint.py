@@ -9,7 +9,7 @@ import pytensor.tensor as pt
 from pymc_adaptcal.emulator.emulator import Emulator
 from pymc_adaptcal.emulator.kernels import KERNELS
 from pymc_adaptcal.emulator.process import regressors
-from pymc_adaptcal.model.form import cholesky
+from pymc_adaptcal.model.compat import cholesky
 
 _JITTER = 1e-10
 """Keeps the runs' covariance positive, and the gradient smooth, as the length scales grow."""

@@ -94,7 +94,7 @@ class MarginalShares(Op):
         return [[True], [False]]
 
     def pullback(self, inputs: Any, outputs: Any, cotangents: Any) -> list[Any]:
-        return [cotangents[0].ravel()[0], DisconnectedType()()]
+        return [cotangents[0].mean(), DisconnectedType()()]
 
     L_op = pullback
 

@@ -19,7 +19,7 @@ from scipy.linalg import lapack
 from pymc_adaptcal.arrays import Array
 from pymc_adaptcal.design.region import Fence
 from pymc_adaptcal.emulator.emulator import Emulator
-from pymc_adaptcal.model.form import cholesky
+from pymc_adaptcal.model.compat import cholesky
 
 OBJECT_MODE = "Numba will use object mode to run (Emulator|Refuse|Marginal)"
 """Numba's warning about these ops. They spend their time in BLAS, so it is nothing to act on."""

@@ -78,4 +78,5 @@ def build_surrogate(
 def _own_density(term: Any, memo: Memo) -> Any:
     """The term's log density with the emulator's mean for y."""
     kind = pm.MvNormal if term.multivariate else pm.Normal
-    return pm.logp(kind.dist(*substitute([term.mean, term.scale], memo)), term.data)
+    density = pm.logp(kind.dist(*substitute([term.mean, term.scale], memo)), term.data)
+    return pt.specify_shape(density, term.data.shape[:-1] if term.multivariate else term.data.shape)

@@ -9,7 +9,7 @@ import numpy as np
 import xarray as xr
 
 from pymc_adaptcal.arrays import Array
-from pymc_adaptcal.design.region import Fence
+from pymc_adaptcal.design.region import Basin, Fence
 from pymc_adaptcal.emulator.emulator import Emulator
 from pymc_adaptcal.emulator.scaling import Scale
 from pymc_adaptcal.runs.identity import differences
@@ -18,7 +18,9 @@ from pymc_adaptcal.runs.record import ADDED, Run, Step, new_run
 from pymc_adaptcal.runs.signature import Signature
 
 if TYPE_CHECKING:
+    from pymc_adaptcal.design.doubts import Doubt
     from pymc_adaptcal.design.state import State
+    from pymc_adaptcal.model.sampling import Sample
 
 FORMAT = 1
 """The version of the `emulator` group."""
@@ -51,7 +53,9 @@ def stats_group(steps: Sequence[Step]) -> xr.Dataset:
     return xr.Dataset(columns)
 
 
-def emulator_group(state: "State", fence: Fence | None, doubts: Sequence[Any]) -> xr.Dataset:
+def emulator_group(
+    state: "State", sample: "Sample", basins: Sequence[Basin], fence: Fence | None, doubts: Sequence["Doubt"]
+) -> xr.Dataset:
     """The emulator and what reports need without the model. `fence` is the one that the sampler had."""
     signature = state.emulator.signature
     parts = {
@@ -65,11 +69,17 @@ def emulator_group(state: "State", fence: Fence | None, doubts: Sequence[Any]) -
             "n_data": len(state.observation.data),
             "kl_estimate": state.kl_estimate,
             "stray_mass": state.stray_mass,
-            "basin_log_mass": [basin.log_mass for basin in state.basins],
-            "basin_confirmed": [basin.confirmed for basin in state.basins],
+            "basin_log_mass": [basin.log_mass for basin in basins],
+            "basin_confirmed": [basin.confirmed for basin in basins],
+            **sample.diagnostics,
         },
     }
-    group, small = xr.Dataset(), {}
+    draws = {
+        "theta": (("chain", "draw", "parameter"), sample.theta),
+        "components": (("chain", "draw", "component", "site"), sample.components),
+    }
+    coords = {dim: read_group(sample.idata, "posterior")[dim].values for dim in ("chain", "draw")}
+    group, small = xr.Dataset(draws, coords), {}
     for part, arrays in parts.items():
         for name, value in arrays.items():
             key, array = f"{part}.{name}", np.array(value)
@@ -81,7 +91,7 @@ def emulator_group(state: "State", fence: Fence | None, doubts: Sequence[Any]) -
     return group.assign_attrs(
         format=FORMAT,
         signature=json.dumps(described, default=lambda number: number.item()),
-        doubts=json.dumps([[doubt.code, doubt.message] for doubt in doubts]),
+        doubts=json.dumps([[doubt.code, doubt.cause, doubt.remedy] for doubt in doubts]),
         small=json.dumps(small),
     )
 
@@ -120,7 +130,7 @@ def read_prior_scale(idata: Any) -> Scale:
 
 
 def read_facts(idata: Any) -> dict[str, Any]:
-    """The "facts" that `emulator_group` lists, and `doubts` as pairs of a code and a message."""
+    """The "facts" that `emulator_group` lists, and `doubts` as a code, a cause and a remedy each."""
     doubts = [tuple(doubt) for doubt in json.loads(_emulator_group(idata).attrs["doubts"])]
     return _read_part(idata, "facts") | {"doubts": doubts}
 
@@ -172,7 +182,7 @@ def _emulator_group(idata: Any) -> xr.Dataset:
 def _read_part(idata: Any, part: str) -> dict[str, Any]:
     """Arrays by name, with plain Python values for those of rank 0."""
     group = _emulator_group(idata)
-    arrays = {str(key): variable.values for key, variable in group.items()}
+    arrays = {str(key): variable.values for key, variable in group.items() if "." in str(key)}
     for key, (values, dtype, shape) in json.loads(group.attrs["small"]).items():
         arrays[key] = np.array(values, dtype).reshape(shape) if shape else values
     return {key.partition(".")[2]: array for key, array in arrays.items() if key.startswith(f"{part}.")}

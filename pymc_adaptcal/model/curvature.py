@@ -1,0 +1,50 @@
+"""A Gaussian observation that stands in for any likelihood near one output."""
+
+from collections.abc import Callable
+
+import numpy as np
+
+from pymc_adaptcal.arrays import Array
+
+Gradient = Callable[[Array], Array]
+
+_MOST_COUPLED = 2000
+"""Up to this many outputs, a likelihood that couples them gets its full curvature."""
+_DROP = 0.6
+
+
+def gaussian_fit(gradient: Gradient, output: Array) -> tuple[Array, Array]:
+    """The root R of a precision, and the pull g, such that RᵀR·(best output − `output`) = g, the gradient.
+
+    R is a vector if it is diagonal. With the exact gradient, the design converges on the true mode.
+    """
+    pull, steps = gradient(output), 1e-5 * (np.abs(output) + 1e-3 * np.abs(output).mean() + 1e-300)
+
+    def bend(signs: Array) -> Array:
+        return (gradient(output - signs * steps) - gradient(output + signs * steps)) / 2
+
+    diagonal = bend(np.ones(len(output))) / steps
+    signs = np.random.default_rng(0).choice([-1.0, 1.0], (3, len(output)))
+    separable = all(np.allclose(bend(s) * s / steps, diagonal, 1e-3, 1e-9 * np.abs(diagonal).max()) for s in signs)
+    if separable:
+        return np.sqrt(_secant(gradient, output, pull, steps, np.abs(diagonal))), pull
+    if len(output) > _MOST_COUPLED:
+        return np.sqrt(np.sqrt(np.mean([(bend(s) / steps) ** 2 for s in signs], axis=0))), pull
+    hessian = np.array([bend(row) for row in np.eye(len(output))]) * steps
+    values, vectors = np.linalg.eigh((hessian + hessian.T) / 2)
+    kept = np.abs(values) >= 1e-9 * np.abs(values).max()
+    return (vectors[:, kept] * np.sqrt(np.abs(values[kept]))).T / steps, pull
+
+
+def _secant(gradient: Gradient, output: Array, pull: Array, steps: Array, local: Array) -> Array:
+    """Each output's mean curvature on the way to its datum, up to where the pull has dropped by `_DROP`.
+
+    The local curvature would be negative at an outlier of a heavy-tailed likelihood, and nearly zero far from
+    a count.
+    """
+    low, high = np.full(len(output), -6.0), np.full(len(output), 12.0)
+    for _ in range(14):
+        middle = (low + high) / 2
+        short = gradient(output + np.sign(pull) * steps * 10**middle) * pull > (1.0 - _DROP) * pull**2
+        low, high = np.where(short, middle, low), np.where(short, high, middle)
+    return np.where((low > -6.0) & (high < 12.0), _DROP * np.abs(pull) / (steps * 10 ** ((low + high) / 2)), local)

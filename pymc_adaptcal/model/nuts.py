@@ -1,0 +1,88 @@
+"""NUTS in one basin: chains start at its particles, with a dense mass matrix from them."""
+
+import logging
+import warnings
+from collections.abc import Iterator
+from contextlib import contextmanager
+from typing import Any
+
+import numpy as np
+import pymc as pm
+from pymc.step_methods.hmc.quadpotential import QuadPotentialFullAdapt
+from scipy.linalg import cholesky
+
+from pymc_adaptcal.arrays import Array
+from pymc_adaptcal.design.region import Basin
+from pymc_adaptcal.model import compat
+from pymc_adaptcal.model.ops import OBJECT_MODE
+from pymc_adaptcal.model.space import Space
+
+_NUTS_OPTIONS = ("target_accept", "max_treedepth", "early_max_treedepth", "step_scale", "Emax", "adapt_step_size")
+_MOST_DENSE = 30
+"""Past this many dimensions, tuning has too few draws to learn all their correlations."""
+
+
+def run_nuts(model: Any, space: Space, basin: Basin, nuisance: Array, rng: np.random.Generator, options: dict[str, Any]) -> Any:
+    """`pm.sample(**options)`, started in the basin. What the user asks for overrides each choice made here."""
+    options = {"chains": 4, **options, "random_seed": int(rng.integers(2**30))}
+    sampler = options["nuts_sampler"] = options.get("nuts_sampler") or "pymc"
+    starts = [_start(space, point, nuisance) for point in rng.choice(basin.points, options["chains"] or 4)]
+    if sampler == "nutpie":
+        options = compat.start_nutpie(options, starts[0], model)
+    else:
+        options.setdefault("initvals", starts)
+    if sampler in ("numpyro", "blackjax"):
+        options = compat.without_jitter(options, dense=sampler == "numpyro")
+    with _quiet():
+        if sampler == "pymc" and "step" not in options and "init" not in options:
+            settings = {name: options.pop(name) for name in _NUTS_OPTIONS if name in options} | options.pop("nuts", {})
+            options["step"] = _step(model, space, basin, starts[0], settings | compat.step_options(options))
+        return pm.sample(model=model, **options)
+
+
+def _start(space: Space, point: Array, nuisance: Array) -> dict[str, Array]:
+    pairs = [(space.point, point), (space.nuisance, nuisance)]
+    return {v.name: np.asarray(part) for block, x in pairs for v, part in zip(block.values, block.split(x), strict=True)}
+
+
+def _step(model: Any, space: Space, basin: Basin, start: dict[str, Array], settings: dict[str, Any]) -> Any:
+    names = [value.name for value in space.point.values]
+    variables = sorted(model.continuous_value_vars, key=lambda v: names.index(v.name) if v.name in names else len(names))
+    point = compat.initial_point(model, start)
+    mean = np.concatenate([point[variable.name].ravel() for variable in variables])
+    cov, d = np.diag(np.concatenate([np.full(point[v.name].size, 0.05 if v.name in start else 1.0) for v in variables])), basin.points.shape[1]
+    particles = np.atleast_2d(np.cov(basin.points.T))
+    cov[:d, :d] = particles + 1e-6 * np.diag(np.diag(particles)) + 1e-14 * np.eye(d)
+    mean[:d] = basin.points.mean(axis=0)
+    dense = len(mean) if len(mean) <= _MOST_DENSE else d
+    return pm.NUTS(variables, potential=_BlockAdapt(mean, cov, dense), model=model, initial_point=point, **settings)
+
+
+class _BlockAdapt(QuadPotentialFullAdapt):
+    """Learns the covariance of the first `dense` dimensions, and the variances of the rest."""
+
+    def __init__(self, mean: Array, cov: Array, dense: int) -> None:
+        self._kept = np.eye(len(mean), dtype=bool)
+        self._kept[:dense, :dense] = True
+        super().__init__(len(mean), mean, cov, initial_weight=50, update_window=10)
+
+    def _update_from_weightvar(self, weightvar: Any) -> None:
+        cov = weightvar.current_covariance() * self._kept
+        if np.isfinite(cov).all() and np.linalg.eigvalsh(cov)[0] > 0:
+            self._cov, self._chol = cov, cholesky(cov, lower=True)
+
+
+@contextmanager
+def _quiet() -> Iterator[None]:
+    """Hold back what the user cannot act on. PyMC's warnings about convergence get through."""
+    logger = logging.getLogger("pymc")
+    level = logger.level
+    logger.setLevel(max(level, logging.WARNING))
+    try:
+        with warnings.catch_warnings():
+            for message in (OBJECT_MODE, "QuadPotentialFullAdapt is an experimental", "PyTensor could not link to a BLAS"):
+                warnings.filterwarnings("ignore", message=message)
+            warnings.filterwarnings("ignore", category=RuntimeWarning, module=r"pymc\.step_methods")
+            yield
+    finally:
+        logger.setLevel(level)

@@ -1,0 +1,142 @@
+"""What is drawn after NUTS: the simulator's output given θ and the data, and all that follows from it."""
+
+from collections.abc import Iterator, Mapping
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pymc as pm
+import pytensor.tensor as pt
+from scipy.linalg import solve_triangular
+
+from pymc_adaptcal.arrays import Array
+from pymc_adaptcal.emulator.emulator import Emulator
+from pymc_adaptcal.model.evaluator import Evaluator, substitute, without_checks
+from pymc_adaptcal.model.compat import cholesky
+from pymc_adaptcal.model.form import Form
+from pymc_adaptcal.model.marginal import linear_map, whitened_system
+from pymc_adaptcal.model.ops import error_root
+from pymc_adaptcal.model.snapshot import Memo, Snapshot
+from pymc_adaptcal.model.surrogate import error_name
+
+
+@dataclass(frozen=True, eq=False)
+class Draw:
+    """The free variables' `values`, and the components (J, n_sites): their `mean`, a `root` of their relative
+    covariance, and one draw of them given the data."""
+
+    values: list[Array]
+    theta: Array
+    mean: Array
+    root: Array
+    components: Array
+
+
+class Replay:
+    """The user's graph as NumPy functions of one posterior draw."""
+
+    def __init__(self, snapshot: Snapshot, emulator: Emulator) -> None:
+        self.snapshot, self.emulator, self.form = snapshot, emulator, Form(snapshot)
+        self._free = snapshot.of_kind("free")
+        self._inputs = [entry.variable.type() for entry in self._free]
+        self._given: Memo = {entry.variable: value for entry, value in zip(self._free, self._inputs, strict=True)}
+        self._given |= {entry.variable: entry.data for entry in snapshot.of_kind("observed")}
+        self._flat = pt.tensor(dtype="float64", shape=(snapshot.signature.size,))
+        self._sds = np.sqrt(emulator.process.variances)[:, None]
+        self._theta = Evaluator(self._inputs, substitute([snapshot.theta], dict(self._given)))
+        if self.form.marginal:
+            directions = emulator.directions()
+            systems = [whitened_system(snapshot, term, directions, self._given) for term in self.form.terms]
+            self._system = Evaluator(self._inputs, [pt.concatenate([s[i] for s in systems]) for i in (0, 1)])
+            self._missing = self._function([entry.variable.owner.inputs[2] for entry in self.form.missing])
+
+    def values(self, posterior: Mapping[str, Array], index: int) -> list[Array]:
+        return [posterior[entry.name][index] for entry in self._free]
+
+    def theta(self, values: list[Array]) -> Array:
+        return self._theta(*values)[0]
+
+    def draws(self, posterior: Mapping[str, Array], rng: np.random.Generator) -> Iterator[Draw]:
+        """`posterior` holds each variable's draws along its first axis."""
+        for index in range(len(posterior[self._free[0].name])):
+            values = self.values(posterior, index)
+            mean, relative, _ = self.emulator.linearize(theta := self.theta(values))
+            root = error_root(relative, np)
+            if self.form.marginal:
+                data, design = self._system(*values)
+                factor, upper = self._factorize(design, root)
+                centre = solve_triangular(upper, (data - design @ mean.ravel()) @ factor, trans="T", check_finite=False)
+                noise = solve_triangular(upper, centre + rng.standard_normal(mean.size), check_finite=False)
+            else:
+                noise = posterior[error_name(self.snapshot)][index]
+            components = mean + self._sds * (noise.reshape(mean.shape) @ root.T)
+            if self.form.marginal and self.form.missing:
+                values = self._move_missing(values, mean, components)
+            yield Draw(values, theta, mean, root, components)
+
+    def deterministics(self, entries: list[Any]) -> Evaluator:
+        """From a draw's values and flat output, the values of these entries."""
+        return self._function([entry.variable for entry in entries])
+
+    def densities(self, entries: list[Any]) -> Evaluator:
+        """Likewise, the log density of each observation."""
+        memo = self._given | {self.snapshot.output: self.snapshot.natural(self._flat)}
+        densities = []
+        for entry in entries:
+            node = entry.variable.owner
+            variable = node.clone_with_new_inputs(substitute(node.inputs, memo)).outputs[entry.variable.index]
+            densities.append(pm.logp(variable, entry.data, warn_rvs=False))
+        return Evaluator([*self._inputs, self._flat], without_checks(densities))
+
+    def conditionals(self) -> "Conditionals":
+        directions, parts = pt.as_tensor(self.emulator.directions()), []
+        for term in self.form.terms:
+            offset, moved, scale = linear_map(self.snapshot, term, directions, self._given)
+            whitener = pt.broadcast_to(1.0 / scale, term.data.shape).ravel() if not term.multivariate else (
+                pt.linalg.solve_triangular(cholesky(scale), pt.eye(term.data.shape[-1]), lower=True, check_finite=False)
+            )
+            parts += [term.whiten((term.data - offset - moved[0])[None], scale)[0], term.whiten(moved[1:], scale).T, whitener]
+        return Conditionals(self, Evaluator(self._inputs, parts))
+
+    def _function(self, variables: list[Any]) -> Evaluator:
+        memo = self._given | {self.snapshot.output: self.snapshot.natural(self._flat)}
+        return Evaluator([*self._inputs, self._flat], substitute(variables, memo))
+
+    def _factorize(self, design: Array, root: Array) -> tuple[Array, Array]:
+        """F, which takes the standard normal error to the whitened data, and U with UᵀU = I + FᵀF."""
+        factor = ((design.reshape(len(design), -1, len(root)) * self._sds).reshape(-1, len(root)) @ root).reshape(design.shape)
+        return factor, np.linalg.qr(np.vstack([factor, np.eye(design.shape[1])]), mode="r")
+
+    def _move_missing(self, values: list[Array], mean: Array, components: Array) -> list[Array]:
+        """Missing values were sampled around the emulator's mean, and belong around this draw of the output."""
+        before, after = (self._missing(*values, self.emulator.expand(c)) for c in (mean, components))
+        shifts = {entry: new - old for entry, old, new in zip(self.form.missing, before, after, strict=True)}
+        return [value + shifts[entry] if entry in shifts else value for entry, value in zip(self._free, values, strict=True)]
+
+
+@dataclass(frozen=True, eq=False)
+class Conditionals:
+    """In the marginal form, each observation's density given all the others: what leave-one-out needs."""
+
+    replay: Replay
+    parts: Evaluator
+
+    def __call__(self, draw: Draw) -> list[Array]:
+        parts = self.parts(*draw.values)
+        data, design = np.concatenate(parts[0::3]), np.vstack(parts[1::3])
+        factor, upper = self.replay._factorize(design, draw.root)
+        # The whitened data have precision I − ZZᵀ.
+        z = solve_triangular(upper, factor.T, trans="T", check_finite=False).T
+        residuals = data - design @ draw.mean.ravel()
+        columns, densities = np.column_stack([residuals - z @ (residuals @ z), z]), []
+        pieces = np.split(columns, np.cumsum([len(part) for part in parts[0::3]])[:-1])
+        for term, piece, whitener in zip(self.replay.form.terms, pieces, parts[2::3], strict=True):
+            if term.multivariate:
+                piece = (whitener.T @ piece.reshape(-1, len(whitener), piece.shape[1])).reshape(piece.shape)
+                own = np.resize((whitener**2).sum(axis=0), len(piece))
+            else:
+                piece, own = whitener[:, None] * piece, whitener**2
+            precision = np.maximum(own - (piece[:, 1:] ** 2).sum(axis=1), 1e-16 * own)
+            density = 0.5 * (np.log(precision / (2 * np.pi)) - piece[:, 0] ** 2 / precision)
+            densities.append(density.reshape(term.data.shape))
+        return densities

@@ -1,0 +1,81 @@
+"""The user's model over NumPy arrays, as the design sees it."""
+
+from typing import Any
+
+import numpy as np
+import pymc as pm
+import pytensor.tensor as pt
+from pymc.distributions.shape_utils import change_dist_size
+from pytensor.graph.replace import vectorize_graph
+from pytensor.graph.traversal import ancestors
+
+from pymc_adaptcal.arrays import Array
+from pymc_adaptcal.design.particles import resample, temper
+from pymc_adaptcal.design.target import Observation
+from pymc_adaptcal.model.evaluator import Evaluator, substitute
+from pymc_adaptcal.model.observer import Observer
+from pymc_adaptcal.model.snapshot import Snapshot
+from pymc_adaptcal.model.space import Space
+
+
+class ModelTarget:
+    """The `Target` of a PyMC model. Nothing is compiled."""
+
+    def __init__(self, snapshot: Snapshot) -> None:
+        self.space = space = Space(snapshot)
+        self.observer = Observer(space)
+        self.fixed_observation = self.observer.fixed
+        self._evaluate = _batched([space.point.vector], [space.log_prior(), *space.graph([snapshot.theta])])
+        self._own_density = _batched([space.point.vector], [space.log_density(space.point.entries)])
+
+    def evaluate(self, points: Array) -> tuple[Array, Array]:
+        log_prior, theta = self._evaluate(points)
+        return np.where(np.isfinite(log_prior), log_prior, -np.inf), theta
+
+    def observe(self, point: Array, output: Array, variance: Array | None = None) -> Observation:
+        return self.observer(point, output, variance)
+
+    def log_density(self, points: Array) -> Array:
+        """The density that `pm.draw` follows, which knows nothing of bounds, Potentials and other data."""
+        return np.nan_to_num(self._own_density(points)[0], nan=-np.inf, neginf=-np.inf)
+
+    def draw(self, n: int, rng: np.random.Generator) -> Array:
+        kept = np.empty((0, len(self.space.point.start)))
+        for attempt in range(1, 51):
+            points = self._forward(n, rng)
+            log_prior, theta = self.evaluate(points)
+            kept = np.vstack([kept, points[np.isfinite(log_prior) & np.isfinite(theta).all(axis=1)]])[:n]
+            if len(kept) == n or (attempt >= 5 and len(kept) >= 200):
+                break
+        if len(kept) < 20:
+            raise ValueError(
+                f"Only {len(kept)} of {attempt * n:,} draws from the prior give a finite θ within the bounds and "
+                "Potentials. Move the priors to the region that those allow."
+            )
+        points = kept[np.arange(n) % len(kept)]
+        values = self.evaluate(points)[0]
+        if len(kept) < n or np.ptp(values - self.log_density(points)) > 1e-6:
+            points, log_weights = temper(lambda p: self.evaluate(p)[0], self, points, values, 10, rng)
+            points = points[resample(log_weights, n, rng)]
+        return points
+
+    def _forward(self, n: int, rng: np.random.Generator) -> Array:
+        """Points from the priors as they are written."""
+        entries = self.space.point.entries
+        variables = [entry.variable for entry in entries]
+        options: dict[str, Any] = {"random_seed": int(rng.integers(2**30)), "mode": "FAST_COMPILE"}
+        if any(set(variables).intersection(ancestors(variable.owner.inputs)) for variable in variables):
+            draws = pm.draw(variables, draws=n, **options)
+        else:
+            draws = pm.draw([change_dist_size(variable, n, expand=True) for variable in variables], **options)
+        inputs = [variable.type() for variable in variables]
+        given, values = dict(zip(variables, inputs, strict=True)), []
+        for entry, value in zip(entries, inputs, strict=True):
+            parameters = substitute(entry.variable.owner.inputs, given)
+            values.append(entry.transform.forward(value, *parameters) if entry.transform else value)
+        return np.hstack([np.reshape(value, (n, -1)) for value in _batched(inputs, values)(*draws)])
+
+
+def _batched(inputs: list[Any], outputs: list[Any]) -> Evaluator:
+    batches = [pt.tensor(dtype=value.dtype, shape=(None, *value.type.shape)) for value in inputs]
+    return Evaluator(batches, vectorize_graph(outputs, dict(zip(inputs, batches, strict=True))))
