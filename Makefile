@@ -7,7 +7,7 @@ PYTEST := OMP_NUM_THREADS=1 $(BIN)/python -m pytest -q -n 2 --dist loadfile
 .PHONY: demo test test-slow lint docs
 
 demo: $(VENV)/.package
-	$(BIN)/python examples/theis.py
+	$(BIN)/python examples/demo.py
 
 test: lint
 	$(PYTEST) -m "not slow"

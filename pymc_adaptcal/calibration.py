@@ -78,9 +78,7 @@ class Calibration:
 
         checked = planner(seed)  # Before the store is touched.
         self._fn = fn = fn.bound(self._signature) if isinstance(fn, Program) else fn
-        deck, code = (
-            fn.digests() if isinstance(fn, Program) else (None, None if fn is None else source_digest(fn))
-        )
+        deck, code = fn.digests() if isinstance(fn, Program) else (None, None if fn is None else source_digest(fn))
         self._ledger = ledger = Ledger(self._signature, store, seed=seed, deck=deck, code=code)
         self._seed = seed if self._seeded else ledger.seed
         self._loop = Loop(checked if self._seed == seed else planner(self._seed), ledger)

@@ -55,19 +55,13 @@ class Loop:
     def propose(self, history: History, n: int, budget: int | None, owner: str) -> list[Run]:
         """Commit the next step's runs. There are none if another process has just made that step."""
         limit = n if budget is None else budget - history.spent
-        proposal = self.planner.propose(
-            history.located, history.memory, min(n, limit), limit=limit, budget=budget
-        )
+        proposal = self.planner.propose(history.located, history.memory, min(n, limit), limit=limit, budget=budget)
         picks = zip(proposal.theta, proposal.sites, proposal.sources, strict=True)
         runs = [
             new_run(self.ledger.signature, id, theta, site, source=source, step=len(history.steps))
             for id, (theta, site, source) in enumerate(picks, history.next_id)
         ]
-        return (
-            runs
-            if self.ledger.append(history, runs, proposal.memory, float(proposal.criterion), owner)
-            else []
-        )
+        return runs if self.ledger.append(history, runs, proposal.memory, float(proposal.criterion), owner) else []
 
     def steps(
         self, budget: int, tol: float | None, execution: Execution, dispatcher: Dispatcher, bar: Bar

@@ -63,7 +63,12 @@ class Restarts:
 
     def __init__(self, state: State) -> None:
         self.state = state
-        self.memory: dict[str, Any] = {"steps": [], "spent": [], "tuning": None, **state.memory.get("restarts", {})}
+        self.memory: dict[str, Any] = {
+            "steps": [],
+            "spent": [],
+            "tuning": None,
+            **state.memory.get("restarts", {}),
+        }
         costs = {run.id: cost for run, cost in zip(state.ok, state.costs, strict=True)}
         self._setbacks = dict.fromkeys(costs, 0)
         self._closed = set(self.memory["spent"])

@@ -47,8 +47,8 @@ def _of_model(state: State) -> Iterator[Doubt]:
     if emulator.nugget > 1e-11 and roughness > 0.1 * n_data:
         yield Doubt(
             "solver_noise",
-            f"The simulator's output is rough: its scatter about a smooth function is {np.sqrt(roughness / n_data):.2g} "
-            "times the data's noise.",
+            f"The simulator's output is rough: its scatter about a smooth function is "
+            f"{np.sqrt(roughness / n_data):.2g} times the data's noise.",
             "Tighten the solver's tolerances or write more digits. If the output jumps, keep the priors to one "
             "side of the jump.",
         )
@@ -91,7 +91,9 @@ def _of_runs(state: State) -> Iterator[Doubt]:
     rivals = np.flatnonzero(~posterior.confirmed & (levels < levels[posterior.confirmed].min() + 8.0))
     if len(rivals):
         rival = posterior.modes[rivals[levels[rivals].argmin()]]
-        where = ", ".join(f"{label}={value:.4g}" for label, value in zip(state.signature.labels, rival.theta, strict=True))
+        where = ", ".join(
+            f"{label}={value:.4g}" for label, value in zip(state.signature.labels, rival.theta, strict=True)
+        )
         yield Doubt(
             "rival",
             f"The emulator predicts another mode near {where}. Runs have not confirmed it, so it is left out.",

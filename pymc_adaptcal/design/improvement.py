@@ -125,11 +125,7 @@ def _log_ei(variances: Array, squares: Array, best: Array) -> Array:
 
     saddle, width = _saddle(variances, squares)
     stretch = 1 + 2 * saddle[:, None] * variances
-    log_peak = (
-        saddle * (1 - (squares / stretch).sum(axis=1))
-        - 0.5 * np.log(stretch).sum(axis=1)
-        - 2 * np.log(saddle)
-    )
+    log_peak = saddle * (1 - (squares / stretch).sum(axis=1)) - 0.5 * np.log(stretch).sum(axis=1) - 2 * np.log(saddle)
     variances, squares = variances / stretch, squares / stretch**2
 
     # Far out in the tail the peak is Gaussian, and too narrow for floating point to resolve.

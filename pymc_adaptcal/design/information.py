@@ -61,7 +61,7 @@ class Information:
     def remaining(self, rng: np.random.Generator) -> float:
         """The mutual information itself, in nats. It cannot exceed the logarithm of the particles' number."""
         process, field, factor = self.emulator.process, self.emulator.field, self.likelihood.factor
-        count, n_sites, n_runs = self.whitened.shape
+        count, _, n_runs = self.whitened.shape
         flat = factor.reshape(len(factor), -1)
         paths = self._paths(rng)
         # Matheron's rule conditions each path on the data, as seen from a particle of its own.

@@ -22,7 +22,9 @@ class KL(Strategy):
         proposal, restarts = Proposal(), Restarts(state)
         for _ in range(n):
             theta, sites = state.inputs(state.pending)
-            emulator = state.emulator.anticipate(np.vstack([theta, *proposal.theta]), np.vstack([sites, *proposal.sites]))
+            emulator = state.emulator.anticipate(
+                np.vstack([theta, *proposal.theta]), np.vstack([sites, *proposal.sites])
+            )
             if state.signature.pointwise:
                 cloud = state.posterior.whole
                 _shape(state, cloud.draw(state.posterior.size, rng), emulator, proposal, "kl", rng)
@@ -41,7 +43,7 @@ def _choose(state: State, restarts: Restarts, emulator: Emulator, proposal: Prop
     under_way = [run.source for run in state.pending] + proposal.sources
     recent = [run.source for run in state.runs if run.status != "cancelled"] + proposal.sources
     stalled = state.ok[state.best].id not in [run.id for run in state.runs[-2:]]
-    if "descent" not in under_way and not (stalled and recent[-T.get("stall", 2):] == ["descent"] * T.get("stall", 2)):
+    if "descent" not in under_way and not (stalled and recent[-T.get("stall", 2) :] == ["descent"] * T.get("stall", 2)):
         move = descend(state, state.likelihood, state.best, T.get("radius", 2.0) * state.radius)
         if worthwhile(state, move):
             return proposal.add(move.theta, _NO_SITE, "descent", move.promise)
@@ -66,7 +68,12 @@ def _choose(state: State, restarts: Restarts, emulator: Emulator, proposal: Prop
 
 
 def _shape(
-    state: State, particles: Array, emulator: Emulator, proposal: Proposal, source: str, rng: np.random.Generator
+    state: State,
+    particles: Array,
+    emulator: Emulator,
+    proposal: Proposal,
+    source: str,
+    rng: np.random.Generator,
 ) -> None:
     """Add the run with the largest expected gain in KL divergence over `particles`."""
     prior, field_sites = state.prior, state.signature.sites

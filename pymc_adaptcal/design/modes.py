@@ -69,7 +69,7 @@ def laplace(prior: Prior, likelihood: Likelihood, points: Array) -> list[Mode]:
     eye = np.eye(points.shape[1])
     values, vectors = np.linalg.eigh(jacobian @ inverse @ jacobian.swapaxes(1, 2) + curvature[:, None] * eye)
     roots = vectors / np.sqrt(np.maximum(values, 0.5))[:, None]
-    upper = np.linalg.qr(roots.swapaxes(1, 2), mode="r")
+    upper = np.linalg.qr(roots.swapaxes(1, 2)).R
     factors = prior.spread[:, None] * upper.swapaxes(1, 2) * np.sign(np.einsum("bdd->bd", upper))[:, None]
     costs = likelihood.misfit(theta) - 2.0 * log_prior
     return [Mode(*parts) for parts in zip(points, theta, costs, factors, strict=True)]

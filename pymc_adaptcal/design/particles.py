@@ -57,7 +57,7 @@ def resample(log_weights: Array, n: int, rng: np.random.Generator) -> Array:
 
 def temper(
     log_target: Callable[[Array], Array],
-    mixture: Mixture,
+    log_base: Callable[[Array], Array],
     points: Array,
     values: Array,
     moves: int,
@@ -65,10 +65,10 @@ def temper(
 ) -> tuple[Array, Array]:
     """Particles and log weights whose sum estimates the target's integral.
 
-    `points` are draws from the `mixture`, and `values` their log target densities.
+    `points` are draws from the density `log_base`, and `values` their log target densities.
     """
     n, level, log_mass = len(points), 0.0, 0.0
-    base = mixture.log_density(points)
+    base = log_base(points)
     for stage in range(40):
         ratios, step = values - base, 1.0 - level
         if effective_size(step * ratios) >= (2 * _ENOUGH if stage else _ENOUGH) * n or stage == 39:
@@ -81,7 +81,7 @@ def temper(
         points, values, base = points[kept], values[kept], base[kept]
         for _ in range(moves):
             trials = points + _differences(points, rng)
-            trial_values, trial_base = log_target(trials), mixture.log_density(trials)
+            trial_values, trial_base = log_target(trials), log_base(trials)
             odds = level * (trial_values - values) + (1.0 - level) * (trial_base - base)
             take = -rng.exponential(size=n) < odds
             points[take], values[take], base[take] = trials[take], trial_values[take], trial_base[take]

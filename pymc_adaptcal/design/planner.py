@@ -24,7 +24,13 @@ from pymc_adaptcal.runs.execution import check_count
 from pymc_adaptcal.runs.record import Run
 from pymc_adaptcal.runs.signature import Signature
 
-_NAMED = {"kl": KL(), "A": EI(sites="all"), "B": EI(sites="variance"), "C": EI(sites="influence"), "direct": DirectEI()}
+_NAMED = {
+    "kl": KL(),
+    "A": EI(sites="all"),
+    "B": EI(sites="variance"),
+    "C": EI(sites="influence"),
+    "direct": DirectEI(),
+}
 _STEADY = 3
 """`tol` stops a design once so many estimates in a row are below it."""
 

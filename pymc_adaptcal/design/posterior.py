@@ -151,7 +151,7 @@ class Posterior:
             if effective_size(log_weights) > 0.08 * self.size:
                 return Cloud(points, log_weights)
         moves = int(np.clip(affordable, 1, 2 + points.shape[1]))
-        return Cloud(*temper(log_target, self._mixture, points, values, moves, self._rng(2)))
+        return Cloud(*temper(log_target, self._mixture.log_density, points, values, moves, self._rng(2)))
 
     def _rng(self, stream: int) -> np.random.Generator:
         return np.random.default_rng([self._seed, stream])

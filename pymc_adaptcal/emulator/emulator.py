@@ -114,7 +114,9 @@ class Emulator:
         index, (n_components, size) = self.signature.site_index, self.basis.vectors.shape
         rows = np.zeros((1 + n_components * len(self.signature.sites), len(index), size))
         rows[0] = self.basis.offset
-        rows[1:].reshape(n_components, -1, len(index), size)[:, index, np.arange(len(index))] = self.basis.vectors[:, None]
+        rows[1:].reshape(n_components, -1, len(index), size)[:, index, np.arange(len(index))] = self.basis.vectors[
+            :, None
+        ]
         return rows.reshape(len(rows), -1)
 
     def anticipate(self, theta: Array, sites: Array) -> "Emulator":

@@ -1,5 +1,6 @@
 """How well a set of hyperparameters predicts the runs, with its gradient."""
 
+import os
 from dataclasses import dataclass
 from functools import cached_property
 
@@ -11,8 +12,17 @@ from pymc_adaptcal.emulator.kernels import KERNELS, Correlation
 from pymc_adaptcal.emulator.options import GP
 from pymc_adaptcal.emulator.process import JITTER, Process, inverse_cholesky, regressors
 
-import os
-T = dict(ell=0.7, ell_sd=1.0, warp=1.0, shear=0.3, focus=1e-4, focus_sd=3.0, sharp=2.0, const=1.0, site_ell=0.5)
+T: dict = {
+    "ell": 0.7,
+    "ell_sd": 1.0,
+    "warp": 1.0,
+    "shear": 0.3,
+    "focus": 1e-4,
+    "focus_sd": 3.0,
+    "sharp": 2.0,
+    "const": 1.0,
+    "site_ell": 0.5,
+}
 T.update(eval(os.environ.get("TUNE", "{}")))
 
 
@@ -72,7 +82,13 @@ class Evidence:
         variances, rotation = np.linalg.eigh((errors.T * self.weights) @ errors / self._degrees)
         variances, rotation = np.maximum(variances[::-1], 1e-300), rotation[:, ::-1]
         process = Process(
-            correlation, self.u, self.sites, self.values @ rotation, nuggets, coefficients @ rotation, variances
+            correlation,
+            self.u,
+            self.sites,
+            self.values @ rotation,
+            nuggets,
+            coefficients @ rotation,
+            variances,
         )
         vars(process)["whitener"] = draft.whitener
         return process, rotation

@@ -38,7 +38,13 @@ class Training:
 
 
 def fit(
-    signature: Signature, options: GP, scale: Scale, runs: Training, start: Tuning | None = None, *, tune: bool = True
+    signature: Signature,
+    options: GP,
+    scale: Scale,
+    runs: Training,
+    start: Tuning | None = None,
+    *,
+    tune: bool = True,
 ) -> tuple[Emulator, Tuning]:
     """The emulator and its hyperparameters. Without `tune`, those of `start` are kept if there are any."""
     excess = runs.excess if options.focus else np.zeros(len(runs.theta))

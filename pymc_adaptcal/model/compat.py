@@ -1,6 +1,8 @@
 """What differs between PyMC 5 and PyMC 6."""
 
+from functools import partial
 from typing import Any
+from unittest.mock import patch
 
 import pymc as pm
 import pytensor.tensor as pt
@@ -37,16 +39,34 @@ def step_options(options: dict[str, Any]) -> dict[str, Any]:
     return {"compile_kwargs": compile_kwargs}
 
 
-def start_nutpie(options: dict[str, Any], start: dict[str, Array], model: Any) -> dict[str, Any]:
-    """nutpie takes one start for all chains, and PyMC 5 does not pass it on, so it goes into the model."""
+def default_chains(cores: int | None) -> int:
+    return max(2, cores or min(4, pm.sampling.parallel._cpu_count()))
+
+
+def sample_nutpie(model: Any, start: dict[str, Array], options: dict[str, Any]) -> Any:
+    """`pm.sample` with nutpie, which takes one start for all chains, and here does not jitter it."""
+    options = {key: value for key, value in options.items() if key != "idata_kwargs" or value}
+    start = options.pop("initvals", start)
     if not PYMC_5:
-        return {"initvals": start, **options, "compile_kwargs": {"jitter_rvs": set(), **(options.get("compile_kwargs") or {})}}
-    raise NotImplementedError
+        compile_kwargs = {"jitter_rvs": set(), **(options.pop("compile_kwargs", None) or {})}
+        return pm.sample(model=model, initvals=start, compile_kwargs=compile_kwargs, **options)
+    import nutpie
+
+    # PyMC 5 has no way to pass these on.
+    compile_model = partial(nutpie.compile_pymc_model, initial_points=start, jitter_rvs=set())
+    with patch.object(nutpie, "compile_pymc_model", compile_model):
+        return pm.sample(model=model, **options)
 
 
 def without_jitter(options: dict[str, Any], *, dense: bool) -> dict[str, Any]:
     """Options that make a JAX sampler start exactly where it is told."""
     kernel = {"dense_mass": True} if dense else {}
     if PYMC_5:
-        return options | {"nuts_sampler_kwargs": {"jitter": False, "nuts_kwargs": kernel, **(options.get("nuts_sampler_kwargs") or {})}}
+        return options | {
+            "nuts_sampler_kwargs": {
+                "jitter": False,
+                "nuts_kwargs": kernel,
+                **(options.get("nuts_sampler_kwargs") or {}),
+            }
+        }
     return options | {"nuts": {"jitter": False, **kernel, **options.get("nuts", {})}}

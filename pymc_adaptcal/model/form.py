@@ -21,9 +21,27 @@ FREE, AFFINE, EXPONENTIAL, OTHER = range(4)
 # Ops go by name, since their modules differ between PyTensor's versions.
 _REARRANGING = {
     *("DimShuffle", "Reshape", "SpecifyShape", "Alloc", "Repeat", "Split", "ExtractDiag"),
-    *("Subtensor", "AdvancedSubtensor", "AdvancedSubtensor1", "Identity", "ViewOp", "Assert", "CheckAndRaise"),
+    *(
+        "Subtensor",
+        "AdvancedSubtensor",
+        "AdvancedSubtensor1",
+        "Identity",
+        "ViewOp",
+        "Assert",
+        "CheckAndRaise",
+    ),
 }
-_ADDING = {"Add", "Sub", "Neg", "Sum", "Join", "MakeVector", "IncSubtensor", "AdvancedIncSubtensor", "AdvancedIncSubtensor1"}
+_ADDING = {
+    "Add",
+    "Sub",
+    "Neg",
+    "Sum",
+    "Join",
+    "MakeVector",
+    "IncSubtensor",
+    "AdvancedIncSubtensor",
+    "AdvancedIncSubtensor1",
+}
 _MULTIPLYING = {"Mul", "Dot", "Einsum", "Convolve1d", "StructuredDot"}
 _SOLVING = {"Solve", "SolveTriangular", "CholeskySolve"}
 
@@ -117,7 +135,9 @@ def _propagate(node: Any, kinds: list[int]) -> int:
         return FREE
     if name == "Second":
         return kinds[1]
-    if only_first and (name in _REARRANGING or name == "TrueDiv" or (name == "Cast" and node.outputs[0].dtype == "float64")):
+    if only_first and (
+        name in _REARRANGING or name == "TrueDiv" or (name == "Cast" and node.outputs[0].dtype == "float64")
+    ):
         return kind
     if name == "Log":
         return AFFINE if kind == EXPONENTIAL else OTHER

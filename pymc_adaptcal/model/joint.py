@@ -34,14 +34,18 @@ def joint_moments(emulator: Emulator, theta: Any) -> tuple[Any, Any, Any]:
         features, others = (k.bend(v, pt) / stretch[:p] @ k.metric for v in (u, other_u))
         product = KERNELS[k.kernel](((features[:, None] - others) ** 2).sum(axis=2), pt)
         for i, scale in enumerate(k.site_scales):
-            product = product * KERNELS[k.site_kernel](((x[:, i, None] - other_x[:, i]) / (scale * stretch[p + i])) ** 2, pt)
+            product = product * KERNELS[k.site_kernel](
+                ((x[:, i, None] - other_x[:, i]) / (scale * stretch[p + i])) ** 2, pt
+            )
         return pt.broadcast_to(product, (len(x), len(other_x))) + k.constant
 
     runs, u = (pt.as_tensor(process.u), process.sites), emulator.scale(theta, pt)[None]
     root = cholesky(between(*runs, *runs) + np.diag(process.nuggets + _JITTER))
     trend = regressors(process.u, process.sites, process.linear) @ coefficients
     errors = pt.linalg.solve_triangular(root, process.values - trend, lower=True, check_finite=False)
-    density = -0.5 * ((errors / sds) ** 2).sum() - n_runs * pt.log(sds).sum() - n_components * pt.log(pt.diagonal(root)).sum()
+    density = (
+        -0.5 * ((errors / sds) ** 2).sum() - n_runs * pt.log(sds).sum() - n_components * pt.log(pt.diagonal(root)).sum()
+    )
     pm.Potential(f"{name}_runs", pt.switch(pt.isnan(density), -np.inf, density))
 
     whitened = pt.linalg.solve_triangular(root, between(*runs, u, sites), lower=True, check_finite=False)
@@ -50,4 +54,8 @@ def joint_moments(emulator: Emulator, theta: Any) -> tuple[Any, Any, Any]:
         mean += u @ coefficients[-p:]
     origin = pt.zeros((1, p))
     relative = between(origin, sites, origin, sites) + _JITTER * np.eye(n_sites) - whitened.T @ whitened
-    return pt.specify_shape(mean.T, (n_components, n_sites)), pt.specify_shape(relative, (n_sites, n_sites)), sds**2
+    return (
+        pt.specify_shape(mean.T, (n_components, n_sites)),
+        pt.specify_shape(relative, (n_sites, n_sites)),
+        sds**2,
+    )

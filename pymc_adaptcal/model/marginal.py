@@ -40,7 +40,10 @@ def whitened_system(snapshot: Snapshot, term: Term, directions: Array, memo: Mem
     factor, pattern = (1.0, scale) if term.multivariate else _split_scalar(scale)
     design = term.whiten(moved[1:], pattern).T
     data = term.whiten((term.data - offset - moved[0])[None], pattern)[0]
-    data, rest = _folded(data), -_folded(term.log_scale(pattern)) - term.data.size * pt.log(pt.cast(factor, "float64"))
+    data, rest = (
+        _folded(data),
+        -_folded(term.log_scale(pattern)) - term.data.size * pt.log(pt.cast(factor, "float64")),
+    )
     if (known := constant_value(design)) is not None and len(known) > known.shape[1]:
         axes, known = np.linalg.qr(known)
         inside = _folded(data @ axes)
@@ -49,13 +52,21 @@ def whitened_system(snapshot: Snapshot, term: Term, directions: Array, memo: Mem
 
 
 def marginal_density(
-    snapshot: Snapshot, terms: Sequence[Term], directions: Array, memo: Memo, likelihood: Callable[[Any, Any], Any]
+    snapshot: Snapshot,
+    terms: Sequence[Term],
+    directions: Array,
+    memo: Memo,
+    likelihood: Callable[[Any, Any], Any],
 ) -> Any:
     """The joint log density of the terms. `likelihood` takes their stacked data and design."""
     data, designs, rests = zip(*(whitened_system(snapshot, term, directions, memo) for term in terms), strict=True)
     rest = pt.sum(rests)
     # An invalid scale has no logarithm.
-    return pt.switch(pt.isnan(rest), -np.inf, rest + likelihood(_folded(pt.concatenate(data)), _folded(pt.concatenate(designs))))
+    return pt.switch(
+        pt.isnan(rest),
+        -np.inf,
+        rest + likelihood(_folded(pt.concatenate(data)), _folded(pt.concatenate(designs))),
+    )
 
 
 def _folded(variable: Any) -> Any:

@@ -46,7 +46,9 @@ class Observer:
         nuisance = self.best_nuisance(point, output, sd)
         build = self._gaussian if self._space.form.marginal else self._approximate
         data, whiten, precision, residuals = build(point, nuisance, output)
-        level = float(self._posterior(point, nuisance, output, 0.0 * sd)[0]) + 0.5 * np.sum((data - whiten(output[None])) ** 2)
+        level = float(self._posterior(point, nuisance, output, 0.0 * sd)[0]) + 0.5 * np.sum(
+            (data - whiten(output[None])) ** 2
+        )
         if not np.isfinite(data).all() or not np.isfinite(precision).all():
             raise ValueError(
                 "The likelihood is not finite at the model's initial point. Check that the data hold no infinity, "
@@ -91,7 +93,9 @@ class Observer:
         means = [space.graph([term.mean])[0] for term in terms]
         best = space.nuisance.vector.type()
         scales = [substitute(space.graph([term.scale]), {space.nuisance.vector: best})[0] for term in terms]
-        misses = [t.whiten((t.data - mean)[None], scale)[0] for t, mean, scale in zip(terms, means, scales, strict=True)]
+        misses = [
+            t.whiten((t.data - mean)[None], scale)[0] for t, mean, scale in zip(terms, means, scales, strict=True)
+        ]
         in_mean = space.nuisance.vector in ancestors(means)
         self._misses = Evaluator([*self._inputs, best], [pt.concatenate(misses)]) if in_mean else None
         return density
@@ -117,12 +121,24 @@ class Observer:
             seen = np.flatnonzero(root) if root.any() else np.arange(len(root))
             inverse = np.divide(1.0, root, out=np.zeros(len(root)), where=root > 0)
             best = output + inverse**2 * slope
-            return (root * best)[seen], lambda rows: (rows * root)[:, seen], root**2, lambda other: (inverse * pull(best, other))[seen]
+            return (
+                (root * best)[seen],
+                lambda rows: (rows * root)[:, seen],
+                root**2,
+                lambda other: (inverse * pull(best, other))[seen],
+            )
         inverse = np.linalg.pinv(root)
         best = output + inverse @ (slope @ inverse)
-        return root @ best, lambda rows: rows @ root.T, (root**2).sum(axis=0), lambda other: pull(best, other) @ inverse
+        return (
+            root @ best,
+            lambda rows: rows @ root.T,
+            (root**2).sum(axis=0),
+            lambda other: pull(best, other) @ inverse,
+        )
 
-    def _integrate(self, point: Array, nuisance: Array, data: Array, whiten: Whiten, residuals: Any) -> tuple[Array, Whiten]:
+    def _integrate(
+        self, point: Array, nuisance: Array, data: Array, whiten: Whiten, residuals: Any
+    ) -> tuple[Array, Whiten]:
         """Integrate out what the nuisance parameters add to the mean, linearised, under a normal prior."""
         if residuals is None:
             return data, whiten

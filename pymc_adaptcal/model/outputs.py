@@ -11,8 +11,8 @@ from scipy.linalg import solve_triangular
 
 from pymc_adaptcal.arrays import Array
 from pymc_adaptcal.emulator.emulator import Emulator
-from pymc_adaptcal.model.evaluator import Evaluator, substitute, without_checks
 from pymc_adaptcal.model.compat import cholesky
+from pymc_adaptcal.model.evaluator import Evaluator, substitute, without_checks
 from pymc_adaptcal.model.form import Form
 from pymc_adaptcal.model.marginal import linear_map, whitened_system
 from pymc_adaptcal.model.ops import error_root
@@ -92,10 +92,20 @@ class Replay:
         directions, parts = pt.as_tensor(self.emulator.directions()), []
         for term in self.form.terms:
             offset, moved, scale = linear_map(self.snapshot, term, directions, self._given)
-            whitener = pt.broadcast_to(1.0 / scale, term.data.shape).ravel() if not term.multivariate else (
-                pt.linalg.solve_triangular(cholesky(scale), pt.eye(term.data.shape[-1]), lower=True, check_finite=False)
+            whitener = (
+                pt.broadcast_to(1.0 / scale, term.data.shape).ravel()
+                if not term.multivariate
+                else (
+                    pt.linalg.solve_triangular(
+                        cholesky(scale), pt.eye(term.data.shape[-1]), lower=True, check_finite=False
+                    )
+                )
             )
-            parts += [term.whiten((term.data - offset - moved[0])[None], scale)[0], term.whiten(moved[1:], scale).T, whitener]
+            parts += [
+                term.whiten((term.data - offset - moved[0])[None], scale)[0],
+                term.whiten(moved[1:], scale).T,
+                whitener,
+            ]
         return Conditionals(self, Evaluator(self._inputs, parts))
 
     def _function(self, variables: list[Any]) -> Evaluator:
@@ -104,14 +114,18 @@ class Replay:
 
     def _factorize(self, design: Array, root: Array) -> tuple[Array, Array]:
         """F, which takes the standard normal error to the whitened data, and U with UᵀU = I + FᵀF."""
-        factor = ((design.reshape(len(design), -1, len(root)) * self._sds).reshape(-1, len(root)) @ root).reshape(design.shape)
-        return factor, np.linalg.qr(np.vstack([factor, np.eye(design.shape[1])]), mode="r")
+        factor = ((design.reshape(len(design), -1, len(root)) * self._sds).reshape(-1, len(root)) @ root).reshape(
+            design.shape
+        )
+        return factor, np.asarray(np.linalg.qr(np.vstack([factor, np.eye(design.shape[1])]), mode="r"))
 
     def _move_missing(self, values: list[Array], mean: Array, components: Array) -> list[Array]:
         """Missing values were sampled around the emulator's mean, and belong around this draw of the output."""
         before, after = (self._missing(*values, self.emulator.expand(c)) for c in (mean, components))
         shifts = {entry: new - old for entry, old, new in zip(self.form.missing, before, after, strict=True)}
-        return [value + shifts[entry] if entry in shifts else value for entry, value in zip(self._free, values, strict=True)]
+        return [
+            value + shifts[entry] if entry in shifts else value for entry, value in zip(self._free, values, strict=True)
+        ]
 
 
 @dataclass(frozen=True, eq=False)

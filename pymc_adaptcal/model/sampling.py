@@ -38,17 +38,26 @@ class Sample:
 
 
 def sample_surrogate(
-    target: ModelTarget, emulator: Emulator, basins: Sequence[Basin], fence: Fence | None, options: dict[str, Any]
+    target: ModelTarget,
+    emulator: Emulator,
+    basins: Sequence[Basin],
+    fence: Fence | None,
+    options: dict[str, Any],
 ) -> Sample:
     options = dict(options)
     if not options.get("return_inferencedata", True) or "model" in options:
-        raise ValueError("A calibration samples its own model and returns its groups: drop `model` and `return_inferencedata`.")
+        raise ValueError(
+            "A calibration samples its own model and returns its groups: drop `model` and `return_inferencedata`."
+        )
     seed, wanted = options.pop("random_seed", None), options.pop("var_names", None)
     rng = np.random.default_rng(seed.randint(2**30) if isinstance(seed, np.random.RandomState) else seed)
     options["idata_kwargs"] = dict(options.get("idata_kwargs") or {})
     log_likelihood = options["idata_kwargs"].pop("log_likelihood", True)
     snapshot = target.space.snapshot
-    model, replay = build_surrogate(snapshot, emulator, fence=fence, outputs=False), Replay(snapshot, emulator)
+    model, replay = (
+        build_surrogate(snapshot, emulator, fence=fence, outputs=False),
+        Replay(snapshot, emulator),
+    )
     total = log_sum(np.array([basin.log_mass for basin in basins]))
     basins = [basin for basin in basins if basin.log_mass - total > math.log(_LEAST_MASS)]
     results = []
@@ -97,7 +106,9 @@ def _mix(results: list[Any], basins: Sequence[Basin], replay: Replay, rng: np.ra
     for name in ("posterior", "sample_stats"):
         parts = [compat.dataset(idata, name) for idata in results]
         stacked = [_flat(part) for part in parts]
-        values = {key: np.concatenate([s[key] for s in stacked])[chosen].reshape(parts[0][key].shape) for key in stacked[0]}
+        values = {
+            key: np.concatenate([s[key] for s in stacked])[chosen].reshape(parts[0][key].shape) for key in stacked[0]
+        }
         results[0][name] = parts[0].copy(data=values)
     return results[0]
 
@@ -120,7 +131,9 @@ def _complete(sample: Sample, replay: Replay, rng: np.random.Generator, log_like
         columns = {}
         for i, entry in enumerate(entries):
             values = np.reshape([row[i] for row in rows], (*shape, *np.shape(rows[0][i])))
-            dims = [dim or f"{entry.name}_dim_{axis}" for axis, dim in enumerate(entry.dims or [None] * (values.ndim - 2))]
+            dims = [
+                dim or f"{entry.name}_dim_{axis}" for axis, dim in enumerate(entry.dims or [None] * (values.ndim - 2))
+            ]
             columns[entry.name] = ("chain", "draw", *dims[: values.ndim - 2]), values
         result = xr.Dataset(columns, {"chain": group["chain"], "draw": group["draw"]})
         labels = {d: snapshot.coords.get(str(d)) or range(n) for d, n in result.sizes.items() if d not in result.coords}
@@ -129,7 +142,9 @@ def _complete(sample: Sample, replay: Replay, rng: np.random.Generator, log_like
     def with_output(function: Any) -> list[Sequence[Array]]:
         return [function(*draw.values, replay.emulator.expand(draw.components)) for draw in draws]
 
-    entries = affordable(form.outputs, replay.deterministics(form.outputs)(*first)) + (form.missing if form.marginal else [])
+    entries = affordable(form.outputs, replay.deterministics(form.outputs)(*first)) + (
+        form.missing if form.marginal else []
+    )
     if entries:
         sample.idata["posterior"] = group.assign(stacked(entries, with_output(replay.deterministics(entries))))
     observed = snapshot.of_kind("observed")

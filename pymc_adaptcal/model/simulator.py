@@ -166,7 +166,9 @@ def _output_shape(shape: Any, dims: Any, sites: Any, pointwise: bool, model: Any
     if of_dims not in (None, lengths):
         raise ValueError(f"shape is {lengths}, but dims {tuple(dims)} have lengths {of_dims}.")
     if pointwise and lengths[:1] != (len(sites),):
-        raise ValueError(f"shape is the whole output's, so it must start with the {len(sites)} sites, not be {lengths}.")
+        raise ValueError(
+            f"shape is the whole output's, so it must start with the {len(sites)} sites, not be {lengths}."
+        )
     return tuple(map(int, lengths))
 
 
@@ -201,7 +203,9 @@ def _limits(bounds: Any, shapes: Mapping[str, tuple[int, ...]]) -> tuple[Array, 
                 for side, end in zip(pair, (-math.inf, math.inf), strict=True)
             )
         except (TypeError, ValueError):
-            raise ValueError(f"The bounds of {key!r} must be (low, high), each of shape {shape}, not {pair!r}.") from None
+            raise ValueError(
+                f"The bounds of {key!r} must be (low, high), each of shape {shape}, not {pair!r}."
+            ) from None
         if not (low < high).all():
             raise ValueError(f"The bounds of {key!r} must have low < high, not {pair!r}.")
         lows.append(low)

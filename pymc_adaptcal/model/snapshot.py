@@ -51,7 +51,10 @@ class Snapshot:
         memo = {leaf: _frozen(leaf) for leaf in graph_inputs(graphs)}
         substitute(graphs, memo)
         self.entries = [
-            replace(e, **{f: memo[v] for f in ("variable", "data", "initval") if isinstance(v := getattr(e, f), Variable)})
+            replace(
+                e,
+                **{f: memo[v] for f in ("variable", "data", "initval") if isinstance(v := getattr(e, f), Variable)},
+            )
             for e in entries
         ]
         self.coords = dict(model.coords)
@@ -149,7 +152,9 @@ class Snapshot:
         closed = [np.isfinite(end) for end in (low, high)]
         if not any(map(np.any, closed)) or any(c.any() != c.all() for c in closed) or np.any(low >= high):
             return entry
-        limits = [pt.as_tensor(np.asarray(e, float)) if c.all() else None for e, c in zip((low, high), closed, strict=True)]
+        limits = [
+            pt.as_tensor(np.asarray(e, float)) if c.all() else None for e, c in zip((low, high), closed, strict=True)
+        ]
         inside = np.where(closed[0] & closed[1], (low + high) / 2, np.where(closed[0], low + 1.0, high - 1.0))
         return replace(entry, transform=Interval(bounds_fn=lambda *_: limits), initval=inside)
 

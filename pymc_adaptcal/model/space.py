@@ -50,7 +50,11 @@ class Space:
             return Block(entries, [values[entry] for entry in entries], [starts[entry] for entry in entries])
 
         others = [entry for entry in free if entry not in self.prior_terms]
-        held = [e for e in others if not e.variable.dtype.startswith("float") or (self.form.marginal and e in self.form.missing)]
+        held = [
+            e
+            for e in others
+            if not e.variable.dtype.startswith("float") or (self.form.marginal and e in self.form.missing)
+        ]
         self.point = block([entry for entry in free if entry in self.prior_terms])
         self.nuisance = block([entry for entry in others if entry not in held])
         self._flat: Memo = {values[entry]: pt.as_tensor(starts[entry]).astype(values[entry].dtype) for entry in held}
@@ -97,7 +101,9 @@ class Space:
             jitter_rvs=set(),
             return_transformed=True,
         )
-        inputs = [v for v in ancestors(graphs) if v.owner is None and not hasattr(v, "data") and not hasattr(v, "get_value")]
+        inputs = [
+            v for v in ancestors(graphs) if v.owner is None and not hasattr(v, "data") and not hasattr(v, "get_value")
+        ]
         return Evaluator(inputs, graphs)(*[np.ones(v.type.shape) for v in inputs])
 
 

@@ -24,7 +24,12 @@ def error_name(snapshot: Snapshot) -> str:
 
 
 def build_surrogate(
-    snapshot: Snapshot, emulator: Emulator, *, fence: Fence | None = None, joint: bool = False, outputs: bool = True
+    snapshot: Snapshot,
+    emulator: Emulator,
+    *,
+    fence: Fence | None = None,
+    joint: bool = False,
+    outputs: bool = True,
 ) -> Any:
     """The surrogate posterior as a model. Without `outputs`, it leaves out the deterministics that y reaches.
 
@@ -40,7 +45,9 @@ def build_surrogate(
         return snapshot.natural(emulator.expand(mean + error))
 
     def output(theta: Any) -> Any:
-        moments.extend(joint_moments(emulator, theta) if joint else (*EmulatorMoments(emulator)(theta), emulator.process.variances))
+        moments.extend(
+            joint_moments(emulator, theta) if joint else (*EmulatorMoments(emulator)(theta), emulator.process.variances)
+        )
         if form.marginal:
             return snapshot.natural(emulator.expand(moments[0]))
         if fence:
@@ -61,7 +68,9 @@ def build_surrogate(
         if form.marginal:
             if snapshot.output not in memo:
                 snapshot.place(memo, output)
-            given = {entry.variable: memo[entry.variable] for entry in snapshot.entries if entry.random and entry not in late}
+            given = {
+                entry.variable: memo[entry.variable] for entry in snapshot.entries if entry.random and entry not in late
+            }
             total = marginal_density(snapshot, form.terms, emulator.directions(), given, likelihood)
             noise = pt.random.normal(size=shape, rng=pytensor.shared(np.random.default_rng()))
             forward = given | {snapshot.output: with_error(noise)}

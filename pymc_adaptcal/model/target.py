@@ -35,7 +35,7 @@ class ModelTarget:
     def observe(self, point: Array, output: Array, variance: Array | None = None) -> Observation:
         return self.observer(point, output, variance)
 
-    def log_density(self, points: Array) -> Array:
+    def _log_unweighted(self, points: Array) -> Array:
         """The density that `pm.draw` follows, which knows nothing of bounds, Potentials and other data."""
         return np.nan_to_num(self._own_density(points)[0], nan=-np.inf, neginf=-np.inf)
 
@@ -54,8 +54,8 @@ class ModelTarget:
             )
         points = kept[np.arange(n) % len(kept)]
         values = self.evaluate(points)[0]
-        if len(kept) < n or np.ptp(values - self.log_density(points)) > 1e-6:
-            points, log_weights = temper(lambda p: self.evaluate(p)[0], self, points, values, 10, rng)
+        if len(kept) < n or np.ptp(values - self._log_unweighted(points)) > 1e-6:
+            points, log_weights = temper(lambda p: self.evaluate(p)[0], self._log_unweighted, points, values, 10, rng)
             points = points[resample(log_weights, n, rng)]
         return points
 

@@ -99,13 +99,9 @@ def emulator_group(
 def read_group(idata: Any, name: str) -> xr.Dataset:
     """A group of an InferenceData or a DataTree."""
     if not hasattr(idata, "groups"):
-        raise TypeError(
-            f"Expected the result of `calibrate` or `Calibration.sample`, not {type(idata).__name__}."
-        )
+        raise TypeError(f"Expected the result of `calibrate` or `Calibration.sample`, not {type(idata).__name__}.")
     if name not in idata:
-        raise ValueError(
-            f"The result has no group {name!r}: it must come from `calibrate` or `Calibration.sample`."
-        )
+        raise ValueError(f"The result has no group {name!r}: it must come from `calibrate` or `Calibration.sample`.")
     group = idata[name]
     return group if isinstance(group, xr.Dataset) else group.to_dataset()
 

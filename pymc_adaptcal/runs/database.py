@@ -109,8 +109,7 @@ class Database:
         version, _, application = struct.unpack(">3I", header.ljust(100)[60:72])
         if not header.startswith(b"SQLite format 3\0") or application != APPLICATION_ID:
             raise StoreError(
-                f"{path} is not a run store of pymc_adaptcal, or is damaged. It was left untouched. "
-                "Give another path."
+                f"{path} is not a run store of pymc_adaptcal, or is damaged. It was left untouched. Give another path."
             )
         if version > FORMAT:
             raise StoreError(

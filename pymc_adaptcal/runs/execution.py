@@ -49,9 +49,7 @@ class Execution:
         if self.executor is None:
             return
         if isinstance(self.executor, type) or not hasattr(self.executor, "submit"):
-            raise TypeError(
-                f"executor must be a concurrent.futures.Executor or a Dask client, not {self.executor!r}."
-            )
+            raise TypeError(f"executor must be a concurrent.futures.Executor or a Dask client, not {self.executor!r}.")
         if self.workers != 1:
             raise ValueError("Give workers or executor, not both: the executor has its own workers.")
         if self.batch_size is None:
@@ -81,9 +79,7 @@ class Execution:
 
     def _runner(self, simulator: Callable[..., Any] | None, ledger: Ledger) -> Runner:
         if simulator is None:
-            raise ValueError(
-                "The Simulator has fn=None, so its runs must come from `ask` and `tell`, or `add_runs`."
-            )
+            raise ValueError("The Simulator has fn=None, so its runs must come from `ask` and `tell`, or `add_runs`.")
         timeout = None if self.timeout is None else float(self.timeout)
         local, env = self.executor is None, thread_limits(self.workers)
         setting = Setting(ledger.path, ledger.token, timeout, env, local)

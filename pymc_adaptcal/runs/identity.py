@@ -35,9 +35,7 @@ def differences(old: Mapping[str, Any], new: Mapping[str, Any]) -> list[str]:
         "shape": "output shape",
         "version": "version",
     }
-    found = [
-        f"{name} {old[key]!r} there, {new[key]!r} here" for key, name in names.items() if old[key] != new[key]
-    ]
+    found = [f"{name} {old[key]!r} there, {new[key]!r} here" for key, name in names.items() if old[key] != new[key]]
     if old["x"] != new["x"]:
         found.append("other sites (x)")
     # A job that only tells results has fn=None, and so knows of no deck.

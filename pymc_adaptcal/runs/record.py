@@ -127,9 +127,7 @@ class History:
 
     @property
     def tally(self) -> str:
-        return ", ".join(
-            f"{count} {status}" for status, count in Counter(r.status for r in self.runs).items()
-        )
+        return ", ".join(f"{count} {status}" for status, count in Counter(r.status for r in self.runs).items())
 
 
 def new_run(signature: Signature, id: int, theta: Any, site: Any, **fields: Any) -> Run:

@@ -26,9 +26,7 @@ class Remote(Runner):
         try:
             future = self._executor.submit(simulate, _Parcel(self._runner), job)
         except Exception as error:
-            raise RuntimeError(
-                f"The executor takes no more runs: {error!r}. Go on with a new one."
-            ) from error
+            raise RuntimeError(f"The executor takes no more runs: {error!r}. Go on with a new one.") from error
         future.add_done_callback(lambda _: woken.set())
         woken.wait()
         del self._waiting[job.id]

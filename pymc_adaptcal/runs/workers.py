@@ -136,9 +136,7 @@ class _Worker:
         while not self._interrupted:
             fresh = self._pool is None
             if fresh:
-                self._pool = loky.ProcessPoolExecutor(
-                    1, initializer=_set_up, initargs=(os.getpid(),), env=self._env
-                )
+                self._pool = loky.ProcessPoolExecutor(1, initializer=_set_up, initargs=(os.getpid(),), env=self._env)
             try:
                 self._pid = self._submit(os.getpid).result()
                 self._submit(_preload, payload).result()

@@ -37,9 +37,7 @@ def test_stays_accurate_where_the_improvement_underflows(n, noncentrality, best)
     power = n / 2 + j + k + 1
     terms = np.log(2 * (k + 1)) + power * np.log(best / 2) - best / 2 - special.gammaln(power + 1)
     expected = special.logsumexp(terms + stats.poisson.logpmf(j, noncentrality / 2))
-    value = expected_improvement(
-        np.zeros(n), np.eye(n), np.full(n, np.sqrt(noncentrality / n)), best, log=True
-    )
+    value = expected_improvement(np.zeros(n), np.eye(n), np.full(n, np.sqrt(noncentrality / n)), best, log=True)
     assert expected < -1000
     assert value == pytest.approx(expected, abs=1e-6)
 
@@ -81,8 +79,7 @@ def test_broadcasts_like_separate_calls():
     residuals, cov, best = random_case(np.random.default_rng(0), 3, 4)
     values = expected_improvement(residuals, cov, np.zeros(4), 30 * best[:2, None])
     one_by_one = [
-        [expected_improvement(r, c, np.zeros(4), 30 * m) for r, c in zip(residuals, cov, strict=True)]
-        for m in best[:2]
+        [expected_improvement(r, c, np.zeros(4), 30 * m) for r, c in zip(residuals, cov, strict=True)] for m in best[:2]
     ]
     np.testing.assert_allclose(values, one_by_one, rtol=1e-8)
 

@@ -28,7 +28,9 @@ class DirectEI(Strategy):
         if complete.sum() >= FEWEST_RUNS:
             theta, misfits = theta[complete], misfits[complete]
         runs = Training(theta, np.empty((len(theta), 0)), misfits[:, None], np.ones(1), np.zeros(len(theta)))
-        emulator = fit(Signature("misfit", state.signature.parameters, (1,)), state.problem.options, prior.scale, runs)[0]
+        emulator = fit(Signature("misfit", state.signature.parameters, (1,)), state.problem.options, prior.scale, runs)[
+            0
+        ]
         centres = prior.locate(theta[np.argsort(misfits)[:8]])
         while len(proposal) < n:
             pending = np.unique(np.vstack([state.inputs(state.pending)[0], *proposal.theta]), axis=0)

@@ -74,7 +74,10 @@ class EI(Strategy):
         earlier = [r.theta for r in runs if r.source == _SOURCE or not state.signature.pointwise]
         turn = state.memory.get("turn", 0)
         while len(proposal) < n:
-            theta, sites = np.vstack([pending_theta, *proposal.theta]), np.vstack([pending_sites, *proposal.sites])
+            theta, sites = (
+                np.vstack([pending_theta, *proposal.theta]),
+                np.vstack([pending_sites, *proposal.sites]),
+            )
             emulator = state.emulator.anticipate(theta, sites)
             if earlier:
                 likelihood = Likelihood(emulator, observation)
