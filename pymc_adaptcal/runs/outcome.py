@@ -74,7 +74,7 @@ def as_floats(value: Any) -> Array:
     if value is None or isinstance(value, str | bytes) or np.iscomplexobj(value):
         raise TypeError(f"Expected real numbers, not {reprlib.repr(value)}.")
     if np.ma.isMaskedArray(value):
-        value = value.astype(float)np.ma.filled(, np.nan)
+        value = np.ma.filled(value.astype(float), np.nan)
     return np.asarray(value, float).copy()
 
 
