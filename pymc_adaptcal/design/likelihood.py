@@ -6,7 +6,7 @@ from pymc_adaptcal.arrays import Array
 from pymc_adaptcal.design.target import Observation
 from pymc_adaptcal.emulator.emulator import Emulator
 
-_CHUNK = 2**21
+_CHUNK = 2**16
 """Numbers in the largest temporary array."""
 
 
@@ -22,6 +22,7 @@ class Likelihood:
         self.shape = n_components, n_sites = len(emulator.basis.vectors), len(emulator.signature.sites)
         whitened = observation.whiten(emulator.directions())
         axes, loadings = np.linalg.qr(whitened[1:].T)
+        loadings[np.abs(loadings) < 1e-15 * np.linalg.norm(loadings, axis=0)] = 0.0
         factor = loadings.reshape(-1, *self.shape) * np.sqrt(emulator.process.variances)[:, None]
         left, _, right = np.linalg.svd(factor.swapaxes(1, 2).reshape(-1, n_components), full_matrices=False)
         self.factor = np.einsum("kjn,ij->kin", factor, right)
@@ -31,6 +32,13 @@ class Likelihood:
         misses = observation.data - whitened[0]
         self.loadings, self.data = loadings, misses @ axes
         self.floor = float(np.sum((misses - axes @ self.data) ** 2))
+        square = self.factor.reshape(len(self.data), -1)
+        direct = (
+            n_components == 1
+            and len(square) == n_sites
+            and np.count_nonzero(square) == np.count_nonzero(square.diagonal())
+        )
+        self._weights = np.outer(square.diagonal(), square.diagonal()) if direct else None
         self.precision = (loadings**2).sum(axis=0).reshape(self.shape)
         """What a unit of variance in each component at each site adds to the expected misfit."""
 
@@ -64,6 +72,8 @@ class Likelihood:
         k, _, n_sites = self.factor.shape
         if self.diagonal:
             return relative[:, 0] * (self.factor**2).sum(axis=(1, 2))
+        if self._weights is not None:  # Each site is observed on its own, as in the paper.
+            return relative * self._weights
         half = (self.factor.reshape(-1, n_sites) @ relative).reshape(len(relative) * k, -1)
         return (half @ self.factor.reshape(k, -1).T).reshape(-1, k, k)
 

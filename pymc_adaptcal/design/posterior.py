@@ -2,6 +2,7 @@
 
 from dataclasses import dataclass
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 
@@ -24,11 +25,22 @@ class Cloud:
     def draw(self, n: int, rng: np.random.Generator) -> Array:
         return self.points[resample(self.log_weights, n, rng)]
 
+    def moments(self) -> tuple[Array, Array]:
+        weights = np.exp(self.log_weights - log_sum(self.log_weights))
+        mean = weights @ self.points
+        return mean, (self.points - mean).T * weights @ (self.points - mean)
+
 
 class Posterior:
-    """`modes[0]` is the main mode. `size` particles are drawn, and each part has its own random stream."""
+    """`modes[0]` is the main mode. `size` particles are drawn, and each part has its own random stream.
 
-    def __init__(self, prior: Prior, likelihood: Likelihood, modes: list[Mode], size: int, seed: int) -> None:
+    `earlier` is the mean and covariance of the last step's particles, which often beat Laplace's approximation.
+    """
+
+    def __init__(
+        self, prior: Prior, likelihood: Likelihood, modes: list[Mode], size: int, seed: int, earlier: Any = None
+    ) -> None:
+        self._earlier = earlier
         self.prior, self.likelihood, self.modes, self.size, self._seed = prior, likelihood, modes, size, seed
         emulator = likelihood.emulator
         self.tolerance = T.get("L", 2.0) * emulator.signature.n_params + 0.5 * likelihood.shape[1]
@@ -120,11 +132,15 @@ class Posterior:
         cores, prior = self._cores, self.prior
         shares = np.where(self.confirmed, 1.0, 0.3) if self.confirmed.any() else np.ones(len(self.modes))
         shares /= shares.sum()
-        return Mixture(
-            np.vstack([cores.means, cores.means, prior.center]),
-            np.concatenate([cores.factors, 3.0 * cores.factors, np.diag(prior.spread)[None]]),
-            np.concatenate([0.6 * shares, 0.15 * shares, [0.25]]),
-        )
+        means, factors = [*cores.means, *cores.means, prior.center], [*cores.factors, *(3.0 * cores.factors)]
+        factors, weights = [*factors, np.diag(prior.spread)], [*(0.6 * shares), *(0.15 * shares), 0.25]
+        if self._earlier:
+            means.append(np.array(self._earlier[0]))
+            factors.append(
+                np.linalg.cholesky(np.array(self._earlier[1]) + 1e-4 * cores.factors[0] @ cores.factors[0].T)
+            )
+            weights.append(1.5)
+        return Mixture(np.array(means), np.array(factors), np.array(weights) / sum(weights))
 
     @cached_property
     def _survey(self) -> tuple[Array, Array, Array]:
@@ -148,7 +164,7 @@ class Posterior:
         affordable = int(4e5 / self.likelihood.cost)
         if not affordable:
             log_weights = values - self._mixture.log_density(points) - np.log(self.size)
-            if effective_size(log_weights) > 0.08 * self.size:
+            if effective_size(log_weights) > 0.12 * self.size:
                 return Cloud(points, log_weights)
         moves = int(np.clip(affordable, 1, 2 + points.shape[1]))
         return Cloud(*temper(log_target, self._mixture.log_density, points, values, moves, self._rng(2)))

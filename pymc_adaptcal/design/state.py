@@ -197,10 +197,12 @@ class State:
 
     @cached_property
     def posterior(self) -> Posterior:
-        return self._posterior(int(np.clip(4e8 / self.likelihood.cost, 128, 512)))
+        return self._posterior(int(np.clip(3e8 / self.likelihood.cost, 128, 512)))
 
     def _posterior(self, size: int) -> Posterior:
-        return Posterior(self.prior, *self._shape, size, int(self.rng(0).integers(2**62)))
+        earlier = self.memory.get("cloud")
+        earlier = earlier if earlier and len(earlier[0]) == len(self.prior.spread) else None
+        return Posterior(self.prior, *self._shape, size, int(self.rng(0).integers(2**62)), earlier)
 
     @property
     def stray_mass(self) -> float:
@@ -257,4 +259,5 @@ class State:
             "tuning": self._fitted[1],
             "best": self.ok[self.best].id,
             "point": self.posterior.modes[0].point.tolist(),
+            "cloud": [part.tolist() for part in self.posterior.whole.moments()] if self.signature.pointwise else None,
         }

@@ -14,8 +14,8 @@ from pymc_adaptcal.emulator.process import Process, Pullback, Slice
 from pymc_adaptcal.emulator.scaling import Scale
 from pymc_adaptcal.runs.signature import Signature
 
-_CHUNK = 2**20
-"""Numbers in the largest temporary array of a batched prediction."""
+_CHUNK = 2**17
+"""Numbers in the largest temporary array of a batched prediction, so that it stays in the cache."""
 
 
 @dataclass(frozen=True, eq=False, repr=False)
