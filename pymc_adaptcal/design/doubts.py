@@ -31,10 +31,15 @@ def find_doubts(state: State) -> list[Doubt]:
     return [*_of_model(state), *_of_runs(state)]
 
 
+def best_fit(state: State) -> float:
+    """The misfit of the best run, or of the emulator's mean at the main mode if that is less."""
+    return float(min(state.best_misfit, state.likelihood.misfit(state.posterior.modes[0].theta[None])[0]))
+
+
 def _of_model(state: State) -> Iterator[Doubt]:
     emulator, likelihood, posterior = state.emulator, state.likelihood, state.posterior
     n_data, precision = len(state.observation.data), state.observation.precision
-    misfit = min(state.best_misfit, likelihood.misfit(posterior.modes[0].theta[None])[0])
+    misfit = best_fit(state)
     if posterior.confirmed[0] and misfit > max(chi2.isf(1e-4, n_data), 1.5 * n_data):
         yield Doubt(
             "misfit",

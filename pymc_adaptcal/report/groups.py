@@ -7,23 +7,28 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import xarray as xr
+from scipy.special import softmax
 
 from pymc_adaptcal.arrays import Array
+from pymc_adaptcal.design.doubts import Doubt, best_fit
 from pymc_adaptcal.design.region import Basin, Fence
 from pymc_adaptcal.emulator.emulator import Emulator
 from pymc_adaptcal.emulator.scaling import Scale
+from pymc_adaptcal.report.field import field_data
 from pymc_adaptcal.runs.identity import differences
 from pymc_adaptcal.runs.outcome import judge
 from pymc_adaptcal.runs.record import ADDED, Run, Step, new_run
 from pymc_adaptcal.runs.signature import Signature
 
 if TYPE_CHECKING:
-    from pymc_adaptcal.design.doubts import Doubt
     from pymc_adaptcal.design.state import State
     from pymc_adaptcal.model.sampling import Sample
 
 FORMAT = 1
 """The version of the `emulator` group."""
+
+PRIOR_LEVELS = np.linspace(0.0, 1.0, 201)
+"""The levels of the prior's quantiles in the facts. The first and last are its most extreme draws."""
 
 
 def design_group(signature: Signature, identity: Mapping[str, Any], runs: Sequence[Run]) -> xr.Dataset:
@@ -54,17 +59,26 @@ def stats_group(steps: Sequence[Step]) -> xr.Dataset:
 
 
 def emulator_group(
-    state: "State", sample: "Sample", basins: Sequence[Basin], fence: Fence | None, doubts: Sequence["Doubt"]
+    state: "State", sample: "Sample", basins: Sequence[Basin], fence: Fence | None, doubts: Sequence[Doubt]
 ) -> xr.Dataset:
     """The emulator and what reports need without the model. `fence` is the one that the sampler had."""
     signature = state.emulator.signature
+    prediction = state.emulator.expand(sample.components.mean(axis=(0, 1)))
+    masses = softmax([basin.log_mass for basin in basins])
+    spreads = [np.atleast_2d(np.cov(state.prior.scale(basin.theta).T, bias=True)) for basin in basins]
     parts = {
         "emulator": state.emulator.to_arrays(),
         "fence": asdict(fence) if fence else {},
         "prior_scale": asdict(state.prior.scale),
         "signature": {"x": np.asarray(signature.x)} if _is_numeric(signature.x) else {},
+        "field": field_data(state.observation, prediction),
         "facts": {
+            "run_ids": [run.id for run in state.ok],
             "misfits": state.misfits,
+            "best_fit": best_fit(state),
+            "fixed_noise": state.prior.target.fixed_observation,
+            "prior_quantiles": np.quantile(state.prior.theta, PRIOR_LEVELS, axis=0),
+            "basin_cov": np.tensordot(masses, spreads, 1),
             "precision": state.observation.precision,
             "n_data": len(state.observation.data),
             "kl_estimate": state.kl_estimate,
@@ -126,9 +140,20 @@ def read_prior_scale(idata: Any) -> Scale:
 
 
 def read_facts(idata: Any) -> dict[str, Any]:
-    """The "facts" that `emulator_group` lists, and `doubts` as a code, a cause and a remedy each."""
-    doubts = [tuple(doubt) for doubt in json.loads(_emulator_group(idata).attrs["doubts"])]
+    """The "facts" that `emulator_group` lists, and its `doubts`."""
+    doubts = [Doubt(*doubt) for doubt in json.loads(_emulator_group(idata).attrs["doubts"])]
     return _read_part(idata, "facts") | {"doubts": doubts}
+
+
+def read_field(idata: Any) -> dict[str, Array]:
+    """What `field_data` gave."""
+    return _read_part(idata, "field")
+
+
+def read_draws(idata: Any, name: str = "theta") -> Array:
+    """The posterior's "theta" or "components", with the chains end to end."""
+    values = _emulator_group(idata)[name].values
+    return values.reshape(-1, *values.shape[2:])
 
 
 def holds_runs(source: Any) -> bool:
