@@ -1,0 +1,66 @@
+"""The colours, panels and legends that the plots share."""
+
+import math
+from typing import Any
+
+import matplotlib.pyplot as plt
+import numpy as np
+
+from pymc_adaptcal.arrays import Array
+
+BLUE, ORANGE, RED, GREY, INK = "#2a6fb0", "#e8890c", "#d1342f", "#9aa0a6", "#22262a"
+FAILED: dict[str, Any] = {"marker": "x", "color": RED, "linewidths": 1.4, "s": 32, "label": "failed run", "zorder": 4}
+
+Size = tuple[float, float] | None
+
+
+def row(count: int, ax: Any, figsize: Size, size: tuple[float, float] = (3.5, 3.2)) -> Array:
+    """So many panels side by side, or the user's."""
+    if ax is not None:
+        return _given(ax, (count,))
+    return _grid(1, count, figsize, size)[0]
+
+
+def stacks(
+    count: int, ax: Any, figsize: Size, size: tuple[float, float], *, across: int, heights: tuple[int, int] = (1, 1)
+) -> Array:
+    """Axes (count, 2): pairs of an upper and a lower panel, at most so many across."""
+    if ax is not None:
+        return _given(ax, (count, 2))
+    rows = math.ceil(count / across)
+    columns = math.ceil(count / rows)
+    grid = _grid(2 * rows, columns, figsize, size, height_ratios=heights * rows)
+    pairs = grid.reshape(rows, 2, columns).swapaxes(1, 2).reshape(-1, 2)
+    for spare in pairs[count:].flat:
+        spare.remove()
+    return pairs[:count]
+
+
+def legend(axes: Array, own_figure: bool) -> None:
+    """One legend for all panels: below them, or in the first if the figure is the user's."""
+    entries = {label: handle for ax in axes.flat for handle, label in zip(*ax.get_legend_handles_labels(), strict=True)}
+    first = axes.flat[0]
+    if own_figure:
+        columns = max(2, int(first.figure.get_figwidth() / 1.6))
+        first.figure.legend(entries.values(), entries, loc="outside lower center", ncols=columns, frameon=False)
+    else:
+        first.legend(entries.values(), entries, fontsize="small")
+
+
+def title(ax: Any, text: str) -> None:
+    ax.set_title(text, loc="left", fontsize="medium")
+
+
+def _grid(rows: int, columns: int, figsize: Size, size: tuple[float, float], **options: Any) -> Array:
+    figsize = figsize or (size[0] * columns + 0.4, size[1] * rows + 0.4)
+    _, grid = plt.subplots(rows, columns, figsize=figsize, squeeze=False, layout="constrained", **options)
+    for ax in grid.flat:
+        ax.spines[["top", "right"]].set_visible(False)
+    return grid
+
+
+def _given(ax: Any, shape: tuple[int, ...]) -> Array:
+    axes = np.asarray(ax, object)
+    if axes.size != math.prod(shape):
+        raise ValueError(f"ax must hold {math.prod(shape)} axes, in the shape {shape}, but it holds {axes.size}.")
+    return axes.reshape(shape)

@@ -1,0 +1,172 @@
+"""Where the runs lie, over the prior's range and close to the posterior."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from itertools import combinations
+from typing import Any
+
+import numpy as np
+from matplotlib.colors import ListedColormap, Normalize
+from matplotlib.pyplot import get_cmap
+from matplotlib.ticker import MaxNLocator
+
+from pymc_adaptcal.arrays import Array
+from pymc_adaptcal.report import groups
+from pymc_adaptcal.report.field import thinned
+from pymc_adaptcal.report.plots import canvas
+
+_ORDER = ListedColormap(get_cmap("inferno_r")(np.linspace(0.1, 0.9, 64)))
+
+
+@dataclass(frozen=True, eq=False)
+class _Axis:
+    """One coordinate of the runs. Only a parameter has posterior `draws` and the `prior`'s range."""
+
+    label: str
+    runs: Array
+    draws: Array | None = None
+    prior: Array | None = None
+    log: bool = False
+
+    def limits(self, close: bool) -> Array:
+        forward, back = (np.log, np.exp) if self.log else (np.asarray, np.asarray)
+        with np.errstate(all="ignore"):
+            values = forward(np.concatenate([self.runs, *(v for v in (self.draws, self.prior) if v is not None)]))
+        whole = _widened(values[np.isfinite(values)], 0.05)
+        if not close or self.draws is None:
+            return back(whole)
+        return back(np.clip(_widened(forward(np.quantile(self.draws, [0.005, 0.995])), 0.7), *whole))
+
+    def scale(self, close: bool) -> str:
+        low, high = self.limits(close)
+        return "log" if self.log and high > 10 * low else "linear"
+
+
+def plot_design(
+    idata: Any,
+    *,
+    var_names: str | Sequence[str] | None = None,
+    kind: str | None = None,
+    ax: Any = None,
+    figsize: canvas.Size = None,
+) -> Array:
+    """Plot the runs in their order, and the failures, over the posterior.
+
+    Each view is drawn twice: over the prior's range, and close to the posterior.
+
+    Parameters
+    ----------
+    idata : InferenceData or DataTree
+        A result of `calibrate`.
+    var_names : str or list of str, optional
+        The simulator's parameters to show, such as "b" or "b[0]". By default all.
+    kind : {"pairs", "order"}, optional
+        A view for each pair of parameters, or for each parameter against the run's number. By default
+        "pairs" for up to four. A lone parameter is paired with the site, if the simulator is pointwise.
+    ax : array of matplotlib axes, optional
+        Where to draw, in the shape that is returned.
+    figsize : tuple, optional
+
+    Returns
+    -------
+    array of matplotlib axes, (views, 2)
+        The prior's range, then the close view.
+    """
+    design = groups.read_group(idata, "design")
+    design = design.isel(run=design["status"].values != "cancelled")
+    views = _views(idata, design, var_names, kind)
+    if len(views) == 1:
+        axes = canvas.row(2, ax, figsize, (4.2, 3.5))[None]
+    else:
+        size, across = ((3.3, 2.7), 3) if len(views) <= 6 else ((2.6, 1.7), 5)
+        axes = canvas.stacks(len(views), ax, figsize, size, across=across)
+    ids, status = design["run"].values, design["status"].values
+    colours = {"cmap": _ORDER, "norm": Normalize(ids.min(), ids.max())}
+    for (across_axis, up_axis), pair in zip(views, axes, strict=True):
+        for panel, close in zip(pair, (False, True), strict=True):
+            _posterior(panel, across_axis, up_axis, close)
+            dots = _runs(panel, across_axis.runs, up_axis.runs, ids, status, colours, small=len(views) > 6)
+            _frame(panel, across_axis, up_axis, close)
+            canvas.title(panel, "Close to the posterior" if close else "Prior's range") if len(views) <= 6 else None
+    if views[0][0].label != "run" or views[0][0].draws is not None:
+        bar = axes[0, 0].figure.colorbar(dots, ax=list(axes.flat), label="run", fraction=0.04, aspect=30, pad=0.02)
+        bar.locator = MaxNLocator(integer=True)
+        bar.outline.set_visible(False)
+    canvas.legend(axes, ax is None)
+    return axes
+
+
+def _views(idata: Any, design: Any, var_names: Any, kind: str | None) -> list[tuple[_Axis, _Axis]]:
+    if kind not in (None, "pairs", "order"):
+        raise ValueError(f"kind must be 'pairs' or 'order', not {kind!r}.")
+    labels = design["parameter"].values.tolist()
+    draws, log = groups.read_draws(idata), groups.read_prior_scale(idata).log
+    prior = groups.read_facts(idata)["prior_quantiles"][[2, -3]]
+    shown = [
+        _Axis(labels[i], design["theta"].values[:, i], draws[:, i], prior[:, i], bool(log[i]))
+        for i in _columns(labels, var_names)
+    ]
+    if kind != "order" and len(shown) == 1 and "x" in design and design["x"].size == design.sizes["run"]:
+        return [(_Axis("x", design["x"].values.ravel()), shown[0])]
+    if len(shown) > 1 and (kind == "pairs" or (kind is None and len(shown) <= 4)):
+        return list(combinations(shown, 2))
+    return [(_Axis("run", design["run"].values), axis) for axis in shown]
+
+
+def _columns(labels: list[str], var_names: Any) -> list[int]:
+    columns: list[int] = []
+    for name in labels if var_names is None else [var_names] if isinstance(var_names, str) else var_names:
+        found = [i for i, label in enumerate(labels) if name in (label, label.partition("[")[0])]
+        if not found:
+            raise ValueError(f"The simulator has no parameter {name!r}; it has {labels}.")
+        columns += found
+    if not columns:
+        raise ValueError(f"var_names is empty; the simulator has {labels}.")
+    return list(dict.fromkeys(columns))
+
+
+def _posterior(ax: Any, across: _Axis, up: _Axis, close: bool) -> None:
+    assert up.draws is not None
+    if across.draws is None:
+        # The edge keeps a band in sight that is thinner than a pixel.
+        ax.axhspan(*np.quantile(up.draws, [0.025, 0.975]), color=canvas.BLUE, alpha=0.3, label="posterior, 95%")
+        return
+    points = thinned(across.draws, 1500), thinned(up.draws, 1500)
+    ax.scatter(*points, s=9, color=canvas.BLUE, alpha=0.25, linewidths=0, rasterized=True)
+    ax.scatter([], [], s=20, color=canvas.BLUE, alpha=0.6, linewidths=0, label="posterior draws")
+    if not close:
+        # A box of at least a twentieth of the panel, so that a speck can be found.
+        ends = [_marked(axis) for axis in (across, up)]
+        corners = ends[0][[0, 1, 1, 0, 0]], ends[1][[0, 0, 1, 1, 0]]
+        ax.plot(*corners, color=canvas.BLUE, linewidth=1.2, zorder=5, label="around the posterior")
+
+
+def _marked(axis: _Axis) -> Array:
+    forward, back = (np.log, np.exp) if axis.scale(False) == "log" else (np.asarray, np.asarray)
+    close, whole = forward(axis.limits(True)), forward(axis.limits(False))
+    return back(close.mean() + np.array([-0.5, 0.5]) * max(np.ptp(close), np.ptp(whole) / 20))
+
+
+def _runs(ax: Any, x: Array, y: Array, ids: Array, status: Array, colours: dict[str, Any], small: bool) -> Any:
+    ok, failed, pending = status == "ok", np.isin(status, ["failed", "timeout"]), status == "pending"
+    size = 12 if small or len(x) > 150 else 34
+    dots = ax.scatter(x[ok], y[ok], size, ids[ok], edgecolors="white", linewidths=0.5, zorder=3, **colours)
+    ax.scatter([], [], 30, color=_ORDER(0.5), linewidths=0, label="run")
+    if failed.any():
+        ax.scatter(x[failed], y[failed], **canvas.FAILED | {"s": size})
+    if pending.any():
+        ax.scatter(x[pending], y[pending], size, facecolors="none", edgecolors=canvas.GREY, label="pending run")
+    return dots
+
+
+def _frame(ax: Any, across: _Axis, up: _Axis, close: bool) -> None:
+    ax.set(xscale=across.scale(close), yscale=up.scale(close), xlabel=across.label, ylabel=up.label)
+    ax.set(xlim=across.limits(close), ylim=up.limits(close))
+    for line, axis in ((ax.xaxis, across), (ax.yaxis, up)):
+        if line.get_scale() == "linear":
+            line.set_major_locator(MaxNLocator(4, steps=[1, 2, 5, 10], integer=axis.runs.dtype.kind == "i"))
+
+
+def _widened(values: Array, share: float) -> Array:
+    margin = share * (np.ptp(values) or np.abs(values).max() or 1.0)
+    return np.array([values.min() - margin, values.max() + margin])
