@@ -17,7 +17,6 @@ from pymc_adaptcal.runs.record import History, Run, Step, new_run
 
 # Before any run has succeeded, so many failures point to a mistake, which should not cost the whole budget.
 _FAILURES_TO_GIVE_UP = 12
-_MISSHAPEN_TO_GIVE_UP = 3
 
 
 @dataclass(frozen=True)
@@ -74,8 +73,7 @@ class Loop:
             while True:
                 history = self.ledger.read()
                 bar.count(history)
-                if _hopeless(history, outcomes):
-                    raise self._too_few(history)
+                self._check_hope(history, outcomes, execution.batch)
                 if len(dispatcher) <= (leaving if history.spent < budget else 0):
                     return history
                 outcomes.extend(dispatcher.collect())
@@ -103,6 +101,20 @@ class Loop:
         if history.failures and not history.pending:
             self.ready_state(history)
 
+    def _check_hope(self, history: History, outcomes: list[Outcome], batch: int) -> None:
+        """Only this loop's `outcomes` count, so that a new loop tries again."""
+        if history.finished > len(history.failures):
+            return
+        if sum(outcome.misshapen for outcome in outcomes) >= batch:
+            error = self._too_few(history)
+            error.add_note(
+                "A wrong output before any good one looks like a mistake: check the Simulator's `shape`. If this is "
+                "how the solver fails, raise an error or return NaN there, and the loop will go on."
+            )
+            raise error
+        if len(outcomes) >= _FAILURES_TO_GIVE_UP:
+            raise self._too_few(history)
+
     def _too_few(self, history: History) -> SimulatorError:
         succeeded = history.finished - len(history.failures)
         message = f"Too few runs have succeeded to fit an emulator: {succeeded} of {history.finished}."
@@ -119,11 +131,3 @@ class Loop:
                 "caused them, go on with a new store."
             )
         return SimulatorError(message)
-
-
-def _hopeless(history: History, outcomes: list[Outcome]) -> bool:
-    """Only this loop's `outcomes` count, so that a new loop tries again."""
-    if history.finished > len(history.failures):
-        return False
-    misshapen = sum(outcome.misshapen for outcome in outcomes)
-    return len(outcomes) >= _FAILURES_TO_GIVE_UP or misshapen >= _MISSHAPEN_TO_GIVE_UP

@@ -7,7 +7,7 @@ import tempfile
 import threading
 import weakref
 from collections.abc import Iterator
-from contextlib import closing, contextmanager, nullcontext, suppress
+from contextlib import closing, contextmanager, nullcontext
 from pathlib import Path
 
 from pymc_adaptcal.errors import StoreError
@@ -71,13 +71,13 @@ class Database:
         except (sqlite3.Error, OSError) as error:
             raise self._explain(error, write) from error
 
-    def save_copy(self) -> Path | None:
-        """Copy the tables in memory to a temporary file, if one can be written."""
-        with suppress(sqlite3.Error, OSError), LOCK:
+    def copy(self) -> "Database":
+        """The same tables in a new temporary file."""
+        with self.transaction() as db:
             path = Path(tempfile.mkdtemp(prefix="adaptcal-")) / "runs.db"
-            self._memory.execute("VACUUM INTO ?", (str(path),))
-            return path
-        return None
+            with closing(sqlite3.connect(path)) as target:
+                db.backup(target)
+        return Database(path)
 
     def damaged(self, detail: object) -> StoreError:
         return StoreError(

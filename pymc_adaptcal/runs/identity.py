@@ -20,7 +20,7 @@ def identify(signature: Signature, deck: str | None = None) -> dict[str, Any]:
     return {
         "parameters": signature.labels,
         "pointwise": bool(signature.pointwise),
-        "x": None if signature.x is None else digest(_plain(signature.x)),
+        "x": None if signature.x is None else digest(plain(signature.x)),
         "shape": [int(n) for n in signature.shape],
         "version": None if signature.version is None else str(signature.version),
         "deck": deck,
@@ -40,7 +40,7 @@ def differences(old: Mapping[str, Any], new: Mapping[str, Any]) -> list[str]:
         found.append("other sites (x)")
     # A job that only tells results has fn=None, and so knows of no deck.
     if old["deck"] and new["deck"] and old["deck"] != new["deck"]:
-        found.append("the deck has changed, which makes another version")
+        found.append("the deck or config has changed, which makes another version")
     return found
 
 
@@ -51,33 +51,33 @@ def digest(value: Any) -> str:
 def source_digest(fn: Any) -> str:
     """A digest of a callable's own source, blind to comments and layout."""
     if isinstance(fn, functools.partial):
-        return digest([source_digest(fn.func), _plain(fn.args), _plain(fn.keywords)])
+        return digest([source_digest(fn.func), plain(fn.args), plain(fn.keywords)])
     fn = inspect.unwrap(fn)
     try:
         source = textwrap.dedent(inspect.getsource(fn if inspect.isroutine(fn) else type(fn)))
     except (OSError, TypeError):
         code = getattr(fn, "__code__", None)
-        return digest(_plain(code) if code else getattr(fn, "__name__", type(fn).__name__))
+        return digest(plain(code) if code else getattr(fn, "__name__", type(fn).__name__))
     with suppress(SyntaxError):  # A lambda comes with the fragment of the statement around it.
         source = ast.unparse(ast.parse(source))
     return digest(source)
 
 
-def _plain(value: Any) -> Any:
+def plain(value: Any) -> Any:
     """The content of arrays, tables and containers as JSON, the same in every process."""
     if inspect.iscode(value):
-        return [value.co_code.hex(), value.co_names, [_plain(item) for item in value.co_consts]]
+        return [value.co_code.hex(), value.co_names, [plain(item) for item in value.co_consts]]
     if isinstance(value, str | None):
         return value
     if isinstance(value, Mapping) or hasattr(value, "columns") or hasattr(value, "data_vars"):
-        return sorted(([str(key), _plain(value[key])] for key in value), key=lambda item: item[0])
+        return sorted(([str(key), plain(value[key])] for key in value), key=lambda item: item[0])
     with suppress(TypeError, ValueError):
         if (array := np.asarray(value)).dtype.kind in "biuf":
             # Machines may compute the same x differently in the last digits, so those are left out.
             return [array.shape, digest([f"{number + 0.0:.12e}" for number in array.ravel().tolist()])]
     if isinstance(value, list | tuple):
-        return [_plain(item) for item in value]
+        return [plain(item) for item in value]
     if hasattr(value, "__array__"):
-        return _plain(np.asarray(value).tolist())
+        return plain(np.asarray(value).tolist())
     text = repr(value)
     return type(value).__name__ if " at 0x" in text else text

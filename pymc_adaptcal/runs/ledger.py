@@ -8,7 +8,7 @@ import time
 import uuid
 import zlib
 from collections.abc import Callable, Iterator, Sequence
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from dataclasses import replace
 from pathlib import Path
 from typing import Any
@@ -155,13 +155,18 @@ class Ledger:
             try:
                 self._save()
             except StoreError as error:
-                error.add_note(f"Run {id} is held in memory: call `run` on the same Calibration to save it.")
+                error.add_note(f"Run {id} is held in memory. If you have its Calibration, `run` saves it.")
                 raise
 
     def rescue(self) -> Path | None:
         """Write good runs that are only in memory to a new store, as their calibration is about to go."""
-        if self.path is None and any(run.status == "ok" for run in self.read().runs):
-            return self._database.save_copy()
+        with LOCK, suppress(StoreError):
+            if self._unsaved or (self.path is None and any(run.status == "ok" for run in self.read().runs)):
+                copy = self._database.copy()
+                with copy.transaction(write=True) as db:
+                    for id, outcome in self._unsaved.items():
+                        self._end(db, id, outcome)
+                return copy.path
         return None
 
     def _save(self) -> None:

@@ -16,6 +16,10 @@ from pymc_adaptcal.arrays import Array
 _LONGEST_MESSAGE = 8000
 
 
+class UnavailableError(RuntimeError, ValueError):
+    """The simulator cannot be run as it is set up, whatever the parameters. No run is charged with it."""
+
+
 @dataclass(frozen=True, eq=False)
 class Job:
     """All that a worker needs for one attempt. A `shape` of None accepts any output."""
@@ -84,7 +88,7 @@ def call(fn: Callable[..., Any], job: Job) -> Outcome:
     try:
         value = fn(**job.params) if job.x is None else fn(job.x, **job.params)
     except (Exception, SystemExit) as error:
-        if _raised_by_termination(error):
+        if isinstance(error, UnavailableError) or _raised_by_termination(error):
             raise
         return Outcome("failed", None, explain(error), time.perf_counter() - start)
     return judge(value, job.shape, job.positive, time.perf_counter() - start)

@@ -11,6 +11,8 @@ from pymc_adaptcal.runs.outcome import Job, Outcome
 from pymc_adaptcal.runs.runner import Interrupted, Runner
 from pymc_adaptcal.runs.workers import crashed, pickled
 
+_RELAUNCHES = 3
+
 
 class Remote(Runner):
     """Has `runner` called wherever the executor puts it. The executor is the user's, and stays open."""
@@ -20,8 +22,31 @@ class Remote(Runner):
         self._executor = executor.get_executor(pure=False) if hasattr(executor, "get_executor") else executor
         self._runner = runner
         self._waiting: dict[int, threading.Event] = {}
+        self._interrupted = False
 
     def __call__(self, job: Job) -> Outcome:
+        # A scheduler that ends a worker's job stops its program first. Another worker then takes the run.
+        for _ in range(_RELAUNCHES):
+            try:
+                return self._attempt(job)
+            except Interrupted:
+                if self._interrupted:
+                    raise
+        return self._attempt(job)
+
+    def interrupt(self, job: Job) -> None:
+        self._interrupted = True
+        self._runner.interrupt(job)
+        if woken := self._waiting.get(job.id):
+            woken.set()
+
+    def tidy(self, job: Job, outcome: Outcome) -> None:
+        self._runner.tidy(job, outcome)
+
+    def close(self) -> None:
+        self._runner.close()
+
+    def _attempt(self, job: Job) -> Outcome:
         woken = self._waiting[job.id] = threading.Event()
         try:
             future = self._executor.submit(simulate, _Parcel(self._runner), job)
@@ -42,17 +67,6 @@ class Remote(Runner):
             if isinstance(error, BrokenExecutor) or type(error).__name__ == "KilledWorker":
                 return crashed(error, math.nan)
             raise
-
-    def interrupt(self, job: Job) -> None:
-        self._runner.interrupt(job)
-        if woken := self._waiting.get(job.id):
-            woken.set()
-
-    def tidy(self, job: Job, outcome: Outcome) -> None:
-        self._runner.tidy(job, outcome)
-
-    def close(self) -> None:
-        self._runner.close()
 
 
 class _Parcel:

@@ -10,7 +10,7 @@ from pymc_adaptcal.runs.outcome import Job, Outcome, call
 from pymc_adaptcal.runs.signature import Signature
 
 
-class Interrupted(Exception):
+class Interrupted(RuntimeError):
     """The attempt was stopped from outside, so its run stays pending."""
 
 
@@ -69,7 +69,7 @@ class Program(ABC):
     """A simulator that lives outside Python, and can be checked against the model before any run."""
 
     @abstractmethod
-    def __call__(self, *x: Any, **params: Any) -> Any:
+    def __call__(self, x: Any = None, /, **params: Any) -> Any:
         """Make one run."""
 
     @abstractmethod

@@ -1,7 +1,7 @@
 """Runs one external program and notes how it ended, whether or not the driver is still there.
 
-This file is started as a script, in the run's folder and as the leader of a new session. It reads its
-orders as JSON on stdin. It imports little, so that it starts at once.
+This file is started as a script, as the leader of a new session. It reads its orders as JSON on stdin.
+It imports little, so that it starts at once.
 """
 
 import json
@@ -45,18 +45,20 @@ def kill_family(leader: int) -> None:
                 process.kill()
 
 
-def supervise(args: list[str], env: dict[str, str], timeout: float | None, parent: int | None) -> dict | None:
-    """How the program ended, or None if it was stopped from outside. It does not outlive `parent`."""
+def supervise(
+    folder: str, args: list[str], env: dict[str, str], timeout: float | None, parent: int | None, inputs: dict[str, int]
+) -> dict | None:
+    """How the program ended, or None if it was stopped from outside. It does not outlive `parent`.
+
+    The code is None after a timeout. `inputs` are the times of the deck's files.
+    """
     ended, terminated = threading.Event(), []
     signal.signal(signal.SIGTERM, lambda *_: terminated.append(True))
     start = time.monotonic()
-    with open(STDOUT, "wb") as stdout, open(STDERR, "wb") as stderr:
-        try:
-            program = subprocess.Popen(
-                args, env=env, stdin=subprocess.DEVNULL, stdout=stdout, stderr=stderr, process_group=0
-            )
-        except OSError as error:
-            return {"error": str(error), "seconds": 0.0}
+    with open(os.path.join(folder, STDOUT), "wb") as stdout, open(os.path.join(folder, STDERR), "wb") as stderr:
+        program = subprocess.Popen(
+            args, cwd=folder, env=env, stdin=subprocess.DEVNULL, stdout=stdout, stderr=stderr, process_group=0
+        )
 
     def await_program() -> None:
         program.wait()
@@ -64,19 +66,27 @@ def supervise(args: list[str], env: dict[str, str], timeout: float | None, paren
 
     threading.Thread(target=await_program, daemon=True).start()
     while not ended.wait(0.1):
-        if terminated or os.path.exists(STOP) or parent not in (None, os.getppid()):
+        if terminated or os.path.exists(os.path.join(folder, STOP)) or parent not in (None, os.getppid()):
             kill_family(os.getpid())
             return None
         if timeout is not None and time.monotonic() - start > timeout:
             kill_family(os.getpid())
-            return {"timeout": timeout, "seconds": timeout}
+            return {"code": None, "seconds": timeout}
     seconds = time.monotonic() - start
     with suppress(OSError):  # What it left in the background could change the output under `parse`.
         os.killpg(program.pid, signal.SIGKILL)
-    return None if terminated and program.returncode else {"code": program.returncode, "seconds": seconds}
+    if program.returncode in (-signal.SIGTERM, 128 + signal.SIGTERM):
+        time.sleep(0.5)  # A scheduler signals all of a job's processes, and this one may be next.
+    untouched = []
+    for name, written in inputs.items():
+        with suppress(OSError):
+            if os.stat(os.path.join(folder, name)).st_mtime_ns == written:
+                untouched.append(name)
+    return None if terminated else {"code": program.returncode, "seconds": seconds, "untouched": untouched}
 
 
 if __name__ == "__main__":
-    if receipt := supervise(**json.load(sys.stdin)):
-        with open(RECEIPT, "w") as file:
+    orders = json.load(sys.stdin)
+    if receipt := supervise(**orders):
+        with open(os.path.join(orders["folder"], RECEIPT), "w") as file:
             json.dump(receipt, file)

@@ -140,6 +140,7 @@ class _Worker:
             try:
                 self._pid = self._submit(os.getpid).result()
                 self._submit(_preload, payload).result()
+                self._pid = self._submit(os.getpid).result()  # loky replaces a process that has grown much.
                 return
             except Exception as error:
                 self.close()
