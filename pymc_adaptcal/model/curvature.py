@@ -13,12 +13,14 @@ _MOST_COUPLED = 2000
 _DROP = 0.6
 
 
-def gaussian_fit(gradient: Gradient, output: Array) -> tuple[Array, Array]:
+def gaussian_fit(gradient: Gradient, output: Array, low: float, high: float) -> tuple[Array, Array]:
     """The root R of a precision, and the pull g, such that RᵀR·(best output − `output`) = g, the gradient.
 
-    R is a vector if it is diagonal. With the exact gradient, the design converges on the true mode.
+    R is a vector if it is diagonal. With the exact gradient, the design converges on the true mode. The
+    likelihood exists for outputs between `low` and `high`.
     """
     pull, steps = gradient(output), 1e-5 * (np.abs(output) + 1e-3 * np.abs(output).mean() + 1e-300)
+    steps = np.minimum(steps, 1e-2 * np.minimum(output - low, high - output))
 
     def bend(signs: Array) -> Array:
         return (gradient(output - signs * steps) - gradient(output + signs * steps)) / 2
@@ -27,7 +29,12 @@ def gaussian_fit(gradient: Gradient, output: Array) -> tuple[Array, Array]:
     signs = np.random.default_rng(0).choice([-1.0, 1.0], (3, len(output)))
     separable = all(np.allclose(bend(s) * s / steps, diagonal, 1e-3, 1e-9 * np.abs(diagonal).max()) for s in signs)
     if separable:
-        return np.sqrt(_secant(gradient, output, pull, steps, np.abs(diagonal))), pull
+
+        def within(at: Array) -> Array:
+            inside = (low < at) & (at < high)
+            return gradient(np.where(inside, at, output)) * inside
+
+        return np.sqrt(_secant(within, output, pull, steps, np.abs(diagonal))), pull
     if len(output) > _MOST_COUPLED:
         return np.sqrt(np.sqrt(np.mean([(bend(s) / steps) ** 2 for s in signs], axis=0))), pull
     hessian = np.array([bend(row) for row in np.eye(len(output))]) * steps

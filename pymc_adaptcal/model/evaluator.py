@@ -4,7 +4,7 @@ The design calls small graphs thousands of times, on batches. Compiling one take
 and PyTensor's own Python mode is ten times slower than this, since it loops over elements for some ops.
 """
 
-from collections.abc import Callable, Iterable, Mapping, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from functools import reduce
 from typing import Any
 
@@ -93,9 +93,6 @@ class Evaluator:
         values = [*map(np.asarray, arguments), *self._values[len(arguments) :]]
         _run(self._steps, values)
         return [values[slot] for slot in self._results]
-
-    def named(self, names: Iterable[str], *arguments: Any) -> Mapping[str, Array]:
-        return dict(zip(names, self(*arguments), strict=True))
 
 
 def _run(steps: list[tuple[Callable[..., Any], list[int], int, int]], values: list[Any]) -> None:

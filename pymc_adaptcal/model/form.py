@@ -78,7 +78,8 @@ class Term:
 class Form:
     """`dependent` are the densities that the output enters, and `outputs` the deterministics that it reaches.
 
-    If `marginal`, the densities are `terms`, and `missing` values: unobserved Normals that nothing rests on.
+    The densities are the `likelihood`, and `missing` values: unobserved variables that nothing rests on. If
+    `marginal`, the likelihood is made of `terms`, and the missing values are Normal.
     """
 
     def __init__(self, snapshot: Snapshot) -> None:
@@ -93,9 +94,12 @@ class Form:
             )
         used = snapshot.parents(variable for entry in densities for variable in inputs_of(entry))
         gaussian = [entry for entry in self.dependent if entry.variable not in used and self._is_gaussian(entry)]
-        self.missing = [e for e in gaussian if e.kind == "free" and isinstance(e.variable.owner.op, NormalRV)]
+        # The missing part of a multivariate variable shares its density with the observed part.
+        used |= {v for entry in snapshot.of_kind("observed") for v in entry.variable.owner.outputs}
+        self.missing = [e for e in self.dependent if e.kind == "free" and e.variable not in used]
+        self.likelihood = [entry for entry in self.dependent if entry not in self.missing]
         terms = [_term(entry) for entry in gaussian if entry.kind == "observed"]
-        self.marginal = len(terms) + len(self.missing) == len(self.dependent)
+        self.marginal = len(gaussian) == len(self.dependent) and len(terms) == len(self.likelihood)
         self.terms = terms if self.marginal else []
         self.outputs = [e for e in snapshot.of_kind("deterministic") if snapshot.output in ancestors([e.variable])]
 

@@ -2,7 +2,7 @@
 
 import logging
 import warnings
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from typing import Any
 
@@ -15,45 +15,31 @@ from pymc_adaptcal.arrays import Array
 from pymc_adaptcal.design.region import Basin
 from pymc_adaptcal.model import compat
 from pymc_adaptcal.model.ops import OBJECT_MODE
+from pymc_adaptcal.model.options import NUTS_OPTIONS
 from pymc_adaptcal.model.space import Space
 
-_NUTS_OPTIONS = (
-    "target_accept",
-    "max_treedepth",
-    "early_max_treedepth",
-    "step_scale",
-    "Emax",
-    "adapt_step_size",
-)
 _MOST_DENSE = 30
 """Past this many dimensions, tuning has too few draws to learn all their correlations."""
 
 
 def run_nuts(
-    model: Any, space: Space, basin: Basin, nuisance: Array, rng: np.random.Generator, options: dict[str, Any]
+    model: Any, space: Space, basin: Basin, start: Callable[[], dict[str, Array]], seed: int, options: dict[str, Any]
 ) -> Any:
-    """`pm.sample(**options)`, started in the basin. What the user asks for overrides each choice made here."""
+    """`pm.sample(**options)`, each chain from a `start()`. What the user asks for overrides the choices made here."""
     chains = options.get("chains") or compat.default_chains(options.get("cores"))
-    options = {**options, "chains": chains, "random_seed": int(rng.integers(2**30))}
+    options = {**options, "chains": chains, "random_seed": seed}
     sampler = options["nuts_sampler"] = options.get("nuts_sampler") or "pymc"
-    starts = [_start(space, point, nuisance) for point in rng.choice(basin.points, chains)]
+    starts = [start() for _ in range(chains)]
     if sampler in ("numpyro", "blackjax"):
         options = compat.without_jitter(options, dense=sampler == "numpyro")
     with _quiet():
         if sampler == "nutpie":
             return compat.sample_nutpie(model, starts[0], options)
         options.setdefault("initvals", starts)
-        if sampler == "pymc" and "step" not in options and "init" not in options:
-            settings = {name: options.pop(name) for name in _NUTS_OPTIONS if name in options} | options.pop("nuts", {})
+        if sampler == "pymc" and "init" not in options:
+            settings = {name: options.pop(name) for name in NUTS_OPTIONS if name in options} | options.pop("nuts", {})
             options["step"] = _step(model, space, basin, starts[0], settings | compat.step_options(options))
         return pm.sample(model=model, **options)
-
-
-def _start(space: Space, point: Array, nuisance: Array) -> dict[str, Array]:
-    pairs = [(space.point, point), (space.nuisance, nuisance)]
-    return {
-        v.name: np.asarray(part) for block, x in pairs for v, part in zip(block.values, block.split(x), strict=True)
-    }
 
 
 def _step(model: Any, space: Space, basin: Basin, start: dict[str, Array], settings: dict[str, Any]) -> Any:
@@ -63,10 +49,8 @@ def _step(model: Any, space: Space, basin: Basin, start: dict[str, Array], setti
     )
     point = compat.initial_point(model, start)
     mean = np.concatenate([point[variable.name].ravel() for variable in variables])
-    cov, d = (
-        np.diag(np.concatenate([np.full(point[v.name].size, 0.05 if v.name in start else 1.0) for v in variables])),
-        basin.points.shape[1],
-    )
+    sizes = [np.full(point[v.name].size, 0.05 if model.values_to_rvs[v].name in start else 1.0) for v in variables]
+    cov, d = np.diag(np.concatenate(sizes)), basin.points.shape[1]
     particles = np.atleast_2d(np.cov(basin.points.T))
     cov[:d, :d] = particles + 1e-6 * np.diag(np.diag(particles)) + 1e-14 * np.eye(d)
     mean[:d] = basin.points.mean(axis=0)

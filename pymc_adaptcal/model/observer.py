@@ -13,13 +13,18 @@ from scipy.optimize import minimize
 from pymc_adaptcal.arrays import Array
 from pymc_adaptcal.design.target import Observation
 from pymc_adaptcal.model.curvature import gaussian_fit
-from pymc_adaptcal.model.evaluator import Evaluator, substitute
+from pymc_adaptcal.model.evaluator import Evaluator, constant_value, substitute
 from pymc_adaptcal.model.form import Term
 from pymc_adaptcal.model.space import Space
 
 _STEP = 1e-5
 _MOST_NUISANCES = 1000
 """More than this many are held at their best values, and not integrated out."""
+
+_NOT_FINITE = (
+    "The likelihood is not finite at the model's initial point. Check that the data hold no infinity, and no NaN "
+    "inside pm.Data, that the noise is positive, and that the initial values break no Potential."
+)
 
 Whiten = Callable[[Array], Array]
 
@@ -33,16 +38,25 @@ class Observer:
         self._inputs = inputs = [space.point.vector, space.nuisance.vector, space.output]
         densities = space.snapshot.of_kind("free", "observed", "potential")
         prior = space.log_density([e for e in densities if e not in space.prior_terms and e not in form.dependent])
-        likelihood = self._marginal_graphs(form.terms) if form.marginal else space.log_density(form.dependent)
+        likelihood = (
+            self._marginal_graphs(form.terms) if form.marginal else space.log_density(form.likelihood, walls=False)
+        )
         self.fixed = form.marginal and set(inputs[:2]).isdisjoint(ancestors([likelihood]))
         total = prior + likelihood
         self._posterior = Evaluator([*inputs, self._sd], [total, _gradient(total, inputs[1])])
         self._prior_slope = Evaluator(inputs[:2], [_gradient(prior, inputs[1])])
         if not form.marginal:
-            self._pull = Evaluator(inputs, [_gradient(likelihood, space.output)])
+            self._pull = Evaluator(inputs, [_gradient(likelihood, space.output), likelihood])
+            self._strict = Evaluator(inputs, [space.log_density(form.likelihood)])
+        self._check()
+
+    def allows(self, point: Array, nuisance: Array, output: Array) -> bool:
+        """In the latent form, whether the likelihood is above zero."""
+        return bool(np.isfinite(self._strict(point, nuisance, output)[0]))
 
     def __call__(self, point: Array, output: Array, variance: Array | None) -> Observation:
         sd = np.sqrt(variance) if variance is not None and self._space.snapshot.signature.pointwise else 0.0 * output
+        output = self._usable(point, output)
         nuisance = self.best_nuisance(point, output, sd)
         build = self._gaussian if self._space.form.marginal else self._approximate
         data, whiten, precision, residuals = build(point, nuisance, output)
@@ -50,10 +64,7 @@ class Observer:
             (data - whiten(output[None])) ** 2
         )
         if not np.isfinite(data).all() or not np.isfinite(precision).all():
-            raise ValueError(
-                "The likelihood is not finite at the model's initial point. Check that the data hold no infinity, "
-                "and that the noise is positive."
-            )
+            raise ValueError(_NOT_FINITE)
         if 0 < len(nuisance) <= _MOST_NUISANCES:
             data, whiten = self._integrate(point, nuisance, data, whiten, residuals)
         return Observation(data, whiten, precision, level)
@@ -69,7 +80,43 @@ class Observer:
         start = self._space.nuisance.start
         if not len(start):
             return start
+        output = self._usable(point, output)
         return minimize(loss, start, jac=True, method="L-BFGS-B", options={"gtol": 1e-6, "ftol": 1e-9, "maxfun": 300}).x
+
+    def _check(self) -> None:
+        """Refuse, before any run, a likelihood that can guide none."""
+        space = self._space
+        point, nuisance, ones = space.point.start, space.nuisance.start, np.ones(space.snapshot.signature.size)
+        if space.form.marginal:
+            if not np.isfinite(self._posterior(point, nuisance, ones, 0.0 * ones)[0]):
+                raise ValueError(_NOT_FINITE)
+            return
+        wobble = np.random.default_rng(0).uniform(0.1, 0.9, len(ones))
+        probes = [sign * scale * wobble for scale in np.logspace(-6, 6, 13) for sign in (1, -1)]
+        results = [self._pull(point, nuisance, probe) for probe in (*probes, *self._data_as_outputs())]
+        slopes = [slope for slope, value in results if np.isfinite(value)]
+        if slopes and not np.any(slopes):
+            raise ValueError(
+                "The likelihood is flat in the simulator's output wherever it is above zero, so it cannot guide the "
+                "runs. Use smooth noise, such as pm.Normal, or a steep smooth penalty in place of a hard limit."
+            )
+
+    def _data_as_outputs(self) -> list[Array]:
+        signature = self._space.snapshot.signature
+        data = [np.ravel(constant_value(e.data)) for e in self._space.form.likelihood if e.kind == "observed"]
+        with np.errstate(all="ignore"):
+            return [np.log(z) if signature.transform else z * 1.0 for z in data if z.size == signature.size]
+
+    def _usable(self, point: Array, output: Array) -> Array:
+        """`output`, or a likely substitute if the likelihood has no slope there, as at a negative Poisson mean."""
+        if self._space.form.marginal:
+            return output
+        positive = np.maximum(np.abs(output), 1e-3 * np.abs(output).mean() + 1e-12)
+        for candidate in (output, positive, -positive, np.clip(output, 1e-3, 1 - 1e-3), *self._data_as_outputs()):
+            slope, value = self._pull(point, self._space.nuisance.start, candidate)
+            if np.isfinite(value) and np.isfinite(slope).all() and (value or slope.any()):
+                return candidate
+        return output
 
     def _marginal_graphs(self, terms: list[Term]) -> Any:
         """Prepare the whitened system, and return the log likelihood with `_sd` added to the noise."""
@@ -116,7 +163,14 @@ class Observer:
         def pull(at: Array, other: Array = nuisance) -> Array:
             return np.nan_to_num(self._pull(point, other, at)[0], nan=0.0, posinf=0.0, neginf=0.0)
 
-        root, slope = gaussian_fit(pull, output)
+        def valid(at: Array) -> bool:
+            slope, value = self._pull(point, nuisance, at)
+            return bool(np.isfinite(value) and slope.any())
+
+        # Rates and probabilities: one output past its limit would take the slope from all the others.
+        low = 0.0 if (output > 0).all() and not valid(-output) else -np.inf
+        high = 1.0 if (output < 1).all() and not valid(output + 1) else np.inf
+        root, slope = gaussian_fit(pull, output, low, high)
         if root.ndim == 1:
             seen = np.flatnonzero(root) if root.any() else np.arange(len(root))
             inverse = np.divide(1.0, root, out=np.zeros(len(root)), where=root > 0)
@@ -125,7 +179,7 @@ class Observer:
                 (root * best)[seen],
                 lambda rows: (rows * root)[:, seen],
                 root**2,
-                lambda other: (inverse * pull(best, other))[seen],
+                lambda other: (inverse * pull(best if valid(best) else output, other))[seen],
             )
         inverse = np.linalg.pinv(root)
         best = output + inverse @ (slope @ inverse)

@@ -5,8 +5,8 @@ from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
-import pymc as pm
 import pytensor.tensor as pt
+from pymc.logprob.basic import conditional_logp
 from scipy.linalg import solve_triangular
 
 from pymc_adaptcal.arrays import Array
@@ -48,7 +48,8 @@ class Replay:
             directions = emulator.directions()
             systems = [whitened_system(snapshot, term, directions, self._given) for term in self.form.terms]
             self._system = Evaluator(self._inputs, [pt.concatenate([s[i] for s in systems]) for i in (0, 1)])
-            self._missing = self._function([entry.variable.owner.inputs[2] for entry in self.form.missing])
+            nodes = [entry.variable.owner for entry in self.form.missing]
+            self._missing = self._function([node.op.dist_params(node)[0] for node in nodes])
 
     def values(self, posterior: Mapping[str, Array], index: int) -> list[Array]:
         return [posterior[entry.name][index] for entry in self._free]
@@ -69,23 +70,32 @@ class Replay:
                 noise = solve_triangular(upper, centre + rng.standard_normal(mean.size), check_finite=False)
             else:
                 noise = posterior[error_name(self.snapshot)][index]
-            components = mean + self._sds * (noise.reshape(mean.shape) @ root.T)
+            components = self.perturbed(mean, root, noise)
             if self.form.marginal and self.form.missing:
                 values = self._move_missing(values, mean, components)
             yield Draw(values, theta, mean, root, components)
+
+    def perturbed(self, mean: Array, root: Array, noise: Array) -> Array:
+        """The components for a standard normal `noise`."""
+        return mean + self._sds * (noise.reshape(mean.shape) @ root.T)
 
     def deterministics(self, entries: list[Any]) -> Evaluator:
         """From a draw's values and flat output, the values of these entries."""
         return self._function([entry.variable for entry in entries])
 
     def densities(self, entries: list[Any]) -> Evaluator:
-        """Likewise, the log density of each observation."""
+        """Likewise, their log densities, element by element."""
         memo = self._given | {self.snapshot.output: self.snapshot.natural(self._flat)}
         densities = []
         for entry in entries:
+            if not entry.random:
+                densities += substitute([entry.variable], memo)
+                continue
+            # A multivariate variable with missing values has two parts, and one density.
             node = entry.variable.owner
-            variable = node.clone_with_new_inputs(substitute(node.inputs, memo)).outputs[entry.variable.index]
-            densities.append(pm.logp(variable, entry.data, warn_rvs=False))
+            copies = node.clone_with_new_inputs(substitute(node.inputs, memo)).outputs
+            values = {new: memo[old] for old, new in zip(node.outputs, copies, strict=True) if old in self._given}
+            densities.append(conditional_logp(values, warn_rvs=False)[memo[entry.variable]])
         return Evaluator([*self._inputs, self._flat], without_checks(densities))
 
     def conditionals(self) -> "Conditionals":
@@ -126,6 +136,24 @@ class Replay:
         return [
             value + shifts[entry] if entry in shifts else value for entry, value in zip(self._free, values, strict=True)
         ]
+
+
+def at_new_sites(emulator: Emulator, theta: Array, components: Array, sites: Array, rng: np.random.Generator) -> Array:
+    """The output (S, len(sites), m) on the emulated scale, given draws of θ and of the field sites' components."""
+    field = emulator.signature.sites
+    rows = {site.tobytes(): row for row, site in enumerate(field + 0.0)}
+    index = [rows.setdefault(site.tobytes(), len(rows)) for site in sites + 0.0]
+    at, n = emulator.at(np.array([np.frombuffer(key) for key in rows])), len(field)
+    sds, results = np.sqrt(emulator.process.variances)[:, None], []
+    for u, known in zip(emulator.scale(theta), components, strict=True):
+        mean, relative, _ = at.linearize(u)
+        root = error_root(relative[:n, :n], np)
+        cross = solve_triangular(root, relative[:n, n:], lower=True, check_finite=False)
+        new = mean[:, n:] + solve_triangular(root, (known - mean[:, :n]).T, lower=True, check_finite=False).T @ cross
+        values, vectors = np.linalg.eigh(relative[n:, n:] - cross.T @ cross)
+        new += sds * (rng.standard_normal(new.shape) * np.sqrt(np.maximum(values, 0.0)) @ vectors.T)
+        results.append(np.hstack([known, new]).T[index] @ emulator.basis.vectors + emulator.basis.offset)
+    return np.array(results)
 
 
 @dataclass(frozen=True, eq=False)

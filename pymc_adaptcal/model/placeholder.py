@@ -46,8 +46,9 @@ class Placeholder(Op):
     def __str__(self) -> str:
         return "Simulator"
 
-    def make_node(self, theta: Any) -> Apply:
-        return Apply(self, [pt.as_tensor(theta)], [pt.tensor(dtype="float64", shape=self.declaration.signature.shape)])
+    def make_node(self, theta: Any, *sites: Any) -> Apply:
+        # With the sites as an input, PyMC does not take old draws of y for new sites after `pm.set_data`.
+        return Apply(self, [theta, *sites], [pt.tensor(dtype="float64", shape=self.declaration.signature.shape)])
 
     def perform(self, node: Apply, inputs: Any, outputs: Any) -> None:
         outputs[0][0] = np.ones(self.declaration.signature.shape)

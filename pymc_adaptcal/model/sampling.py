@@ -1,7 +1,8 @@
 """Sampling the surrogate posterior, basin by basin, and completing the draws."""
 
 import math
-from collections.abc import Sequence
+import warnings
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
 from typing import Any
 
@@ -11,12 +12,15 @@ import xarray as xr
 from scipy.spatial import KDTree
 
 from pymc_adaptcal.arrays import Array
+from pymc_adaptcal.design.doubts import Doubt
 from pymc_adaptcal.design.particles import log_sum, resample
 from pymc_adaptcal.design.region import Basin, Fence
 from pymc_adaptcal.emulator.emulator import Emulator
-from pymc_adaptcal.model import compat
+from pymc_adaptcal.errors import CalibrationWarning
+from pymc_adaptcal.model import compat, walls
 from pymc_adaptcal.model.nuts import run_nuts
-from pymc_adaptcal.model.outputs import Replay
+from pymc_adaptcal.model.options import check_sample_options
+from pymc_adaptcal.model.outputs import Draw, Replay
 from pymc_adaptcal.model.snapshot import Entry
 from pymc_adaptcal.model.surrogate import build_surrogate
 from pymc_adaptcal.model.target import ModelTarget
@@ -32,6 +36,7 @@ class Sample:
 
     idata: Any
     diagnostics: dict[str, Any]
+    doubts: list[Doubt]
     theta: Array = field(init=False)
     components: Array = field(init=False)
     left_out: list[str] = field(default_factory=list)
@@ -44,33 +49,44 @@ def sample_surrogate(
     fence: Fence | None,
     options: dict[str, Any],
 ) -> Sample:
-    options = dict(options)
-    if not options.get("return_inferencedata", True) or "model" in options:
-        raise ValueError(
-            "A calibration samples its own model and returns its groups: drop `model` and `return_inferencedata`."
-        )
+    snapshot, options = target.space.snapshot, dict(options)
+    check_sample_options(snapshot, options)
     seed, wanted = options.pop("random_seed", None), options.pop("var_names", None)
     rng = np.random.default_rng(seed.randint(2**30) if isinstance(seed, np.random.RandomState) else seed)
     options["idata_kwargs"] = dict(options.get("idata_kwargs") or {})
     log_likelihood = options["idata_kwargs"].pop("log_likelihood", True)
-    snapshot = target.space.snapshot
-    model, replay = (
-        build_surrogate(snapshot, emulator, fence=fence, outputs=False),
-        Replay(snapshot, emulator),
-    )
-    total = log_sum(np.array([basin.log_mass for basin in basins]))
-    basins = [basin for basin in basins if basin.log_mass - total > math.log(_LEAST_MASS)]
-    results = []
-    for basin in basins:
-        output, variance = emulator.outputs(basin.theta[:1])
-        nuisance = target.observer.best_nuisance(basin.points[0], output[0], np.sqrt(variance[0]))
-        results.append(run_nuts(model, target.space, basin, nuisance, rng, options))
+    model, replay = build_surrogate(snapshot, emulator, fence=fence, outputs=False), Replay(snapshot, emulator)
+
+    prepared = [_prepare(target, emulator, basin, rng) for basin in basins]
+    before, total = (log_sum(np.array([b.log_mass for b in part])) for part in (basins, [b for b, _ in prepared]))
+    doubts = list(walls.doubts_of_share(math.exp(total - before)))
+    prepared = [(basin, start) for basin, start in prepared if basin.log_mass - total > math.log(_LEAST_MASS)]
+    basins = [basin for basin, _ in prepared]
+    results = [run_nuts(model, target.space, *pair, int(rng.integers(2**30)), options) for pair in prepared]
     diagnostics = _diagnose(results, [entry.name for entry in snapshot.of_kind("free")])
-    sample = Sample(results[0] if len(results) == 1 else _mix(results, basins, replay, rng), diagnostics)
-    _complete(sample, replay, rng, bool(log_likelihood))
+    diagnostics |= {"basin_log_mass": [b.log_mass for b in basins], "basin_confirmed": [b.confirmed for b in basins]}
+
+    sample = Sample(results[0] if len(results) == 1 else _mix(results, basins, replay, rng), diagnostics, doubts)
+    draws = list(replay.draws(_flat(compat.dataset(sample.idata, "posterior")), rng))
+    _complete(sample, replay, draws, bool(log_likelihood))
+    if not replay.form.marginal:
+        sample.doubts += walls.doubts_of_draws(replay, draws, rng)
     if wanted is not None:
         sample.idata["posterior"] = compat.dataset(sample.idata, "posterior")[list(wanted)]
+    for doubt in sample.doubts:
+        warnings.warn(doubt.message, CalibrationWarning, stacklevel=3)
     return sample
+
+
+def _prepare(
+    target: ModelTarget, emulator: Emulator, basin: Basin, rng: np.random.Generator
+) -> tuple[Basin, Callable[[], dict[str, Array]]]:
+    """The basin with its mass under the model's own likelihood, and a source of starts for chains."""
+    output, variance = emulator.outputs(basin.theta[:1])
+    nuisance, points = target.observer.best_nuisance(basin.points[0], output[0], np.sqrt(variance[0])), basin.points
+    if not target.space.form.marginal:
+        basin, points = walls.within_walls(target.observer, emulator, basin, nuisance)
+    return basin, lambda: target.space.values(rng.choice(points), nuisance, output[0])
 
 
 def _flat(group: xr.Dataset) -> dict[str, Array]:
@@ -113,11 +129,10 @@ def _mix(results: list[Any], basins: Sequence[Basin], replay: Replay, rng: np.ra
     return results[0]
 
 
-def _complete(sample: Sample, replay: Replay, rng: np.random.Generator, log_likelihood: bool) -> None:
+def _complete(sample: Sample, replay: Replay, draws: list[Draw], log_likelihood: bool) -> None:
     """Add the deterministics that y reaches, and the log likelihood of each observation."""
     group, snapshot, form = compat.dataset(sample.idata, "posterior"), replay.snapshot, replay.form
     shape = group.sizes["chain"], group.sizes["draw"]
-    draws = list(replay.draws(_flat(group), rng))
     sample.theta = np.reshape([draw.theta for draw in draws], (*shape, -1))
     sample.components = np.reshape([draw.components for draw in draws], (*shape, *draws[0].mean.shape))
     first = [*draws[0].values, replay.emulator.expand(draws[0].components)]
@@ -131,10 +146,7 @@ def _complete(sample: Sample, replay: Replay, rng: np.random.Generator, log_like
         columns = {}
         for i, entry in enumerate(entries):
             values = np.reshape([row[i] for row in rows], (*shape, *np.shape(rows[0][i])))
-            dims = [
-                dim or f"{entry.name}_dim_{axis}" for axis, dim in enumerate(entry.dims or [None] * (values.ndim - 2))
-            ]
-            columns[entry.name] = ("chain", "draw", *dims[: values.ndim - 2]), values
+            columns[entry.name] = ("chain", "draw", *entry.axes(values.ndim - 2)), values
         result = xr.Dataset(columns, {"chain": group["chain"], "draw": group["draw"]})
         labels = {d: snapshot.coords.get(str(d)) or range(n) for d, n in result.sizes.items() if d not in result.coords}
         return result.assign_coords({dim: list(values) for dim, values in labels.items()})

@@ -96,7 +96,7 @@ def Simulator(
     data = x if isinstance(x, Variable) else None
     declaration = Declaration(signature, fn, *_limits(bounds, shapes), data, variables)
     theta = pt.concatenate([tensor.astype("float64").ravel() for tensor in tensors.values()])
-    output = Placeholder(declaration)(pt.specify_shape(theta, signature.n_params))
+    output = Placeholder(declaration)(pt.specify_shape(theta, signature.n_params), *([] if data is None else [data]))
     return pm.Deterministic(name, output, model=model, dims=dims)
 
 

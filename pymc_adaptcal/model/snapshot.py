@@ -9,6 +9,7 @@ import numpy as np
 import pymc as pm
 import pytensor
 import pytensor.tensor as pt
+from pymc.distributions.distribution import support_point
 from pymc.distributions.transforms import Interval
 from pytensor.compile import SharedVariable
 from pytensor.graph.basic import Constant, Variable
@@ -37,6 +38,11 @@ class Entry:
     @property
     def random(self) -> bool:
         return self.kind in ("free", "observed")
+
+    def axes(self, rank: int) -> list[str]:
+        """Its dimensions' names in a result."""
+        dims = [*(self.dims or ()), *[None] * rank][:rank]
+        return [dim or f"{self.name}_dim_{axis}" for axis, dim in enumerate(dims)]
 
 
 class Snapshot:
@@ -81,6 +87,9 @@ class Snapshot:
 
     def of_kind(self, *kinds: str) -> list[Entry]:
         return [entry for entry in self.entries if entry.kind in kinds]
+
+    def named(self, name: str) -> Entry:
+        return next(entry for entry in self.entries if entry.name == name)
 
     def parents(self, variables: Iterable[Variable]) -> set[Variable]:
         """The random variables, and the simulator's output, on which these depend directly."""
@@ -155,8 +164,20 @@ class Snapshot:
         limits = [
             pt.as_tensor(np.asarray(e, float)) if c.all() else None for e, c in zip((low, high), closed, strict=True)
         ]
-        inside = np.where(closed[0] & closed[1], (low + high) / 2, np.where(closed[0], low + 1.0, high - 1.0))
-        return replace(entry, transform=Interval(bounds_fn=lambda *_: limits), initval=inside)
+        entry = replace(entry, transform=Interval(bounds_fn=lambda *_: limits))
+        # PyMC's model transformations refuse initial values, so one is set only where the default is out of bounds.
+        if (start := _start(entry)) is not None and np.all((low < start) & (start < high)):
+            return entry
+        with np.errstate(invalid="ignore"):
+            inside = np.where(closed[0] & closed[1], (low + high) / 2, np.where(closed[0], low + 1.0, high - 1.0))
+        return replace(entry, initval=inside)
+
+
+def _start(entry: Entry) -> Any:
+    """A free variable's initial value, or None if it is not a constant."""
+    if entry.initval is None:
+        return constant_value(support_point(entry.variable))
+    return None if isinstance(entry.initval, str) else constant_value(pt.as_tensor(entry.initval))
 
 
 def _entry(model: Any, variable: Variable) -> Entry | None:

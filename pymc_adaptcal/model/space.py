@@ -1,6 +1,7 @@
 """The model's free variables as two flat, unconstrained vectors, and its densities as graphs of those."""
 
 from collections.abc import Sequence
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -50,11 +51,7 @@ class Space:
             return Block(entries, [values[entry] for entry in entries], [starts[entry] for entry in entries])
 
         others = [entry for entry in free if entry not in self.prior_terms]
-        held = [
-            e
-            for e in others
-            if not e.variable.dtype.startswith("float") or (self.form.marginal and e in self.form.missing)
-        ]
+        held = [e for e in others if not e.variable.dtype.startswith("float") or e in self.form.missing]
         self.point = block([entry for entry in free if entry in self.prior_terms])
         self.nuisance = block([entry for entry in others if entry not in held])
         self._flat: Memo = {values[entry]: pt.as_tensor(starts[entry]).astype(values[entry].dtype) for entry in held}
@@ -66,12 +63,26 @@ class Space:
         copies = substitute(variables, self.memo)
         return self._flatten(self.model.replace_rvs_by_values(copies))
 
-    def log_density(self, entries: Sequence[Entry]) -> Any:
-        """The sum of some densities, with the Jacobians of their transforms."""
+    def values(self, point: Array, nuisance: Array, output: Array) -> dict[str, Array]:
+        """The variables in the two vectors, by name and on their own scales."""
+        names = [entry.name for entry in (*self.point.entries, *self.nuisance.entries)]
+        return dict(zip(names, self._values(point, nuisance, output), strict=True))
+
+    @cached_property
+    def _values(self) -> Evaluator:
+        variables = [entry.variable for entry in (*self.point.entries, *self.nuisance.entries)]
+        return Evaluator([self.point.vector, self.nuisance.vector, self.output], self.graph(variables))
+
+    def log_density(self, entries: Sequence[Entry], *, walls: bool = True) -> Any:
+        """The sum of some densities, with their Jacobians. Without `walls`, a Potential of −inf counts as zero."""
         if not entries:
             return pt.zeros(())
         terms = self.model.logp([self.model[entry.name] for entry in entries], sum=False)
-        return pt.add(*[term.sum().astype("float64") for term in self._flatten(without_checks(terms))])
+        terms = [
+            term if walls or entry.random else pt.switch(pt.isinf(term), 0.0, term)
+            for entry, term in zip(entries, self._flatten(without_checks(terms)), strict=True)
+        ]
+        return pt.add(*[term.sum().astype("float64") for term in terms])
 
     def log_prior(self) -> Any:
         density, (theta,) = self.log_density(self.prior_terms), self.graph([self.snapshot.theta])

@@ -73,7 +73,7 @@ def build_surrogate(
             }
             total = marginal_density(snapshot, form.terms, emulator.directions(), given, likelihood)
             noise = pt.random.normal(size=shape, rng=pytensor.shared(np.random.default_rng()))
-            forward = given | {snapshot.output: with_error(noise)}
+            forward = given | {snapshot.output: _drawn(snapshot, memo, with_error(noise))}
             shares = [_own_density(term, memo) for term in form.terms]
             shares[0] = MarginalShares()(total - pt.sum([own.sum() for own in shares[1:]]), shares[0])
             for term, own in zip(form.terms, shares, strict=True):
@@ -82,6 +82,14 @@ def build_surrogate(
                 memo[term.entry.variable] = observe_marginally(term, draw, own)
         snapshot.add([entry for entry in late if entry.variable not in replaced], memo, output)
     return model
+
+
+def _drawn(snapshot: Snapshot, memo: Memo, fresh: Any) -> Any:
+    """y for predictive sampling: the trace's if that is a draw given the data, and `fresh` if it is only the mean."""
+    mean, named = memo[snapshot.output], memo.get(snapshot.named(snapshot.signature.name).variable)
+    if named is None:
+        return fresh
+    return pt.switch(abs(named - mean).max() > 1e-4 * abs(fresh - mean).max(), named, fresh)
 
 
 def _own_density(term: Any, memo: Memo) -> Any:
