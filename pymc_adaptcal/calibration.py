@@ -14,6 +14,7 @@ import xarray as xr
 from pymc_adaptcal.design.doubts import find_doubts
 from pymc_adaptcal.design.limits import check_size
 from pymc_adaptcal.design.planner import Planner, one_thread
+from pymc_adaptcal.design.state import FEWEST_RUNS
 from pymc_adaptcal.emulator.emulator import Emulator
 from pymc_adaptcal.emulator.options import GP
 from pymc_adaptcal.errors import CalibrationWarning
@@ -356,6 +357,7 @@ def calibrate(
     ...     pm.Normal("z", y, 0.3, observed=z)
     ...     idata = ac.calibrate(budget=30)
     """
+    check_count("budget", budget, FEWEST_RUNS if store is None else 1)  # A store may hold added runs.
     if not isinstance(sample_kwargs, Mapping | None):
         raise TypeError(f"sample_kwargs must be a dict of arguments for pm.sample, not {sample_kwargs!r}.")
     execution = Execution(batch_size, workers, executor, asynchronous, timeout, retries)

@@ -23,6 +23,7 @@ from pymc_adaptcal.runs.outcome import Outcome, judge
 from pymc_adaptcal.runs.owner import is_abandoned, this_process
 from pymc_adaptcal.runs.record import History, Run, Step, new_run
 from pymc_adaptcal.runs.signature import Signature
+from pymc_adaptcal.runs.spool import Spool
 
 
 class Ledger:
@@ -44,11 +45,14 @@ class Ledger:
         self._database = Database(path)
         self.path = self._database.path
         self._finished: dict[int, Run] = {}
-        self._unsaved: dict[int, Outcome] = {}
         row = self._enrol(seed, write=False) or self._enrol(seed, write=True)
         self.seed: int = int(row["seed"])
         self.token: str = row["token"]
         self.code_changed: bool = bool(code and row["code"] and code != row["code"])
+        self._spool = Spool(self.path, self.token)
+        self._unsaved = self._spool.left_over()
+        with suppress(StoreError):  # A read-only store can still be read.
+            self._save()
 
     def read(self) -> History:
         with self._transaction() as db:
@@ -150,6 +154,7 @@ class Ledger:
 
     def finish(self, id: int, outcome: Outcome) -> None:
         """End a run that the loop launched. If the store fails, the outcome is held for the next try."""
+        self._spool.put(id, outcome)
         with LOCK:
             self._unsaved[id] = outcome
             try:
@@ -175,7 +180,8 @@ class Ledger:
                 with self._transaction(write=True) as db:
                     for id, outcome in self._unsaved.items():
                         self._end(db, id, outcome)
-                self._unsaved.clear()
+                while self._unsaved:
+                    self._spool.remove(self._unsaved.popitem()[0])
 
     def _enrol(self, seed: int, write: bool) -> Any:
         """The simulator's row. One that is missing, or is another's and has no runs, needs `write`."""
