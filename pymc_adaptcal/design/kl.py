@@ -84,7 +84,7 @@ def _shape(
     centres = np.array([base[labels == label].mean(axis=0) for label in np.unique(labels)])
     stretch = rng.choice(T.get("stretch", [0.0, 0.0, 0.5, 1.0]), size=(count, 1))
     points = base + stretch * (base - centres[np.unique(labels, return_inverse=True)[1]])
-    if state.signature.pointwise:
+    if state.signature.pointwise and T.get("broad", 1):
         points[: count // 5] = prior.points[rng.integers(len(prior.points), size=count // 5)]
     log_prior, theta = prior.evaluate(points)
     theta = np.where(np.isfinite(log_prior)[:, None], theta, prior.evaluate(base)[1])

@@ -47,12 +47,17 @@ class Prior:
         return self.evaluate(self._invert(theta))[1]
 
     def locate(self, theta: Array) -> Array:
-        """For each θ, the valid point that comes closest to it."""
-        for row in theta:
-            # One at a time, so that rounding does not depend on which were asked for together.
-            if row.tobytes() not in self._located:
-                self._located[row.tobytes()] = self._invert(row[None])[0]
-        return np.reshape([self._located[row.tobytes()] for row in theta], (len(theta), len(self.spread)))
+        """For each θ, the valid point that comes closest to it.
+
+        Rows go one at a time, so that rounding does not depend on which were asked for together.
+        """
+        return np.vstack([self.points[:0], *(self.locate_set(row[None]) for row in theta)])
+
+    def locate_set(self, theta: Array) -> Array:
+        """`locate`, far faster, for rows that always come together."""
+        if (key := theta.tobytes()) not in self._located:
+            self._located[key] = np.vstack([self._invert(theta[i : i + 256]) for i in range(0, len(theta), 256)])
+        return self._located[key]
 
     def _invert(self, theta: Array) -> Array:
         goals = self.scale(theta)

@@ -21,7 +21,7 @@ from pymc_adaptcal.emulator.evidence import T
 from pymc_adaptcal.emulator.fitting import Training, Tuning, fit
 from pymc_adaptcal.emulator.options import GP
 from pymc_adaptcal.emulator.scaling import Scale
-from pymc_adaptcal.runs.record import Run
+from pymc_adaptcal.runs.record import ADDED, Run
 from pymc_adaptcal.runs.signature import Signature
 
 FEWEST_RUNS = 2
@@ -99,7 +99,11 @@ class State:
 
     @cached_property
     def points(self) -> Array:
-        return self.prior.locate(self.theta)
+        points, added = np.empty((len(self.ok), len(self.prior.spread))), np.array([r.source == ADDED for r in self.ok])
+        points[~added] = self.prior.locate(self.theta[~added])
+        if added.any():
+            points[added] = self.prior.locate_set(self.theta[added])
+        return points
 
     @cached_property
     def _penalties(self) -> Array:

@@ -121,7 +121,7 @@ class EI(Strategy):
 
         if self.grids:
             grid = state.signature.pack(self.grids[turn % len(self.grids)])
-            values = score(prior.locate(grid), 1, grid)
+            values = score(prior.locate_set(grid), 1, grid)
             if np.isfinite(values.max()):
                 return grid[values.argmax()], float(values.max())
         centres = np.vstack([state.posterior.modes[0].point, points[np.argsort(levels)[:8]]])
