@@ -10,7 +10,7 @@ import xarray as xr
 from scipy.special import softmax
 
 from pymc_adaptcal.arrays import Array
-from pymc_adaptcal.design.doubts import Doubt, best_fit
+from pymc_adaptcal.design.doubts import Doubt, best_fit, find_jump
 from pymc_adaptcal.design.region import Basin, Fence
 from pymc_adaptcal.emulator.emulator import Emulator
 from pymc_adaptcal.emulator.scaling import Scale
@@ -76,6 +76,7 @@ def emulator_group(
             "run_ids": [run.id for run in state.ok],
             "misfits": state.misfits,
             "best_fit": best_fit(state),
+            "jump": jump.description if (jump := find_jump(state)) else "",
             "fixed_noise": state.prior.target.fixed_observation,
             "prior_quantiles": np.quantile(state.prior.theta, PRIOR_LEVELS, axis=0),
             "basin_cov": np.tensordot(masses, spreads, 1),

@@ -15,6 +15,7 @@ from pymc_adaptcal.report.remarks import parameter_remarks
 from pymc_adaptcal.report.validation import validate
 
 _WIDTH = 100
+_MUCH_STRAY = 0.2
 _STATUSES = {"ok": "ok", "failed": "failed", "timeout": "timed out", "pending": "pending", "cancelled": "cancelled"}
 
 
@@ -48,7 +49,9 @@ class Summary:
     def next_step(self) -> str:
         if self.doubts:
             return self.doubts[0].remedy
-        return "No more runs are needed. Look at ac.plot_fit for patterns that the model misses."
+        more = any(remark.code in ("stray_mass", "overconfident") for remark in self.remarks)
+        runs = "See the remarks on whether to make more runs." if more else "No more runs are needed."
+        return f"{runs} Look at ac.plot_fit for patterns that the model misses."
 
     def __repr__(self) -> str:
         def line(label: str, text: str) -> str:
@@ -116,7 +119,11 @@ def summary(idata: Any) -> Summary:
     }
     doubts = [*facts["doubts"], *_of_sampler(figures, r_hat=1.05, ess=100, divergences=0.01)]
     remarks = [*_of_runs(design), *_of_emulator(figures)]
-    if not any(doubt.code == "sampler" for doubt in doubts):
+    codes = {doubt.code for doubt in doubts}
+    if facts["jump"] and "discontinuity" not in codes:
+        advice = "That is away from the posterior, but if the fit is poor, try the other side with `bounds`."
+        remarks.append(Doubt("discontinuity", facts["jump"], advice))
+    if "sampler" not in codes:
         remarks += _of_sampler(figures, r_hat=1.01, ess=400, divergences=0.0)
     if figures["confirmed_basins"]:  # Otherwise a wide posterior shows only that runs are lacking.
         remarks += parameter_remarks(idata)
@@ -127,10 +134,10 @@ def _rows(figures: dict[str, Any]) -> Iterator[tuple[str, str]]:
     f, basins = figures, figures["confirmed_basins"]
     yield "Runs", ", ".join(f"{count} {_STATUSES[status]}" for status, count in f["runs"].items() if count)
     meaning = f"below {UNRESOLVED} is good" if basins else "unreliable until a basin is confirmed"
-    yield "kl_estimate", f"{f['kl_estimate']:.2g} nats from the true posterior ({meaning})"
+    yield "kl_estimate", f"{_rounded(f['kl_estimate'])} nats from the true posterior ({meaning})"
     confirmed = {0: "no basin is confirmed", 1: "1 basin is confirmed"}.get(basins, f"{basins} basins are confirmed")
     kept = "left out" if f["confirmed_only"] else "sampled too"
-    yield "stray_mass", f"{f['stray_mass']:.1%} lies where no run has looked, and is {kept}; {confirmed}"
+    yield "stray_mass", f"{f['stray_mass']:.1%} of the mass is unconfirmed by runs, and {kept}; {confirmed}"
     yield (
         "Emulator",
         f"error {_rounded(f['error_to_noise'])} times the noise, in the {f['validation_runs']} runs nearest the "
@@ -144,7 +151,7 @@ def _rows(figures: dict[str, Any]) -> Iterator[tuple[str, str]]:
 
 
 def _rounded(value: float) -> str:
-    return f"{float(f'{value:.2g}'):g}"
+    return "under 0.001" if value < 0.001 else f"{float(f'{value:.2g}'):g}"
 
 
 def _of_sampler(figures: dict[str, Any], *, r_hat: float, ess: float, divergences: float) -> Iterator[Doubt]:
@@ -166,17 +173,22 @@ def _of_sampler(figures: dict[str, Any], *, r_hat: float, ess: float, divergence
 def _of_runs(design: Any) -> Iterator[Doubt]:
     failed = design.isel(run=np.isin(design["status"].values, ["failed", "timeout"]))
     if failed.sizes["run"]:
-        # The last line of a traceback or of a solver's log names the fault.
-        endings = [str(message).strip().rpartition("\n")[2] or "no message" for message in failed["message"].values]
-        ending, count = Counter(endings).most_common(1)[0]
+        reasons = [str(message).strip().partition("\n")[0] or "no reason" for message in failed["message"].values]
+        reason, count = Counter(reasons).most_common(1)[0]
         yield Doubt(
             "failed_runs",
-            f'Of the runs that failed, {count} of {len(endings)} ended with "{ending[:160]}".',
-            "ac.plot_design shows where they lie.",
+            f'The commonest failure ({count} of {len(reasons)}) is "{reason[:200]}".',
+            "ac.plot_design shows where runs failed, and the design group holds every message.",
         )
 
 
 def _of_emulator(figures: dict[str, Any]) -> Iterator[Doubt]:
+    if figures["confirmed_basins"] and figures["stray_mass"] > _MUCH_STRAY:
+        yield Doubt(
+            "stray_mass",
+            "The emulator is too unsure away from the runs to rule out another mode.",
+            "If the simulator may fit the data in a second way, raise the budget: spare runs go to look for it.",
+        )
     if figures["error_to_claim"] > 2.5 and figures["error_to_noise"] > 0.1:
         yield Doubt(
             "overconfident",

@@ -158,7 +158,7 @@ def _decorrelate(relative: Array, scores: Array) -> tuple[Array, Array]:
     """The pivot order and the pivoted Cholesky errors. Runs that others determine to rounding are left out."""
     if not len(relative):
         return np.empty(0, int), scores
-    factor, pivots, rank, _ = lapack.dpstrf(relative, lower=1, tol=max(1e-12 * relative.max(), JITTER / 2))
+    factor, pivots, rank, _ = lapack.dpstrf(relative, lower=1, tol=1e-13 * relative.max())
     order = pivots[:rank] - 1
     return order, solve_triangular(factor[:rank, :rank], scores[order], lower=True)
 

@@ -5,6 +5,7 @@ from typing import Any
 
 import matplotlib.pyplot as plt
 import numpy as np
+from matplotlib.ticker import LogLocator, MaxNLocator, NullFormatter
 
 from pymc_adaptcal.arrays import Array
 
@@ -49,6 +50,17 @@ def legend(axes: Array, own_figure: bool) -> None:
 
 def title(ax: Any, text: str) -> None:
     ax.set_title(text, loc="left", fontsize="medium")
+
+
+def plain_ticks(axis: Any, integer: bool = False) -> None:
+    """A few ticks with plain numbers, also on a logarithmic axis. The limits must be set."""
+    low, high = axis.get_view_interval()
+    if axis.get_scale() == "linear":
+        axis.set_major_locator(MaxNLocator(4, steps=[1, 2, 5, 10], integer=integer))
+    elif 4 * low < high < 1e4 * low:
+        axis.set_major_locator(LogLocator(subs=(1, 2, 5) if high < 100 * low else (1,)))
+        axis.set_major_formatter("{x:g}")
+        axis.set_minor_formatter(NullFormatter())
 
 
 def _grid(rows: int, columns: int, figsize: Size, size: tuple[float, float], **options: Any) -> Array:

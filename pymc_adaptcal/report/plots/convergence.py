@@ -3,7 +3,7 @@
 from typing import Any
 
 import numpy as np
-from matplotlib.ticker import MaxNLocator, PercentFormatter
+from matplotlib.ticker import PercentFormatter
 
 from pymc_adaptcal.arrays import Array
 from pymc_adaptcal.design.doubts import UNRESOLVED
@@ -31,10 +31,11 @@ def plot_convergence(idata: Any, *, ax: Any = None, figsize: canvas.Size = None)
     counts = np.arange(1, len(ok) + 1)
     axes = fit, divergence, stray = canvas.row(3, ax, figsize)
 
-    misses = np.sqrt(facts["misfits"] / facts["n_data"])
+    misses = np.maximum(np.sqrt(facts["misfits"] / facts["n_data"]), 1e-3)
     fit.scatter(counts[ok], misses, 16, color=canvas.GREY, linewidths=0, label="run")
     fit.step(counts[ok], np.minimum.accumulate(misses), where="post", color=canvas.INK, label="best so far")
     if not ok.all():
+        fit.set_ymargin(0.12)
         fit.scatter(counts[~ok], np.full((~ok).sum(), 0.97), transform=fit.get_xaxis_transform(), **canvas.FAILED)
     fit.axhline(1.0, color=canvas.GREY, linestyle="--", linewidth=1, label="goal")
     fit.set(yscale="log", ylabel="residuals ÷ noise")
@@ -60,6 +61,8 @@ def plot_convergence(idata: Any, *, ax: Any = None, figsize: canvas.Size = None)
     canvas.title(stray, "Mass where no run has looked")
     for panel in axes:
         panel.set(xlabel="runs", xlim=(0, len(ok) * 1.04))
-        panel.xaxis.set_major_locator(MaxNLocator(5, steps=[1, 2, 5, 10], integer=True))
+        canvas.plain_ticks(panel.xaxis, integer=True)
+    for panel in (fit, divergence):
+        canvas.plain_ticks(panel.yaxis)
     canvas.legend(axes, ax is None)
     return axes

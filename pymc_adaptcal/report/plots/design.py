@@ -75,20 +75,25 @@ def plot_design(
     design = groups.read_group(idata, "design")
     design = design.isel(run=design["status"].values != "cancelled")
     views = _views(idata, design, var_names, kind)
+    crowded = len(views) > 6
     if len(views) == 1:
         axes = canvas.row(2, ax, figsize, (4.2, 3.5))[None]
     else:
-        size, across = ((3.3, 2.7), 3) if len(views) <= 6 else ((2.6, 1.7), 5)
+        size, across = ((2.6, 1.6), 5) if crowded else ((3.3, 2.7), 3)
         axes = canvas.stacks(len(views), ax, figsize, size, across=across)
     ids, status = design["run"].values, design["status"].values
     colours = {"cmap": _ORDER, "norm": Normalize(ids.min(), ids.max())}
     for (across_axis, up_axis), pair in zip(views, axes, strict=True):
         for panel, close in zip(pair, (False, True), strict=True):
             _posterior(panel, across_axis, up_axis, close)
-            dots = _runs(panel, across_axis.runs, up_axis.runs, ids, status, colours, small=len(views) > 6)
+            dots = _runs(panel, across_axis.runs, up_axis.runs, ids, status, colours, crowded)
             _frame(panel, across_axis, up_axis, close)
-            canvas.title(panel, "Close to the posterior" if close else "Prior's range") if len(views) <= 6 else None
-    if views[0][0].label != "run" or views[0][0].draws is not None:
+            if not crowded:
+                canvas.title(panel, "Close to the posterior" if close else "Prior's range")
+        if crowded:
+            pair[0].set(xlabel="")
+            pair[1].set(ylabel=f"{up_axis.label}, close")
+    if views[0][0].runs.dtype.kind != "i":  # Otherwise the run's number is an axis already.
         bar = axes[0, 0].figure.colorbar(dots, ax=list(axes.flat), label="run", fraction=0.04, aspect=30, pad=0.02)
         bar.locator = MaxNLocator(integer=True)
         bar.outline.set_visible(False)
@@ -128,8 +133,12 @@ def _columns(labels: list[str], var_names: Any) -> list[int]:
 def _posterior(ax: Any, across: _Axis, up: _Axis, close: bool) -> None:
     assert up.draws is not None
     if across.draws is None:
-        # The edge keeps a band in sight that is thinner than a pixel.
-        ax.axhspan(*np.quantile(up.draws, [0.025, 0.975]), color=canvas.BLUE, alpha=0.3, label="posterior, 95%")
+        logged = up.scale(close) == "log"
+        counts, edges = np.histogram(np.log(up.draws) if logged else up.draws, 24)
+        # The outline keeps a histogram in sight that is thinner than a pixel.
+        style = {"facecolor": (canvas.BLUE, 0.25), "edgecolor": (canvas.BLUE, 0.6), "linewidth": 0.8, "fill": True}
+        style |= {"orientation": "horizontal", "transform": ax.get_yaxis_transform(), "label": "posterior"}
+        ax.stairs(counts / counts.max(), np.exp(edges) if logged else edges, **style)
         return
     points = thinned(across.draws, 1500), thinned(up.draws, 1500)
     ax.scatter(*points, s=9, color=canvas.BLUE, alpha=0.25, linewidths=0, rasterized=True)
@@ -149,7 +158,7 @@ def _marked(axis: _Axis) -> Array:
 
 def _runs(ax: Any, x: Array, y: Array, ids: Array, status: Array, colours: dict[str, Any], small: bool) -> Any:
     ok, failed, pending = status == "ok", np.isin(status, ["failed", "timeout"]), status == "pending"
-    size = 12 if small or len(x) > 150 else 34
+    size = 18 if small or len(x) > 150 else 34
     dots = ax.scatter(x[ok], y[ok], size, ids[ok], edgecolors="white", linewidths=0.5, zorder=3, **colours)
     ax.scatter([], [], 30, color=_ORDER(0.5), linewidths=0, label="run")
     if failed.any():
@@ -162,9 +171,8 @@ def _runs(ax: Any, x: Array, y: Array, ids: Array, status: Array, colours: dict[
 def _frame(ax: Any, across: _Axis, up: _Axis, close: bool) -> None:
     ax.set(xscale=across.scale(close), yscale=up.scale(close), xlabel=across.label, ylabel=up.label)
     ax.set(xlim=across.limits(close), ylim=up.limits(close))
-    for line, axis in ((ax.xaxis, across), (ax.yaxis, up)):
-        if line.get_scale() == "linear":
-            line.set_major_locator(MaxNLocator(4, steps=[1, 2, 5, 10], integer=axis.runs.dtype.kind == "i"))
+    canvas.plain_ticks(ax.xaxis, integer=across.runs.dtype.kind == "i")
+    canvas.plain_ticks(ax.yaxis)
 
 
 def _widened(values: Array, share: float) -> Array:

@@ -69,6 +69,8 @@ def plot_fit(idata: Any, *, ax: Any = None, figsize: canvas.Size = None) -> Arra
         top.scatter(x, natural(data[rows]), dot, color=canvas.INK, linewidths=0, zorder=3, label="data")
         wide = signature.transform == "log" and len(rows) and middle[rows].max() > 10 * middle[rows].min()
         top.set(ylabel=signature.name, yscale="log" if wide else "linear")
+        if wide:
+            canvas.plain_ticks(top.yaxis)
         top.tick_params(labelbottom=False)
         canvas.title(top, layout.titles[series])
 

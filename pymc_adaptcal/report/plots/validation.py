@@ -3,7 +3,6 @@
 from typing import Any
 
 import numpy as np
-from matplotlib.ticker import MaxNLocator
 from scipy.stats import norm
 
 from pymc_adaptcal.arrays import Array
@@ -52,6 +51,8 @@ def plot_validation(
     sizes.plot(limits, limits, label="as claimed", **_GUIDE)
     sizes.axhline(1.0, linestyle="--", label="the noise", **_GUIDE)
     sizes.set(xlim=limits, ylim=limits)
+    for axis in (sizes.xaxis, sizes.yaxis):
+        canvas.plain_ticks(axis)
     canvas.title(sizes, f"{checks.attrs['method'].capitalize()} errors")
 
     quantiles.plot([-3, 3], [-3, 3], **_GUIDE)
@@ -60,7 +61,8 @@ def plot_validation(
 
     pivots.axhspan(-1.96, 1.96, color=canvas.GREY, alpha=0.2, linewidth=0, zorder=0, label="95% expected")
     pivots.set(xlabel="pivot order", ylabel="decorrelated error")
-    pivots.xaxis.set_major_locator(MaxNLocator(5, steps=[1, 2, 5, 10], integer=True, min_n_ticks=1))
+    pivots.set_xlim(0, np.nanmax(checks["pivot"]) + 2)
+    canvas.plain_ticks(pivots.xaxis, integer=True)
     canvas.title(pivots, "Pivoted Cholesky errors")
     for panel in (quantiles, pivots):
         reach = max(3.5, *np.abs(panel.get_ylim()))
