@@ -7,6 +7,7 @@ the log and not in the final store, and repeated if it is in the log twice. Need
 """
 
 import argparse
+import logging
 import multiprocessing
 import sys
 import tempfile
@@ -24,7 +25,7 @@ X = np.linspace(0.0, 2.0, 5)
 SCRIPT = """
 sleep "$4"
 awk -v a="$1" -v b="$2" 'BEGIN { for (x = 0; x <= 2; x += 0.5) printf "%.17g\\n", a * exp(-b * x) }'
-echo "$1" >> "$3"
+echo "$1 $2" >> "$3"
 """
 
 
@@ -33,7 +34,7 @@ def function(log):
         time.sleep(SECONDS)
         output = a * np.exp(-b * x)
         with log.open("a") as file:
-            print(repr(a), file=file)
+            print(a, b, file=file)
         return output
 
     return decay
@@ -69,8 +70,8 @@ def trial(simulator, root, most_kills, rng):
             raise RuntimeError("A resumed calibration raised an error.")
         kills += 1
     runs = calibrated(simulator, folder, seed)
-    logged = [float(line) for line in (folder / "log").read_text().split()]
-    kept = runs.theta.sel(parameter="a").values[runs.status == "ok"]
+    logged = [tuple(row) for row in np.loadtxt(folder / "log")]
+    kept = [tuple(row) for row in runs.theta.values[runs.status == "ok"]]
     same = runs.drop_vars("seconds").identical(unbroken.drop_vars("seconds"))
     faults = {"lost": len(set(logged) - set(kept)), "repeated": len(logged) - len(set(logged)), "changed": not same}
     return Counter(kills=kills, calibrations=1, runs=len(kept), **faults)
@@ -82,6 +83,7 @@ def main():
     parser.add_argument("--seed", type=int, default=0)
     parser.add_argument("--only", choices=["function", "program"])
     options = parser.parse_args()
+    logging.getLogger("pymc_adaptcal").setLevel(logging.WARNING)
     rng, faults = np.random.default_rng(options.seed), 0
     print("| simulator | kills | calibrations | runs | lost | repeated | designs changed |", flush=True)
     for simulator in (each for each in (function, program) if options.only in (None, each.__name__)):
@@ -90,7 +92,7 @@ def main():
             with tempfile.TemporaryDirectory() as root:
                 total += trial(simulator, Path(root), options.kills - total["kills"], rng)
         counts = [total[key] for key in ("kills", "calibrations", "runs", "lost", "repeated", "changed")]
-        print("", simulator.__name__, *counts, "", sep=" | ", flush=True)
+        print(f"| {simulator.__name__} | {' | '.join(map(str, counts))} |", flush=True)
         faults += sum(counts[3:])
     return int(faults > 0)
 

@@ -73,7 +73,7 @@ def test_a_free_worker_gets_a_new_run_while_another_is_busy(tmp_path):
         try:
             (tmp_path / "slow").mkdir()
         except FileExistsError:
-            (tmp_path / repr(a)).touch()
+            (tmp_path / f"{a} {b}").touch()
         else:  # This run ends only after all the others, which a loop in batches would never make.
             wait_until(lambda: len(list(tmp_path.iterdir())) == 10)
         return decay(x, a, b)
@@ -170,7 +170,7 @@ def test_a_standard_process_pool_takes_lambdas_and_stays_open():
 
 def test_dask_finishes_although_a_worker_is_killed(client, tmp_path):
     def fn(x, a, b):
-        (tmp_path / repr(a)).touch()
+        (tmp_path / f"{a} {b}").touch()
         if len(list(tmp_path.iterdir())) >= 7:
             try:
                 (tmp_path / "killed").mkdir()

@@ -5,7 +5,7 @@ import shutil
 
 import numpy as np
 import pytest
-from scipy import optimize, special, stats
+from scipy import linalg, optimize, special, stats
 
 from examples import fin, pumping_test, solar_cell
 from pymc_adaptcal.runs.ledger import Ledger
@@ -132,27 +132,27 @@ def test_modflow_never_gets_nan_and_its_signal_is_named(aquifer):
 
 
 def exact_cell_posterior(voltage, current):
-    """Means and sds of the example's free variables under the closed form, by importance sampling."""
+    """Means and sds of the example's parameters and noise under the closed form, by importance sampling.
 
-    def log_density(u):
-        iph, log_i0, rs, log_rsh, n, log_noise = np.atleast_2d(u).T[:, :, None]
-        mean, noise = diode(voltage, iph, np.exp(log_i0), rs, np.exp(log_rsh), n), np.exp(log_noise)
-        prior = (stats.halfnorm.logpdf(noise, scale=0.01) + log_noise)[:, 0]
-        return stats.norm.logpdf(current, mean, noise).sum(axis=1) + prior
+    It works in iph, log i0, rs, 1/rsh, 1/n and log noise, where the posterior's ridge is straight.
+    """
 
-    def curve(v, iph, log_i0, rs, log_rsh, n):
-        return diode(v, iph, np.exp(log_i0), rs, np.exp(log_rsh), n)
+    def natural(iph, log_i0, rs, conductance, slope):
+        return iph, np.exp(log_i0), rs, 1 / conductance, 1 / slope
 
-    mode, covariance = optimize.curve_fit(curve, voltage, current, [0.76, -15, 0.04, 4, 1.5])
-    shape = 1.5 * np.block([[covariance, np.zeros((5, 1))], [np.zeros(5), 0.03]])
-    proposal = stats.multivariate_t([*mode, np.log(9e-4)], shape, df=8, seed=1)
+    start = [0.76, -15, 0.04, 0.02, 0.68]
+    mode, covariance = optimize.curve_fit(lambda v, *u: diode(v, *natural(*u)), voltage, current, start)
+    proposal = stats.multivariate_t([*mode, np.log(9e-4)], linalg.block_diag(covariance, 0.03), df=6, seed=1)
     u = proposal.rvs(100_000)
-    low, high = [0.7, np.log(1e-8), 0.01, np.log(10), 1], [0.8, np.log(1e-5), 0.1, np.log(200), 2]
-    u = u[((low < u[:, :5]) & (u[:, :5] < high)).all(axis=1)]
-    weights = special.softmax(log_density(u) - proposal.logpdf(u))
+    draws = np.column_stack([*natural(*u.T[:5]), np.exp(u[:, 5])])
+    inside = (([0.7, 1e-8, 0.01, 10, 1, 0] < draws) & (draws < [0.8, 1e-5, 0.1, 200, 2, 1])).all(axis=1)
+    u, draws = u[inside], draws[inside]
+    rsh, n, noise = draws.T[3:]
+    prior = stats.halfnorm.logpdf(noise, scale=0.01) + np.log(rsh * n**2 * noise)
+    likelihood = stats.norm.logpdf(current, diode(voltage, *draws.T[:5, :, None]), noise[:, None]).sum(axis=1)
+    weights = special.softmax(prior + likelihood - proposal.logpdf(u))
     assert 1 / (weights @ weights) > 5000
-    u[:, [1, 3, 5]] = np.exp(u[:, [1, 3, 5]])
-    return weights @ u, np.sqrt(weights @ (u - weights @ u) ** 2)
+    return weights @ draws, np.sqrt(weights @ (draws - weights @ draws) ** 2)
 
 
 @pytest.mark.slow

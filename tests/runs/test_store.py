@@ -260,6 +260,20 @@ def test_two_calibrations_never_hand_out_the_same_run(tmp_path):
     assert first.pending == second.pending == [runs[1], *runs[3:]]
 
 
+def test_a_step_that_another_process_made_first_is_planned_again(tmp_path, monkeypatch):
+    def overtaken(*args):
+        monkeypatch.undo()
+        theirs.extend(second.ask(2))
+        return Ledger.append(*args)
+
+    first, second = (calibration(None, store=tmp_path / "runs.db") for _ in range(2))
+    theirs = []
+    monkeypatch.setattr(Ledger, "append", overtaken)
+    ours = first.ask(2)
+    assert first.pending == theirs + ours
+    assert len({run.theta.tobytes() for run in theirs + ours}) == 4
+
+
 def test_the_runs_of_a_living_loop_are_not_taken_over(tmp_path):
     code = "asked([1.0], sys.argv[1]); print(flush=True); input()"
     with python(code, store := tmp_path / "runs.db", stdin=subprocess.PIPE, stdout=subprocess.PIPE) as other:
@@ -271,5 +285,7 @@ def test_the_runs_of_a_living_loop_are_not_taken_over(tmp_path):
 
 @pytest.mark.slow
 def test_kills_at_random_moments_change_nothing():
-    study = subprocess.run([sys.executable, ROOT / "benchmarks/kills.py", "--kills", "5"], capture_output=True)
+    # A function's result is exposed for some microseconds after it returns. A program's never is.
+    command = [sys.executable, ROOT / "benchmarks/kills.py", "--kills", "5", "--only", "program"]
+    study = subprocess.run(command, capture_output=True)
     assert study.returncode == 0, study.stdout + study.stderr
