@@ -36,7 +36,8 @@ def descend(state: State, likelihood: Likelihood, row: int, radius: float) -> Mo
     log_prior, theta = prior.evaluate(points)
     mean, relative = likelihood.emulator.relative_moments(theta)
     residuals = likelihood.miss(mean)
-    now = likelihood.observation.misfit(state.outputs[[row]])[0] - likelihood.floor
+    # What the solver's own noise adds to the run's misfit cannot be won back.
+    now = min(state.misfits[row], likelihood.misfit(state.theta[[row]])[0]) - likelihood.floor
     # The prior may hold a step back but not drive one: hyperparameters can raise it without moving θ.
     room = now + 2.0 * np.clip(log_prior - prior.evaluate(start[None])[0], -1e100, 0.0)
     promises = room - (residuals**2).sum(axis=1)

@@ -62,8 +62,14 @@ class Likelihood:
     def misfit(self, theta: Array) -> Array:
         return self.floor + (self.residuals(theta) ** 2).sum(axis=1)
 
+    def expected_misfit(self, theta: Array) -> Array:
+        """E[SS] = ‖z − μ‖² + tr V, whitened."""
+        mean, relative = self.emulator.relative_moments(theta)
+        rows = self.factor.reshape(-1, self.shape[1])
+        return self.floor + (self.miss(mean) ** 2).sum(axis=1) + (relative * (rows.T @ rows)).sum(axis=(1, 2))
+
     def spread(self, theta: Array) -> tuple[Array, Array]:
-        """The residuals, and what the emulator's error adds to the expected misfit (S,)."""
+        """The residuals, and what the emulator's error adds to the misfit (S,), were the sites independent."""
         mean, relative = self.emulator.relative_moments(theta, full=False)
         return self.miss(mean), relative @ (self.emulator.process.variances @ self.precision)
 

@@ -7,12 +7,16 @@ from typing import Any
 import numpy as np
 
 from pymc_adaptcal.arrays import Array
+from pymc_adaptcal.design.information import Information
 from pymc_adaptcal.design.likelihood import Likelihood
 from pymc_adaptcal.design.modes import Mode
 from pymc_adaptcal.design.particles import Mixture, effective_size, log_sum, resample, temper
 from pymc_adaptcal.design.prior import Prior
 from pymc_adaptcal.design.region import Basin, Fence
 from pymc_adaptcal.emulator.evidence import T
+
+_HARMLESS = 0.05
+"""An error that moves a basin's posterior by fewer nats than this does not count against it."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -64,9 +68,15 @@ class Posterior:
         rng = self._rng(0)
         return np.array([np.median(self.error(self.prior.evaluate(self.around(m, 32, rng))[1])) for m in self.modes])
 
-    @property
+    @cached_property
     def confirmed(self) -> Array:
-        return self.errors <= self.tolerance
+        """Whether the error is small in each mode. At sites that say little of θ, it may be larger."""
+        confirmed, rng = self.errors <= self.tolerance, self._rng(4)
+        if not self.likelihood.diagonal:
+            for row in np.flatnonzero(~confirmed & (self.errors < 10.0 * self.tolerance)):
+                theta = self.prior.evaluate(self.around(self.modes[row], 48, rng))[1]
+                confirmed[row] = Information(self.likelihood, theta).remaining(rng) < _HARMLESS
+        return confirmed
 
     @cached_property
     def fence(self) -> Fence:

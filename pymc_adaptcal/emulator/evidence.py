@@ -6,6 +6,7 @@ from functools import cached_property
 
 import numpy as np
 from scipy.spatial.distance import cdist
+from scipy.special import expit
 
 from pymc_adaptcal.arrays import Array
 from pymc_adaptcal.emulator.kernels import KERNELS, Correlation
@@ -50,6 +51,7 @@ class Evidence:
         wide, free = (np.inf, 0.0) if plain else (1.0, 1.0)
         nugget = np.log(JITTER + (0.0 if isinstance(self.options.nugget, str) else self.options.nugget))
         top = np.log(0.5) if self.options.nugget == "auto" else nugget
+        floors = free * (d > 0) * T.get("floors", 1)
         reach = 8.0 * self.remoteness.any()
         focus = np.log(T["focus"])
         rows = [
@@ -57,6 +59,7 @@ class Evidence:
             *[(np.log(T["site_ell"]), wide, np.log(0.005), np.log(50.0))] * d,
             *[(0.0, T["warp"], -3.0 * free, 3.0 * free)] * p,
             *[(0.0, T["shear"], -3.0 * free, 3.0 * free)] * (p * (p - 1)),
+            *[(-1.0, 2.0, -8.0 * floors, 8.0 * floors)] * 2,
             (nugget, 15.0, nugget, top),
             (focus, T["focus_sd"], focus - 2 * reach, focus + reach),
         ]
@@ -67,10 +70,12 @@ class Evidence:
         """The correlation, the solver's nugget, and the factor of `remoteness`."""
         p, d = self.u.shape[1], self.sites.shape[1]
         shear = np.eye(p)
-        shear[self._off_diagonal] = hyper[2 * p + d : -2]
+        shear[self._off_diagonal] = hyper[2 * p + d : -4]
         metric = np.exp(-hyper[:p, None]) * shear
         constant = 0.0 if self.options.plain else T["const"]
-        correlation = Correlation(*kernels, metric, hyper[p + d : 2 * p + d], np.exp(hyper[p : p + d]), constant)
+        floors = expit(hyper[-4:-2]) * (d > 0 and not self.options.plain) * T.get("floors", 1)
+        warp, site_scales = hyper[p + d : 2 * p + d], np.exp(hyper[p : p + d])
+        correlation = Correlation(*kernels, metric, warp, site_scales, constant, float(floors[0]), float(floors[1]))
         return correlation, float(np.exp(hyper[-2])), float(np.exp(hyper[-1]))
 
     def process(self, hyper: Array, kernels: tuple[str, str]) -> tuple[Process, Array]:
@@ -96,14 +101,13 @@ class Evidence:
     def loss(self, hyper: Array, kernels: tuple[str, str]) -> tuple[float, Array]:
         """The negative log posterior of the hyperparameters, and its gradient."""
         k, nugget, focus = self.unpack(hyper, kernels)
-        kernel, site_kernel = KERNELS[k.kernel], KERNELS[k.site_kernel]
         bent = k.bend(self.u)
         features = bent @ k.metric
         r2 = cdist(features, features, "sqeuclidean")
-        k_theta = kernel(r2)
+        k_theta = k.radial(r2)
         gaps, membership = self._site_gaps
         site_r2 = gaps / k.site_scales[:, None, None] ** 2
-        site_factors = site_kernel(site_r2)
+        site_factors = k.site_factor(site_r2)
         among = site_factors.prod(0)
         k_x = membership @ among @ membership.T if len(gaps) else 1.0
         matrix = k_theta * k_x + k.constant
@@ -111,14 +115,19 @@ class Evidence:
 
         value, d_matrix = self._likelihood(matrix)
 
-        d_r2 = d_matrix * k_x * kernel.slope(r2)
+        d_r2 = d_matrix * k_x * k.radial_slope(r2)
         d_features = 4.0 * (d_r2.sum(1)[:, None] * features - d_r2 @ features)
         d_metric = bent.T @ d_features
-        d_sites = np.empty(0)
+        d_sites, d_floors = np.empty(0), [0.0, 0.0]
         if len(gaps):
             d_among = (membership.T @ (d_matrix * k_theta) @ membership) * among
-            ratio = site_kernel.slope(site_r2) / np.maximum(site_factors, 1e-300)
-            d_sites = -2.0 * (d_among * ratio * site_r2).sum((1, 2))
+            d_factors = d_among / np.maximum(site_factors, 1e-300)
+            slopes = (1.0 - k.site_floor) * KERNELS[k.site_kernel].slope(site_r2)
+            d_sites = -2.0 * (d_factors * slopes * site_r2).sum((1, 2))
+            d_floors = [
+                k.floor * np.sum(d_matrix * k_x * (1.0 - k_theta)),
+                k.site_floor * np.sum(d_factors * (1.0 - site_factors)),
+            ]
         p, d_diagonal = len(k.warp), np.diag(d_matrix)
         gradient = np.concatenate(
             [
@@ -126,6 +135,7 @@ class Evidence:
                 d_sites,
                 ((d_features @ k.metric.T) * k.bend_sensitivity(self.u)).sum(0),
                 (d_metric * np.exp(-hyper[:p, None]))[self._off_diagonal],
+                d_floors,
                 [nugget * d_diagonal.sum(), focus * d_diagonal @ self.remoteness],
             ]
         )

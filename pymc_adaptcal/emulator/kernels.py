@@ -69,6 +69,8 @@ class Correlation:
 
     k_x is a product over the coordinates of x. k_θ is radial in the features of u, which are each
     coordinate bent by `warp`, then multiplied by `metric`. The constant stands for the unknown mean.
+    k_θ never falls below `floor`, nor a factor of k_x below `site_floor`. Multiplied out, that adds effects
+    of each input on its own to those of all inputs together, and few runs suffice to learn them.
     """
 
     kernel: str
@@ -77,6 +79,20 @@ class Correlation:
     warp: Array
     site_scales: Array
     constant: float
+    floor: float
+    site_floor: float
+
+    def radial(self, r2: Any, xp: Any = np) -> Any:
+        """k_θ at a squared distance between features."""
+        values = KERNELS[self.kernel](r2, xp)
+        return self.floor + (1.0 - self.floor) * values if self.floor else values
+
+    def radial_slope(self, r2: Array) -> Array:
+        return (1.0 - self.floor) * KERNELS[self.kernel].slope(r2)
+
+    def site_factor(self, r2: Any, xp: Any = np) -> Any:
+        """One coordinate's factor of k_x, at a squared distance in its length scales."""
+        return self.site_floor + (1.0 - self.site_floor) * KERNELS[self.site_kernel](r2, xp)
 
     def bend(self, u: Any, xp: Any = np) -> Any:
         """A smooth increasing map of each coordinate. Its slope is between 0 and 2, and 1 at the centre."""
@@ -96,5 +112,5 @@ class Correlation:
     def between_sites(self, a: Array, b: Array) -> Array:
         product = np.ones((len(a), len(b)))
         for i, scale in enumerate(self.site_scales):
-            product *= KERNELS[self.site_kernel](((a[:, i, None] - b[:, i]) / scale) ** 2)
+            product *= self.site_factor(((a[:, i, None] - b[:, i]) / scale) ** 2)
         return product

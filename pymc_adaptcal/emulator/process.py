@@ -14,7 +14,7 @@ from scipy.linalg import blas, lapack
 from scipy.spatial.distance import cdist
 
 from pymc_adaptcal.arrays import Array
-from pymc_adaptcal.emulator.kernels import KERNELS, Correlation
+from pymc_adaptcal.emulator.kernels import Correlation
 
 Pullback = Callable[[Array, Array], Array]
 
@@ -65,12 +65,12 @@ class Process:
     def between(self, u: Array, other_u: Array) -> Array:
         """The θ factor of the correlation."""
         k = self.correlation
-        return KERNELS[k.kernel](cdist(k.features(u), k.features(other_u), "sqeuclidean"))
+        return k.radial(cdist(k.features(u), k.features(other_u), "sqeuclidean"))
 
     def to_runs(self, u: Array) -> Array:
         """The θ factor of the correlation with each run, (S, M)."""
         k = self.correlation
-        return KERNELS[k.kernel](cdist(k.features(u), self.features, "sqeuclidean"))
+        return k.radial(cdist(k.features(u), self.features, "sqeuclidean"))
 
     @cached_property
     def whitener(self) -> Array:
@@ -157,16 +157,15 @@ class Slice:
     def linearize(self, u: Array) -> tuple[Array, Array, Pullback]:
         """`moments` at one u, and the map from their cotangents to u's."""
         process, k = self.process, self.process.correlation
-        kernel = KERNELS[k.kernel]
         steps = k.features(u) - process.features
         r2 = np.einsum("mq,mq->m", steps, steps)
-        w = process.whiten(kernel(r2) * self.to_runs + k.constant)
+        w = process.whiten(k.radial(r2) * self.to_runs + k.constant)
         mean = (w @ process.innovations).T + self._trend(u)
 
         def pullback(d_mean: Array, d_cov: Array) -> Array:
             d_w = d_mean.T @ process.innovations.T - (d_cov + d_cov.T) @ w
             d_rows = blas.dtrmm(1.0, process.whitener, d_w.T, lower=1, trans_a=1, overwrite_b=1).T
-            d_r2 = np.einsum("nm,nm->m", d_rows, self.to_runs) * kernel.slope(r2)
+            d_r2 = np.einsum("nm,nm->m", d_rows, self.to_runs) * k.radial_slope(r2)
             return k.bend_slope(u) * (k.metric @ (2.0 * d_r2 @ steps)) + self._slopes @ d_mean.sum(1)
 
         return mean, self._floor + k.constant - w @ w.T, pullback
@@ -175,7 +174,7 @@ class Slice:
         """`moments` at one u, from the plain array operations of `xp`."""
         process, k = self.process, self.process.correlation
         r2 = ((k.features(u, xp) - process.features) ** 2).sum(axis=1)
-        w = (KERNELS[k.kernel](r2, xp) * self.to_runs + k.constant) @ process.whitener.T
+        w = (k.radial(r2, xp) * self.to_runs + k.constant) @ process.whitener.T
         return (w @ process.innovations).T + self._trend(u), self._floor + k.constant - w @ w.T
 
     @cached_property

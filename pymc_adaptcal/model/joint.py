@@ -7,7 +7,6 @@ import pymc as pm
 import pytensor.tensor as pt
 
 from pymc_adaptcal.emulator.emulator import Emulator
-from pymc_adaptcal.emulator.kernels import KERNELS
 from pymc_adaptcal.emulator.process import regressors
 from pymc_adaptcal.model.compat import cholesky
 
@@ -32,9 +31,9 @@ def joint_moments(emulator: Emulator, theta: Any) -> tuple[Any, Any, Any]:
 
     def between(u: Any, x: Any, other_u: Any, other_x: Any) -> Any:
         features, others = (k.bend(v, pt) / stretch[:p] @ k.metric for v in (u, other_u))
-        product = KERNELS[k.kernel](((features[:, None] - others) ** 2).sum(axis=2), pt)
+        product = k.radial(((features[:, None] - others) ** 2).sum(axis=2), pt)
         for i, scale in enumerate(k.site_scales):
-            product = product * KERNELS[k.site_kernel](
+            product = product * k.site_factor(
                 ((x[:, i, None] - other_x[:, i]) / (scale * stretch[p + i])) ** 2, pt
             )
         return pt.broadcast_to(product, (len(x), len(other_x))) + k.constant

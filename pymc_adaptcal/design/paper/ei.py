@@ -107,8 +107,7 @@ class EI(Strategy):
     ) -> tuple[Array, float]:
         """The θ of largest EI, and its logarithm. The level to beat is the least expected at an earlier θ."""
         prior, points = state.prior, state.prior.locate(earlier)
-        residuals, error = likelihood.spread(earlier)
-        levels = likelihood.floor + (residuals**2).sum(axis=1) + error + self._penalty(state, points)
+        levels = likelihood.expected_misfit(earlier) + self._penalty(state, points)
         improvement = Improvement(likelihood, float(levels.min()))
 
         def score(points: Array, keep: int | None = None, theta: Array | None = None) -> Array:

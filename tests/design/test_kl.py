@@ -1,0 +1,101 @@
+"""The default strategy, against posteriors by quadrature."""
+
+import numpy as np
+import pytest
+from scipy import special
+
+from pymc_adaptcal.design.doubts import find_doubts
+from tests.box import Box, decay, draws, wave
+
+
+def codes(state):
+    return {doubt.code for doubt in find_doubts(state)}
+
+
+def local_divergence(box, state):
+    """KL(APD‖SPD) on a grid that covers the true posterior."""
+    reach = 0.1 * box.stated if box.stated == 1 else 0.04
+    return box.divergence(state.emulator, box.grid(60, np.array(box.truth) - reach, np.array(box.truth) + reach))
+
+
+def mirror():
+    """θ₀ and −θ₀ fit alike, and the prior's box holds both."""
+    x = np.linspace(0.1, 3, 15)
+    return Box(lambda x, t: np.sin(t[:, :1] ** 2 * x / 2) + t[:, 1:] * x, x, [(-2, 2), (-1, 1)], [1.2, 0.2], 0.02)
+
+
+@pytest.mark.parametrize("batch", [1, 4])
+def test_a_needle_is_resolved_in_a_few_runs(batch):
+    box = decay()
+    state = box.calibrate(15 if batch == 1 else 22, batch=batch)
+    assert local_divergence(box, state) < 0.01
+    assert state.kl_estimate < 0.1 and not codes(state)
+    assert len(np.unique(state.theta, axis=0)) == len(state.theta)
+
+
+def test_a_pointwise_design_beats_a_one_shot_design_by_far():
+    box = wave()
+    grid = box.grid(2000)
+    assert box.divergence(box.calibrate(30).emulator, grid) < 0.02
+    assert box.divergence(box.calibrate(30, initial=30).emulator, grid) > 0.2
+
+
+def test_both_mirror_image_modes_are_found_and_weighed():
+    state = mirror().calibrate(60)
+    assert np.mean(draws(state)[:, 0] < 0) == pytest.approx(0.5, abs=0.05)
+    assert not codes(state)
+
+
+def test_unequal_modes_get_their_weights():
+    box = wave([0.1, 0.3, 0.8], truth=12.5)
+    grid = box.grid(4000)
+    share = special.softmax(box.log_likelihood(grid))[grid[:, 0] < 11].sum()
+    assert 0.1 < share < 0.9
+    assert np.mean(draws(box.calibrate(30))[:, 0] < 11) == pytest.approx(share, abs=0.05)
+
+
+def test_tol_stops_early_but_only_after_restarts():
+    box = decay()
+    state = box.calibrate(60, tol=0.01)
+    assert len(state.runs) < 40 and "restart" in [run.source for run in state.runs]
+    assert local_divergence(box, state) < 0.01
+
+
+def test_too_few_runs_are_in_doubt_and_leave_all_mass_stray():
+    state = decay().calibrate(5)
+    assert "unconfirmed" in codes(state) and state.stray_mass == 1.0
+
+
+def test_a_model_that_misses_the_data_still_gets_its_own_posterior():
+    box = decay(stated=0.1)
+    state = box.calibrate(30)
+    assert local_divergence(box, state) < 0.05 and codes(state) == {"misfit"}
+
+
+def test_the_design_keeps_away_from_where_runs_fail():
+    box, rng = decay(), np.random.default_rng(1)
+    state = box.calibrate(30, spoil=lambda y, t: y * np.nan if t[0] > 4.8 or rng.random() < 0.1 else y)
+    assert sum(run.theta[0] > 4.8 for run in state.runs) <= 4
+    assert local_divergence(box, state) < 0.01
+
+
+def test_rounded_outputs_still_give_the_posterior():
+    box = decay()
+    assert local_divergence(box, box.calibrate(30, spoil=lambda y, t: y.round(2))) < 0.1
+
+
+def test_rounding_that_rivals_the_noise_is_reported():
+    assert {"solver_noise", "discontinuity"} & codes(decay().calibrate(30, spoil=lambda y, t: y.round(1)))
+
+
+@pytest.mark.parametrize("box", [decay(noise=1e-6), wave(stated=1e-6 / 0.3)], ids=["whole", "pointwise"])
+def test_tiny_noise_gives_finite_results(box):
+    state = box.calibrate(20)
+    assert (
+        np.isfinite([state.kl_estimate, state.stray_mass, state.best_misfit]).all() and np.isfinite(draws(state)).all()
+    )
+
+
+def test_the_seed_decides_the_design():
+    first, again, other = (decay().calibrate(10, seed=seed).theta for seed in (3, 3, 4))
+    assert np.array_equal(first, again) and not np.allclose(first, other)
