@@ -23,17 +23,16 @@ def drawdown(x, k, ss):
     return DISCHARGE / (4 * np.pi * k * THICKNESS) * exp1(distance**2 * ss / (4 * k * days))
 
 
-def main(path):
+def build(path):
     table = np.loadtxt(path, delimiter=",", skiprows=1)
-    with pm.Model():
+    with pm.Model() as model:
         k = pm.Deterministic("k", pm.math.exp(pm.Uniform("log_k", np.log(10), np.log(300))))
         ss = pm.Deterministic("ss", pm.math.exp(pm.Uniform("log_ss", np.log(1e-6), np.log(1e-3))))
         y = ac.Simulator("y", drawdown, params=[k, ss], x=table[:, :2])
         pm.Normal("z", y, pm.HalfNormal("noise", 0.5), observed=table[:, 2])
-        idata = ac.calibrate(budget=30, strategy="A", random_seed=1)
-    print(az.summary(idata, var_names=["k", "ss", "noise"], round_to=7))
-    return idata
+    return model
 
 
 if __name__ == "__main__":
-    main(sys.argv[1])
+    idata = ac.calibrate(budget=30, strategy="A", random_seed=1, model=build(sys.argv[1]))
+    print(az.summary(idata, var_names=["k", "ss", "noise"], round_to=7))

@@ -44,14 +44,21 @@ def gaussian_fit(gradient: Gradient, output: Array, low: float, high: float) -> 
 
 
 def _secant(gradient: Gradient, output: Array, pull: Array, steps: Array, local: Array) -> Array:
-    """Each output's mean curvature on the way to its datum, up to where the pull has dropped by `_DROP`.
+    """Each output's mean curvature on the way to its datum, as in reweighted least squares.
 
     The local curvature would be negative at an outlier of a heavy-tailed likelihood, and nearly zero far from
-    a count.
+    a count. Where the pull never turns, as for a censored value, the way ends once it has dropped by `_DROP`.
     """
-    low, high = np.full(len(output), -6.0), np.full(len(output), 12.0)
-    for _ in range(14):
-        middle = (low + high) / 2
-        short = gradient(output + np.sign(pull) * steps * 10**middle) * pull > (1.0 - _DROP) * pull**2
-        low, high = np.where(short, middle, low), np.where(short, high, middle)
-    return np.where((low > -6.0) & (high < 12.0), _DROP * np.abs(pull) / (steps * 10 ** ((low + high) / 2)), local)
+    curvature = local
+    for drop in (_DROP, 1.0):
+        low, high = np.full(len(output), -6.0), np.full(len(output), 12.0)
+        turned = np.zeros(len(output), bool)
+        for _ in range(14):
+            middle = (low + high) / 2
+            along = gradient(output + np.sign(pull) * steps * 10**middle) * pull
+            short = along > (1.0 - drop) * pull**2
+            low, high = np.where(short, middle, low), np.where(short, high, middle)
+            turned |= along < 0
+        found = (low > -6.0) & (high < 12.0) & (turned | (drop < 1.0))
+        curvature = np.where(found, drop * np.abs(pull) / (steps * 10 ** ((low + high) / 2)), curvature)
+    return curvature

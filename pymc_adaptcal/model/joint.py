@@ -33,9 +33,7 @@ def joint_moments(emulator: Emulator, theta: Any) -> tuple[Any, Any, Any]:
         features, others = (k.bend(v, pt) / stretch[:p] @ k.metric for v in (u, other_u))
         product = k.radial(((features[:, None] - others) ** 2).sum(axis=2), pt)
         for i, scale in enumerate(k.site_scales):
-            product = product * k.site_factor(
-                ((x[:, i, None] - other_x[:, i]) / (scale * stretch[p + i])) ** 2, pt
-            )
+            product = product * k.site_factor(((x[:, i, None] - other_x[:, i]) / (scale * stretch[p + i])) ** 2, pt)
         return pt.broadcast_to(product, (len(x), len(other_x))) + k.constant
 
     runs, u = (pt.as_tensor(process.u), process.sites), emulator.scale(theta, pt)[None]

@@ -42,7 +42,13 @@ class ModelTarget:
     def draw(self, n: int, rng: np.random.Generator) -> Array:
         kept = np.empty((0, len(self.space.point.start)))
         for attempt in range(1, 51):
-            points = self._forward(n, rng)
+            try:
+                points = self._forward(n, rng)
+            except NotImplementedError as error:
+                raise ValueError(
+                    "The prior of the simulator's parameters cannot be drawn from. Give the distribution a `random` "
+                    "or `dist` function, or write it as a standard prior times a pm.Potential."
+                ) from error
             log_prior, theta = self.evaluate(points)
             kept = np.vstack([kept, points[np.isfinite(log_prior) & np.isfinite(theta).all(axis=1)]])[:n]
             if len(kept) == n or (attempt >= 5 and len(kept) >= 200):

@@ -12,10 +12,9 @@ pytestmark = pytest.mark.filterwarnings("ignore::pymc.exceptions.ImputationWarni
 
 
 @pytest.fixture(scope="module", params=zoo.MARGINAL + zoo.LATENT, ids=lambda case: case.__name__)
-def pair(request):
-    with pytensor.config.change_flags(mode="FAST_COMPILE", cxx=""):
-        case = request.param
-        yield case, zoo.calibration(case, 90 if case is zoo.pointwise else 30), zoo.build(case, zoo.formula)
+def pair(request, uncompiled):
+    case = request.param
+    return case, zoo.calibration(case, 90 if case is zoo.pointwise else 30), zoo.build(case, zoo.formula)
 
 
 def test_density_and_gradient_are_the_formulas(pair):

@@ -1,0 +1,186 @@
+"""What happens before any run: the placeholder, refusals, the snapshot and the exact model."""
+
+import numpy as np
+import pandas as pd
+import pymc as pm
+import pytensor.tensor as pt
+import pytest
+from pytensor.compile.mode import Mode
+
+import pymc_adaptcal as ac
+from pymc_adaptcal.model.options import check_sample_options
+from pymc_adaptcal.model.snapshot import Snapshot
+from tests.model import zoo
+from tests.model.zoo import X, Z
+
+pytestmark = pytest.mark.usefixtures("uncompiled")
+
+
+def never(x, a, b):
+    pytest.fail("The simulator was run.")
+
+
+def unrun(a, b, **options):
+    return ac.Simulator("y", never, {"a": a, "b": b}, **{"x": X, **options})
+
+
+@pytest.mark.parametrize(
+    "use",
+    [
+        lambda: pm.sample(draws=5, tune=5, nuts_sampler="pymc", **zoo.QUICK),
+        lambda: pm.sample_prior_predictive(2),
+        lambda: pm.modelcontext(None)["y"].eval(),
+        lambda: pm.draw(pm.modelcontext(None)["z"]),
+        lambda: pm.find_MAP(progressbar=False),
+    ],
+)
+def test_evaluating_the_simulator_points_to_calibrate(use):
+    with zoo.build(zoo.plain, unrun), pytest.raises(RuntimeError, match=r"ac\.calibrate"):
+        use()
+
+
+def test_an_optimised_graph_refuses_too():
+    model = zoo.build(zoo.plain, unrun)
+    with pytest.raises(RuntimeError, match=r"ac\.calibrate"):
+        model.compile_logp(mode=Mode("py", "fast_run"))(model.initial_point())
+
+
+@pytest.mark.parametrize("case", [zoo.plain, zoo.data_and_dims, zoo.indexed])
+def test_the_model_can_be_drawn(case):
+    source = pm.model_to_graphviz(zoo.build(case, unrun)).source
+    assert all(edge in source for edge in ("a -> y", "b -> y", "y -> z"))
+
+
+@pytest.mark.parametrize(
+    ("changes", "error", "message"),
+    [
+        ({"name": 3}, TypeError, "name must be a string"),
+        ({"fn": "solver"}, TypeError, "callable"),
+        ({"fn": lambda x, a: 0}, TypeError, r"cannot be called as fn\(x, a=..., b=...\)"),
+        ({"params": []}, ValueError, "empty"),
+        ({"params": lambda a, b: a}, TypeError, "list of model variables"),
+        ({"params": lambda a, b: [a, 2 * b]}, TypeError, "named model variables"),
+        ({"params": lambda a, b: [a, a]}, ValueError, "twice"),
+        ({"params": lambda a, b: {"a": a, "b": 2.0}}, ValueError, "'b' is a constant"),
+        ({"x": lambda a, b: a * X}, ValueError, "must not depend on random"),
+        ({"x": {"mesh": "fine"}}, ValueError, "shape or dims"),
+        ({"x": ["u", "v"], "pointwise": True}, ValueError, "array of numbers"),
+        ({"x": X + zoo.GAPS, "pointwise": True}, ValueError, "NaN"),
+        ({"shape": (2, 6), "pointwise": True}, ValueError, "start with the 6 sites"),
+        ({"shape": 0}, ValueError, "positive integers"),
+        ({"dims": "nowhere"}, ValueError, "coords"),
+        ({"dims": "site", "shape": 5}, ValueError, "lengths"),
+        ({"bounds": {"c": (0, 1)}}, ValueError, "bounds names"),
+        ({"bounds": {"a": (5, 4)}}, ValueError, "low < high"),
+        ({"bounds": {"a": 5}}, ValueError, r"\(low, high\)"),
+        ({"bounds": [(4, 5)]}, TypeError, "must map"),
+        ({"transform": "sqrt"}, ValueError, "transform"),
+        ({"version": 1.5}, TypeError, "version"),
+    ],
+)
+def test_wrong_arguments(changes, error, message):
+    with pm.Model(coords={"site": range(6)}) as model:
+        params = zoo.priors()
+        changes = {k: v(*params) if callable(v) and k != "fn" else v for k, v in changes.items()}
+        with pytest.raises(error, match=message):
+            ac.Simulator(**{"name": "y", "fn": never, "params": params, "x": X, **changes})
+    assert list(model.named_vars) == ["a", "b"]
+
+
+def fit(y, z=Z, sd=0.1):
+    return pm.Normal("z", y, sd, observed=z)
+
+
+@pytest.mark.parametrize(
+    ("make", "message"),
+    [
+        (lambda a, b: fit(a), "must have one ac.Simulator"),
+        (lambda a, b: (unrun(a, b), fit(a)), "nothing to calibrate it against"),
+        (lambda a, b: (fit(unrun(a, b)), ac.Simulator("w", never, [a, b], x=X)), "only one"),
+        (lambda a, b: fit(unrun(pm.Poisson("n", 3), b)), "discrete variable 'n'.*continuous prior"),
+        (lambda a, b: fit(unrun(pm.Flat("f"), b)), "improper.*pm.Uniform"),
+        (lambda a, b: fit(unrun(pm.HalfFlat("f"), b, bounds={"a": (4, 6)})), "improper.*pm.Uniform"),
+        (lambda a, b: fit(unrun(pm.CustomDist("c", logp=lambda v: -(v**2)), b)), "cannot be drawn.*Potential"),
+        (lambda a, b: fit(unrun(a, b, bounds={"a": (7, 8)})), "within the bounds"),
+        (lambda a, b: fit(unrun(a, b), Z * np.inf), "not finite"),
+        (lambda a, b: fit(unrun(a, b), sd=0.0), "not finite"),
+        (lambda a, b: pm.Uniform("z", (y := unrun(a, b)) - 0.3, y + 0.3, observed=Z), "flat"),
+        (lambda a, b: pm.Potential("p", pt.switch(abs(unrun(a, b) - Z).max() < 0.3, 0, -np.inf)), "flat"),
+    ],
+)
+def test_unusable_models_are_refused_before_any_run(make, message):
+    with pm.Model(), pytest.raises(ValueError, match=message):
+        make(*zoo.priors())
+        ac.calibrate(10, progressbar=False)
+
+
+@pytest.mark.parametrize(
+    ("options", "message"),
+    [
+        ({"drawz": 10}, "Did you mean 'draws'"),
+        ({"draws": 0}, "draws"),
+        ({"chains": 1.5}, "chains"),
+        ({"target_accept": 90}, "between 0 and 1"),
+        ({"nuts_sampler": "stan"}, "must be one of"),
+        ({"var_names": ["c"]}, "var_names"),
+        ({"return_inferencedata": False}, "surrogate_model"),
+    ],
+)
+def test_wrong_sampler_options(options, message):
+    with pytest.raises((TypeError, ValueError), match=message):
+        check_sample_options(Snapshot(zoo.build(zoo.plain)), options)
+
+
+def test_the_model_is_unchanged_and_its_data_are_copied():
+    model = zoo.build(zoo.data_and_dims)
+
+    def described():
+        graph = model["z"].dprint(file="str")
+        return graph, dict(model.named_vars), dict(model.rvs_to_initial_values), dict(model.rvs_to_transforms)
+
+    before = described()
+    cal = ac.Calibration(model, initial=12, random_seed=1)
+    pm.set_data({"x": 2 * X, "data": Z + 1, "sd": np.ones(6), "top": 9.0}, model=model)
+    surrogate, twin = cal.run(12, progressbar=False).surrogate_model(), zoo.build(zoo.data_and_dims, zoo.formula)
+    assert described() == before
+    point = twin.initial_point()
+    assert surrogate.initial_point() == point
+    ours, theirs = (zoo.evaluate(m, [m.logp()], point)[0] for m in (surrogate, twin))
+    assert ours == pytest.approx(theirs, rel=0.02)
+    np.testing.assert_allclose(Snapshot(model).signature.x, 2 * X)
+
+
+def test_fn_gets_plain_values():
+    seen = []
+    with pm.Model():
+        params = {"k": pt.exp(pm.Normal("log_k")), "w": pm.Normal("w", shape=(2, 2))}
+        fit(ac.Simulator("y", lambda x, **given: seen.append((x, given)) or X, params, x=pd.DataFrame({"t": X})))
+        ac.Calibration(initial=3).run(3, progressbar=False)
+    x, given = seen[0]
+    assert (type(x), x.shape, type(given["k"]), given["w"].shape) == (np.ndarray, (6, 1), float, (2, 2))
+
+
+@pytest.mark.parametrize("case", [zoo.unknown_noise, zoo.pointwise, zoo.counts, zoo.data_and_dims])
+def test_the_exact_model_is_the_formulas(case):
+    exact, twin = ac.exact_model(zoo.build(case)), zoo.build(case, zoo.formula)
+    point = {name: value + 0.3 for name, value in twin.initial_point().items()}
+    assert exact.compile_logp()(point) == pytest.approx(twin.compile_logp()(point), rel=1e-10)
+
+
+def test_the_exact_model_keeps_to_the_bounds():
+    def guarded(x, a, b):
+        assert a <= 10
+        return zoo.decay(x, a, b)
+
+    with pm.Model():
+        a, b = zoo.priors()
+        fit(ac.Simulator("y", guarded, {"a": 2 * a, "b": b}, x=X, bounds={"a": (None, 10)}))
+        logp = ac.exact_model().compile_logp()
+    assert logp({"a_interval__": 1.0, "b_interval__": 0.0}) == -np.inf
+    assert np.isfinite(logp({"a_interval__": -1.0, "b_interval__": 0.0}))
+
+
+def test_the_exact_model_needs_a_function():
+    with pm.Model(), pytest.raises(ValueError, match="no fn"):
+        fit(ac.Simulator("y", None, zoo.priors(), x=X))
+        ac.exact_model()
