@@ -45,7 +45,7 @@ def assert_standard_normal(scores):
 
 
 def test_predictions_follow_the_dense_conditional(fitted):
-    cal, idata, model = fitted
+    cal, idata, _ = fitted
     new, posterior = np.array([0.4, 1.1, 2.4]), dataset(idata, "posterior")
     mean, cov = cal.emulator.predict({k: draws(posterior[k]) for k in "ab"}, np.append(X, new), full_cov=True)
     gain = cov[:, :, :6] @ np.linalg.inv(cov[:, :6, :6] + SD**2 * np.eye(6))

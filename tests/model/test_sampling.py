@@ -167,7 +167,7 @@ MIRRORED = stats.norm(0.5, 1).logpdf(K) + stats.norm(K**2, 0.05).logpdf(1.0)
 @pytest.mark.parametrize("limit", [None, 1.0, 0.0])
 def test_basins_get_their_share_within_hard_limits_on_y(limit):
     k = mirrored(limit).sample(**RUN)["posterior"]["k"].values
-    weights = softmax(np.where(K < (limit if limit is not None else 9), MIRRORED, -np.inf))
+    weights = softmax(np.where((limit if limit is not None else 9) > K, MIRRORED, -np.inf))
     assert (k < 0).mean() == pytest.approx(weights[K < 0].sum(), abs=0.04)
     assert np.abs(k).mean() == pytest.approx(weights @ np.abs(K), abs=0.006)
 
