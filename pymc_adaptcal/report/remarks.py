@@ -19,11 +19,12 @@ def parameter_remarks(idata: Any) -> Iterator[Doubt]:
     levels = np.column_stack(
         [np.interp(draws, prior, groups.PRIOR_LEVELS) for draws, prior in zip(theta.T, quantiles.T, strict=True)]
     )
-    low, middle, high = np.quantile(levels, [0.1, 0.5, 0.9], axis=0)
+    middle = np.median(levels, axis=0)
+    from_uniform = np.abs(np.sort(levels, axis=0) - np.linspace(0.0, 1.0, len(levels))[:, None]).max(axis=0)
     varies = quantiles[-1] > quantiles[0]
-    unlearned = varies & (high - low > 0.65) & (np.abs(middle - 0.5) < 0.15)
+    unlearned = varies & (from_uniform < 0.15)
     idle = np.zeros(len(labels), bool)
-    for column in np.flatnonzero(unlearned):
+    for column in np.flatnonzero(unlearned).tolist():
         ends = np.interp([0.1, 0.9], groups.PRIOR_LEVELS, quantiles[:, column])
         idle[column] = _effect(emulator, facts["precision"], thinned(theta, 16), column, ends) < 1.0
 

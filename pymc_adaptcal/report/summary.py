@@ -124,7 +124,7 @@ def summary(idata: Any) -> Summary:
         advice = "That is away from the posterior, but if the fit is poor, try the other side with `bounds`."
         remarks.append(Doubt("discontinuity", facts["jump"], advice))
     if "sampler" not in codes:
-        remarks += _of_sampler(figures, r_hat=1.01, ess=400, divergences=0.0)
+        remarks += _of_sampler(figures, r_hat=1.01, ess=400, divergences=0.0, unchecked=True)
     if figures["confirmed_basins"]:  # Otherwise a wide posterior shows only that runs are lacking.
         remarks += parameter_remarks(idata)
     return Summary(tuple(doubts), tuple(remarks), figures)
@@ -143,8 +143,8 @@ def _rows(figures: dict[str, Any]) -> Iterator[tuple[str, str]]:
         f"error {_rounded(f['error_to_noise'])} times the noise, in the {f['validation_runs']} runs nearest the "
         f"posterior; {f['coverage']:.0%} within its 95% intervals",
     )
-    noise = "stated noise (about 1 is good)" if f["fixed_noise"] else "noise as the model infers it"
-    yield "Fit", f"{f['n_data']} residuals, {_rounded(f['residual_to_noise'])} times the {noise}"
+    noise = "stated noise (about 1 is good)" if f["fixed_noise"] else "noise as the model has it"
+    yield "Fit", f"residuals {_rounded(f['residual_to_noise'])} times the {noise}, n = {f['n_data']}"
     mixing = "too few chains or draws for r_hat" if np.isnan(f["r_hat"]) else f"r_hat {f['r_hat']:.3f}"
     size = "" if np.isnan(f["ess"]) else f", effective sample size {f['ess']:.0f}"
     yield "Sampler", f"{mixing}{size}, {f['divergences']:.1%} divergent"
@@ -154,9 +154,15 @@ def _rounded(value: float) -> str:
     return "under 0.001" if value < 0.001 else f"{float(f'{value:.2g}'):g}"
 
 
-def _of_sampler(figures: dict[str, Any], *, r_hat: float, ess: float, divergences: float) -> Iterator[Doubt]:
-    """The sampler's faults, if its worst basin is past these limits."""
-    faults, again = [], "Sample again, which costs no run,"
+def _of_sampler(
+    figures: dict[str, Any], *, r_hat: float, ess: float, divergences: float, unchecked: bool = False
+) -> Iterator[Doubt]:
+    """The sampler's faults, if its worst basin is past these limits. With `unchecked`, a missing r_hat is one."""
+    again = "Sample again, which costs no run,"
+    faults, remedy = [], f"{again} with more draws and tuning."
+    if np.isnan(figures["r_hat"]) and unchecked:
+        faults.append("r_hat could not be computed")
+        remedy = f"{again} with several chains."
     if figures["r_hat"] > r_hat:
         faults.append(f"r_hat is {figures['r_hat']:.3f}, above {r_hat}")
     if figures["ess"] < ess:
@@ -164,8 +170,6 @@ def _of_sampler(figures: dict[str, Any], *, r_hat: float, ess: float, divergence
     if figures["divergences"] > divergences:
         faults.append(f"{figures['divergences']:.1%} of the draws diverged")
         remedy = f"{again} with target_accept=0.95 and more tuning."
-    else:
-        remedy = f"{again} with more draws and tuning."
     if faults:
         yield Doubt("sampler", f"The draws may be imprecise: {'; '.join(faults)}.", remedy)
 

@@ -26,11 +26,16 @@ _EXPLAINED = 0.99
 
 @dataclass(frozen=True, eq=False)
 class _Trial:
-    """Runs that the emulator had to predict: its `errors` (k, m), and their relative covariance (k, k)."""
+    """Runs that the emulator had to predict: its `errors` (k, m), and their relative covariance (k, k).
+
+    For the emulator's own runs, `spanned` are the errors less what its components leave out. Their covariance
+    is so near to singular that this remainder would swamp the joint checks.
+    """
 
     ids: Array
     theta: Array
     errors: Array
+    spanned: Array
     relative: Array
 
 
@@ -76,7 +81,7 @@ def validate(idata: Any, params: Any = None, outputs: Any = None, x: Any = None)
     varies = sd > 1e-12 * np.abs(basis.offset)
     standardized = np.divide(trial.errors, sd, out=np.full(sd.shape, np.nan), where=varies)
     actual, claimed = (np.sqrt(values**2 @ precision / max(seen.sum(), 1)) for values in (trial.errors, sd))
-    scores = _scores(emulator, trial.errors, np.sqrt(precision))
+    scores = _scores(emulator, trial.spanned, np.sqrt(precision))
 
     pivot, pivoted, regions = np.full(len(near), np.nan), np.full(scores.shape, np.nan), []
     for rows in (np.flatnonzero(near), np.flatnonzero(~near)):
@@ -114,7 +119,7 @@ def _left_out(emulator: Emulator, idata: Any) -> _Trial:
     misses, variances = process.leave_one_out()
     errors = _errors(emulator, design["output"].values, (process.values - misses)[rows])
     columns = (process.whitener * variances)[:, rows]
-    return _Trial(design["run"].values, theta, errors, columns.T @ columns)
+    return _Trial(design["run"].values, theta, errors, misses[rows] @ emulator.basis.vectors, columns.T @ columns)
 
 
 def _held_out(emulator: Emulator, params: Any, outputs: Any, x: Any) -> _Trial:
@@ -130,7 +135,8 @@ def _held_out(emulator: Emulator, params: Any, outputs: Any, x: Any) -> _Trial:
     mean, whitened = process.paired(u, sites)
     relative = process.prior(u, sites, u, sites) - whitened @ whitened.T
     np.fill_diagonal(relative, np.maximum(np.diag(relative), JITTER) + emulator.nugget)
-    return _Trial(np.array(ids), theta, _errors(emulator, np.array([runs[row].output for row in ids]), mean), relative)
+    errors = _errors(emulator, np.array([runs[row].output for row in ids]), mean)
+    return _Trial(np.array(ids), theta, errors, errors, relative)
 
 
 def _errors(emulator: Emulator, outputs: Array, components: Array) -> Array:
@@ -158,7 +164,7 @@ def _decorrelate(relative: Array, scores: Array) -> tuple[Array, Array]:
     """The pivot order and the pivoted Cholesky errors. Runs that others determine to rounding are left out."""
     if not len(relative):
         return np.empty(0, int), scores
-    factor, pivots, rank, _ = lapack.dpstrf(relative, lower=1, tol=1e-13 * relative.max())
+    factor, pivots, rank, _ = lapack.dpstrf(relative, lower=1, tol=1e-10 * relative.max())
     order = pivots[:rank] - 1
     return order, solve_triangular(factor[:rank, :rank], scores[order], lower=True)
 
