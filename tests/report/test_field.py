@@ -1,0 +1,45 @@
+import numpy as np
+import pytest
+
+from pymc_adaptcal.design.target import Observation
+from pymc_adaptcal.report.field import MOST_SHOWN, field_data
+
+
+def observed(data, matrix, cov):
+    """data ~ N(matrix·y, cov)."""
+    whitener = np.linalg.inv(np.linalg.cholesky(cov))
+    whitened = whitener @ matrix
+    return Observation(whitener @ data, lambda rows: rows @ whitened.T, (whitened**2).sum(axis=0))
+
+
+def test_replicates_scale_factors_and_unobserved_outputs():
+    matrix = np.array([[1.0, 0, 0], [1.0, 0, 0], [0, 0, 1000.0]])
+    field = field_data(observed(np.array([1.0, 2.0, 5000.0]), matrix, np.diag([0.04, 0.04, 9.0])), np.ones(3))
+    assert field["index"].tolist() == [0, 2]
+    np.testing.assert_allclose(field["values"], [1.5, 5.0])
+    np.testing.assert_allclose(field["noise"], [0.2 / np.sqrt(2), 0.003])
+    np.testing.assert_allclose(field["residuals"], [0.5 / (0.2 / np.sqrt(2)), 4 / 0.003])
+
+
+def test_correlated_noise_gives_each_residual_given_the_others():
+    rng, x = np.random.default_rng(0), np.linspace(0, 1, 6)
+    cov, data = np.exp(-(np.subtract.outer(x, x) ** 2)) + 0.01 * np.eye(6), rng.normal(size=6)
+    field = field_data(observed(data, np.eye(6), cov), np.zeros(6))
+    np.testing.assert_allclose(field["values"], data)
+    np.testing.assert_allclose(field["noise"], np.sqrt(1.01))
+    weights = np.linalg.solve(cov[1:, 1:], cov[0, 1:])
+    assert field["residuals"][0] == pytest.approx((data[0] - weights @ data[1:]) / np.sqrt(1.01 - weights @ cov[0, 1:]))
+
+
+def test_outputs_seen_only_in_a_sum_have_a_residual_but_no_value():
+    field = field_data(observed(np.array([3.0, 4.0]), np.array([[1.0, 1, 0], [0, 0, 1]]), np.eye(2)), np.ones(3))
+    np.testing.assert_allclose(field["values"], [np.nan, np.nan, 4.0])
+    np.testing.assert_allclose(field["residuals"], [1.0, 1.0, 3.0])
+
+
+def test_a_long_output_is_thinned_from_end_to_end():
+    data = np.arange(100_000.0)
+    field = field_data(Observation(data / 2, lambda rows: rows / 2, np.full(len(data), 0.25)), np.zeros(len(data)))
+    assert 20 <= len(field["index"]) <= MOST_SHOWN
+    assert field["index"][[0, -1]].tolist() == [0, 99_999]
+    np.testing.assert_allclose(field["values"], field["index"])

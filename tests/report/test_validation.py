@@ -1,0 +1,151 @@
+import numpy as np
+import pytest
+
+import pymc_adaptcal as ac
+from pymc_adaptcal.report.groups import read_draws, read_emulator, read_group
+from tests.report.cases import NOISE, TIMES, decay, two_species
+
+FAR = {"height": [0.7, 3.7, 1.0, 3.0, 3.3], "rate": [0.3, 1.8, 1.4, 0.4, 1.2]}
+
+
+def outputs_at(params):
+    return np.array([decay(TIMES, *pair) for pair in zip(params["height"], params["rate"], strict=True)])
+
+
+def larger_region(checks):
+    """The figures of the region with more runs, and which runs those are."""
+    index = int(checks["runs"].values.argmax())
+    return checks.isel(region=index), checks["near"].values == (index == 0)
+
+
+def covariance(process, u):
+    """The emulator's relative covariance among these inputs, by the textbook's formula."""
+    none, runs = np.empty((len(u), 0)), (process.u, process.sites)
+    cross = process.prior(u, none, *runs)
+    among = process.prior(*runs, *runs) + np.diag(process.nuggets)
+    return process.prior(u, none, u, none) - cross @ np.linalg.solve(among, cross.T)
+
+
+def test_leave_one_out_equals_conditioning_on_the_other_runs(loaded):
+    idata = loaded("starved")
+    emulator, design, checks = read_emulator(idata), read_group(idata, "design"), ac.validate(idata)
+    process, basis = emulator.process, emulator.basis
+    among = process.prior(process.u, process.sites, process.u, process.sites) + np.diag(process.nuggets)
+    assert checks.attrs["method"] == "leave-one-out"
+    assert checks["run"].values.tolist() == design["run"].values.tolist()
+    for run in design["run"].values:
+        own = np.isclose(process.u, emulator.scale(design["theta"].sel(run=run).values)).all(axis=1)
+        weights = np.linalg.solve(among[~own][:, ~own], among[~own][:, own])[:, 0]
+        mean = process.coefficients[0] + weights @ (process.values[~own] - process.coefficients[0])
+        error = design["output"].sel(run=run).values - basis.offset - mean @ basis.vectors
+        relative = among[own, own] - weights @ among[~own][:, own]
+        sd = np.sqrt(relative * (process.variances @ basis.vectors**2) + basis.leftover)
+        found = checks.sel(run=run)
+        np.testing.assert_allclose(found["error"], error, atol=1e-7)
+        np.testing.assert_allclose(found["standardized_error"], error / sd, atol=1e-5)
+        assert found["actual"] == pytest.approx(np.sqrt(np.mean(error**2)) / NOISE, rel=1e-5)
+
+
+def test_held_out_errors_are_those_of_predict(loaded):
+    checks = ac.validate(loaded("starved"), FAR, outputs_at(FAR))
+    mean, variance = read_emulator(loaded("starved")).predict(FAR)
+    expected = (outputs_at(FAR) - mean) / np.sqrt(variance)
+    assert checks.attrs["method"] == "held-out"
+    np.testing.assert_allclose(checks["standardized_error"], expected, rtol=1e-5, atol=1e-6)
+    region, rows = larger_region(checks)
+    assert region["runs"] == rows.sum()
+    assert region["coverage"] == pytest.approx(np.mean(np.abs(expected[rows]) < 1.959964))
+    assert region["error_to_claim"] == pytest.approx(np.sqrt(np.mean(expected[rows] ** 2)), rel=1e-5)
+
+
+def test_a_region_without_runs_has_no_figures(loaded):
+    empty = ac.validate(loaded("healthy"), FAR, outputs_at(FAR)).sel(region="posterior")
+    assert empty["runs"] == 0
+    assert np.isnan([empty[name] for name in ("coverage", "error_to_noise", "mahalanobis", "p_value")]).all()
+
+
+def test_outputs_drawn_from_the_emulator_pass_and_wider_ones_fail(loaded):
+    """The runs come in close pairs, so only a check that undoes their correlation finds independent errors."""
+    idata, rng = loaded("starved"), np.random.default_rng(0)
+    emulator = read_emulator(idata)
+    theta = np.repeat(np.column_stack(list(FAR.values())), 2, axis=0) + rng.normal(0, 0.05, (10, 2))
+    params = dict(zip(FAR, theta.T, strict=True))
+    root = np.linalg.cholesky(covariance(emulator.process, emulator.scale(theta)) + emulator.nugget * np.eye(10))
+    mean, loadings = emulator.predict(params)[0], np.sqrt(emulator.process.variances)[:, None] * emulator.basis.vectors
+
+    def check(factor):
+        outputs = mean + factor * root @ rng.normal(size=(10, len(loadings))) @ loadings
+        region, rows = larger_region(ac.validate(idata, params, outputs))
+        return region.isel(run=rows).assign(variance=("run", (root**2).sum(axis=1)[rows]))
+
+    trials = [check(1.0) for _ in range(60)]
+    pivoted = np.array([trial["pivoted_error"].values.ravel() for trial in trials])
+    assert np.mean(pivoted**2) == pytest.approx(1.0, abs=4 * np.sqrt(2 / pivoted.size))
+    assert np.abs(np.corrcoef(pivoted.T) - np.eye(pivoted.shape[1])).max() < 0.6
+    assert trials[0]["mahalanobis"] == pytest.approx(np.sum(pivoted[0] ** 2))
+    assert trials[0]["degrees"] == pivoted.shape[1]
+    assert 0.25 < np.median([trial["p_value"] for trial in trials]) < 0.75
+    assert check(8.0)["p_value"] < 0.01
+    assert trials[0]["pivot"].values[trials[0]["variance"].values.argmax()] == 0
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("name", ["curves", "robust"])
+def test_rounding_and_dropped_components_do_not_swamp_the_pivoted_errors(loaded, name):
+    checks = ac.validate(loaded(name))
+    assert (checks["mahalanobis"] < 10 * checks["degrees"]).all()
+
+
+def test_the_posterior_is_judged_apart_from_the_rest(loaded):
+    idata = loaded("healthy")
+    height, rate = read_draws(idata)[::100].T
+    params = {"height": [*height, *FAR["height"]], "rate": [*rate, *FAR["rate"]]}
+    outputs = outputs_at(params)
+    outputs[len(height) :] += 10.0
+    checks = ac.validate(idata, params, outputs)
+    assert checks["near"].values.tolist() == [True] * len(height) + [False] * 5
+    assert checks["error_to_noise"].sel(region="posterior") < 0.1
+    assert checks["error_to_noise"].sel(region="elsewhere") > 200
+    assert checks["coverage"].sel(region="elsewhere") == 0
+
+
+def test_logged_outputs_are_checked_on_their_logarithm_and_failures_left_out(loaded):
+    idata = loaded("logged")
+    design = read_group(idata, "design")
+    assert ac.validate(idata)["run"].values.tolist() == design["run"].values[design["status"] == "ok"].tolist()
+    outputs = np.array([np.full((len(TIMES), 2), np.nan), 1.5 * two_species(TIMES, 2.0, 0.8)])
+    checks = ac.validate(idata, {"height": [1.0, 2.0], "rate": [1.9, 0.8]}, outputs)
+    assert checks["run"].values.tolist() == [1]
+    np.testing.assert_allclose(checks["error"], np.log(1.5), atol=0.005)
+
+
+def test_pointwise_runs_at_new_sites_or_at_all_the_field_sites(loaded):
+    idata, k, x = loaded("single"), np.array([2.45, 2.5, 2.55]), np.array([0.2, 0.4, 0.8])
+    emulator, checks = read_emulator(idata), ac.validate(idata, {"k": k}, np.sin(k * x), x)
+    mean, variance = map(np.diag, emulator.predict({"k": k}, x))
+    np.testing.assert_allclose(checks["error"][:, 0], np.sin(k * x) - mean, atol=1e-7)
+    np.testing.assert_allclose(checks["sd"][:, 0], np.sqrt(variance), rtol=0.05)
+    assert ac.validate(idata, {"k": k}, np.sin(np.outer(k, emulator.signature.x))).sizes["run"] == 15
+    assert ac.validate(idata).sizes["run"] == 25
+
+
+def test_a_repeated_run_counts_once(loaded):
+    twice = {name: values[:1] * 2 for name, values in FAR.items()}
+    once = ac.validate(loaded("starved"), {name: values[:1] for name, values in FAR.items()}, outputs_at(FAR)[:1])
+    checks = ac.validate(loaded("starved"), twice, outputs_at(twice))
+    assert checks["mahalanobis"].max() == pytest.approx(once["mahalanobis"].max().item(), rel=0.01)
+
+
+@pytest.mark.parametrize(
+    ("arguments", "error", "message"),
+    [
+        ({"params": FAR}, TypeError, "both params and outputs"),
+        ({"x": TIMES}, TypeError, "both params and outputs"),
+        ({"params": FAR, "outputs": np.ones((5, 3))}, ValueError, "outputs has shape"),
+        ({"params": {"height": [1.0]}, "outputs": np.ones((1, 24))}, ValueError, "lacks 'rate'"),
+        ({"params": FAR, "outputs": np.full((5, 24), np.nan)}, ValueError, "None of the 5 runs"),
+    ],
+)
+def test_bad_runs_are_refused(loaded, arguments, error, message):
+    with pytest.raises(error, match=message):
+        ac.validate(loaded("starved"), **arguments)
