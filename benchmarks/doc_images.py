@@ -1,0 +1,63 @@
+"""Draw the pictures in docs/images from the demo's calibration: python benchmarks/doc_images.py"""
+
+import io
+import runpy
+from pathlib import Path
+from unittest.mock import patch
+
+import matplotlib.pyplot as plt
+from PIL import Image
+
+import pymc_adaptcal as ac
+
+ROOT = Path(__file__).resolve().parents[1]
+
+
+def demo_result():
+    results, calibrate = [], ac.calibrate
+
+    def keep(*args, **kwargs):
+        results.append(calibrate(*args, **kwargs))
+        return results[-1]
+
+    with patch.object(ac, "calibrate", keep):
+        runpy.run_path(str(ROOT / "examples" / "demo.py"))["main"]()
+    return results[0]
+
+
+def overview(idata):
+    figure, (whole, close, fit) = plt.subplots(1, 3, figsize=(10, 3.1), width_ratios=[1, 1, 1.25], layout="constrained")
+    ac.plot_design(idata, ax=[whole, close])
+    ac.plot_fit(idata, ax=[fit, residuals := figure.add_axes((0, 0, 1, 1))])
+    residuals.remove()
+    count = idata["design"].sizes["run"]
+    titles = {whole: f"{count} runs search the prior,", close: "gather at the posterior,", fit: "and fit the data."}
+    for ax, title in titles.items():
+        ax.set_title(title, loc="left", fontsize=12, fontweight="bold")
+        ax.spines[["top", "right"]].set_visible(False)
+    whole.get_legend().remove()
+    close.set(ylabel="")
+    close.legend(close.get_legend_handles_labels()[0][:1], ["posterior draws"], frameon=False, fontsize="small")
+    fit.tick_params(labelbottom=True)
+    fit.set(xlabel="time")
+    fit.legend(frameon=False, fontsize="small")
+    return figure
+
+
+def save(figure, name, dpi):
+    """With a palette, which takes a third of the space."""
+    figure.savefig(buffer := io.BytesIO(), dpi=dpi)
+    image = Image.open(buffer).convert("RGB").quantize(256, Image.Quantize.MAXCOVERAGE, dither=Image.Dither.NONE)
+    image.save(ROOT / "docs" / "images" / f"{name}.png", optimize=True)
+
+
+def main():
+    idata = demo_result()
+    (ROOT / "docs" / "images").mkdir(exist_ok=True)
+    save(overview(idata), "overview", 130)
+    for name in ("design", "convergence", "fit", "validation"):
+        save(getattr(ac, f"plot_{name}")(idata).flat[0].figure, name, 80)
+
+
+if __name__ == "__main__":
+    main()
