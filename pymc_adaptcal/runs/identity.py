@@ -8,6 +8,7 @@ import json
 import textwrap
 from collections.abc import Mapping
 from contextlib import suppress
+from importlib import metadata
 from typing import Any
 
 import numpy as np
@@ -42,6 +43,14 @@ def differences(old: Mapping[str, Any], new: Mapping[str, Any]) -> list[str]:
     if old["deck"] and new["deck"] and old["deck"] != new["deck"]:
         found.append("the deck or config has changed, which makes another version")
     return found
+
+
+@functools.cache
+def release() -> str:
+    try:
+        return metadata.version("pymc-adaptcal")
+    except metadata.PackageNotFoundError:
+        return "source"
 
 
 def digest(value: Any) -> str:

@@ -18,7 +18,7 @@ import numpy as np
 from pymc_adaptcal.arrays import Array
 from pymc_adaptcal.errors import StoreError
 from pymc_adaptcal.runs.database import LOCK, Database
-from pymc_adaptcal.runs.identity import differences, identify
+from pymc_adaptcal.runs.identity import differences, identify, release
 from pymc_adaptcal.runs.outcome import Outcome, judge
 from pymc_adaptcal.runs.owner import is_abandoned, this_process
 from pymc_adaptcal.runs.record import History, Run, Step, new_run
@@ -68,7 +68,7 @@ class Ledger:
             identity = self.identity | {"deck": self.identity["deck"] or self._stored_deck(db)}
             db.execute(
                 "UPDATE simulators SET memory = ?, identity = ?, code = coalesce(?, code) WHERE name = ?",
-                (json.dumps(memory), json.dumps(identity), self._code, self.signature.name),
+                (json.dumps(memory | {"release": release()}), json.dumps(identity), self._code, self.signature.name),
             )
             return True
 
@@ -235,10 +235,12 @@ class Ledger:
             "FROM steps WHERE simulator = ? ORDER BY step",
         )
         with self._decoding():
+            memory = json.loads(self._select(db, "SELECT memory FROM simulators WHERE name = ?")[0][0])
             return History(
                 [run for (id,) in ids if (run := self._get(db, id))],
                 [Step(step, runs, *map(_number, figures)) for step, runs, *figures in steps],
-                json.loads(self._select(db, "SELECT memory FROM simulators WHERE name = ?")[0][0]),
+                # The planner's notes only save time, and another release would misread them.
+                memory if memory.pop("release", None) == release() else {},
             )
 
     def _get(self, db: sqlite3.Connection, id: int) -> Run | None:

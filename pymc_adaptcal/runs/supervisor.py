@@ -39,7 +39,8 @@ def kill_family(leader: int) -> None:
         family = {process for process in family if process.pid not in killed}
         if not family:
             return
-        for process in family:
+        # The leader goes first, or it could report what its dying children left as the run's result.
+        for process in sorted(family, key=lambda process: process.pid != leader):
             killed.add(process.pid)
             with suppress(psutil.Error):
                 process.kill()

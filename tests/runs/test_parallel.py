@@ -11,12 +11,14 @@ from concurrent.futures import ProcessPoolExecutor, ThreadPoolExecutor
 import cloudpickle
 import loky
 import numpy as np
+import psutil
 import pytest
 from distributed import Client, LocalCluster
 from threadpoolctl import threadpool_info
 
 import pymc_adaptcal as ac
 from pymc_adaptcal.runs.ledger import Ledger
+from pymc_adaptcal.runs.supervisor import kill_family
 from tests.runs.toy import (
     SIGNATURE,
     X,
@@ -111,6 +113,15 @@ def test_a_timeout_ends_the_run_and_its_children_but_not_those_in_the_queue(tmp_
     assert "3 s" in runs[0].message
     assert len(list(tmp_path.glob("*.pid"))) == 2
     wait_until(lambda: all_gone(tmp_path))
+
+
+def test_a_worker_is_killed_before_it_can_see_its_children_die(monkeypatch):
+    order, kill = [], psutil.Process.kill
+    monkeypatch.setattr(psutil.Process, "kill", lambda process: order.append(process.pid) or kill(process))
+    with subprocess.Popen(["sh", "-c", "sleep 600 & " * 20 + "wait"], start_new_session=True) as leader:
+        wait_until(lambda: len(psutil.Process(leader.pid).children()) == 20)
+        kill_family(leader.pid)
+    assert (order[0], len(order)) == (leader.pid, 21)
 
 
 def test_workers_share_the_cores(monkeypatch):
