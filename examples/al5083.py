@@ -23,7 +23,7 @@ def read(folder):
     """The runs' parameters and outputs, and the measurements, in m/s."""
 
     def features(prefix):
-        return np.stack([pd.read_csv(Path(folder, f"{prefix}{shot}.csv"))[VELOCITIES] for shot in SHOTS], axis=1)
+        return np.stack([pd.read_csv(Path(folder, f"{prefix}{shot}.csv")).values[:, 3::2] for shot in SHOTS], axis=1)
 
     design = pd.read_csv(Path(folder, "Al.trial5.design.txt"), sep=r"\s+")
     return design, 1e4 * features("features_cdf"), features("features_cdf_obs")[0]

@@ -103,9 +103,10 @@ class Observer:
 
     def _data_as_outputs(self) -> list[Array]:
         signature = self._space.snapshot.signature
-        data = [np.ravel(constant_value(e.data)) for e in self._space.form.likelihood if e.kind == "observed"]
+        observed = [entry for entry in self._space.form.likelihood if entry.kind == "observed"]
+        data = [np.asarray(constant_value(entry.data), float).ravel() for entry in observed]
         with np.errstate(all="ignore"):
-            return [np.log(z) if signature.transform else z * 1.0 for z in data if z.size == signature.size]
+            return [np.log(z) if signature.transform else z for z in data if z.size == signature.size]
 
     def _usable(self, point: Array, output: Array) -> Array:
         """`output`, or a likely substitute if the likelihood has no slope there, as at a negative Poisson mean."""

@@ -42,7 +42,7 @@ def doubts_of_draws(replay: Replay, draws: Sequence[Draw], rng: np.random.Genera
     """The emulator's error at the draws, measured by the likelihood itself."""
     densities, jumps = replay.densities(replay.form.likelihood), []
     for draw in draws[:: max(1, len(draws) // 200)]:
-        other = replay.perturbed(draw.mean, draw.root, rng.standard_normal(draw.mean.shape))
+        other = replay.perturbed(draw.mean, draw.root, rng.standard_normal(draw.mean.size))
         ours, theirs = (
             sum(map(np.sum, densities(*draw.values, replay.emulator.expand(c)))) for c in (draw.components, other)
         )
