@@ -1,5 +1,7 @@
 """Small calibrations, each sound or with one known fault."""
 
+import lzma
+import tempfile
 import warnings
 from pathlib import Path
 
@@ -139,4 +141,6 @@ def calibrated(name, **sampling):
 
 if __name__ == "__main__":
     result, _ = calibrated("healthy", draws=20, var_names=["height", "rate"], idata_kwargs={"log_likelihood": False})
-    result.to_netcdf(str(Path(__file__).with_name(f"format_{FORMAT}.nc")))
+    with tempfile.TemporaryDirectory() as folder:
+        result.to_netcdf(str(path := Path(folder, "result.nc")))
+        Path(__file__).with_name(f"format_{FORMAT}.nc.xz").write_bytes(lzma.compress(path.read_bytes()))

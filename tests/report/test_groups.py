@@ -1,4 +1,5 @@
 import copy
+import lzma
 from pathlib import Path
 
 import arviz as az
@@ -12,7 +13,7 @@ from pymc_adaptcal.report.groups import read_emulator, read_group
 from tests.report.cases import SAMPLING, TIMES, decay, decay_model
 
 REPORTS = [ac.summary, ac.validate, ac.plot_design, ac.plot_convergence, ac.plot_fit, ac.plot_validation]
-FORMAT_1 = Path(__file__).with_name("format_1.nc")
+FORMAT_1 = Path(__file__).with_name("format_1.nc.xz")
 """Made by `python -m tests.report.cases`. Once a format is released, its file stays as it is."""
 
 
@@ -74,8 +75,9 @@ def test_a_result_of_added_runs_with_two_modes(tmp_path, asked):
         plot(idata).flat[0].figure.canvas.draw()
 
 
-def test_a_result_of_format_1_still_opens():
-    idata = az.from_netcdf(str(FORMAT_1))
+def test_a_result_of_format_1_still_opens(tmp_path):
+    (path := tmp_path / "result.nc").write_bytes(lzma.decompress(FORMAT_1.read_bytes()))
+    idata = az.from_netcdf(str(path))
     mean, _ = read_emulator(idata).predict({"height": 2.0, "rate": 0.8})
     np.testing.assert_allclose(mean[0], decay(TIMES, 2.0, 0.8), atol=1e-4)
     found = ac.summary(idata)
