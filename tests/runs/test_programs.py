@@ -145,7 +145,7 @@ def exact_cell_posterior(voltage, current):
     proposal = stats.multivariate_t([*mode, np.log(9e-4)], linalg.block_diag(covariance, 0.03), df=6, seed=1)
     u = proposal.rvs(100_000)
     draws = np.column_stack([*natural(*u.T[:5]), np.exp(u[:, 5])])
-    inside = (([0.7, 1e-8, 0.01, 10, 1, 0] < draws) & (draws < [0.8, 1e-5, 0.1, 200, 2, 1])).all(axis=1)
+    inside = ((draws > [0.7, 1e-8, 0.01, 10, 1, 0]) & (draws < [0.8, 1e-5, 0.1, 200, 2, 1])).all(axis=1)
     u, draws = u[inside], draws[inside]
     rsh, n, noise = draws.T[3:]
     prior = stats.halfnorm.logpdf(noise, scale=0.01) + np.log(rsh * n**2 * noise)
