@@ -134,11 +134,13 @@ def _posterior(ax: Any, across: _Axis, up: _Axis, close: bool) -> None:
     assert up.draws is not None
     if across.draws is None:
         logged = up.scale(close) == "log"
-        counts, edges = np.histogram(np.log(up.draws) if logged else up.draws, 24)
-        # The outline keeps a histogram in sight that is thinner than a pixel.
-        style = {"facecolor": (canvas.BLUE, 0.25), "edgecolor": (canvas.BLUE, 0.6), "linewidth": 0.8, "fill": True}
-        style |= {"orientation": "horizontal", "transform": ax.get_yaxis_transform(), "label": "posterior"}
-        ax.stairs(counts / counts.max(), np.exp(edges) if logged else edges, **style)
+        counts, edges = np.histogram(np.log(up.draws) if logged else up.draws, 16)
+        edges = np.exp(edges) if logged else edges
+        shades = [(canvas.BLUE, 0.55 * count / counts.max()) for count in counts]
+        ax.barh(edges[:-1], 1.0, np.diff(edges), align="edge", color=shades, transform=ax.get_yaxis_transform())
+        # The line stays in sight when the shading is thinner than a pixel.
+        peak = edges[counts.argmax() :][:2].mean()
+        ax.axhline(peak, color=canvas.BLUE, linewidth=0.8, label="posterior density and its peak")
         return
     points = thinned(across.draws, 1500), thinned(up.draws, 1500)
     ax.scatter(*points, s=9, color=canvas.BLUE, alpha=0.25, linewidths=0, rasterized=True)
