@@ -11,9 +11,8 @@ from pymc_adaptcal.design.least_squares import minimize_squares
 from pymc_adaptcal.design.likelihood import Likelihood
 from pymc_adaptcal.design.modes import leaders, penalized
 from pymc_adaptcal.design.state import State
-from pymc_adaptcal.emulator.evidence import T
 
-_CAUTIONS = np.array(T.get("cautions", [0.0, 0.01, 0.1, 1.0]))
+_CAUTIONS = np.array([0.0, 0.01, 0.1, 1.0])
 _FRACTIONS = np.array([1.0, 0.75, 0.5, 0.3, 0.15, 0.05])
 _PATIENCE = 2
 """A restart gives up after this many runs that fail to improve on its best."""
@@ -41,7 +40,7 @@ def descend(state: State, likelihood: Likelihood, row: int, radius: float) -> Mo
     # The prior may hold a step back but not drive one: hyperparameters can raise it without moving θ.
     room = now + 2.0 * np.clip(log_prior - prior.evaluate(start[None])[0], -1e100, 0.0)
     promises = room - (residuals**2).sum(axis=1)
-    variances = T.get("shrink", 1.0) * likelihood.covariance(relative)
+    variances = likelihood.covariance(relative)
     scores = log_ei_independent(variances, residuals**2, room)
     scores += 2.0 * np.log(state.chance(theta, np.empty((len(theta), 0))))
     lengths = np.linalg.norm(prior.scale(theta) - prior.scale(state.theta[row]), axis=1)
@@ -52,7 +51,7 @@ def descend(state: State, likelihood: Likelihood, row: int, radius: float) -> Mo
 
 def worthwhile(state: State, move: Move) -> bool:
     """Whether the step would leave the posterior that the best run now stands in."""
-    return move.promise > T.get("promise", 3.0) * state.signature.n_params
+    return move.promise > 3.0 * state.signature.n_params
 
 
 class Restarts:
@@ -107,7 +106,7 @@ class Restarts:
             parent = state.ok[row].id
             self._closed.add(parent)
             emulator, tuning = state.focused(row, self.memory["tuning"])
-            radius = state.radius * T.get("rr", 1.0) / 2 ** self._setbacks[parent]
+            radius = state.radius / 2 ** self._setbacks[parent]
             move = descend(state, Likelihood(emulator, state.observation), row, radius)
             self.memory["tuning"] = tuning
             if worthwhile(state, move) and move.promise > 0.05 * (state.costs[row] - state.costs.min()):

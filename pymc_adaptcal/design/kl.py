@@ -8,10 +8,9 @@ from pymc_adaptcal.design.information import Information
 from pymc_adaptcal.design.state import State
 from pymc_adaptcal.design.strategy import Proposal, Strategy
 from pymc_adaptcal.emulator.emulator import Emulator
-from pymc_adaptcal.emulator.evidence import T
 
 _NO_SITE = np.empty(0)
-_RESOLVED = T.get("resolved", 0.01)
+_RESOLVED = 0.01
 """Below this `kl_estimate`, looking for other basins is worth more than refining the known ones."""
 
 
@@ -43,8 +42,8 @@ def _choose(state: State, restarts: Restarts, emulator: Emulator, proposal: Prop
     under_way = [run.source for run in state.pending] + proposal.sources
     recent = [run.source for run in state.runs if run.status != "cancelled"] + proposal.sources
     stalled = state.ok[state.best].id not in [run.id for run in state.runs[-2:]]
-    if "descent" not in under_way and not (stalled and recent[-T.get("stall", 2) :] == ["descent"] * T.get("stall", 2)):
-        move = descend(state, state.likelihood, state.best, T.get("radius", 2.0) * state.radius)
+    if "descent" not in under_way and not (stalled and recent[-2:] == ["descent"] * 2):
+        move = descend(state, state.likelihood, state.best, 2.0 * state.radius)
         if worthwhile(state, move):
             return proposal.add(move.theta, _NO_SITE, "descent", move.promise)
 
@@ -78,14 +77,14 @@ def _shape(
     """Add the run with the largest expected gain in KL divergence over `particles`."""
     prior, field_sites = state.prior, state.signature.sites
     information = Information(state.likelihood, prior.evaluate(particles[: state.n_particles])[1], emulator)
-    count = int(np.clip(60 * len(field_sites), T.get("count", 400), 3000))
+    count = int(np.clip(60 * len(field_sites), 400, 3000))
     base = particles[rng.integers(len(particles), size=count)]
     labels = state.posterior.label(base)
     centres = np.array([base[labels == label].mean(axis=0) for label in np.unique(labels)])
-    stretch = rng.choice(T.get("stretch", [0.0, 0.0, 0.5, 1.0]), size=(count, 1))
+    # The gain looks one run ahead and favours the edges. But the posterior will shrink, and pointwise runs are
+    # too many to leave behind, so they keep nearer its middle.
+    stretch = rng.choice([-0.7, -0.4, 0.0] if state.signature.pointwise else [-0.5, 0.0, 0.5], size=(count, 1))
     points = base + stretch * (base - centres[np.unique(labels, return_inverse=True)[1]])
-    if state.signature.pointwise and T.get("broad", 1):
-        points[: count // 5] = prior.points[rng.integers(len(prior.points), size=count // 5)]
     log_prior, theta = prior.evaluate(points)
     theta = np.where(np.isfinite(log_prior)[:, None], theta, prior.evaluate(base)[1])
     sites = field_sites[rng.integers(len(field_sites), size=count)]

@@ -19,7 +19,6 @@ from pymc_adaptcal.design.prior import Prior
 from pymc_adaptcal.design.state import FEWEST_RUNS, Problem, State
 from pymc_adaptcal.design.strategy import Proposal, Strategy
 from pymc_adaptcal.design.target import Target
-from pymc_adaptcal.emulator.evidence import T
 from pymc_adaptcal.emulator.options import GP
 from pymc_adaptcal.runs.execution import check_count
 from pymc_adaptcal.runs.record import Run
@@ -77,7 +76,7 @@ class Planner:
         self.signature, self._restricted = signature, initial_design == "sites"
         self._target, self._options, self._seed = target, emulator or GP(), seed
         p, d = signature.n_params, signature.sites.shape[1]
-        self._initial = int(initial or (T.get("ini", 5) * (d + p) if signature.pointwise else 2 * p + 2))
+        self._initial = int(initial or (3 * (d + p) if signature.pointwise else 2 * p + 2))
         if self.strategy.starts_at_all_sites and not initial:
             self._initial = (2 * p + 2) * len(signature.sites)
         self._latest: tuple[Any, State] | None = None

@@ -13,7 +13,6 @@ from pymc_adaptcal.design.modes import Mode
 from pymc_adaptcal.design.particles import Mixture, effective_size, log_sum, resample, temper
 from pymc_adaptcal.design.prior import Prior
 from pymc_adaptcal.design.region import Basin, Fence
-from pymc_adaptcal.emulator.evidence import T
 
 _HARMLESS = 0.05
 """An error that moves a basin's posterior by fewer nats than this does not count against it."""
@@ -47,7 +46,7 @@ class Posterior:
         self._earlier = earlier
         self.prior, self.likelihood, self.modes, self.size, self._seed = prior, likelihood, modes, size, seed
         emulator = likelihood.emulator
-        self.tolerance = T.get("L", 2.0) * emulator.signature.n_params + 0.5 * likelihood.shape[1]
+        self.tolerance = 2.0 * emulator.signature.n_params + 0.5 * likelihood.shape[1]
         """The largest error of the emulator at which a basin counts as confirmed."""
         mean, relative = emulator.relative_moments(modes[0].theta[None])
         # Where the model misses the data, an error along the residual counts for more than its size.
@@ -82,7 +81,7 @@ class Posterior:
     def fence(self) -> Fence:
         """Around the confirmed basins, or around the main mode while there are none."""
         inside = self.errors[self.confirmed].max() if self.confirmed.any() else self.errors[0]
-        return Fence(self.weights, float(max(self.tolerance, T.get("wall", 3.0) * inside)))
+        return Fence(self.weights, float(max(self.tolerance, 3.0 * inside)))
 
     @cached_property
     def whole(self) -> Cloud:

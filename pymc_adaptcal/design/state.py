@@ -17,7 +17,6 @@ from pymc_adaptcal.design.prior import Prior
 from pymc_adaptcal.design.region import Basin, Fence
 from pymc_adaptcal.design.target import Observation
 from pymc_adaptcal.emulator.emulator import Emulator
-from pymc_adaptcal.emulator.evidence import T
 from pymc_adaptcal.emulator.fitting import Training, Tuning, fit
 from pymc_adaptcal.emulator.options import GP
 from pymc_adaptcal.emulator.scaling import Scale
@@ -141,7 +140,7 @@ class State:
         costs = misfits + self._penalties
         excess = np.maximum(np.minimum(misfits - misfits[row], costs - costs[row]), 0.0)
         if self.signature.pointwise:
-            excess *= T.get("pfocus", 0.0) / len(self.signature.sites)
+            excess[:] = 0.0  # One site cannot tell how well its θ fits.
         with np.errstate(divide="ignore"):
             noise = observation.precision.reshape(-1, self.signature.run_size).mean(axis=0) ** -0.5
         return self._fit(noise, excess, start)
@@ -163,7 +162,7 @@ class State:
         costs = likelihood.misfit(prior.theta[:count]) - 2.0 * prior.log_density[:count]
         wide = prior.points[leaders(prior.scale(prior.theta[:count]), costs, self.radius / 2)[:4]]
         near = self.points[leaders(prior.scale(self.theta), misfits + self._penalties, self.radius / 2)[:4]]
-        caution = np.repeat([0.0 if self.signature.pointwise else T.get("caution", 1.0), 0.0], [len(near), len(wide)])
+        caution = np.repeat([0.0 if self.signature.pointwise else 1.0, 0.0], [len(near), len(wide)])
         modes = find_modes(prior, likelihood, np.vstack([near, wide]), caution)
         if not prior.target.fixed_observation:
             likelihood = Likelihood(self.emulator, self.problem.observe_emulator(modes[0].point, self.emulator))

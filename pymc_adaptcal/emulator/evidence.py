@@ -1,6 +1,5 @@
 """How well a set of hyperparameters predicts the runs, with its gradient."""
 
-import os
 from dataclasses import dataclass
 from functools import cached_property
 
@@ -13,18 +12,13 @@ from pymc_adaptcal.emulator.kernels import KERNELS, Correlation
 from pymc_adaptcal.emulator.options import GP
 from pymc_adaptcal.emulator.process import JITTER, Process, inverse_cholesky, regressors
 
-T: dict = {
-    "ell": 0.7,
-    "ell_sd": 1.0,
-    "warp": 1.0,
-    "shear": 0.3,
-    "focus": 1e-4,
-    "focus_sd": 3.0,
-    "sharp": 2.0,
-    "const": 1.0,
-    "site_ell": 0.5,
-}
-T.update(eval(os.environ.get("TUNE", "{}")))
+_LENGTH, _SITE_LENGTH = 0.7, 0.5
+"""The prior medians of the length scales, as shares of the inputs' ranges."""
+_WARP_SD, _SHEAR_SD = 1.0, 0.3
+_FOCUS, _FOCUS_SD = 1e-4, 3.0
+"""The worst run's nugget: its prior median, and the standard deviation of its logarithm."""
+_MOST_SHARPNESS = 2.0
+"""The components' errors are far from independent, so together they count as no more than this many."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -51,17 +45,17 @@ class Evidence:
         wide, free = (np.inf, 0.0) if plain else (1.0, 1.0)
         nugget = np.log(JITTER + (0.0 if isinstance(self.options.nugget, str) else self.options.nugget))
         top = np.log(0.5) if self.options.nugget == "auto" else nugget
-        floors = free * (d > 0) * T.get("floors", 1)
+        floors = free * (d > 0)
         reach = 8.0 * self.remoteness.any()
-        focus = np.log(T["focus"])
+        focus = np.log(_FOCUS)
         rows = [
-            *[(np.log(T["ell"]), wide * T["ell_sd"], np.log(0.005), np.log(50.0))] * p,
-            *[(np.log(T["site_ell"]), wide, np.log(0.005), np.log(50.0))] * d,
-            *[(0.0, T["warp"], -3.0 * free, 3.0 * free)] * p,
-            *[(0.0, T["shear"], -3.0 * free, 3.0 * free)] * (p * (p - 1)),
+            *[(np.log(_LENGTH), wide, np.log(0.005), np.log(50.0))] * p,
+            *[(np.log(_SITE_LENGTH), wide, np.log(0.005), np.log(50.0))] * d,
+            *[(0.0, _WARP_SD, -3.0 * free, 3.0 * free)] * p,
+            *[(0.0, _SHEAR_SD, -3.0 * free, 3.0 * free)] * (p * (p - 1)),
             *[(-1.0, 2.0, -8.0 * floors, 8.0 * floors)] * 2,
             (nugget, 15.0, nugget, top),
-            (focus, T["focus_sd"], focus - 2 * reach, focus + reach),
+            (focus, _FOCUS_SD, focus - 2 * reach, focus + reach),
         ]
         mean, sd, low, high = np.array(rows).T
         return mean, sd, low, high
@@ -72,8 +66,8 @@ class Evidence:
         shear = np.eye(p)
         shear[self._off_diagonal] = hyper[2 * p + d : -4]
         metric = np.exp(-hyper[:p, None]) * shear
-        constant = 0.0 if self.options.plain else T["const"]
-        floors = expit(hyper[-4:-2]) * (d > 0 and not self.options.plain) * T.get("floors", 1)
+        constant = 0.0 if self.options.plain else 1.0
+        floors = expit(hyper[-4:-2]) * (d > 0 and not self.options.plain)
         warp, site_scales = hyper[p + d : 2 * p + d], np.exp(hyper[p : p + d])
         correlation = Correlation(*kernels, metric, warp, site_scales, constant, float(floors[0]), float(floors[1]))
         return correlation, float(np.exp(hyper[-2])), float(np.exp(hyper[-1]))
@@ -153,7 +147,7 @@ class Evidence:
         inner = np.tril((errors * (w / -variance)[:, None]) @ errors.T)
         inner[np.diag_indices_from(inner)] = 0.5 * (np.diag(inner) + w)
         half = whitener.T @ inner @ whitener
-        sharpness = 1.0 if self.options.plain else min(T["sharp"], self.values.shape[1])
+        sharpness = 1.0 if self.options.plain else min(_MOST_SHARPNESS, self.values.shape[1])
         return sharpness * value, 0.5 * sharpness * (half + half.T)
 
     def _profile(self, whitener: Array) -> tuple[Array, Array]:

@@ -9,7 +9,7 @@ from scipy.optimize import minimize
 from pymc_adaptcal.arrays import Array
 from pymc_adaptcal.emulator.basis import reduce_outputs
 from pymc_adaptcal.emulator.emulator import Emulator
-from pymc_adaptcal.emulator.evidence import Evidence, T
+from pymc_adaptcal.emulator.evidence import Evidence
 from pymc_adaptcal.emulator.kernels import KERNELS
 from pymc_adaptcal.emulator.options import GP
 from pymc_adaptcal.emulator.scaling import Scale
@@ -20,6 +20,8 @@ Tuning = dict[str, Any]
 
 # Hyperparameters are fitted on at most this many of the best runs.
 _MOST_RUNS = 300
+# A run whose misfit is within this of the best one's may lie in the posterior, so it is interpolated.
+_NEAR = 30.0
 
 
 @dataclass(frozen=True, eq=False)
@@ -51,8 +53,7 @@ def fit(
     order = np.argsort(-excess, kind="stable")
     excess = excess[order]
     site_scale = Scale.of_sites(signature.sites)
-    near = T.get("near", 30.0)
-    basis, values = reduce_outputs(runs.outputs[order], runs.noise, 1.0 / (1.0 + excess / near))
+    basis, values = reduce_outputs(runs.outputs[order], runs.noise, 1.0 / (1.0 + excess / _NEAR))
     weights, remoteness = _focus(excess, signature.n_params)
     evidence = Evidence(options, scale(runs.theta[order]), site_scale(runs.sites[order]), values, weights, remoteness)
     tuning = _tune(evidence, start) if tune or not start else start
@@ -64,11 +65,10 @@ def fit(
 
 def _focus(excess: Array, n_params: int) -> tuple[Array, Array]:
     """Each run's weight in the evidence, and the factor of its nugget."""
-    near = T.get("near", 30.0)
-    core = T.get("core", 2) * (n_params + 1)
-    reach = max(near, np.sort(excess)[min(int(core), len(excess)) - 1])
-    weights = 1.0 / np.maximum(1.0, excess / reach) ** T.get("wpow", 0.5)
-    remoteness = np.maximum(excess - near, 0.0) ** T.get("rpow", 1.0)
+    core = 2 * (n_params + 1)
+    reach = max(_NEAR, np.sort(excess)[min(core, len(excess)) - 1])
+    weights = 1.0 / np.maximum(1.0, excess / reach) ** 0.5
+    remoteness = np.maximum(excess - _NEAR, 0.0)
     return weights, remoteness / max(remoteness.max(), 1e-300)
 
 
@@ -83,7 +83,7 @@ def _tune(evidence: Evidence, start: Tuning | None) -> Tuning:
         evidence = replace(evidence, **parts)
     fits = [_descend(evidence, np.array(start["hyper"]), tuple(start["kernels"]))] if start else []
     searched = start["searched"] if start else 0
-    if count >= searched * T.get("again", 1.15):
+    if count >= searched * 1.15:
         searched = count
         fits += _search(evidence, fits)
     _, hyper, kernels = min(fits, key=lambda fit: fit[0])
@@ -95,7 +95,7 @@ Fit = tuple[float, Array, tuple[str, str]]
 
 def _search(evidence: Evidence, known: list[Fit]) -> list[Fit]:
     options, fresh = evidence.options, evidence.hyperprior[0]
-    names = T.get("kernels", ["matern52", "squared_exponential"]) if options.kernel == "auto" else [options.kernel]
+    names = ["matern52", "squared_exponential"] if options.kernel == "auto" else [options.kernel]
     site_name = known[0][2][1] if known else names[0]
     fits = [_descend(evidence, fresh, (name, site_name)) for name in names]
     if options.plain:
@@ -123,7 +123,7 @@ def _descend(evidence: Evidence, hyper: Array, kernels: tuple[str, str]) -> Fit:
         return value, gradient[free] * unit
 
     bounds = np.column_stack([low[free], high[free]]) / unit[:, None]
-    limits = {"maxfun": T.get("maxfun", 40), "maxls": 6, "ftol": 1e-5, "gtol": 1e-2}
+    limits = {"maxfun": 40, "maxls": 6, "ftol": 1e-5, "gtol": 1e-2}
     result = minimize(loss, hyper[free] / unit, jac=True, method="L-BFGS-B", bounds=bounds, options=limits)
     hyper[free] = result.x * unit
     return float(result.fun), hyper, kernels

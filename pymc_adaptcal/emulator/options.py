@@ -21,7 +21,7 @@ class GP:
         The variance of the solver's own noise, as a share of the process variance. "auto" learns it.
     focus : bool
         Fit for accuracy near the data: runs that miss them by far steer the emulator, but are not
-        interpolated.
+        interpolated. A pointwise run has no misfit of its own, so there it changes nothing.
     plain : bool
         Plain maximum likelihood on the prior's scale: no prior on the length scales, no learned warp
         or rotation of θ, and no allowance for error in the trend.
