@@ -29,9 +29,9 @@ $(BIN)/uv:
 	$(BIN)/python -m pip install -q uv
 
 $(VENV)/.package: pyproject.toml | $(BIN)/uv
-	$(BIN)/uv pip install -q -p $(BIN)/python -e .
+	$(BIN)/uv pip install -q --compile-bytecode -p $(BIN)/python -e .
 	touch $@
 
 $(VENV)/.dev: pyproject.toml | $(BIN)/uv
-	$(BIN)/uv pip install -q -p $(BIN)/python -e '.[dev]'
+	$(BIN)/uv pip install -q --compile-bytecode -p $(BIN)/python -e '.[dev]'
 	touch $@

@@ -1,0 +1,117 @@
+"""Whether stops and warnings are honest, and how the default design copes with hard conditions.
+
+python benchmarks/robustness.py ../shared/yardstick stopping warnings modes conditions
+"""
+
+import argparse
+import copy
+import warnings
+from pathlib import Path
+
+import numpy as np
+import yardstick
+from scipy import special
+from threadpoolctl import threadpool_limits
+
+import pymc_adaptcal as ac
+from pymc_adaptcal.design.doubts import find_doubts
+
+
+def calibrated(problem, seed, budget, spoil=lambda output, theta: output, **options):
+    return ac.Calibration(yardstick.model(problem, spoil), random_seed=seed).run(budget, progressbar=False, **options)
+
+
+def judged(problem, calibration):
+    """The score, and the codes of the warnings that `sample` would give."""
+    codes = [doubt.code for doubt in find_doubts(yardstick.state(calibration))]
+    return yardstick.score(problem, yardstick.particles(calibration)), codes
+
+
+def stopping(problems, seeds):
+    scores, shares = [], []
+    for problem in problems.values():
+        done = [calibrated(problem, seed, 4 * problem.budget, tol=0.01) for seed in seeds]
+        runs = [calibration.runs.sizes["run"] for calibration in done]
+        scores += [judged(problem, c)[0] for c, n in zip(done, runs, strict=True) if n < 4 * problem.budget]
+        shares += [n / problem.budget for n in runs]
+        print(problem.name, "stops at", runs, "on a budget of", problem.budget, flush=True)
+    print(f"{len(scores)} of {len(shares)} stopped; {sum(s < 0.1 for s in scores)} of those score under 0.1.")
+    print(f"The median stop is at {np.median(shares):.2f} budgets, and the worst score is {max(scores):.2g}.")
+
+
+def warned(problems, seeds):
+    for share, label, counts in [(1 / 3, "over 1", lambda s: s > 1), (1, "under 0.1", lambda s: s < 0.1)]:
+        results = [judged(p, calibrated(p, seed, round(share * p.budget))) for p in problems.values() for seed in seeds]
+        flags = [bool(codes) for value, codes in results if counts(value)]
+        print(f"At {share:.2g} of the budget, {sum(flags)} of {len(flags)} results {label} have a warning.", flush=True)
+
+
+def modes(problems, seeds):
+    grid, errors = np.linspace(5, 15, 4000), []
+    for seed in seeds:
+        problem = yardstick.source().forrester(seed, [0.1, 0.3, 0.8])
+        density = problem.loglik(grid[:, None])
+        valleys = grid[1:-1][(density[1:-1] < density[:-2]) & (density[1:-1] < density[2:])]
+        weights = np.bincount(np.searchsorted(valleys, grid), special.softmax(density))
+        cells = np.searchsorted(valleys, yardstick.particles(calibrated(problem, seed, 30))[:, 0])
+        errors.append(np.abs(weights - np.bincount(cells, minlength=len(weights)) / len(cells)).max())
+    print("three sites, largest error in a mode's weight:", np.round(errors, 3), flush=True)
+
+    def two_rates(x, theta):
+        return theta[:, :1] * (np.exp(-theta[:, 1:2] * x.T) + np.exp(-theta[:, 2:] * x.T))
+
+    x, box = np.linspace(0.05, 5, 25)[:, None], {"a": (0.2, 3), "k1": (0.05, 4), "k2": (0.05, 4)}
+    z = two_rates(x, np.array([[1.2, 0.4, 2.2]]))[0] + np.random.default_rng(0).normal(0, 0.02, 25)
+    problem = yardstick.source().Problem("mirror", two_rates, x, z, 0.02, box, 120)
+    draws = (yardstick.particles(calibrated(problem, seed, 120)) for seed in seeds)
+    print("mirror image, weight of one mode:", np.round([np.mean(d[:, 1] < d[:, 2]) for d in draws], 3), flush=True)
+
+
+def conditions(problems, seeds):
+    def show(label, problem, budgets, **options):
+        results = [judged(problem, calibrated(problem, s, int(budgets * problem.budget), **options)) for s in seeds]
+        scores, codes = [value for value, _ in results], sorted({code for _, found in results for code in found})
+        print(f"{problem.name}, {label}: median {np.median(scores):.2g}, worst {max(scores):.2g}", *codes, flush=True)
+
+    def rounded(output, theta):
+        return np.array([float(f"{value:.3g}") for value in output])
+
+    def failing(output, theta, rng=np.random.default_rng(0)):  # noqa: B008
+        low, high = problems["theis"].lo[0], problems["theis"].hi[0]
+        return output * np.nan if theta[0] > low + 0.8 * (high - low) or rng.random() < 0.1 else output
+
+    show("failures", problems["theis"], 2, spoil=failing)
+    for name in ("theis", "pinene"):
+        tight = copy.copy(problems[name])
+        tight.sigma /= 10
+        vars(tight).pop("reference", None)
+        show("noise ten times too small", tight, 2)
+        show("batches of four", problems[name], 1.5, batch_size=4)
+    for name in ("theis", "misra1a", "pinene", "diode"):
+        show("three digits", problems[name], 2, spoil=rounded)
+    from score import true_kl
+
+    waves = [yardstick.source().forrester(seed) for seed in seeds]
+    values = [true_kl(wave, calibrated(wave, s, 45, batch_size=4).emulator) for s, wave in enumerate(waves)]
+    print(f"forrester, batches of four: median {np.median(values):.2g}, worst {max(values):.2g}")
+
+
+STUDIES = {"stopping": stopping, "warnings": warned, "modes": modes, "conditions": conditions}
+
+
+def main():
+    parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawTextHelpFormatter)
+    parser.add_argument("yardstick", type=Path, help="the folder of problems.py")
+    parser.add_argument("studies", nargs="+", choices=STUDIES)
+    parser.add_argument("--seeds", type=int, default=10)
+    args = parser.parse_args()
+    problems = yardstick.load(args.yardstick)
+    del problems["heat"]
+    warnings.simplefilter("ignore", ac.CalibrationWarning)
+    for study in args.studies:
+        STUDIES[study](problems, range(args.seeds))
+
+
+if __name__ == "__main__":
+    with threadpool_limits(1):
+        main()

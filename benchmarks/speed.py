@@ -1,0 +1,111 @@
+"""The library's own cost, as ratios to plain PyMC measured in the same run.
+
+python benchmarks/speed.py gradients pruning cold
+"""
+
+import argparse
+import itertools
+import os
+import subprocess
+import sys
+import tempfile
+import time
+from pathlib import Path
+
+import numpy as np
+import paper_problems
+import pymc as pm
+import pytensor.tensor as pt
+import yardstick
+from threadpoolctl import threadpool_limits
+
+import pymc_adaptcal as ac
+from pymc_adaptcal.design.paper.criterion import Improvement
+
+FORMULA = """
+import arviz as az, numpy as np, pymc as pm
+times = np.linspace(0.2, 6.0, 30)
+def position(k, c, m):
+    w = m.sqrt(m.abs(k - c**2 / 4))
+    return m.exp(-c * times / 2) * (m.cos(w * times) + c / (2 * w) * m.sin(w * times))
+measured = position(3.0, 0.5, np) + np.random.default_rng(1).normal(0, 0.03, 30)
+with pm.Model():
+    k, c = pm.LogNormal("k", np.log(2.0), 0.5), pm.Uniform("c", 0.05, 2.0)
+    y = pm.Deterministic("y", position(k, c, pm.math))
+    pm.Normal("z", y, pm.HalfNormal("noise", 0.2), observed=measured)
+    print(az.summary(pm.sample(random_seed=1), var_names=["k", "c", "noise"]))
+"""
+
+
+def with_pm_gp(problem, runs, joint):
+    """The model with a `pm.gp` of fixed hyperparameters: conditioned on the runs, or joint with them."""
+    inputs, outputs = np.hstack([runs["x"], runs["theta"]]), runs["output"].values
+    with pm.Model() as model:
+        tau = pm.Uniform("tau", 0, 1, shape=3)
+        field = pt.concatenate([problem.sites, pt.tile(tau, (60, 1))], axis=1)
+        gp = pm.gp.Marginal(mean_func=pm.gp.mean.Constant(1.0), cov_func=pm.gp.cov.Matern52(6, ls=np.full(6, 0.7)))
+        if joint:
+            noise = pm.gp.cov.WhiteNoise(np.r_[np.full(len(outputs), 1e-3), np.full(60, problem.noise)])
+            gp.marginal_likelihood("all", pt.concatenate([inputs, field]), np.r_[outputs, problem.data], sigma=noise)
+        else:
+            mean, cov = gp._predict_at(field, given={"X": inputs, "y": outputs, "sigma": pm.gp.cov.WhiteNoise(1e-3)})
+            pm.MvNormal("z", mean, cov + problem.noise**2 * np.eye(60), observed=problem.data)
+    return model
+
+
+def gradients():
+    problem = paper_problems.six_dimensional(0)
+    calibration = ac.Calibration(problem.model, initial=300, random_seed=0).run(300, progressbar=False)
+    models = [calibration.surrogate_model(), *(with_pm_gp(problem, calibration.runs, joint) for joint in (False, True))]
+    functions = [model.logp_dlogp_function(ravel_inputs=True) for model in models]
+    times = np.zeros((9, 3))
+    for row, (column, function) in itertools.product(range(9), enumerate(functions)):
+        function.set_extra_values({})
+        points, start = np.random.default_rng(row).normal(size=(100 if column == 0 else 10, 3)), time.process_time()
+        assert all(np.isfinite(function(point)[1]).all() for point in points)
+        times[row, column] = (time.process_time() - start) / len(points)
+    ours, conditional, joint = np.median(times, axis=0)
+    print(f"log density and gradient: {1e3 * ours:.2f} ms")
+    print(f"  pm.gp, conditioned: {1e3 * conditional:.2f} ms, ratio {conditional / ours:.1f} (target 3)")
+    print(f"  pm.gp, joint: {1e3 * joint:.1f} ms, ratio {joint / ours:.0f} (target 30)")
+
+    wave = ac.Calibration(paper_problems.two_dimensional(np.arange(1, 10) / 10, 0).model, random_seed=0)
+    wave.run(10, progressbar=False)
+    start = time.process_time()
+    wave.run(30, progressbar=False)
+    step = (time.process_time() - start) / 20
+    print(f"one design step: {1e3 * step:.0f} ms, or {step / conditional:.0f} pm.gp gradients (target 100 on PyMC 6)")
+
+
+def pruning():
+    """The share of exact EI evaluations that the bound saves, on the paper's first 6-D grid."""
+    grid = np.array(list(itertools.product(np.linspace(0, 1, 6), repeat=3)))
+    calibration = ac.Calibration(
+        paper_problems.six_dimensional(0).model, strategy="C", initial=75, emulator=ac.GP.paper(), random_seed=0
+    )
+    for budget in (90, 120, 150):
+        state = yardstick.state(calibration.run(budget, progressbar=False))
+        improvement = Improvement(state.likelihood, state.likelihood.expected_misfit(state.theta[75:]).min())
+        improvement(grid, np.zeros(len(grid)), np.zeros(len(grid)), keep=1)
+        print(f"after {budget} runs, pruning saves {1 - improvement.evaluated / len(grid):.0%}", flush=True)
+
+
+def cold():
+    seconds = []
+    for arguments in ([Path(__file__).parents[1] / "examples" / "demo.py"], ["-c", FORMULA]):
+        with tempfile.TemporaryDirectory() as cache:
+            env = os.environ | {"PYTENSOR_FLAGS": f"base_compiledir={cache}", "NUMBA_CACHE_DIR": cache}
+            start = sum(os.times()[2:4])
+            subprocess.run([sys.executable, *arguments], env=env, check=True, capture_output=True)
+            seconds.append(sum(os.times()[2:4]) - start)
+    print(f"cold demo {seconds[0]:.0f} s, formula {seconds[1]:.0f} s, ratio {seconds[0] / seconds[1]:.2f} (target 1.5)")
+
+
+if __name__ == "__main__":
+    measures = {function.__name__: function for function in (gradients, pruning, cold)}
+    parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawTextHelpFormatter)
+    parser.add_argument("measures", nargs="+", choices=measures)
+    print("PyMC", pm.__version__)
+    with threadpool_limits(1):
+        for name in parser.parse_args().measures:
+            measures[name]()

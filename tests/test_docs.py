@@ -1,0 +1,55 @@
+"""The code in the README and the manual. `python` blocks run, page by page; `py` blocks are only compiled."""
+
+import os
+import re
+import subprocess
+import sys
+from pathlib import Path
+
+import pytest
+
+ROOT = Path(__file__).parents[1]
+PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+
+
+def blocks(page, language):
+    return re.findall(rf"^```{language}\n(.*?)^```", page.read_text(encoding="utf-8"), re.DOTALL | re.MULTILINE)
+
+
+def run(*arguments, **options):
+    done = subprocess.run(list(map(str, arguments)), capture_output=True, text=True, **options)
+    assert done.returncode == 0, done.stdout + done.stderr
+    return done.stdout
+
+
+@pytest.mark.parametrize("page", [page for page in PAGES if blocks(page, "py")], ids=lambda page: page.name)
+def test_fragments_compile(page):
+    assert all(compile(block, page.name, "exec") for block in blocks(page, "py"))
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("page", [page for page in PAGES[1:] if blocks(page, "python")], ids=lambda page: page.name)
+def test_examples_run(page, tmp_path):
+    (tmp_path / "page.py").write_text("\n".join(blocks(page, "python")), encoding="utf-8")
+    run(sys.executable, "page.py", cwd=tmp_path, env=os.environ | {"MPLBACKEND": "Agg"})
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("source", ["wheel", "git"])
+def test_the_readme_example_runs_where_the_package_is_installed(source, tmp_path):
+    uv = pytest.importorskip("uv").find_uv_bin()
+    if source == "wheel":
+        run(uv, "build", "--wheel", "--python", sys.executable, "--out-dir", tmp_path, ROOT)
+        (requirement,) = tmp_path.glob("*.whl")
+    elif (ROOT / ".git").exists():
+        requirement = f"pymc-adaptcal @ git+{ROOT.as_uri()}"
+    else:
+        pytest.skip("needs a git checkout")
+    site = tmp_path / "installed"
+    run(uv, "pip", "install", "--python", sys.executable, "--no-deps", "--target", site, requirement)
+    script = blocks(PAGES[0], "python")[0] + "\nprint(ac.__file__, float(idata['posterior']['k'].mean()))"
+    (tmp_path / "first.py").write_text(script, encoding="utf-8")
+    printed = run(sys.executable, "first.py", cwd=tmp_path, env=os.environ | {"PYTHONPATH": str(site)})
+    home, mean = printed.split()[-2:]
+    # The data are made with k = 0.7, and the posterior's sd is 0.02.
+    assert home.startswith(str(site)) and float(mean) == pytest.approx(0.7, abs=0.06)
