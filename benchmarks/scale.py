@@ -49,7 +49,8 @@ def calibrate(runs, **sizes):
     theta = idata["posterior"]["theta"]
     miss = float(np.abs((theta.mean(("chain", "draw")) - 0.3) / theta.std(("chain", "draw"))).max())
     peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 2**20
-    return f"design {designed - start:.1f} s, sampling {time.process_time() - designed:.1f} s, {peak:.2f} GB, truth within {miss:.1f} sd"
+    times = f"design {designed - start:.1f} s, sampling {time.process_time() - designed:.1f} s"
+    return f"{times}, {peak:.2f} GB, truth within {miss:.1f} sd"
 
 
 def steps():
