@@ -28,6 +28,8 @@ from pymc_adaptcal.model.target import ModelTarget
 MOST_STORED = 25_000_000
 """The most numbers that one variable of the result may hold."""
 _LEAST_MASS = 0.002
+_VISITS = 20
+"""A basin that other chains enter this often is part of the same hill, and needs no chains of its own."""
 
 
 @dataclass(eq=False)
@@ -61,12 +63,18 @@ def sample_surrogate(
     before, total = (log_sum(np.array([b.log_mass for b in part])) for part in (basins, [b for b, _ in prepared]))
     doubts = list(walls.doubts_of_share(math.exp(total - before)))
     prepared = [(basin, start) for basin, start in prepared if basin.log_mass - total > math.log(_LEAST_MASS)]
-    basins = [basin for basin, _ in prepared]
-    results = [run_nuts(model, target.space, *pair, int(rng.integers(2**30)), options) for pair in prepared]
+    basins, results = [basin for basin, _ in prepared], []
+    labels: list[Array] = []
+    for label in np.argsort([-basin.log_mass for basin in basins]):
+        if not any(((chains[:, 1:] == label) & (chains[:, :-1] != label)).sum() >= _VISITS for chains in labels):
+            results.append(run_nuts(model, target.space, *prepared[label], int(rng.integers(2**30)), options))
+            labels += [_label(results[-1], basins, replay)] if len(basins) > 1 else []
     diagnostics = _diagnose(results, [entry.name for entry in snapshot.of_kind("free")])
     diagnostics |= {"basin_log_mass": [b.log_mass for b in basins], "basin_confirmed": [b.confirmed for b in basins]}
 
-    sample = Sample(results[0] if len(results) == 1 else _mix(results, basins, replay, rng), diagnostics, doubts)
+    sample = Sample(
+        results[0] if len(results) == 1 else _mix(results, basins, np.ravel(labels), rng), diagnostics, doubts
+    )
     draws = list(replay.draws(_flat(compat.dataset(sample.idata, "posterior")), rng))
     _complete(sample, replay, draws, bool(log_likelihood))
     if not replay.form.marginal:
@@ -105,20 +113,21 @@ def _diagnose(results: list[Any], names: list[str]) -> dict[str, Any]:
     return {"r_hat": r_hat, "ess": ess, "divergences": divergences}
 
 
-def _mix(results: list[Any], basins: Sequence[Basin], replay: Replay, rng: np.random.Generator) -> Any:
-    """Equal-weight draws with each basin in its right proportion.
-
-    A chain may leave its basin, so each draw counts for the basin of its nearest particle.
-    """
-    theta = []
-    for idata in results:
-        posterior = _flat(compat.dataset(idata, "posterior"))
-        theta += [replay.theta(replay.values(posterior, i)) for i in range(len(next(iter(posterior.values()))))]
+def _label(idata: Any, basins: Sequence[Basin], replay: Replay) -> Array:
+    """By chain and draw, the basin of the nearest particle: a chain may leave the basin that it started in."""
+    group = compat.dataset(idata, "posterior")
+    posterior, shape = _flat(group), (group.sizes["chain"], group.sizes["draw"])
+    theta = [replay.theta(replay.values(posterior, i)) for i in range(math.prod(shape))]
     scale = replay.emulator.scale
     owners = np.repeat(np.arange(len(basins)), [len(basin.theta) for basin in basins])
-    labels = owners[KDTree(scale(np.vstack([basin.theta for basin in basins]))).query(scale(np.array(theta)))[1]]
+    nearest = KDTree(scale(np.vstack([basin.theta for basin in basins]))).query(scale(np.array(theta)))[1]
+    return owners[nearest].reshape(shape)
+
+
+def _mix(results: list[Any], basins: Sequence[Basin], labels: Array, rng: np.random.Generator) -> Any:
+    """Equal-weight draws with each basin in its right proportion."""
     log_weights = np.array([basin.log_mass for basin in basins])[labels] - np.log(np.bincount(labels)[labels])
-    chosen = resample(log_weights, len(theta) // len(results), rng)
+    chosen = resample(log_weights, len(labels) // len(results), rng)
     for name in ("posterior", "sample_stats"):
         parts = [compat.dataset(idata, name) for idata in results]
         stacked = [_flat(part) for part in parts]

@@ -13,7 +13,11 @@ from scipy import stats
 from scipy.special import softmax
 
 import pymc_adaptcal as ac
+from pymc_adaptcal.design.region import Basin
 from pymc_adaptcal.model.compat import dataset
+from pymc_adaptcal.model.sampling import sample_surrogate
+from pymc_adaptcal.model.snapshot import Snapshot
+from pymc_adaptcal.model.target import ModelTarget
 from tests.model import zoo
 from tests.model.zoo import COUNTS, X, Z
 
@@ -190,3 +194,12 @@ def test_a_large_error_in_the_latent_form_is_doubted(uncompiled):
         cal = ac.Calibration(initial=6, random_seed=1).run(6, progressbar=False)
     with pytest.warns(ac.CalibrationWarning, match="changes the log likelihood"):
         cal.sample(draws=100, tune=30, max_treedepth=3, **zoo.QUICK)
+
+
+def test_basins_of_one_hill_share_their_chains(uncompiled):
+    emulator, target = zoo.calibration(zoo.plain, 12).emulator, ModelTarget(Snapshot(zoo.build(zoo.plain)))
+    points = np.random.default_rng(0).normal(0, 0.25, (200, 2))
+    halves = [points[side] for side in (points[:, 0] < 0, points[:, 0] >= 0)]
+    basins = [Basin(half, target.evaluate(half)[1], np.log(0.5), True, i) for i, half in enumerate(halves)]
+    sample = sample_surrogate(target, emulator, basins, None, zoo.QUICK | {"draws": 300, "tune": 30, "random_seed": 1})
+    assert len(sample.diagnostics["r_hat"]) == 1
