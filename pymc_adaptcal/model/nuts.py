@@ -37,6 +37,7 @@ def run_nuts(
             return compat.sample_nutpie(model, starts[0], options)
         options.setdefault("initvals", starts)
         if sampler == "pymc" and "init" not in options:
+            options.setdefault("tune", 500)  # Half of PyMC's, since the starts and the mass matrix are good.
             settings = {name: options.pop(name) for name in NUTS_OPTIONS if name in options} | options.pop("nuts", {})
             options["step"] = _step(model, space, basin, starts[0], settings | compat.step_options(options))
         return pm.sample(model=model, **options)
@@ -75,9 +76,9 @@ class _BlockAdapt(QuadPotentialFullAdapt):
 @contextmanager
 def _quiet() -> Iterator[None]:
     """Hold back what the user cannot act on. PyMC's warnings about convergence get through."""
-    logger = logging.getLogger("pymc")
+    logger = logging.getLogger("pymc.sampling.mcmc")
     level = logger.level
-    logger.setLevel(max(level, logging.WARNING))
+    logger.setLevel(logging.WARNING)
     try:
         with warnings.catch_warnings():
             for message in (
