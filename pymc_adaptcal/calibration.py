@@ -19,6 +19,7 @@ from pymc_adaptcal.emulator.emulator import Emulator
 from pymc_adaptcal.emulator.options import GP
 from pymc_adaptcal.errors import CalibrationWarning
 from pymc_adaptcal.loop import Loop
+from pymc_adaptcal.model.options import check_sample_options
 from pymc_adaptcal.model.sampling import sample_surrogate
 from pymc_adaptcal.model.snapshot import Snapshot
 from pymc_adaptcal.model.surrogate import build_surrogate
@@ -235,7 +236,7 @@ class Calibration:
         confirmed_only : bool
             Keep to the basins where runs have made the emulator's error small, if there are any.
         **kwargs
-            Arguments of `pymc.sample`.
+            Arguments of `pymc.sample`. `tune` is 500 by default, since the chains start in the posterior.
 
         Returns
         -------
@@ -257,6 +258,9 @@ class Calibration:
             say(f"Too large to keep for every draw: {', '.join(sample.left_out)}. ac.predict gives y for a few draws.")
         for doubt in doubts:
             _warn(doubt.message)
+        # Lesser faults of the sampler are left to PyMC's messages and to `summary`.
+        if (r_hat := max(sample.diagnostics["r_hat"])) > 1.2:
+            _warn(f"The chains disagree: r_hat is {r_hat:.2f}. Sample again, with more draws and tuning.")
         return idata
 
     def _steps(
@@ -363,6 +367,7 @@ def calibrate(
     execution = Execution(batch_size, workers, executor, asynchronous, timeout, retries)
     design: dict[str, Any] = {"strategy": strategy, "initial": initial, "initial_design": initial_design}
     calibration = Calibration(model, emulator=emulator, store=store, random_seed=random_seed, **design)
+    check_sample_options(calibration._snapshot, sample_kwargs or {})
     try:
         list(calibration._steps(budget, tol, execution, progressbar))
         return calibration.sample(**{"progressbar": progressbar, **(sample_kwargs or {})})
