@@ -28,8 +28,8 @@ class Observation:
 
     def misfit(self, outputs: Array) -> Array:
         """The whitened sum of squares of each row of `outputs`."""
-        residuals = self.data - self.whiten(outputs)
-        return np.einsum("kr,kr->k", residuals, residuals)
+        chunks = np.array_split(outputs, min(len(outputs), 1 + outputs.size // 2**20))
+        return np.concatenate([((self.data - self.whiten(chunk)) ** 2).sum(axis=1) for chunk in chunks])
 
 
 class Target(Protocol):

@@ -27,15 +27,19 @@ def reduce_outputs(outputs: Array, noise: Array, weights: Array) -> tuple[Basis,
     """
     weights = weights / weights.sum()
     offset = weights @ outputs
-    centered = outputs - offset
-    spread = np.sqrt(weights @ centered**2)
+    # One working copy, changed in place, since it can be hundreds of megabytes.
+    rows = outputs - offset
+    rows *= np.sqrt(weights)[:, None]
+    spread = np.sqrt(np.einsum("mn,mn->n", rows, rows))
     unit = np.where(np.isfinite(noise), noise, np.where(spread > 0, spread, 1.0))
-    centered /= unit
-    sizes, directions = _principal_axes(centered * np.sqrt(weights)[:, None])
+    rows /= unit
+    sizes, directions = _principal_axes(rows)
     directions = directions[: int(np.clip((sizes > _NEGLIGIBLE).sum(), 1, MAX_COMPONENTS))]
-    components = centered @ directions.T
-    centered -= components @ directions
-    return Basis(offset, directions * unit, (weights @ centered**2) * unit**2), components
+    weighted = rows @ directions.T
+    for row, scores in zip(rows, weighted, strict=True):
+        row -= scores @ directions
+    leftover = np.einsum("mn,mn->n", rows, rows) * unit**2
+    return Basis(offset, directions * unit, leftover), weighted / np.sqrt(weights)[:, None]
 
 
 def _principal_axes(rows: Array) -> tuple[Array, Array]:

@@ -50,10 +50,9 @@ def fit(
 ) -> tuple[Emulator, Tuning]:
     """The emulator and its hyperparameters. Without `tune`, those of `start` are kept if there are any."""
     excess = runs.excess if options.focus else np.zeros(len(runs.theta))
+    basis, values = reduce_outputs(runs.outputs, runs.noise, 1.0 / (1.0 + excess / _NEAR))
     order = np.argsort(-excess, kind="stable")
-    excess = excess[order]
-    site_scale = Scale.of_sites(signature.sites)
-    basis, values = reduce_outputs(runs.outputs[order], runs.noise, 1.0 / (1.0 + excess / _NEAR))
+    excess, values, site_scale = excess[order], values[order], Scale.of_sites(signature.sites)
     weights, remoteness = _focus(excess, signature.n_params)
     evidence = Evidence(options, scale(runs.theta[order]), site_scale(runs.sites[order]), values, weights, remoteness)
     tuning = _tune(evidence, start) if tune or not start else start

@@ -114,10 +114,13 @@ def _implement(node: Any) -> Callable[..., Sequence[Any]]:
     def call(*arguments: Any) -> list[Any]:
         for variable, argument in zip(node.inputs, arguments, strict=True):
             cells[variable][0] = argument
-        for variable in node.outputs:
-            cells[variable][0] = None  # Or the op may overwrite its last result.
-        thunk()
-        return [cells[variable][0] for variable in node.outputs]
+        try:
+            thunk()
+            return [cells[variable][0] for variable in node.outputs]
+        finally:
+            # Or the cells would hold large arrays, and the op might overwrite its last result.
+            for cell in cells.values():
+                cell[0] = None
 
     return call
 
