@@ -67,7 +67,8 @@ def sample_surrogate(
     labels: list[Array] = []
     for label in np.argsort([-basin.log_mass for basin in basins]):
         if not any(((chains[:, 1:] == label) & (chains[:, :-1] != label)).sum() >= _VISITS for chains in labels):
-            results.append(run_nuts(model, target.space, *prepared[label], int(rng.integers(2**30)), options))
+            basin, start = prepared[label]
+            results.append(run_nuts(model, target.space, basin, start, int(rng.integers(2**30)), options))
             labels += [_label(results[-1], basins, replay)] if len(basins) > 1 else []
     diagnostics = _diagnose(results, [entry.name for entry in snapshot.of_kind("free")])
     diagnostics |= {"basin_log_mass": [b.log_mass for b in basins], "basin_confirmed": [b.confirmed for b in basins]}
