@@ -250,7 +250,7 @@ class Calibration:
         with one_thread():
             (basins, fence), doubts = state.region(bool(confirmed_only)), find_doubts(state)
             sample = sample_surrogate(self._target, state.emulator, basins, fence, kwargs)
-        idata = sample.idata
+        idata, doubts = sample.idata, [*sample.doubts, *doubts]
         idata["design"] = groups.design_group(self._signature, self._ledger.identity, history.runs)
         idata["design_stats"] = groups.stats_group(history.steps)
         idata["emulator"] = groups.emulator_group(state, sample, basins, fence, doubts)

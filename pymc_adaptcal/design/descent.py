@@ -109,7 +109,11 @@ class Restarts:
             radius = state.radius / 2 ** self._setbacks[parent]
             move = descend(state, Likelihood(emulator, state.observation), row, radius)
             self.memory["tuning"] = tuning
-            if worthwhile(state, move) and move.promise > 0.05 * (state.costs[row] - state.costs.min()):
+            # Unknown noise is as large as the best fit is poor, which makes every promise look small.
+            enough = worthwhile(state, move) or (
+                not state.prior.target.fixed_observation and move.promise > 0.05 * state.misfits[row]
+            )
+            if enough and move.promise > 0.05 * (state.costs[row] - state.costs.min()):
                 self.memory["steps"] = [*self.memory["steps"], [place, parent]]
                 return move
             self.memory["spent"] = [*self.memory["spent"], parent]

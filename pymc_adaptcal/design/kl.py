@@ -55,15 +55,24 @@ def _choose(state: State, restarts: Restarts, emulator: Emulator, proposal: Prop
             return proposal.add(rival.theta, _NO_SITE, "rival")
         return _shape(state, posterior.around(rival, posterior.size, rng), emulator, proposal, "rival", rng)
 
-    n_data = len(state.observation.data)
-    trapped = state.best_misfit > n_data + 6.0 * np.sqrt(2.0 * n_data) and posterior.confirmed[0]
-    streak = 3 if posterior.confirmed[0] and state.kl_estimate < _RESOLVED else int(trapped)
+    streak = _restarts_in_a_row(state)
     if streak and recent[-streak:] != ["restart"] * streak:
         if restart := restarts.step(len(state.runs) + len(proposal)):
             return proposal.add(restart.theta, _NO_SITE, "restart", restart.promise)
         if state.stray_mass > 0.1 and recent[-1] != "stray" and streak > 1:
             return _shape(state, posterior.whole.draw(posterior.size, rng), emulator, proposal, "stray", rng)
     return _shape(state, posterior.fenced.draw(posterior.size, rng), emulator, proposal, "kl", rng)
+
+
+def _restarts_in_a_row(state: State) -> int:
+    """How many runs may look for other basins, for each that refines the known ones."""
+    confirmed, n_data = state.posterior.confirmed[0], len(state.observation.data)
+    if confirmed and state.kl_estimate < _RESOLVED:
+        return 3
+    if not state.prior.target.fixed_observation and len(state.ok) > 10 * state.signature.n_params:
+        # Unknown noise absorbs the misfit of a false basin, and only its slowness to resolve gives it away.
+        return 3 if confirmed else 1
+    return int(confirmed and state.best_misfit > n_data + 6.0 * np.sqrt(2.0 * n_data))
 
 
 def _shape(

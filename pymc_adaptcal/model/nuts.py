@@ -4,7 +4,7 @@ import logging
 import warnings
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import pymc as pm
@@ -22,14 +22,19 @@ _MOST_DENSE = 30
 """Past this many dimensions, tuning has too few draws to learn all their correlations."""
 
 
-def run_nuts(
-    model: Any, space: Space, basin: Basin, start: Callable[[], dict[str, Array]], seed: int, options: dict[str, Any]
-) -> Any:
-    """`pm.sample(**options)`, each chain from a `start()`. What the user asks for overrides the choices made here."""
+class Start(NamedTuple):
+    """`draw` gives the values that a chain starts from. `variances` are the nuisance parameters', roughly."""
+
+    draw: Callable[[], dict[str, Array]]
+    variances: Array
+
+
+def run_nuts(model: Any, space: Space, basin: Basin, start: Start, seed: int, options: dict[str, Any]) -> Any:
+    """`pm.sample(**options)`, each chain from a `start`. What the user asks for overrides the choices made here."""
     chains = options.get("chains") or compat.default_chains(options.get("cores"))
     options = {**options, "chains": chains, "random_seed": seed}
     sampler = options["nuts_sampler"] = options.get("nuts_sampler") or "pymc"
-    starts = [start() for _ in range(chains)]
+    starts = [start.draw() for _ in range(chains)]
     if sampler in ("numpyro", "blackjax"):
         options = compat.without_jitter(options, dense=sampler == "numpyro")
     with _quiet():
@@ -39,18 +44,23 @@ def run_nuts(
         if sampler == "pymc" and "init" not in options:
             options.setdefault("tune", 500)  # Half of PyMC's, since the starts and the mass matrix are good.
             settings = {name: options.pop(name) for name in NUTS_OPTIONS if name in options} | options.pop("nuts", {})
-            options["step"] = _step(model, space, basin, starts[0], settings | compat.step_options(options))
+            options["step"] = _step(
+                model, space, basin, starts[0], start.variances, settings | compat.step_options(options)
+            )
         return pm.sample(model=model, **options)
 
 
-def _step(model: Any, space: Space, basin: Basin, start: dict[str, Array], settings: dict[str, Any]) -> Any:
+def _step(
+    model: Any, space: Space, basin: Basin, start: dict[str, Array], variances: Array, settings: dict[str, Any]
+) -> Any:
     names = [value.name for value in space.point.values]
     variables = sorted(
         model.continuous_value_vars, key=lambda v: names.index(v.name) if v.name in names else len(names)
     )
     point = compat.initial_point(model, start)
     mean = np.concatenate([point[variable.name].ravel() for variable in variables])
-    sizes = [np.full(point[v.name].size, 0.05 if model.values_to_rvs[v].name in start else 1.0) for v in variables]
+    known = dict(zip([value.name for value in space.nuisance.values], space.nuisance.split(variances), strict=True))
+    sizes = [np.ravel(known.get(v.name, np.ones(point[v.name].size))) for v in variables]
     cov, d = np.diag(np.concatenate(sizes)), basin.points.shape[1]
     particles = np.atleast_2d(np.cov(basin.points.T))
     cov[:d, :d] = particles + 1e-6 * np.diag(np.diag(particles)) + 1e-14 * np.eye(d)

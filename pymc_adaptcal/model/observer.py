@@ -69,6 +69,16 @@ class Observer:
             data, whiten = self._integrate(point, nuisance, data, whiten, residuals)
         return Observation(data, whiten, precision, level)
 
+    def nuisance_variances(self, point: Array, nuisance: Array, output: Array, sd: Array) -> Array:
+        """From the curvature in each nuisance parameter alone, and at most one."""
+        if len(nuisance) > _MOST_NUISANCES:
+            return np.ones(len(nuisance))
+        slopes = [self._posterior(point, nuisance + step, output, sd)[1] for step in _STEP * np.eye(len(nuisance))]
+        curvature = (
+            self._posterior(point, nuisance, output, sd)[1] - np.diag(np.reshape(slopes, (len(nuisance),) * 2))
+        ) / _STEP
+        return 1.0 / np.maximum(np.nan_to_num(curvature, posinf=1.0), 1.0)
+
     def best_nuisance(self, point: Array, output: Array, sd: Array) -> Array:
         def loss(nuisance: Array) -> tuple[float, Array]:
             value, slope = self._posterior(point, nuisance, output, sd)

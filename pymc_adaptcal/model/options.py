@@ -7,6 +7,7 @@ from importlib.util import find_spec
 from typing import Any
 
 import pymc as pm
+from pymc.step_methods import STEP_METHODS
 
 from pymc_adaptcal.model.snapshot import Snapshot
 from pymc_adaptcal.runs.execution import check_count
@@ -22,7 +23,7 @@ def check_sample_options(snapshot: Snapshot, options: Mapping[str, Any]) -> None
             "A calibration builds its own model, step method and result, so it takes no `model`, `step` or "
             "`return_inferencedata`. For those, call pm.sample on Calibration.surrogate_model()."
         )
-    steps = [method.name for method in pm.STEP_METHODS]
+    steps = [method.name for method in STEP_METHODS]
     known = [*inspect.signature(pm.sample).parameters, *NUTS_OPTIONS, *steps, "confirmed_only"]
     for name in options:
         if name not in known:

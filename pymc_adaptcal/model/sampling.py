@@ -1,8 +1,7 @@
 """Sampling the surrogate posterior, basin by basin, and completing the draws."""
 
 import math
-import warnings
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass, field
 from typing import Any
 
@@ -16,9 +15,8 @@ from pymc_adaptcal.design.doubts import Doubt
 from pymc_adaptcal.design.particles import log_sum, resample
 from pymc_adaptcal.design.region import Basin, Fence
 from pymc_adaptcal.emulator.emulator import Emulator
-from pymc_adaptcal.errors import CalibrationWarning
 from pymc_adaptcal.model import compat, walls
-from pymc_adaptcal.model.nuts import run_nuts
+from pymc_adaptcal.model.nuts import Start, run_nuts
 from pymc_adaptcal.model.options import check_sample_options
 from pymc_adaptcal.model.outputs import Draw, Replay
 from pymc_adaptcal.model.snapshot import Entry
@@ -82,20 +80,17 @@ def sample_surrogate(
         sample.doubts += walls.doubts_of_draws(replay, draws, rng)
     if wanted is not None:
         sample.idata["posterior"] = compat.dataset(sample.idata, "posterior")[list(wanted)]
-    for doubt in sample.doubts:
-        warnings.warn(doubt.message, CalibrationWarning, stacklevel=3)
     return sample
 
 
-def _prepare(
-    target: ModelTarget, emulator: Emulator, basin: Basin, rng: np.random.Generator
-) -> tuple[Basin, Callable[[], dict[str, Array]]]:
+def _prepare(target: ModelTarget, emulator: Emulator, basin: Basin, rng: np.random.Generator) -> tuple[Basin, Start]:
     """The basin with its mass under the model's own likelihood, and a source of starts for chains."""
     output, variance = emulator.outputs(basin.theta[:1])
     nuisance, points = target.observer.best_nuisance(basin.points[0], output[0], np.sqrt(variance[0])), basin.points
     if not target.space.form.marginal:
         basin, points = walls.within_walls(target.observer, emulator, basin, nuisance)
-    return basin, lambda: target.space.values(rng.choice(points), nuisance, output[0])
+    variances = target.observer.nuisance_variances(basin.points[0], nuisance, output[0], np.sqrt(variance[0]))
+    return basin, Start(lambda: target.space.values(rng.choice(points), nuisance, output[0]), variances)
 
 
 def _flat(group: xr.Dataset) -> dict[str, Array]:
