@@ -2,18 +2,14 @@
 
 from collections.abc import Iterator
 from dataclasses import dataclass
-from itertools import product
 
 import numpy as np
-from scipy.spatial.distance import cdist
 from scipy.stats import chi2, norm
 from scipy.stats import t as student
 
-from pymc_adaptcal.arrays import Array
 from pymc_adaptcal.design.descent import descend, worthwhile
+from pymc_adaptcal.design.jumps import find_jump, runs_on_a_stair
 from pymc_adaptcal.design.state import State
-from pymc_adaptcal.emulator.kernels import KERNELS
-from pymc_adaptcal.emulator.process import inverse_cholesky
 
 UNRESOLVED = 0.1
 """The `kl_estimate`, in nats, above which the posterior is in doubt."""
@@ -22,10 +18,6 @@ MORE_RUNS = "Raise the budget. A store keeps the runs so far, and so does `Calib
 
 _PULL_LEVEL = 2e-4
 """How often a truth at the very end of its prior is taken for one beyond it."""
-_JUMP_GAIN = 8.0
-"""A step is real if it leaves so many times less variance. On smooth simulators, the best step gains up to 3."""
-_JUMP_RUNS, _JUMP_SIDE = 80, 4
-"""The most runs to look for a step in, and the fewest on each side of it."""
 
 
 @dataclass(frozen=True)
@@ -37,14 +29,6 @@ class Doubt:
     @property
     def message(self) -> str:
         return f"{self.cause} {self.remedy}"
-
-
-@dataclass(frozen=True)
-class Jump:
-    """A discontinuity, and whether it is `close` enough to the posterior to distort it."""
-
-    description: str
-    close: bool
 
 
 def find_doubts(state: State) -> list[Doubt]:
@@ -62,7 +46,7 @@ def _of_simulator(state: State) -> Iterator[Doubt]:
     roughness = emulator.nugget * (emulator.process.variances @ state.likelihood.precision.sum(axis=1))
     roughness += np.tile(emulator.basis.leftover, len(state.signature.site_index)) @ state.observation.precision
     rough = emulator.nugget > 1e-11 and roughness > 0.1 * n_data
-    if count := _on_a_stair(state):
+    if count := runs_on_a_stair(state):
         yield Doubt(
             "discontinuity",
             f"The simulator is discontinuous: {count} of the best runs have different parameters and the very same "
@@ -92,69 +76,6 @@ def _of_simulator(state: State) -> Iterator[Doubt]:
             f"{share:.0%} of the posterior lies where the simulator fails, so it rests on extrapolation.",
             "Read the messages in the design group, then repair the solver or rule that region out with `bounds`.",
         )
-
-
-def _on_a_stair(state: State) -> int:
-    """How many runs have exactly the best run's output, if several do and every other is beyond the noise."""
-    if state.signature.pointwise:
-        return 0
-    changes = (state.outputs - state.outputs[state.best]) ** 2 @ state.observation.precision
-    count = len(np.unique(state.theta[changes == 0], axis=0))
-    return count if count >= 4 and changes.any() and changes[changes > 0].min() > 4.0 else 0
-
-
-def find_jump(state: State) -> Jump | None:
-    """A plane in θ across which the output steps.
-
-    Smooth processes are fitted to the runs around the main mode, without a step and with the best of many.
-    """
-    emulator, process, p = state.emulator, state.emulator.process, state.signature.n_params
-    distances = np.linalg.norm(process.u - emulator.scale(state.posterior.modes[0].theta), axis=1)
-    rows = np.argsort(distances, kind="stable")[:_JUMP_RUNS]
-    u, sites = process.u[rows], process.sites[rows]
-    values = (process.values[rows] - process.values[rows].mean(axis=0)) * np.sqrt(state.likelihood.precision.sum(1))
-    if len(u) < 2 * _JUMP_SIDE + p + sites.shape[1] or not values.any():
-        return None
-    # In many dimensions, random planes would never come close to the right one.
-    normals = np.vstack([np.eye(p), np.random.default_rng(0).normal(size=(150 * (1 < p < 5), p))])
-    heights = u @ normals.T
-    ordered = np.sort(heights, axis=0)
-    below, above = ordered[_JUMP_SIDE - 1 : -_JUMP_SIDE].T, ordered[_JUMP_SIDE : 1 - _JUMP_SIDE].T
-    planes, cuts = np.nonzero(above > below)
-    if not len(planes):
-        return None
-    steps = (heights[:, planes] > below[planes, cuts]).astype(float)
-
-    gaps, among_sites = cdist(u, u, "sqeuclidean"), process.correlation.between_sites(sites, sites)
-    plain, stepped = [], []
-    for length, nugget in product((0.25, 1.0, 4.0), (1e-12, 1e-8, 1e-4, 1e-2)):
-        correlation = KERNELS["squared_exponential"](gaps / length**2) * among_sites + 1.0
-        whitener = inverse_cholesky(correlation + np.diag(nugget + 1e-3 * distances[rows] ** 6))
-        errors, shapes = whitener @ values, whitener @ steps
-        norms, total = (shapes**2).sum(axis=0), np.sum(errors**2)
-        gains = ((shapes.T @ errors) ** 2).sum(axis=1) / norms
-        best = int(np.argmax(gains >= gains.max() * (1.0 - 1e-9)))  # Of equal splits, one along an axis.
-        volume = np.exp(-2.0 * np.log(np.diag(whitener)).mean())
-        plain.append(total * volume)
-        stepped.append(((total - gains[best]) * volume, best, np.sqrt(gains[best] / norms[best])))
-    left, best, size = min(stepped)
-    if left * _JUMP_GAIN > min(plain) or size < 1.0:
-        return None
-
-    plane, low, high = planes[best], below[planes[best], cuts[best]], above[planes[best], cuts[best]]
-    draws = emulator.scale(state.reported_theta) @ normals[plane]
-    close = np.mean((draws > low) & (draws < high)) > 0.05 or abs(draws.mean() - (low + high) / 2) < 5 * draws.std()
-    if plane < p:
-        along = np.sort(state.theta[:, plane])
-        ends = np.interp([low, high], np.sort(emulator.scale(state.theta)[:, plane]), along)
-        where = f"as {state.signature.labels[plane]} goes from {ends[0]:.6g} to {ends[1]:.6g}"
-    else:
-        side = steps[:, best] > 0
-        pair = np.unravel_index(np.where(side[:, None] & ~side, gaps, np.inf).argmin(), gaps.shape)
-        ends = state.theta[cdist(u[list(pair)], emulator.scale(state.theta)).argmin(axis=1)]
-        where = f"near {_named(state, ends.mean(axis=0))}"
-    times = size / np.sqrt(len(state.observation.data))
-    return Jump(f"The simulator is discontinuous: its output jumps by {times:.2g} times the noise {where}.", close)
 
 
 def _of_model(state: State) -> Iterator[Doubt]:
@@ -220,10 +141,6 @@ def _pulls(state: State) -> list[str]:
     ]
 
 
-def _named(state: State, theta: Array) -> str:
-    return ", ".join(f"{label}={value:.4g}" for label, value in zip(state.signature.labels, theta, strict=True))
-
-
 def _of_runs(state: State) -> Iterator[Doubt]:
     posterior, theta = state.posterior, state.reported_theta
     outside = ((theta < state.theta.min(axis=0)) | (theta > state.theta.max(axis=0))).mean(axis=0)
@@ -254,7 +171,7 @@ def _of_runs(state: State) -> Iterator[Doubt]:
     rivals = np.flatnonzero(~posterior.confirmed & (levels < levels[posterior.confirmed].min() + 8.0))
     if len(rivals):
         rival = posterior.modes[rivals[levels[rivals].argmin()]]
-        where = _named(state, rival.theta)
+        where = state.signature.describe(rival.theta)
         yield Doubt(
             "rival",
             f"The emulator predicts another mode near {where}. Runs have not confirmed it, so it is left out.",

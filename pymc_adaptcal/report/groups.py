@@ -10,7 +10,8 @@ import xarray as xr
 from scipy.special import softmax
 
 from pymc_adaptcal.arrays import Array
-from pymc_adaptcal.design.doubts import Doubt, best_fit, find_jump
+from pymc_adaptcal.design.doubts import Doubt, best_fit
+from pymc_adaptcal.design.jumps import find_jump
 from pymc_adaptcal.design.region import Basin, Fence
 from pymc_adaptcal.emulator.emulator import Emulator
 from pymc_adaptcal.emulator.scaling import Scale

@@ -70,6 +70,9 @@ class Signature:
         sites, index = np.unique(np.asarray(self.x, float).reshape(len(self.x), -1), axis=0, return_inverse=True)
         return sites, index.ravel()
 
+    def describe(self, theta: Array) -> str:
+        return ", ".join(f"{label}={value:.4g}" for label, value in zip(self.labels, theta, strict=True))
+
     def as_sites(self, x: Any) -> Array:
         """Sites given like the simulator's `x`, as (n, d)."""
         if not self.pointwise:
