@@ -10,7 +10,7 @@ from pymc_adaptcal.design.improvement import log_ei_independent
 from pymc_adaptcal.design.least_squares import minimize_squares
 from pymc_adaptcal.design.likelihood import Likelihood
 from pymc_adaptcal.design.modes import leaders, penalized
-from pymc_adaptcal.design.state import State
+from pymc_adaptcal.design.state import RULED_OUT, State
 
 _CAUTIONS = np.array([0.0, 0.01, 0.1, 1.0])
 _FRACTIONS = np.array([1.0, 0.75, 0.5, 0.3, 0.15, 0.05])
@@ -88,7 +88,7 @@ class Restarts:
             for row in rows
             if state.ok[row].id not in self._closed
             and self._setbacks[state.ok[row].id] < _PATIENCE
-            and state.costs[row] < 1e99
+            and state.costs[row] < RULED_OUT
         ]
 
     @property

@@ -24,6 +24,8 @@ from pymc_adaptcal.runs.record import ADDED, Run
 from pymc_adaptcal.runs.signature import Signature
 
 FEWEST_RUNS = 2
+RULED_OUT = 1e250
+"""The cost of a run that the prior rules out."""
 _NEGLIGIBLE = 20.0
 """A mode whose cost is this far above the main one's holds no mass worth following."""
 
@@ -85,7 +87,8 @@ class State:
     @cached_property
     def outputs(self) -> Array:
         outputs = np.reshape([run.output for run in self.ok], (len(self.ok), -1))
-        return np.log(outputs) if self.signature.transform == "log" else outputs
+        # A solver that has blown up may return numbers whose squares overflow.
+        return np.log(outputs) if self.signature.transform == "log" else outputs.clip(-1e60, 1e60, out=outputs)
 
     def chance(self, theta: Array, sites: Array) -> Array:
         """The chance that a run at each candidate succeeds."""
@@ -109,14 +112,15 @@ class State:
         """Minus twice each run's log prior, and far more for a run from elsewhere that the prior rules out."""
         log_prior, reached = self.prior.evaluate(self.points)
         outside = np.abs(self.prior.scale(reached) - self.prior.scale(self.theta)).max(axis=1) > 1e-3
-        return np.where(outside, 1e100, -2.0 * log_prior)
+        return np.where(outside, RULED_OUT, -2.0 * log_prior)
 
     @cached_property
     def _first_look(self) -> tuple[Observation, Array]:
         """The observation at the best run, and each run's misfit, before this state's emulator is fitted."""
         if self.signature.pointwise:
             noise = np.full(self.signature.run_size, np.inf)
-            rough = self._fit(noise, np.zeros(len(self.ok)), self.memory.get("tuning"), tune=False)[0]
+            runs = Training(self.theta, self.sites, self.outputs, noise, np.zeros(len(self.ok)))
+            rough = self._fit(runs, self.memory.get("tuning"), tune=False)[0]
             point = np.array(self.memory["point"]) if "point" in self.memory else self.points[0]
             if len(point) != len(self.prior.spread) or not np.isfinite(self.prior.evaluate(point[None])[0][0]):
                 point = self.points[0]  # The store was made under another prior.
@@ -143,10 +147,9 @@ class State:
             excess[:] = 0.0  # One site cannot tell how well its θ fits.
         with np.errstate(divide="ignore"):
             noise = observation.precision.reshape(-1, self.signature.run_size).mean(axis=0) ** -0.5
-        return self._fit(noise, excess, start)
+        return self._fit(Training(self.theta, self.sites, self.outputs, noise, excess, misfits[row]), start)
 
-    def _fit(self, noise: Array, excess: Array, start: Tuning | None, tune: bool = True) -> tuple[Emulator, Tuning]:
-        runs = Training(self.theta, self.sites, self.outputs, noise, excess)
+    def _fit(self, runs: Training, start: Tuning | None, tune: bool = True) -> tuple[Emulator, Tuning]:
         return fit(self.signature, self.problem.options, self.prior.scale, runs, start, tune=tune)
 
     @property
@@ -168,7 +171,7 @@ class State:
             likelihood = Likelihood(self.emulator, self.problem.observe_emulator(modes[0].point, self.emulator))
             modes = laplace(prior, likelihood, np.array([mode.point for mode in modes]))
         level = modes[0].cost - 2.0 * modes[0].log_volume + _NEGLIGIBLE
-        return likelihood, [mode for mode in modes if mode.cost - 2.0 * mode.log_volume < level]
+        return likelihood, [mode for mode in modes if mode.cost - 2.0 * mode.log_volume <= level]
 
     @property
     def likelihood(self) -> Likelihood:

@@ -29,7 +29,7 @@ class Training:
     """Successful runs: θ (M, p), sites (M, d) and outputs (M, m) on the emulated scale.
 
     `noise` (m,) is the outputs' scale, infinite where one is never observed. `excess` (M,) is how much
-    each run misses the data by, beyond the best run, as a whitened sum of squares.
+    each run misses the data by, beyond the best run's `misfit`, as a whitened sum of squares.
     """
 
     theta: Array
@@ -37,6 +37,7 @@ class Training:
     outputs: Array
     noise: Array
     excess: Array
+    misfit: float = 0.0
 
 
 def fit(
@@ -50,7 +51,8 @@ def fit(
 ) -> tuple[Emulator, Tuning]:
     """The emulator and its hyperparameters. Without `tune`, those of `start` are kept if there are any."""
     excess = runs.excess if options.focus else np.zeros(len(runs.theta))
-    basis, values = reduce_outputs(runs.outputs, runs.noise, 1.0 / (1.0 + excess / _NEAR))
+    outputs, excess = _tame(runs.outputs, excess, runs.misfit)
+    basis, values = reduce_outputs(outputs, runs.noise, 1.0 / (1.0 + excess / _NEAR))
     order = np.argsort(-excess, kind="stable")
     excess, values, site_scale = excess[order], values[order], Scale.of_sites(signature.sites)
     weights, remoteness = _focus(excess, signature.n_params)
@@ -60,6 +62,18 @@ def fit(
     process, rotation = evidence.process(hyper, kernels)
     basis = replace(basis, vectors=rotation.T @ basis.vectors)
     return Emulator(signature, scale, site_scale, basis, process, evidence.unpack(hyper, kernels)[1]), tuning
+
+
+def _tame(outputs: Array, excess: Array, misfit: float) -> tuple[Array, Array]:
+    """Pull runs that miss by orders of magnitude towards the best, keeping their order and direction.
+
+    They only steer the emulator, and one output of 1e20 would drown all others in rounding.
+    """
+    times = np.sqrt(excess / max(1e8, 1e5 * misfit))
+    if times.max() <= 1.0:
+        return outputs, excess
+    shrink, best = (1.0 + np.log(np.maximum(times, 1.0))) / np.maximum(times, 1.0), outputs[excess.argmin()]
+    return best + shrink[:, None] * (outputs - best), excess * shrink**2
 
 
 def _focus(excess: Array, n_params: int) -> tuple[Array, Array]:
