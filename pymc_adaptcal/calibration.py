@@ -259,7 +259,7 @@ class Calibration:
         for doubt in doubts:
             _warn(doubt.message)
         # Lesser faults of the sampler are left to PyMC's messages and to `summary`.
-        if (r_hat := max(sample.diagnostics["r_hat"])) > 1.2:
+        if not doubts and (r_hat := max(sample.diagnostics["r_hat"])) > 1.2:
             _warn(f"The chains disagree: r_hat is {r_hat:.2f}. Sample again, with more draws and tuning.")
         return idata
 

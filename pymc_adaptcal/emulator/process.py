@@ -5,12 +5,14 @@ Covariances here are relative: column j's is `variances[j]` times theirs.
 """
 
 from collections.abc import Callable
+from copy import copy
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any
 
 import numpy as np
 from scipy.linalg import blas, lapack
+from scipy.sparse import csr_array
 from scipy.spatial.distance import cdist
 
 from pymc_adaptcal.arrays import Array
@@ -118,6 +120,28 @@ class Process:
         return self.dual / precision[:, None], 1.0 / precision
 
 
+class _SharedSites:
+    """Whitening for runs that share few sites: summing the whitener's rows by site first saves a factor M/U."""
+
+    def __init__(self, process: Process, sites: Array) -> None:
+        distinct, index = np.unique(process.sites, axis=0, return_inverse=True)
+        self._order = np.argsort(index.ravel(), kind="stable")
+        self._index, self._innovations = index.ravel(), process.innovations
+        self._rows = np.ascontiguousarray(process.whitener.T)
+        self._to_sites = process.correlation.between_sites(sites, distinct)
+        self._level = process.correlation.constant * self._rows.sum(axis=0)
+        self._sums = csr_array((np.ones(len(index)), (self._index, np.arange(len(index)))))
+
+    def whiten(self, radial: Array) -> Array:
+        sums = copy(self._sums)  # nutpie's threads share this object.
+        sums.data = radial[self._order]
+        return self._to_sites @ (sums @ self._rows) + self._level
+
+    def pullback(self, d_mean: Array, d_symmetric: Array, whitened: Array) -> Array:
+        d_sums = (d_mean @ self._to_sites).T @ self._innovations.T - (self._to_sites.T @ d_symmetric) @ whitened
+        return np.vecdot(d_sums[self._index], self._rows)
+
+
 class Slice:
     """A process at fixed sites, as a function of u. The x factor of the kernel is computed once."""
 
@@ -156,19 +180,28 @@ class Slice:
 
     def linearize(self, u: Array) -> tuple[Array, Array, Pullback]:
         """`moments` at one u, and the map from their cotangents to u's."""
-        process, k = self.process, self.process.correlation
+        process, k, shared = self.process, self.process.correlation, self._shared_sites
         steps = k.features(u) - process.features
         r2 = np.einsum("mq,mq->m", steps, steps)
-        w = process.whiten(k.radial(r2) * self.to_runs + k.constant)
+        w = shared.whiten(k.radial(r2)) if shared else process.whiten(k.radial(r2) * self.to_runs + k.constant)
         mean = (w @ process.innovations).T + self._trend(u)
 
         def pullback(d_mean: Array, d_cov: Array) -> Array:
-            d_w = d_mean.T @ process.innovations.T - (d_cov + d_cov.T) @ w
-            d_rows = blas.dtrmm(1.0, process.whitener, d_w.T, lower=1, trans_a=1, overwrite_b=1).T
-            d_r2 = np.einsum("nm,nm->m", d_rows, self.to_runs) * k.radial_slope(r2)
-            return k.bend_slope(u) * (k.metric @ (2.0 * d_r2 @ steps)) + self._slopes @ d_mean.sum(1)
+            if shared:
+                d_radial = shared.pullback(d_mean, d_cov + d_cov.T, w)
+            else:
+                d_w = d_mean.T @ process.innovations.T - (d_cov + d_cov.T) @ w
+                d_rows = blas.dtrmm(1.0, process.whitener, d_w.T, lower=1, trans_a=1, overwrite_b=1).T
+                d_radial = np.einsum("nm,nm->m", d_rows, self.to_runs)
+            d_features = (2.0 * d_radial * k.radial_slope(r2)) @ steps
+            return k.bend_slope(u) * (k.metric @ d_features) + self._slopes @ d_mean.sum(1)
 
         return mean, self._floor + k.constant - w @ w.T, pullback
+
+    @cached_property
+    def _shared_sites(self) -> "_SharedSites | None":
+        worthwhile = len(self.sites) >= 16 and 3 * len(np.unique(self.process.sites, axis=0)) <= len(self.process.u)
+        return _SharedSites(self.process, self.sites) if worthwhile else None
 
     def expression(self, u: Any, xp: Any) -> tuple[Any, Any]:
         """`moments` at one u, from the plain array operations of `xp`."""

@@ -86,9 +86,14 @@ class _BlockAdapt(QuadPotentialFullAdapt):
 @contextmanager
 def _quiet() -> Iterator[None]:
     """Hold back what the user cannot act on. PyMC's warnings about convergence get through."""
-    logger = logging.getLogger("pymc.sampling.mcmc")
-    level = logger.level
-    logger.setLevel(logging.WARNING)
+
+    def matters(record: logging.LogRecord) -> bool:
+        advice = record.name == "pymc.stats.convergence" and not record.getMessage().startswith("We recommend")
+        return advice or record.levelno >= logging.WARNING
+
+    loggers = [logging.getLogger(name) for name in ("pymc.sampling.mcmc", "pymc.stats.convergence")]
+    for logger in loggers:
+        logger.addFilter(matters)
     try:
         with warnings.catch_warnings():
             for message in (
@@ -100,4 +105,5 @@ def _quiet() -> Iterator[None]:
             warnings.filterwarnings("ignore", category=RuntimeWarning, module=r"pymc\.step_methods")
             yield
     finally:
-        logger.setLevel(level)
+        for logger in loggers:
+            logger.removeFilter(matters)

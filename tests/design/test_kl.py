@@ -96,6 +96,13 @@ def test_tiny_noise_gives_finite_results(box):
     )
 
 
+def test_runs_that_blow_up_do_not_drown_the_emulator():
+    box = Box(lambda x, t: t[:, :1] * np.exp(t[:, 1:] * x), np.linspace(0, 5, 15), [(0.1, 10), (0, 20)], [2, 0.6], 0.03)
+    state = box.calibrate(45)
+    assert np.abs(state.outputs).max() > 1e30
+    assert box.divergence(state.emulator, box.grid(80, [1.95, 0.594], [2.05, 0.606])) < 0.1
+
+
 def test_the_seed_decides_the_design():
     first, again, other = (decay().calibrate(10, seed=seed).theta for seed in (3, 3, 4))
     assert np.array_equal(first, again) and not np.allclose(first, other)

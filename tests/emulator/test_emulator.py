@@ -114,6 +114,19 @@ def test_the_pullback_matches_finite_differences(options, at_a_run):
     np.testing.assert_allclose(pullback(d_mean, d_relative), (values[:2] - values[2:]) / 2e-5, rtol=1e-4)
 
 
+def test_runs_that_share_sites_take_a_faster_path_to_the_same_moments_and_gradient():
+    emulator, theta, rng = pointwise(GP(nugget=1e-6))[0], np.array([0.4, 0.6]), np.random.default_rng(2)
+    many, u = emulator.at(np.linspace(0, 2, 20)[:, None]), emulator.scale(theta)
+    assert many._shared_sites
+    mean, relative, pullback = many.linearize(u)
+    means, covs = many.moments(u + 1e-5 * np.vstack([np.eye(2), -np.eye(2), [0, 0]]))
+    np.testing.assert_allclose(mean, means[-1], rtol=1e-8)
+    np.testing.assert_allclose(relative, covs[-1], atol=1e-11)
+    d_mean, d_relative = rng.standard_normal(mean.shape), 1e3 * rng.standard_normal(relative.shape)
+    values = (means * d_mean).sum(axis=(1, 2)) + (covs * d_relative).sum(axis=(1, 2))
+    np.testing.assert_allclose(pullback(d_mean, d_relative), (values[:2] - values[2:4]) / 2e-5, rtol=1e-4)
+
+
 @pytest.mark.parametrize("seed", range(4))
 def test_covariances_are_positive_semi_definite(seed):
     emulator, _, runs = pointwise(GP(), count=15 * (seed + 1), seed=seed)
