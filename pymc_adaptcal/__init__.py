@@ -7,7 +7,7 @@ if TYPE_CHECKING:
     from pymc_adaptcal.calibration import Calibration, calibrate
     from pymc_adaptcal.design.divergence import kl_divergence
     from pymc_adaptcal.design.improvement import expected_improvement
-    from pymc_adaptcal.design.paper import EI, DirectEI
+    from pymc_adaptcal.design.paper import EI
     from pymc_adaptcal.emulator.emulator import Emulator
     from pymc_adaptcal.emulator.options import GP
     from pymc_adaptcal.errors import CalibrationWarning, SimulatorError, StoreError
@@ -26,7 +26,6 @@ _HOMES = {
     "Calibration": "calibration",
     "CalibrationWarning": "errors",
     "Command": "runs.command",
-    "DirectEI": "design.paper",
     "EI": "design.paper",
     "Emulator": "emulator.emulator",
     "GP": "emulator.options",
@@ -55,7 +54,6 @@ __all__ = [
     "Calibration",
     "CalibrationWarning",
     "Command",
-    "DirectEI",
     "Emulator",
     "Run",
     "Simulator",

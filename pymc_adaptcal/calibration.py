@@ -244,7 +244,7 @@ class Calibration:
             What `pymc.sample` returns, with the groups `design`, `design_stats` and `emulator`.
         """
         history = self._ledger.read()
-        state, history = self._loop.ready_state(history), self._loop.assessed(history)
+        state, history = self._loop.ready_state(history), self._loop.assessed(history, afresh=True)
         if self._seeded and kwargs.get("random_seed") is None:
             kwargs["random_seed"] = self._seed
         with one_thread():

@@ -38,9 +38,9 @@ class Loop:
             state.emulator  # noqa: B018
         return state
 
-    def assessed(self, history: History) -> History:
-        """`history` with the figures of its latest step brought up to date."""
-        if not history.steps or history.steps[-1].runs == history.finished:
+    def assessed(self, history: History, *, afresh: bool = False) -> History:
+        """`history` with the figures of its latest step up to date: with the runs, or `afresh` with the model too."""
+        if not history.steps or (history.steps[-1].runs == history.finished and not afresh):
             return history
         step, state = replace(history.steps[-1], runs=history.finished), self.state(history)
         if state.ready:

@@ -34,7 +34,7 @@ def descend(state: State, likelihood: Likelihood, row: int, radius: float) -> Mo
     points = (start + _FRACTIONS[:, None, None] * (ends - start)).reshape(-1, len(start))
     log_prior, theta = prior.evaluate(points)
     mean, relative = likelihood.emulator.relative_moments(theta)
-    residuals = likelihood.miss(mean)
+    residuals = likelihood.miss(mean, theta)
     # What the solver's own noise adds to the run's misfit cannot be won back.
     now = min(state.misfits[row], likelihood.misfit(state.theta[[row]])[0]) - likelihood.floor
     # The prior may hold a step back but not drive one: hyperparameters can raise it without moving θ.

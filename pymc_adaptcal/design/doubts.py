@@ -9,7 +9,7 @@ from scipy.stats import t as student
 
 from pymc_adaptcal.design.descent import descend, worthwhile
 from pymc_adaptcal.design.jumps import find_jump, runs_on_a_stair
-from pymc_adaptcal.design.state import State
+from pymc_adaptcal.design.state import UNCOVERED, State
 
 UNRESOLVED = 0.1
 """The `kl_estimate`, in nats, above which the posterior is in doubt."""
@@ -120,9 +120,9 @@ def _pulls(state: State) -> list[str]:
     """
     likelihood, emulator, theta = state.likelihood, state.emulator, state.posterior.modes[0].theta
     mean, relative = emulator.relative_moments(theta[None])
-    residuals, inverse = likelihood.miss(mean)[0], likelihood.inverse(relative)[0]
-    u, eye = emulator.scale(theta), np.eye(len(theta))
-    ahead, behind = (likelihood.miss(emulator.field.mean(u + step * eye)) for step in (1e-3, -1e-3))
+    residuals, inverse = likelihood.miss(mean, theta[None])[0], likelihood.inverse(relative)[0]
+    eye = np.eye(len(theta))
+    ahead, behind = (likelihood.residuals(theta + step * eye / emulator.scale.slope(theta)) for step in (1e-3, -1e-3))
     jacobian = (behind - ahead) / 2e-3
     # The ridge keeps a parameter with no effect within a few widths of its prior.
     cov = np.linalg.pinv(jacobian @ inverse @ jacobian.T + 0.1 * eye, hermitian=True)
@@ -143,6 +143,20 @@ def _pulls(state: State) -> list[str]:
 
 def _of_runs(state: State) -> Iterator[Doubt]:
     posterior, theta = state.posterior, state.reported_theta
+    if state.flat:
+        yield Doubt(
+            "flat",
+            f"All {len(state.ok)} runs fit the data alike, so the posterior is only the prior.",
+            "Check that the parameters reach the solver. If its output is flat over most of the prior, narrow the "
+            "prior or raise the budget.",
+        )
+    if state.uncovered.max() > UNCOVERED:
+        yield Doubt(
+            "uncovered",
+            f"{state.uncovered.max():.0%} of the prior of {state.signature.labels[state.uncovered.argmax()]} lies "
+            "well beyond all runs, and may hold another mode.",
+            "Raise the budget, and the next runs will go there. Or narrow that prior.",
+        )
     outside = ((theta < state.theta.min(axis=0)) | (theta > state.theta.max(axis=0))).mean(axis=0)
     if outside.max() > 0.9:
         label = state.signature.labels[outside.argmax()]

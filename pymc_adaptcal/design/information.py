@@ -29,7 +29,7 @@ class Information:
         self.whitened = self.emulator.field.whitened(self.u)
         # The particles were drawn before any anticipated run, so the data pull on them as they did then.
         mean, self.relative = likelihood.emulator.relative_moments(theta)
-        self.residuals = likelihood.miss(mean)
+        self.residuals = likelihood.miss(mean, theta)
         self.inverse = likelihood.inverse(self.relative)
         self.pull = np.tensordot((self.inverse @ self.residuals[..., None])[..., 0], likelihood.factor, 1)
 

@@ -15,22 +15,18 @@ _RESOLVED = 0.01
 
 
 class KL(Strategy):
-    """Each run's `source` says why it was made: "descent", "kl", "rival" or "restart"."""
+    """Each run's `source` says why it was made: "descent", "kl", "rival", "restart" or "stray"."""
 
-    def propose(self, state: State, n: int, limit: int, rng: np.random.Generator) -> Proposal:
-        proposal, restarts = Proposal(), Restarts(state)
-        for _ in range(n):
-            theta, sites = state.inputs(state.pending)
-            emulator = state.emulator.anticipate(
-                np.vstack([theta, *proposal.theta]), np.vstack([sites, *proposal.sites])
-            )
+    def extend(self, state: State, proposal: Proposal, n: int, rng: np.random.Generator) -> None:
+        restarts = Restarts(state)
+        while len(proposal) < n:
+            emulator = state.emulator.anticipate(*state.planned(proposal))
             if state.signature.pointwise:
                 cloud = state.posterior.whole
                 _shape(state, cloud.draw(state.posterior.size, rng), emulator, proposal, "kl", rng)
             else:
                 _choose(state, restarts, emulator, proposal, rng)
         proposal.memory["restarts"] = restarts.memory
-        return proposal
 
     def has_searched(self, state: State) -> bool:
         return super().has_searched(state) if state.signature.pointwise else Restarts(state).finished

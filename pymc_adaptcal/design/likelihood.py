@@ -21,16 +21,18 @@ class Likelihood:
         self.emulator, self.observation = emulator, observation
         self.shape = n_components, n_sites = len(emulator.basis.vectors), len(emulator.signature.sites)
         whitened = observation.whiten(emulator.directions())
-        axes, loadings = np.linalg.qr(whitened[1:].T)
+        drift = whitened[:0] if observation.drift is None else observation.drift
+        axes, loadings = np.linalg.qr(np.vstack([whitened[1:], drift]).T)
+        loadings = loadings[:, : len(whitened) - 1]
         loadings[np.abs(loadings) < 1e-15 * np.linalg.norm(loadings, axis=0)] = 0.0
         factor = loadings.reshape(-1, *self.shape) * np.sqrt(emulator.process.variances)[:, None]
-        left, _, right = np.linalg.svd(factor.swapaxes(1, 2).reshape(-1, n_components), full_matrices=False)
-        self.factor = np.einsum("kjn,ij->kin", factor, right)
+        left, _, right = np.linalg.svd(factor.swapaxes(1, 2).reshape(-1, n_components), full_matrices=n_sites == 1)
+        self.factor = np.einsum("kjn,ij->kin", factor, right[: len(left)])
         if n_sites == 1:
             axes, loadings = axes @ left, left.T @ loadings
             self.factor = np.tensordot(left.T, self.factor, 1)
         misses = observation.data - whitened[0]
-        self.loadings, self.data = loadings, misses @ axes
+        self.loadings, self.data, self._drift = loadings, misses @ axes, drift @ axes
         self.floor = float(np.sum((misses - axes @ self.data) ** 2))
         square = self.factor.reshape(len(self.data), -1)
         direct = (
@@ -54,10 +56,11 @@ class Likelihood:
 
     def residuals(self, theta: Array) -> Array:
         """The data minus the emulator's mean, (S, k)."""
-        return self.miss(self.emulator.field.mean(self.emulator.scale(theta)))
+        return self.miss(self.emulator.field.mean(self.emulator.scale(theta)), theta)
 
-    def miss(self, components: Array) -> Array:
-        return self.data - components.reshape(len(components), -1) @ self.loadings.T
+    def miss(self, components: Array, theta: Array) -> Array:
+        misses = self.data - components.reshape(len(components), -1) @ self.loadings.T
+        return misses - theta @ self._drift if len(self._drift) else misses
 
     def misfit(self, theta: Array) -> Array:
         return self.floor + (self.residuals(theta) ** 2).sum(axis=1)
@@ -66,12 +69,12 @@ class Likelihood:
         """E[SS] = ‖z − μ‖² + tr V, whitened."""
         mean, relative = self.emulator.relative_moments(theta)
         rows = self.factor.reshape(-1, self.shape[1])
-        return self.floor + (self.miss(mean) ** 2).sum(axis=1) + (relative * (rows.T @ rows)).sum(axis=(1, 2))
+        return self.floor + (self.miss(mean, theta) ** 2).sum(axis=1) + (relative * (rows.T @ rows)).sum(axis=(1, 2))
 
     def spread(self, theta: Array) -> tuple[Array, Array]:
         """The residuals, and what the emulator's error adds to the misfit (S,), were the sites independent."""
         mean, relative = self.emulator.relative_moments(theta, full=False)
-        return self.miss(mean), relative @ (self.emulator.process.variances @ self.precision)
+        return self.miss(mean, theta), relative @ (self.emulator.process.variances @ self.precision)
 
     def covariance(self, relative: Array) -> Array:
         """The emulator's share of the residuals' covariance: (S, k) if `diagonal`, or else (S, k, k)."""
@@ -94,7 +97,7 @@ class Likelihood:
         values, variances = [], []
         for chunk in np.array_split(theta, min(len(theta), 1 + len(theta) * width // _CHUNK)):
             mean, relative = self.emulator.relative_moments(chunk)
-            values.append(self.log_normal(self.miss(mean), relative))
+            values.append(self.log_normal(self.miss(mean, chunk), relative))
             variances.append(np.einsum("snn->sn", relative))
         return np.concatenate(values), np.maximum(np.concatenate(variances), 0.0)
 

@@ -16,7 +16,7 @@ from pymc_adaptcal.design.kl import KL
 from pymc_adaptcal.design.limits import check_size
 from pymc_adaptcal.design.paper import EI, DirectEI
 from pymc_adaptcal.design.prior import Prior
-from pymc_adaptcal.design.state import FEWEST_RUNS, Problem, State
+from pymc_adaptcal.design.state import FEWEST_RUNS, UNCOVERED, Problem, State
 from pymc_adaptcal.design.strategy import Proposal, Strategy
 from pymc_adaptcal.design.target import Target
 from pymc_adaptcal.emulator.options import GP
@@ -105,10 +105,14 @@ class Planner:
         rng = np.random.default_rng([self._seed, len(runs), 1, 1])
         proposal, memory = self._start(state, n, limit, budget, rng)
         if not proposal:
-            proposal = self.strategy.propose(state, n, limit, rng)
+            proposal.memory = memory.copy()
+            for theta, site, source in memory.get("queue", []):
+                proposal.add(np.array(theta), np.array(site), source)
+            self.strategy.extend(state, proposal, n, rng)
             estimates = [pair for pair in memory.get("estimates", []) if pair[0] < len(state.ok)]
-            memory |= state.remember() | {"estimates": [*estimates[1 - _STEADY :], [len(state.ok), state.kl_estimate]]}
-        proposal.memory = memory | proposal.memory
+            estimates = [*estimates[1 - _STEADY :], [len(state.ok), state.kl_estimate]]
+            memory = proposal.memory | state.remember() | {"estimates": estimates, "queue": proposal.cut(limit)}
+        proposal.memory = memory | {"problem": self.problem.fingerprint}
         return proposal
 
     @one_thread()
@@ -121,13 +125,16 @@ class Planner:
             len(earlier) >= _STEADY - 1
             and max(*earlier[1 - _STEADY :], state.kl_estimate) < tol
             and self.strategy.has_searched(state)
-            and not any(doubt.code in ("unconfirmed", "descending", "rival") for doubt in find_doubts(state))
+            and not any(
+                doubt.code in ("unconfirmed", "descending", "rival", "flat", "uncovered")
+                for doubt in find_doubts(state)
+            )
         )
 
     def _start(
         self, state: State, n: int, limit: int, budget: int | None, rng: np.random.Generator
     ) -> tuple[Proposal, dict[str, Any]]:
-        """What is left of the initial design, and more runs of its kind while too few have succeeded."""
+        """What is left of the initial design, and more runs of its kind while they are needed."""
         proposal = Proposal()
         wanted = self._initial if budget is None else min(self._initial, len(state.ok) + limit)
         size, used = state.memory.get("initial", (max(wanted - len(state.ok), 0), 0))
@@ -136,11 +143,18 @@ class Planner:
             for row in range(used, min(size, used + limit)):
                 proposal.add(theta[row], sites[row], "initial")
         memory = state.memory | {"initial": [size, used + len(proposal)]}
-        enough = min(self._initial, self.signature.n_params + 2)
-        if proposal or not state.ready or len(state.ok) + len(state.pending) < enough:
+        if proposal or self._needs_filling(state):
             while len(proposal) < n:
                 proposal.add(*self._fill_gap(state, proposal, rng), "initial")
         return proposal, memory
+
+    def _needs_filling(self, state: State) -> bool:
+        """Whether the start was cut short or has failed, or has left the emulator nothing to go on."""
+        made = sum(run.status != "cancelled" for run in state.runs)
+        usable = len(state.ok) + len(state.pending)
+        if not state.ready or made < self._initial or usable < min(self._initial, self.signature.n_params + 2):
+            return True
+        return state.flat or state.uncovered.max() > UNCOVERED
 
     def _design(self, size: int) -> tuple[Array, Array]:
         rng, p, sites = np.random.default_rng([self._seed, 1]), self.signature.n_params, self.signature.sites

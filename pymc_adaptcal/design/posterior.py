@@ -50,7 +50,7 @@ class Posterior:
         """The largest error of the emulator at which a basin counts as confirmed."""
         mean, relative = emulator.relative_moments(modes[0].theta[None])
         # Where the model misses the data, an error along the residual counts for more than its size.
-        pull = likelihood.inverse(relative)[0] @ likelihood.miss(mean)[0] @ likelihood.loadings
+        pull = likelihood.inverse(relative)[0] @ likelihood.miss(mean, modes[0].theta[None])[0] @ likelihood.loadings
         self.weights = emulator.process.variances @ (likelihood.precision + pull.reshape(likelihood.shape) ** 2)
 
     def error(self, theta: Array) -> Array:

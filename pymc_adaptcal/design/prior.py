@@ -30,6 +30,11 @@ class Prior:
         valid = np.isfinite(theta).all(axis=1) & np.isfinite(log_density)
         return np.where(valid, log_density, -np.inf), np.where(valid[:, None], theta, self.theta[0])
 
+    def log_density_at(self, points: Array, theta: Array) -> Array:
+        """The log prior of points that were located for `theta`, or −inf for a θ that no point reaches."""
+        log_density, reached = self.evaluate(points)
+        return np.where(np.abs(self.scale(reached) - self.scale(theta)).max(axis=1) < 1e-3, log_density, -np.inf)
+
     def log_density_of_theta(self, points: Array) -> Array:
         """The log prior as a density of θ, not of the unconstrained points, up to a constant."""
         step = 1e-4 * np.diag(self.spread)

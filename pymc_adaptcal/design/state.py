@@ -3,6 +3,7 @@
 from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
 from functools import cached_property
+from hashlib import sha256
 from typing import Any
 
 import numpy as np
@@ -15,6 +16,7 @@ from pymc_adaptcal.design.modes import Mode, find_modes, laplace, leaders
 from pymc_adaptcal.design.posterior import Posterior
 from pymc_adaptcal.design.prior import Prior
 from pymc_adaptcal.design.region import Basin, Fence
+from pymc_adaptcal.design.strategy import Proposal
 from pymc_adaptcal.design.target import Observation
 from pymc_adaptcal.emulator.emulator import Emulator
 from pymc_adaptcal.emulator.fitting import Training, Tuning, fit
@@ -24,6 +26,8 @@ from pymc_adaptcal.runs.record import ADDED, Run
 from pymc_adaptcal.runs.signature import Signature
 
 FEWEST_RUNS = 2
+UNCOVERED = 1 / 3
+"""With more of a parameter's prior beyond the runs, as after widening it, the design fills the space again."""
 RULED_OUT = 1e250
 """The cost of a run that the prior rules out."""
 _NEGLIGIBLE = 20.0
@@ -39,6 +43,11 @@ class Problem:
     options: GP
     seed: int
     _observations: dict[bytes, Observation] = field(default_factory=dict)
+
+    @cached_property
+    def fingerprint(self) -> str:
+        draws = np.hstack([self.prior.points[:8], self.prior.theta[:8]])
+        return sha256(f"{self.options} {[f'{value:.3g}' for value in draws.ravel()]}".encode()).hexdigest()[:16]
 
     def observe_run(self, theta: Array, output: Array) -> Observation:
         key = b"" if self.prior.target.fixed_observation else theta.tobytes() + output.tobytes()
@@ -61,7 +70,9 @@ class State:
 
     def __init__(self, problem: Problem, runs: Sequence[Run], memory: dict[str, Any]) -> None:
         self.problem, self.prior, self.signature = problem, problem.prior, problem.signature
-        self.runs, self.memory = runs, memory
+        # What was learned under another prior, seed or emulator would mislead. Only the plan of the start holds.
+        same = memory.get("problem") == problem.fingerprint
+        self.runs, self.memory = runs, {key: value for key, value in memory.items() if same or key == "initial"}
         self.ok = [run for run in runs if run.status == "ok"]
         self.pending = [run for run in runs if run.status == "pending"]
         self.theta, self.sites = self.inputs(self.ok)
@@ -77,6 +88,11 @@ class State:
         p, d = self.signature.n_params, self.signature.sites.shape[1]
         sites = np.reshape([run.site for run in runs], (len(runs), d)) if d else np.empty((len(runs), 0))
         return np.reshape([run.theta for run in runs], (len(runs), p)), sites
+
+    def planned(self, proposal: Proposal) -> tuple[Array, Array]:
+        """θ and the sites of the runs that are pending or just proposed."""
+        theta, sites = self.inputs(self.pending)
+        return np.vstack([theta, *proposal.theta]), np.vstack([sites, *proposal.sites])
 
     def scaled(self, theta: Array, sites: Array) -> Array:
         return np.hstack([self.prior.scale(theta), Scale.of_sites(self.signature.sites)(sites)])
@@ -110,9 +126,7 @@ class State:
     @cached_property
     def _penalties(self) -> Array:
         """Minus twice each run's log prior, and far more for a run from elsewhere that the prior rules out."""
-        log_prior, reached = self.prior.evaluate(self.points)
-        outside = np.abs(self.prior.scale(reached) - self.prior.scale(self.theta)).max(axis=1) > 1e-3
-        return np.where(outside, RULED_OUT, -2.0 * log_prior)
+        return np.minimum(-2.0 * self.prior.log_density_at(self.points, self.theta), RULED_OUT)
 
     @cached_property
     def _first_look(self) -> tuple[Observation, Array]:
@@ -122,17 +136,29 @@ class State:
             runs = Training(self.theta, self.sites, self.outputs, noise, np.zeros(len(self.ok)))
             rough = self._fit(runs, self.memory.get("tuning"), tune=False)[0]
             point = np.array(self.memory["point"]) if "point" in self.memory else self.points[0]
-            if len(point) != len(self.prior.spread) or not np.isfinite(self.prior.evaluate(point[None])[0][0]):
-                point = self.points[0]  # The store was made under another prior.
             observation = self.problem.observe_emulator(point, rough)
             return observation, Likelihood(rough, observation).misfit(self.theta)
         best = next((i for i, run in enumerate(self.ok) if run.id == self.memory.get("best")), 0)
         for _ in range(4):
             observation = self.problem.observe_run(self.theta[best], self.outputs[best])
-            misfits = observation.misfit(self.outputs)
+            misfits = observation.misfit(self.outputs, self.theta)
             if best == (best := int(np.argmin(misfits + self._penalties))):
                 break
         return observation, misfits
+
+    @cached_property
+    def flat(self) -> bool:
+        """Whether the data cannot tell any run from another, as on a plateau. The emulator then knows nothing."""
+        if self.signature.pointwise:
+            return False
+        return bool(np.ptp(self.outputs, axis=0) ** 2 @ self._first_look[0].precision < 1e-4)
+
+    @cached_property
+    def uncovered(self) -> Array:
+        """For each parameter, the share of its prior that lies well beyond all runs."""
+        u = self.prior.scale(self.inputs([run for run in self.runs if run.status != "cancelled"])[0])
+        draws = self.prior.scale(self.prior.theta[:512])
+        return ((draws < u.min(axis=0) - 0.15) | (draws > u.max(axis=0) + 0.15)).mean(axis=0)
 
     @cached_property
     def _fitted(self) -> tuple[Emulator, Tuning]:
@@ -186,7 +212,11 @@ class State:
         """Each run's whitened sum of squares. A pointwise run has that of the emulator's mean at its θ."""
         if self.signature.pointwise:
             return self.likelihood.misfit(self.theta)
-        return self._first_look[1] if self.observation is self._first_look[0] else self.observation.misfit(self.outputs)
+        return (
+            self._first_look[1]
+            if self.observation is self._first_look[0]
+            else self.observation.misfit(self.outputs, self.theta)
+        )
 
     @cached_property
     def costs(self) -> Array:
@@ -207,7 +237,6 @@ class State:
 
     def _posterior(self, size: int) -> Posterior:
         earlier = self.memory.get("cloud")
-        earlier = earlier if earlier and len(earlier[0]) == len(self.prior.spread) else None
         return Posterior(self.prior, *self._shape, size, int(self.rng(0).integers(2**62)), earlier)
 
     @property

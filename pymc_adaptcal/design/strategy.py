@@ -34,6 +34,12 @@ class Proposal:
         self.sites.append(site)
         self.sources.append(source)
 
+    def cut(self, limit: int) -> list[Any]:
+        """Remove the runs past `limit`, and return them as JSON for a later step."""
+        rest = zip(self.theta[limit:], self.sites[limit:], self.sources[limit:], strict=True)
+        del self.theta[limit:], self.sites[limit:], self.sources[limit:]
+        return [[theta.tolist(), site.tolist(), source] for theta, site, source in rest]
+
 
 class Strategy(ABC):
     """Chooses the runs that follow the space-filling start."""
@@ -45,8 +51,8 @@ class Strategy(ABC):
         """Raise ValueError if the options do not suit this simulator."""
 
     @abstractmethod
-    def propose(self, state: "State", n: int, limit: int, rng: np.random.Generator) -> Proposal:
-        """At least n runs, and at most `limit`."""
+    def extend(self, state: "State", proposal: Proposal, n: int, rng: np.random.Generator) -> None:
+        """Add to `proposal` until it has at least n runs."""
 
     def has_searched(self, state: "State") -> bool:
         """Whether the design has looked for other basins, without which `tol` does not stop it."""

@@ -25,11 +25,16 @@ class Observation:
     """The diagonal of AᵀΣ⁻¹A, or a close upper bound, of shape (n,). Zero where nothing is observed."""
     log_weight: float = 0.0
     """The log density of the data and of the noise's own prior, apart from −misfit/2."""
+    drift: Array | None = None
+    """If θ also enters the mean directly, the whitened mean gains θ·drift, of shape (p, r), near this point."""
 
-    def misfit(self, outputs: Array) -> Array:
-        """The whitened sum of squares of each row of `outputs`."""
-        chunks = np.array_split(outputs, min(len(outputs), 1 + outputs.size // 2**20))
-        return np.concatenate([((self.data - self.whiten(chunk)) ** 2).sum(axis=1) for chunk in chunks])
+    def misfit(self, outputs: Array, theta: Array | None = None) -> Array:
+        """The whitened sum of squares of each row of `outputs`. With a drift, it needs their θ."""
+        squares = []
+        for rows in np.array_split(np.arange(len(outputs)), min(len(outputs), 1 + outputs.size // 2**20)):
+            drifted = 0.0 if self.drift is None or theta is None else theta[rows] @ self.drift
+            squares.append(((self.data - self.whiten(outputs[rows]) - drifted) ** 2).sum(axis=1))
+        return np.concatenate(squares)
 
 
 class Target(Protocol):

@@ -98,8 +98,8 @@ class Process:
         w = self.whiten(self.prior(u, sites, self.u, self.sites))
         return regressors(u, sites, self.linear) @ self.coefficients + w @ self.innovations, w
 
-    def condition(self, u: Array, sites: Array, nugget: float, values: Array | None = None) -> "Process":
-        """The process with more runs, by extending the factorisation. Values default to the mean."""
+    def condition(self, u: Array, sites: Array, nugget: float) -> "Process":
+        """The process with more runs that come out as predicted, by extending the factorisation."""
         mean, w = self.paired(u, sites)
         nuggets = np.full(len(u), nugget)
         corner = inverse_cholesky(self.prior(u, sites, u, sites) + np.diag(nuggets) - w @ w.T)
@@ -107,7 +107,7 @@ class Process:
             self,
             u=np.vstack([self.u, u]),
             sites=np.vstack([self.sites, sites]),
-            values=np.vstack([self.values, mean if values is None else values]),
+            values=np.vstack([self.values, mean]),
             nuggets=np.concatenate([self.nuggets, nuggets]),
         )
         blocks = [[self.whitener, np.zeros(w.T.shape)], [-corner @ w @ self.whitener, corner]]

@@ -45,6 +45,9 @@ class Observer:
         total = prior + likelihood
         self._posterior = Evaluator([*inputs, self._sd], [total, _gradient(total, inputs[1])])
         self._prior_slope = Evaluator(inputs[:2], [_gradient(prior, inputs[1])])
+        self._theta = Evaluator(inputs[:1], space.graph([space.snapshot.theta]))
+        direct = space.graph([term.mean for term in form.terms]) if form.marginal else [likelihood]
+        self._drifts = inputs[0] in ancestors(direct)
         if not form.marginal:
             self._pull = Evaluator(inputs, [_gradient(likelihood, space.output), likelihood])
             self._strict = Evaluator(inputs, [space.log_density(form.likelihood)])
@@ -65,9 +68,23 @@ class Observer:
         )
         if not np.isfinite(data).all() or not np.isfinite(precision).all():
             raise ValueError(_NOT_FINITE)
-        if 0 < len(nuisance) <= _MOST_NUISANCES:
-            data, whiten = self._integrate(point, nuisance, data, whiten, residuals)
-        return Observation(data, whiten, precision, level)
+        drift = None
+        if self._drifts:
+            drift = self._drift(point, lambda at: residuals(nuisance, at))
+            data = data + self._theta(point)[0] @ drift
+        if residuals and 0 < len(nuisance) <= _MOST_NUISANCES:
+            shift, project = self._integrate(point, nuisance, lambda other: residuals(other, point))
+            drift = None if drift is None else project(drift)
+            return Observation(project(data - shift), lambda rows: project(whiten(rows)), precision, level, drift)
+        return Observation(data, whiten, precision, level, drift)
+
+    def _drift(self, point: Array, residuals: Callable[[Array], Array]) -> Array:
+        """How the whitened mean moves with θ while the output is held, (p, r)."""
+        steps = _STEP * np.eye(len(point))
+        moves = np.array([residuals(point - step) - residuals(point + step) for step in steps])
+        changes = np.array([self._theta(point + step)[0] - self._theta(point - step)[0] for step in steps])
+        units = np.maximum(np.linalg.norm(changes, axis=0), 1e-300)
+        return np.linalg.pinv(changes / units, 1e-8) @ np.nan_to_num(moves) / units[:, None]
 
     def nuisance_variances(self, point: Array, nuisance: Array, output: Array, sd: Array) -> Array:
         """From the curvature in each nuisance parameter alone, and at most one."""
@@ -149,13 +166,13 @@ class Observer:
         self._whiten = Evaluator([*self._inputs[:2], rows], [whitened])
         self._bend = Evaluator([*self._inputs[:2], rows], [_gradient(0.5 * (whitened**2).sum(), rows)])
         means = [space.graph([term.mean])[0] for term in terms]
-        best = space.nuisance.vector.type()
-        scales = [substitute(space.graph([term.scale]), {space.nuisance.vector: best})[0] for term in terms]
+        held = {vector: vector.type() for vector in self._inputs[:2]}
+        scales = [substitute(space.graph([term.scale]), dict(held))[0] for term in terms]
         misses = [
             t.whiten((t.data - mean)[None], scale)[0] for t, mean, scale in zip(terms, means, scales, strict=True)
         ]
-        in_mean = space.nuisance.vector in ancestors(means)
-        self._misses = Evaluator([*self._inputs, best], [pt.concatenate(misses)]) if in_mean else None
+        in_mean = not set(held).isdisjoint(ancestors(means))
+        self._misses = Evaluator([*self._inputs, *held.values()], [pt.concatenate(misses)]) if in_mean else None
         return density
 
     def _gaussian(self, point: Array, nuisance: Array, output: Array) -> tuple[Array, Whiten, Array, Any]:
@@ -167,12 +184,12 @@ class Observer:
             self._data(point, nuisance)[0],
             lambda rows: self._whiten(point, nuisance, rows)[0],
             precision,
-            misses and (lambda other: misses(point, other, output, nuisance)[0]),
+            misses and (lambda other, moved: misses(moved, other, output, point, nuisance)[0]),
         )
 
     def _approximate(self, point: Array, nuisance: Array, output: Array) -> tuple[Array, Whiten, Array, Any]:
-        def pull(at: Array, other: Array = nuisance) -> Array:
-            return np.nan_to_num(self._pull(point, other, at)[0], nan=0.0, posinf=0.0, neginf=0.0)
+        def pull(at: Array, other: Array = nuisance, moved: Array = point) -> Array:
+            return np.nan_to_num(self._pull(moved, other, at)[0], nan=0.0, posinf=0.0, neginf=0.0)
 
         def valid(at: Array) -> bool:
             slope, value = self._pull(point, nuisance, at)
@@ -190,7 +207,7 @@ class Observer:
                 (root * best)[seen],
                 lambda rows: (rows * root)[:, seen],
                 root**2,
-                lambda other: (inverse * pull(best if valid(best) else output, other))[seen],
+                lambda other, moved: (inverse * pull(best if valid(best) else output, other, moved))[seen],
             )
         inverse = np.linalg.pinv(root)
         best = output + inverse @ (slope @ inverse)
@@ -198,15 +215,14 @@ class Observer:
             root @ best,
             lambda rows: rows @ root.T,
             (root**2).sum(axis=0),
-            lambda other: pull(best, other) @ inverse,
+            lambda other, moved: pull(best, other, moved) @ inverse,
         )
 
-    def _integrate(
-        self, point: Array, nuisance: Array, data: Array, whiten: Whiten, residuals: Any
-    ) -> tuple[Array, Whiten]:
-        """Integrate out what the nuisance parameters add to the mean, linearised, under a normal prior."""
-        if residuals is None:
-            return data, whiten
+    def _integrate(self, point: Array, nuisance: Array, residuals: Callable[[Array], Array]) -> tuple[Array, Whiten]:
+        """Integrate out what the nuisance parameters add to the mean, linearised, under a normal prior.
+
+        That shifts the whitened data, and whitens them further.
+        """
         steps = _STEP * np.eye(len(nuisance))
         shifts = np.array([residuals(nuisance - step) - residuals(nuisance + step) for step in steps]).T / (2 * _STEP)
         slope = np.nan_to_num(self._prior_slope(point, nuisance)[0])
@@ -219,7 +235,7 @@ class Observer:
         def project(rows: Array) -> Array:
             return rows - ((rows @ axes) * shrink) @ axes.T
 
-        return project(data - shifts @ (root @ (slope @ root))), lambda rows: project(whiten(rows))
+        return shifts @ (root @ (slope @ root)), project
 
 
 def _gradient(cost: Any, variable: Any) -> Any:

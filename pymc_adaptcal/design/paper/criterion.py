@@ -25,7 +25,7 @@ class Improvement:
             parts = [slice(start, start + size) for start in range(0, len(theta), size)]
             return np.concatenate([self(theta[part], penalty[part], bonus[part], keep) for part in parts])
         mean, relative = likelihood.emulator.relative_moments(theta)
-        residuals, cov = likelihood.miss(mean), likelihood.covariance(relative)
+        residuals, cov = likelihood.miss(mean, theta), likelihood.covariance(relative)
         room = np.maximum(self.best - likelihood.floor - penalty, 0.0)
         if likelihood.diagonal:
             self.evaluated += len(theta)

@@ -19,8 +19,8 @@ class DirectEI(Strategy):
 
     starts_at_all_sites = True
 
-    def propose(self, state: State, n: int, limit: int, rng: np.random.Generator) -> Proposal:
-        proposal, prior = Proposal(), state.prior
+    def extend(self, state: State, proposal: Proposal, n: int, rng: np.random.Generator) -> None:
+        prior = state.prior
         theta, first = np.unique(state.theta, axis=0, return_index=True)
         misfits = state.misfits[first]
         # Where every site was run, the emulator's mean gives the sum of squares exactly.
@@ -33,13 +33,12 @@ class DirectEI(Strategy):
         ]
         centres = prior.locate(theta[np.argsort(misfits)[:8]])
         while len(proposal) < n:
-            pending = np.unique(np.vstack([state.inputs(state.pending)[0], *proposal.theta]), axis=0)
+            pending = np.unique(state.planned(proposal)[0], axis=0)
             model = emulator.anticipate(pending, np.empty((len(pending), 0)))
             best = model.outputs(np.vstack([theta, pending]))[0].min()
             point, value = maximize(_Score(state, model, best), search_pool(prior, centres, rng), rng)
-            for site in state.signature.sites[: limit - len(proposal)]:
+            for site in state.signature.sites:
                 proposal.add(prior.evaluate(point[None])[1][0], site, "direct", np.exp(value))
-        return proposal
 
 
 @dataclass(frozen=True)

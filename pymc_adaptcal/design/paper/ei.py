@@ -67,18 +67,13 @@ class EI(Strategy):
             if not np.allclose(cov, cov.T) or np.linalg.eigvalsh(cov)[0] < -1e-10 * np.abs(cov).max():
                 raise ValueError("discrepancy must be symmetric and positive semi-definite.")
 
-    def propose(self, state: State, n: int, limit: int, rng: np.random.Generator) -> Proposal:
-        proposal, observation = Proposal(), self._weighted(state.observation)
-        pending_theta, pending_sites = state.inputs(state.pending)
+    def extend(self, state: State, proposal: Proposal, n: int, rng: np.random.Generator) -> None:
+        observation = self._weighted(state.observation)
         runs = [r for r in state.runs if r.status in ("ok", "pending")]
         earlier = [r.theta for r in runs if r.source == _SOURCE or not state.signature.pointwise]
         turn = state.memory.get("turn", 0)
         while len(proposal) < n:
-            theta, sites = (
-                np.vstack([pending_theta, *proposal.theta]),
-                np.vstack([pending_sites, *proposal.sites]),
-            )
-            emulator = state.emulator.anticipate(theta, sites)
+            emulator = state.emulator.anticipate(*state.planned(proposal))
             if earlier:
                 likelihood = Likelihood(emulator, observation)
                 choice, value = self._choose(state, likelihood, np.unique(earlier, axis=0), turn, rng)
@@ -86,10 +81,9 @@ class EI(Strategy):
             else:
                 choice, value = _posterior_mean(state), np.nan
             earlier.append(choice)
-            for site in self._sites(state, emulator, choice, rng)[: limit - len(proposal)]:
+            for site in self._sites(state, emulator, choice, rng):
                 proposal.add(choice, site, _SOURCE, np.exp(value))
         proposal.memory["turn"] = turn
-        return proposal
 
     def _weighted(self, observation: Observation) -> Observation:
         if self.discrepancy is None:
@@ -100,6 +94,7 @@ class EI(Strategy):
             observation,
             data=solve_triangular(root, observation.data, lower=True),
             whiten=lambda rows: solve_triangular(root, observation.whiten(rows).T, lower=True).T,
+            drift=None if observation.drift is None else solve_triangular(root, observation.drift.T, lower=True).T,
         )
 
     def _choose(
@@ -111,11 +106,9 @@ class EI(Strategy):
         improvement = Improvement(likelihood, float(levels.min()))
 
         def score(points: Array, keep: int | None = None, theta: Array | None = None) -> Array:
-            log_prior, reached = prior.evaluate(points)
-            theta = reached if theta is None else theta
-            valid = np.isfinite(log_prior) & (np.abs(prior.scale(theta) - prior.scale(reached)).max(axis=1) < 1e-3)
+            log_prior, theta = prior.evaluate(points) if theta is None else (prior.log_density_at(points, theta), theta)
             sites = np.broadcast_to(state.signature.sites.mean(axis=0), (len(theta), state.sites.shape[1]))
-            bonus = np.where(valid, 4.0 * np.log(state.chance(theta, sites)), -np.inf)
+            bonus = np.where(np.isfinite(log_prior), 4.0 * np.log(state.chance(theta, sites)), -np.inf)
             return improvement(theta, self._penalty(state, points), bonus, keep)
 
         if self.grids:
