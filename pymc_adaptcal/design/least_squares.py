@@ -16,13 +16,16 @@ _DAMPINGS = 10.0 ** np.arange(-2, 3)
 
 
 def minimize_squares(
-    objective: Objective, starts: Array, spread: Array, *, tolerance: float = 0.01, iterations: int = 30
+    objective: Objective, starts: Array, spread: Array, *, tolerance: float = 0.01, enough: float = -np.inf
 ) -> tuple[Array, Array]:
-    """The local minimum reached from each start, and its cost. `spread` is the scale of each coordinate."""
+    """The local minimum reached from each start, and its cost. `spread` is the scale of each coordinate.
+
+    A search ends once it gains less than `tolerance` in a step, or its cost is below `enough`.
+    """
     points, d = starts.copy(), starts.shape[1]
     active = np.arange(len(points))
     costs, damping = _costs(objective, points[:, None], active)[:, 0], np.ones(len(points))
-    for _ in range(iterations):
+    for _ in range(30):
         residuals, jacobian, slope, curvature = differentiate(objective, points[active], active, spread)
         gradient = np.einsum("bdk,bk->bd", jacobian, residuals) + slope
         values, vectors = np.linalg.eigh(jacobian @ jacobian.swapaxes(1, 2) + curvature[:, None] * np.eye(d))
@@ -43,6 +46,7 @@ def minimize_squares(
         )
         damping[active] = np.maximum(damping[active] * np.where(moved, _DAMPINGS[best], 1e4), 1e-9)
         active = active[np.where(moved, gain > tolerance + 1e-4 * np.abs(costs[active]), damping[active] < 1e5)]
+        active = active[costs[active] > enough]
         if not len(active):
             break
     return points, costs

@@ -72,4 +72,4 @@ class Prior:
             return self.scale(reached) - goals[owners], np.where(np.isfinite(log_density), 0.0, np.inf)
 
         starts = self.points[cdist(goals, self.scale(self.theta), "sqeuclidean").argmin(axis=1)]
-        return minimize_squares(objective, starts, self.spread, tolerance=1e-12)[0]
+        return minimize_squares(objective, starts, self.spread, tolerance=1e-16, enough=1e-16)[0]

@@ -117,10 +117,11 @@ class State:
 
     @cached_property
     def points(self) -> Array:
-        points, added = np.empty((len(self.ok), len(self.prior.spread))), np.array([r.source == ADDED for r in self.ok])
-        points[~added] = self.prior.locate(self.theta[~added])
-        if added.any():
-            points[added] = self.prior.locate_set(self.theta[added])
+        points = np.empty((len(self.ok), len(self.prior.spread)))
+        bulk = np.array([run.source in (ADDED, "initial") for run in self.ok])
+        points[~bulk] = self.prior.locate(self.theta[~bulk])
+        if bulk.any():
+            points[bulk] = self.prior.locate_set(self.theta[bulk])
         return points
 
     @cached_property
