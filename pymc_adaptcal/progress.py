@@ -3,6 +3,8 @@
 import logging
 import math
 import sys
+import warnings
+from importlib.util import find_spec
 
 from rich.console import Console
 from rich.progress import BarColumn, MofNCompleteColumn, Progress, TextColumn, TimeElapsedColumn
@@ -33,6 +35,10 @@ class Bar(Progress):
         figures = TextColumn("{task.fields[failed]}{task.fields[figures]}")
         columns = "Simulator runs", BarColumn(20), MofNCompleteColumn(), TimeElapsedColumn(), figures
         super().__init__(*columns, console=Console(quiet=not shown), disable=not shown, refresh_per_second=2)
+        if shown and self.console.is_jupyter and not find_spec("ipywidgets"):
+            say("Progress bars need ipywidgets in a notebook: pip install ipywidgets")
+            # Or rich would repeat that at every refresh, of this bar and of PyMC's.
+            warnings.filterwarnings("ignore", message='install "ipywidgets"')
         self._task = self.add_task("", total=budget, failed="", figures="")
 
     def count(self, history: History) -> None:
