@@ -5,29 +5,21 @@ and PyTensor's own Python mode is ten times slower than this, since it loops ove
 """
 
 from collections.abc import Callable, Iterable, Sequence
-from functools import reduce
+from operator import itemgetter
 from typing import Any
 
 import numpy as np
 import pytensor.tensor as pt
-import scipy.special
 from pytensor.compile import SharedVariable
 from pytensor.graph.basic import Constant, Variable
 from pytensor.graph.traversal import ancestors, toposort
-from pytensor.tensor.elemwise import Elemwise
 from pytensor.tensor.random.type import RandomType
 
 from pymc_adaptcal.arrays import Array
+from pymc_adaptcal.model.numpy_ops import implement, is_dense
 
-_ELEMENTWISE: dict[str, Callable[..., Any]] = {
-    "Add": lambda *terms: reduce(np.add, terms),
-    "Mul": lambda *factors: reduce(np.multiply, factors),
-    "Softplus": lambda x: np.maximum(x, 0.0) + np.log1p(np.exp(-np.abs(x))),
-    "Second": lambda like, x: np.broadcast_to(x, np.broadcast(like, x).shape),
-    "Identity": lambda x: x,
-    "Cast": lambda x: x,
-    "Clip": np.clip,
-}
+Step = tuple[Callable[..., Any], Callable[..., Any], int | slice]
+"""A function, the getter of its arguments from the list of values, and where its result goes in that list."""
 
 
 def substitute(outputs: Iterable[Variable], memo: dict[Variable, Variable]) -> list[Variable]:
@@ -66,67 +58,46 @@ class Evaluator:
 
     def __init__(self, inputs: Sequence[Variable], outputs: Sequence[Variable]) -> None:
         slots = {variable: slot for slot, variable in enumerate(inputs)}
+        self._dtypes = [variable.dtype if is_dense(variable) else None for variable in inputs]
         self._values: list[Any] = [None] * len(inputs)
-        self._steps: list[tuple[Callable[..., Any], list[int], int, int]] = []
+        self._steps: list[Step] = []
         varying = set(slots.values())
 
         def slot_of(variable: Variable) -> int:
             if variable not in slots:
                 slots[variable] = len(self._values)
-                self._values.append(variable.data if isinstance(variable, Constant) else variable.get_value())
+                value = variable.data if isinstance(variable, Constant) else variable.get_value()
+                self._values.append(np.asarray(value)[()] if is_dense(variable) else value)
             return slots[variable]
 
         for node in toposort(outputs, blockers=inputs):
             sources = [slot_of(variable) for variable in node.inputs]
-            step = _implement(node), sources, len(self._values), len(self._values) + len(node.outputs)
+            start, stop = len(self._values), len(self._values) + len(node.outputs)
+            step = implement(node), _getter(sources), start if len(node.outputs) == 1 else slice(start, stop)
             self._values += [None] * len(node.outputs)
-            for slot, variable in enumerate(node.outputs, step[2]):
+            for slot, variable in enumerate(node.outputs, start):
                 slots.setdefault(variable, slot)
             if varying.isdisjoint(sources):
                 _run([step], self._values)
             else:
                 self._steps.append(step)
-                varying.update(range(step[2], step[3]))
-        self._results = [slot_of(variable) for variable in outputs]
+                varying.update(range(start, stop))
+        self._results = [(slot_of(variable), is_dense(variable)) for variable in outputs]
 
     def __call__(self, *arguments: Any) -> list[Array]:
-        values = [*map(np.asarray, arguments), *self._values[len(arguments) :]]
+        values = self._values.copy()
+        for slot, (argument, dtype) in enumerate(zip(arguments, self._dtypes, strict=True)):
+            values[slot] = np.asarray(argument, dtype)[()] if dtype else argument
         _run(self._steps, values)
-        return [values[slot] for slot in self._results]
+        return [np.asarray(values[slot]) if dense else values[slot] for slot, dense in self._results]
 
 
-def _run(steps: list[tuple[Callable[..., Any], list[int], int, int]], values: list[Any]) -> None:
+def _getter(slots: list[int]) -> Callable[..., Any]:
+    """Always gives a sequence, which `itemgetter` does not for one slot."""
+    return itemgetter(*slots) if len(slots) > 1 else itemgetter(slice(slots[0], slots[0] + 1) if slots else slice(0))
+
+
+def _run(steps: list[Step], values: list[Any]) -> None:
     with np.errstate(all="ignore"):
-        for function, sources, start, stop in steps:
-            values[start:stop] = function(*[values[slot] for slot in sources])
-
-
-def _implement(node: Any) -> Callable[..., Sequence[Any]]:
-    if isinstance(node.op, Elemwise) and (function := _ufunc(node.op.scalar_op)):
-        dtype = node.outputs[0].dtype
-        if dtype.startswith("float") and any(variable.dtype != dtype for variable in node.inputs):
-            # NumPy would take the logarithm of an int8 in half precision.
-            return lambda *arguments: [np.asarray(function(*[np.asarray(a, float) for a in arguments]), dtype)]
-        return lambda *arguments: [np.asarray(function(*arguments), dtype)]
-    cells: dict[Variable, list[Any]] = {variable: [None] for variable in (*node.inputs, *node.outputs)}
-    thunk = node.op.make_thunk(node, cells, {variable: [True] for variable in cells}, [], impl="py")
-
-    def call(*arguments: Any) -> list[Any]:
-        for variable, argument in zip(node.inputs, arguments, strict=True):
-            cells[variable][0] = argument
-        try:
-            thunk()
-            return [cells[variable][0] for variable in node.outputs]
-        finally:
-            # Or the cells would hold large arrays, and the op might overwrite its last result.
-            for cell in cells.values():
-                cell[0] = None
-
-    return call
-
-
-def _ufunc(scalar_op: Any) -> Callable[..., Any] | None:
-    if known := _ELEMENTWISE.get(type(scalar_op).__name__):
-        return known
-    name, _, n_outputs = getattr(scalar_op, "nfunc_spec", None) or ("", 0, 0)
-    return getattr(scipy.special if "." in name else np, name.rpartition(".")[2], None) if n_outputs == 1 else None
+        for function, getter, target in steps:
+            values[target] = function(*getter(values))

@@ -14,6 +14,7 @@ from scipy.linalg import cholesky
 from pymc_adaptcal.arrays import Array
 from pymc_adaptcal.design.region import Basin
 from pymc_adaptcal.model import compat
+from pymc_adaptcal.model.linker import without_compiling
 from pymc_adaptcal.model.ops import OBJECT_MODE
 from pymc_adaptcal.model.options import NUTS_OPTIONS
 from pymc_adaptcal.model.space import Space
@@ -41,13 +42,19 @@ def run_nuts(model: Any, space: Space, basin: Basin, start: Start, seed: int, op
         if sampler == "nutpie":
             return compat.sample_nutpie(model, starts[0], options)
         options.setdefault("initvals", starts)
-        if sampler == "pymc" and "init" not in options:
-            options.setdefault("tune", 500)  # Half of PyMC's, since the starts and the mass matrix are good.
-            settings = {name: options.pop(name) for name in NUTS_OPTIONS if name in options} | options.pop("nuts", {})
-            options["step"] = _step(
-                model, space, basin, starts[0], start.variances, settings | compat.step_options(options)
-            )
-        return pm.sample(model=model, **options)
+        if sampler != "pymc":
+            return pm.sample(model=model, **options)
+
+        def sample() -> Any:
+            given = dict(options)
+            if "init" not in given:
+                given.setdefault("tune", 500)  # Half of PyMC's, since the starts and the mass matrix are good.
+                settings = {name: given.pop(name) for name in NUTS_OPTIONS if name in given} | given.pop("nuts", {})
+                settings |= compat.step_options(given)
+                given["step"] = _step(model, space, basin, starts[0], start.variances, settings)
+            return pm.sample(model=model, **given)
+
+        return sample() if options.get("compile_kwargs") or options.get("backend") else without_compiling(sample)
 
 
 def _step(

@@ -4,6 +4,7 @@ from typing import Any
 
 import numpy as np
 import pymc as pm
+import pytensor
 import pytensor.tensor as pt
 from pymc.distributions.shape_utils import change_dist_size
 from pytensor.graph.replace import vectorize_graph
@@ -70,10 +71,11 @@ class ModelTarget:
         entries = self.space.point.entries
         variables = [entry.variable for entry in entries]
         options: dict[str, Any] = {"random_seed": int(rng.integers(2**30)), "mode": "FAST_COMPILE"}
-        if any(set(variables).intersection(ancestors(variable.owner.inputs)) for variable in variables):
-            draws = pm.draw(variables, draws=n, **options)
-        else:
-            draws = pm.draw([change_dist_size(variable, n, expand=True) for variable in variables], **options)
+        with pytensor.config.change_flags(cxx=""):  # Or even this mode would compile PyTensor's C loop.
+            if any(set(variables).intersection(ancestors(variable.owner.inputs)) for variable in variables):
+                draws = pm.draw(variables, draws=n, **options)
+            else:
+                draws = pm.draw([change_dist_size(variable, n, expand=True) for variable in variables], **options)
         inputs = [variable.type() for variable in variables]
         given, values = dict(zip(variables, inputs, strict=True)), []
         for entry, value in zip(entries, inputs, strict=True):

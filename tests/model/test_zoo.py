@@ -6,6 +6,7 @@ import pytensor
 import pytest
 
 from pymc_adaptcal.model import compat
+from pymc_adaptcal.model.linker import NUMPY
 from tests.model import zoo
 
 pytestmark = pytest.mark.filterwarnings("ignore::pymc.exceptions.ImputationWarning")
@@ -31,6 +32,17 @@ def test_density_and_gradient_are_the_formulas(pair):
         )
         values.append(np.concatenate([np.ravel(v) for v in zoo.evaluate(m, [density, *slopes], point)]))
     np.testing.assert_allclose(values[0], values[1], rtol=0.02, atol=0.1)
+
+
+def test_the_sampler_gets_the_same_density_and_gradient_from_numpy(pair):
+    model = pair[1].surrogate_model()
+    point, results = model.initial_point(), []
+    start = np.concatenate([point[v.name].ravel() for v in model.continuous_value_vars])
+    start += np.random.default_rng(0).normal(0, 0.02, len(start))
+    for mode in (NUMPY, "FAST_COMPILE"):
+        function = model.logp_dlogp_function(ravel_inputs=True, initial_point=point, mode=mode)
+        results.append(np.hstack(function(start, extra_vars=point)))
+    np.testing.assert_allclose(*results, rtol=1e-6, atol=1e-6)
 
 
 @pytest.mark.slow

@@ -1,0 +1,54 @@
+"""A PyTensor mode that rewrites a graph as usual, then runs it on NumPy.
+
+The emulator's op takes most of a gradient's time, and is NumPy already. Compiling the priors around it takes
+longer than all the sampling that it would speed up.
+"""
+
+from collections.abc import Callable
+from contextlib import suppress
+from typing import Any, TypeVar
+
+import pytensor
+from pytensor.compile.mode import Mode
+from pytensor.graph.rewriting.db import RewriteDatabaseQuery
+from pytensor.link.basic import JITLinker
+
+from pymc_adaptcal.model.evaluator import Evaluator
+from pymc_adaptcal.model.numpy_ops import is_vectorized
+
+T = TypeVar("T")
+
+_MOST_NODES = 400
+"""A larger graph repays compiling within one run of the sampler."""
+
+
+class NeedsCompilerError(Exception):
+    """The graph is large or holds a loop, so it would be too slow in Python."""
+
+
+class NumPyLinker(JITLinker):
+    required_rewrites = ("minimum_compile", "py_only")
+    # Fused ops have no NumPy function, and the evaluator keeps no order that working in place could rely on.
+    incompatible_rewrites = ("cxx_only", "fusion", "local_pow_to_nested_squaring", "inplace", "BlasOpt")
+
+    def fgraph_convert(self, fgraph: Any, **kwargs: Any) -> Evaluator:
+        if len(fgraph.apply_nodes) > _MOST_NODES or not all(map(is_vectorized, fgraph.apply_nodes)):
+            raise NeedsCompilerError
+        return Evaluator(fgraph.inputs, fgraph.outputs)
+
+    def jit_compile(self, fn: Evaluator) -> Evaluator:
+        return fn
+
+    def create_thunk_inputs(self, storage_map: Any) -> list[Any]:
+        return [storage_map[variable] for variable in self.fgraph.inputs]
+
+
+NUMPY = Mode(NumPyLinker(), RewriteDatabaseQuery(include=["fast_run"]))
+
+
+def without_compiling(task: Callable[[], T]) -> T:
+    """The task's result, with NumPy running its functions, unless they need a compiler or the user chose a mode."""
+    if pytensor.config.mode == "Mode":
+        with suppress(NeedsCompilerError), pytensor.config.change_flags(mode=NUMPY, cxx=""):
+            return task()
+    return task()

@@ -1,0 +1,121 @@
+"""A NumPy function for each node of a PyTensor graph.
+
+Tensors of rank 0 pass between these functions as NumPy scalars, whose arithmetic is ten times faster.
+"""
+
+import operator
+from collections.abc import Callable
+from functools import partial, reduce
+from typing import Any
+
+import numpy as np
+import scipy.special
+from pytensor.compile.builders import OpFromGraph
+from pytensor.graph.op import HasInnerGraph
+from pytensor.tensor.blockwise import Blockwise
+from pytensor.tensor.elemwise import DimShuffle, Elemwise
+from pytensor.tensor.math import Sum
+from pytensor.tensor.type import TensorType
+
+Function = Callable[..., Any]
+
+# Scalar ops go by name, since their modules differ between PyTensor's versions.
+_ELEMENTWISE: dict[str, Function] = {
+    "Add": operator.add,
+    "Mul": operator.mul,
+    "Sub": operator.sub,
+    "TrueDiv": operator.truediv,
+    "Neg": operator.neg,
+    "GE": operator.ge,
+    "GT": operator.gt,
+    "LE": operator.le,
+    "LT": operator.lt,
+    "AND": operator.and_,
+    "Softplus": partial(np.logaddexp, 0.0),
+    "Log1mexp": lambda x: np.where(x < -np.log(2.0), np.log1p(-np.exp(x)), np.log(-np.expm1(x))),
+    "Second": lambda like, x: np.broadcast_to(x, np.broadcast(like, x).shape),
+    "Identity": lambda x: x,
+    "Cast": lambda x: x,
+    "Clip": np.clip,
+    "TriGamma": partial(scipy.special.polygamma, 1),
+}
+
+
+def is_dense(variable: Any) -> bool:
+    return type(variable.type) is TensorType
+
+
+def is_vectorized(node: Any) -> bool:
+    """Whether the node's function runs without a loop in Python."""
+    if isinstance(node.op, Elemwise):
+        return _ufunc(node) is not None
+    if isinstance(node.op, Blockwise):
+        return all(node.outputs[0].type.broadcastable[: node.op.batch_ndim(node)])
+    if isinstance(node.op, OpFromGraph):
+        return all(map(is_vectorized, node.op.fgraph.toposort()))
+    return not isinstance(node.op, HasInnerGraph)
+
+
+def implement(node: Any) -> Function:
+    """From the node's inputs to its output, or to a list of them if it has several."""
+    op = node.op
+    if isinstance(op, Elemwise) and (function := _ufunc(node)):
+        return _typed(function, node)
+    if isinstance(op, DimShuffle):
+        index = (*(None if axis == "x" else slice(None) for axis in op.new_order), *[0] * len(op.drop))
+        order = (*op.shuffle, *op.drop)
+        return operator.itemgetter(index) if list(order) == sorted(order) else lambda x: x.transpose(order)[index]
+    if isinstance(op, Sum) and node.inputs[0].dtype == node.outputs[0].dtype == "float64":
+        return partial(np.add.reduce, axis=op.axis)
+    return _performed(node)
+
+
+def _ufunc(node: Any) -> Function | None:
+    scalar_op = node.op.scalar_op
+    name = type(scalar_op).__name__
+    if name in ("Add", "Mul") and len(node.inputs) != 2:
+        return lambda *terms: reduce(_ELEMENTWISE[name], terms)
+    if name == "Switch" and not node.outputs[0].ndim:
+        return lambda condition, yes, no: yes if condition else no
+    if known := _ELEMENTWISE.get(name):
+        return known
+    name, _, n_outputs = getattr(scalar_op, "nfunc_spec", None) or ("", 0, 0)
+    return getattr(scipy.special if "." in name else np, name.rpartition(".")[2], None) if n_outputs == 1 else None
+
+
+def _typed(function: Function, node: Any) -> Function:
+    """The function, giving PyTensor's dtype where NumPy's rules might give another."""
+    name, dtype = type(node.op.scalar_op).__name__, node.outputs[0].dtype
+    given = [variable.dtype for variable in node.inputs]
+    if name in ("GE", "GT", "LE", "LT") or (dtype in ("float64", "bool") and set(given) == {dtype}):
+        return function
+    cast, widen = (_caster(kind, node.outputs[0].ndim) for kind in (dtype, "float64"))
+    if name == "Switch" or not dtype.startswith("float") or (name in ("Add", "Mul", "Sub") and dtype in given[:2]):
+        return lambda *arguments: cast(function(*arguments))
+    # NumPy would take the logarithm of an int8 in half precision.
+    return lambda *arguments: cast(function(*map(widen, arguments)))
+
+
+def _caster(dtype: str, ndim: int) -> Function:
+    return partial(np.asarray, dtype=dtype) if ndim else np.dtype(dtype).type
+
+
+def _performed(node: Any) -> Function:
+    """By the op's own Python implementation."""
+    cells: dict[Any, list[Any]] = {variable: [None] for variable in (*node.inputs, *node.outputs)}
+    thunk = node.op.make_thunk(node, cells, {variable: [True] for variable in cells}, [], impl="py")
+    inputs = [(cells[variable], is_dense(variable)) for variable in node.inputs]
+    outputs = [cells[variable] for variable in node.outputs]
+
+    def call(*arguments: Any) -> Any:
+        for (cell, dense), argument in zip(inputs, arguments, strict=True):
+            cell[0] = np.asarray(argument) if dense else argument
+        try:
+            thunk()
+            return outputs[0][0] if len(outputs) == 1 else [cell[0] for cell in outputs]
+        finally:
+            # Or the cells would hold large arrays, and the op might overwrite its last result.
+            for cell in cells.values():
+                cell[0] = None
+
+    return call

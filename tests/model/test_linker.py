@@ -1,0 +1,79 @@
+"""NUTS runs its graphs on NumPy. PyTensor's own Python mode is the oracle."""
+
+import numpy as np
+import pymc as pm
+import pytensor
+import pytensor.tensor as pt
+import pytest
+
+import pymc_adaptcal as ac
+from pymc_adaptcal.model.linker import NUMPY, NumPyLinker, without_compiling
+from tests.model import zoo
+
+small, whole, flag = pt.bvector(), pt.lscalar(), pt.scalar(dtype="bool")
+single, double, matrix = pt.fvector(), pt.dscalar(), pt.tensor(shape=(1, None, 2))
+VALUES = {
+    small: np.array([3, 100], "int8"),
+    whole: 3,
+    flag: True,
+    single: np.array([0.1, 7.0], "float32"),
+    double: -0.7,
+    matrix: np.arange(6.0).reshape(1, 3, 2),
+}
+
+
+@pytest.mark.parametrize(
+    "graph",
+    [
+        *(pt.log(small), small / whole, small * single, flag + flag, flag & (double < 0), ~flag, whole // 2),
+        *(pt.switch(flag, whole, double), pt.switch(small > 5, single, double), pt.cast(double, "int32")),
+        *(double**3, double**0.5, 1 / (double + 0.7), pt.softplus(800 * double), pt.log1mexp(double * single)),
+        *(matrix.dimshuffle(2, "x", 1), matrix.sum(axis=(0, 2)), small.sum(), pt.full_like(matrix, double)),
+        *(pt.clip(single, 1, 2), pt.tri_gamma(single), pt.maximum(small, double), pt.cumsum(matrix, axis=1)),
+    ],
+)
+@pytest.mark.filterwarnings("ignore::RuntimeWarning")
+def test_values_and_dtypes_are_pytensors(graph, uncompiled):
+    ours, theirs = (
+        pytensor.function(list(VALUES), graph, mode=mode, on_unused_input="ignore")(*VALUES.values())
+        for mode in (NUMPY, "FAST_COMPILE")
+    )
+    np.testing.assert_allclose(ours, theirs, rtol=1e-6, strict=True)
+
+
+def linker_of(graph):
+    return type(without_compiling(lambda: pytensor.function([double], graph)).maker.linker)
+
+
+def test_loops_large_graphs_and_a_mode_of_the_users_own_are_left_to_pytensor():
+    long = double
+    for _ in range(500):
+        long = pt.sin(long)
+    loop = pytensor.scan(pt.sin, outputs_info=double, n_steps=5, return_updates=False)
+    with pytensor.config.change_flags(mode="Mode"):
+        assert linker_of(pt.sin(double)) is NumPyLinker
+        assert NumPyLinker not in (linker_of(loop), linker_of(long))
+    with pytensor.config.change_flags(mode="FAST_COMPILE"):
+        assert linker_of(pt.sin(double)) is not NumPyLinker
+
+
+@pytest.mark.slow
+@pytest.mark.filterwarnings("ignore::pymc_adaptcal.CalibrationWarning")
+def test_chains_in_spawned_processes_give_the_same_draws():
+    calibration = zoo.calibration(zoo.unknown_noise, 30)
+    options = {**zoo.QUICK, "chains": 2, "draws": 20, "tune": 20, "random_seed": 1}
+    with pytensor.config.change_flags(mode="Mode"):
+        here, apart = (calibration.sample(**options | more) for more in ({}, {"cores": 2, "mp_ctx": "spawn"}))
+    np.testing.assert_allclose(here["posterior"]["s"], apart["posterior"]["s"])
+
+
+@pytest.mark.slow
+def test_a_discrete_variable_gets_its_own_step_method():
+    with pm.Model():
+        y, shifted = zoo.emulated(*zoo.priors()), pm.Bernoulli("shifted", 0.5)
+        pm.Normal("z", y, 0.1, observed=zoo.Z)
+        pm.Normal("other", shifted, 1.0, observed=1.5)
+        calibration = ac.Calibration(initial=30, random_seed=1).run(30, progressbar=False)
+    with pytensor.config.change_flags(mode="Mode"):
+        draws = calibration.sample(draws=1500, tune=100, **zoo.QUICK)["posterior"]["shifted"]
+    assert float(draws.mean()) == pytest.approx(1 / (1 + np.exp(-1)), abs=4 * 0.45 / np.sqrt(1500))
