@@ -17,10 +17,12 @@ import paper_problems
 import pymc as pm
 import pytensor.tensor as pt
 import yardstick
+from pytensor.compile.mode import get_default_mode
 from threadpoolctl import threadpool_limits
 
 import pymc_adaptcal as ac
 from pymc_adaptcal.design.paper.criterion import Improvement
+from pymc_adaptcal.model.linker import without_compiling
 
 FORMULA = """
 import arviz as az, numpy as np, pymc as pm
@@ -56,18 +58,22 @@ def with_pm_gp(problem, runs, joint):
 def gradients():
     problem = paper_problems.six_dimensional(0)
     calibration = ac.Calibration(problem.model, initial=300, random_seed=0).run(300, progressbar=False)
-    models = [calibration.surrogate_model(), *(with_pm_gp(problem, calibration.runs, joint) for joint in (False, True))]
-    functions = [model.logp_dlogp_function(ravel_inputs=True) for model in models]
-    times = np.zeros((9, 3))
-    for row, (column, function) in itertools.product(range(9), enumerate(functions)):
+    surrogate = calibration.surrogate_model()
+    models = [surrogate, *(with_pm_gp(problem, calibration.runs, joint) for joint in (False, True))]
+    functions = [without_compiling(lambda: surrogate.logp_dlogp_function(ravel_inputs=True, mode=get_default_mode()))]
+    functions += [model.logp_dlogp_function(ravel_inputs=True) for model in models]
+    times = np.zeros((41, 4))
+    for row, (column, function) in itertools.product(range(len(times)), enumerate(functions)):
         function.set_extra_values({})
-        points, start = np.random.default_rng(row).normal(size=(100 if column == 0 else 10, 3)), time.process_time()
-        assert all(np.isfinite(function(point)[1]).all() for point in points)
+        points, start = np.random.default_rng(row).normal(size=((200, 200, 50, 10)[column], 3)), time.process_time()
+        results = [function(point) for point in points]
         times[row, column] = (time.process_time() - start) / len(points)
-    ours, conditional, joint = np.median(times, axis=0)
-    print(f"log density and gradient: {1e3 * ours:.2f} ms")
-    print(f"  pm.gp, conditioned: {1e3 * conditional:.2f} ms, ratio {conditional / ours:.1f} (target 3)")
-    print(f"  pm.gp, joint: {1e3 * joint:.1f} ms, ratio {joint / ours:.0f} (target 30)")
+        assert all(np.isfinite(gradient).all() for _, gradient in results)
+    *ours, conditional, joint = np.median(times, axis=0)
+    print(f"pm.gp's log density and gradient: {1e3 * conditional:.2f} ms conditioned, {1e3 * joint:.1f} ms joint")
+    for label, seconds in zip(("as `sample` runs it", "compiled by PyMC"), ours, strict=True):
+        ratios = f"{conditional / seconds:.1f} (target 3) and {joint / seconds:.0f} (target 30)"
+        print(f"ours, {label}: {1e3 * seconds:.2f} ms, ratios {ratios}")
 
     wave = ac.Calibration(paper_problems.two_dimensional(np.arange(1, 10) / 10, 0).model, random_seed=0)
     wave.run(10, progressbar=False)

@@ -39,6 +39,6 @@ class Fence:
         return -4.0 * xp.log(xp.maximum(error / self.limit, 1.0)) ** 2 - xp.maximum(error - self.limit, 0.0)
 
     def slope(self, variances: Array) -> Array:
-        """The gradient of `log_factor`, for one θ."""
+        """The gradient of `log_factor`, for one θ outside the wall."""
         error = self.weights @ variances
-        return self.weights * (-8.0 * np.log(error / self.limit) / error - 1.0 if error > self.limit else 0.0)
+        return self.weights * (-8.0 * np.log(error / self.limit) / error - 1.0)

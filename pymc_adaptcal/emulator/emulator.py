@@ -9,9 +9,11 @@ import numpy as np
 
 from pymc_adaptcal.arrays import Array
 from pymc_adaptcal.emulator.basis import Basis
+from pymc_adaptcal.emulator.contraction import Pullback
 from pymc_adaptcal.emulator.kernels import Correlation
-from pymc_adaptcal.emulator.process import Process, Pullback, Slice
+from pymc_adaptcal.emulator.process import Process
 from pymc_adaptcal.emulator.scaling import Scale
+from pymc_adaptcal.emulator.slice import Slice
 from pymc_adaptcal.runs.signature import Signature
 
 _CHUNK = 2**17
@@ -95,9 +97,9 @@ class Emulator:
         means, covs = zip(*(at.moments(u[i : i + step], full=full) for i in range(0, len(u), step)), strict=True)
         return np.concatenate(means), np.concatenate(covs)
 
-    def linearize(self, theta: Array) -> tuple[Array, Array, Pullback]:
-        """`relative_moments` at one θ, and the map from their cotangents to θ's."""
-        mean, relative, inner = self.field.linearize(self.scale(theta))
+    def linearize(self, theta: Array, tolerance: float = 0.0) -> tuple[Array, Array, Pullback]:
+        """`relative_moments` at one θ, up to rounding of `tolerance`, and their `Pullback` to θ."""
+        mean, relative, inner = self.field.linearize(self.scale(theta), tolerance)
         return mean, relative, lambda d_mean, d_relative: inner(d_mean, d_relative) * self.scale.slope(theta)
 
     def expression(self, theta: Any, xp: Any) -> tuple[Any, Any]:

@@ -98,7 +98,7 @@ class Evidence:
         bent = k.bend(self.u)
         features = bent @ k.metric
         r2 = cdist(features, features, "sqeuclidean")
-        k_theta = k.radial(r2)
+        k_theta, theta_slope = k.radial_with_slope(r2)
         gaps, membership = self._site_gaps
         site_r2 = gaps / k.site_scales[:, None, None] ** 2
         site_factors = k.site_factor(site_r2)
@@ -109,14 +109,14 @@ class Evidence:
 
         value, d_matrix = self._likelihood(matrix)
 
-        d_r2 = d_matrix * k_x * k.radial_slope(r2)
+        d_r2 = d_matrix * k_x * theta_slope
         d_features = 4.0 * (d_r2.sum(1)[:, None] * features - d_r2 @ features)
         d_metric = bent.T @ d_features
         d_sites, d_floors = np.empty(0), [0.0, 0.0]
         if len(gaps):
             d_among = (membership.T @ (d_matrix * k_theta) @ membership) * among
             d_factors = d_among / np.maximum(site_factors, 1e-300)
-            slopes = (1.0 - k.site_floor) * KERNELS[k.site_kernel].slope(site_r2)
+            slopes = (1.0 - k.site_floor) * KERNELS[k.site_kernel].with_slope(site_r2)[1]
             d_sites = -2.0 * (d_factors * slopes * site_r2).sum((1, 2))
             d_floors = [
                 k.floor * np.sum(d_matrix * k_x * (1.0 - k_theta)),

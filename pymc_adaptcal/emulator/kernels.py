@@ -19,8 +19,8 @@ class Kernel(Protocol):
 
     def __call__(self, r2: Any, xp: Any = np) -> Any: ...
 
-    def slope(self, r2: Array) -> Array:
-        """The derivative with respect to the squared distance."""
+    def with_slope(self, r2: Array) -> tuple[Array, Array]:
+        """The correlation, and its derivative with respect to the squared distance."""
 
 
 class Matern32:
@@ -30,8 +30,10 @@ class Matern32:
         s = xp.sqrt(3.0 * r2 + _TINY)
         return (1.0 + s) * xp.exp(-s)
 
-    def slope(self, r2: Array) -> Array:
-        return -1.5 * np.exp(-np.sqrt(3.0 * r2))
+    def with_slope(self, r2: Array) -> tuple[Array, Array]:
+        s = np.sqrt(3.0 * r2)
+        decay = np.exp(-s)
+        return (1.0 + s) * decay, -1.5 * decay
 
 
 class Matern52:
@@ -41,9 +43,10 @@ class Matern52:
         s = xp.sqrt(5.0 * r2 + _TINY)
         return (1.0 + s + 5.0 / 3.0 * r2) * xp.exp(-s)
 
-    def slope(self, r2: Array) -> Array:
+    def with_slope(self, r2: Array) -> tuple[Array, Array]:
         s = np.sqrt(5.0 * r2)
-        return -5.0 / 6.0 * (1.0 + s) * np.exp(-s)
+        decay, rise = np.exp(-s), 1.0 + s
+        return (rise + 5.0 / 3.0 * r2) * decay, -5.0 / 6.0 * rise * decay
 
 
 class SquaredExponential:
@@ -52,8 +55,9 @@ class SquaredExponential:
     def __call__(self, r2: Any, xp: Any = np) -> Any:
         return xp.exp(-0.5 * r2)
 
-    def slope(self, r2: Array) -> Array:
-        return -0.5 * np.exp(-0.5 * r2)
+    def with_slope(self, r2: Array) -> tuple[Array, Array]:
+        values = np.exp(-0.5 * r2)
+        return values, -0.5 * values
 
 
 KERNELS: dict[str, Kernel] = {
@@ -87,8 +91,10 @@ class Correlation:
         values = KERNELS[self.kernel](r2, xp)
         return self.floor + (1.0 - self.floor) * values if self.floor else values
 
-    def radial_slope(self, r2: Array) -> Array:
-        return (1.0 - self.floor) * KERNELS[self.kernel].slope(r2)
+    def radial_with_slope(self, r2: Array) -> tuple[Array, Array]:
+        values, slopes = KERNELS[self.kernel].with_slope(r2)
+        share = 1.0 - self.floor
+        return (self.floor + share * values, share * slopes) if self.floor else (values, slopes)
 
     def site_factor(self, r2: Any, xp: Any = np) -> Any:
         """One coordinate's factor of k_x, at a squared distance in its length scales."""
@@ -98,8 +104,10 @@ class Correlation:
         """A smooth increasing map of each coordinate. Its slope is between 0 and 2, and 1 at the centre."""
         return u + self.warp * u * u / (1.0 + xp.sqrt(1.0 + (self.warp * u) ** 2))
 
-    def bend_slope(self, u: Array) -> Array:
-        return 1.0 + self.warp * u / np.sqrt(1.0 + (self.warp * u) ** 2)
+    def bend_with_slope(self, u: Array) -> tuple[Array, Array]:
+        warped = self.warp * u
+        root = np.hypot(1.0, warped)
+        return u + warped * u / (1.0 + root), 1.0 + warped / root
 
     def bend_sensitivity(self, u: Array) -> Array:
         """The derivative of `bend` with respect to `warp`."""

@@ -1,6 +1,7 @@
 """Inputs on a scale that does not depend on their units."""
 
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -36,13 +37,19 @@ class Scale:
         return cls(log, (low + high) / 2, np.where(high > low, high - low, 1.0))
 
     def __call__(self, values: Any, xp: Any = np) -> Any:
-        if self.log.any():
+        if self._any_log:
             positive = xp.where(self.log, xp.maximum(values, _SMALLEST), 1.0)
             values = xp.where(self.log, xp.log(positive), values)
         return (values - self.center) / self.width
 
     def slope(self, values: Array) -> Array:
-        return 1.0 / (self.width * np.where(self.log, np.maximum(values, _SMALLEST), 1.0))
+        if self._any_log:
+            return 1.0 / (self.width * np.where(self.log, np.maximum(values, _SMALLEST), 1.0))
+        return 1.0 / self.width
+
+    @cached_property
+    def _any_log(self) -> bool:
+        return bool(self.log.any())
 
 
 def _skew(quantiles: Array) -> Array:

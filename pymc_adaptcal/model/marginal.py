@@ -44,8 +44,9 @@ def whitened_system(snapshot: Snapshot, term: Term, directions: Array, memo: Mem
         _folded(data),
         -_folded(term.log_scale(pattern)) - term.data.size * pt.log(pt.cast(factor, "float64")),
     )
-    if (known := constant_value(design)) is not None and len(known) > known.shape[1]:
+    if (known := constant_value(design)) is not None and len(known) >= known.shape[1]:
         axes, known = np.linalg.qr(known)
+        known[np.abs(known) < 1e-15 * np.linalg.norm(known, axis=0)] = 0.0  # A diagonal design is faster.
         inside = _folded(data @ axes)
         data, rest = inside, rest - 0.5 * _folded(((data - axes @ inside) ** 2).sum()) / factor**2
     return data / factor, (design if known is None else pt.as_tensor(known)) / factor, rest
@@ -99,7 +100,8 @@ class MarginalShares(Op):
 
     def perform(self, node: Apply, inputs: Any, outputs: Any) -> None:
         total, own = inputs
-        outputs[0][0] = np.asarray(own + (total - own.sum()) / own.size if np.isfinite(own).all() else 0 * own + total)
+        own = own if np.isfinite(own).all() else np.zeros_like(own)
+        outputs[0][0] = np.asarray(own + (total - own.sum()) / own.size)
 
     def connection_pattern(self, node: Apply) -> list[list[bool]]:
         return [[True], [False]]

@@ -3,6 +3,7 @@
 Each has a `plain` form, made of PyTensor's own operations, which takes its place when compiling for JAX.
 """
 
+import math
 import warnings
 from typing import Any
 
@@ -14,16 +15,19 @@ from pytensor.graph.basic import Apply
 from pytensor.graph.op import Op
 from pytensor.graph.replace import graph_replace
 from pytensor.graph.rewriting.basic import in2out, node_rewriter
-from scipy.linalg import lapack
 
 from pymc_adaptcal.arrays import Array
 from pymc_adaptcal.design.region import Fence
 from pymc_adaptcal.emulator.emulator import Emulator
 from pymc_adaptcal.model.compat import cholesky
+from pymc_adaptcal.model.gaussian import System
 
 OBJECT_MODE = "Numba will use object mode to run (Emulator|Refuse|Marginal)"
 """Numba's warning about these ops. They spend their time in BLAS, so it is nothing to act on."""
 warnings.filterwarnings("ignore", message=OBJECT_MODE)
+
+_ROUNDING = 1e-4
+"""The most nats of rounding error that a faster way to the likelihood may risk."""
 
 
 class EmulatorOp(Op):
@@ -70,7 +74,7 @@ class EmulatorPullback(EmulatorOp):
 
     def perform(self, node: Apply, inputs: Any, outputs: Any) -> None:
         with np.errstate(all="ignore"):
-            outputs[0][0] = self.emulator.linearize(inputs[0])[2](*inputs[1:])
+            outputs[0][0] = self.emulator.linearize(inputs[0])[2](inputs[1], inputs[2] + inputs[2].T)
 
     def plain(self, *inputs: Any) -> list[Any]:
         moments = self.emulator.expression(inputs[0], pt)
@@ -78,75 +82,54 @@ class EmulatorPullback(EmulatorOp):
 
 
 class EmulatorLikelihood(EmulatorOp):
-    """log N(data; design·c, I + design·Cov(c)·designᵀ) + (r/2)·log 2π, for the emulator's components c at θ.
+    """θ, data, design → the density of their `System`, then its gradient for each input.
 
-    The outputs after the first are its gradients: for θ, and for `data` and `design` unless they are `fixed`.
+    With a constant `system`, θ is the only input.
     """
 
-    __props__ = ("emulator", "fence", "fixed")
+    __props__ = ("emulator", "fence", "system")
 
-    def __init__(self, emulator: Emulator, fence: Fence | None, fixed: bool) -> None:
-        self.emulator, self.fence, self.fixed = emulator, fence, fixed
+    def __init__(self, emulator: Emulator, fence: Fence | None, system: System | None = None) -> None:
+        self.emulator, self.fence, self.system = emulator, fence, system
 
-    def make_node(self, theta: Any, data: Any, design: Any) -> Apply:
-        inputs = [pt.as_tensor(value) for value in (theta, data, design)]
-        return Apply(self, inputs, [pt.dscalar(), *(value.type() for value in inputs[: 1 if self.fixed else 3])])
+    def make_node(self, *inputs: Any) -> Apply:
+        variables = [pt.as_tensor(value) for value in inputs]
+        return Apply(self, variables, [pt.dscalar(), *(variable.type() for variable in variables)])
 
     def perform(self, node: Apply, inputs: Any, outputs: Any) -> None:
-        with np.errstate(all="ignore"):
-            values = self._evaluate(*inputs)
-        if values is None or not np.isfinite(values[0]):
+        try:
+            with np.errstate(all="ignore"):
+                values = self._evaluate(*inputs)
+        except np.linalg.LinAlgError:
+            values = []
+        if not values or not math.isfinite(values[0]):
             values = [np.array(-np.inf), *map(np.zeros_like, inputs)]
-        for cell, value in zip(outputs, values, strict=False):
+        for cell, value in zip(outputs, values, strict=True):
             cell[0] = value
 
-    def _evaluate(self, theta: Array, data: Array, design: Array) -> list[Array] | None:
-        mean, relative, pullback = self.emulator.linearize(theta)
-        variances = self.emulator.process.variances[:, None]
-        residuals = data - design @ mean.ravel()
-        axes, reduced = np.linalg.qr(design) if len(design) > mean.size else (None, design)
-        inside = residuals if axes is None else residuals @ axes
-        rest = np.zeros(len(data)) if axes is None else residuals - axes @ inside
-        scaled = (reduced.reshape(-1, *mean.shape) * variances).reshape(-1, len(relative))
-        spread = (scaled @ relative).reshape(reduced.shape)
-        cov = spread @ reduced.T
-        cov.flat[:: len(cov) + 1] += 1.0
-        root, failed = lapack.dpotrf(cov, lower=1, clean=1)
-        if failed:
-            return None
-        value = -np.log(root.diagonal()).sum()
-        whitener = lapack.dtrtri(root, lower=1, overwrite_c=1)[0]
-        inverse = whitener.T @ whitener
-        weights, solved = inverse @ inside, inverse @ reduced
-        value -= 0.5 * (inside @ weights + rest @ rest)
-
-        pull = (weights @ reduced).reshape(mean.shape)
-        d_relative = 0.5 * ((pull * variances).T @ pull - scaled.T @ solved.reshape(scaled.shape))
-        if self.fence:
+    def _evaluate(self, theta: Array, *given: Array) -> list[Array]:
+        system = self.system or System(given[0], given[1], self.emulator.process.variances)
+        mean, relative, pullback = self.emulator.linearize(theta, _ROUNDING / (system.sensitivity + 1e-300))
+        value, d_mean, d_relative, d_system = system.density(mean, relative, fixed=not given)
+        if self.fence and self.fence.weights @ relative.diagonal() > self.fence.limit:
             value += self.fence.log_factor(relative.diagonal())
-            d_relative.flat[:: len(relative) + 1] += self.fence.slope(relative.diagonal())
-        values = [np.asarray(value), pullback(pull, d_relative)]
-        if self.fixed:
-            return values
-        shrink = inverse @ spread
-        if axes is not None:
-            weights, shrink = axes @ weights + rest, axes @ shrink
-        return [*values, -weights, np.outer(weights, mean + (pull * variances) @ relative) - shrink]
+            d_relative += np.diag(2.0 * self.fence.slope(relative.diagonal()))
+        return [np.asarray(value), pullback(d_mean, d_relative), *d_system]
 
     def pullback(self, inputs: Any, outputs: Any, cotangents: Any) -> list[Any]:
         if not all(isinstance(g.type, DisconnectedType) for g in cotangents[1:]):
             return [grad_not_implemented(self, i, value) for i, value in enumerate(inputs)]
-        gradients = [cotangents[0] * gradient for gradient in outputs[1:]]
-        return gradients + [pt.zeros_like(value) for value in inputs[len(gradients) :]]
+        return [cotangents[0] * gradient for gradient in outputs[1:]]
 
     L_op = pullback
 
     def plain(self, *inputs: Any) -> list[Any]:
         mean, relative = self.emulator.expression(inputs[0], pt)
-        value = plain_likelihood(mean, relative, self.emulator.process.variances, *inputs[1:])
+        data, design = map(pt.as_tensor, (self.system.data, self.system.design)) if self.system else inputs[1:]
+        value = plain_likelihood(mean, relative, self.emulator.process.variances, data, design)
         if self.fence:
             value += self.fence.log_factor(pt.diagonal(relative), pt)
-        return [value, *grad(value, list(inputs[: 1 if self.fixed else 3]))]
+        return [value, *grad(value, list(inputs))]
 
 
 def error_root(relative: Any, xp: Any = pt) -> Any:

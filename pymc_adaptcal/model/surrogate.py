@@ -12,6 +12,7 @@ from pymc_adaptcal.design.region import Fence
 from pymc_adaptcal.emulator.emulator import Emulator
 from pymc_adaptcal.model.evaluator import constant_value, substitute
 from pymc_adaptcal.model.form import Form
+from pymc_adaptcal.model.gaussian import System
 from pymc_adaptcal.model.joint import joint_moments
 from pymc_adaptcal.model.marginal import MarginalShares, marginal_density, observe_marginally
 from pymc_adaptcal.model.ops import EmulatorLikelihood, EmulatorMoments, error_root, plain_likelihood
@@ -57,8 +58,11 @@ def build_surrogate(
     def likelihood(data: Any, design: Any) -> Any:
         if joint:
             return plain_likelihood(moments[0], moments[1], moments[2], data, design)
-        fixed = constant_value(data) is not None and constant_value(design) is not None
-        return EmulatorLikelihood(emulator, fence, fixed)(memo[snapshot.theta], data, design)[0]
+        theta, known_data, known_design = memo[snapshot.theta], constant_value(data), constant_value(design)
+        if known_data is None or known_design is None:
+            return EmulatorLikelihood(emulator, fence)(theta, data, design)[0]
+        system = System(known_data, known_design, emulator.process.variances)
+        return EmulatorLikelihood(emulator, fence, system)(theta)[0]
 
     entries = [entry for entry in snapshot.entries if outputs or entry not in form.outputs]
     replaced = {term.entry.variable for term in form.terms}

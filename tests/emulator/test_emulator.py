@@ -1,12 +1,18 @@
+from dataclasses import replace
+
 import numpy as np
 import pytest
 from scipy import optimize, stats
 
 from pymc_adaptcal import GP
+from pymc_adaptcal.emulator.contraction import ByPairOfSites, BySite
 from pymc_adaptcal.emulator.emulator import Emulator
 from pymc_adaptcal.emulator.evidence import Evidence
 from pymc_adaptcal.emulator.fitting import Training, fit
+from pymc_adaptcal.emulator.kernels import Correlation
+from pymc_adaptcal.emulator.process import Process
 from pymc_adaptcal.emulator.scaling import Scale
+from pymc_adaptcal.emulator.slice import Slice
 from pymc_adaptcal.runs.signature import Signature
 
 SITES = np.linspace(0, 2, 5)
@@ -111,20 +117,41 @@ def test_the_pullback_matches_finite_differences(options, at_a_run):
     d_mean, d_relative = rng.standard_normal(mean.shape), rng.standard_normal(relative.shape)
     means, covs = emulator.relative_moments(theta + 1e-5 * np.vstack([np.eye(2), -np.eye(2)]))
     values = (means * d_mean).sum(axis=(1, 2)) + (covs * d_relative).sum(axis=(1, 2))
-    np.testing.assert_allclose(pullback(d_mean, d_relative), (values[:2] - values[2:]) / 2e-5, rtol=1e-4)
+    np.testing.assert_allclose(pullback(d_mean, d_relative + d_relative.T), (values[:2] - values[2:]) / 2e-5, rtol=1e-4)
 
 
-def test_runs_that_share_sites_take_a_faster_path_to_the_same_moments_and_gradient():
+@pytest.mark.parametrize("tolerance", [0.0, 1.0])
+@pytest.mark.parametrize("outputs", [1, 3])
+def test_runs_that_share_sites_take_faster_paths_to_the_same_moments_and_gradient(tolerance, outputs):
     emulator, theta, rng = pointwise(GP(nugget=1e-6))[0], np.array([0.4, 0.6]), np.random.default_rng(2)
-    many, u = emulator.at(np.linspace(0, 2, 20)[:, None]), emulator.scale(theta)
-    assert many._shared_sites
-    mean, relative, pullback = many.linearize(u)
+    process, u = emulator.process, emulator.scale(theta)
+    process = replace(process, values=process.values ** (1 + np.arange(outputs)), coefficients=np.zeros((1, outputs)))
+    many = Slice(process, np.linspace(-0.5, 0.5, 20)[:, None])
+    mean, relative, pullback = many.linearize(u, tolerance)
+    assert isinstance(vars(many).get("_precise", many._rough), ByPairOfSites if tolerance else BySite)
     means, covs = many.moments(u + 1e-5 * np.vstack([np.eye(2), -np.eye(2), [0, 0]]))
-    np.testing.assert_allclose(mean, means[-1], rtol=1e-8)
-    np.testing.assert_allclose(relative, covs[-1], atol=1e-11)
+    np.testing.assert_allclose(mean, means[-1], rtol=1e-7)
+    np.testing.assert_allclose(relative, covs[-1], atol=1e-11 + 10 * tolerance * many._rough.rounding)
     d_mean, d_relative = rng.standard_normal(mean.shape), 1e3 * rng.standard_normal(relative.shape)
     values = (means * d_mean).sum(axis=(1, 2)) + (covs * d_relative).sum(axis=(1, 2))
-    np.testing.assert_allclose(pullback(d_mean, d_relative), (values[:2] - values[2:4]) / 2e-5, rtol=1e-4)
+    np.testing.assert_allclose(
+        pullback(d_mean, d_relative + d_relative.T), (values[:2] - values[2:4]) / 2e-5, rtol=1e-4
+    )
+
+
+@pytest.mark.parametrize("length", [0.1, 1.0, 10.0, 100.0])
+def test_the_fastest_path_is_taken_only_within_its_tolerance(length):
+    """Long length scales make the sites' correlation singular, and an explicit inverse useless."""
+    rng, sites = np.random.default_rng(0), np.linspace(-0.5, 0.5, 20)[:, None]
+    kernel = Correlation("matern52", "matern52", np.eye(2), np.zeros(2), np.array([length]), 1.0, 0.0, 0.0)
+    u = rng.normal(size=(100, 2)) * np.repeat([[0.3], [1e-3]], 50, axis=0)
+    process = Process(kernel, u, np.tile(sites, (5, 1)), u[:, :1], np.full(100, 1e-13), np.zeros((1, 1)), np.ones(1))
+    at = Slice(process, sites)
+    for point in rng.normal(0, 0.1, (10, 2)):
+        exact = at.moments(point[None])[1][0]
+        floor = np.abs(at.linearize(point)[1] - exact).max()
+        for tolerance in (1e-12, 1e-9, 1e-6, 1e-3):
+            assert np.abs(at.linearize(point, tolerance)[1] - exact).max() < 10 * (tolerance + floor)
 
 
 @pytest.mark.parametrize("seed", range(4))

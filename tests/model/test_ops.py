@@ -12,6 +12,7 @@ import pymc_adaptcal as ac
 from pymc_adaptcal.design.region import Fence
 from pymc_adaptcal.model import compat
 from pymc_adaptcal.model.evaluator import Evaluator
+from pymc_adaptcal.model.gaussian import System
 from pymc_adaptcal.model.ops import EmulatorLikelihood, EmulatorMoments
 from tests.model import zoo
 from tests.model.zoo import COV, X, Z
@@ -57,16 +58,19 @@ def test_gradient_of_the_moments(emulator, theta, plain):
     )
 
 
-@pytest.mark.parametrize("rows", [2, 20])
+@pytest.mark.parametrize("rows", [2, 20, "diagonal"])
 def test_gradient_of_the_likelihood_and_its_plain_form(emulator, theta, rows):
     rng, (mean, relative, _) = np.random.default_rng(1), emulator.emulator.linearize(np.array([5.1, 0.77]))
     fence = Fence(np.ones(len(relative)) / relative.trace(), 0.3)
-    op, inputs = EmulatorLikelihood(emulator.emulator, fence, False), [pt.dvector(), pt.dvector(), pt.dmatrix()]
-    design = rng.standard_normal((rows, mean.size))
-    values = [theta, design @ mean.ravel() + rng.standard_normal(rows), design]
+    op, inputs = EmulatorLikelihood(emulator.emulator, fence), [pt.dvector(), pt.dvector(), pt.dmatrix()]
+    design = np.diag(rng.normal(size=mean.size)) if rows == "diagonal" else rng.standard_normal((rows, mean.size))
+    values = [theta, design @ mean.ravel() + rng.standard_normal(len(design)), design]
     check_gradients(inputs, op(*inputs)[0], values)
-    for fast, plain in zip(*(Evaluator(inputs, form(*inputs))(*values) for form in (op, op.plain)), strict=True):
-        np.testing.assert_allclose(plain, fast, rtol=1e-3, atol=1e-4)
+    expected = Evaluator(inputs, op.plain(*inputs))(*values)
+    fixed = EmulatorLikelihood(emulator.emulator, fence, System(*values[1:], emulator.emulator.process.variances))
+    for outputs in (op(*inputs), fixed(inputs[0]), fixed.plain(inputs[0])):
+        for value, plain in zip(Evaluator(inputs, outputs)(*values), expected, strict=False):
+            np.testing.assert_allclose(value, plain, rtol=1e-3, atol=1e-4)
 
 
 def dense(case, v):
