@@ -5,16 +5,19 @@ Tensors of rank 0 pass between these functions as NumPy scalars, whose arithmeti
 
 import operator
 from collections.abc import Callable
-from functools import partial, reduce
+from functools import cache, partial, reduce
 from typing import Any
 
 import numpy as np
 import scipy.special
 from pytensor.compile.builders import OpFromGraph
+from pytensor.graph.basic import Constant
 from pytensor.graph.op import HasInnerGraph
+from pytensor.tensor.basic import Join, Split
 from pytensor.tensor.blockwise import Blockwise
 from pytensor.tensor.elemwise import DimShuffle, Elemwise
 from pytensor.tensor.math import Sum
+from pytensor.tensor.subtensor import Subtensor
 from pytensor.tensor.type import TensorType
 
 Function = Callable[..., Any]
@@ -67,7 +70,15 @@ def implement(node: Any) -> Function:
         return operator.itemgetter(index) if list(order) == sorted(order) else lambda x: x.transpose(order)[index]
     if isinstance(op, Sum) and node.inputs[0].dtype == node.outputs[0].dtype == "float64":
         return partial(np.add.reduce, axis=op.axis)
-    return _performed(node)
+    if isinstance(op, Join) and node.outputs[0].ndim == 1:
+        first = int(not node.inputs[0].ndim)  # PyTensor 2 takes the axis as an input.
+        return lambda *parts: np.concatenate(parts[first:], dtype=node.outputs[0].dtype)
+    fixed = all(isinstance(variable, Constant) for variable in node.inputs[1:])
+    return (
+        _selecting(node)
+        if isinstance(op, Split | Subtensor) and fixed and node.inputs[0].ndim == 1
+        else _performed(node)
+    )
 
 
 def _ufunc(node: Any) -> Function | None:
@@ -98,6 +109,16 @@ def _typed(function: Function, node: Any) -> Function:
 
 def _caster(dtype: str, ndim: int) -> Function:
     return partial(np.asarray, dtype=dtype) if ndim else np.dtype(dtype).type
+
+
+def _selecting(node: Any) -> Function:
+    """For an op that picks fixed elements of a vector. It runs once for each length, to show which."""
+    perform = _performed(node)
+    constants = [variable.data for variable in node.inputs[1:]]
+    positions = cache(lambda length: perform(np.arange(length), *constants))
+    if len(node.outputs) == 1:
+        return lambda x, *_: x[positions(len(x))]
+    return lambda x, *_: [x[part] for part in positions(len(x))]
 
 
 def _performed(node: Any) -> Function:

@@ -30,6 +30,7 @@ VALUES = {
         *(double**3, double**0.5, 1 / (double + 0.7), pt.softplus(800 * double), pt.log1mexp(double * single)),
         *(matrix.dimshuffle(2, "x", 1), matrix.sum(axis=(0, 2)), small.sum(), pt.full_like(matrix, double)),
         *(pt.clip(single, 1, 2), pt.tri_gamma(single), pt.maximum(small, double), pt.cumsum(matrix, axis=1)),
+        *(single[-1], single[::-1], pt.concatenate([small, single]), pt.split(single, [1, 1], n_splits=2)[1]),
     ],
 )
 @pytest.mark.filterwarnings("ignore::RuntimeWarning")
