@@ -1,5 +1,6 @@
 """Propose, run, record: the planner and the ledger, put to work together."""
 
+import time
 from collections.abc import Generator
 from contextlib import suppress
 from dataclasses import dataclass, replace
@@ -17,6 +18,8 @@ from pymc_adaptcal.runs.record import History, Run, Step, new_run
 
 # Before any run has succeeded, so many failures point to a mistake, which should not cost the whole budget.
 _FAILURES_TO_GIVE_UP = 12
+# Reading the ledger takes longer the more runs wait, so in a long queue of quick ones it is read only so often.
+_LONG_QUEUE, _SECONDS_PER_READ = 50, 0.5
 
 
 @dataclass(frozen=True)
@@ -76,7 +79,10 @@ class Loop:
                 self._check_hope(history, outcomes, execution.batch)
                 if len(dispatcher) <= (leaving if history.spent < budget else 0):
                     return history
+                hopeful, due = history.finished > len(history.failures), time.monotonic() + _SECONDS_PER_READ
                 outcomes.extend(dispatcher.collect())
+                while hopeful and len(dispatcher) > execution.batch + _LONG_QUEUE and time.monotonic() < due:
+                    outcomes.extend(dispatcher.collect())
 
         with bar, dispatcher:
             dispatcher.submit(self.ledger.reclaim(budget))

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 import pytensor.tensor as pt
 from pymc.logprob.basic import conditional_logp
-from scipy.linalg import solve_triangular
+from scipy.linalg import blas, lapack, solve_triangular
 
 from pymc_adaptcal.arrays import Array
 from pymc_adaptcal.emulator.emulator import Emulator
@@ -66,8 +66,8 @@ class Replay:
             if self.form.marginal:
                 data, design = self._system(*values)
                 factor, upper = self._factorize(design, root)
-                centre = solve_triangular(upper, (data - design @ mean.ravel()) @ factor, trans="T", check_finite=False)
-                noise = solve_triangular(upper, centre + rng.standard_normal(mean.size), check_finite=False)
+                centre = blas.dtrsv(upper, (data - design @ mean.ravel()) @ factor, trans=1)
+                noise = blas.dtrsv(upper, centre + rng.standard_normal(mean.size))
             else:
                 noise = posterior[error_name(self.snapshot)][index]
             components = self.perturbed(mean, root, noise)
@@ -124,10 +124,10 @@ class Replay:
 
     def _factorize(self, design: Array, root: Array) -> tuple[Array, Array]:
         """F, which takes the standard normal error to the whitened data, and U with UᵀU = I + FᵀF."""
-        factor = ((design.reshape(len(design), -1, len(root)) * self._sds).reshape(-1, len(root)) @ root).reshape(
-            design.shape
-        )
-        return factor, np.asarray(np.linalg.qr(np.vstack([factor, np.eye(design.shape[1])]), mode="r"))
+        size = design.shape[1]
+        factor = (root.T @ design.T.reshape(-1, len(root), len(design)) * self._sds[..., None]).reshape(size, -1).T
+        # By QR, since forming FᵀF would round the identity away where the emulator is very unsure.
+        return factor, lapack.dtpqrt(0, min(size, 32), np.eye(size, order="F"), factor, overwrite_a=1)[0]
 
     def _move_missing(self, values: list[Array], mean: Array, components: Array) -> list[Array]:
         """Missing values were sampled around the emulator's mean, and belong around this draw of the output."""
@@ -168,17 +168,17 @@ class Conditionals:
         data, design = np.concatenate(parts[0::3]), np.vstack(parts[1::3])
         factor, upper = self.replay._factorize(design, draw.root)
         # The whitened data have precision I − ZZᵀ.
-        z = solve_triangular(upper, factor.T, trans="T", check_finite=False).T
+        z = blas.dtrsm(1.0, upper, factor, side=1, overwrite_b=1).T
         residuals = data - design @ draw.mean.ravel()
-        columns, densities = np.column_stack([residuals - z @ (residuals @ z), z]), []
-        pieces = np.split(columns, np.cumsum([len(part) for part in parts[0::3]])[:-1])
-        for term, piece, whitener in zip(self.replay.form.terms, pieces, parts[2::3], strict=True):
+        rows, end, densities = np.vstack([residuals - (z @ residuals) @ z, z]), 0, []
+        for term, whitener in zip(self.replay.form.terms, parts[2::3], strict=True):
+            piece = rows[:, end : (end := end + term.data.size)]
             if term.multivariate:
-                piece = (whitener.T @ piece.reshape(-1, len(whitener), piece.shape[1])).reshape(piece.shape)
-                own = np.resize((whitener**2).sum(axis=0), len(piece))
+                piece = (piece.reshape(-1, len(whitener)) @ whitener).reshape(piece.shape)
+                own = np.resize((whitener**2).sum(axis=0), term.data.size)
             else:
-                piece, own = whitener[:, None] * piece, whitener**2
-            precision = np.maximum(own - (piece[:, 1:] ** 2).sum(axis=1), 1e-16 * own)
-            density = 0.5 * (np.log(precision / (2 * np.pi)) - piece[:, 0] ** 2 / precision)
+                piece, own = whitener * piece, whitener**2
+            precision = np.maximum(own - np.einsum("kn,kn->n", piece[1:], piece[1:]), 1e-16 * own)
+            density = 0.5 * (np.log(precision / (2 * np.pi)) - piece[0] ** 2 / precision)
             densities.append(density.reshape(term.data.shape))
         return densities

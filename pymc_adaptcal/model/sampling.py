@@ -1,7 +1,7 @@
 """Sampling the surrogate posterior, basin by basin, and completing the draws."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass, field
 from typing import Any
 
@@ -147,17 +147,20 @@ def _complete(sample: Sample, replay: Replay, draws: list[Draw], log_likelihood:
         sample.left_out += [entry.name for entry in large]
         return [entry for entry in entries if entry not in large]
 
-    def stacked(entries: list[Entry], rows: list[Sequence[Array]]) -> xr.Dataset:
-        columns = {}
-        for i, entry in enumerate(entries):
-            values = np.reshape([row[i] for row in rows], (*shape, *np.shape(rows[0][i])))
-            columns[entry.name] = ("chain", "draw", *entry.axes(values.ndim - 2)), values
+    def stacked(entries: list[Entry], rows: Iterable[Sequence[Array]]) -> xr.Dataset:
+        # Filled draw by draw, so that a long output is never held twice.
+        arrays: list[Array] = []
+        for index, row in zip(np.ndindex(shape), rows, strict=True):
+            arrays = arrays or [np.empty(shape + np.shape(value), np.asarray(value).dtype) for value in row]
+            for array, value in zip(arrays, row, strict=True):
+                array[index] = value
+        columns = {e.name: (("chain", "draw", *e.axes(a.ndim - 2)), a) for e, a in zip(entries, arrays, strict=True)}
         result = xr.Dataset(columns, {"chain": group["chain"], "draw": group["draw"]})
         labels = {d: snapshot.coords.get(str(d)) or range(n) for d, n in result.sizes.items() if d not in result.coords}
         return result.assign_coords({dim: list(values) for dim, values in labels.items()})
 
-    def with_output(function: Any) -> list[Sequence[Array]]:
-        return [function(*draw.values, replay.emulator.expand(draw.components)) for draw in draws]
+    def with_output(function: Any) -> Iterator[Sequence[Array]]:
+        return (function(*draw.values, replay.emulator.expand(draw.components)) for draw in draws)
 
     entries = affordable(form.outputs, replay.deterministics(form.outputs)(*first)) + (
         form.missing if form.marginal else []
@@ -169,6 +172,6 @@ def _complete(sample: Sample, replay: Replay, draws: list[Draw], log_likelihood:
         return
     terms = [term.entry for term in form.terms]
     others = [entry for entry in observed if entry not in terms]
-    parts = [stacked(terms, list(map(replay.conditionals(), draws)))] if terms else []
+    parts = [stacked(terms, map(replay.conditionals(), draws))] if terms else []
     parts += [stacked(others, with_output(replay.densities(others)))] if others else []
     sample.idata["log_likelihood"] = xr.merge(parts)

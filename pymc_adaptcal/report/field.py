@@ -7,7 +7,7 @@ from pymc_adaptcal.design.target import Observation
 
 MOST_SHOWN = 600
 """More outputs than a plot can show."""
-_MOST_NUMBERS = 10_000_000
+_MOST_NUMBERS, _CHUNK = 10_000_000, 2**20
 
 
 def thinned(items: Array, most: int) -> Array:
@@ -26,12 +26,14 @@ def field_data(observation: Observation, prediction: Array) -> dict[str, Array]:
     size = len(prediction)
     most = int(np.clip(_MOST_NUMBERS // max(size, len(observation.data)), 20, MOST_SHOWN))
     index = thinned(np.flatnonzero(observation.precision > 0), most)
-    probes = np.zeros((len(index), size))
-    probes[np.arange(len(index)), index] = 1.0
-    columns = observation.whiten(probes)
-    lengths = np.linalg.norm(columns, axis=1)
+    columns = np.empty((len(index), len(observation.data)))
+    step = 1 + _CHUNK // size
+    for first in range(0, len(index), step):
+        columns[first : first + step] = observation.whiten(1.0 * (index[first : first + step, None] == np.arange(size)))
+    lengths = np.sqrt(np.vecdot(columns, columns))
     index, resolution = index[lengths > 0], 1.0 / lengths[lengths > 0]
-    columns = columns[lengths > 0] * resolution[:, None]
+    columns = columns[lengths > 0]
+    columns *= resolution[:, None]
     residuals = columns @ (observation.data - observation.whiten(prediction[None])[0])
 
     sizes, axes = np.linalg.eigh(columns @ columns.T)
