@@ -7,8 +7,8 @@ import numpy as np
 from scipy.spatial.distance import cdist
 
 from pymc_adaptcal.design.state import State
+from pymc_adaptcal.emulator.factors import inverse_cholesky
 from pymc_adaptcal.emulator.kernels import KERNELS
-from pymc_adaptcal.emulator.process import inverse_cholesky
 
 _JUMP_GAIN = 8.0
 """A step is real if it leaves so many times less variance. On smooth simulators, the best step gains up to 3."""

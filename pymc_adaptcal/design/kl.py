@@ -18,15 +18,15 @@ class KL(Strategy):
     """Each run's `source` says why it was made: "descent", "kl", "rival", "restart" or "stray"."""
 
     def extend(self, state: State, proposal: Proposal, n: int, rng: np.random.Generator) -> None:
-        restarts = Restarts(state)
+        restarts = None if state.signature.pointwise else Restarts(state)
         while len(proposal) < n:
             emulator = state.emulator.anticipate(*state.planned(proposal))
-            if state.signature.pointwise:
-                cloud = state.posterior.whole
-                _shape(state, cloud.draw(state.posterior.size, rng), emulator, proposal, "kl", rng)
-            else:
+            if restarts:
                 _choose(state, restarts, emulator, proposal, rng)
-        proposal.memory["restarts"] = restarts.memory
+            else:
+                _shape(state, state.posterior.whole.draw(state.posterior.size, rng), emulator, proposal, "kl", rng)
+        if restarts:
+            proposal.memory["restarts"] = restarts.memory
 
     def has_searched(self, state: State) -> bool:
         return super().has_searched(state) if state.signature.pointwise else Restarts(state).finished
@@ -36,7 +36,7 @@ def _choose(state: State, restarts: Restarts, emulator: Emulator, proposal: Prop
     """Add one run of a whole-output simulator."""
     posterior = state.posterior
     under_way = [run.source for run in state.pending] + proposal.sources
-    recent = [run.source for run in state.runs if run.status != "cancelled"] + proposal.sources
+    recent = [run.source for run in state.made] + proposal.sources
     stalled = state.ok[state.best].id not in [run.id for run in state.runs[-2:]]
     if "descent" not in under_way and not (stalled and recent[-2:] == ["descent"] * 2):
         move = descend(state, state.likelihood, state.best, 2.0 * state.radius)

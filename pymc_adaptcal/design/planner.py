@@ -150,8 +150,7 @@ class Planner:
 
     def _needs_filling(self, state: State) -> bool:
         """Whether the start was cut short or has failed, or has left the emulator nothing to go on."""
-        made = sum(run.status != "cancelled" for run in state.runs)
-        usable = len(state.ok) + len(state.pending)
+        made, usable = len(state.made), len(state.ok) + len(state.pending)
         if not state.ready or made < self._initial or usable < min(self._initial, self.signature.n_params + 2):
             return True
         return state.flat or state.uncovered.max() > UNCOVERED
@@ -168,7 +167,7 @@ class Planner:
         """The prior draw that lies furthest from all runs, and is likely to succeed."""
         theta = state.prior.theta[rng.integers(len(state.prior.theta), size=64)]
         sites = self.signature.sites[rng.integers(len(self.signature.sites), size=len(theta))]
-        old_theta, old_sites = state.inputs([run for run in state.runs if run.status != "cancelled"])
+        old_theta, old_sites = state.inputs(state.made)
         taken = state.scaled(np.vstack([old_theta, *proposal.theta]), np.vstack([old_sites, *proposal.sites]))
         gaps = cdist(state.scaled(theta, sites), taken).min(axis=1, initial=1e3)
         best = np.argmax(gaps * state.chance(theta, sites))

@@ -21,6 +21,7 @@ from pymc_adaptcal.design.target import Observation
 from pymc_adaptcal.emulator.emulator import Emulator
 from pymc_adaptcal.emulator.fitting import Training, Tuning, fit
 from pymc_adaptcal.emulator.options import GP
+from pymc_adaptcal.emulator.process import Updater
 from pymc_adaptcal.emulator.scaling import Scale
 from pymc_adaptcal.runs.record import ADDED, Run
 from pymc_adaptcal.runs.signature import Signature
@@ -42,6 +43,7 @@ class Problem:
     signature: Signature
     options: GP
     seed: int
+    updater: Updater = field(default_factory=Updater)
     _observations: dict[bytes, Observation] = field(default_factory=dict)
 
     @cached_property
@@ -135,7 +137,7 @@ class State:
         if self.signature.pointwise:
             noise = np.full(self.signature.run_size, np.inf)
             runs = Training(self.theta, self.sites, self.outputs, noise, np.zeros(len(self.ok)))
-            rough = self._fit(runs, self.memory.get("tuning"), tune=False)[0]
+            rough = self._fit(runs, self.memory.get("tuning"), tune=False, updater=self.problem.updater)[0]
             point = np.array(self.memory["point"]) if "point" in self.memory else self.points[0]
             observation = self.problem.observe_emulator(point, rough)
             return observation, Likelihood(rough, observation).misfit(self.theta)
@@ -154,30 +156,40 @@ class State:
             return False
         return bool(np.ptp(self.outputs, axis=0) ** 2 @ self._first_look[0].precision < 1e-4)
 
+    @property
+    def made(self) -> list[Run]:
+        """The runs that have ended or will."""
+        return [run for run in self.runs if run.status != "cancelled"]
+
     @cached_property
     def uncovered(self) -> Array:
         """For each parameter, the share of its prior that lies well beyond all runs."""
-        u = self.prior.scale(self.inputs([run for run in self.runs if run.status != "cancelled"])[0])
+        u = self.prior.scale(self.inputs(self.made)[0])
         draws = self.prior.scale(self.prior.theta[:512])
         return ((draws < u.min(axis=0) - 0.15) | (draws > u.max(axis=0) + 0.15)).mean(axis=0)
 
     @cached_property
     def _fitted(self) -> tuple[Emulator, Tuning]:
-        return self.focused(int(np.argmin(self._first_look[1] + self._penalties)), self.memory.get("tuning"))
+        runs = self._training(int(np.argmin(self._first_look[1] + self._penalties)))
+        return self._fit(runs, self.memory.get("tuning"), updater=self.problem.updater)
 
     def focused(self, row: int, start: Tuning | None) -> tuple[Emulator, Tuning]:
         """An emulator fitted for accuracy at the runs that are about as good as run `row`, or better."""
+        return self._fit(self._training(row), start)
+
+    def _training(self, row: int) -> Training:
         observation, misfits = self._first_look
-        costs = misfits + self._penalties
-        excess = np.maximum(np.minimum(misfits - misfits[row], costs - costs[row]), 0.0)
-        if self.signature.pointwise:
-            excess[:] = 0.0  # One site cannot tell how well its θ fits.
+        if self.signature.pointwise:  # One site cannot tell how well its θ fits.
+            excess = np.zeros(len(misfits))
+        else:
+            costs = misfits + self._penalties
+            excess = np.maximum(np.minimum(misfits - misfits[row], costs - costs[row]), 0.0)
         with np.errstate(divide="ignore"):
             noise = observation.precision.reshape(-1, self.signature.run_size).mean(axis=0) ** -0.5
-        return self._fit(Training(self.theta, self.sites, self.outputs, noise, excess, misfits[row]), start)
+        return Training(self.theta, self.sites, self.outputs, noise, excess, misfits[row])
 
-    def _fit(self, runs: Training, start: Tuning | None, tune: bool = True) -> tuple[Emulator, Tuning]:
-        return fit(self.signature, self.problem.options, self.prior.scale, runs, start, tune=tune)
+    def _fit(self, runs: Training, start: Tuning | None, **options: Any) -> tuple[Emulator, Tuning]:
+        return fit(self.signature, self.problem.options, self.prior.scale, runs, start, **options)
 
     @property
     def emulator(self) -> Emulator:

@@ -12,7 +12,8 @@ from scipy.linalg import blas, block_diag, solve_triangular
 from scipy.sparse import csr_array
 
 from pymc_adaptcal.arrays import Array
-from pymc_adaptcal.emulator.process import Process, inverse_cholesky
+from pymc_adaptcal.emulator.factors import inverse_cholesky
+from pymc_adaptcal.emulator.process import Process
 
 Pullback = Callable[[Array, Array], Array]
 """Takes the cotangent of the mean, and that of the covariance that is left plus its transpose."""

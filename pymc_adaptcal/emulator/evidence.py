@@ -8,9 +8,10 @@ from scipy.spatial.distance import cdist
 from scipy.special import expit
 
 from pymc_adaptcal.arrays import Array
+from pymc_adaptcal.emulator.factors import inverse_cholesky
 from pymc_adaptcal.emulator.kernels import KERNELS, Correlation
 from pymc_adaptcal.emulator.options import GP
-from pymc_adaptcal.emulator.process import JITTER, Process, inverse_cholesky, regressors
+from pymc_adaptcal.emulator.process import JITTER, Process, Updater, regressors
 
 _LENGTH, _SITE_LENGTH = 0.7, 0.5
 """The prior medians of the length scales, as shares of the inputs' ranges."""
@@ -72,12 +73,16 @@ class Evidence:
         correlation = Correlation(*kernels, metric, warp, site_scales, constant, float(floors[0]), float(floors[1]))
         return correlation, float(np.exp(hyper[-2])), float(np.exp(hyper[-1]))
 
-    def process(self, hyper: Array, kernels: tuple[str, str]) -> tuple[Process, Array]:
-        """The process on rotated values whose errors are uncorrelated, and that rotation."""
+    def process(self, hyper: Array, kernels: tuple[str, str], updater: Updater, first: int) -> tuple[Process, Array]:
+        """The process on rotated values whose errors are uncorrelated, and that rotation.
+
+        `updater` may hold the factorisation of the `first` runs.
+        """
         correlation, nugget, focus = self.unpack(hyper, kernels)
         nuggets = nugget + focus * self.remoteness
         draft = Process(correlation, self.u, self.sites, self.values, nuggets, np.empty(0), np.empty(0))
-        coefficients, errors = self._profile(draft.whitener)
+        whitener = updater.whitener(draft, first)
+        coefficients, errors = self._profile(whitener)
         variances, rotation = np.linalg.eigh((errors.T * self.weights) @ errors / self._degrees)
         variances, rotation = np.maximum(variances[::-1], 1e-300), rotation[:, ::-1]
         process = Process(
@@ -89,7 +94,7 @@ class Evidence:
             coefficients @ rotation,
             variances,
         )
-        vars(process)["whitener"] = draft.whitener
+        vars(process)["whitener"] = whitener
         return process, rotation
 
     def loss(self, hyper: Array, kernels: tuple[str, str]) -> tuple[float, Array]:

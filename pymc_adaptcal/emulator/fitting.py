@@ -12,6 +12,7 @@ from pymc_adaptcal.emulator.emulator import Emulator
 from pymc_adaptcal.emulator.evidence import Evidence
 from pymc_adaptcal.emulator.kernels import KERNELS
 from pymc_adaptcal.emulator.options import GP
+from pymc_adaptcal.emulator.process import Updater
 from pymc_adaptcal.emulator.scaling import Scale
 from pymc_adaptcal.runs.signature import Signature
 
@@ -20,6 +21,8 @@ Tuning = dict[str, Any]
 
 # Hyperparameters are fitted on at most this many of the best runs.
 _MOST_RUNS = 300
+# They are refitted once the runs have grown by this factor.
+_GROWTH = 1.02
 # A run whose misfit is within this of the best one's may lie in the posterior, so it is interpolated.
 _NEAR = 30.0
 
@@ -48,20 +51,40 @@ def fit(
     start: Tuning | None = None,
     *,
     tune: bool = True,
+    updater: Updater | None = None,
 ) -> tuple[Emulator, Tuning]:
-    """The emulator and its hyperparameters. Without `tune`, those of `start` are kept if there are any."""
+    """The emulator and its hyperparameters. Without `tune`, those of `start` are kept if there are any.
+
+    With many runs, and the same `updater` at each step, the factorisation is updated between refits.
+    """
     excess = runs.excess if options.focus else np.zeros(len(runs.theta))
     outputs, excess = _tame(runs.outputs, excess, runs.misfit)
     basis, values = reduce_outputs(outputs, runs.noise, 1.0 / (1.0 + excess / _NEAR))
-    order = np.argsort(-excess, kind="stable")
-    excess, values, site_scale = excess[order], values[order], Scale.of_sites(signature.sites)
+    kept = start if start and not (tune and len(excess) >= start["fitted"] * _GROWTH) else None
+    held = _held(excess, kept) if updater and len(excess) > _MOST_RUNS else excess
+    order = np.concatenate([np.argsort(-held, kind="stable"), np.arange(len(held), len(excess))])
+    excess = np.concatenate([held, excess[len(held) :]])[order]
+    values, site_scale = values[order], Scale.of_sites(signature.sites)
     weights, remoteness = _focus(excess, signature.n_params)
     evidence = Evidence(options, scale(runs.theta[order]), site_scale(runs.sites[order]), values, weights, remoteness)
-    tuning = _tune(evidence, start) if tune or not start else start
+    tuning = kept or _tune(evidence, start)
+    if updater and len(excess) > _MOST_RUNS:
+        tuning = tuning | {"excess": held.tolist()}
     hyper, kernels = np.array(tuning["hyper"]), tuple(tuning["kernels"])
-    process, rotation = evidence.process(hyper, kernels)
+    process, rotation = evidence.process(hyper, kernels, updater or Updater(), len(held))
     basis = replace(basis, vectors=rotation.T @ basis.vectors)
     return Emulator(signature, scale, site_scale, basis, process, evidence.unpack(hyper, kernels)[1]), tuning
+
+
+def _held(excess: Array, tuning: Tuning | None) -> Array:
+    """The excess of the runs that were last factorised in full, unless it has changed enough to matter.
+
+    It sets their order and nuggets, so holding it lets the factorisation stand.
+    """
+    held = np.array((tuning or {}).get("excess", []))
+    if 0 < len(held) <= len(excess) and np.allclose(held, excess[: len(held)], rtol=0.2, atol=_NEAR / 3):
+        return held
+    return excess
 
 
 def _tame(outputs: Array, excess: Array, misfit: float) -> tuple[Array, Array]:
@@ -86,10 +109,8 @@ def _focus(excess: Array, n_params: int) -> tuple[Array, Array]:
 
 
 def _tune(evidence: Evidence, start: Tuning | None) -> Tuning:
-    """Refit from `start`, less often as runs pile up. Now and then, search afresh over all kernels."""
+    """Refit from `start`. Now and then, search afresh over all kernels."""
     count = len(evidence.u)
-    if start and count < start["fitted"] * 1.02:
-        return start
     if count > _MOST_RUNS:
         best = slice(-_MOST_RUNS, None)
         parts = {name: getattr(evidence, name)[best] for name in ("u", "sites", "values", "weights", "remoteness")}

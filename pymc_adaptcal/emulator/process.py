@@ -4,27 +4,18 @@ Its J columns are independent and share one correlation function, so one factori
 Covariances here are relative: column j's is `variances[j]` times theirs.
 """
 
-from dataclasses import dataclass, replace
+from dataclasses import astuple, dataclass, replace
 from functools import cached_property
 
 import numpy as np
-from scipy.linalg import blas, lapack
+from scipy.linalg import blas
 from scipy.spatial.distance import cdist
 
 from pymc_adaptcal.arrays import Array
+from pymc_adaptcal.emulator.factors import extended, inverse_cholesky
 from pymc_adaptcal.emulator.kernels import Correlation
 
 JITTER = 1e-13
-
-
-def inverse_cholesky(matrix: Array) -> Array:
-    """L⁻¹ for LLᵀ = matrix, adding to the diagonal only if rounding has made it indefinite."""
-    for extra in (0.0, *np.logspace(-13, -1, 7)):
-        shifted = matrix + extra * np.eye(len(matrix)) if extra else matrix
-        factor, failed = lapack.dpotrf(shifted, lower=1, clean=1)
-        if not failed:
-            return lapack.dtrtri(factor, lower=1, overwrite_c=1)[0]
-    raise np.linalg.LinAlgError("The emulator's correlation matrix is not positive definite.")
 
 
 def regressors(u: Array, sites: Array, linear: bool) -> Array:
@@ -71,7 +62,13 @@ class Process:
     @cached_property
     def whitener(self) -> Array:
         """The inverse Cholesky factor of the runs' correlation matrix."""
-        return inverse_cholesky(self.prior(self.u, self.sites, self.u, self.sites) + np.diag(self.nuggets))
+        return inverse_cholesky(self.block(0, len(self.u)))
+
+    def block(self, start: int, stop: int) -> Array:
+        """Some rows of the runs' correlation matrix, up to the column of the last of them."""
+        rows = self.prior(self.u[start:stop], self.sites[start:stop], self.u[:stop], self.sites[:stop])
+        np.einsum("ii->i", rows[:, start:])[:] += self.nuggets[start:stop]
+        return rows
 
     def whiten(self, rows: Array) -> Array:
         """The whitener applied along the last axis, which may be overwritten."""
@@ -94,21 +91,34 @@ class Process:
 
     def condition(self, u: Array, sites: Array, nugget: float) -> "Process":
         """The process with more runs that come out as predicted, by extending the factorisation."""
-        mean, w = self.paired(u, sites)
-        nuggets = np.full(len(u), nugget)
-        corner = inverse_cholesky(self.prior(u, sites, u, sites) + np.diag(nuggets) - w @ w.T)
         grown = replace(
             self,
             u=np.vstack([self.u, u]),
             sites=np.vstack([self.sites, sites]),
-            values=np.vstack([self.values, mean]),
-            nuggets=np.concatenate([self.nuggets, nuggets]),
+            values=np.vstack([self.values, self.paired(u, sites)[0]]),
+            nuggets=np.concatenate([self.nuggets, np.full(len(u), nugget)]),
         )
-        blocks = [[self.whitener, np.zeros(w.T.shape)], [-corner @ w @ self.whitener, corner]]
-        vars(grown)["whitener"] = np.asfortranarray(np.block(blocks))
+        vars(grown)["whitener"] = extended(self.whitener, grown.block(len(self.u), len(grown.u)))
         return grown
 
     def leave_one_out(self) -> tuple[Array, Array]:
         """Each run's error (M, J) when predicted from the others, and its relative variance (M,)."""
         precision = np.einsum("im,im->m", self.whitener, self.whitener)
         return self.dual / precision[:, None], 1.0 / precision
+
+
+class Updater:
+    """Keeps the factorisation of a process's first runs, so that M more cost O(M·runs²) and not O(runs³).
+
+    Its answers do not depend on what it has kept, so a resumed design equals an unbroken one.
+    """
+
+    def __init__(self) -> None:
+        self._kept: tuple[list[bytes], Array] = [], np.empty((0, 0))
+
+    def whitener(self, process: Process, first: int) -> Array:
+        parts = *astuple(process.correlation), process.u[:first], process.sites[:first], process.nuggets[:first]
+        key, kept = [np.asarray(part).tobytes() for part in parts], self._kept
+        if kept[0] != key:
+            self._kept = kept = key, inverse_cholesky(process.block(0, first))
+        return extended(kept[1], process.block(first, len(process.u)))

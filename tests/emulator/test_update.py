@@ -1,0 +1,80 @@
+from dataclasses import replace
+
+import numpy as np
+import pymc as pm
+import pytest
+
+import pymc_adaptcal as ac
+from pymc_adaptcal.emulator import process
+from pymc_adaptcal.emulator.fitting import Training, fit
+from pymc_adaptcal.emulator.scaling import Scale
+from pymc_adaptcal.runs.signature import Signature
+
+X = np.linspace(0, 2, 5)
+THETA = np.random.default_rng(0).random((420, 3))
+NOISE = 0.01
+
+
+def code(x, theta):
+    return np.sin(3 * theta[..., :1] + x) * np.exp(-theta[..., 1:2] * x) + theta[..., 2:] * x
+
+
+def fitted(count, start, updater, options=None, truth=0.5):
+    outputs = code(X, THETA[:count])
+    misfits = (((outputs - code(X, np.full(3, truth))) / NOISE) ** 2).sum(axis=1)
+    runs = Training(THETA[:count], np.empty((count, 0)), outputs, np.full(5, NOISE), misfits - misfits.min())
+    signature, scale = Signature("y", {"theta": (3,)}, (5,)), Scale.of_sites(THETA)
+    return fit(signature, options or ac.GP(), scale, runs, start, updater=updater)
+
+
+@pytest.fixture
+def factorised(monkeypatch):
+    """The sizes of the matrices that were factorised in full."""
+    sizes, original = [], process.inverse_cholesky
+    monkeypatch.setattr(process, "inverse_cholesky", lambda matrix: sizes.append(len(matrix)) or original(matrix))
+    return sizes
+
+
+@pytest.mark.parametrize("options", [ac.GP(kernel="matern32"), ac.GP()])
+def test_an_update_equals_a_fresh_fit(options, factorised):
+    updater = process.Updater()
+    _, tuning = fitted(400, None, updater, options)
+    for count in range(401, 408):
+        updated, tuning = fitted(count, tuning, updater, options)
+    assert factorised == [400] and len(updated.process.u) == 407
+
+    fresh = replace(updated, process=replace(updated.process))
+    theta = np.vstack([THETA[400:], np.random.default_rng(1).random((50, 3))])
+    mean = updated.outputs(theta)[0]
+    np.testing.assert_allclose(mean, fresh.outputs(theta)[0], atol=1e-4 * NOISE, rtol=0)
+    # Rounding in the correlation matrix reaches the variance through the squared kriging weights.
+    weights = fresh.field.whitened(fresh.scale(theta))[:, 0] @ fresh.process.whitener
+    gaps = np.subtract(*(emulator.relative_moments(theta)[1].ravel() for emulator in (updated, fresh)))
+    assert (np.abs(gaps) < 407 * np.finfo(float).eps * (1 + (weights**2).sum(axis=1))).all()
+    assert factorised == [400, 407]
+    # A fit that also sorts and weighs the runs anew.
+    assert np.abs(mean - fitted(407, tuning, None, options)[0].outputs(theta)[0]).max() < 0.1 * NOISE
+
+
+def test_the_factorisation_is_renewed_when_runs_have_piled_up_or_the_fit_has_moved(factorised):
+    updater = process.Updater()
+    _, first = fitted(400, None, updater)
+    assert fitted(403, first, updater, truth=0.2)[1]["fitted"] == 400
+    assert fitted(410, first, updater)[1]["fitted"] == 410
+    assert factorised == [400, 403, 410]
+
+
+def test_a_design_resumed_between_refits_equals_an_unbroken_one(tmp_path, factorised):
+    with pm.Model() as model:
+        y = ac.Simulator("y", code, [pm.Uniform("theta", 0, 1, shape=3)], x=X)
+        pm.Normal("z", y, NOISE, observed=code(X, np.full(3, 0.5)))
+
+    def started(store):
+        return ac.Calibration(model, store=store, random_seed=0).add_runs({"theta": THETA}, code(X, THETA))
+
+    unbroken = started(None).run(7, progressbar=False)
+    # Restarts have emulators of their own, which are not updated.
+    assert 427 not in factorised and len(unbroken.emulator.process.u) == 427
+    started(tmp_path / "runs.db").run(4, progressbar=False)
+    resumed = started(tmp_path / "runs.db").run(7, progressbar=False)
+    np.testing.assert_array_equal(resumed.runs["theta"], unbroken.runs["theta"])
