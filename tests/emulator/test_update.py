@@ -27,6 +27,16 @@ def fitted(count, start, updater, options=None, truth=0.5):
     return fit(signature, options or ac.GP(), scale, runs, start, updater=updater)
 
 
+def long_double_variance(gp, u):
+    """By Gaussian elimination of the runs from their joint correlation matrix with the points `u`."""
+    both = np.vstack([gp.u, u])
+    matrix = (gp.between(both, both) + gp.correlation.constant).astype(np.longdouble)
+    matrix += np.diag(np.r_[gp.nuggets, np.full(len(u), process.JITTER)])
+    for _ in gp.u:
+        matrix = matrix[1:, 1:] - np.outer(matrix[0, 1:], matrix[0, 1:]) / matrix[0, 0]
+    return matrix.diagonal()
+
+
 @pytest.fixture
 def factorised(monkeypatch):
     """The sizes of the matrices that were factorised in full."""
@@ -47,10 +57,10 @@ def test_an_update_equals_a_fresh_fit(options, factorised):
     theta = np.vstack([THETA[400:], np.random.default_rng(1).random((50, 3))])
     mean = updated.outputs(theta)[0]
     np.testing.assert_allclose(mean, fresh.outputs(theta)[0], atol=1e-4 * NOISE, rtol=0)
-    # Rounding in the correlation matrix reaches the variance through the squared kriging weights.
-    weights = fresh.field.whitened(fresh.scale(theta))[:, 0] @ fresh.process.whitener
-    gaps = np.subtract(*(emulator.relative_moments(theta)[1].ravel() for emulator in (updated, fresh)))
-    assert (np.abs(gaps) < 407 * np.finfo(float).eps * (1 + (weights**2).sum(axis=1))).all()
+    # Among so many runs the variance can be mostly rounding, so both are held against more digits.
+    exact = long_double_variance(fresh.process, fresh.scale(theta))
+    errors = [np.abs(emulator.relative_moments(theta)[1].ravel() - exact).max() for emulator in (updated, fresh)]
+    assert errors[0] < 3 * errors[1] < 1e-10
     assert factorised == [400, 407]
     # A fit that also sorts and weighs the runs anew.
     assert np.abs(mean - fitted(407, tuning, None, options)[0].outputs(theta)[0]).max() < 0.1 * NOISE
