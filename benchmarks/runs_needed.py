@@ -1,10 +1,11 @@
-"""The runs that each method needs for a correct posterior, and the CPU time that it takes.
+"""The runs that each method needs for a correct posterior, or the CPU time that it takes.
 
     python benchmarks/runs_needed.py ../shared/yardstick --methods kl --seeds 5
     python benchmarks/runs_needed.py ../shared/yardstick --methods A direct one-shot pyvbmc
+    python benchmarks/runs_needed.py ../shared/yardstick --cpu --seeds 3
 
-A posterior is correct once the Gaussianised symmetric KL divergence from true draws is under 0.1. Each result
-is saved, so the command resumes, and the table shows all that the folder holds.
+A posterior is correct once the Gaussianised symmetric KL divergence from true draws is under 0.1. Each count
+of runs is saved, so the command resumes, and the table shows all that the folder holds.
 """
 
 import argparse
@@ -12,9 +13,11 @@ import json
 import os
 import time
 import warnings
+from contextlib import suppress
 from pathlib import Path
 
 import numpy as np
+import pymc as pm
 import yardstick
 from threadpoolctl import threadpool_limits
 
@@ -35,8 +38,8 @@ def ladder(first, growth):
     yield MOST_RUNS
 
 
-def ours(problem, method, seed):
-    """The runs needed, and for the default on seed 0 the CPU time, with NUTS and without the scoring."""
+def ours(problem, method, seed, nuts=False):
+    """The runs needed, and the CPU time without the scoring. With `nuts`, its draws must be correct too."""
     model, spent = yardstick.model(problem), 0.0
     calibration = None
     for budget in ladder(2 * len(problem.box) + 3, 1.08 if method == "kl" else 1.25):
@@ -47,53 +50,74 @@ def ours(problem, method, seed):
         calibration.run(budget, progressbar=False)
         spent += cpu_seconds() - start
         if yardstick.score(problem, yardstick.particles(calibration)) < CORRECT:
-            if method != "kl" or seed:
-                return budget, None
+            if not nuts:
+                return budget, spent
             start = cpu_seconds()
-            calibration.sample(progressbar=False)
-            return budget, spent + cpu_seconds() - start
-    return None, None
+            posterior = calibration.sample(progressbar=False)["posterior"]
+            draws = np.column_stack([posterior[name].values.ravel() for name in problem.box])
+            seconds = spent + cpu_seconds() - start
+            if yardstick.score(problem, draws) < CORRECT:
+                return budget, seconds
+    return None, np.inf
 
 
-class Correct(Exception):
+class Stop(Exception):
     pass
 
 
-def pyvbmc(problem, seed):
+def pyvbmc(problem, seed, most_seconds=np.inf):
     """With its defaults, scored after each of its iterations."""
     from pyvbmc import VBMC
 
     np.random.seed(seed)  # noqa: NPY002
-    low, width, start, seen = problem.lo, problem.hi - problem.lo, cpu_seconds(), {"runs": 0, "iterations": 0}
+    low, width = problem.lo, problem.hi - problem.lo
+    seen = {"runs": 0, "iterations": 0, "start": cpu_seconds(), "correct": False}
+
+    def score(posterior):
+        before = cpu_seconds()
+        seen["correct"] = yardstick.score(problem, posterior.sample(4000)[0]) < CORRECT
+        seen["start"] += cpu_seconds() - before
 
     def log_joint(theta):
         history = search.iteration_history["vp"]
         if history is not None and len(history) > seen["iterations"]:
             seen["iterations"] = len(history)
-            if yardstick.score(problem, history[-1].sample(4000)[0]) < CORRECT:
-                raise Correct
+            score(history[-1])
+            if seen["correct"] or cpu_seconds() - seen["start"] > most_seconds:
+                raise Stop
         seen["runs"] += 1
         return float(problem.loglik(theta)[0] - np.log(width).sum())
 
     limits = [(low + share * width)[None] for share in (0.5, 0.0, 1.0, 0.1, 0.9)]
     search = VBMC(log_joint, *limits, options={"max_fun_evals": MOST_RUNS, "display": "off"})
-    try:
-        correct = yardstick.score(problem, search.optimize()[0].sample(4000)[0]) < CORRECT
-    except Correct:
-        correct = True
-    return seen["runs"] if correct else None, cpu_seconds() - start
+    with suppress(Stop):
+        score(search.optimize()[0])
+    return seen["runs"] if seen["correct"] else None, cpu_seconds() - seen["start"]
+
+
+def cpu_times(problems, seeds):
+    """Ours and PyVBMC's in turn. PyVBMC is cut off at twice our time, since it can go on for minutes."""
+    ours(problems["theis"], "kl", 100, nuts=True), pyvbmc(problems["theis"], 100, 1.0)  # Neither pays for imports.
+    print("PyMC", pm.__version__)
+    for name, problem in problems.items():
+        own, other, cut = np.zeros((3, len(seeds)))
+        for seed in seeds:
+            own[seed] = ours(problem, "kl", seed, nuts=True)[1]
+            runs, other[seed] = pyvbmc(problem, seed, 2 * own[seed])
+            cut[seed] = runs is None
+        figures = f"ours {own.round(1)} s, PyVBMC {other.round(1)} s, cut off {cut.astype(bool)}"
+        print(f"{name}: {figures}, ratio of totals {own.sum() / other.sum():.2f} (target under 1)", flush=True)
 
 
 def table(folder, problems):
-    print("| problem | parameters |", " | ".join(METHODS), "| CPU s: kl | CPU s: pyvbmc |")
+    print("| problem | parameters |", " | ".join(METHODS), "|")
     for name, problem in problems.items():
-        cells, times = [], []
+        cells = []
         for method in METHODS:
             results = [json.loads(path.read_text()) for path in sorted(folder.glob(f"{name}-{method}-*.json"))]
-            runs = np.median([runs or np.inf for runs, _ in results]) if results else np.nan
+            runs = np.median([runs or np.inf for runs in results]) if results else np.nan
             cells.append(f"{runs:.0f}".replace("inf", f"over {MOST_RUNS}") + f" ({len(results)})")
-            times += [f"{seconds:.0f}" for _, seconds in results[:1] if seconds]
-        print("|", " | ".join([name, str(len(problem.box)), *cells, *times]), "|")
+        print("|", " | ".join([name, str(len(problem.box)), *cells]), "|")
 
 
 def main():
@@ -101,17 +125,21 @@ def main():
     parser.add_argument("yardstick", type=Path, help="the folder of problems.py")
     parser.add_argument("--methods", nargs="*", choices=METHODS, default=METHODS)
     parser.add_argument("--seeds", type=int, default=1)
+    parser.add_argument("--cpu", action="store_true", help="time the default against PyVBMC instead")
     args = parser.parse_args()
     problems, folder = yardstick.load(args.yardstick), yardstick.RESULTS / "runs"
     folder.mkdir(exist_ok=True)
     warnings.simplefilter("ignore")
+    if args.cpu:
+        del problems["heat"]
+        return cpu_times(problems, range(args.seeds))
     for seed in range(args.seeds):
         for method in args.methods:
             for name, problem in problems.items():
                 if not (path := folder / f"{name}-{method}-{seed}.json").exists():
                     result = pyvbmc(problem, seed) if method == "pyvbmc" else ours(problem, method, seed)
-                    path.write_text(json.dumps(result))
-                    print(time.strftime("%X"), name, method, seed, *result, flush=True)
+                    path.write_text(json.dumps(result[0]))
+                    print(time.strftime("%X"), name, method, seed, result[0], flush=True)
     table(folder, problems)
 
 
