@@ -53,8 +53,7 @@ def ours(problem, method, seed, nuts=False):
             if not nuts:
                 return budget, spent
             start = cpu_seconds()
-            posterior = calibration.sample(progressbar=False)["posterior"]
-            draws = np.column_stack([posterior[name].values.ravel() for name in problem.box])
+            draws = yardstick.draws(problem, calibration.sample(progressbar=False))
             seconds = spent + cpu_seconds() - start
             if yardstick.score(problem, draws) < CORRECT:
                 return budget, seconds

@@ -63,6 +63,10 @@ def state(calibration):
     return calibration._loop.ready_state(calibration._ledger.read())
 
 
+def draws(problem, idata):
+    return np.column_stack([idata["posterior"][name].values.ravel() for name in problem.box])
+
+
 def particles(calibration):
     """Draws from the density that `sample` hands to NUTS, by the design's own sampler, in a tenth of the time."""
     basins, _ = state(calibration).region(confirmed_only=True)
@@ -70,10 +74,10 @@ def particles(calibration):
     return np.vstack([basin.theta for basin in basins])[resample(log_weights, 4000, np.random.default_rng(0))]
 
 
-def score(problem, draws):
+def score(problem, theta):
     if not (path := RESULTS / f"reference-{problem.name}-{problem.sigma:g}.npy").exists():
         np.save(path, problem.reference)
     try:
-        return float(source().gskl(np.load(path), draws))
+        return float(source().gskl(np.load(path), theta))
     except np.linalg.LinAlgError:  # The draws have collapsed.
         return np.inf
