@@ -79,6 +79,7 @@ class Planner:
         self._initial = int(initial or (3 * (d + p) if signature.pointwise else 2 * p + 2))
         if self.strategy.starts_at_all_sites and not initial:
             self._initial = (2 * p + 2) * len(signature.sites)
+        self._may_pad = not initial and not self.strategy.starts_at_all_sites
         self._latest: tuple[Any, State] | None = None
         self.check_size(0)
 
@@ -143,6 +144,10 @@ class Planner:
             for row in range(used, min(size, used + limit)):
                 proposal.add(theta[row], sites[row], "initial")
         memory = state.memory | {"initial": [size, used + len(proposal)]}
+        # A few more runs in the start's last batch take no more time, and often save a later batch.
+        padded = len(proposal) + -len(proposal) % n
+        if self._may_pad and n < padded <= min(limit, 4 / 3 * len(proposal)):
+            n = padded
         if proposal or self._needs_filling(state):
             while len(proposal) < n:
                 proposal.add(*self._fill_gap(state, proposal, rng), "initial")

@@ -4,6 +4,7 @@ from scipy.spatial.distance import pdist
 from scipy.stats import qmc
 
 from pymc_adaptcal.design.initial import maximin
+from tests import box
 
 
 def is_latin(unit):
@@ -59,3 +60,11 @@ def test_design_depends_on_the_seed_and_not_on_units(restricted):
     np.testing.assert_array_equal(rescaled[0], first[0])
     np.testing.assert_allclose(rescaled[1], first[1] * units)
     assert not np.allclose(other[0], first[0])
+
+
+@pytest.mark.parametrize(
+    ("batch", "options", "expected"), [(1, {}, 6), (4, {}, 8), (5, {}, 6), (4, {"initial": 6}, 6), (7, {}, 7)]
+)
+def test_the_default_start_fills_its_last_batch_if_that_takes_few_runs(batch, options, expected):
+    runs = box.decay().calibrate(11, batch=batch, **options).runs
+    assert sum(run.source == "initial" for run in runs) == expected
