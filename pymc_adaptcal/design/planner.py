@@ -79,7 +79,7 @@ class Planner:
         self._initial = int(initial or (3 * (d + p) if signature.pointwise else 2 * p + 2))
         if self.strategy.starts_at_all_sites and not initial:
             self._initial = (2 * p + 2) * len(signature.sites)
-        self._may_pad = not initial and not self.strategy.starts_at_all_sites
+        self._may_pad = not initial and not signature.pointwise
         self._latest: tuple[Any, State] | None = None
         self.check_size(0)
 
@@ -137,17 +137,16 @@ class Planner:
     ) -> tuple[Proposal, dict[str, Any]]:
         """What is left of the initial design, and more runs of its kind while they are needed."""
         proposal = Proposal()
-        wanted = self._initial if budget is None else min(self._initial, len(state.ok) + limit)
-        size, used = state.memory.get("initial", (max(wanted - len(state.ok), 0), 0))
+        size = max(self._initial - len(state.ok), 0)
+        # Filling the last batch takes no more time, and with whole outputs it often saves a later one.
+        if self._may_pad and -size % n <= size / 3:
+            size += -size % n
+        size, used = state.memory.get("initial", (size if budget is None else min(size, limit), 0))
         if used < size:
             theta, sites = self._design(size)
             for row in range(used, min(size, used + limit)):
                 proposal.add(theta[row], sites[row], "initial")
         memory = state.memory | {"initial": [size, used + len(proposal)]}
-        # A few more runs in the start's last batch take no more time, and often save a later batch.
-        padded = len(proposal) + -len(proposal) % n
-        if self._may_pad and n < padded <= min(limit, 4 / 3 * len(proposal)):
-            n = padded
         if proposal or self._needs_filling(state):
             while len(proposal) < n:
                 proposal.add(*self._fill_gap(state, proposal, rng), "initial")
