@@ -65,6 +65,12 @@ class Slice:
         return mean + self._trend(u), self._before - explained, pullback
 
     @cached_property
+    def jitter(self) -> float:
+        """What the diagonal of a relative covariance needs to stay positive, judged at runs, where it is least."""
+        u = self.process.u[:: -(1 + len(self.process.u) // 8)]
+        return 1e-12 - 4.0 * min(float(np.linalg.eigvalsh(self.moments(u)[1]).min()), 0.0)
+
+    @cached_property
     def _groups(self) -> tuple[Array, Array] | None:
         """The correlations with the runs' distinct sites, and which each run has, if grouping by them pays."""
         distinct, index = np.unique(self.process.sites, axis=0, return_inverse=True)

@@ -43,7 +43,8 @@ class NumPyLinker(JITLinker):
         return [storage_map[variable] for variable in self.fgraph.inputs]
 
 
-NUMPY = Mode(NumPyLinker(), RewriteDatabaseQuery(include=["fast_run"]))
+# `local_usmm` reads the BLAS flags. Read for the first time with no compiler, they would stay empty for good.
+NUMPY = Mode(NumPyLinker(), RewriteDatabaseQuery(include=["fast_run"], exclude=["local_usmm"]))
 
 
 def without_compiling(task: Callable[[], T]) -> T:

@@ -101,6 +101,9 @@ def _typed(function: Function, node: Any) -> Function:
     if name in ("GE", "GT", "LE", "LT") or (dtype in ("float64", "bool") and set(given) == {dtype}):
         return function
     cast, widen = (_caster(kind, node.outputs[0].ndim) for kind in (dtype, "float64"))
+    if name in ("Add", "Mul") and len(given) > 2 and not dtype.startswith("float"):
+        # Or the first two would be combined in their own narrower type.
+        return lambda *arguments: function(*map(cast, arguments))
     if name == "Switch" or not dtype.startswith("float") or (name in ("Add", "Mul", "Sub") and dtype in given[:2]):
         return lambda *arguments: cast(function(*arguments))
     # NumPy would take the logarithm of an int8 in half precision.

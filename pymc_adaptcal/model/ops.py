@@ -126,31 +126,38 @@ class EmulatorLikelihood(EmulatorOp):
     def plain(self, *inputs: Any) -> list[Any]:
         mean, relative = self.emulator.expression(inputs[0], pt)
         data, design = map(pt.as_tensor, (self.system.data, self.system.design)) if self.system else inputs[1:]
-        value = plain_likelihood(mean, relative, self.emulator.process.variances, data, design)
+        value = plain_likelihood(
+            mean, error_root(self.emulator, relative), self.emulator.process.variances, data, design
+        )
         if self.fence:
             value += self.fence.log_factor(pt.diagonal(relative), pt)
         return [value, *grad(value, list(inputs))]
 
 
-def error_root(relative: Any, xp: Any = pt) -> Any:
+def error_root(emulator: Emulator, relative: Any, xp: Any = pt) -> Any:
     """F with FFᵀ = `relative`, up to a jitter. Unlike a root from eigenvectors, it is smooth in θ."""
-    n_sites = relative.type.shape[0] if xp is pt else len(relative)
+    n_sites = len(emulator.signature.sites)
     if n_sites == 1:
         return xp.sqrt(xp.maximum(relative, 1e-14))
-    shifted = relative + (1e-8 * xp.diagonal(relative).mean() + 1e-12) * np.eye(n_sites)
-    return cholesky(shifted) if xp is pt else np.linalg.cholesky(shifted)
+    shifted = relative + (1e-8 * xp.diagonal(relative).mean() + emulator.field.jitter) * np.eye(n_sites)
+    if xp is pt:
+        return cholesky(pt.specify_shape(shifted, (n_sites, n_sites)))
+    try:
+        return np.linalg.cholesky(shifted)
+    except np.linalg.LinAlgError:
+        return np.linalg.cholesky(shifted - 2.0 * np.linalg.eigvalsh(shifted)[0] * np.eye(n_sites))
 
 
-def plain_likelihood(mean: Any, relative: Any, variances: Any, data: Any, design: Any) -> Any:
-    """What `EmulatorLikelihood` computes, from the emulator's moments."""
+def plain_likelihood(mean: Any, error: Any, variances: Any, data: Any, design: Any) -> Any:
+    """What `EmulatorLikelihood` computes, from the emulator's mean and its `error_root`."""
     n_components, n_sites = mean.type.shape
     size, residuals = n_components * n_sites, data - design @ mean.ravel()
     scaled = (design.reshape((-1, n_components, n_sites)) * pt.sqrt(variances)[:, None]).reshape((-1, n_sites))
-    factor = (scaled @ error_root(pt.specify_shape(relative, (n_sites, n_sites)))).reshape((-1, size))
+    factor = (scaled @ error).reshape((-1, size))
     root = cholesky(factor.T @ factor + np.eye(size))
     half = pt.linalg.solve_triangular(root, residuals @ factor, lower=True, check_finite=False)
-    error = pt.linalg.solve_triangular(root.T, half, lower=False, check_finite=False)
-    return -0.5 * (((residuals - factor @ error) ** 2).sum() + error @ error) - pt.log(pt.diagonal(root)).sum()
+    noise = pt.linalg.solve_triangular(root.T, half, lower=False, check_finite=False)
+    return -0.5 * (((residuals - factor @ noise) ** 2).sum() + noise @ noise) - pt.log(pt.diagonal(root)).sum()
 
 
 @node_rewriter([EmulatorOp])

@@ -34,6 +34,8 @@ def check_sample_options(snapshot: Snapshot, options: Mapping[str, Any]) -> None
             check_count(name, options[name], least)
     if not 0 < options.get("target_accept", 0.8) < 1:
         raise ValueError(f"target_accept must be between 0 and 1, not {options['target_accept']!r}.")
+    if options.get("init") == "map":
+        raise ValueError("init='map' needs second derivatives, which the emulator lacks. Leave `init` out.")
     sampler = options.get("nuts_sampler") or "pymc"
     if sampler not in _SAMPLERS:
         raise ValueError(f"nuts_sampler must be one of {list(_SAMPLERS)}, not {sampler!r}.")

@@ -62,7 +62,7 @@ class Replay:
         for index in range(len(posterior[self._free[0].name])):
             values = self.values(posterior, index)
             mean, relative, _ = self.emulator.linearize(theta := self.theta(values))
-            root = error_root(relative, np)
+            root = error_root(self.emulator, relative, np)
             if self.form.marginal:
                 data, design = self._system(*values)
                 factor, upper = self._factorize(design, root)
@@ -147,7 +147,7 @@ def at_new_sites(emulator: Emulator, theta: Array, components: Array, sites: Arr
     sds, results = np.sqrt(emulator.process.variances)[:, None], []
     for u, known in zip(emulator.scale(theta), components, strict=True):
         mean, relative, _ = at.linearize(u)
-        root = error_root(relative[:n, :n], np)
+        root = error_root(emulator, relative[:n, :n], np)
         cross = solve_triangular(root, relative[:n, n:], lower=True, check_finite=False)
         new = mean[:, n:] + solve_triangular(root, (known - mean[:, :n]).T, lower=True, check_finite=False).T @ cross
         values, vectors = np.linalg.eigh(relative[n:, n:] - cross.T @ cross)

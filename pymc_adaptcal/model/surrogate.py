@@ -42,7 +42,7 @@ def build_surrogate(
 
     def with_error(noise: Any) -> Any:
         mean, relative, variances = moments
-        error = pt.sqrt(variances)[:, None] * (noise @ error_root(relative).T)
+        error = pt.sqrt(variances)[:, None] * (noise @ error_root(emulator, relative).T)
         return snapshot.natural(emulator.expand(mean + error))
 
     def output(theta: Any) -> Any:
@@ -57,7 +57,7 @@ def build_surrogate(
 
     def likelihood(data: Any, design: Any) -> Any:
         if joint:
-            return plain_likelihood(moments[0], moments[1], moments[2], data, design)
+            return plain_likelihood(moments[0], error_root(emulator, moments[1]), moments[2], data, design)
         theta, known_data, known_design = memo[snapshot.theta], constant_value(data), constant_value(design)
         if known_data is None or known_design is None:
             return EmulatorLikelihood(emulator, fence)(theta, data, design)[0]

@@ -42,6 +42,25 @@ def test_values_and_dtypes_are_pytensors(graph, uncompiled):
     np.testing.assert_allclose(ours, theirs, rtol=1e-6, strict=True)
 
 
+def test_a_sum_of_booleans_and_an_integer_counts_both():
+    count = pt.lscalar()
+    graph = (double > 0) + ((double > 1) + count)
+    assert pytensor.function([double, count], graph, mode=NUMPY)(2.0, 3) == 5
+
+
+@pytest.mark.filterwarnings("ignore::pymc_adaptcal.CalibrationWarning")
+def test_the_blas_flags_are_never_read_while_the_compiler_is_hidden(monkeypatch):
+    compilers = []
+    spy = property(lambda config: compilers.append(config.cxx) or "")
+    with pytensor.config.change_flags(mode="Mode"):
+        monkeypatch.setattr(type(pytensor.config), "blas__ldflags", spy)
+        with pm.Model():
+            pm.Normal("z", zoo.emulated(*zoo.priors()), pm.HalfNormal("s"), observed=zoo.Z)
+            calibration = ac.Calibration(random_seed=1).run(8, progressbar=False)
+        calibration.sample(draws=5, tune=5, **zoo.QUICK)
+    assert "" not in compilers
+
+
 def linker_of(graph):
     return type(without_compiling(lambda: pytensor.function([double], graph)).maker.linker)
 

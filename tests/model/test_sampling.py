@@ -3,6 +3,7 @@
 import subprocess
 import sys
 import warnings
+from functools import partial
 
 import arviz as az
 import numpy as np
@@ -203,3 +204,20 @@ def test_basins_of_one_hill_share_their_chains(uncompiled):
     basins = [Basin(half, target.evaluate(half)[1], np.log(0.5), True, i) for i, half in enumerate(halves)]
     sample = sample_surrogate(target, emulator, basins, None, zoo.QUICK | {"draws": 300, "tune": 30, "random_seed": 1})
     assert len(sample.diagnostics["r_hat"]) == 1
+
+
+@pytest.mark.slow
+@pytest.mark.filterwarnings("ignore::pymc_adaptcal.CalibrationWarning")
+@pytest.mark.parametrize("likelihood", [pm.Normal, partial(pm.StudentT, nu=30)])
+def test_runs_so_dense_that_the_covariance_is_all_rounding_still_sample(likelihood):
+    def decay(x, a, k):
+        return a * np.exp(-k * x)
+
+    x = np.linspace(0.1, 5, 20)
+    with pm.Model():
+        y = ac.Simulator("y", decay, [pm.Uniform("a", 0.5, 5), pm.LogNormal("k", 0, 0.5)], x=x, pointwise=True)
+        likelihood("z", mu=y, sigma=0.05, observed=decay(x, 2, 0.7) + np.random.default_rng(0).normal(0, 0.05, 20))
+        calibration = ac.Calibration(initial=400, random_seed=1).run(400, progressbar=False)
+    draws = calibration.sample(draws=20, tune=20, max_treedepth=3, **zoo.QUICK)["posterior"]
+    exact = decay(x, draws["a"].values[..., None], draws["k"].values[..., None])
+    assert np.abs(draws["y"].values - exact).max() < 0.1 * 0.05 and draws["a"].std() > 0

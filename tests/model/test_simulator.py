@@ -122,6 +122,7 @@ def test_unusable_models_are_refused_before_any_run(make, message):
         ({"chains": 1.5}, "chains"),
         ({"target_accept": 90}, "between 0 and 1"),
         ({"nuts_sampler": "stan"}, "must be one of"),
+        ({"init": "map"}, "second derivatives"),
         ({"var_names": ["c"]}, "var_names"),
         ({"return_inferencedata": False}, "surrogate_model"),
     ],
