@@ -78,6 +78,7 @@ def score(problem, theta):
     if not (path := RESULTS / f"reference-{problem.name}-{problem.sigma:g}.npy").exists():
         np.save(path, problem.reference)
     try:
-        return float(source().gskl(np.load(path), theta))
-    except np.linalg.LinAlgError:  # The draws have collapsed.
+        value = float(source().gskl(np.load(path), theta))
+    except np.linalg.LinAlgError:
         return np.inf
+    return value if value >= 0 else np.inf  # Draws that have collapsed can give any number.
