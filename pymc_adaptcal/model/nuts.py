@@ -9,7 +9,7 @@ from typing import Any, NamedTuple
 import numpy as np
 import pymc as pm
 from pymc.step_methods.hmc.quadpotential import QuadPotentialFullAdapt
-from scipy.linalg import cholesky
+from scipy.linalg import blas, cholesky
 
 from pymc_adaptcal.arrays import Array
 from pymc_adaptcal.design.region import Basin
@@ -83,6 +83,10 @@ class _BlockAdapt(QuadPotentialFullAdapt):
         self._kept = np.eye(len(mean), dtype=bool)
         self._kept[:dense, :dense] = True
         super().__init__(len(mean), mean, cov, initial_weight=50, update_window=10)
+
+    def random(self) -> Array:
+        """The same momentum as PyMC's, without SciPy's checks of the arguments."""
+        return blas.dtrsv(self._chol, self.rng.normal(size=self._n), lower=1, trans=1).astype(self.dtype, copy=False)
 
     def _update_from_weightvar(self, weightvar: Any) -> None:
         cov = weightvar.current_covariance() * self._kept

@@ -7,6 +7,7 @@ import pytensor.tensor as pt
 import pytest
 
 import pymc_adaptcal as ac
+from pymc_adaptcal.model.evaluator import Evaluator
 from pymc_adaptcal.model.linker import NUMPY, NumPyLinker, without_compiling
 from tests.model import zoo
 
@@ -59,6 +60,19 @@ def test_the_blas_flags_are_never_read_while_the_compiler_is_hidden(monkeypatch)
             calibration = ac.Calibration(random_seed=1).run(8, progressbar=False)
         calibration.sample(draws=5, tune=5, **zoo.QUICK)
     assert "" not in compilers
+
+
+def test_a_repeated_point_is_not_evaluated_again_unless_a_shared_variable_has_changed(monkeypatch):
+    calls, original = [], Evaluator.__call__
+    point, weight = pt.dvector(), pytensor.shared(2.0)
+    function = pytensor.function([point], [weight * (point**2).sum(), 2 * weight * point], mode=NUMPY)
+    monkeypatch.setattr(Evaluator, "__call__", lambda *arguments: calls.append(1) or original(*arguments))
+    function([1.0, 2.0])[1][:] = 0.0
+    function([3.0, 4.0])
+    np.testing.assert_array_equal(function([1.0, 2.0])[1], [4.0, 8.0])
+    assert len(calls) == 2
+    weight.set_value(3.0)
+    assert function([1.0, 2.0])[0] == 15.0
 
 
 def linker_of(graph):
