@@ -60,15 +60,17 @@ def fit(
     excess = runs.excess if options.focus else np.zeros(len(runs.theta))
     outputs, excess = _tame(runs.outputs, excess, runs.misfit)
     basis, values = reduce_outputs(outputs, runs.noise, 1.0 / (1.0 + excess / _NEAR))
-    kept = start if start and not (tune and len(excess) >= start["fitted"] * _GROWTH) else None
-    held = _held(excess, kept) if updater and len(excess) > _MOST_RUNS else excess
+    refit = not start or (tune and len(excess) >= start["fitted"] * _GROWTH)
+    kept = None if refit else start
+    updating = updater is not None and len(excess) > _MOST_RUNS
+    held = _held(excess, kept) if updating else excess
     order = np.concatenate([np.argsort(-held, kind="stable"), np.arange(len(held), len(excess))])
     excess = np.concatenate([held, excess[len(held) :]])[order]
     values, site_scale = values[order], Scale.of_sites(signature.sites)
     weights, remoteness = _focus(excess, signature.n_params)
     evidence = Evidence(options, scale(runs.theta[order]), site_scale(runs.sites[order]), values, weights, remoteness)
     tuning = kept or _tune(evidence, start)
-    if updater and len(excess) > _MOST_RUNS:
+    if updating:
         tuning = tuning | {"excess": held.tolist()}
     hyper, kernels = np.array(tuning["hyper"]), tuple(tuning["kernels"])
     process, rotation = evidence.process(hyper, kernels, updater or Updater(), len(held))
