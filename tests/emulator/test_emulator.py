@@ -130,7 +130,7 @@ def test_runs_that_share_sites_take_faster_paths_to_the_same_moments_and_gradien
     mean, relative, pullback = many.linearize(u, tolerance)
     assert isinstance(vars(many).get("_precise", many._rough), ByPairOfSites if tolerance else BySite)
     means, covs = many.moments(u + 1e-5 * np.vstack([np.eye(2), -np.eye(2), [0, 0]]))
-    np.testing.assert_allclose(mean, means[-1], rtol=1e-7)
+    np.testing.assert_allclose(mean, means[-1], rtol=1e-7 if tolerance else 1e-8)
     np.testing.assert_allclose(relative, covs[-1], atol=1e-11 + 10 * tolerance * many._rough.rounding)
     d_mean, d_relative = rng.standard_normal(mean.shape), 1e3 * rng.standard_normal(relative.shape)
     values = (means * d_mean).sum(axis=(1, 2)) + (covs * d_relative).sum(axis=(1, 2))
