@@ -102,8 +102,8 @@ def conditions(problems, seeds):
         tight.sigma /= 10
         vars(tight).pop("reference", None)
         show("noise ten times too small", tight, 2)
-    for name in ("theis", "misra1a", "pinene", "diode"):
-        show("three digits", problems[name], 2, spoil=rounded)
+    for problem in problems.values():
+        show("three digits", problem, 2, spoil=rounded)
 
 
 def batches(problems, seeds):
