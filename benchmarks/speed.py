@@ -22,7 +22,7 @@ from threadpoolctl import threadpool_limits
 
 import pymc_adaptcal as ac
 from pymc_adaptcal.design.paper.criterion import Improvement
-from pymc_adaptcal.model.linker import without_compiling
+from pymc_adaptcal.model._backend.linker import without_compiling
 
 FORMULA = """
 import arviz as az, numpy as np, pymc as pm

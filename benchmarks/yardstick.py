@@ -8,7 +8,7 @@ import numpy as np
 import pymc as pm
 
 import pymc_adaptcal as ac
-from pymc_adaptcal.design.particles import resample
+from pymc_adaptcal.posterior.particles import resample
 
 RESULTS = Path(__file__).parent / "results"
 

@@ -5,39 +5,39 @@ from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
     from pymc_adaptcal.calibration import Calibration, calibrate
-    from pymc_adaptcal.design.divergence import kl_divergence
     from pymc_adaptcal.design.improvement import expected_improvement
     from pymc_adaptcal.design.paper import EI
-    from pymc_adaptcal.emulator.emulator import Emulator
-    from pymc_adaptcal.emulator.options import GP
+    from pymc_adaptcal.emulator.gp.emulator import Emulator
+    from pymc_adaptcal.emulator.gp.options import GP
     from pymc_adaptcal.errors import CalibrationWarning, SimulatorError, StoreError
-    from pymc_adaptcal.model.exact import exact_model
-    from pymc_adaptcal.model.simulator import Simulator
+    from pymc_adaptcal.model.graph.exact import exact_model
+    from pymc_adaptcal.model.graph.simulator import Simulator
+    from pymc_adaptcal.posterior.divergence import kl_divergence
+    from pymc_adaptcal.programs.command import Command
+    from pymc_adaptcal.programs.umbridge import UMBridge
     from pymc_adaptcal.report.plots import plot_convergence, plot_design, plot_fit, plot_validation
     from pymc_adaptcal.report.reuse import predict, surrogate_model
     from pymc_adaptcal.report.summary import summary
     from pymc_adaptcal.report.validation import validate
-    from pymc_adaptcal.runs.command import Command
-    from pymc_adaptcal.runs.record import Run
-    from pymc_adaptcal.runs.umbridge import UMBridge
+    from pymc_adaptcal.spec.run import Run
 
 # Names load on first use, so that a worker can import the package without importing PyMC.
 _HOMES = {
     "Calibration": "calibration",
     "CalibrationWarning": "errors",
-    "Command": "runs.command",
+    "Command": "programs.command",
     "EI": "design.paper",
-    "Emulator": "emulator.emulator",
-    "GP": "emulator.options",
-    "Run": "runs.record",
-    "Simulator": "model.simulator",
+    "Emulator": "emulator.gp.emulator",
+    "GP": "emulator.gp.options",
+    "Run": "spec.run",
+    "Simulator": "model.graph.simulator",
     "SimulatorError": "errors",
     "StoreError": "errors",
-    "UMBridge": "runs.umbridge",
+    "UMBridge": "programs.umbridge",
     "calibrate": "calibration",
-    "exact_model": "model.exact",
+    "exact_model": "model.graph.exact",
     "expected_improvement": "design.improvement",
-    "kl_divergence": "design.divergence",
+    "kl_divergence": "posterior.divergence",
     "plot_convergence": "report.plots",
     "plot_design": "report.plots",
     "plot_fit": "report.plots",

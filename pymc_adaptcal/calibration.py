@@ -11,29 +11,26 @@ from typing import Any, Self
 import numpy as np
 import xarray as xr
 
-from pymc_adaptcal.design.doubts import find_doubts
-from pymc_adaptcal.design.limits import check_size
-from pymc_adaptcal.design.planner import Planner, one_thread
-from pymc_adaptcal.design.state import FEWEST_RUNS
-from pymc_adaptcal.emulator.emulator import Emulator
-from pymc_adaptcal.emulator.options import GP
+from pymc_adaptcal.design import Planner
+from pymc_adaptcal.emulator import GP, Emulator
 from pymc_adaptcal.errors import CalibrationWarning
+from pymc_adaptcal.execution.options import Execution
+from pymc_adaptcal.execution.runner import Program
 from pymc_adaptcal.loop import Loop
-from pymc_adaptcal.model.options import check_sample_options
-from pymc_adaptcal.model.sampling import sample_surrogate
-from pymc_adaptcal.model.snapshot import Snapshot
-from pymc_adaptcal.model.surrogate import build_surrogate
-from pymc_adaptcal.model.target import ModelTarget
+from pymc_adaptcal.model.graph.snapshot import Snapshot
+from pymc_adaptcal.model.sampling.options import check_sample_options
+from pymc_adaptcal.model.target.adapter import ModelTarget
 from pymc_adaptcal.progress import Bar, counted, say
-from pymc_adaptcal.report import groups
-from pymc_adaptcal.runs.archive import archived_runs
-from pymc_adaptcal.runs.execution import Execution, check_count, check_limit
-from pymc_adaptcal.runs.identity import source_digest
-from pymc_adaptcal.runs.ledger import Ledger
-from pymc_adaptcal.runs.outcome import Outcome, judge
-from pymc_adaptcal.runs.owner import ASKER
-from pymc_adaptcal.runs.record import ADDED, Run, Step
-from pymc_adaptcal.runs.runner import Program
+from pymc_adaptcal.report.runs import design_group, holds_runs, read_runs, run_groups
+from pymc_adaptcal.result import sample_result, surrogate_of
+from pymc_adaptcal.spec.archive import archived_runs
+from pymc_adaptcal.spec.checks import check_count, check_limit
+from pymc_adaptcal.spec.identity import source_digest
+from pymc_adaptcal.spec.limits import MIN_RUNS, check_size
+from pymc_adaptcal.spec.outcome import Outcome, judge
+from pymc_adaptcal.spec.run import ADDED, Run, Step
+from pymc_adaptcal.store.ledger import Ledger
+from pymc_adaptcal.store.owner import ASKER
 
 Seed = int | np.random.Generator | np.random.RandomState | None
 
@@ -76,7 +73,7 @@ class Calibration:
 
         def planner(seed: int) -> Planner:
             options = {"strategy": strategy, "initial": initial, "initial_design": initial_design}
-            return Planner(self._target, snapshot.signature, emulator=emulator, seed=seed, **options)
+            return Planner(self._target, snapshot.signatures, emulator=emulator, seed=seed, **options)
 
         checked = planner(seed)  # Before the store is touched.
         self._fn = fn = fn.bound(self._signature) if isinstance(fn, Program) else fn
@@ -196,8 +193,8 @@ class Calibration:
         """
         if outputs is not None:
             runs = archived_runs(self._signature, params, outputs, x)
-        elif x is None and groups.holds_runs(params):
-            runs = groups.read_runs(params, self._signature, self._ledger.identity)
+        elif x is None and holds_runs(params):
+            runs = read_runs(params, self._signature, self._ledger.identity)
         else:
             raise TypeError("add_runs takes params and outputs, or an earlier result alone.")
         self._ledger.add(runs, self._loop.planner.check_size)
@@ -211,12 +208,12 @@ class Calibration:
     @property
     def runs(self) -> xr.Dataset:
         """Every run so far, as in the result's `design` group."""
-        return groups.design_group(self._signature, self._ledger.identity, self._ledger.read().runs)
+        return design_group(self._signature, self._ledger.identity, self._ledger.read().runs)
 
     @property
     def emulator(self) -> Emulator:
         """The emulator of the runs so far. Later runs make a new one, and leave this one as it is."""
-        return self._loop.ready_state(self._ledger.read()).emulator
+        return self._loop.ready_state(self._ledger.read()).emulators[self._signature.name]
 
     def surrogate_model(self, joint: bool = False) -> Any:
         """The whole surrogate posterior, as an ordinary `pymc.Model`.
@@ -226,7 +223,7 @@ class Calibration:
         joint : bool
             Use the joint likelihood of runs and field data, and sample the emulator's hyperparameters too.
         """
-        return build_surrogate(self._snapshot, self.emulator, joint=joint)
+        return surrogate_of(self._snapshot, self._loop.ready_state(self._ledger.read()), joint)
 
     def sample(self, *, confirmed_only: bool = True, **kwargs: Any) -> Any:
         """Sample the surrogate posterior. Warns with `CalibrationWarning` if it should not be trusted yet.
@@ -247,20 +244,10 @@ class Calibration:
         state, history = self._loop.ready_state(history), self._loop.assessed(history, afresh=True)
         if self._seeded and kwargs.get("random_seed") is None:
             kwargs["random_seed"] = self._seed
-        with one_thread():
-            (basins, fence), doubts = state.region(bool(confirmed_only)), find_doubts(state)
-            sample = sample_surrogate(self._target, state.emulator, basins, fence, kwargs)
-        idata, doubts = sample.idata, [*sample.doubts, *doubts]
-        idata["design"] = groups.design_group(self._signature, self._ledger.identity, history.runs)
-        idata["design_stats"] = groups.stats_group(history.steps)
-        idata["emulator"] = groups.emulator_group(state, sample, basins, fence, doubts)
-        if sample.left_out:
-            say(f"Too large to keep for every draw: {', '.join(sample.left_out)}. ac.predict gives y for a few draws.")
-        for doubt in doubts:
-            _warn(doubt.message)
-        # Lesser faults of the sampler are left to PyMC's messages and to `summary`.
-        if not doubts and (r_hat := max(sample.diagnostics["r_hat"])) > 1.2:
-            _warn(f"The chains disagree: r_hat is {r_hat:.2f}. Sample again, with more draws and tuning.")
+        tables = run_groups([self._signature], {self._signature.name: self._ledger.identity}, history)
+        idata, doubts = sample_result(self._target, state, tables, bool(confirmed_only), kwargs)
+        for message in doubts:
+            _warn(message)
         return idata
 
     def _steps(
@@ -361,7 +348,7 @@ def calibrate(
     ...     pm.Normal("z", y, 0.3, observed=z)
     ...     idata = ac.calibrate(budget=30)
     """
-    check_count("budget", budget, FEWEST_RUNS if store is None else 1)  # A store may hold added runs.
+    check_count("budget", budget, MIN_RUNS if store is None else 1)  # A store may hold added runs.
     if not isinstance(sample_kwargs, Mapping | None):
         raise TypeError(f"sample_kwargs must be a dict of arguments for pm.sample, not {sample_kwargs!r}.")
     execution = Execution(batch_size, workers, executor, asynchronous, timeout, retries)

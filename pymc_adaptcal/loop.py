@@ -5,16 +5,15 @@ from collections.abc import Generator
 from contextlib import suppress
 from dataclasses import dataclass, replace
 
-from pymc_adaptcal.design.planner import Planner, one_thread
-from pymc_adaptcal.design.state import State
+from pymc_adaptcal.design import Fit, Planner, one_thread
 from pymc_adaptcal.errors import SimulatorError, StoreError
+from pymc_adaptcal.execution.dispatch import Dispatcher
+from pymc_adaptcal.execution.options import Execution
 from pymc_adaptcal.progress import Bar, counted, say
-from pymc_adaptcal.runs.dispatch import Dispatcher
-from pymc_adaptcal.runs.execution import Execution
-from pymc_adaptcal.runs.ledger import Ledger
-from pymc_adaptcal.runs.outcome import Outcome
-from pymc_adaptcal.runs.owner import this_process
-from pymc_adaptcal.runs.record import History, Run, Step, new_run
+from pymc_adaptcal.spec.outcome import Outcome
+from pymc_adaptcal.spec.run import History, Run, Step, requested_run
+from pymc_adaptcal.store.ledger import Ledger
+from pymc_adaptcal.store.owner import this_process
 
 # Before any run has succeeded, so many failures point to a mistake, which should not cost the whole budget.
 _FAILURES_TO_GIVE_UP = 12
@@ -29,16 +28,16 @@ class Loop:
     planner: Planner
     ledger: Ledger
 
-    def state(self, history: History) -> State:
+    def state(self, history: History) -> Fit:
         return self.planner.assess(history.located, history.memory)
 
-    def ready_state(self, history: History) -> State:
+    def ready_state(self, history: History) -> Fit:
         """The state, if it has an emulator."""
         state = self.state(history)
         if not state.ready:
             raise self._too_few(history)
         with one_thread():
-            state.emulator  # noqa: B018
+            state.emulators  # noqa: B018
         return state
 
     def assessed(self, history: History, *, afresh: bool = False) -> History:
@@ -56,12 +55,11 @@ class Loop:
 
     def propose(self, history: History, n: int, budget: int | None, owner: str) -> list[Run]:
         """Commit the next step's runs. There are none if another process has just made that step."""
-        limit = n if budget is None else budget - history.spent
-        proposal = self.planner.propose(history.located, history.memory, min(n, limit), limit=limit, budget=budget)
-        picks = zip(proposal.theta, proposal.sites, proposal.sources, strict=True)
+        left = None if budget is None else budget - history.spent
+        proposal = self.planner.propose(history.located, history.memory, n, limit=left, budget=budget)
         runs = [
-            new_run(self.ledger.signature, id, theta, site, source=source, step=len(history.steps))
-            for id, (theta, site, source) in enumerate(picks, history.next_id)
+            requested_run(self.ledger.signature, id, request, len(history.steps))
+            for id, request in enumerate(proposal.requests, history.next_id)
         ]
         return runs if self.ledger.append(history, runs, proposal.memory, float(proposal.criterion), owner) else []
 

@@ -9,7 +9,7 @@ from importlib.util import find_spec
 from rich.console import Console
 from rich.progress import BarColumn, MofNCompleteColumn, Progress, TextColumn, TimeElapsedColumn
 
-from pymc_adaptcal.runs.record import History, Step
+from pymc_adaptcal.spec.run import History, Step
 
 _log = logging.getLogger("pymc_adaptcal")
 if _log.level == logging.NOTSET:

@@ -6,11 +6,11 @@ from dataclasses import dataclass
 import numpy as np
 from scipy import special
 
-from pymc_adaptcal.design.particles import resample
 from pymc_adaptcal.design.planner import Planner
-from pymc_adaptcal.design.target import Observation
-from pymc_adaptcal.runs.record import new_run
-from pymc_adaptcal.runs.signature import Signature
+from pymc_adaptcal.posterior.particles import resample
+from pymc_adaptcal.posterior.target import Observation
+from pymc_adaptcal.spec.run import new_run
+from pymc_adaptcal.spec.signature import Signature
 
 
 @dataclass
@@ -64,7 +64,7 @@ class Box:
 
     def calibrate(self, budget, *, batch=1, tol=None, spoil=None, seed=0, **options):
         """The last state. `spoil(output, theta)` may change a run's output, or make it NaN to fail the run."""
-        planner, runs, memory = Planner(self, self.signature, seed=seed, **options), [], {}
+        planner, runs, memory = Planner(self, [self.signature], seed=seed, **options), [], {}
         while len(runs) < budget and not (tol and planner.settled(planner.assess(runs, memory), tol)):
             left = budget - len(runs)
             proposal = planner.propose(runs, memory, min(batch, left), limit=left, budget=budget)

@@ -1,1 +1,6 @@
-"""Where to run the simulator next, and how far the present posterior can be trusted."""
+"""Where to run next: starts, acquisition functions, policies and stopping."""
+
+from pymc_adaptcal.design.planner import Planner, one_thread
+from pymc_adaptcal.design.state import State as Fit
+
+__all__ = ["Fit", "Planner", "one_thread"]

@@ -7,10 +7,10 @@ import numpy as np
 
 from pymc_adaptcal.arrays import Array
 from pymc_adaptcal.design.improvement import log_ei_independent
-from pymc_adaptcal.design.least_squares import minimize_squares
-from pymc_adaptcal.design.likelihood import Likelihood
-from pymc_adaptcal.design.modes import leaders, penalized
 from pymc_adaptcal.design.state import RULED_OUT, State
+from pymc_adaptcal.posterior.least_squares import minimize_squares
+from pymc_adaptcal.posterior.likelihood import Likelihood
+from pymc_adaptcal.posterior.modes import leaders, penalized
 
 _CAUTIONS = np.array([0.0, 0.01, 0.1, 1.0])
 _FRACTIONS = np.array([1.0, 0.75, 0.5, 0.3, 0.15, 0.05])

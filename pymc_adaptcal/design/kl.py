@@ -4,10 +4,10 @@ import numpy as np
 
 from pymc_adaptcal.arrays import Array
 from pymc_adaptcal.design.descent import Restarts, descend, worthwhile
-from pymc_adaptcal.design.information import Information
 from pymc_adaptcal.design.state import State
 from pymc_adaptcal.design.strategy import Proposal, Strategy
-from pymc_adaptcal.emulator.emulator import Emulator
+from pymc_adaptcal.emulator.gp.emulator import Emulator
+from pymc_adaptcal.posterior.information import Information
 
 _NO_SITE = np.empty(0)
 _RESOLVED = 0.01

@@ -10,19 +10,18 @@ from scipy.spatial.distance import cdist
 from threadpoolctl import ThreadpoolController
 
 from pymc_adaptcal.arrays import Array
-from pymc_adaptcal.design.doubts import find_doubts
 from pymc_adaptcal.design.initial import maximin
 from pymc_adaptcal.design.kl import KL
-from pymc_adaptcal.design.limits import check_size
 from pymc_adaptcal.design.paper import EI, DirectEI
-from pymc_adaptcal.design.prior import Prior
 from pymc_adaptcal.design.state import FEWEST_RUNS, UNCOVERED, Problem, State
 from pymc_adaptcal.design.strategy import Proposal, Strategy
-from pymc_adaptcal.design.target import Target
-from pymc_adaptcal.emulator.options import GP
-from pymc_adaptcal.runs.execution import check_count
-from pymc_adaptcal.runs.record import Run
-from pymc_adaptcal.runs.signature import Signature
+from pymc_adaptcal.emulator.gp.options import GP
+from pymc_adaptcal.posterior.prior import Prior
+from pymc_adaptcal.posterior.target import Target
+from pymc_adaptcal.spec.checks import check_count
+from pymc_adaptcal.spec.limits import check_size
+from pymc_adaptcal.spec.run import Request, Run
+from pymc_adaptcal.spec.signature import Signature
 
 _NAMED = {
     "kl": KL(),
@@ -53,7 +52,7 @@ class Planner:
     def __init__(
         self,
         target: Target,
-        signature: Signature,
+        signatures: Sequence[Signature],
         *,
         strategy: Any = "kl",
         emulator: GP | None = None,
@@ -61,6 +60,7 @@ class Planner:
         initial_design: str = "sites",
         seed: int = 0,
     ) -> None:
+        (signature,) = signatures
         if isinstance(strategy, str) and strategy not in _NAMED:
             raise ValueError(f"strategy must be one of {list(_NAMED)} or a strategy object, not {strategy!r}.")
         if not isinstance(strategy, str | Strategy):
@@ -99,10 +99,11 @@ class Planner:
 
     @one_thread()
     def propose(
-        self, runs: Sequence[Run], memory: dict[str, Any], n: int, *, limit: int, budget: int | None
+        self, runs: Sequence[Run], memory: dict[str, Any], n: int, *, limit: float | None, budget: float | None
     ) -> Proposal:
         """At least n runs. The start, and a strategy that runs all sites at once, give up to `limit`."""
-        state = self.assess(runs, memory)
+        state, limit = self.assess(runs, memory), n if limit is None else int(limit)
+        n = min(n, limit)
         rng = np.random.default_rng([self._seed, len(runs), 1, 1])
         proposal, memory = self._start(state, n, limit, budget, rng)
         if not proposal:
@@ -113,12 +114,16 @@ class Planner:
             estimates = [pair for pair in memory.get("estimates", []) if pair[0] < len(state.ok)]
             estimates = [*estimates[1 - _STEADY :], [len(state.ok), state.kl_estimate]]
             memory = proposal.memory | state.remember() | {"estimates": estimates, "queue": proposal.cut(limit)}
+        picks = zip(proposal.theta, proposal.sites, proposal.sources, strict=True)
+        proposal.requests = [Request(self.signature.name, *pick) for pick in picks]
         proposal.memory = memory | {"problem": self.problem.fingerprint}
         return proposal
 
     @one_thread()
     def settled(self, state: State, tol: float) -> bool:
         """Whether `kl_estimate` has stayed below `tol`, with nothing left that more runs should look into."""
+        from pymc_adaptcal.diagnostics.doubts import find_doubts
+
         if not state.ready:
             return False
         earlier = [value for count, value in state.memory.get("estimates", []) if count < len(state.ok)]
@@ -133,7 +138,7 @@ class Planner:
         )
 
     def _start(
-        self, state: State, n: int, limit: int, budget: int | None, rng: np.random.Generator
+        self, state: State, n: int, limit: int, budget: float | None, rng: np.random.Generator
     ) -> tuple[Proposal, dict[str, Any]]:
         """What is left of the initial design, and more runs of its kind while they are needed."""
         proposal = Proposal()

@@ -10,21 +10,21 @@ import numpy as np
 
 from pymc_adaptcal.arrays import Array
 from pymc_adaptcal.design.feasibility import Feasibility
-from pymc_adaptcal.design.information import Information
-from pymc_adaptcal.design.likelihood import Likelihood
-from pymc_adaptcal.design.modes import Mode, find_modes, laplace, leaders
-from pymc_adaptcal.design.posterior import Posterior
-from pymc_adaptcal.design.prior import Prior
-from pymc_adaptcal.design.region import Basin, Fence
 from pymc_adaptcal.design.strategy import Proposal
-from pymc_adaptcal.design.target import Observation
-from pymc_adaptcal.emulator.emulator import Emulator
-from pymc_adaptcal.emulator.fitting import Training, Tuning, fit
-from pymc_adaptcal.emulator.options import GP
-from pymc_adaptcal.emulator.process import Updater
+from pymc_adaptcal.emulator.gp.emulator import Emulator
+from pymc_adaptcal.emulator.gp.fitting import Training, Tuning, fit
+from pymc_adaptcal.emulator.gp.options import GP
+from pymc_adaptcal.emulator.gp.process import Updater
 from pymc_adaptcal.emulator.scaling import Scale
-from pymc_adaptcal.runs.record import ADDED, Run
-from pymc_adaptcal.runs.signature import Signature
+from pymc_adaptcal.posterior.basins import Posterior
+from pymc_adaptcal.posterior.information import Information
+from pymc_adaptcal.posterior.likelihood import Likelihood
+from pymc_adaptcal.posterior.modes import Mode, find_modes, laplace, leaders
+from pymc_adaptcal.posterior.prior import Prior
+from pymc_adaptcal.posterior.region import Basin, Fence
+from pymc_adaptcal.posterior.target import Observation
+from pymc_adaptcal.spec.run import ADDED, Run
+from pymc_adaptcal.spec.signature import Signature
 
 FEWEST_RUNS = 2
 UNCOVERED = 1 / 3
@@ -194,6 +194,10 @@ class State:
     @property
     def emulator(self) -> Emulator:
         return self._fitted[0]
+
+    @property
+    def emulators(self) -> dict[str, Emulator]:
+        return {self.signature.name: self.emulator}
 
     @cached_property
     def _shape(self) -> tuple[Likelihood, list[Mode]]:

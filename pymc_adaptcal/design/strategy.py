@@ -7,7 +7,8 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from pymc_adaptcal.arrays import Array
-from pymc_adaptcal.runs.signature import Signature
+from pymc_adaptcal.spec.run import Request
+from pymc_adaptcal.spec.signature import Signature
 
 if TYPE_CHECKING:
     from pymc_adaptcal.design.state import State
@@ -20,6 +21,7 @@ class Proposal:
     theta: list[Array] = field(default_factory=list)
     sites: list[Array] = field(default_factory=list)
     sources: list[str] = field(default_factory=list)
+    requests: list[Request] = field(default_factory=list)
     criterion: float = np.nan
     memory: dict[str, Any] = field(default_factory=dict)
 

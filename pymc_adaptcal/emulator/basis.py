@@ -5,8 +5,8 @@ from dataclasses import dataclass
 import numpy as np
 
 from pymc_adaptcal.arrays import Array
+from pymc_adaptcal.spec.limits import MAX_COMPONENTS
 
-MAX_COMPONENTS = 40
 # A direction is dropped if it moves a good run by less than this many standard deviations of the noise.
 _NEGLIGIBLE = 1e-3
 

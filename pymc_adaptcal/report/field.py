@@ -3,7 +3,7 @@
 import numpy as np
 
 from pymc_adaptcal.arrays import Array
-from pymc_adaptcal.design.target import Observation
+from pymc_adaptcal.posterior.target import Observation
 
 MOST_SHOWN = 600
 """More outputs than a plot can show."""

@@ -1,8 +1,8 @@
 """The result's own groups: `design`, `design_stats` and `emulator`."""
 
 import json
-from collections.abc import Mapping, Sequence
-from dataclasses import asdict, fields, replace
+from collections.abc import Sequence
+from dataclasses import asdict
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -10,53 +10,24 @@ import xarray as xr
 from scipy.special import softmax
 
 from pymc_adaptcal.arrays import Array
-from pymc_adaptcal.design.doubts import Doubt, best_fit
-from pymc_adaptcal.design.jumps import find_jump
-from pymc_adaptcal.design.region import Basin, Fence
-from pymc_adaptcal.emulator.emulator import Emulator
+from pymc_adaptcal.diagnostics.doubts import Doubt, best_fit
+from pymc_adaptcal.diagnostics.jumps import find_jump
+from pymc_adaptcal.emulator.gp.emulator import Emulator
 from pymc_adaptcal.emulator.scaling import Scale
+from pymc_adaptcal.posterior.region import Basin, Fence
+from pymc_adaptcal.report.access import read_group
 from pymc_adaptcal.report.field import field_data
-from pymc_adaptcal.runs.identity import differences
-from pymc_adaptcal.runs.outcome import judge
-from pymc_adaptcal.runs.record import ADDED, Run, Step, new_run
-from pymc_adaptcal.runs.signature import Signature
+from pymc_adaptcal.spec.signature import Signature
 
 if TYPE_CHECKING:
     from pymc_adaptcal.design.state import State
-    from pymc_adaptcal.model.sampling import Sample
+    from pymc_adaptcal.model.sampling.sample import Sample
 
 FORMAT = 1
 """The version of the `emulator` group."""
 
 PRIOR_LEVELS = np.linspace(0.0, 1.0, 201)
 """The levels of the prior's quantiles in the facts. The first and last are its most extreme draws."""
-
-
-def design_group(signature: Signature, identity: Mapping[str, Any], runs: Sequence[Run]) -> xr.Dataset:
-    """One row for each run. The output of a run that did not succeed is NaN."""
-
-    def stacked(name: str, rows: list[Any], shape: tuple[int, ...]) -> tuple[list[str], Array]:
-        dims = ["run", *(f"{name}_dim_{axis}" for axis in range(len(shape)))]
-        return dims, np.array(rows, float).reshape(len(rows), *shape)
-
-    variables: dict[str, Any] = {
-        "theta": (["run", "parameter"], np.reshape([run.theta for run in runs], (-1, signature.n_params)))
-    }
-    if signature.pointwise:
-        variables["x"] = stacked("x", [run.site for run in runs], np.shape(signature.x)[1:])
-    missing = np.full(signature.run_shape, np.nan)
-    outputs = [missing if run.output is None else run.output for run in runs]
-    variables["output"] = stacked("output", outputs, signature.run_shape)
-    columns = {"status": str, "message": str, "source": str, "step": int, "seconds": float, "attempts": int}
-    for name, kind in columns.items():
-        variables[name] = "run", np.array([getattr(run, name) for run in runs], kind)
-    coords = {"run": np.array([run.id for run in runs], int), "parameter": signature.labels}
-    return xr.Dataset(variables, coords, {"simulator": signature.name, "identity": json.dumps(identity)})
-
-
-def stats_group(steps: Sequence[Step]) -> xr.Dataset:
-    columns = {f.name: ("step", np.array([getattr(step, f.name) for step in steps])) for f in fields(Step)}
-    return xr.Dataset(columns)
 
 
 def emulator_group(
@@ -103,23 +74,15 @@ def emulator_group(
                 group[key] = [f"{key}_{axis}" for axis in range(array.ndim)], array
             else:  # netCDF has no booleans or empty arrays, and its libraries differ on text.
                 small[key] = [array.tolist(), array.dtype.str, array.shape]
-    described = {f.name: getattr(signature, f.name) for f in fields(Signature) if f.name != "x"}
+    described = {
+        name: getattr(signature, name) for name in ("name", "parameters", "shape", "pointwise", "transform", "version")
+    }
     return group.assign_attrs(
         format=FORMAT,
         signature=json.dumps(described, default=lambda number: number.item()),
         doubts=json.dumps([[doubt.code, doubt.cause, doubt.remedy] for doubt in doubts]),
         small=json.dumps(small),
     )
-
-
-def read_group(idata: Any, name: str) -> xr.Dataset:
-    """A group of an InferenceData or a DataTree."""
-    if not hasattr(idata, "groups"):
-        raise TypeError(f"Expected the result of `calibrate` or `Calibration.sample`, not {type(idata).__name__}.")
-    if name not in idata:
-        raise ValueError(f"The result has no group {name!r}: it must come from `calibrate` or `Calibration.sample`.")
-    group = idata[name]
-    return group if isinstance(group, xr.Dataset) else group.to_dataset()
 
 
 def read_emulator(idata: Any) -> Emulator:
@@ -156,40 +119,6 @@ def read_draws(idata: Any, name: str = "theta") -> Array:
     """The posterior's "theta" or "components", with the chains end to end."""
     values = _emulator_group(idata)[name].values
     return values.reshape(-1, *values.shape[2:])
-
-
-def holds_runs(source: Any) -> bool:
-    """Whether this is a result, or a `design` group."""
-    return isinstance(source, xr.Dataset | xr.DataTree) or type(source).__name__ == "InferenceData"
-
-
-def read_runs(source: Any, signature: Signature, identity: Mapping[str, Any]) -> list[Run]:
-    """The finished runs of a result or of its `design` group, which must be this simulator's."""
-    design = source if "identity" in getattr(source, "attrs", {}) else read_group(source, "design")
-    theirs = json.loads(design.attrs["identity"])
-    if sorted(theirs["parameters"]) == sorted(signature.labels):
-        theirs["parameters"] = signature.labels
-    if theirs["pointwise"] and signature.pointwise:
-        # Each run has its own site, so it holds whatever the field sites are.
-        theirs["shape"] = [signature.shape[0], *theirs["shape"][1:]]
-        if np.prod(design["x"].shape[1:]) == signature.sites.shape[1]:
-            theirs["x"] = identity["x"]
-    if found := differences(theirs, identity):
-        raise ValueError(
-            f"These runs are of another simulator: {'; '.join(found)}. "
-            "If they hold all the same, give them to add_runs as params and outputs."
-        )
-    thetas = design["theta"].sel(parameter=signature.labels).values
-    sites = design["x"].values.reshape(len(thetas), -1) if signature.pointwise else [None] * len(thetas)
-    columns = [design[name].values for name in ("output", "status", "message", "seconds")]
-    runs = []
-    for theta, site, output, status, message, seconds in zip(thetas, sites, *columns, strict=True):
-        run = new_run(signature, 0, theta, site, status=str(status), message=str(message), source=ADDED)
-        if status == "ok":
-            outcome = judge(output, signature.run_shape, signature.transform == "log")
-            run = replace(run, status=outcome.status, output=outcome.output, message=outcome.message)
-        runs.append(replace(run, seconds=float(seconds)))
-    return [run for run in runs if run.finished]
 
 
 def _emulator_group(idata: Any) -> xr.Dataset:

@@ -7,12 +7,12 @@ import numpy as np
 import xarray as xr
 
 from pymc_adaptcal.arrays import Array
-from pymc_adaptcal.emulator.emulator import Emulator
-from pymc_adaptcal.model.outputs import at_new_sites
-from pymc_adaptcal.model.snapshot import Snapshot
-from pymc_adaptcal.model.surrogate import build_surrogate
+from pymc_adaptcal.emulator.gp.emulator import Emulator
+from pymc_adaptcal.model.graph.snapshot import Snapshot
+from pymc_adaptcal.model.surrogate.build import build_surrogate
+from pymc_adaptcal.model.surrogate.replay import at_new_sites
 from pymc_adaptcal.report.groups import read_emulator, read_fence, read_group
-from pymc_adaptcal.runs.identity import differences, identify
+from pymc_adaptcal.spec.identity import differences, identify
 
 _MOST_NUMBERS = 250_000_000
 

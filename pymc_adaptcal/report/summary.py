@@ -9,7 +9,7 @@ from typing import Any
 
 import numpy as np
 
-from pymc_adaptcal.design.doubts import UNRESOLVED, Doubt
+from pymc_adaptcal.diagnostics.doubts import UNRESOLVED, Doubt
 from pymc_adaptcal.report import groups
 from pymc_adaptcal.report.remarks import parameter_remarks
 from pymc_adaptcal.report.validation import validate

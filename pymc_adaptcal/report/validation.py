@@ -11,11 +11,11 @@ from scipy.spatial import KDTree
 from scipy.spatial.distance import cdist
 
 from pymc_adaptcal.arrays import Array
-from pymc_adaptcal.emulator.emulator import Emulator
-from pymc_adaptcal.emulator.process import JITTER
+from pymc_adaptcal.emulator.gp.emulator import Emulator
+from pymc_adaptcal.emulator.gp.process import JITTER
 from pymc_adaptcal.report import groups
 from pymc_adaptcal.report.field import thinned
-from pymc_adaptcal.runs.archive import archived_runs
+from pymc_adaptcal.spec.archive import archived_runs
 
 NEAR = 3.0
 """The `distance` within which a run counts for the posterior."""

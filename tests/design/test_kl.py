@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 from scipy import special
 
-from pymc_adaptcal.design.doubts import find_doubts
+from pymc_adaptcal.diagnostics.doubts import find_doubts
 from tests.box import Box, decay, draws, wave
 
 

@@ -4,11 +4,11 @@ import numpy as np
 import pytest
 from scipy import special, stats
 
-from pymc_adaptcal.design.information import Information
-from pymc_adaptcal.design.least_squares import minimize_squares
-from pymc_adaptcal.design.likelihood import Likelihood
-from pymc_adaptcal.design.particles import Mixture, log_sum, temper
-from pymc_adaptcal.design.target import Observation
+from pymc_adaptcal.posterior.information import Information
+from pymc_adaptcal.posterior.least_squares import minimize_squares
+from pymc_adaptcal.posterior.likelihood import Likelihood
+from pymc_adaptcal.posterior.particles import Mixture, log_sum, temper
+from pymc_adaptcal.posterior.target import Observation
 from tests.box import decay, draws, wave
 
 

@@ -13,7 +13,7 @@ PAPER = {"emulator": GP.paper(), "initial": 12}
 
 
 def next_runs(box, state, strategy, n=1):
-    planner = Planner(box, box.signature, strategy=strategy, **PAPER)
+    planner = Planner(box, [box.signature], strategy=strategy, **PAPER)
     return planner.propose(state.runs, state.memory, n, limit=100, budget=None)
 
 
@@ -149,4 +149,4 @@ def test_the_divergence_vanishes_as_the_design_fills_the_space():
 )
 def test_wrong_options_are_named(options, error, message):
     with pytest.raises(error, match=message):
-        Planner(decay(), decay().signature, **options())
+        Planner(decay(), [decay().signature], **options())

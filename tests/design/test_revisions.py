@@ -6,7 +6,7 @@ import pytest
 from scipy import special
 
 import pymc_adaptcal as ac
-from pymc_adaptcal.design.doubts import find_doubts
+from pymc_adaptcal.diagnostics.doubts import find_doubts
 from tests.box import draws
 
 X = np.linspace(0.1, 3, 15)

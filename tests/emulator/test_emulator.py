@@ -5,15 +5,15 @@ import pytest
 from scipy import optimize, stats
 
 from pymc_adaptcal import GP
-from pymc_adaptcal.emulator.contraction import ByPairOfSites, BySite
-from pymc_adaptcal.emulator.emulator import Emulator
-from pymc_adaptcal.emulator.evidence import Evidence
-from pymc_adaptcal.emulator.fitting import Training, fit
-from pymc_adaptcal.emulator.kernels import Correlation
-from pymc_adaptcal.emulator.process import Process
+from pymc_adaptcal.emulator.gp.contraction import ByPairOfSites, BySite
+from pymc_adaptcal.emulator.gp.emulator import Emulator
+from pymc_adaptcal.emulator.gp.evidence import Evidence
+from pymc_adaptcal.emulator.gp.fitting import Training, fit
+from pymc_adaptcal.emulator.gp.kernels import Correlation
+from pymc_adaptcal.emulator.gp.predictor import Slice
+from pymc_adaptcal.emulator.gp.process import Process
 from pymc_adaptcal.emulator.scaling import Scale
-from pymc_adaptcal.emulator.slice import Slice
-from pymc_adaptcal.runs.signature import Signature
+from pymc_adaptcal.spec.signature import Signature
 
 SITES = np.linspace(0, 2, 5)
 TEXTBOOK = {

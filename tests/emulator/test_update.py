@@ -5,10 +5,10 @@ import pymc as pm
 import pytest
 
 import pymc_adaptcal as ac
-from pymc_adaptcal.emulator import process
-from pymc_adaptcal.emulator.fitting import Training, fit
+from pymc_adaptcal.emulator.gp import process
+from pymc_adaptcal.emulator.gp.fitting import Training, fit
 from pymc_adaptcal.emulator.scaling import Scale
-from pymc_adaptcal.runs.signature import Signature
+from pymc_adaptcal.spec.signature import Signature
 
 X = np.linspace(0, 2, 5)
 THETA = np.random.default_rng(0).random((420, 3))

@@ -5,8 +5,8 @@ import pytest
 
 import pymc_adaptcal as ac
 from examples import ball_drop, curves, flu, indometh, lynx, theis
-from pymc_adaptcal.model.form import Form
-from pymc_adaptcal.model.snapshot import Snapshot
+from pymc_adaptcal.model.graph.form import Form
+from pymc_adaptcal.model.graph.snapshot import Snapshot
 
 
 @pytest.mark.slow

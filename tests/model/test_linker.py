@@ -7,8 +7,8 @@ import pytensor.tensor as pt
 import pytest
 
 import pymc_adaptcal as ac
-from pymc_adaptcal.model.evaluator import Evaluator
-from pymc_adaptcal.model.linker import NUMPY, NumPyLinker, without_compiling
+from pymc_adaptcal.model._backend.evaluator import Evaluator
+from pymc_adaptcal.model._backend.linker import NUMPY, NumPyLinker, without_compiling
 from tests.model import zoo
 
 small, whole, flag = pt.bvector(), pt.lscalar(), pt.scalar(dtype="bool")

@@ -9,11 +9,11 @@ from scipy.linalg import block_diag
 from scipy.stats import multivariate_normal, norm
 
 import pymc_adaptcal as ac
-from pymc_adaptcal.design.region import Fence
-from pymc_adaptcal.model import compat
-from pymc_adaptcal.model.evaluator import Evaluator
-from pymc_adaptcal.model.gaussian import System
-from pymc_adaptcal.model.ops import EmulatorLikelihood, EmulatorMoments
+from pymc_adaptcal.model._backend import compat
+from pymc_adaptcal.model._backend.evaluator import Evaluator
+from pymc_adaptcal.model.surrogate.ops import EmulatorLikelihood, EmulatorMoments
+from pymc_adaptcal.posterior.gaussian import System
+from pymc_adaptcal.posterior.region import Fence
 from tests.model import zoo
 from tests.model.zoo import COV, X, Z
 

@@ -8,8 +8,8 @@ import pytest
 import xarray as xr
 
 import pymc_adaptcal as ac
-from pymc_adaptcal.model import sampling
-from pymc_adaptcal.model.compat import dataset, groups
+from pymc_adaptcal.model._backend.compat import dataset, groups
+from pymc_adaptcal.model.sampling import sample as sampling
 from tests.model import zoo
 from tests.model.zoo import X, Z
 

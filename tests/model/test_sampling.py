@@ -14,11 +14,11 @@ from scipy import stats
 from scipy.special import softmax
 
 import pymc_adaptcal as ac
-from pymc_adaptcal.design.region import Basin
-from pymc_adaptcal.model.compat import dataset
-from pymc_adaptcal.model.sampling import sample_surrogate
-from pymc_adaptcal.model.snapshot import Snapshot
-from pymc_adaptcal.model.target import ModelTarget
+from pymc_adaptcal.model._backend.compat import dataset
+from pymc_adaptcal.model.graph.snapshot import Snapshot
+from pymc_adaptcal.model.sampling.sample import sample_surrogate
+from pymc_adaptcal.model.target.adapter import ModelTarget
+from pymc_adaptcal.posterior.region import Basin
 from tests.model import zoo
 from tests.model.zoo import COUNTS, X, Z
 

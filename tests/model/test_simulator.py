@@ -8,8 +8,8 @@ import pytest
 from pytensor.compile.mode import Mode
 
 import pymc_adaptcal as ac
-from pymc_adaptcal.model.options import check_sample_options
-from pymc_adaptcal.model.snapshot import Snapshot
+from pymc_adaptcal.model.graph.snapshot import Snapshot
+from pymc_adaptcal.model.sampling.options import check_sample_options
 from tests.model import zoo
 from tests.model.zoo import X, Z
 

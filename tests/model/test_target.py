@@ -7,9 +7,9 @@ import pytest
 from scipy import stats
 
 import pymc_adaptcal as ac
-from pymc_adaptcal.model.form import Form
-from pymc_adaptcal.model.snapshot import Snapshot
-from pymc_adaptcal.model.target import ModelTarget
+from pymc_adaptcal.model.graph.form import Form
+from pymc_adaptcal.model.graph.snapshot import Snapshot
+from pymc_adaptcal.model.target.adapter import ModelTarget
 from tests.model import zoo
 from tests.model.zoo import COUNTS, X, Z
 

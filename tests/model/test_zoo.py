@@ -5,8 +5,8 @@ import pymc as pm
 import pytensor
 import pytest
 
-from pymc_adaptcal.model import compat
-from pymc_adaptcal.model.linker import NUMPY
+from pymc_adaptcal.model._backend import compat
+from pymc_adaptcal.model._backend.linker import NUMPY
 from tests.model import zoo
 
 pytestmark = pytest.mark.filterwarnings("ignore::pymc.exceptions.ImputationWarning")

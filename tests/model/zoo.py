@@ -7,7 +7,7 @@ import pytensor.tensor as pt
 import xarray as xr
 
 import pymc_adaptcal as ac
-from pymc_adaptcal.model.evaluator import Evaluator, without_checks
+from pymc_adaptcal.model._backend.evaluator import Evaluator, without_checks
 
 X = np.linspace(0.2, 2.0, 6)
 NOISE = np.random.default_rng(0).standard_normal(6)

@@ -5,8 +5,8 @@ import pymc as pm
 import pytest
 
 import pymc_adaptcal as ac
-from pymc_adaptcal.design.doubts import find_doubts
-from pymc_adaptcal.design.jumps import find_jump
+from pymc_adaptcal.diagnostics.doubts import find_doubts
+from pymc_adaptcal.diagnostics.jumps import find_jump
 from tests.report.cases import NOISE, TIMES, decay, decay_model, errors
 
 

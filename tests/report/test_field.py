@@ -1,7 +1,7 @@
 import numpy as np
 import pytest
 
-from pymc_adaptcal.design.target import Observation
+from pymc_adaptcal.posterior.target import Observation
 from pymc_adaptcal.report.field import MOST_SHOWN, field_data
 
 

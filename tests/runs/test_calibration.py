@@ -268,7 +268,7 @@ def test_a_worker_does_not_import_pymc():
     code = """
 fn = lambda x, a, b: [ac.Command and ac.UMBridge and name in sys.modules for name in HEAVY]
 HEAVY = "pymc", "pytensor", "arviz", "scipy", "xarray"
-import pymc_adaptcal.runs.remote
+import pymc_adaptcal.execution.remote
 assert not any(fn(X, 1, 1))
 sys.modules["pymc"] = sys  # A forked worker would inherit it.
 print(carry_out(fn, asked([1.0]), workers=2)[0].output.tolist())

@@ -15,7 +15,7 @@ import pymc as pm
 import pytest
 
 import pymc_adaptcal as ac
-from pymc_adaptcal.runs.ledger import Ledger
+from pymc_adaptcal.store.ledger import Ledger
 from tests.runs.toy import SIGNATURE, asked, calibration, carry_out, is_gone, model, python, wait_until
 
 

@@ -9,7 +9,7 @@ import numpy as np
 import pytest
 
 import pymc_adaptcal as ac
-from pymc_adaptcal.runs.outcome import judge
+from pymc_adaptcal.spec.outcome import judge
 from tests.runs.toy import Counted, X, asked, assert_right, calibration, carry_out, decay, model
 
 QUIET = {"progressbar": False}

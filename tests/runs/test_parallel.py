@@ -17,8 +17,8 @@ from distributed import Client, LocalCluster
 from threadpoolctl import threadpool_info
 
 import pymc_adaptcal as ac
-from pymc_adaptcal.runs.ledger import Ledger
-from pymc_adaptcal.runs.supervisor import kill_family
+from pymc_adaptcal.execution.supervisor import kill_family
+from pymc_adaptcal.store.ledger import Ledger
 from tests.runs.toy import (
     SIGNATURE,
     X,

@@ -8,9 +8,9 @@ import pytest
 from scipy import linalg, optimize, special, stats
 
 from examples import fin, pumping_test, solar_cell
-from pymc_adaptcal.runs.ledger import Ledger
-from pymc_adaptcal.runs.record import new_run
-from pymc_adaptcal.runs.signature import Signature
+from pymc_adaptcal.spec.run import new_run
+from pymc_adaptcal.spec.signature import Signature
+from pymc_adaptcal.store.ledger import Ledger
 from tests.runs.toy import carry_out
 
 CELL = {"iph": 0.7608, "i0": 3.107e-7, "rs": 0.03655, "rsh": 52.9, "n": 1.477}

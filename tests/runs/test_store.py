@@ -16,9 +16,9 @@ import numpy as np
 import pytest
 
 import pymc_adaptcal as ac
-from pymc_adaptcal.runs import database
-from pymc_adaptcal.runs.identity import source_digest
-from pymc_adaptcal.runs.ledger import Ledger
+from pymc_adaptcal.spec.identity import source_digest
+from pymc_adaptcal.store import database
+from pymc_adaptcal.store.ledger import Ledger
 from tests.runs.toy import ROOT, SIGNATURE, Counted, X, asked, assert_right, calibration, carry_out, decay, python
 
 QUIET = {"progressbar": False}
@@ -239,7 +239,7 @@ carry_out(decay, asked([1.0, 2.0], sys.argv[1]))
 
 def test_jobs_answer_from_many_processes_at_once(tmp_path):
     code = """
-from pymc_adaptcal.runs.outcome import Outcome
+from pymc_adaptcal.spec.outcome import Outcome
 ledger = Ledger(SIGNATURE, sys.argv[1])
 for run in np.random.default_rng(int(sys.argv[2])).permutation(ledger.read().runs):
     ledger.answer(run, Outcome("ok", decay(X, **run.params)))

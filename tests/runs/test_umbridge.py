@@ -9,7 +9,7 @@ import numpy as np
 import pytest
 
 import pymc_adaptcal as ac
-from pymc_adaptcal.runs.ledger import Ledger
+from pymc_adaptcal.store.ledger import Ledger
 from tests.runs.toy import SIGNATURE, X, asked, assert_right, calibration, carry_out, decay, python
 
 SERVER = """

@@ -9,12 +9,12 @@ import numpy as np
 import psutil
 
 import pymc_adaptcal as ac
-from pymc_adaptcal.runs.execution import Execution
-from pymc_adaptcal.runs.ledger import Ledger
-from pymc_adaptcal.runs.owner import this_process
-from pymc_adaptcal.runs.record import new_run
-from pymc_adaptcal.runs.runner import Program
-from pymc_adaptcal.runs.signature import Signature
+from pymc_adaptcal.execution.options import Execution
+from pymc_adaptcal.execution.runner import Program
+from pymc_adaptcal.spec.run import new_run
+from pymc_adaptcal.spec.signature import Signature
+from pymc_adaptcal.store.ledger import Ledger
+from pymc_adaptcal.store.owner import this_process
 
 ROOT = Path(__file__).resolve().parents[2]
 X = np.linspace(0.0, 2.0, 5)

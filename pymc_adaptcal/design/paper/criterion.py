@@ -4,7 +4,7 @@ import numpy as np
 
 from pymc_adaptcal.arrays import Array
 from pymc_adaptcal.design.improvement import log_ei, log_ei_bound, log_ei_independent
-from pymc_adaptcal.design.likelihood import Likelihood
+from pymc_adaptcal.posterior.likelihood import Likelihood
 
 _BATCH = 16
 

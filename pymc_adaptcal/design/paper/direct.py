@@ -8,9 +8,9 @@ from pymc_adaptcal.arrays import Array
 from pymc_adaptcal.design.paper.search import maximize, search_pool
 from pymc_adaptcal.design.state import FEWEST_RUNS, State
 from pymc_adaptcal.design.strategy import Proposal, Strategy
-from pymc_adaptcal.emulator.emulator import Emulator
-from pymc_adaptcal.emulator.fitting import Training, fit
-from pymc_adaptcal.runs.signature import Signature
+from pymc_adaptcal.emulator.gp.emulator import Emulator
+from pymc_adaptcal.emulator.gp.fitting import Training, fit
+from pymc_adaptcal.spec.signature import Signature
 
 
 @dataclass(frozen=True)

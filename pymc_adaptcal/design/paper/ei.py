@@ -8,14 +8,14 @@ import numpy as np
 from scipy.linalg import solve_triangular
 
 from pymc_adaptcal.arrays import Array
-from pymc_adaptcal.design.likelihood import Likelihood
 from pymc_adaptcal.design.paper.criterion import Improvement
 from pymc_adaptcal.design.paper.search import maximize, search_pool
 from pymc_adaptcal.design.state import State
 from pymc_adaptcal.design.strategy import Proposal, Strategy
-from pymc_adaptcal.design.target import Observation
-from pymc_adaptcal.emulator.emulator import Emulator
-from pymc_adaptcal.runs.signature import Signature
+from pymc_adaptcal.emulator.gp.emulator import Emulator
+from pymc_adaptcal.posterior.likelihood import Likelihood
+from pymc_adaptcal.posterior.target import Observation
+from pymc_adaptcal.spec.signature import Signature
 
 _SOURCE = "ei"
 

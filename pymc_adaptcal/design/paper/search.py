@@ -6,7 +6,7 @@ import numpy as np
 from scipy.optimize import differential_evolution
 
 from pymc_adaptcal.arrays import Array
-from pymc_adaptcal.design.prior import Prior
+from pymc_adaptcal.posterior.prior import Prior
 
 _WORST = 1e100
 _TOLERANCE = 0.02

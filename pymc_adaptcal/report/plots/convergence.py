@@ -6,7 +6,7 @@ import numpy as np
 from matplotlib.ticker import PercentFormatter
 
 from pymc_adaptcal.arrays import Array
-from pymc_adaptcal.design.doubts import UNRESOLVED
+from pymc_adaptcal.diagnostics.doubts import UNRESOLVED
 from pymc_adaptcal.report import groups
 from pymc_adaptcal.report.plots import canvas
 

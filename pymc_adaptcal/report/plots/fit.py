@@ -6,11 +6,11 @@ from typing import Any
 import numpy as np
 
 from pymc_adaptcal.arrays import Array
-from pymc_adaptcal.emulator.emulator import Emulator
+from pymc_adaptcal.emulator.gp.emulator import Emulator
 from pymc_adaptcal.report import groups
 from pymc_adaptcal.report.field import MOST_SHOWN, thinned
 from pymc_adaptcal.report.plots import canvas
-from pymc_adaptcal.runs.signature import Signature
+from pymc_adaptcal.spec.signature import Signature
 
 _MOST_SERIES = 6
 _Z = 1.96

@@ -1,0 +1,1 @@
+"""Every doubt and remark about a posterior, from one table of codes."""

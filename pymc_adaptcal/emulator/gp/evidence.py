@@ -1,0 +1,183 @@
+"""How well a set of hyperparameters predicts the runs, with its gradient."""
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+from scipy.spatial.distance import cdist
+from scipy.special import expit
+
+from pymc_adaptcal.arrays import Array
+from pymc_adaptcal.emulator.gp.kernels import KERNELS, Correlation
+from pymc_adaptcal.emulator.gp.options import GP
+from pymc_adaptcal.emulator.gp.process import JITTER, Process, Updater, regressors
+from pymc_adaptcal.emulator.linalg import inverse_cholesky
+
+_LENGTH, _SITE_LENGTH = 0.7, 0.5
+"""The prior medians of the length scales, as shares of the inputs' ranges."""
+_WARP_SD, _SHEAR_SD = 1.0, 0.3
+_FOCUS, _FOCUS_SD = 1e-4, 3.0
+"""The worst run's nugget: its prior median, and the standard deviation of its logarithm."""
+_MOST_SHARPNESS = 2.0
+"""The components' errors are far from independent, so together they count as no more than this many."""
+
+
+@dataclass(frozen=True, eq=False)
+class Evidence:
+    """The weighted log likelihood of runs that are ordered from the worst to the best.
+
+    The likelihood is a product of each run's density given those before it. Weighting those terms asks
+    how well the good runs are predicted, while the bad ones still help to predict them. The trend and the
+    variance are profiled out. With equal weights this is the ordinary marginal likelihood.
+    """
+
+    options: GP
+    u: Array
+    sites: Array
+    values: Array
+    weights: Array
+    remoteness: Array
+    """What each run's nugget is multiplied by, zero for a run that is to be interpolated."""
+
+    @cached_property
+    def hyperprior(self) -> tuple[Array, Array, Array, Array]:
+        """The mean, standard deviation and bounds of each hyperparameter. Equal bounds fix it."""
+        p, d, plain = self.u.shape[1], self.sites.shape[1], self.options.plain
+        wide, free = (np.inf, 0.0) if plain else (1.0, 1.0)
+        nugget = np.log(JITTER + (0.0 if isinstance(self.options.nugget, str) else self.options.nugget))
+        top = np.log(0.5) if self.options.nugget == "auto" else nugget
+        floors = free * (d > 0)
+        reach = 8.0 * self.remoteness.any()
+        focus = np.log(_FOCUS)
+        rows = [
+            *[(np.log(_LENGTH), wide, np.log(0.005), np.log(50.0))] * p,
+            *[(np.log(_SITE_LENGTH), wide, np.log(0.005), np.log(50.0))] * d,
+            *[(0.0, _WARP_SD, -3.0 * free, 3.0 * free)] * p,
+            *[(0.0, _SHEAR_SD, -3.0 * free, 3.0 * free)] * (p * (p - 1)),
+            *[(-1.0, 2.0, -8.0 * floors, 8.0 * floors)] * 2,
+            (nugget, 15.0, nugget, top),
+            (focus, _FOCUS_SD, focus - 2 * reach, focus + reach),
+        ]
+        mean, sd, low, high = np.array(rows).T
+        return mean, sd, low, high
+
+    def unpack(self, hyper: Array, kernels: tuple[str, str]) -> tuple[Correlation, float, float]:
+        """The correlation, the solver's nugget, and the factor of `remoteness`."""
+        p, d = self.u.shape[1], self.sites.shape[1]
+        shear = np.eye(p)
+        shear[self._off_diagonal] = hyper[2 * p + d : -4]
+        metric = np.exp(-hyper[:p, None]) * shear
+        constant = 0.0 if self.options.plain else 1.0
+        floors = expit(hyper[-4:-2]) * (d > 0 and not self.options.plain)
+        warp, site_scales = hyper[p + d : 2 * p + d], np.exp(hyper[p : p + d])
+        correlation = Correlation(*kernels, metric, warp, site_scales, constant, float(floors[0]), float(floors[1]))
+        return correlation, float(np.exp(hyper[-2])), float(np.exp(hyper[-1]))
+
+    def process(self, hyper: Array, kernels: tuple[str, str], updater: Updater, first: int) -> tuple[Process, Array]:
+        """The process on rotated values whose errors are uncorrelated, and that rotation.
+
+        `updater` may hold the factorisation of the `first` runs.
+        """
+        correlation, nugget, focus = self.unpack(hyper, kernels)
+        nuggets = nugget + focus * self.remoteness
+        draft = Process(correlation, self.u, self.sites, self.values, nuggets, np.empty(0), np.empty(0))
+        whitener = updater.whitener(draft, first)
+        coefficients, errors = self._profile(whitener)
+        variances, rotation = np.linalg.eigh((errors.T * self.weights) @ errors / self._degrees)
+        variances, rotation = np.maximum(variances[::-1], 1e-300), rotation[:, ::-1]
+        process = Process(
+            correlation,
+            self.u,
+            self.sites,
+            self.values @ rotation,
+            nuggets,
+            coefficients @ rotation,
+            variances,
+        )
+        vars(process)["whitener"] = whitener
+        return process, rotation
+
+    def loss(self, hyper: Array, kernels: tuple[str, str]) -> tuple[float, Array]:
+        """The negative log posterior of the hyperparameters, and its gradient."""
+        k, nugget, focus = self.unpack(hyper, kernels)
+        bent = k.bend(self.u)
+        features = bent @ k.metric
+        r2 = cdist(features, features, "sqeuclidean")
+        k_theta, theta_slope = k.radial_with_slope(r2)
+        gaps, membership = self._site_gaps
+        site_r2 = gaps / k.site_scales[:, None, None] ** 2
+        site_factors = k.site_factor(site_r2)
+        among = site_factors.prod(0)
+        k_x = membership @ among @ membership.T if len(gaps) else 1.0
+        matrix = k_theta * k_x + k.constant
+        matrix[np.diag_indices_from(matrix)] += nugget + focus * self.remoteness
+
+        value, d_matrix = self._likelihood(matrix)
+
+        d_r2 = d_matrix * k_x * theta_slope
+        d_features = 4.0 * (d_r2.sum(1)[:, None] * features - d_r2 @ features)
+        d_metric = bent.T @ d_features
+        d_sites, d_floors = np.empty(0), [0.0, 0.0]
+        if len(gaps):
+            d_among = (membership.T @ (d_matrix * k_theta) @ membership) * among
+            d_factors = d_among / np.maximum(site_factors, 1e-300)
+            slopes = (1.0 - k.site_floor) * KERNELS[k.site_kernel].with_slope(site_r2)[1]
+            d_sites = -2.0 * (d_factors * slopes * site_r2).sum((1, 2))
+            d_floors = [
+                k.floor * np.sum(d_matrix * k_x * (1.0 - k_theta)),
+                k.site_floor * np.sum(d_factors * (1.0 - site_factors)),
+            ]
+        p, d_diagonal = len(k.warp), np.diag(d_matrix)
+        gradient = np.concatenate(
+            [
+                -(d_metric * k.metric).sum(1),
+                d_sites,
+                ((d_features @ k.metric.T) * k.bend_sensitivity(self.u)).sum(0),
+                (d_metric * np.exp(-hyper[:p, None]))[self._off_diagonal],
+                d_floors,
+                [nugget * d_diagonal.sum(), focus * d_diagonal @ self.remoteness],
+            ]
+        )
+        mean, sd, _, _ = self.hyperprior
+        z = (hyper - mean) / sd
+        return value + 0.5 * z @ z, gradient + z / sd
+
+    def _likelihood(self, matrix: Array) -> tuple[float, Array]:
+        """The negative log likelihood, and its derivative with respect to the correlation matrix."""
+        whitener, w = inverse_cholesky(matrix), self.weights
+        _, errors = self._profile(whitener)
+        # The components are in units of the noise, so their pooled variance weighs them as they matter.
+        variance = max(w @ (errors**2).sum(1) / w.sum(), 1e-300)
+        value = 0.5 * w.sum() * np.log(variance) - w @ np.log(np.diag(whitener))
+        inner = np.tril((errors * (w / -variance)[:, None]) @ errors.T)
+        inner[np.diag_indices_from(inner)] = 0.5 * (np.diag(inner) + w)
+        half = whitener.T @ inner @ whitener
+        sharpness = 1.0 if self.options.plain else min(_MOST_SHARPNESS, self.values.shape[1])
+        return sharpness * value, 0.5 * sharpness * (half + half.T)
+
+    def _profile(self, whitener: Array) -> tuple[Array, Array]:
+        """The trend's coefficients by weighted least squares, and the standardised errors left."""
+        design, values = whitener @ self._regressors, whitener @ self.values
+        if not self.options.plain and self.options.trend == "constant":
+            return np.zeros((1, values.shape[1])), values
+        root = np.sqrt(self.weights)[:, None]
+        coefficients = np.linalg.lstsq(root * design, root * values, rcond=1e-10)[0]
+        return coefficients, values - design @ coefficients
+
+    @property
+    def _degrees(self) -> float:
+        return float(self.weights.sum())
+
+    @cached_property
+    def _regressors(self) -> Array:
+        return regressors(self.u, self.sites, self.options.trend == "linear")
+
+    @cached_property
+    def _off_diagonal(self) -> Array:
+        return ~np.eye(self.u.shape[1], dtype=bool)
+
+    @cached_property
+    def _site_gaps(self) -> tuple[Array, Array]:
+        """Squared differences (d, U, U) between the distinct sites, and which of them each run has."""
+        distinct, index = np.unique(self.sites, axis=0, return_inverse=True)
+        return (distinct.T[:, :, None] - distinct.T[:, None, :]) ** 2, np.eye(len(distinct))[index.ravel()]

@@ -1,0 +1,124 @@
+"""A Gaussian process conditioned on runs, in scaled inputs.
+
+Its J columns are independent and share one correlation function, so one factorisation serves them all.
+Covariances here are relative: column j's is `variances[j]` times theirs.
+"""
+
+from dataclasses import astuple, dataclass, replace
+from functools import cached_property
+
+import numpy as np
+from scipy.linalg import blas
+from scipy.spatial.distance import cdist
+
+from pymc_adaptcal.arrays import Array
+from pymc_adaptcal.emulator.gp.kernels import Correlation
+from pymc_adaptcal.emulator.linalg import extended, inverse_cholesky
+
+JITTER = 1e-13
+
+
+def regressors(u: Array, sites: Array, linear: bool) -> Array:
+    """The trend's regression functions, a row for each run."""
+    ones = np.ones((len(u), 1))
+    return np.hstack([ones, sites, u]) if linear else ones
+
+
+@dataclass(frozen=True, eq=False)
+class Process:
+    """Runs at `u` (M, p) and `sites` (M, d) gave `values` (M, J), each up to its relative nugget."""
+
+    correlation: Correlation
+    u: Array
+    sites: Array
+    values: Array
+    nuggets: Array
+    coefficients: Array
+    variances: Array
+
+    @property
+    def linear(self) -> bool:
+        return len(self.coefficients) > 1
+
+    @cached_property
+    def features(self) -> Array:
+        return self.correlation.features(self.u)
+
+    def prior(self, u: Array, sites: Array, other_u: Array, other_sites: Array) -> Array:
+        """The correlations between two lists of (u, site) pairs before any run."""
+        k = self.correlation
+        return self.between(u, other_u) * k.between_sites(sites, other_sites) + k.constant
+
+    def between(self, u: Array, other_u: Array) -> Array:
+        """The θ factor of the correlation."""
+        k = self.correlation
+        return k.radial(cdist(k.features(u), k.features(other_u), "sqeuclidean"))
+
+    def to_runs(self, u: Array) -> Array:
+        """The θ factor of the correlation with each run, (S, M)."""
+        k = self.correlation
+        return k.radial(cdist(k.features(u), self.features, "sqeuclidean"))
+
+    @cached_property
+    def whitener(self) -> Array:
+        """The inverse Cholesky factor of the runs' correlation matrix."""
+        return inverse_cholesky(self.block(0, len(self.u)))
+
+    def block(self, start: int, stop: int) -> Array:
+        """Some rows of the runs' correlation matrix, up to the column of the last of them."""
+        rows = self.prior(self.u[start:stop], self.sites[start:stop], self.u[:stop], self.sites[:stop])
+        np.einsum("ii->i", rows[:, start:])[:] += self.nuggets[start:stop]
+        return rows
+
+    def whiten(self, rows: Array) -> Array:
+        """The whitener applied along the last axis, which may be overwritten."""
+        flat = rows.reshape(-1, rows.shape[-1])
+        return blas.dtrmm(1.0, self.whitener, flat.T, lower=1, overwrite_b=1).T.reshape(rows.shape)
+
+    @cached_property
+    def innovations(self) -> Array:
+        return self.whitener @ (self.values - regressors(self.u, self.sites, self.linear) @ self.coefficients)
+
+    @cached_property
+    def dual(self) -> Array:
+        """K⁻¹·(values − trend)."""
+        return self.whitener.T @ self.innovations
+
+    def paired(self, u: Array, sites: Array) -> tuple[Array, Array]:
+        """At C pairs (u, site): the mean (C, J), and the whitened correlations with the runs (C, M)."""
+        w = self.whiten(self.prior(u, sites, self.u, self.sites))
+        return regressors(u, sites, self.linear) @ self.coefficients + w @ self.innovations, w
+
+    def condition(self, u: Array, sites: Array, nugget: float) -> "Process":
+        """The process with more runs that come out as predicted, by extending the factorisation."""
+        grown = replace(
+            self,
+            u=np.vstack([self.u, u]),
+            sites=np.vstack([self.sites, sites]),
+            values=np.vstack([self.values, self.paired(u, sites)[0]]),
+            nuggets=np.concatenate([self.nuggets, np.full(len(u), nugget)]),
+        )
+        vars(grown)["whitener"] = extended(self.whitener, grown.block(len(self.u), len(grown.u)))
+        return grown
+
+    def leave_one_out(self) -> tuple[Array, Array]:
+        """Each run's error (M, J) when predicted from the others, and its relative variance (M,)."""
+        precision = np.einsum("im,im->m", self.whitener, self.whitener)
+        return self.dual / precision[:, None], 1.0 / precision
+
+
+class Updater:
+    """Keeps the factorisation of a process's first runs, so that M more cost O(M·runs²) and not O(runs³).
+
+    Its answers do not depend on what it has kept, so a resumed design equals an unbroken one.
+    """
+
+    def __init__(self) -> None:
+        self._kept: tuple[list[bytes], Array] = [], np.empty((0, 0))
+
+    def whitener(self, process: Process, first: int) -> Array:
+        parts = *astuple(process.correlation), process.u[:first], process.sites[:first], process.nuggets[:first]
+        key, kept = [np.asarray(part).tobytes() for part in parts], self._kept
+        if kept[0] != key:
+            self._kept = kept = key, inverse_cholesky(process.block(0, first))
+        return extended(kept[1], process.block(first, len(process.u)))

@@ -1,0 +1,1 @@
+"""Workers, executors and the dispatcher that carry runs out. No statistics."""

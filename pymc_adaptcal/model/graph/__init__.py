@@ -1,0 +1,1 @@
+"""`Simulator` in the user's model, and reading that model's graph."""

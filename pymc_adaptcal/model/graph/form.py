@@ -1,0 +1,156 @@
+"""Which form the rebuilt model takes: whether the emulator's error can be integrated out."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pytensor.tensor as pt
+from pytensor.graph.basic import Variable
+from pytensor.graph.traversal import ancestors, toposort
+from pytensor.tensor.random.basic import MvNormalRV, NormalRV
+
+from pymc_adaptcal.arrays import Array
+from pymc_adaptcal.model._backend.compat import cholesky
+from pymc_adaptcal.model._backend.evaluator import constant_value
+from pymc_adaptcal.model.graph.snapshot import Entry, Snapshot
+
+# How a variable depends on the emulated output: not at all, affinely, as the exponential of that, or otherwise.
+FREE, AFFINE, EXPONENTIAL, OTHER = range(4)
+
+# Ops go by name, since their modules differ between PyTensor's versions.
+_REARRANGING = {
+    *("DimShuffle", "Reshape", "SpecifyShape", "Alloc", "Repeat", "Split", "ExtractDiag"),
+    *(
+        "Subtensor",
+        "AdvancedSubtensor",
+        "AdvancedSubtensor1",
+        "Identity",
+        "ViewOp",
+        "Assert",
+        "CheckAndRaise",
+    ),
+}
+_ADDING = {
+    "Add",
+    "Sub",
+    "Neg",
+    "Sum",
+    "Join",
+    "MakeVector",
+    "IncSubtensor",
+    "AdvancedIncSubtensor",
+    "AdvancedIncSubtensor1",
+}
+_MULTIPLYING = {"Mul", "Dot", "Einsum", "Convolve1d", "StructuredDot"}
+_SOLVING = {"Solve", "SolveTriangular", "CholeskySolve"}
+
+
+@dataclass(frozen=True, eq=False)
+class Term:
+    """An observed Normal or MvNormal whose mean is affine in the output, and whose `scale` is free of it.
+
+    `scale` is the standard deviation, or the covariance if `multivariate`.
+    """
+
+    entry: Entry
+    data: Array
+    mean: Variable
+    scale: Variable
+    multivariate: bool
+
+    def whiten(self, rows: Any, scale: Any) -> Any:
+        """Σ^(−1/2) applied to (k, ...) tensors that broadcast against the data, giving (k, r)."""
+        count = rows.shape[0]
+        rows = pt.expand_dims(rows, tuple(range(1, 2 + self.data.ndim - rows.ndim)))
+        rows = pt.broadcast_to(rows, (count, *self.data.shape))
+        if self.multivariate:
+            columns = rows.reshape((-1, self.data.shape[-1])).T
+            rows = pt.linalg.solve_triangular(cholesky(scale), columns, lower=True, check_finite=False).T
+        return (rows if self.multivariate else rows / scale).reshape((count, self.data.size))
+
+    def log_scale(self, scale: Any) -> Any:
+        """Minus the log of the density's constant."""
+        sds = pt.diagonal(cholesky(scale)) if self.multivariate else scale
+        return pt.log(sds).mean() * self.data.size + 0.5 * np.log(2 * np.pi) * self.data.size
+
+
+class Form:
+    """`dependent` are the densities that the output enters, and `outputs` the deterministics that it reaches.
+
+    The densities are the `likelihood`, and `missing` values: unobserved variables that nothing rests on. If
+    `marginal`, the likelihood is made of `terms`, and the missing values are Normal.
+    """
+
+    def __init__(self, snapshot: Snapshot) -> None:
+        self._random = [entry.variable for entry in snapshot.entries if entry.random]
+        self._start = {snapshot.output: EXPONENTIAL if snapshot.signature.transform == "log" else AFFINE}
+        densities = snapshot.of_kind("free", "observed", "potential")
+        self.dependent = [entry for entry in densities if any(self._dependence(inputs_of(entry)))]
+        if not any(snapshot.output in ancestors([e.variable]) for e in snapshot.of_kind("observed", "potential")):
+            raise ValueError(
+                f"No observed variable or Potential depends on Simulator {snapshot.signature.name!r}, so there "
+                "is nothing to calibrate it against."
+            )
+        used = snapshot.parents(variable for entry in densities for variable in inputs_of(entry))
+        gaussian = [entry for entry in self.dependent if entry.variable not in used and self._is_gaussian(entry)]
+        # The missing part of a multivariate variable shares its density with the observed part.
+        used |= {v for entry in snapshot.of_kind("observed") for v in entry.variable.owner.outputs}
+        self.missing = [e for e in self.dependent if e.kind == "free" and e.variable not in used]
+        self.likelihood = [entry for entry in self.dependent if entry not in self.missing]
+        terms = [_term(entry) for entry in gaussian if entry.kind == "observed"]
+        self.marginal = len(gaussian) == len(self.dependent) and len(terms) == len(self.likelihood)
+        self.terms = terms if self.marginal else []
+        self.outputs = [e for e in snapshot.of_kind("deterministic") if snapshot.output in ancestors([e.variable])]
+
+    def _is_gaussian(self, entry: Entry) -> bool:
+        if not entry.random or not isinstance(op := entry.variable.owner.op, NormalRV | MvNormalRV):
+            return False
+        mean, scale = op.dist_params(entry.variable.owner)
+        shared = isinstance(op, NormalRV) or all(scale.type.broadcastable[:-2])
+        return shared and entry.transform is None and self._dependence([mean, scale]) == [AFFINE, FREE]
+
+    def _dependence(self, variables: Sequence[Variable]) -> list[int]:
+        known = dict(self._start)
+        for node in toposort(variables, blockers=[*known, *self._random]):
+            kinds = [known.get(variable, FREE) for variable in node.inputs]
+            known.update(dict.fromkeys(node.outputs, _propagate(node, kinds) if any(kinds) else FREE))
+        return [known.get(variable, FREE) for variable in variables]
+
+
+def inputs_of(entry: Entry) -> list[Variable]:
+    """What a density is computed from."""
+    return list(entry.variable.owner.inputs) if entry.random else [entry.variable]
+
+
+def _term(entry: Entry) -> Term:
+    node = entry.variable.owner
+    mean, scale = node.op.dist_params(node)
+    multivariate = isinstance(node.op, MvNormalRV)
+    scale = scale[(0,) * (scale.ndim - 2)] if multivariate and scale.ndim > 2 else scale
+    return Term(entry, np.asarray(constant_value(entry.data), float), mean, scale, multivariate)
+
+
+def _propagate(node: Any, kinds: list[int]) -> int:
+    op = getattr(node.op, "core_op", node.op)
+    name = type(op.scalar_op if type(op).__name__ == "Elemwise" else op).__name__
+    only_first, kind = not any(kinds[1:]), max(kinds)
+    if name in ("Shape", "Shape_i"):
+        return FREE
+    if name == "Second":
+        return kinds[1]
+    if only_first and (
+        name in _REARRANGING or name == "TrueDiv" or (name == "Cast" and node.outputs[0].dtype == "float64")
+    ):
+        return kind
+    if name == "Log":
+        return AFFINE if kind == EXPONENTIAL else OTHER
+    if name == "Mul" and np.count_nonzero(kinds) == 1:
+        return kind
+    linear = (
+        name in _ADDING
+        or (name == "CumOp" and op.mode == "add")
+        or (name in _MULTIPLYING and np.count_nonzero(kinds) == 1)
+        or (name in {"Switch", *_SOLVING} and not kinds[0])
+    )
+    return AFFINE if linear and kind == AFFINE else OTHER

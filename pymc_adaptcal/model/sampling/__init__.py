@@ -1,0 +1,1 @@
+"""Sampling the surrogate posterior with NUTS, basin by basin."""

@@ -1,0 +1,1 @@
+"""The user's model over NumPy arrays, as the design sees it."""

@@ -1,0 +1,242 @@
+"""The data as a Gaussian observation of the output, with the nuisance parameters at their best."""
+
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+import pytensor.tensor as pt
+from pytensor.gradient import grad
+from pytensor.graph.replace import vectorize_graph
+from pytensor.graph.traversal import ancestors
+from scipy.optimize import minimize
+
+from pymc_adaptcal.arrays import Array
+from pymc_adaptcal.model._backend.evaluator import Evaluator, constant_value, substitute
+from pymc_adaptcal.model.graph.form import Term
+from pymc_adaptcal.model.target.curvature import gaussian_fit
+from pymc_adaptcal.model.target.space import Space
+from pymc_adaptcal.posterior.target import Observation
+
+_STEP = 1e-5
+_MOST_NUISANCES = 1000
+"""More than this many are held at their best values, and not integrated out."""
+
+_NOT_FINITE = (
+    "The likelihood is not finite at the model's initial point. Check that the data hold no infinity, and no NaN "
+    "inside pm.Data, that the noise is positive, and that the initial values break no Potential."
+)
+
+Whiten = Callable[[Array], Array]
+
+
+class Observer:
+    """`Target.observe` for a model. `fixed` tells whether the answer is always the same."""
+
+    def __init__(self, space: Space) -> None:
+        self._space, form = space, space.form
+        self._sd = space.output.type()
+        self._inputs = inputs = [space.point.vector, space.nuisance.vector, space.output]
+        densities = space.snapshot.of_kind("free", "observed", "potential")
+        prior = space.log_density([e for e in densities if e not in space.prior_terms and e not in form.dependent])
+        likelihood = (
+            self._marginal_graphs(form.terms) if form.marginal else space.log_density(form.likelihood, walls=False)
+        )
+        self.fixed = form.marginal and set(inputs[:2]).isdisjoint(ancestors([likelihood]))
+        total = prior + likelihood
+        self._posterior = Evaluator([*inputs, self._sd], [total, _gradient(total, inputs[1])])
+        self._prior_slope = Evaluator(inputs[:2], [_gradient(prior, inputs[1])])
+        self._theta = Evaluator(inputs[:1], space.graph([space.snapshot.theta]))
+        direct = space.graph([term.mean for term in form.terms]) if form.marginal else [likelihood]
+        self._drifts = inputs[0] in ancestors(direct)
+        if not form.marginal:
+            self._pull = Evaluator(inputs, [_gradient(likelihood, space.output), likelihood])
+            self._strict = Evaluator(inputs, [space.log_density(form.likelihood)])
+        self._check()
+
+    def allows(self, point: Array, nuisance: Array, output: Array) -> bool:
+        """In the latent form, whether the likelihood is above zero."""
+        return bool(np.isfinite(self._strict(point, nuisance, output)[0]))
+
+    def __call__(self, point: Array, output: Array, variance: Array | None) -> Observation:
+        sd = np.sqrt(variance) if variance is not None and self._space.snapshot.signature.pointwise else 0.0 * output
+        output = self._usable(point, output)
+        nuisance = self.best_nuisance(point, output, sd)
+        build = self._gaussian if self._space.form.marginal else self._approximate
+        data, whiten, precision, residuals = build(point, nuisance, output)
+        level = float(self._posterior(point, nuisance, output, 0.0 * sd)[0]) + 0.5 * np.sum(
+            (data - whiten(output[None])) ** 2
+        )
+        if not np.isfinite(data).all() or not np.isfinite(precision).all():
+            raise ValueError(_NOT_FINITE)
+        drift = None
+        if self._drifts:
+            drift = self._drift(point, lambda at: residuals(nuisance, at))
+            data = data + self._theta(point)[0] @ drift
+        if residuals and 0 < len(nuisance) <= _MOST_NUISANCES:
+            shift, project = self._integrate(point, nuisance, lambda other: residuals(other, point))
+            drift = None if drift is None else project(drift)
+            return Observation(project(data - shift), lambda rows: project(whiten(rows)), precision, level, drift)
+        return Observation(data, whiten, precision, level, drift)
+
+    def _drift(self, point: Array, residuals: Callable[[Array], Array]) -> Array:
+        """How the whitened mean moves with θ while the output is held, (p, r)."""
+        steps = _STEP * np.eye(len(point))
+        moves = np.array([residuals(point - step) - residuals(point + step) for step in steps])
+        changes = np.array([self._theta(point + step)[0] - self._theta(point - step)[0] for step in steps])
+        units = np.maximum(np.linalg.norm(changes, axis=0), 1e-300)
+        return np.linalg.pinv(changes / units, 1e-8) @ np.nan_to_num(moves) / units[:, None]
+
+    def nuisance_variances(self, point: Array, nuisance: Array, output: Array, sd: Array) -> Array:
+        """From the curvature in each nuisance parameter alone, and at most one."""
+        if len(nuisance) > _MOST_NUISANCES:
+            return np.ones(len(nuisance))
+        slopes = [self._posterior(point, nuisance + step, output, sd)[1] for step in _STEP * np.eye(len(nuisance))]
+        curvature = (
+            self._posterior(point, nuisance, output, sd)[1] - np.diag(np.reshape(slopes, (len(nuisance),) * 2))
+        ) / _STEP
+        return 1.0 / np.maximum(np.nan_to_num(curvature, posinf=1.0), 1.0)
+
+    def best_nuisance(self, point: Array, output: Array, sd: Array) -> Array:
+        def loss(nuisance: Array) -> tuple[float, Array]:
+            value, slope = self._posterior(point, nuisance, output, sd)
+            if not (np.isfinite(value) and np.isfinite(slope).all()):
+                return 1e4, np.zeros(len(nuisance))
+            # The same minimum, but far from it the line search is not thrown by values of 1e12.
+            return float(np.arcsinh(-value / 1e3)), -slope / np.hypot(1e3, value)
+
+        start = self._space.nuisance.start
+        if not len(start):
+            return start
+        output = self._usable(point, output)
+        return minimize(loss, start, jac=True, method="L-BFGS-B", options={"gtol": 1e-6, "ftol": 1e-9, "maxfun": 300}).x
+
+    def _check(self) -> None:
+        """Refuse, before any run, a likelihood that can guide none."""
+        space = self._space
+        point, nuisance, ones = space.point.start, space.nuisance.start, np.ones(space.snapshot.signature.size)
+        if space.form.marginal:
+            if not np.isfinite(self._posterior(point, nuisance, ones, 0.0 * ones)[0]):
+                raise ValueError(_NOT_FINITE)
+            return
+        wobble = np.random.default_rng(0).uniform(0.1, 0.9, len(ones))
+        probes = [sign * scale * wobble for scale in np.logspace(-6, 6, 13) for sign in (1, -1)]
+        results = [self._pull(point, nuisance, probe) for probe in (*probes, *self._data_as_outputs())]
+        slopes = [slope for slope, value in results if np.isfinite(value)]
+        if slopes and not np.any(slopes):
+            raise ValueError(
+                "The likelihood is flat in the simulator's output wherever it is above zero, so it cannot guide the "
+                "runs. Use smooth noise, such as pm.Normal, or a steep smooth penalty in place of a hard limit."
+            )
+
+    def _data_as_outputs(self) -> list[Array]:
+        signature = self._space.snapshot.signature
+        observed = [entry for entry in self._space.form.likelihood if entry.kind == "observed"]
+        data = [np.asarray(constant_value(entry.data), float).ravel() for entry in observed]
+        with np.errstate(all="ignore"):
+            return [np.log(z) if signature.transform else z for z in data if z.size == signature.size]
+
+    def _usable(self, point: Array, output: Array) -> Array:
+        """`output`, or a likely substitute if the likelihood has no slope there, as at a negative Poisson mean."""
+        if self._space.form.marginal:
+            return output
+        positive = np.maximum(np.abs(output), 1e-3 * np.abs(output).mean() + 1e-12)
+        for candidate in (output, positive, -positive, np.clip(output, 1e-3, 1 - 1e-3), *self._data_as_outputs()):
+            slope, value = self._pull(point, self._space.nuisance.start, candidate)
+            if np.isfinite(value) and np.isfinite(slope).all() and (value or slope.any()):
+                return candidate
+        return output
+
+    def _marginal_graphs(self, terms: list[Term]) -> Any:
+        """Prepare the whitened system, and return the log likelihood with `_sd` added to the noise."""
+        space, rows = self._space, pt.tensor(dtype="float64", shape=(None, *self._sd.type.shape))
+        data, moved, density = [], [], 0.0
+        for term in terms:
+            mean, scale = space.graph([term.mean, term.scale])
+            offset, scale = substitute([mean, scale], {space.output: pt.zeros(self._sd.type.shape)})
+            data.append(term.whiten((term.data - offset)[None], scale)[0])
+            moved.append(term.whiten(vectorize_graph(mean, {space.output: rows}) - offset, scale))
+            if space.snapshot.signature.pointwise:
+                extra = (substitute([mean], {space.output: self._sd})[0] - offset) ** 2
+                if term.multivariate:
+                    extra = pt.broadcast_to(extra, term.data.shape).reshape((-1, term.data.shape[-1])).mean(axis=0)
+                scale = scale + pt.diag(extra) if term.multivariate else pt.sqrt(scale**2 + extra)
+            density -= 0.5 * (term.whiten((term.data - mean)[None], scale) ** 2).sum() + term.log_scale(scale)
+        whitened = pt.concatenate(moved, axis=1)
+        self._data = Evaluator(self._inputs[:2], [pt.concatenate(data)])
+        self._whiten = Evaluator([*self._inputs[:2], rows], [whitened])
+        self._bend = Evaluator([*self._inputs[:2], rows], [_gradient(0.5 * (whitened**2).sum(), rows)])
+        means = [space.graph([term.mean])[0] for term in terms]
+        held = {vector: vector.type() for vector in self._inputs[:2]}
+        scales = [substitute(space.graph([term.scale]), dict(held))[0] for term in terms]
+        misses = [
+            t.whiten((t.data - mean)[None], scale)[0] for t, mean, scale in zip(terms, means, scales, strict=True)
+        ]
+        in_mean = not set(held).isdisjoint(ancestors(means))
+        self._misses = Evaluator([*self._inputs, *held.values()], [pt.concatenate(misses)]) if in_mean else None
+        return density
+
+    def _gaussian(self, point: Array, nuisance: Array, output: Array) -> tuple[Array, Whiten, Array, Any]:
+        # The rows' norms in AᵀΣ⁻¹A, from a few probes: its diagonal if it is diagonal, and more otherwise.
+        probes = np.random.default_rng(0).choice([-1.0, 1.0], (8, len(output)))
+        precision = np.sqrt((self._bend(point, nuisance, probes)[0] ** 2).mean(axis=0))
+        misses = self._misses
+        return (
+            self._data(point, nuisance)[0],
+            lambda rows: self._whiten(point, nuisance, rows)[0],
+            precision,
+            misses and (lambda other, moved: misses(moved, other, output, point, nuisance)[0]),
+        )
+
+    def _approximate(self, point: Array, nuisance: Array, output: Array) -> tuple[Array, Whiten, Array, Any]:
+        def pull(at: Array, other: Array = nuisance, moved: Array = point) -> Array:
+            return np.nan_to_num(self._pull(moved, other, at)[0], nan=0.0, posinf=0.0, neginf=0.0)
+
+        def valid(at: Array) -> bool:
+            slope, value = self._pull(point, nuisance, at)
+            return bool(np.isfinite(value) and slope.any())
+
+        # Rates and probabilities: one output past its limit would take the slope from all the others.
+        low = 0.0 if (output > 0).all() and not valid(-output) else -np.inf
+        high = 1.0 if (output < 1).all() and not valid(output + 1) else np.inf
+        root, slope = gaussian_fit(pull, output, low, high)
+        if root.ndim == 1:
+            seen = np.flatnonzero(root) if root.any() else np.arange(len(root))
+            inverse = np.divide(1.0, root, out=np.zeros(len(root)), where=root > 0)
+            best = output + inverse**2 * slope
+            return (
+                (root * best)[seen],
+                lambda rows: (rows * root)[:, seen],
+                root**2,
+                lambda other, moved: (inverse * pull(best if valid(best) else output, other, moved))[seen],
+            )
+        inverse = np.linalg.pinv(root)
+        best = output + inverse @ (slope @ inverse)
+        return (
+            root @ best,
+            lambda rows: rows @ root.T,
+            (root**2).sum(axis=0),
+            lambda other, moved: pull(best, other, moved) @ inverse,
+        )
+
+    def _integrate(self, point: Array, nuisance: Array, residuals: Callable[[Array], Array]) -> tuple[Array, Whiten]:
+        """Integrate out what the nuisance parameters add to the mean, linearised, under a normal prior.
+
+        That shifts the whitened data, and whitens them further.
+        """
+        steps = _STEP * np.eye(len(nuisance))
+        shifts = np.array([residuals(nuisance - step) - residuals(nuisance + step) for step in steps]).T / (2 * _STEP)
+        slope = np.nan_to_num(self._prior_slope(point, nuisance)[0])
+        hessian = np.array([slope - self._prior_slope(point, nuisance + step)[0] for step in steps]) / _STEP
+        values, vectors = np.linalg.eigh(np.nan_to_num(hessian + hessian.T) / 2)
+        root = vectors / np.sqrt(np.maximum(np.abs(values), 1e-8))
+        axes, sizes, _ = np.linalg.svd(shifts @ root, full_matrices=False)
+        shrink = 1.0 - 1.0 / np.hypot(1.0, sizes)
+
+        def project(rows: Array) -> Array:
+            return rows - ((rows @ axes) * shrink) @ axes.T
+
+        return shifts @ (root @ (slope @ root)), project
+
+
+def _gradient(cost: Any, variable: Any) -> Any:
+    return grad(pt.as_tensor(cost), variable, disconnected_inputs="ignore", return_disconnected="zero")

@@ -1,0 +1,1 @@
+"""The surrogate posterior over NumPy arrays: its density, modes, particles and basins."""

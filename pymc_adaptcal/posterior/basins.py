@@ -1,0 +1,182 @@
+"""The surrogate posterior as particles: its basins, which of them runs have confirmed, and the stray mass."""
+
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+from pymc_adaptcal.arrays import Array
+from pymc_adaptcal.posterior.information import Information
+from pymc_adaptcal.posterior.likelihood import Likelihood
+from pymc_adaptcal.posterior.modes import Mode
+from pymc_adaptcal.posterior.particles import Mixture, effective_size, log_sum, resample, temper
+from pymc_adaptcal.posterior.prior import Prior
+from pymc_adaptcal.posterior.region import Basin, Fence
+
+_HARMLESS = 0.05
+"""An error that moves a basin's posterior by fewer nats than this does not count against it."""
+
+
+@dataclass(frozen=True, eq=False)
+class Cloud:
+    """Weighted particles. The weights sum to the density's integral."""
+
+    points: Array
+    log_weights: Array
+
+    def draw(self, n: int, rng: np.random.Generator) -> Array:
+        return self.points[resample(self.log_weights, n, rng)]
+
+    def moments(self) -> tuple[Array, Array]:
+        weights = np.exp(self.log_weights - log_sum(self.log_weights))
+        mean = weights @ self.points
+        return mean, (self.points - mean).T * weights @ (self.points - mean)
+
+
+class Posterior:
+    """`modes[0]` is the main mode. `size` particles are drawn, and each part has its own random stream.
+
+    `earlier` is the mean and covariance of the last step's particles, which often beat Laplace's approximation.
+    """
+
+    def __init__(
+        self, prior: Prior, likelihood: Likelihood, modes: list[Mode], size: int, seed: int, earlier: Any = None
+    ) -> None:
+        self._earlier = earlier
+        self.prior, self.likelihood, self.modes, self.size, self._seed = prior, likelihood, modes, size, seed
+        emulator = likelihood.emulator
+        self.tolerance = 2.0 * emulator.signature.n_params + 0.5 * likelihood.shape[1]
+        """The largest error of the emulator at which a basin counts as confirmed."""
+        mean, relative = emulator.relative_moments(modes[0].theta[None])
+        # Where the model misses the data, an error along the residual counts for more than its size.
+        pull = likelihood.inverse(relative)[0] @ likelihood.miss(mean, modes[0].theta[None])[0] @ likelihood.loadings
+        self.weights = emulator.process.variances @ (likelihood.precision + pull.reshape(likelihood.shape) ** 2)
+
+    def error(self, theta: Array) -> Array:
+        return self.likelihood.emulator.relative_moments(theta, full=False)[1] @ self.weights
+
+    def around(self, mode: Mode, n: int, rng: np.random.Generator) -> Array:
+        """Valid points from a mode's Laplace approximation."""
+        points = mode.point + rng.standard_normal((n, len(mode.point))) @ mode.factor.T
+        return np.where(np.isfinite(self.prior.evaluate(points)[0])[:, None], points, mode.point)
+
+    @cached_property
+    def errors(self) -> Array:
+        """The emulator's typical error in each mode."""
+        rng = self._rng(0)
+        return np.array([np.median(self.error(self.prior.evaluate(self.around(m, 32, rng))[1])) for m in self.modes])
+
+    @cached_property
+    def confirmed(self) -> Array:
+        """Whether the error is small in each mode. At sites that say little of θ, it may be larger."""
+        confirmed, rng = self.errors <= self.tolerance, self._rng(4)
+        if not self.likelihood.diagonal:
+            for row in np.flatnonzero(~confirmed & (self.errors < 10.0 * self.tolerance)):
+                theta = self.prior.evaluate(self.around(self.modes[row], 48, rng))[1]
+                confirmed[row] = Information(self.likelihood, theta).remaining(rng) < _HARMLESS
+        return confirmed
+
+    @cached_property
+    def fence(self) -> Fence:
+        """Around the confirmed basins, or around the main mode while there are none."""
+        inside = self.errors[self.confirmed].max() if self.confirmed.any() else self.errors[0]
+        return Fence(self.weights, float(max(self.tolerance, 3.0 * inside)))
+
+    @cached_property
+    def whole(self) -> Cloud:
+        return self._temper(fenced=False)
+
+    @cached_property
+    def fenced(self) -> Cloud:
+        return self._temper(fenced=True)
+
+    @cached_property
+    def stray_mass(self) -> float:
+        """The share of the whole surrogate posterior that lies outside the confirmed basins."""
+        if not self.confirmed.any():
+            return 1.0
+        _, values, wall = self._survey
+        with np.errstate(divide="ignore"):
+            outside = values - self._mixture.log_density(self._survey[0]) + np.log1p(-np.exp(wall))
+        inside = self.confirmed[self.label(self.fenced.points)]
+        stray = np.logaddexp(log_sum(outside) - np.log(self.size), log_sum(self.fenced.log_weights[~inside]))
+        return float(np.exp(stray - np.logaddexp(stray, log_sum(self.fenced.log_weights[inside]))))
+
+    @cached_property
+    def reported(self) -> Cloud:
+        """The posterior that is sampled by default: the confirmed basins, or the whole if there are none."""
+        if not self.confirmed.any():
+            return self.whole
+        inside = self.confirmed[self.label(self.fenced.points)]
+        return Cloud(self.fenced.points[inside], self.fenced.log_weights[inside]) if inside.any() else self.fenced
+
+    def label(self, points: Array) -> Array:
+        """The mode that each point belongs to."""
+        return self._cores.log_terms(points).argmax(axis=0)
+
+    def basins(self, *, fenced: bool) -> list[Basin]:
+        """Each mode's share of the particles. Without the fence, what lies outside it is one more basin."""
+        cloud, rng = self.fenced if fenced else self.whole, self._rng(3)
+        labels, theta = self.label(cloud.points), self.prior.evaluate(cloud.points)[1]
+        if not fenced and self.confirmed.any():
+            labels[self.error(theta) > 2.0 * self.fence.limit] = len(self.modes)
+        basins, total = [], log_sum(cloud.log_weights)
+        for label, confirmed in enumerate([*self.confirmed, False]):
+            rows = np.flatnonzero((labels == label) & np.isfinite(cloud.log_weights))
+            if len(rows):
+                kept = rows[resample(cloud.log_weights[rows], min(self.size, 1000), rng)]
+                mass = log_sum(cloud.log_weights[rows]) - total
+                basins.append(Basin(cloud.points[kept], theta[kept], mass, bool(confirmed), label))
+        return basins
+
+    @cached_property
+    def _cores(self) -> Mixture:
+        means, factors = np.array([m.point for m in self.modes]), np.array([m.factor for m in self.modes])
+        return Mixture(means, factors, np.full(len(means), 1.0 / len(means)))
+
+    @cached_property
+    def _mixture(self) -> Mixture:
+        """The modes, their surroundings and the prior."""
+        cores, prior = self._cores, self.prior
+        shares = np.where(self.confirmed, 1.0, 0.3) if self.confirmed.any() else np.ones(len(self.modes))
+        shares /= shares.sum()
+        means, factors = [*cores.means, *cores.means, prior.center], [*cores.factors, *(3.0 * cores.factors)]
+        factors, weights = [*factors, np.diag(prior.spread)], [*(0.6 * shares), *(0.15 * shares), 0.25]
+        if self._earlier:
+            means.append(np.array(self._earlier[0]))
+            factors.append(
+                np.linalg.cholesky(np.array(self._earlier[1]) + 1e-4 * cores.factors[0] @ cores.factors[0].T)
+            )
+            weights.append(1.5)
+        return Mixture(np.array(means), np.array(factors), np.array(weights) / sum(weights))
+
+    @cached_property
+    def _survey(self) -> tuple[Array, Array, Array]:
+        points = self._mixture.draw(self.size, self._rng(1))
+        points[0] = self.modes[0].point  # So that one is valid, however little the prior allows.
+        return points, *self._log_density(points)
+
+    def _log_density(self, points: Array) -> tuple[Array, Array]:
+        """The whole surrogate posterior's log density, and what the fence adds to it."""
+        log_prior, theta = self.prior.evaluate(points)
+        values, variances = self.likelihood.log_density(theta)
+        return np.nan_to_num(log_prior + values, nan=-np.inf, neginf=-np.inf), self.fence.log_factor(variances)
+
+    def _temper(self, *, fenced: bool) -> Cloud:
+        def log_target(points: Array) -> Array:
+            values, wall = self._log_density(points)
+            return values + wall if fenced else values
+
+        points, values, wall = self._survey
+        values = values + wall if fenced else values
+        affordable = int(4e5 / self.likelihood.cost)
+        if not affordable:
+            log_weights = values - self._mixture.log_density(points) - np.log(self.size)
+            if effective_size(log_weights) > 0.12 * self.size:
+                return Cloud(points, log_weights)
+        moves = int(np.clip(affordable, 1, 2 + points.shape[1]))
+        return Cloud(*temper(log_target, self._mixture.log_density, points, values, moves, self._rng(2)))
+
+    def _rng(self, stream: int) -> np.random.Generator:
+        return np.random.default_rng([self._seed, stream])

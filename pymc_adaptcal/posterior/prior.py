@@ -1,0 +1,75 @@
+"""The prior, known through a sample: its scale, its quantiles, and the way back from θ to a point."""
+
+import numpy as np
+from scipy.spatial.distance import cdist
+from scipy.special import ndtr, ndtri
+
+from pymc_adaptcal.arrays import Array
+from pymc_adaptcal.emulator.scaling import Scale
+from pymc_adaptcal.posterior.least_squares import minimize_squares
+from pymc_adaptcal.posterior.target import Target
+
+_DRAWS = 4096
+
+
+class Prior:
+    """`points` are draws, with their `log_density` and `theta`. `spread` is the points' typical width."""
+
+    def __init__(self, target: Target, rng: np.random.Generator) -> None:
+        self.target = target
+        self.points = target.draw(_DRAWS, rng)
+        self.log_density, self.theta = target.evaluate(self.points)
+        self.scale = Scale.of_prior(self.theta)
+        low, self.center, high = np.quantile(self.points, [0.16, 0.5, 0.84], axis=0)
+        self.spread = np.where(high > low, (high - low) / 2, 1.0)
+        self._located: dict[bytes, Array] = {}
+
+    def evaluate(self, points: Array) -> tuple[Array, Array]:
+        """As the target's, but θ is always finite: an invalid point gets that of a draw."""
+        log_density, theta = self.target.evaluate(points)
+        valid = np.isfinite(theta).all(axis=1) & np.isfinite(log_density)
+        return np.where(valid, log_density, -np.inf), np.where(valid[:, None], theta, self.theta[0])
+
+    def log_density_at(self, points: Array, theta: Array) -> Array:
+        """The log prior of points that were located for `theta`, or −inf for a θ that no point reaches."""
+        log_density, reached = self.evaluate(points)
+        return np.where(np.abs(self.scale(reached) - self.scale(theta)).max(axis=1) < 1e-3, log_density, -np.inf)
+
+    def log_density_of_theta(self, points: Array) -> Array:
+        """The log prior as a density of θ, not of the unconstrained points, up to a constant."""
+        step = 1e-4 * np.diag(self.spread)
+        ahead, behind = (self.evaluate((points[:, None] + s).reshape(-1, len(step)))[1] for s in (step, -step))
+        slopes = np.linalg.svd(((ahead - behind) / self.theta.std(axis=0)).reshape(*points.shape, -1), compute_uv=False)
+        return self.evaluate(points)[0] - np.log(np.maximum(slopes, 1e-300)).sum(axis=1)
+
+    def quantiles(self, unit: Array) -> Array:
+        """The valid θ that rows of the unit cube stand for, under the prior's Gaussian copula."""
+        scores = ndtri((self.theta.argsort(axis=0).argsort(axis=0) + 0.5) / len(self.theta))
+        correlation = scores.T @ scores / len(scores)
+        values, vectors = np.linalg.eigh(np.where(np.abs(correlation) > 0.1, correlation, 0.0))
+        levels = ndtr(ndtri(unit) @ (vectors * np.sqrt(np.maximum(values, 0.0))) @ vectors.T)
+        theta = np.column_stack([np.quantile(*pair) for pair in zip(self.theta.T, levels.T, strict=True)])
+        return self.evaluate(self._invert(theta))[1]
+
+    def locate(self, theta: Array) -> Array:
+        """For each θ, the valid point that comes closest to it.
+
+        Rows go one at a time, so that rounding does not depend on which were asked for together.
+        """
+        return np.vstack([self.points[:0], *(self.locate_set(row[None]) for row in theta)])
+
+    def locate_set(self, theta: Array) -> Array:
+        """`locate`, far faster, for rows that always come together."""
+        if (key := theta.tobytes()) not in self._located:
+            self._located[key] = np.vstack([self._invert(theta[i : i + 256]) for i in range(0, len(theta), 256)])
+        return self._located[key]
+
+    def _invert(self, theta: Array) -> Array:
+        goals = self.scale(theta)
+
+        def objective(points: Array, owners: Array) -> tuple[Array, Array]:
+            log_density, reached = self.target.evaluate(points)
+            return self.scale(reached) - goals[owners], np.where(np.isfinite(log_density), 0.0, np.inf)
+
+        starts = self.points[cdist(goals, self.scale(self.theta), "sqeuclidean").argmin(axis=1)]
+        return minimize_squares(objective, starts, self.spread, tolerance=1e-16, enough=1e-16)[0]

@@ -1,0 +1,1 @@
+"""External programs as simulators: commands with their decks, and UM-Bridge servers."""

@@ -1,0 +1,103 @@
+"""One attempt's folder, and the supervised program in it. It needs a POSIX system."""
+
+import json
+import os
+import shutil
+import subprocess
+import sys
+import time
+from collections.abc import Callable
+from contextlib import suppress
+from dataclasses import dataclass
+from pathlib import Path
+from typing import IO, Any
+
+from pymc_adaptcal.execution import supervisor
+from pymc_adaptcal.execution.runner import Interrupted
+from pymc_adaptcal.spec.outcome import UnavailableError
+
+_TAIL_BYTES, _TAIL_LINES = 1500, 20
+
+
+@dataclass(frozen=True)
+class Folder:
+    """Whoever works in it holds its lock, which the system frees when they die."""
+
+    path: Path
+
+    def complete(self, prepare: Callable[[], dict[str, Any]]) -> dict[str, Any]:
+        """The program's receipt. It is launched only if an earlier launch neither has left nor will leave one.
+
+        `prepare` fills the empty folder, and returns the supervisor's orders.
+        """
+        self.path.parent.mkdir(parents=True, exist_ok=True)
+        lock_path = self.path.with_name(f".{self.path.name}.lock")
+        with lock_path.open("a+") as lock:
+            self._acquire(lock)
+            try:
+                return self._receipt() or self._launch(prepare, lock)
+            finally:
+                lock_path.unlink(missing_ok=True)
+
+    def stop(self) -> None:
+        """Ask the supervisor to end the program, on whichever machine it runs."""
+        with suppress(OSError):
+            (self.path / supervisor.STOP).touch()
+
+    def remove(self) -> None:
+        shutil.rmtree(self.path, ignore_errors=True)
+
+    def tail(self, name: str) -> str:
+        try:
+            with (self.path / name).open("rb") as file:
+                file.seek(max(0, file.seek(0, os.SEEK_END) - _TAIL_BYTES))
+                lines = file.read(_TAIL_BYTES).decode(errors="replace").strip().splitlines()
+        except OSError:
+            return ""
+        return "\n".join(lines[-_TAIL_LINES:])
+
+    def _acquire(self, lock: IO[str]) -> None:
+        import fcntl
+
+        stop = self.path / supervisor.STOP
+        stopped_earlier = stop.exists()
+        while True:
+            with suppress(BlockingIOError):
+                return fcntl.flock(lock, fcntl.LOCK_EX | fcntl.LOCK_NB)
+            try:
+                time.sleep(0.1)
+            except BaseException:
+                self.stop()
+                raise
+            if stop.exists() and not stopped_earlier:
+                raise Interrupted(f"The program in {self.path} was stopped, and its run stays pending.")
+
+    def _receipt(self) -> dict[str, Any] | None:
+        try:
+            return json.loads((self.path / supervisor.RECEIPT).read_text())
+        except (FileNotFoundError, ValueError):
+            return None
+
+    def _launch(self, prepare: Callable[[], dict[str, Any]], lock: IO[str]) -> dict[str, Any]:
+        self.remove()
+        self.path.mkdir()
+        orders = json.dumps({"folder": str(self.path), **prepare()}).encode()
+        # As its stderr, the supervisor holds the lock for as long as it lives, and can leave its last words there.
+        lock.truncate(0)
+        command = [sys.executable, "-P", supervisor.__file__]
+        process = subprocess.Popen(
+            command, stdin=subprocess.PIPE, stdout=subprocess.DEVNULL, stderr=lock, start_new_session=True
+        )
+        try:
+            process.communicate(orders)
+        finally:
+            if process.poll() != 0:
+                supervisor.kill_family(process.pid)
+                process.wait()
+        if receipt := self._receipt():
+            return receipt
+        lock.seek(0)
+        if process.returncode > 0:
+            reason = lock.read().strip().rpartition("\n")[2]
+            raise UnavailableError(f"The program could not be run in {self.path}: {reason}. The run stays pending.")
+        raise Interrupted(f"The program in {self.path} was stopped from outside, and its run stays pending.")

@@ -1,0 +1,1 @@
+"""The shared vocabulary as plain data: signatures, runs, outcomes and limits."""

@@ -1,0 +1,42 @@
+"""The sizes past which a calibration is refused, before it can run out of memory."""
+
+from pymc_adaptcal.spec.signature import Signature
+
+MAX_COMPONENTS = 40
+MIN_RUNS = 2
+MOST_RUNS = 5000
+MOST_PARAMETERS = 50
+MOST_SITES = 1000
+MOST_OUTPUTS = 1_000_000
+MOST_NUMBERS = 50_000_000
+MOST_CURVE_TERMS = 2000
+
+
+def check_size(signature: Signature, n_runs: int) -> None:
+    n_sites = len(signature.sites)
+    terms = n_sites * min(signature.run_size, MAX_COMPONENTS)
+    fewer_outputs = "Return only the outputs that are observed or wanted, or thin them."
+    whole = "Drop pointwise=True, so that one run gives all sites."
+    limits = [
+        (
+            signature.n_params,
+            MOST_PARAMETERS,
+            "parameters",
+            "Fix those that matter least, or reduce a field to a few modes.",
+        ),
+        (n_sites, MOST_SITES, "distinct sites", whole),
+        (signature.size, MOST_OUTPUTS, "outputs", fewer_outputs),
+        (terms, MOST_CURVE_TERMS, f"sites × outputs per site (counting at most {MAX_COMPONENTS})", whole),
+        (n_runs, MOST_RUNS, "runs", "Lower the budget, or add only the runs that fit the data best."),
+        (
+            max(n_runs, terms) * (signature.run_size if n_runs > terms else signature.size),
+            MOST_NUMBERS,
+            "numbers to hold",
+            fewer_outputs,
+        ),
+    ]
+    for size, most, what, remedy in limits:
+        if size > most:
+            raise ValueError(
+                f"Simulator {signature.name!r} would have {size:,} {what}; the limit is {most:,}. {remedy}"
+            )
