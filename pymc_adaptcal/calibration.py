@@ -28,6 +28,7 @@ from pymc_adaptcal.spec.checks import check_count, check_limit
 from pymc_adaptcal.spec.identity import source_digest
 from pymc_adaptcal.spec.limits import MIN_RUNS, check_size
 from pymc_adaptcal.spec.outcome import Outcome, judge
+from pymc_adaptcal.spec.reading import Expected
 from pymc_adaptcal.spec.run import ADDED, Run, Step
 from pymc_adaptcal.store.ledger import Ledger
 from pymc_adaptcal.store.owner import ASKER
@@ -162,7 +163,7 @@ class Calibration:
         output : array_like
             NaN or infinity makes a failed run. The wrong shape raises ValueError, and the run stays pending.
         """
-        outcome = judge(output, self._signature.run_shape, self._signature.transform == "log")
+        outcome = judge(output, Expected.of(self._signature))
         if outcome.misshapen:
             raise ValueError(f"{outcome.message} Nothing was recorded. If the run failed, call `fail`.")
         self._ledger.answer(run, outcome)

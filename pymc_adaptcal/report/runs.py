@@ -12,6 +12,7 @@ from pymc_adaptcal.arrays import Array
 from pymc_adaptcal.report.access import group_name, read_group
 from pymc_adaptcal.spec.identity import differences
 from pymc_adaptcal.spec.outcome import judge
+from pymc_adaptcal.spec.reading import Expected
 from pymc_adaptcal.spec.run import ADDED, History, Run, Step, new_run
 from pymc_adaptcal.spec.signature import Signature
 
@@ -84,7 +85,7 @@ def read_runs(source: Any, signature: Signature, identity: Mapping[str, Any]) ->
     for theta, site, output, status, message, seconds in zip(thetas, sites, *columns, strict=True):
         run = new_run(signature, 0, theta, site, status=str(status), message=str(message), source=ADDED)
         if status == "ok":
-            outcome = judge(output, signature.run_shape, signature.transform == "log")
+            outcome = judge(output, Expected.of(signature))
             run = replace(run, status=outcome.status, output=outcome.output, message=outcome.message)
         runs.append(replace(run, seconds=float(seconds)))
     return [run for run in runs if run.finished]

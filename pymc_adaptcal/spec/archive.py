@@ -6,7 +6,9 @@ import numpy as np
 
 from pymc_adaptcal.arrays import Array
 from pymc_adaptcal.spec.identity import identify
-from pymc_adaptcal.spec.outcome import Outcome, as_floats, judge
+from pymc_adaptcal.spec.labels import as_floats
+from pymc_adaptcal.spec.outcome import Outcome, judge
+from pymc_adaptcal.spec.reading import Expected
 from pymc_adaptcal.spec.run import ADDED, Run, new_run
 from pymc_adaptcal.spec.signature import Signature
 
@@ -51,7 +53,7 @@ def _rows(outputs: Array, count: int, shape: tuple[int, ...], hint: str = "") ->
 
 def _run(signature: Signature, theta: Array, site: Array | None, output: Array) -> Run:
     if np.isfinite(theta).all():
-        outcome = judge(output, signature.run_shape, signature.transform == "log")
+        outcome = judge(output, Expected.of(signature))
     else:
         outcome = Outcome("failed", None, "The parameters hold NaN or infinity.")
     return new_run(

@@ -1,19 +1,24 @@
 """One attempt at a run: what is asked of the simulator, and the verdict on what comes back."""
 
+import copy
 import math
 import reprlib
 import signal
 import time
 import traceback
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
 
 from pymc_adaptcal.arrays import Array
+from pymc_adaptcal.spec.reading import Expected, ShapeError, Slot, is_lone_nan, read_jacobian, read_output
+from pymc_adaptcal.spec.run import Run
 
-_LONGEST_MESSAGE = 8000
+MAX_MAGNITUDE = 1e150
+"""Beyond this, the variance of outputs overflows."""
+_MAX_MESSAGE = 8000
 
 
 class UnavailableError(RuntimeError, ValueError):
@@ -22,76 +27,113 @@ class UnavailableError(RuntimeError, ValueError):
 
 @dataclass(frozen=True, eq=False)
 class Job:
-    """All that a worker needs for one attempt. A `shape` of None accepts any output."""
+    """All that a worker needs for one attempt. With nothing `expected`, any array of finite numbers will do."""
 
     id: int
     attempt: int
     x: Any
     params: dict[str, Any]
-    shape: tuple[int, ...] | None
+    expected: Any = None
     positive: bool = False
+    simulator: str = ""
+    level: str = "fine"
+    seed: int | None = None
+
+    @classmethod
+    def of(cls, run: Run, expected: Expected, attempt: int) -> "Job":
+        # The simulator gets copies, as it may write to its arguments.
+        x, params = copy.deepcopy((run.x, run.params))
+        return cls(run.id, attempt, x, params, expected, simulator=run.simulator, level=run.level, seed=run.seed)
+
+    @property
+    def arguments(self) -> dict[str, Any]:
+        """The simulator's keyword arguments."""
+        return self.params if self.seed is None else self.params | {"seed": self.seed}
 
 
 @dataclass(frozen=True, eq=False)
 class Outcome:
-    """How an attempt ended. `misshapen` marks a failure that may be a mistake in the model instead."""
+    """How an attempt ended.
+
+    `misshapen` marks a failure that may be a mistake in the model instead. A `symptom` names a fault that is
+    a mistake only if run after run has it. `reordered` says that labels moved the output's values.
+    """
 
     status: str
     output: Array | None = None
     message: str = ""
     seconds: float = math.nan
     misshapen: bool = False
+    jacobian: Array | None = None
+    symptom: str = ""
+    reordered: bool = False
 
     def __post_init__(self) -> None:
         # Neither SQLite nor netCDF takes every Python string.
         text = self.message.encode(errors="replace").decode().replace("\0", "")
-        if len(text) > _LONGEST_MESSAGE:
-            text = f"{text[: _LONGEST_MESSAGE // 2]}\n[...]\n{text[-_LONGEST_MESSAGE // 2 :]}"
+        if len(text) > _MAX_MESSAGE:
+            text = f"{text[: _MAX_MESSAGE // 2]}\n[...]\n{text[-_MAX_MESSAGE // 2 :]}"
         object.__setattr__(self, "message", text)
 
 
-def judge(value: Any, shape: tuple[int, ...] | None, positive: bool, seconds: float = math.nan) -> Outcome:
-    """The outcome of a run that returned `value`."""
-
-    def failed(message: str, misshapen: bool = False) -> Outcome:
-        return Outcome("failed", None, message, seconds, misshapen)
-
+def judge(value: Any, expected: Expected | None = None, seconds: float = math.nan) -> Outcome:
+    """The outcome of a run that returned `value`, from `fn`, `parse`, `tell` or `add_runs`."""
+    expected, derivatives = expected or Expected(), None
+    paired = expected.parameters is not None and isinstance(value, tuple | list) and len(value) == 2
+    if paired:
+        value, derivatives = value
+    if is_lone_nan(value):
+        return Outcome("failed", None, "The output holds NaN or infinity in 1 of its 1 values.", seconds)
     try:
-        output = as_floats(value)
-    except (TypeError, ValueError):
-        return failed(f"The output is not an array of real numbers: {reprlib.repr(value)}.", misshapen=True)
-    finite = np.isfinite(output)
-    if shape is not None and output.size == 1 == math.prod(shape):
-        output = output.reshape(shape)
-    # A lone NaN is a common way to report failure, whatever the shape.
-    if shape is not None and output.shape != shape and (output.size != 1 or finite.all()):
-        return failed(f"The output has shape {output.shape}, but must have shape {shape}.", misshapen=True)
-    if not finite.all():
-        return failed(f"The output holds NaN or infinity in {(~finite).sum()} of its {finite.size} values.")
-    if positive and (output <= 0).any():
-        return failed(f'The output must be positive for transform="log", but holds {output.min():g}.')
-    return Outcome("ok", output, "", seconds)
+        if expected.parameters is not None and not paired:
+            message = (
+                f"With jacobian=True a run gives (output, jacobian) or (output, None), not {reprlib.repr(value)}."
+            )
+            raise ShapeError(message, short=value is None)
+        output, reordered = read_output(value, expected)
+        if fault := fault_in(output, expected):
+            return replace(fault, seconds=seconds)
+        jacobian = read_jacobian(derivatives, expected)
+    except ShapeError as error:
+        return Outcome("failed", None, str(error), seconds, misshapen=True, symptom=str(error) * error.short)
+    return Outcome("ok", output, "", seconds, jacobian=jacobian, reordered=reordered)
 
 
-def as_floats(value: Any) -> Array:
-    """A fresh array of floats, with NaN for masked values. Raises where NumPy would guess."""
-    if value is None or isinstance(value, str | bytes) or np.iscomplexobj(value):
-        raise TypeError(f"Expected real numbers, not {reprlib.repr(value)}.")
-    if np.ma.isMaskedArray(value):
-        value = np.ma.filled(value.astype(float), np.nan)
-    return np.asarray(value, float).copy()
+def fault_in(output: Array, expected: Expected) -> Outcome | None:
+    """The failure that the values of an output in the run's shape make, if they make one."""
+    missing = np.isnan(output)
+    if expected.partial and missing.all():
+        return Outcome("failed", None, "The output has no values: all are missing.")
+    for key, values in expected.split(output).items():
+        what = "The output" if key is None else f"The output {key!r}"
+        if (bad := np.isinf(values) if expected.partial else ~np.isfinite(values)).any():
+            hint = " If runs may leave values out, give partial=True." * (0 < int(missing.sum()) < missing.size)
+            message = f"{what} holds NaN or infinity in {bad.sum()} of its {bad.size} values."
+            return Outcome("failed", None, message + hint * (not expected.partial))
+        if expected.slots[key].positive:
+            if (values <= 0).any():
+                message = f'{what} must be positive for transform="log", but holds {np.nanmin(values):g}.'
+                return Outcome("failed", None, message)
+        elif (np.abs(values) > MAX_MAGNITUDE).any():
+            message = (
+                f"{what} reaches {np.nanmax(np.abs(values)):.3g}, which is too large to emulate. Unless the solver "
+                'has diverged, give it in larger units, or use transform="log".'
+            )
+            return Outcome("failed", None, message, symptom="too large")
+    return None
 
 
 def call(fn: Callable[..., Any], job: Job) -> Outcome:
     """Call a Python simulator. Whatever goes wrong inside it makes a failed outcome."""
     start = time.perf_counter()
     try:
-        value = fn(**job.params) if job.x is None else fn(job.x, **job.params)
+        value = fn(**job.arguments) if job.x is None else fn(job.x, **job.arguments)
     except (Exception, SystemExit) as error:
         if isinstance(error, UnavailableError) or _raised_by_termination(error):
             raise
         return Outcome("failed", None, explain(error), time.perf_counter() - start)
-    return judge(value, job.shape, job.positive, time.perf_counter() - start)
+    expected = Expected({None: Slot(job.expected, job.positive)}) if isinstance(job.expected, tuple) else job.expected
+    return judge(value, expected, time.perf_counter() - start)
 
 
 def timed_out(timeout: float) -> Outcome:

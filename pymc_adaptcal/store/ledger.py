@@ -19,6 +19,7 @@ from pymc_adaptcal.arrays import Array
 from pymc_adaptcal.errors import StoreError
 from pymc_adaptcal.spec.identity import differences, identify, release
 from pymc_adaptcal.spec.outcome import Outcome, judge
+from pymc_adaptcal.spec.reading import Expected
 from pymc_adaptcal.spec.run import History, Run, Step, new_run
 from pymc_adaptcal.spec.signature import Signature
 from pymc_adaptcal.store.database import LOCK, Database
@@ -42,6 +43,8 @@ class Ledger:
         code: str | None = None,
     ) -> None:
         self.signature, self.identity, self._code = signature, identify(signature, deck), code
+        self.signatures, self.expected = {signature.name: signature}, {signature.name: Expected.of(signature)}
+        self.former_paths: tuple[Path, ...] = ()
         self._database = Database(path)
         self.path = self._database.path
         self._finished: dict[int, Run] = {}
@@ -261,7 +264,7 @@ class Ledger:
             output = np.frombuffer(row["output"], "<f8").reshape(signature.run_shape)
             outcome = replace(outcome, output=output)
             if signature.transform == "log" and (output <= 0).any():  # Saved under another transform.
-                outcome = judge(output, signature.run_shape, positive=True)
+                outcome = judge(output, Expected.of(signature))
         return new_run(
             signature,
             row["id"],

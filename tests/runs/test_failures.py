@@ -10,6 +10,7 @@ import pytest
 
 import pymc_adaptcal as ac
 from pymc_adaptcal.spec.outcome import judge
+from pymc_adaptcal.spec.reading import Expected, Slot
 from tests.runs.toy import Counted, X, asked, assert_right, calibration, carry_out, decay, model
 
 QUIET = {"progressbar": False}
@@ -45,8 +46,8 @@ def test_each_fault_is_recorded_with_its_inputs_and_reason():
 
 
 def test_a_logarithm_needs_positive_outputs():
-    assert judge([1.0, 2.0], (2,), positive=True).status == "ok"
-    assert "must be positive" in judge([1.0, 0.0], (2,), positive=True).message
+    assert judge([1.0, 2.0], Expected({None: Slot((2,), positive=True)})).status == "ok"
+    assert "must be positive" in judge([1.0, 0.0], Expected({None: Slot((2,), positive=True)})).message
 
 
 def test_a_wrong_shape_stops_the_loop_at_the_first_run():

@@ -1,0 +1,97 @@
+"""A signature as JSON, so that stores and results describe themselves."""
+
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+
+from pymc_adaptcal.spec.labels import label
+from pymc_adaptcal.spec.signature import Level, Members, Part, Signature
+
+
+def describe(signature: Signature) -> dict[str, Any]:
+    """All of a signature, ready for `json.dumps`. Of `x` it keeps numbers, text, arrays and containers of them."""
+    s, members, coarse = signature, signature.members, signature.coarse
+    return {
+        "name": s.name,
+        # Pairs, because the order matters and tools that rewrite JSON may sort keys.
+        "parameters": [[name, _shape(shape)] for name, shape in s.parameters.items()],
+        **_part(Part(s.shape, s.transform, s.dims)),
+        "x": _encode(s.x),
+        "pointwise": bool(s.pointwise),
+        "version": s.version,
+        "coords": {dim: [_encode(label(v)) for v in labels] for dim, labels in s.coords.items() if labels is not None},
+        "members": members
+        and {
+            "count": int(members.count),
+            "varying": list(members.varying),
+            "known": [[name, _encode(np.asarray(values))] for name, values in members.known.items()],
+        },
+        "outputs": [[key, _part(part)] for key, part in s.outputs.items()] if s.outputs else None,
+        "partial": bool(s.partial),
+        "cost": _encode(s.cost),
+        "coarse": coarse and {"cost": _encode(coarse.cost), "version": coarse.version},
+        "jacobian": bool(s.jacobian),
+        "stochastic": _encode(s.stochastic),
+    }
+
+
+def restore(description: Mapping[str, Any]) -> Signature:
+    """The inverse of `describe`. What it could not keep of `x` is None."""
+
+    def part(of: Mapping[str, Any]) -> Part:
+        return Part(tuple(of["shape"]), of["transform"], None if of["dims"] is None else tuple(of["dims"]))
+
+    d, whole, members = description, part(description), description["members"]
+    return Signature(
+        parameters={name: tuple(shape) for name, shape in d["parameters"]},
+        shape=whole.shape,
+        transform=whole.transform,
+        dims=whole.dims,
+        x=_decode(d["x"]),
+        coords={dim: tuple(map(_decode, labels)) for dim, labels in d["coords"].items()},
+        members=members
+        and Members(members["count"], tuple(members["varying"]), {k: _decode(v) for k, v in members["known"]}),
+        outputs=d["outputs"] and {key: part(of) for key, of in d["outputs"]},
+        coarse=d["coarse"] and Level(**d["coarse"]),
+        **{key: d[key] for key in ("name", "pointwise", "version", "partial", "cost", "jacobian", "stochastic")},
+    )
+
+
+def _shape(shape: tuple[int, ...]) -> list[int]:
+    return [int(n) for n in shape]
+
+
+def _part(part: Part) -> dict[str, Any]:
+    dims = None if part.dims is None else list(part.dims)
+    return {"shape": _shape(part.shape), "transform": part.transform, "dims": dims}
+
+
+def _encode(value: Any) -> Any:
+    if isinstance(value, np.ndarray | np.datetime64 | np.timedelta64) and value.dtype.kind in "biufUMmO":
+        flat = np.ravel(value).astype(np.int64) if value.dtype.kind in "Mm" else np.ravel(value)
+        items = flat.tolist() if value.dtype.kind != "O" and value.dtype != np.longdouble else list(map(_encode, flat))
+        return {"dtype": value.dtype.str, "shape": list(value.shape), "values": items}
+    if isinstance(value, np.floating | np.integer | np.bool_):
+        return float(value) if isinstance(value, np.floating) else value.item()
+    if isinstance(value, list):
+        return [_encode(item) for item in value]
+    if isinstance(value, tuple):
+        return {"tuple": [_encode(item) for item in value]}
+    if isinstance(value, dict):
+        return {"dict": [[_encode(key), _encode(item)] for key, item in value.items()]}
+    return value if isinstance(value, str | int | float) else None
+
+
+def _decode(value: Any) -> Any:
+    if isinstance(value, list):
+        return [_decode(item) for item in value]
+    if not isinstance(value, dict):
+        return value
+    if "tuple" in value:
+        return tuple(_decode(value["tuple"]))
+    if "dict" in value:
+        return dict(_decode(value["dict"]))
+    items, dtype = value["values"], np.dtype(value["dtype"])
+    array = np.fromiter(map(_decode, items), object) if dtype.kind == "O" else np.array(items, dtype)
+    return array.reshape(value["shape"])[()]
