@@ -1,14 +1,14 @@
 """How the runs of one loop are carried out: the user's options, checked."""
 
-import math
-from collections.abc import Callable
+import os
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 from typing import Any
 
 from pymc_adaptcal.execution.dispatch import Dispatcher
-from pymc_adaptcal.execution.remote import Remote
+from pymc_adaptcal.execution.remote import Remote, check_executor, is_dask
 from pymc_adaptcal.execution.runner import InProcess, Program, Refusal, Runner, Setting
-from pymc_adaptcal.execution.workers import Isolated, Workers, pickled, thread_limits
+from pymc_adaptcal.execution.workers import Pool, Workers, pickled, thread_limits
 from pymc_adaptcal.spec.checks import check_count, check_limit
 from pymc_adaptcal.store.ledger import Ledger
 
@@ -32,8 +32,7 @@ class Execution:
             raise TypeError(f"asynchronous must be True or False, not {self.asynchronous!r}.")
         if self.executor is None:
             return
-        if isinstance(self.executor, type) or not hasattr(self.executor, "submit"):
-            raise TypeError(f"executor must be a concurrent.futures.Executor or a Dask client, not {self.executor!r}.")
+        check_executor(self.executor)
         if self.workers != 1:
             raise ValueError("Give workers or executor, not both: the executor has its own workers.")
         if self.batch_size is None:
@@ -43,34 +42,45 @@ class Execution:
     def batch(self) -> int:
         return int(self.batch_size or self.workers)
 
-    def dispatcher(
-        self, simulator: Callable[..., Any] | None, ledger: Ledger, budget: int, needed: bool = True
-    ) -> Dispatcher:
-        """Starts nothing yet. Unless runs are `needed`, the simulator may be missing or out of reach."""
-        try:
-            runner = self._runner(simulator, ledger)
-        except (ValueError, TypeError) as error:
-            if needed:
-                raise
-            runner = Refusal(error)
-        if self.executor is not None:
-            return Dispatcher(ledger, Remote(self.executor, runner), self.batch, self.retries, budget)
-        return Dispatcher(ledger, runner, 0 if self._inline else self.workers, self.retries, budget)
+    def dispatcher(self, functions: Any, ledger: Ledger, budget: float, needed: bool = True) -> Dispatcher:
+        """For the simulators `functions[name][level]`, which share the workers. It starts nothing yet.
+
+        Unless runs are `needed`, a simulator may be missing or out of reach.
+        """
+        if not isinstance(functions, Mapping):
+            functions = {ledger.signature.name: {"fine": functions}}
+        local, env = self.executor is None, thread_limits(self.workers)
+        timeout = None if self.timeout is None else float(self.timeout)
+        setting = Setting(ledger.path, ledger.token, timeout, env, local, tuple(getattr(ledger, "former_paths", ())))
+        pool = Pool(env, lasting=is_dask(self.executor))
+        runners: dict[tuple[str, str], Runner] = {}
+        for name, levels in functions.items():
+            for level, fn in levels.items():
+                try:
+                    runner = self._runner(name, fn, setting, pool)
+                    runners[name, level] = runner if local else Remote(self.executor, runner, pool)
+                except (ValueError, TypeError) as error:
+                    if needed:
+                        raise
+                    runners[name, level] = Refusal(error)
+        threads = self.batch if not local else 0 if self._inline else self.workers
+        # Local workers and programs are in sessions of their own, which Windows does not have.
+        exposed = not local or (threads > 0 and os.name == "nt")
+        return Dispatcher(ledger, runners, threads, self.retries, budget, exposed)
 
     @property
     def _inline(self) -> bool:
-        return self.workers == 1 and self.timeout is None
+        """Whether a function is called in the process that takes its run.
 
-    def _runner(self, simulator: Callable[..., Any] | None, ledger: Ledger) -> Runner:
-        if simulator is None:
-            raise ValueError("The Simulator has fn=None, so its runs must come from `ask` and `tell`, or `add_runs`.")
-        timeout = None if self.timeout is None else float(self.timeout)
-        local, env = self.executor is None, thread_limits(self.workers)
-        setting = Setting(ledger.path, ledger.token, timeout, env, local)
-        if isinstance(simulator, Program) and (runner := simulator.runner(setting)):
-            return runner
-        if self._inline:
-            return InProcess(simulator)
-        if local:
-            return Workers(pickled(simulator), timeout, env)
-        return Isolated(pickled(simulator), timeout or math.inf)
+        Never on Dask, which kills a worker that holds the GIL for long, and lets none start processes.
+        """
+        return self.workers == 1 and self.timeout is None and not is_dask(self.executor)
+
+    def _runner(self, name: str, fn: Callable[..., Any] | None, setting: Setting, pool: Pool) -> Runner:
+        if fn is None:
+            raise ValueError(
+                f"The Simulator {name!r} has fn=None, so its runs must come from `ask` and `tell`, or `add_runs`."
+            )
+        if isinstance(fn, Program):
+            return fn.runner(setting)
+        return InProcess(fn) if self._inline else Workers(pickled(fn), setting.timeout, pool)

@@ -2,6 +2,7 @@
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable
+from concurrent.futures import Future
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
@@ -9,16 +10,36 @@ from typing import Any
 from pymc_adaptcal.spec.outcome import Job, Outcome, call
 from pymc_adaptcal.spec.signature import Signature
 
+POLL = 0.1
+"""Seconds that a wait lasts at a time. On Windows, Ctrl-C does not end a wait for a lock."""
+OUTSIDE_SIGNALS = frozenset({"SIGHUP", "SIGINT", "SIGKILL", "SIGTERM"})
+"""The signals that schedulers and people send. A program's own faults raise others."""
+
 
 class Interrupted(RuntimeError):
-    """The attempt was stopped from outside, so its run stays pending."""
+    """The attempt was stopped from outside, which says nothing about its parameters.
+
+    If only the simulator's own process was killed, it may have earned that, by its use of memory say. Then
+    `verdict` is the outcome to record if it happens every time.
+    """
+
+    def __init__(self, message: str = "The run was stopped.", verdict: Outcome | None = None) -> None:
+        super().__init__(message)
+        self.verdict = verdict
+
+
+class Detached(Exception):
+    """The attempt cannot be stopped. Its outcome will come in `future`."""
+
+    def __init__(self, future: Future[Outcome]) -> None:
+        self.future = future
 
 
 class Runner:
     """Carries out attempts, from several threads at once.
 
-    The simulator's faults come back as outcomes. An exception means that the fault lies elsewhere: the
-    loop stops, and the run stays pending.
+    The simulator's faults come back as outcomes. An exception means that the fault lies elsewhere. After
+    `Interrupted` the attempt is launched again; any other stops the loop, and the run stays pending.
     """
 
     def __call__(self, job: Job) -> Outcome:
@@ -26,6 +47,10 @@ class Runner:
 
     def interrupt(self, job: Job) -> None:
         """Try to stop an attempt that another thread waits for. Repeated until that thread returns."""
+
+    def reread(self, job: Job) -> Outcome | None:
+        """The outcome of an attempt that has ended, read anew from what it left, if it left anything."""
+        return None
 
     def tidy(self, job: Job, outcome: Outcome) -> None:
         """Remove what an attempt left behind, now that its outcome is saved."""
@@ -56,13 +81,17 @@ class Refusal(Runner):
 
 @dataclass(frozen=True)
 class Setting:
-    """Where and how a loop makes its runs. `token` tells its store from any other at that path."""
+    """Where and how a loop makes its runs. `token` tells its store from any other at that path.
+
+    `former_stores` are the other paths that the store has had.
+    """
 
     store: Path | None
     token: str
     timeout: float | None
     env: dict[str, str]
     local: bool
+    former_stores: tuple[Path, ...] = ()
 
 
 class Program(ABC):
@@ -73,7 +102,7 @@ class Program(ABC):
         """Make one run."""
 
     @abstractmethod
-    def bound(self, signature: Signature) -> "Program":
+    def bound(self, signature: Signature, level: str = "fine") -> "Program":
         """A copy that is checked against the simulator's inputs, and no longer changes."""
 
     @abstractmethod
@@ -81,5 +110,5 @@ class Program(ABC):
         """Of what makes another version if it changes, and of what only calls for a warning."""
 
     @abstractmethod
-    def runner(self, setting: Setting) -> Runner | None:
-        """Check that it can run. Returns its own runner, or None to be called like a function."""
+    def runner(self, setting: Setting) -> Runner:
+        """Check that it can run, and return what runs it."""

@@ -12,38 +12,68 @@ import sys
 import threading
 import time
 from contextlib import suppress
+from typing import TYPE_CHECKING
+
+if TYPE_CHECKING:
+    import psutil
 
 RECEIPT = ".exit.json"
 STOP = ".stop"
 STDOUT = "stdout.txt"
 STDERR = "stderr.txt"
+GRACE = 5.0
+"""Seconds between SIGTERM and SIGKILL, in which a program can end its remote jobs and return its licence."""
 
 
-def kill_family(leader: int) -> None:
-    """Kill a session's leader, the other members and all their descendants, except for the caller."""
+def end_family(leader: "psutil.Process") -> None:
+    """End a session's leader, the other members and all their descendants, except for the caller.
+
+    The leader must be alive or have only just died, since its id may pass to another session in time.
+    """
     import psutil
 
-    def is_member(pid: int) -> bool:
-        try:
-            return pid == leader or os.getsid(pid) == leader
-        except (OSError, AttributeError):  # The process is gone, or the system has no sessions.
-            return False
-
-    killed = {os.getpid()}
-    while True:  # A process may start another before it dies.
-        family = set()
-        for pid in filter(is_member, psutil.pids()):
-            with suppress(psutil.Error):
-                process = psutil.Process(pid)
-                family |= {process, *process.children(recursive=True)}
-        family = {process for process in family if process.pid not in killed}
-        if not family:
-            return
+    def send(number: int, family: set[psutil.Process]) -> None:
         # The leader goes first, or it could report what its dying children left as the run's result.
-        for process in sorted(family, key=lambda process: process.pid != leader):
-            killed.add(process.pid)
+        for process in sorted(family, key=lambda process: process != leader):
             with suppress(psutil.Error):
-                process.kill()
+                process.send_signal(number)  # It refuses an id that has passed to another process.
+
+    family, deadline, pause = _family(leader, {leader}), time.monotonic() + GRACE, 0.005
+    send(signal.SIGTERM, family)
+    while family and time.monotonic() < deadline:
+        time.sleep(pause := min(2 * pause, 0.2))
+        family = _family(leader, family)
+    killed: set[psutil.Process] = set()
+    while family:  # A process may start another before it dies.
+        send(getattr(signal, "SIGKILL", signal.SIGTERM), family)
+        killed |= family
+        family = _family(leader, family) - killed
+
+
+def _family(leader: "psutil.Process", known: "set[psutil.Process]") -> "set[psutil.Process]":
+    """Those that live of the leader's session, of the `known`, and of their descendants, except for the caller."""
+    import psutil
+
+    roots, found, alive = list(known), set(), set()
+    if hasattr(os, "getsid") and (leader.is_running() or not psutil.pid_exists(leader.pid)):
+        for pid in psutil.pids():
+            with suppress(OSError, psutil.Error):
+                roots += [psutil.Process(pid)] if os.getsid(pid) == leader.pid else []
+    for root in roots:
+        with suppress(psutil.Error):
+            if root not in found and root.is_running():
+                found |= {root, *root.children(recursive=True)}
+    for process in found:
+        with suppress(psutil.Error):
+            if process.pid != os.getpid() and process.status() != psutil.STATUS_ZOMBIE:
+                alive.add(process)
+    return alive
+
+
+def end_own_family() -> None:
+    import psutil
+
+    end_family(psutil.Process())
 
 
 def supervise(
@@ -68,14 +98,15 @@ def supervise(
     threading.Thread(target=await_program, daemon=True).start()
     while not ended.wait(0.1):
         if terminated or os.path.exists(os.path.join(folder, STOP)) or parent not in (None, os.getppid()):
-            kill_family(os.getpid())
+            end_own_family()
             return None
         if timeout is not None and time.monotonic() - start > timeout:
-            kill_family(os.getpid())
+            end_own_family()
             return {"code": None, "seconds": timeout}
     seconds = time.monotonic() - start
     with suppress(OSError):  # What it left in the background could change the output under `parse`.
-        os.killpg(program.pid, signal.SIGKILL)
+        os.killpg(program.pid, 0)
+        end_own_family()
     if program.returncode in (-signal.SIGTERM, 128 + signal.SIGTERM):
         time.sleep(0.5)  # A scheduler signals all of a job's processes, and this one may be next.
     untouched = []

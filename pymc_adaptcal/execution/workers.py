@@ -1,22 +1,27 @@
-"""Local worker processes, on loky. Each has a pool of its own, so a crash or a timeout costs one run."""
+"""Local worker processes, on loky. Each has an executor of its own, so a crash or a timeout costs one run."""
 
 import functools
+import math
 import multiprocessing
 import os
 import re
+import signal
 import sys
 import threading
 import time
-from concurrent.futures import BrokenExecutor
-from contextlib import closing
+import uuid
+from collections.abc import Iterator
+from concurrent.futures import BrokenExecutor, wait
+from contextlib import contextmanager, suppress
 from dataclasses import dataclass
 from typing import Any
 
 import cloudpickle
 import loky
+import psutil
 
-from pymc_adaptcal.execution.runner import Interrupted, Runner
-from pymc_adaptcal.execution.supervisor import kill_family
+from pymc_adaptcal.execution.runner import OUTSIDE_SIGNALS, POLL, Interrupted, Runner
+from pymc_adaptcal.execution.supervisor import end_family, end_own_family
 from pymc_adaptcal.spec.outcome import Job, Outcome, call, timed_out
 
 _THREAD_VARIABLES = (
@@ -28,7 +33,9 @@ _THREAD_VARIABLES = (
     "NUMBA_NUM_THREADS",
     "NUMEXPR_NUM_THREADS",
 )
+_IDLE_SECONDS = 600  # After which a process ends on a cluster, in case its loop has died.
 _STARTING = threading.Lock()
+_HOSTED: dict[str, "Pool"] = {}
 
 
 def thread_limits(workers: int) -> dict[str, str]:
@@ -54,132 +61,174 @@ def pickled(fn: Any) -> bytes:
         ) from error
 
 
-class Workers(Runner):
-    """Calls a pickled simulator in worker processes, which start as they are needed."""
+class Pool:
+    """The worker processes of one loop, which start as they are needed and serve all its simulators.
 
-    def __init__(self, payload: bytes, timeout: float | None, env: dict[str, str]) -> None:
-        self._payload, self._timeout, self._env = payload, timeout, env
+    Sent to an executor's worker, it becomes a pool of that worker's children. If it is `lasting`, they stay there
+    between runs, until `dismiss`; otherwise each makes one run.
+    """
+
+    def __init__(self, env: dict[str, str], lasting: bool = False, idle_seconds: float | None = None) -> None:
+        self.name, self.closing = uuid.uuid4().hex, threading.Event()
+        self._env, self._lasting, self._idle_seconds = env, lasting, idle_seconds
         self._idle: list[_Worker] = []
-        self._busy: dict[int, _Worker] = {}
 
-    def __call__(self, job: Job) -> Outcome:
+    def __reduce__(self) -> tuple[Any, ...]:
+        return (_hosted, (self.name,)) if self._lasting else (Pool, ({}, False, 0))
+
+    @contextmanager
+    def worker(self) -> Iterator["_Worker"]:
         try:
             worker = self._idle.pop()
         except IndexError:
-            worker = _Worker(self._env)
-        self._busy[job.id] = worker
+            worker = _Worker(self._env, self._idle_seconds or None, self.closing)
         try:
-            return worker.attempt(self._payload, job, self._timeout)
+            yield worker
         finally:
-            del self._busy[job.id]
             self._idle.append(worker)
-
-    def interrupt(self, job: Job) -> None:
-        if worker := self._busy.get(job.id):
-            worker.interrupt()
+            if self.closing.is_set() or self._idle_seconds == 0:
+                self.close()
 
     def close(self) -> None:
-        while self._idle:
-            self._idle.pop().close()
+        """End the idle processes. Each busy one is ended by the thread that waits for it."""
+        self.closing.set()
+        with suppress(IndexError):
+            while True:
+                self._idle.pop().close()
+
+
+def _hosted(name: str) -> Pool:
+    return _HOSTED.setdefault(name, Pool({}, idle_seconds=_IDLE_SECONDS))
+
+
+def dismiss(name: str) -> None:
+    """On an executor's worker, end what a loop has running there, and refuse what it has still queued."""
+    threading.Thread(target=_hosted(name).close).start()
 
 
 @dataclass
-class Isolated(Runner):
-    """Gives each attempt a process of its own. This is how a timeout is kept on an executor's worker."""
+class Workers(Runner):
+    """Calls a pickled simulator in the processes of a pool."""
 
     payload: bytes
-    timeout: float
+    timeout: float | None
+    pool: Pool
 
     def __call__(self, job: Job) -> Outcome:
-        with closing(Workers(self.payload, self.timeout, {})) as workers:
-            return workers(job)
+        with self.pool.worker() as worker:
+            return worker.attempt(self.payload, job, self.timeout)
+
+    def interrupt(self, job: Job) -> None:
+        self.pool.closing.set()
+
+    def close(self) -> None:
+        self.pool.close()
+
+
+class _Overdue(Exception):
+    pass
 
 
 class _Worker:
     """One process at a time: the next attempt replaces one that has died."""
 
-    def __init__(self, env: dict[str, str]) -> None:
-        self._env = env
-        self._pool: Any = None
-        self._pid: int | None = None
-        self._interrupted = False
+    def __init__(self, env: dict[str, str], idle_seconds: float | None, closing: threading.Event) -> None:
+        self._options, self._closing = {"env": env, "timeout": idle_seconds}, closing
+        self._executor: Any = None
+        self._process: psutil.Process | None = None
 
     def attempt(self, payload: bytes, job: Job, timeout: float | None) -> Outcome:
         self._prepare(payload)
         start = time.perf_counter()
         try:
-            return self._submit(_call, payload, job).result(timeout)
-        except TimeoutError:
+            return self._run(_call, payload, job, timeout=timeout or math.inf)
+        except _Overdue:
             self.close()
             return timed_out(timeout or 0)
-        except BrokenExecutor as error:
+        except (BrokenExecutor, SystemExit) as error:  # The latter from the simulator's own handler of SIGTERM.
+            seconds, (cause, outside) = time.perf_counter() - start, _cause_of_death(error)
+            self.close(just_died=True)
+            outcome = Outcome("failed", None, f"The worker process crashed: {cause}", seconds)
+            if outside:
+                raise Interrupted(f"Its process was killed: {cause}.", outcome) from error
+            return outcome
+        except Interrupted:
             self.close()
-            if self._interrupted:
-                raise Interrupted from error
-            return crashed(error, time.perf_counter() - start)
+            raise
 
-    def interrupt(self) -> None:
-        self._interrupted = True
-        if pid := self._pid:
-            kill_family(pid)
-
-    def close(self) -> None:
-        # The family goes first: once the worker is dead, its children can no longer be traced to it.
-        if pid := self._pid:
-            kill_family(pid)
-        if self._pool:
-            self._pool.shutdown(kill_workers=True)
-        self._pool = self._pid = None
+    def close(self, just_died: bool = False) -> None:
+        # The family goes first: once the worker is dead, its children may no longer be traced to it.
+        if self._process and (just_died or self._process.is_running()):
+            end_family(self._process)
+        if self._executor:
+            self._executor.shutdown(kill_workers=True)
+        self._executor = self._process = None
 
     def _prepare(self, payload: bytes) -> None:
         """Start the process and import what the simulator needs, before the run's clock starts."""
-        while not self._interrupted:
-            fresh = self._pool is None
-            if fresh:
-                self._pool = loky.ProcessPoolExecutor(1, initializer=_set_up, initargs=(os.getpid(),), env=self._env)
-            try:
-                self._pid = self._submit(os.getpid).result()
-                self._submit(_preload, payload).result()
-                self._pid = self._submit(os.getpid).result()  # loky replaces a process that has grown much.
-                return
-            except Exception as error:
-                self.close()
-                if fresh and not self._interrupted:
-                    raise RuntimeError(f"A worker process could not load the simulator: {error!r}") from error
-        raise Interrupted
+        if fresh := self._executor is None:
+            # Dask's workers are daemons, which may start no process lest it be orphaned. Ours see to that.
+            multiprocessing.current_process().daemon = False
+            self._executor = loky.ProcessPoolExecutor(1, initializer=_set_up, initargs=(os.getpid(),), **self._options)
+        try:
+            self._find_process()
+            self._run(_preload, payload)
+            self._find_process()  # loky replaces a process that has grown much.
+        except Exception as error:
+            self.close()
+            if isinstance(error, Interrupted):
+                raise
+            if not fresh:
+                return self._prepare(payload)
+            if isinstance(error, BrokenExecutor) and _cause_of_death(error)[1]:
+                raise Interrupted("Its process was killed as it started.") from error
+            raise RuntimeError(f"A worker process could not load the simulator: {error!r}") from error
 
-    def _submit(self, *task: Any) -> Any:
-        # Dask's workers are daemons, which may start no process lest it be orphaned. Ours see to that.
-        with _STARTING:
-            process = multiprocessing.current_process()
-            daemon, process.daemon = process.daemon, False
-            try:
-                return self._pool.submit(*task)
-            finally:
-                process.daemon = daemon
+    def _find_process(self) -> None:
+        with suppress(psutil.NoSuchProcess):  # The next task will tell how it died.
+            self._process = psutil.Process(self._run(os.getpid))
+
+    def _run(self, *task: Any, timeout: float = math.inf) -> Any:
+        if self._closing.is_set():
+            raise Interrupted
+        with _STARTING:  # loky changes the process's state while it starts a child.
+            future = self._executor.submit(*task)
+        deadline = time.monotonic() + timeout
+        while wait([future], max(0, min(POLL, deadline - time.monotonic()))).not_done:
+            if self._closing.is_set():
+                raise Interrupted
+            if time.monotonic() >= deadline:
+                raise _Overdue
+        return future.result()
 
 
-def crashed(error: BaseException, seconds: float) -> Outcome:
-    code = re.search(r"exit codes of the workers are \{(.+?)\}", str(error))
-    detail = code[1] if code else f"{type(error).__name__}: {error}"
-    return Outcome("failed", None, f"The worker process crashed: {detail}", seconds)
+def _cause_of_death(error: BaseException) -> tuple[str, bool]:
+    """How a worker died, and whether that may have come from outside. On Windows loky does not say."""
+    if code := re.search(r"exit codes of the workers are \{((\w+).+?)\}", str(error)):
+        return code[1], code[2] in OUTSIDE_SIGNALS
+    return f"{type(error).__name__}: {error}", type(error).__name__ in ("TerminatedWorkerError", "SystemExit")
 
 
 def _set_up(driver: int) -> None:
-    """In a session of its own the worker misses Ctrl-C, and whatever it starts can be found and ended."""
+    """The worker misses Ctrl-C and ends with its driver. In a session of its own, all that it starts can be found."""
 
     def follow_driver() -> None:
-        while os.getppid() == driver:
-            time.sleep(0.2)
-        kill_family(os.getpid())
+        if os.name == "nt":  # An orphan keeps its parent's id there.
+            with suppress(psutil.Error):
+                psutil.Process(driver).wait()
+        while os.name != "nt" and os.getppid() == driver:
+            time.sleep(0.02)
+        end_own_family()
         os._exit(1)
 
     if hasattr(os, "setsid"):
         os.setsid()
-        threading.Thread(target=follow_driver, daemon=True).start()
+    else:
+        signal.signal(signal.SIGINT, signal.SIG_IGN)
+    threading.Thread(target=follow_driver, daemon=True).start()
 
 
-_load = functools.lru_cache(1)(cloudpickle.loads)
+_load = functools.cache(cloudpickle.loads)
 
 
 def _preload(payload: bytes) -> None:

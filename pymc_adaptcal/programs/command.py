@@ -5,27 +5,25 @@ import inspect
 import os
 import shlex
 import shutil
-import signal
 import tempfile
 import threading
 import uuid
 from collections.abc import Callable, Mapping, Sequence
 from contextlib import closing, suppress
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
-from pymc_adaptcal.arrays import Array
 from pymc_adaptcal.errors import SimulatorError
 from pymc_adaptcal.execution.runner import Program, Runner, Setting
-from pymc_adaptcal.execution.supervisor import STDERR, STDOUT
 from pymc_adaptcal.programs.deck import Deck
-from pymc_adaptcal.programs.folder import Folder
-from pymc_adaptcal.programs.template import PLACEHOLDER, UnfitValueError, fill, mark_used
-from pymc_adaptcal.spec.identity import digest, plain, source_digest
-from pymc_adaptcal.spec.outcome import Job, Outcome, UnavailableError, call, timed_out
+from pymc_adaptcal.programs.launcher import Launcher, values_of
+from pymc_adaptcal.programs.template import PLACEHOLDER, mark_used
+from pymc_adaptcal.spec.identity import digest, source_digest
+from pymc_adaptcal.spec.outcome import Job, Outcome, UnavailableError, call
+from pymc_adaptcal.spec.reading import Expected
 from pymc_adaptcal.spec.run import new_run
 from pymc_adaptcal.spec.signature import Signature
 
@@ -37,7 +35,7 @@ class Command(Program):
     """An external program, to give to `Simulator` as `fn`. Each run gets a fresh folder with a copy of the deck.
 
     `{{ k }}`, `{{ b[0] }}` and `{{ x }}` are filled in at full precision, in `args`, `env` and the deck's text
-    files. `{{ k:12.5e }}` gives a format.
+    files, and so are the names in `each` and a stochastic simulator's `{{ seed }}`. `{{ k:12.5e }}` gives a format.
 
     Parameters
     ----------
@@ -45,7 +43,8 @@ class Command(Program):
         The program and its arguments. No shell is involved. A string is split at spaces outside quotes.
     parse : callable
         `parse(directory)` reads the output from the run's folder, a `pathlib.Path` that also holds `stdout.txt`
-        and `stderr.txt`. If it has an argument `x`, or needs a second one, it gets the run's `x` too.
+        and `stderr.txt`. If it has an argument `x`, or needs a second one, it gets the run's `x` too. It returns what
+        a Python simulator would: an array, a mapping of named outputs, or `(output, jacobian)`.
     deck : path, optional
         A folder of input files, or one file.
     env : mapping, optional
@@ -84,44 +83,74 @@ class Command(Program):
             raise ValueError(f"The deck {self.deck} does not exist.")
         self._x_goes = _how_x_is_passed(parse)
         self._files: Deck | None = None
+        self._expected: Expected | None = None
 
     def __repr__(self) -> str:
         return f"Command({self.args!r}, deck={self.deck and str(self.deck)!r})"
 
-    def __call__(self, x: Any = None, /, **params: Any) -> Array:
-        """Make one run, to try the coupling. Raises `SimulatorError` if it fails."""
-        params = {name: np.asarray(value, float) for name, value in params.items()}
-        signature = Signature("", {name: value.shape for name, value in params.items()}, (), x)
-        command, job = self if self._files else self.bound(signature), Job(0, 1, x, params, None)
+    def __call__(self, x: Any = None, /, **params: Any) -> Any:
+        """Make one run, to try the coupling. Raises `SimulatorError` if it fails.
+
+        Returns
+        -------
+        What `parse` returned, with a single output as an array.
+        """
+        seed = params.pop("seed") if isinstance(params.get("seed"), int | np.integer) else None
+        command, returned = copy.copy(self), []
+        if self._files is None:
+            params = {name: np.asarray(value, float) for name, value in params.items()}
+            signature = Signature("", {name: value.shape for name, value in params.items()}, (), x)
+            command._check(signature, [Job(0, 1, x, params, seed=seed)], "fine")
+        job = Job(0, 1, x, params, command._expected, seed=seed)
+
+        def parse(*args: Any, **keywords: Any) -> Any:
+            returned.append(value := self.parse(*args, **keywords))
+            return value if command._expected else _numbers_in(value)
+
+        command.parse = parse
         with closing(command.runner(Setting(None, uuid.uuid4().hex, None, {}, local=True))) as runner:
             runner.tidy(job, outcome := runner(job))
         if outcome.output is None:
             raise SimulatorError(outcome.message)
-        return outcome.output
+        expected = command._expected
+        several = (expected.named or expected.parameters is not None) if expected else _is_several(returned[0])
+        return returned[0] if several else outcome.output
 
-    def bound(self, signature: Signature) -> "Command":
-        if signature.x is not None and "x" in signature.parameters:
+    def bound(self, signature: Signature, level: str = "fine") -> "Command":
+        # Uncertain parameters are never whole, whereas a known input may be so in every call.
+        theta, seed = np.full(signature.n_params, 0.5), 1 if signature.stochastic else None
+        runs = [new_run(signature, 0, theta, site) for site in signature.sites]
+        command = copy.copy(self)
+        command._expected = Expected.of(signature)
+        command._check(signature, [Job(0, 1, run.x, run.params, seed=seed) for run in runs], level)
+        return command
+
+    def _check(self, signature: Signature, examples: Sequence[Job], level: str) -> None:
+        """Read the deck, and raise unless its placeholders can be filled and tell one run from another."""
+        if signature.x is not None and "x" in examples[0].params:
             raise ValueError("A parameter is named x, so {{ x }} would be ambiguous. Rename it.")
         if signature.x is None and self._x_goes and not _accepts(self.parse, 0):
             raise TypeError("parse asks for x, but the simulator has none.")
-        command = copy.copy(self)
-        command._files = files = Deck(self.deck)
-        example = new_run(signature, 0, np.ones(signature.n_params), signature.sites[0])
-        values = _values(example.x, example.params)
-        used = {name: np.zeros(np.shape(value), bool) for name, value in values.items()}
+        self._files = Deck(self.deck)
         texts = [("args", word) for word in self.args] + [("env", value) for value in self.env.values()]
-        for where, text in [*texts, *files.templates()]:
-            mark_used(text, values, used, where)
-        seen = np.concatenate([used[name].ravel() for name in signature.parameters])
+        texts += self._files.templates()
+        fields = {match[0]: where for where, text in texts for match in PLACEHOLDER.finditer(text)}
+        used = {name: np.zeros(np.shape(value), bool) for name, value in values_of(examples[0]).items()}
+        for field, where in fields.items():
+            for job in examples if field.rstrip("} ").endswith("d") else examples[:1]:
+                mark_used(field, values_of(job), used, where)
+        seen = np.concatenate([np.empty(0, bool), *(used[name].ravel() for name in signature.parameters)])
         missing = [label for label, found in zip(signature.labels, seen, strict=True) if not found]
-        if signature.pointwise and not used["x"].any() and not self._x_goes:
-            missing.append("x")
-        if missing:
+        if level == "coarse" and seen.any():  # A simpler model may lack some of the physics.
+            missing = []
+        known = signature.members.known if signature.members and level == "fine" else {}
+        needed = [name for name, values in known.items() if (values != values[0]).any()]
+        needed += ["x"] * (signature.pointwise and not self._x_goes) + ["seed"] * (examples[0].seed is not None)
+        if missing := missing + [name for name in needed if not used[name].any()]:
             raise ValueError(
                 f"The program would never see {', '.join(missing)}: no placeholder such as {{{{ {missing[0]} }}}} "
                 "appears in args, env or the deck's text files."
             )
-        return command
 
     def digests(self) -> tuple[str | None, str]:
         # The program's folder differs from one machine to the next.
@@ -137,14 +166,15 @@ class Command(Program):
             if self.deck and path and path.resolve().is_relative_to(self.deck.resolve()):
                 raise ValueError(f"The {what} {path} lies inside the deck, which every run would then change.")
         keep = self.keep or ("all" if setting.store else "failed")
-        return _Launcher(self, [self._executable(setting.local), *self.args[1:]], root, keep, setting)
+        args = [self._executable(setting.local), *self.args[1:]]
+        return Launcher(args, self.env, self._deck, self.read, root, self.workdir is None, keep, setting)
 
     def read(self, directory: Path, job: Job) -> Outcome:
         """What `parse` makes of a folder."""
         x = {"x": copy.deepcopy(job.x)} if self._x_goes and job.x is not None else {}
         args, keywords = ((directory, *x.values()), {}) if self._x_goes == "second" else ((directory,), x)
         with _PARSING:
-            return call(lambda: self.parse(*args, **keywords), replace(job, x=None, params={}))
+            return call(lambda: self.parse(*args, **keywords), replace(job, x=None, params={}, seed=None))
 
     @property
     def _deck(self) -> Deck:
@@ -167,112 +197,23 @@ class Command(Program):
         return os.path.join(os.curdir, os.path.normpath(name)) if in_deck else str(path)
 
 
-@dataclass(frozen=True)
-class _Launcher(Runner):
-    """Keeps no state, so it can be sent to another machine, and a later driver finds the same folders."""
-
-    command: Command
-    args: list[str]
-    root: Path
-    keep: str
-    setting: Setting
-
-    def __call__(self, job: Job) -> Outcome:
-        folder, values, setting = self._folder(job), _values(job.x, job.params), self.setting
-
-        def prepare() -> dict[str, Any]:
-            env = {name: fill(value, values) for name, value in self.command.env.items()}
-            return {
-                "args": args,
-                "env": {**os.environ, **setting.env, "PWD": str(folder.path), **env},
-                "timeout": setting.timeout,
-                "parent": None if setting.store else os.getpid(),  # With a store, a later driver collects the run.
-                "inputs": self.command._deck.copy(folder.path, values),
-            }
-
-        try:
-            args = [word for arg in self.args for word in _filled(arg, values)]
-            receipt = folder.complete(prepare)
-        except UnfitValueError as error:
-            folder.remove()
-            return Outcome("failed", None, f"The program was not started: {error}")
-        except OSError as error:
-            raise UnavailableError(
-                f"The folder {folder.path} cannot be used: {error}. The run stays pending."
-            ) from error
-        outcome = replace(self._judge(folder, job, receipt), seconds=receipt["seconds"])
-        if outcome.status == "ok":
-            return outcome
-        report = [outcome.message, f"Command: {shlex.join(args)}", f"Folder: {folder.path}"]
-        report += [f"End of {name}:\n{text}" for name in (STDOUT, STDERR) if (text := folder.tail(name))]
-        return replace(outcome, message="\n".join(report))
-
-    def interrupt(self, job: Job) -> None:
-        self._folder(job).stop()
-
-    def tidy(self, job: Job, outcome: Outcome) -> None:
-        if self.keep == "none" or (self.keep == "failed" and outcome.status == "ok"):
-            self._folder(job).remove()
-
-    def close(self) -> None:
-        if self.command.workdir is None:
-            with suppress(OSError):
-                self.root.rmdir()
-
-    def _folder(self, job: Job) -> Folder:
-        # The tag keeps apart the runs of calibrations that share a workdir.
-        tag = digest([self.setting.token, plain(job.params), plain(job.x)])[:8]
-        return Folder(self.root / f"run-{job.id:04d}-{tag}{f'-try{job.attempt}' * (job.attempt > 1)}")
-
-    def _judge(self, folder: Folder, job: Job, receipt: dict[str, Any]) -> Outcome:
-        if (code := receipt["code"]) is None:
-            return timed_out(receipt["seconds"])
-        if code < 0:
-            name = {number.value: number.name for number in signal.Signals}.get(-code, "unnamed")
-            return Outcome("failed", None, f"The program was killed by signal {-code} ({name}).")
-        if code > 0:
-            return Outcome("failed", None, f"The program ended with exit code {code}.")
-        outcome = self.command.read(folder.path, job)
-        if outcome.status == "ok" and self._is_stale(folder, job, outcome, receipt["untouched"]):
-            outcome = Outcome("failed", None, "parse read only files that came with the deck, not this run's output.")
-        if outcome.status == "ok":
-            return outcome
-        return replace(
-            outcome, message=f"The program ended with exit code 0, but gave no output to use. {outcome.message}"
-        )
-
-    def _is_stale(self, folder: Folder, job: Job, outcome: Outcome, untouched: list[str]) -> bool:
-        """Whether the files that the program left alone give the same output: an old one lay in the deck."""
-        if not self.command._deck.has_plain_files:
-            return False
-
-        def reproduced(names: list[str]) -> bool:
-            with tempfile.TemporaryDirectory(prefix="adaptcal-") as view:
-                for name in names:
-                    Path(view, name).parent.mkdir(parents=True, exist_ok=True)
-                    Path(view, name).symlink_to(folder.path / name)
-                again = self.command.read(Path(view), job).output
-            return again is not None and outcome.output is not None and np.array_equal(again, outcome.output)
-
-        return reproduced(untouched) and not reproduced([])
+def _is_several(value: Any) -> bool:
+    """Whether it looks like named outputs, or like an output and its Jacobian, where no model says."""
+    if isinstance(value, Mapping):
+        return True
+    if not isinstance(value, tuple) or len(value) != 2:
+        return False
+    return value[1] is None or isinstance(value[1], Mapping) or np.ndim(value[1]) > np.ndim(value[0])
 
 
-def _values(x: Any, params: Mapping[str, Any]) -> dict[str, Any]:
-    if x is not None:
-        try:
-            np.shape(x)
-        except ValueError:  # A ragged x can only be for `parse`.
-            x = object()
-    return dict(params) if x is None else {**params, "x": x}
-
-
-def _filled(arg: str, values: Mapping[str, Any]) -> list[str]:
-    """An argument that is only a placeholder for numbers becomes one argument for each."""
-    text = fill(arg, values)
-    with suppress(ValueError):
-        if PLACEHOLDER.fullmatch(arg) and np.array(text.split(), float).size:
-            return text.split()
-    return [text]
+def _numbers_in(value: Any) -> Any:
+    """The output's values as one array, so that they can be judged without a model."""
+    if not _is_several(value):
+        return value
+    if isinstance(value, tuple):
+        return _numbers_in(value[0])
+    arrays = [np.ravel(item) for item in value.values()]
+    return np.concatenate([array for array in arrays if array.dtype.kind in "biuf"])
 
 
 def _words(args: Any) -> list[str]:

@@ -6,7 +6,8 @@ import os
 import shutil
 import stat
 import time
-from collections.abc import Iterator, Mapping
+from collections.abc import Collection, Iterator, Mapping
+from contextlib import suppress
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
@@ -53,9 +54,28 @@ class Deck:
             if file.codec:
                 yield file.name, (self._root / file.name).read_bytes().decode(*file.codec)
 
+    def inherited(self, folder: Path, untouched: Collection[str]) -> dict[str, int]:
+        """How many bytes of each file in a run's folder still are the deck's: all, or those before what it appended.
+
+        Files with placeholders are left out.
+        """
+        sizes = {}
+        for file in self._files:
+            with suppress(OSError):
+                path = folder / file.name
+                size, original = path.stat().st_size, (self._root / file.name).stat().st_size
+                if file.codec is None and file.name in untouched:
+                    sizes[file.name] = size
+                elif file.codec is None and size > original:
+                    with path.open("rb") as grown:
+                        if hashlib.sha256(grown.read(original)).hexdigest() == file.checksum:
+                            sizes[file.name] = original
+        return {name: size for name, size in sizes.items() if size}
+
     @property
-    def has_plain_files(self) -> bool:
-        return any(file.codec is None for file in self._files)
+    def filled(self) -> set[str]:
+        """The names of the files with placeholders."""
+        return {file.name for file in self._files if file.codec}
 
     def copy(self, folder: Path, values: Mapping[str, Any]) -> dict[str, int]:
         """Write the filled deck into `folder`. Returns each file's time, which changes if the run writes to it."""

@@ -12,6 +12,8 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import IO, Any
 
+import psutil
+
 from pymc_adaptcal.execution import supervisor
 from pymc_adaptcal.execution.runner import Interrupted
 from pymc_adaptcal.spec.outcome import UnavailableError
@@ -35,9 +37,20 @@ class Folder:
         with lock_path.open("a+") as lock:
             self._acquire(lock)
             try:
-                return self._receipt() or self._launch(prepare, lock)
+                return self.receipt() or self._launch(prepare, lock)
             finally:
                 lock_path.unlink(missing_ok=True)
+
+    def receipt(self) -> dict[str, Any] | None:
+        """How the program ended, if it has."""
+        try:
+            return json.loads((self.path / supervisor.RECEIPT).read_text())
+        except (FileNotFoundError, ValueError):
+            return None
+
+    def discard_receipt(self) -> None:
+        """Have the next `complete` launch the program again."""
+        (self.path / supervisor.RECEIPT).unlink(missing_ok=True)
 
     def stop(self) -> None:
         """Ask the supervisor to end the program, on whichever machine it runs."""
@@ -62,21 +75,21 @@ class Folder:
         stop = self.path / supervisor.STOP
         stopped_earlier = stop.exists()
         while True:
-            with suppress(BlockingIOError):
-                return fcntl.flock(lock, fcntl.LOCK_EX | fcntl.LOCK_NB)
+            try:
+                with suppress(BlockingIOError):
+                    return fcntl.flock(lock, fcntl.LOCK_EX | fcntl.LOCK_NB)
+            except OSError as error:
+                raise UnavailableError(
+                    f"The file system of {self.path.parent} gives no locks ({error}), which keep a run from being "
+                    "launched twice. Give the Command a `workdir` on one that does."
+                ) from error
             try:
                 time.sleep(0.1)
             except BaseException:
                 self.stop()
                 raise
             if stop.exists() and not stopped_earlier:
-                raise Interrupted(f"The program in {self.path} was stopped, and its run stays pending.")
-
-    def _receipt(self) -> dict[str, Any] | None:
-        try:
-            return json.loads((self.path / supervisor.RECEIPT).read_text())
-        except (FileNotFoundError, ValueError):
-            return None
+                raise Interrupted(f"The program in {self.path} was stopped.")
 
     def _launch(self, prepare: Callable[[], dict[str, Any]], lock: IO[str]) -> dict[str, Any]:
         self.remove()
@@ -88,16 +101,17 @@ class Folder:
         process = subprocess.Popen(
             command, stdin=subprocess.PIPE, stdout=subprocess.DEVNULL, stderr=lock, start_new_session=True
         )
+        leader = psutil.Process(process.pid)
         try:
             process.communicate(orders)
         finally:
-            if process.poll() != 0:
-                supervisor.kill_family(process.pid)
-                process.wait()
-        if receipt := self._receipt():
+            process.terminate()  # If it still runs, it ends the program in good order.
+            if process.wait() != 0:
+                supervisor.end_family(leader)
+        if receipt := self.receipt():
             return receipt
         lock.seek(0)
         if process.returncode > 0:
             reason = lock.read().strip().rpartition("\n")[2]
             raise UnavailableError(f"The program could not be run in {self.path}: {reason}. The run stays pending.")
-        raise Interrupted(f"The program in {self.path} was stopped from outside, and its run stays pending.")
+        raise Interrupted(f"The program in {self.path} was stopped from outside.")

@@ -6,8 +6,8 @@ from typing import Any
 
 import numpy as np
 
-# Braces around no name, such as the table {{1, 2}}, belong to the program.
-PLACEHOLDER = re.compile(r'\{\{ *"\{\{" *\}\}|\{\{(?!\{)(?=[^{}\r\n]*?\b[^\W\d])([^{}\r\n]*)\}\}')
+# Braces around no name, such as the table {{1, 2}}, belong to the program. The letters of 1.d0 or 2f are no name.
+PLACEHOLDER = re.compile(r'\{\{ *"\{\{" *\}\}|\{\{(?!\{)(?=[^{}\r\n]*?(?<![\w.])[^\W\d])([^{}\r\n]*)\}\}')
 _FIELD = re.compile(r"\s*(?P<name>.+?)\s*(?:\[(?P<index>\s*\d+\s*(?:,\s*\d+\s*)*)\])?\s*(?::\s*(?P<format>\S+))?\s*")
 _FORMAT = re.compile(r"(?:[<>^])?[+-]?#?(?P<width>\d*)(?:\.\d+)?[eEfFgGds]?")
 
@@ -23,12 +23,18 @@ def fill(text: str, values: Mapping[str, Any]) -> str:
     def written(match: re.Match[str]) -> str:
         if match[1] is None:
             return "{{"
-        name, index, spec = _field(match[1], values)
-        array = np.atleast_2d(np.asarray(values[name])[index])
-        rows = array.reshape(-1, array.shape[-1]).tolist()
-        return newline.join(" ".join(_write(name, value, spec) for value in row) for row in rows)
+        return newline.join(" ".join(row) for row in _rows(match[1], values))
 
     return PLACEHOLDER.sub(written, text)
+
+
+def fill_argument(argument: str, values: Mapping[str, Any]) -> list[str]:
+    """An argument that is only a placeholder becomes one argument for each entry, whatever its text holds."""
+    if not (match := PLACEHOLDER.fullmatch(argument)) or match[1] is None:
+        return [fill(argument, values)]
+    rows = _rows(match[1], values)
+    is_text = _array(values[_field(match[1], values)[0]]).dtype.kind == "U"
+    return [entry if is_text else entry.strip() for row in rows for entry in row]
 
 
 def mark_used(text: str, values: Mapping[str, Any], used: Mapping[str, Any], where: str) -> None:
@@ -42,25 +48,50 @@ def mark_used(text: str, values: Mapping[str, Any], used: Mapping[str, Any], whe
             used[name][index] = True
 
 
+def _rows(content: str, values: Mapping[str, Any]) -> list[list[str]]:
+    try:
+        name, index, spec = _field(content, values)
+    except ValueError as error:  # It was checked on other values.
+        raise UnfitValueError(f"{{{{{content}}}}} {error}") from None
+    array = np.atleast_2d(_array(values[name])[index])
+    return [[_write(name, value, spec) for value in row] for row in array.reshape(-1, array.shape[-1]).tolist()]
+
+
+def _array(value: Any) -> np.ndarray:
+    array = np.asarray(value)
+    if array.dtype.kind in "OT" and all(isinstance(item, str) for item in array.flat):  # As pandas holds text.
+        return np.array(array.tolist(), str)
+    return array.astype(int) if array.dtype.kind == "b" else array
+
+
 def _field(content: str, values: Mapping[str, Any]) -> tuple[str, tuple[int, ...], str]:
     field = _FIELD.fullmatch(content)
     if not field or (name := field["name"]) not in values:
         raise ValueError(f'is unknown: the names are {list(values)}. For literal braces, write {{{{ "{{{{" }}}}.')
-    array, spec = np.asarray(values[name]), field["format"] or ""
+    array, spec = _array(values[name]), field["format"] or ""
     index = tuple(map(int, field["index"].split(","))) if field["index"] else ()
     if array.dtype.kind not in "iufU" or not array.size:
         raise ValueError(f"cannot be written, since {name} is not numbers or text.")
     if len(index) > array.ndim or any(i >= n for i, n in zip(index, array.shape, strict=False)):
         raise ValueError(f"is out of range: {name} has shape {array.shape}.")
+    entries = np.ravel(array[index]).tolist()
     try:
-        format(array.flat[0].item(), spec if _FORMAT.fullmatch(spec) else "invalid")
+        for value in entries if spec.endswith("d") else entries[:1]:
+            _format(value, spec if _FORMAT.fullmatch(spec) else "invalid")
     except ValueError:
-        raise ValueError("has a format that does not suit its value. Give one like 12.5e or 10.4f.") from None
+        advice = "d is for whole numbers. To round, give 5.0f" if spec.endswith("d") else "give one like 12.5e or 10.4f"
+        raise ValueError(f"has a format that does not suit its value: {advice}.") from None
     return name, index, spec
 
 
+def _format(value: Any, spec: str) -> str:
+    """Without a `spec`, the shortest text that reads back as the same float."""
+    whole = spec.endswith("d") and isinstance(value, float) and value.is_integer()
+    return format(int(value) if whole else value, spec)
+
+
 def _write(name: str, value: Any, spec: str) -> str:
-    text = format(value, spec)  # Without a format, the shortest text that reads back as the same float.
+    text = _format(value, spec)
     if (parts := _FORMAT.fullmatch(spec)) and parts["width"] and len(text) > int(parts["width"]):
         raise UnfitValueError(f"{name} = {value!r} is too wide for the format {spec}, and would shift the line.")
     if isinstance(value, float) and not np.isfinite(value):

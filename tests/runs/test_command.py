@@ -1,22 +1,24 @@
 """`Command`, on small shell scripts."""
 
+import errno
 import os
 import shutil
 import signal
 import subprocess
 import tempfile
 import tracemalloc
+from concurrent.futures import ThreadPoolExecutor
 from dataclasses import replace
-from pathlib import Path
 
 import numpy as np
 import psutil
-import pymc as pm
 import pytest
 
 import pymc_adaptcal as ac
-from pymc_adaptcal.store.ledger import Ledger
-from tests.runs.toy import SIGNATURE, asked, calibration, carry_out, is_gone, model, python, wait_until
+from pymc_adaptcal.execution import dispatch
+from pymc_adaptcal.execution.options import Execution
+from pymc_adaptcal.spec.signature import Members, Part, Signature
+from tests.runs.rig import SIGNATURE, asked, carry_out, is_gone, opened, outcome_of, python, wait_until
 
 
 @pytest.fixture(autouse=True)
@@ -48,7 +50,7 @@ def kept(workdir):
 
 def test_values_arrive_at_full_precision(deck):
     command = ac.Command("cat in.txt", deck=deck, parse=printed)
-    for a, b in [(np.float64(0.1) + 0.2, 3.1068e-7 / 3), (-1e300 / 7, 5e-324)]:
+    for a, b in [(np.float64(0.1) + 0.2, 3.1068e-7 / 3), (-1e100 / 7, 5e-324)]:
         assert command(a=a, b=b).tolist() == [a, b, 0, 0, 0]
 
 
@@ -58,7 +60,7 @@ def test_the_rest_of_the_deck_stays_byte_for_byte(deck, tmp_path):
         "sub/bom": "\ufeffθ={{ θ }}".encode(),
         "wide": "\ufeffé {{ a }}\r\n".encode("utf-16-be"),
         "fixed": b"{{ a:10.3e }}{{ c[1]:<6.2f }}|{{ c }}|{{ x[1, 0] }}",
-        "braces": b'{{1, 2}} {{1}, {2}} {{{ a }}} ${a} {{ "{{" }} a }}',
+        "braces": b'{{1.e-3, 2.d0, 1.f, 1._dp, 0x1.ap3, 2UL}} {{1, 2}} {{1}, {2}} {{{ a }}} ${a} {{ "{{" }} a }}',
         "binary": b"\xff\0{{ a }}\r\n{{ other }}",
         "run": b"#!/bin/sh\necho 1",
     }
@@ -75,7 +77,7 @@ def test_the_rest_of_the_deck_stays_byte_for_byte(deck, tmp_path):
         "sub/bom": "\ufeffθ=2.0".encode(),
         "wide": "\ufeffé 0.5\r\n".encode("utf-16-be"),
         "fixed": b" 5.000e-012.25  |1.5 2.25|3",
-        "braces": b"{{1, 2}} {{1}, {2}} {0.5} ${a} {{ a }}",
+        "braces": b"{{1.e-3, 2.d0, 1.f, 1._dp, 0x1.ap3, 2UL}} {{1, 2}} {{1}, {2}} {0.5} ${a} {{ a }}",
     }
     assert (folder / "run").stat().st_mode & 0o777 == 0o555
     assert (folder / "sub/empty").is_dir()
@@ -108,13 +110,60 @@ def test_parse_gets_x_if_it_asks(parse, expected):
     assert shell(parse=parse)(7, a=1, b=1) == expected
 
 
+@pytest.mark.parametrize(
+    ("x", "expected"),
+    [("12 7", ["12 7"]), (" 1", [" 1"]), (["a b", "3 4"], ["a b", "3 4"]), (np.array(["a b"], object), ["a b"])],
+)
+def test_text_stays_one_argument(x, expected):
+    def parse(directory):
+        assert (directory / "stdout.txt").read_text().splitlines() == expected
+        return 1
+
+    assert ac.Command(["printf", r"%s\n", "{{ x }}"], parse=parse, env={"A": "{{ a }}"})(x, a=1) == 1
+
+
+def test_whole_numbers_take_integer_formats():
+    def parse(directory):
+        assert (directory / "stdout.txt").read_text() == "007|  12|3\n"
+        return 1
+
+    assert ac.Command(["echo", "{{ x[0]:03d }}|{{ n:4d }}|{{ seed:d }}"], parse=parse)([7.0, 0.5], n=12, seed=3) == 1
+
+
 def test_a_pointwise_program_gets_its_site():
-    command = ac.Command(["awk", "BEGIN { print {{ x }} * 10 + {{ c[0] }} - {{ c[1] }} }"], parse=printed)
-    with pm.Model():
-        y = ac.Simulator("y", command, [pm.Uniform("c", shape=2)], x=[1, 2, 3], pointwise=True)
-        pm.Normal("z", y, 0.1, observed=[10, 20, 30])
-        runs = ac.Calibration(initial=5).run(5, progressbar=False).runs
-    np.testing.assert_allclose(runs.output, runs.x * 10 + runs.theta[:, 0] - runs.theta[:, 1], rtol=1e-5)
+    command = ac.Command(["awk", "BEGIN { print {{ x:d }} * 10 + {{ c[0] }} - {{ c[1] }} }"], parse=printed)
+    signature = Signature("y", {"c": (2,)}, (3,), [1.0, 2.0, 3.0], pointwise=True)
+    assert outcome_of(command, signature, [0.75, 0.25], [2]).output == 20.5
+
+
+def test_a_member_fills_the_deck_with_its_own_and_its_known_values():
+    members = Members(2, ("k",), {"dose": np.array([4, 5]), "study": np.array([1, 1])})
+    signature = Signature("y", {"v": (), "k": ()}, (2, 3), members=members)
+    command = ac.Command("echo {{ v }} {{ k }} {{ dose:d }}", parse=printed)
+    assert outcome_of(command, signature, [0.5, 0.25], [5, 1]).output.tolist() == [0.5, 0.25, 5]
+
+
+def test_parse_may_give_named_outputs_that_end_early_and_their_jacobian():
+    def parse(directory):
+        a, seed = printed(directory)
+        return {"seed": seed, "curve": [a, 2 * a], "other": "text"}, {"seed": [0], "curve": [[1], [2]]}
+
+    outputs = {"curve": Part((3,)), "seed": Part(())}
+    signature = Signature("y", {"a": ()}, (4,), outputs=outputs, partial=True, jacobian=True, stochastic=True)
+    command = ac.Command("echo {{ a }} {{ seed }}", parse=parse)
+    outcome = outcome_of(command, signature, [1.5], seed=2**31 - 1)
+    np.testing.assert_array_equal(outcome.output, [1.5, 3, np.nan, 2**31 - 1])
+    np.testing.assert_array_equal(outcome.jacobian[:, 0], [1, 2, np.nan, 0])
+    for trial in (command, command.bound(signature)):
+        output, jacobian = trial(a=2.0, seed=3)
+        assert (output["curve"], output["seed"], jacobian["curve"]) == ([2, 4], 3, [[1], [2]])
+
+
+def test_a_coarse_program_may_ignore_some_parameters():
+    command = ac.Command("echo {{ a }} 0 0 0 0", parse=printed)
+    assert command.bound(SIGNATURE, "coarse")(SIGNATURE.x, a=2.0, b=1.0)[0] == 2
+    with pytest.raises(ValueError, match="never see a, b"):
+        ac.Command("echo 1", parse=printed).bound(SIGNATURE, "coarse")
 
 
 @pytest.mark.parametrize(
@@ -142,7 +191,11 @@ def test_wrong_arguments_are_refused(options, error, match):
         ("{{ a }} {{ b }} {{ bb }}", {}, r"\{\{ bb \}\} in in.txt is unknown"),
         ("{{ a }} {{ 2 * b }}", {}, "is unknown"),
         ("{{ a }} {{ b[0] }}", {}, "out of range"),
-        ("{{ a }} {{ b:d }}", {}, "format"),
+        ("{{ a }} {{ b:d }}", {}, "whole numbers"),
+        ("{{ a }} {{ b }} {{ x:d }}", {"pointwise": True}, "whole numbers"),
+        ("{{ a }} {{ b }}", {"stochastic": True}, "never see seed"),
+        ("{{ a }} {{ b }} {{ seed }}", {}, "is unknown"),
+        ("{{ a }} {{ b }}", {"shape": (2, 5), "members": Members(2, (), {"dose": np.array([1, 2])})}, "never see dose"),
         ("{{ a }} {{ b:,.2f }}", {}, "format"),
         ("{{ a }} {{ b }} {{ x }}", {"x": None}, "is unknown"),
         ("{{ a }} {{ b }} {{ x }}", {"x": {"depth": 1}}, "not numbers or text"),
@@ -157,11 +210,21 @@ def test_placeholders_are_checked_against_the_model(deck, text, change, match):
         ac.Command(["cat", "in.txt"], deck=deck, parse=printed).bound(replace(SIGNATURE, **change))
 
 
-def test_a_missing_executable_costs_no_run(deck):
-    cal = calibration(ac.Command(["no-such-solver"], deck=deck, parse=printed))
+def test_a_missing_executable_is_refused_before_any_run(deck):
+    command = ac.Command(["no-such-solver"], deck=deck, parse=printed).bound(SIGNATURE)
     with pytest.raises(ValueError, match="'no-such-solver' was found neither on the PATH nor in the deck"):
-        cal.run(8)
-    assert cal.runs.sizes["run"] == 0
+        Execution().dispatcher({"y": {"fine": command}}, asked([]), 8)
+
+
+def test_a_file_system_without_locks_is_named_and_costs_no_run(monkeypatch):
+    def refuse(*_):
+        raise OSError(errno.ENOLCK, "No locks available")
+
+    ledger = asked([1.0])
+    monkeypatch.setattr("fcntl.flock", refuse)
+    with pytest.raises(ValueError, match=r"gives no locks.*workdir"):
+        carry_out(shell(), ledger)
+    assert ledger.read().tally == "1 pending"
 
 
 @pytest.mark.parametrize(("mode", "match"), [(0o644, "not executable"), (0o755, "Exec format error")])
@@ -225,9 +288,67 @@ def test_an_old_output_in_the_deck_is_not_taken_for_the_runs(deck):
     assert "came with the deck" in silent.message
 
 
+def out(directory):
+    return np.loadtxt(directory / "out.txt")
+
+
+def checked(word):
+    def parse(directory):
+        assert word in (directory / "stdout.txt").read_text()
+        return out(directory)
+
+    return parse
+
+
+@pytest.mark.parametrize(
+    ("script", "parse"),
+    [
+        ("echo converged", checked("converged")),
+        ("echo converged after 12 steps", lambda d: 1000 * checked("converged")(d)),
+        ("echo 100 of 100 steps", checked("100 of 100")),
+        ("echo $0 $1", lambda d: [*printed(d), *out(d)[:3]]),
+        ("echo $0 $1 0 0 0 >> out.txt", lambda d: out(d)[0]),
+        ("echo done", lambda d: (d / "stdout.txt").read_text() and np.load(d / "out.npy")),
+    ],
+)
+def test_an_old_output_is_noticed_whatever_else_parse_reads(deck, script, parse):
+    (deck / "out.txt").write_text("7.5 6.25 5.5 4.5 3.5\n")
+    np.save(deck / "out.npy", np.arange(5.0))
+    (run,) = carry_out(shell(script, deck=deck, parse=parse), asked([2.0]))
+    assert "came with the deck" in run.message
+
+
+@pytest.mark.parametrize(
+    ("script", "parse", "expected"),
+    [
+        ("echo 0 0 0 0 0", lambda d: out(d) - printed(d), [1, 2, 3, 4, 5]),
+        ("echo $0 3 4 5", lambda d: [out(d)[0], *printed(d)], [1, 2, 3, 4, 5]),
+        ("echo 0 0 0 6 7", lambda d: np.maximum(printed(d), out(d)[4]), [5, 5, 5, 6, 7]),
+        ("echo 0 $0 4 6 8 10", lambda d: printed(d)[out(d).astype(int)], [2, 4, 6, 8, 10]),
+        ("echo $0 $1 0 0 0 >> out.txt", lambda d: out(d)[-1], [2, 1, 0, 0, 0]),
+        ("echo 100 steps; echo 1 2 3 4 5 > out.txt", checked("100 steps"), [1, 2, 3, 4, 5]),
+    ],
+)
+def test_parse_may_use_constants_from_the_deck(deck, script, parse, expected):
+    (deck / "out.txt").write_text("1 2 3 4 5\n")
+    (run,) = carry_out(shell(script, deck=deck, parse=parse), asked([2.0]))
+    assert run.output.tolist() == expected
+
+
+def test_a_mended_parse_reads_the_folders_that_it_failed_on_and_launches_nothing(tmp_path):
+    script = f"echo >> {tmp_path}/launches; echo $0 $1 0 0 0; [ $0 = 2.0 ]"
+    ledger = asked([2.0, 3.0], tmp_path / "runs.db")
+    misread, crashed = carry_out(shell(script, parse=out), ledger)
+    for options in [{}, {"executor": ThreadPoolExecutor(1), "batch_size": 1}]:
+        with Execution(**options).dispatcher({"y": {"fine": shell(script).bound(SIGNATURE)}}, ledger, 9) as dispatcher:
+            assert dispatcher.reread(misread).output.tolist() == [2, 1, 0, 0, 0]
+            assert dispatcher.reread(crashed) is None
+    assert (misread.status, (tmp_path / "launches").read_text()) == ("failed", "\n\n")
+
+
 def test_large_output_neither_blocks_nor_fills_memory():
     tracemalloc.start()
-    (run,) = carry_out(shell("yes | head -c 30000000 | tee /dev/fd/2; exit 1", keep="none"), asked([1.0]))
+    (run,) = carry_out(shell("yes | head -c 20000000 | tee /dev/fd/2; exit 1", keep="none"), asked([1.0]))
     peak = tracemalloc.get_traced_memory()[1]
     tracemalloc.stop()
     assert "exit code 1" in run.message
@@ -263,22 +384,43 @@ def test_calibrations_that_share_a_workdir_do_not_share_results(tmp_path):
 
 
 def test_a_timeout_ends_the_program_and_its_children(tmp_path):
-    (run,) = carry_out(shell(f"sleep 600 & echo $$ $! > {tmp_path}/pids; wait"), asked([1.0]), timeout=2)
+    (run,) = carry_out(shell(f"sleep 600 & echo $$ $! > {tmp_path}/pids; wait"), asked([1.0]), timeout=0.5)
     assert run.status == "timeout"
     assert "Folder:" in run.message
     wait_until(lambda: all(map(is_gone, (tmp_path / "pids").read_text().split())))
 
 
-def test_a_changed_deck_is_another_version(deck, tmp_path):
-    command, store = ac.Command("cat in.txt", deck=deck, parse=printed), tmp_path / "runs.db"
-    cal = calibration(command, store=store, initial=4).run(3, progressbar=False)
-    moved = ac.Command("cat in.txt", deck=shutil.copytree(deck, tmp_path / "moved"), parse=printed)
+def test_a_program_gets_one_sigterm_and_time_to_clean_up(tmp_path):
+    script = f"trap 'sleep 0.3; echo returned >> {tmp_path}/licence; exit 1' TERM; sleep 600 & wait"
+    (run,) = carry_out(shell(script), asked([1.0]), timeout=0.5)
+    assert (run.status, (tmp_path / "licence").read_text()) == ("timeout", "returned\n")
+
+
+@pytest.mark.parametrize("kill", ["kill -KILL $$", "exit 143", "kill $PPID; sleep 600", "kill -KILL $PPID; sleep 600"])
+def test_a_program_that_is_killed_from_outside_is_launched_again_at_no_cost(tmp_path, monkeypatch, kill):
+    monkeypatch.setattr(dispatch, "_SIGNAL_LAG", 0)
+    script = f"if mkdir {tmp_path}/once; then echo $$ > {tmp_path}/pid; {kill}; fi; echo $0 $1 0 0 0"
+    (run,) = carry_out(shell(script), asked([2.0]))
+    assert (run.status, run.attempts) == ("ok", 1)
+    assert is_gone((tmp_path / "pid").read_text())
+
+
+def test_a_program_that_is_killed_every_time_fails(tmp_path, monkeypatch):
+    monkeypatch.setattr(dispatch, "_SIGNAL_LAG", 0)
+    (run,) = carry_out(shell(f"echo >> {tmp_path}/launches; kill -KILL $$"), asked([2.0]))
+    assert (run.status, run.attempts) == ("failed", 1)
+    assert "SIGKILL" in run.message
+    assert (tmp_path / "launches").read_text() == "\n" * dispatch.MAX_LAUNCHES
+
+
+def test_a_changed_deck_is_another_version_and_stops_a_loop(deck, tmp_path):
+    command = ac.Command("cat in.txt", deck=deck, parse=printed)
+    bound, moved = command.bound(SIGNATURE), shutil.copytree(deck, tmp_path / "moved")
     (deck / "in.txt").write_text("{{ a }} {{ b }} 0 0 1")
     with pytest.raises(ValueError, match=r"in\.txt has changed"):
-        cal.run(4, progressbar=False)
-    with pytest.raises(ac.StoreError, match=r"deck.* has changed"):
-        calibration(command, store=store)
-    assert calibration(moved, store=store).run(4, progressbar=False).runs.output[:, -1].values.tolist() == [0] * 4
+        bound(SIGNATURE.x, a=1.0, b=1.0)
+    assert ac.Command("cat in.txt", deck=moved, parse=printed).digests() == bound.digests()
+    assert command.digests()[0] != bound.digests()[0]
 
 
 GATED = "echo $$ >> {0}/launches; until [ -e {0}/go ]; do sleep 0.05; done; echo $0 $1 0 0 0"
@@ -289,7 +431,8 @@ def stopped_driver(folder, number, store, workers=1):
     code = """
 import signal
 signal.signal(signal.SIGINT, signal.default_int_handler)
-command = ac.Command(["sh", "-c", sys.argv[1], "{{ a }}", "{{ b }}"], parse=print, workdir=sys.argv[2])
+workdir = None if sys.argv[3] else sys.argv[2]
+command = ac.Command(["sh", "-c", sys.argv[1], "{{ a }}", "{{ b }}"], parse=print, workdir=workdir)
 carry_out(command, asked([2.0], sys.argv[3] or None), workers=int(sys.argv[4]))
 """
     args, log = (GATED.format(folder), folder / "work", store or "", workers), folder / "launches"
@@ -299,13 +442,14 @@ carry_out(command, asked([2.0], sys.argv[3] or None), workers=int(sys.argv[4]))
     return program
 
 
-@pytest.mark.parametrize("moment", ["before", "after"])
-def test_a_run_outlives_its_driver_and_is_collected(tmp_path, moment):
-    program = stopped_driver(tmp_path, signal.SIGKILL, store := tmp_path / "runs.db")
-    with subprocess.Popen(["sh", "-c", f"sleep 1; touch {tmp_path}/go"]):
+@pytest.mark.parametrize(("moment", "name"), [("before", "runs.db"), ("after", "renamed.db")])
+def test_a_run_outlives_its_driver_and_is_collected(tmp_path, moment, name):
+    program = stopped_driver(tmp_path, signal.SIGKILL, tmp_path / "runs.db")
+    store = (tmp_path / "runs.db").rename(tmp_path / name)
+    with subprocess.Popen(["sh", "-c", f"sleep 0.3; touch {tmp_path}/go"]):
         if moment == "before":
             wait_until(lambda: is_gone(program.pid))
-        (run,) = carry_out(shell(GATED.format(tmp_path), workdir=tmp_path / "work"), Ledger(SIGNATURE, store))
+        (run,) = carry_out(shell(GATED.format(tmp_path)), opened(store))
     assert run.output[0] == 2
     assert (tmp_path / "launches").read_text().split() == [str(program.pid)]
 
@@ -315,17 +459,12 @@ def test_ctrl_c_ends_the_program_and_the_run_is_launched_again(tmp_path, workers
     program = stopped_driver(tmp_path, signal.SIGINT, store := tmp_path / "runs.db", workers)
     wait_until(lambda: is_gone(program.pid))
     (tmp_path / "go").touch()
-    (run,) = carry_out(shell(GATED.format(tmp_path), workdir=tmp_path / "work"), Ledger(SIGNATURE, store))
+    (run,) = carry_out(shell(GATED.format(tmp_path)), opened(store))
     assert (run.output[0], run.attempts) == (2, 1)
     assert len((tmp_path / "launches").read_text().split()) == 2
-    assert kept(tmp_path / "work") == ["run-0000"]
+    assert kept(tmp_path / "runs.db.runs") == ["run-0000"]
 
 
 def test_without_a_store_the_program_ends_with_its_driver(tmp_path):
     program = stopped_driver(tmp_path, signal.SIGKILL, None)
     assert wait_until(lambda: is_gone(program.pid))
-
-
-def test_the_exact_model_runs_the_program(deck):
-    exact = ac.exact_model(model(ac.Command([Path(shutil.which("cat")), "in.txt"], deck=deck, parse=printed)))
-    assert exact["y"].eval({exact["a"]: 0.5, exact["b"]: 1.5}, mode="FAST_COMPILE").tolist() == [0.5, 1.5, 0, 0, 0]

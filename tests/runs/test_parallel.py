@@ -1,4 +1,4 @@
-"""Workers, executors and Dask."""
+"""Local workers and the standard executors."""
 
 import multiprocessing
 import os
@@ -7,121 +7,84 @@ import subprocess
 import threading
 import time
 from concurrent.futures import ProcessPoolExecutor, ThreadPoolExecutor
+from types import SimpleNamespace
 
 import cloudpickle
 import loky
 import numpy as np
 import psutil
 import pytest
-from distributed import Client, LocalCluster
 from threadpoolctl import threadpool_info
 
-import pymc_adaptcal as ac
-from pymc_adaptcal.execution.supervisor import kill_family
-from pymc_adaptcal.store.ledger import Ledger
-from tests.runs.toy import (
-    SIGNATURE,
-    X,
-    asked,
-    assert_right,
-    calibration,
-    carry_out,
-    decay,
-    is_gone,
-    python,
-    wait_until,
-)
-
-QUIET = {"progressbar": False}
-
-
-@pytest.fixture(scope="module")
-def client():
-    options = {"host": "127.0.0.1", "dashboard_address": None, "scheduler_kwargs": {"dashboard_address": "127.0.0.1:0"}}
-    with LocalCluster(n_workers=2, threads_per_worker=1, **options) as cluster, Client(cluster) as client:
-        yield client
-
-
-def hanging(folder):
-    """A simulator that, if a > 1, starts a child, notes both process ids as file names, and hangs."""
-
-    def fn(x, a, b):
-        if a > 1:
-            child = subprocess.Popen(["sleep", "600"], start_new_session=True)
-            (folder / f"{os.getpid()}.pid").touch()
-            (folder / f"{child.pid}.pid").touch()
-            child.wait()
-        return x
-
-    return fn
-
-
-def all_gone(folder):
-    return all(is_gone(path.stem) for path in folder.glob("*.pid"))
-
-
-def test_one_worker_and_four_give_the_same_runs():
-    def uneven(x, a, b):
-        time.sleep(0.1 * a)
-        return np.nan if b > 1.7 else a * np.exp(-b * x)
-
-    one, four = (calibration(uneven).run(14, batch_size=4, workers=n, **QUIET).runs for n in (1, 4))
-    assert one.drop_vars("seconds").identical(four.drop_vars("seconds"))
-    assert set(one.status.values) == {"ok", "failed"}
-
-
-def test_a_free_worker_gets_a_new_run_while_another_is_busy(tmp_path):
-    def fn(x, a, b):
-        try:
-            (tmp_path / "slow").mkdir()
-        except FileExistsError:
-            (tmp_path / f"{a} {b}").touch()
-        else:  # This run ends only after all the others, which a loop in batches would never make.
-            wait_until(lambda: len(list(tmp_path.iterdir())) == 10)
-        return decay(x, a, b)
-
-    assert_right(calibration(fn).run(10, workers=2, asynchronous=True, **QUIET), 10)
-
-
-def test_leaving_an_asynchronous_loop_keeps_the_runs_under_way():
-    started = []
-    with ThreadPoolExecutor(3) as executor:
-        cal = calibration(lambda x, a, b: started.append(a) or time.sleep(0.2 * a) or decay(x, a, b))
-        for _ in cal.steps(20, executor=executor, batch_size=3, asynchronous=True, **QUIET):
-            break
-    assert_right(cal, len(started))
+from pymc_adaptcal.execution import dispatch, supervisor, workers
+from pymc_adaptcal.execution.options import Execution
+from pymc_adaptcal.spec.outcome import Job
+from tests.runs.rig import X, all_gone, asked, carry_out, decay, hanging, is_gone, opened, python, wait_until
 
 
 def test_a_crash_costs_only_its_own_run():
     def fn(x, a, b):
         if a == 2:
-            os.kill(os.getpid(), signal.SIGKILL)
+            os.kill(os.getpid(), signal.SIGABRT)
         if a == 3:
             os._exit(7)
         time.sleep(0.2)
         return x
 
-    runs = carry_out(fn, asked([1, 2, 3, 4, 5]), workers=2)
-    assert [run.status for run in runs] == ["ok", "failed", "failed", "ok", "ok"]
-    assert "crashed: SIGKILL" in runs[1].message
+    runs = carry_out(fn, asked([1, 2, 3, 4]), workers=2)
+    assert [run.status for run in runs] == ["ok", "failed", "failed", "ok"]
+    assert "crashed: SIGABRT" in runs[1].message
     assert "crashed: EXIT(7)" in runs[2].message
 
 
+def test_a_lost_worker_costs_nothing_unless_its_run_kills_it_every_time(tmp_path, monkeypatch):
+    def fn(x, a, b):
+        if a == 2 or not (tmp_path / "killed").exists():
+            (tmp_path / "killed").touch()
+            os.kill(os.getpid(), signal.SIGKILL)
+        return x
+
+    monkeypatch.setattr(dispatch, "MAX_LAUNCHES", 2)
+    monkeypatch.setattr(dispatch, "_SIGNAL_LAG", 0)
+    runs = carry_out(fn, asked([1, 2]), timeout=600)
+    assert [(run.status, run.attempts) for run in runs] == [("ok", 1), ("failed", 1)]
+    assert "crashed: SIGKILL" in runs[1].message
+
+
 def test_a_timeout_ends_the_run_and_its_children_but_not_those_in_the_queue(tmp_path):
-    runs = carry_out(hanging(tmp_path), asked([2.0, 1.0], None), timeout=3)
+    runs = carry_out(hanging(tmp_path), asked([2.0, 1.0], None), timeout=1)
     assert [run.status for run in runs] == ["timeout", "ok"]
-    assert "3 s" in runs[0].message
+    assert "1 s" in runs[0].message
     assert len(list(tmp_path.glob("*.pid"))) == 2
-    wait_until(lambda: all_gone(tmp_path))
+    assert all_gone(tmp_path)
 
 
-def test_a_worker_is_killed_before_it_can_see_its_children_die(monkeypatch):
-    order, kill = [], psutil.Process.kill
-    monkeypatch.setattr(psutil.Process, "kill", lambda process: order.append(process.pid) or kill(process))
-    with subprocess.Popen(["sh", "-c", "sleep 600 & " * 20 + "wait"], start_new_session=True) as leader:
-        wait_until(lambda: len(psutil.Process(leader.pid).children()) == 20)
-        kill_family(leader.pid)
-    assert (order[0], len(order)) == (leader.pid, 21)
+def test_a_family_is_asked_to_end_and_then_killed(tmp_path, monkeypatch):
+    monkeypatch.setattr(supervisor, "GRACE", 0.5)
+    polite = f"sh -c 'trap \"touch {tmp_path}/asked; exit\" TERM; sleep 600 & wait' &"
+    with subprocess.Popen(["sh", "-c", f"{polite} trap '' TERM; sleep 600 & wait"], start_new_session=True) as shell:
+        leader = psutil.Process(shell.pid)
+        wait_until(lambda: len(leader.children(recursive=True)) == 3)
+        family = leader.children(recursive=True)
+        supervisor.end_family(leader)
+    assert (shell.returncode, (tmp_path / "asked").exists()) == (-signal.SIGKILL, True)
+    wait_until(lambda: all(is_gone(process.pid) for process in family))
+
+
+def test_an_id_that_has_passed_to_another_process_is_left_alone():
+    pool = workers.Pool({})
+    with pool.worker() as worker, subprocess.Popen(["sleep", "600"], start_new_session=True) as stranger:
+        worker.attempt(workers.pickled(lambda: 1), Job(0, 1, None, {}), None)
+        former = worker._process
+        former.kill()
+        wait_until(lambda: not former.is_running())
+        # As if the system had given the worker's id to the stranger, which started at another time.
+        worker._process = impostor = psutil.Process(stranger.pid)
+        impostor._ident = (stranger.pid, former._ident[1])
+        worker.close(just_died=True)
+        survived = stranger.poll() is None
+        stranger.kill()
+    assert survived
 
 
 def test_workers_share_the_cores(monkeypatch):
@@ -165,7 +128,7 @@ carry_out(cloudpickle.loads((folder / "fn").read_bytes()), asked([0, 1, 2, 3, 4]
         os.killpg(driver.pid, number)  # As a terminal sends Ctrl-C.
     assert driver.returncode == -number
     wait_until(lambda: all_gone(tmp_path))
-    assert Ledger(SIGNATURE, tmp_path / "runs.db").read().tally == "2 ok, 3 pending"
+    assert opened(tmp_path / "runs.db").read().tally == "2 ok, 3 pending"
 
 
 def test_a_standard_process_pool_takes_lambdas_and_stays_open():
@@ -179,41 +142,83 @@ def test_a_standard_process_pool_takes_lambdas_and_stays_open():
     assert ledger.read().tally == "1 pending"
 
 
-def test_dask_finishes_although_a_worker_is_killed(client, tmp_path):
-    def fn(x, a, b):
-        (tmp_path / f"{a} {b}").touch()
-        if len(list(tmp_path.iterdir())) >= 7:
-            try:
-                (tmp_path / "killed").mkdir()
-            except FileExistsError:
-                return decay(x, a, b)
-            os.kill(os.getpid(), signal.SIGKILL)
-        return decay(x, a, b)
-
-    assert_right(calibration(fn).run(10, executor=client, batch_size=2, asynchronous=True, **QUIET), 10)
-    assert (tmp_path / "killed").exists()
+def test_a_broken_process_pool_blames_no_run():
+    ledger = asked([1.0, 2.0])
+    pool = ProcessPoolExecutor(1, multiprocessing.get_context("spawn"))
+    with pool, pytest.raises(RuntimeError, match=r"stays pending|takes no more runs"):
+        carry_out(lambda x, a, b: os.kill(os.getpid(), signal.SIGKILL), ledger, executor=pool, batch_size=2)
+    assert ledger.read().tally == "2 pending"
 
 
-def test_dask_keeps_a_timeout(client, tmp_path):
-    runs = carry_out(hanging(tmp_path), asked([2.0, 1.0]), executor=client, batch_size=2, timeout=3)
+@pytest.mark.slow
+def test_a_process_pool_keeps_a_timeout_and_can_still_shut_down(tmp_path):
+    with ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as pool:
+        runs = carry_out(hanging(tmp_path), asked([2.0, 1.0]), executor=pool, batch_size=1, timeout=1)
     assert [run.status for run in runs] == ["timeout", "ok"]
-    wait_until(lambda: all_gone(tmp_path))
+    assert all_gone(tmp_path)
 
 
-def test_dask_makes_a_retry_anew(client, tmp_path):
+def test_an_executor_whose_jobs_are_not_futures_is_refused():
+    class Scheduler:
+        """As submitit's executors."""
+
+        def submit(self, fn, *args):
+            return SimpleNamespace(done=lambda: False, cancel=lambda: None)
+
+    with pytest.raises(TypeError, match=r"Scheduler are not futures.*dask-jobqueue"):
+        Execution(executor=Scheduler(), batch_size=2)
+    with ThreadPoolExecutor(1) as threads:
+        (run,) = carry_out(decay, asked([1.0]), executor=SimpleNamespace(submit=threads.submit), batch_size=1)
+    assert run.status == "ok"
+
+
+def interrupted(fn, ledger, executor, started, error=KeyboardInterrupt):
+    """Leave a loop by `error`, once `started` is set."""
+    execution = Execution(executor=executor, batch_size=2)
+    with pytest.raises(error), execution.dispatcher({"y": {"fine": fn}}, ledger, 9) as dispatcher:
+        dispatcher.submit(ledger.reclaim(9))
+        started.wait()
+        raise error
+
+
+@pytest.mark.parametrize("error", [KeyboardInterrupt, GeneratorExit])
+def test_a_failure_that_comes_with_ctrl_c_is_not_recorded(error):
     def fn(x, a, b):
-        if not (tmp_path / "tried").exists():
-            (tmp_path / "tried").touch()
-            raise OSError("no licence")
+        started.set()
+        raise subprocess.CalledProcessError(-signal.SIGINT, "solver")
+
+    started, ledger = threading.Event(), asked([1.0])
+    with ThreadPoolExecutor(1) as threads:
+        interrupted(fn, ledger, threads, started, error)
+    assert ledger.read().tally == "1 pending"
+
+
+@pytest.mark.parametrize("resumed", [False, True])
+def test_a_run_that_ctrl_c_cannot_stop_is_kept_and_not_made_again(resumed):
+    def fn(x, a, b):
+        calls.append(a)
+        started.set()
+        go.wait()
         return x
 
-    (run,) = carry_out(fn, asked([1.0]), executor=client, batch_size=1, retries=1)
-    assert (run.status, run.attempts) == ("ok", 2)
+    calls, started, go, ledger = [], threading.Event(), threading.Event(), asked([1.0])
+    with ThreadPoolExecutor(2) as threads:
+        interrupted(fn, ledger, threads, started)
+        assert ledger.read().tally == "1 pending"
+        threading.Timer(0.3 * resumed, go.set).start()
+        if resumed:
+            carry_out(fn, ledger)
+    assert (calls, ledger.read().tally) == ([1.0], "1 ok")
 
 
-def test_dask_runs_a_command_and_launches_it_again_if_its_job_is_ended(client, tmp_path):
-    script = f"mkdir {tmp_path}/ended && kill $PPID && sleep 600; echo $0 $1 0 0 0"
-    command = ac.Command(["sh", "-c", script, "{{ a }}", "{{ b }}"], parse=lambda d: np.loadtxt(d / "stdout.txt"))
-    runs = carry_out(command, asked([2.0, 3.0], tmp_path / "runs.db"), executor=client, batch_size=2, timeout=300)
-    assert [(run.output[0], run.attempts) for run in runs] == [(2, 1), (3, 1)]
-    assert len(list((tmp_path / "runs.db.runs").iterdir())) == 2
+def test_draining_keeps_the_run_under_way_and_leaves_the_queue_pending():
+    started, go, ledger = threading.Event(), threading.Event(), asked([1.0, 2.0, 3.0])
+    functions = {"y": {"fine": lambda x, a, b: started.set() or (go.wait() and x)}}
+    threads = ThreadPoolExecutor(1)
+    with threads, Execution(executor=threads, batch_size=1).dispatcher(functions, ledger, 9) as dispatcher:
+        dispatcher.submit(ledger.reclaim(9))
+        started.wait()
+        dispatcher.drain()
+        go.set()
+        assert (len(dispatcher), len(dispatcher.collect()), len(dispatcher)) == (1, 1, 0)
+    assert ledger.read().tally == "1 ok, 2 pending"

@@ -1,0 +1,139 @@
+"""One attempt of a `Command`: find its folder, launch the program there, and judge what it leaves."""
+
+import os
+import shlex
+import signal
+from collections.abc import Callable, Mapping
+from contextlib import suppress
+from dataclasses import dataclass, replace
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from pymc_adaptcal.execution.runner import OUTSIDE_SIGNALS, Interrupted, Runner, Setting
+from pymc_adaptcal.execution.supervisor import STDERR, STDOUT
+from pymc_adaptcal.programs.deck import Deck
+from pymc_adaptcal.programs.folder import Folder
+from pymc_adaptcal.programs.stale import is_stale
+from pymc_adaptcal.programs.template import UnfitValueError, fill, fill_argument
+from pymc_adaptcal.spec.identity import digest, plain
+from pymc_adaptcal.spec.outcome import Job, Outcome, UnavailableError, timed_out
+
+_SIGNALS = {number.value: number.name for number in signal.Signals}
+
+
+@dataclass(frozen=True)
+class Launcher(Runner):
+    """Keeps no state, so it can be sent to another machine, and a later driver finds the same folders.
+
+    The runs' folders go in `root`. It is `implied` if it follows from the store's name, and is not the user's choice.
+    """
+
+    args: list[str]
+    env: Mapping[str, str]
+    deck: Deck
+    read: Callable[[Path, Job], Outcome]
+    root: Path
+    implied: bool
+    keep: str
+    setting: Setting
+
+    def __call__(self, job: Job) -> Outcome:
+        folder, values, setting = self._folder(job), values_of(job), self.setting
+
+        def prepare() -> dict[str, Any]:
+            env = {name: fill(value, values) for name, value in self.env.items()}
+            return {
+                "args": args,
+                "env": {**os.environ, **setting.env, "PWD": str(folder.path), **env},
+                "timeout": setting.timeout,
+                "parent": None if setting.store else os.getpid(),  # With a store, a later driver collects the run.
+                "inputs": self.deck.copy(folder.path, values),
+            }
+
+        try:
+            args = [word for arg in self.args for word in fill_argument(arg, values)]
+            receipt = folder.complete(prepare)
+        except UnfitValueError as error:
+            folder.remove()
+            return Outcome("failed", None, f"The program was not started: {error}")
+        except OSError as error:
+            raise UnavailableError(
+                f"The folder {folder.path} cannot be used: {error}. The run stays pending."
+            ) from error
+        outcome = self._judge(folder, job, receipt)
+        if outcome.status == "ok":
+            return outcome
+        report = [outcome.message, f"Command: {shlex.join(args)}", f"Folder: {folder.path}"]
+        report += [f"End of {name}:\n{text}" for name in (STDOUT, STDERR) if (text := folder.tail(name))]
+        outcome, code = replace(outcome, message="\n".join(report)), receipt["code"] or 0
+        # A shell, srun or docker reports the signal that killed its child as 128 plus the number.
+        if _SIGNALS.get(-code if code < 0 else code - 128) in OUTSIDE_SIGNALS:
+            folder.discard_receipt()
+            raise Interrupted(report[0], outcome)
+        return outcome
+
+    def reread(self, job: Job) -> Outcome | None:
+        folder = self._folder(job)
+        with suppress(OSError):
+            if (receipt := folder.receipt()) and receipt["code"] == 0:
+                return self._judge(folder, job, receipt)
+        return None
+
+    def interrupt(self, job: Job) -> None:
+        self._folder(job).stop()
+
+    def tidy(self, job: Job, outcome: Outcome) -> None:
+        if self.keep == "none" or (self.keep == "failed" and outcome.status == "ok"):
+            self._folder(job).remove()
+
+    def close(self) -> None:
+        if self.implied:
+            with suppress(OSError):
+                self.root.rmdir()
+
+    def _folder(self, job: Job) -> Folder:
+        """Where the attempt was launched, if it was, also under an earlier name of the store."""
+        # The tag keeps apart the runs of calibrations that share a workdir.
+        tag = digest([self.setting.token, plain(job.params), plain(job.x)])[:8]
+        name, roots = f"run-{job.id:04d}-{tag}{f'-try{job.attempt}' * (job.attempt > 1)}", [self.root]
+        if self.implied and (store := self.setting.store):
+            for parent in dict.fromkeys(path.parent for path in (store, store.resolve(), *self.setting.former_stores)):
+                with suppress(OSError):
+                    roots += sorted(parent.glob("*.runs"))
+        return Folder(next((root / name for root in roots if os.path.isdir(root / name)), self.root / name))
+
+    def _judge(self, folder: Folder, job: Job, receipt: dict[str, Any]) -> Outcome:
+        code, seconds = receipt["code"], receipt["seconds"]
+        if code is None:
+            return timed_out(seconds)
+        if code < 0:
+            name = _SIGNALS.get(-code, "unnamed")
+            return Outcome("failed", None, f"The program was killed by signal {-code} ({name}).", seconds)
+        if code > 0:
+            return Outcome("failed", None, f"The program ended with exit code {code}.", seconds)
+        outcome = self.read(folder.path, job)
+        if outcome.output is not None:
+            inherited = self.deck.inherited(folder.path, receipt["untouched"])
+            inputs = self.deck.filled.intersection(receipt["untouched"])
+            parts = job.expected.split if job.expected else lambda output: {None: output}
+            if not is_stale(folder.path, inherited, inputs, outcome.output, lambda view: self.read(view, job), parts):
+                return replace(outcome, seconds=seconds)
+            message = (
+                "parse took values from a file that came with the deck, and that this run did not write. Remove old "
+                "outputs from the deck. If the values are meant to be constant, read them from outside the folder."
+            )
+            outcome = Outcome("failed", None, message)
+        message = f"The program ended with exit code 0, but gave no output to use. {outcome.message}"
+        return replace(outcome, message=message, seconds=seconds)
+
+
+def values_of(job: Job) -> dict[str, Any]:
+    """What the placeholders stand for."""
+    if (x := job.x) is not None:
+        try:
+            np.shape(x)
+        except ValueError:  # A ragged x can only be for `parse`.
+            x = object()
+    return dict(job.arguments) if x is None else {**job.arguments, "x": x}
