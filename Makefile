@@ -4,7 +4,7 @@ VENV ?= .venv
 BIN := $(VENV)/bin
 PYTEST := OMP_NUM_THREADS=1 $(BIN)/python -m pytest -q -n 2 --dist loadfile
 
-.PHONY: demo test test-slow lint docs
+.PHONY: demo test test-slow test-lowest lint docs
 
 demo: $(VENV)/.package
 	$(BIN)/python examples/demo.py
@@ -14,6 +14,13 @@ test: lint
 
 test-slow: $(VENV)/.dev
 	$(PYTEST) -m slow
+
+# A short calibration with the lowest versions that pyproject.toml allows. They need Python 3.11 or 3.12.
+test-lowest: | $(BIN)/uv
+	$(BIN)/uv venv -q --clear -p $(BIN)/python $(VENV)/lowest
+	$(BIN)/uv pip install -q -p $(VENV)/lowest --resolution lowest-direct -r pyproject.toml --extra dask --extra umbridge
+	$(BIN)/uv pip install -q -p $(VENV)/lowest --no-deps -e .
+	OMP_NUM_THREADS=1 MPLBACKEND=Agg $(VENV)/lowest/bin/python .ci/lowest.py
 
 lint: $(VENV)/.dev
 	$(BIN)/ruff check .

@@ -1,31 +1,37 @@
-"""Kill serial calibrations with SIGKILL at random moments, resume them, and compare them with unbroken ones.
+"""Kill calibrations and their workers with SIGKILL at random moments, resume them, and compare with unbroken ones.
 
-    python benchmarks/kills.py [--kills 50] [--seed 0]
+    python benchmarks/kills.py [--kills 200] [--seed 0]
 
-The simulator, a Python function or an external program, logs each run as its last act. A run is lost if it is in
-the log and not in the final store, and repeated if it is in the log twice. Needs `fork`.
+The simulator, a Python function or an external program, logs each run as its last act. A run is lost if it is in the
+log and not in the final store, and repeated if it is in the log twice. A repeat is in the instant if a kill came
+within 0.1 s of that last act, before the result could be written down. Needs `fork`.
 """
 
 import argparse
+import itertools
 import logging
 import multiprocessing
+import os
 import sys
 import tempfile
 import time
 from collections import Counter
+from contextlib import suppress
 from pathlib import Path
 
 import numpy as np
-import pymc as pm
+import psutil
 
 import pymc_adaptcal as ac
 
-BUDGET, SECONDS = 16, 0.2
+BUDGET, SECONDS, INSTANT = 12, 0.3, 0.1
+COLUMNS = ("script kills", "worker kills", "calibrations", "runs", "repeated in the instant")
+FAULTS = ("repeated otherwise", "lost", "failed", "designs changed")
 X = np.linspace(0.0, 2.0, 5)
 SCRIPT = """
 sleep "$4"
 awk -v a="$1" -v b="$2" 'BEGIN { for (x = 0; x <= 2; x += 0.5) printf "%.17g\\n", a * exp(-b * x) }'
-echo "$1 $2" >> "$3"
+echo "$1 $2 $(date +%s.%N)" >> "$3"
 """
 
 
@@ -34,7 +40,7 @@ def function(log):
         time.sleep(SECONDS)
         output = a * np.exp(-b * x)
         with log.open("a") as file:
-            print(a, b, file=file)
+            print(a, b, time.time(), file=file)
         return output
 
     return decay
@@ -45,55 +51,85 @@ def program(log):
     return ac.Command(args, parse=lambda directory: np.loadtxt(directory / "stdout.txt"))
 
 
-def calibrated(simulator, folder, seed):
+def calibration(simulator, folder):
+    import pymc as pm
+
     with pm.Model():
         y = ac.Simulator("y", simulator(folder / "log"), [pm.Uniform("a", 0, 2), pm.Uniform("b", 0, 2)], x=X)
         pm.Normal("z", y, 0.05, observed=1.2 * np.exp(-0.7 * X))
-        return ac.Calibration(store=folder / "runs.db", random_seed=seed).run(BUDGET, progressbar=False).runs
+        return ac.Calibration(store=folder / "runs.db", random_seed=1)
 
 
-def trial(simulator, root, most_kills, rng):
-    """One calibration, killed until it is complete or `most_kills` is reached."""
-    seed, start = int(rng.integers(2**31)), time.perf_counter()
-    unbroken = calibrated(simulator, root / "unbroken", seed)
-    longest, kills, folder = (time.perf_counter() - start) / 2, 0, root / "killed"
-    while kills < most_kills:
-        # A fork has PyMC imported already, so that the kills fall in the calibration.
-        driver = multiprocessing.get_context("fork").Process(target=calibrated, args=(simulator, folder, seed))
-        driver.start()
-        driver.join(rng.uniform(0, longest))
-        driver.kill()
-        driver.join()
-        if driver.exitcode == 0:
-            break
-        if driver.exitcode != -9:
-            raise RuntimeError("A resumed calibration raised an error.")
-        kills += 1
-    runs = calibrated(simulator, folder, seed)
-    logged = [tuple(row) for row in np.loadtxt(folder / "log")]
-    kept = [tuple(row) for row in runs.theta.values[runs.status == "ok"]]
-    same = runs.drop_vars("seconds").identical(unbroken.drop_vars("seconds"))
-    faults = {"lost": len(set(logged) - set(kept)), "repeated": len(logged) - len(set(logged)), "changed": not same}
-    return Counter(kills=kills, calibrations=1, runs=len(kept), **faults)
+def drive(simulator, folder, workers):
+    # What a killed script leaves behind, such as loky's tracker, has last words.
+    os.dup2(os.open(folder / "errors", os.O_WRONLY | os.O_CREAT | os.O_APPEND), 2)
+    calibration(simulator, folder).run(BUDGET, workers=workers, progressbar=False)
+
+
+def workers_of(driver):
+    """Its worker processes, or its programs and their supervisors."""
+    found = []
+    with suppress(psutil.Error):
+        for process in psutil.Process(driver.pid).children(recursive=True):
+            words = " ".join(process.cmdline())
+            found += [process] * any(word in words for word in ("popen_loky", "supervisor.py", "sh -c"))
+    return found
+
+
+def trial(simulator, workers, folder, unbroken, longest, max_kills, rng):
+    """One calibration, killed until it is complete or `max_kills` is reached."""
+    counts, kills, driver = Counter(calibrations=1), [], None
+    while driver is None or driver.exitcode != 0:
+        if driver is not None and driver.exitcode not in (None, -9):
+            raise RuntimeError(f"A calibration raised an error:\n{(folder / 'errors').read_text()[-3000:]}")
+        if driver is None or driver.exitcode == -9:
+            # A fork has PyMC imported already, so that the kills fall in the calibration.
+            driver = multiprocessing.get_context("fork").Process(target=drive, args=(simulator, folder, workers))
+            driver.start()
+        driver.join(rng.uniform(0, longest) if len(kills) < max_kills else None)
+        if driver.exitcode is not None:
+            continue
+        victims = workers_of(driver) if rng.random() < 2 / 3 else []
+        with suppress(psutil.NoSuchProcess):
+            (victims[rng.integers(len(victims))] if victims else driver).kill()
+            kills.append(time.time())
+            counts["worker kills" if victims else "script kills"] += 1
+        if not victims:
+            driver.join()
+
+    runs, log = calibration(simulator, folder).runs, np.loadtxt(folder / "log")
+    kept = {tuple(row) for row in runs.theta.values[runs.status == "ok"]}
+    for i, (a, b, ended) in enumerate(log):
+        if (log[i + 1 :, :2] == (a, b)).all(axis=1).any():
+            near = any(abs(ended - kill) < INSTANT for kill in kills)
+            counts["repeated in the instant" if near else "repeated otherwise"] += 1
+    counts["runs"], counts["lost"] = len(kept), len({(a, b) for a, b, _ in log} - kept)
+    counts["failed"] = int((runs.status != "ok").sum())
+    counts["designs changed"] = not runs.drop_vars("seconds").identical(unbroken.drop_vars("seconds"))
+    return counts
 
 
 def main():
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--kills", type=int, default=50, help="for each kind of simulator")
+    parser.add_argument("--kills", type=int, default=200, help="shared among four kinds of calibration")
     parser.add_argument("--seed", type=int, default=0)
     parser.add_argument("--only", choices=["function", "program"])
     options = parser.parse_args()
     logging.getLogger("pymc_adaptcal").setLevel(logging.WARNING)
-    rng, faults = np.random.default_rng(options.seed), 0
-    print("| simulator | kills | calibrations | runs | lost | repeated | designs changed |", flush=True)
-    for simulator in (each for each in (function, program) if options.only in (None, each.__name__)):
-        total = Counter()
-        while total["kills"] < options.kills:
+    simulators = [each for each in (function, program) if options.only in (None, each.__name__)]
+    rng, faults, share = np.random.default_rng(options.seed), 0, -(-options.kills // (2 * len(simulators)))
+    print(f"| simulator | workers | {' | '.join(COLUMNS + FAULTS)} |", flush=True)
+    for simulator, workers in itertools.product(simulators, (1, 2)):
+        with tempfile.TemporaryDirectory() as root:
+            unbroken, start = calibration(simulator, Path(root)), time.perf_counter()
+            unbroken = unbroken.run(BUDGET, batch_size=workers, progressbar=False).runs
+        total, longest = Counter(), (time.perf_counter() - start) / 2
+        while (left := share - total["script kills"] - total["worker kills"]) > 0:
             with tempfile.TemporaryDirectory() as root:
-                total += trial(simulator, Path(root), options.kills - total["kills"], rng)
-        counts = [total[key] for key in ("kills", "calibrations", "runs", "lost", "repeated", "changed")]
-        print(f"| {simulator.__name__} | {' | '.join(map(str, counts))} |", flush=True)
-        faults += sum(counts[3:])
+                total += trial(simulator, workers, Path(root), unbroken, longest, left, rng)
+        cells = [simulator.__name__, workers, *(total[key] for key in COLUMNS + FAULTS)]
+        print(f"| {' | '.join(map(str, cells))} |", flush=True)
+        faults += sum(total[key] for key in FAULTS)
     return int(faults > 0)
 
 
