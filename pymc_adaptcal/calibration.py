@@ -4,7 +4,8 @@ import copy
 import os
 import warnings
 import weakref
-from collections.abc import Generator, Mapping
+from collections.abc import Generator, Iterable, Mapping, Sequence
+from contextlib import closing
 from numbers import Integral
 from typing import Any, Self
 
@@ -15,22 +16,21 @@ from pymc_adaptcal.design import Planner
 from pymc_adaptcal.emulator import GP, Emulator
 from pymc_adaptcal.errors import CalibrationWarning
 from pymc_adaptcal.execution.options import Execution
-from pymc_adaptcal.execution.runner import Program
-from pymc_adaptcal.loop import Loop
+from pymc_adaptcal.loop import Loop, prices
 from pymc_adaptcal.model.graph.snapshot import Snapshot
 from pymc_adaptcal.model.sampling.options import check_sample_options
 from pymc_adaptcal.model.target.adapter import ModelTarget
-from pymc_adaptcal.progress import Bar, counted, say
-from pymc_adaptcal.report.runs import design_group, holds_runs, read_runs, run_groups
+from pymc_adaptcal.progress import counted, say
+from pymc_adaptcal.report.runs import design_group, designs_in, holds_runs, joint_design, read_runs, run_groups
 from pymc_adaptcal.result import sample_result, surrogate_of
+from pymc_adaptcal.script import refuse_second_start, script_hidden
+from pymc_adaptcal.simulators import Simulators
 from pymc_adaptcal.spec.archive import archived_runs
-from pymc_adaptcal.spec.checks import check_count, check_limit
-from pymc_adaptcal.spec.identity import source_digest
+from pymc_adaptcal.spec.checks import check_count, check_limit, checked_budget
 from pymc_adaptcal.spec.limits import MIN_RUNS, check_size
-from pymc_adaptcal.spec.outcome import Outcome, judge
-from pymc_adaptcal.spec.reading import Expected
-from pymc_adaptcal.spec.run import ADDED, Run, Step
-from pymc_adaptcal.store.ledger import Ledger
+from pymc_adaptcal.spec.outcome import Outcome, failure, told
+from pymc_adaptcal.spec.run import Request, Run, Step
+from pymc_adaptcal.spec.signature import Signature
 from pymc_adaptcal.store.owner import ASKER
 
 Seed = int | np.random.Generator | np.random.RandomState | None
@@ -42,7 +42,7 @@ class Calibration:
     Parameters
     ----------
     model : pymc.Model, optional
-        A model with one `Simulator`. By default, that of the enclosing `with` block.
+        A model with at least one `Simulator`. By default, that of the enclosing `with` block.
     strategy, initial, initial_design, emulator, store, random_seed
         As for `calibrate`.
 
@@ -67,35 +67,30 @@ class Calibration:
     ) -> None:
         seed, self._seeded = _as_seed(random_seed), random_seed is not None
         self._snapshot = snapshot = Snapshot(model)
-        check_size(snapshot.signature, 0)
+        for signature in snapshot.signatures:
+            check_size(signature, 0)
         self._target = ModelTarget(snapshot)
-        self._signature, fn = snapshot.signature, snapshot.fn
-        self._open_loop: weakref.ref[Generator[Step, None, None]] | None = None
+        self._open_loop: weakref.ref[Any] | None = None
+        self._warned: set[str] = set()
 
         def planner(seed: int) -> Planner:
-            options = {"strategy": strategy, "initial": initial, "initial_design": initial_design}
+            options: dict[str, Any] = {"strategy": strategy, "initial": initial, "initial_design": initial_design}
             return Planner(self._target, snapshot.signatures, emulator=emulator, seed=seed, **options)
 
         checked = planner(seed)  # Before the store is touched.
-        self._fn = fn = fn.bound(self._signature) if isinstance(fn, Program) else fn
-        deck, code = fn.digests() if isinstance(fn, Program) else (None, None if fn is None else source_digest(fn))
-        self._ledger = ledger = Ledger(self._signature, store, seed=seed, deck=deck, code=code)
-        self._seed = seed if self._seeded else ledger.seed
-        self._loop = Loop(checked if self._seed == seed else planner(self._seed), ledger)
-        if (history := ledger.read()).runs:
-            say(f"Found {counted(len(history.runs))} in {ledger.path}: {history.tally}.")
-            if ledger.code_changed:
-                _warn(
-                    f"The source of the simulator has changed since the runs in {ledger.path} were made. They "
-                    "are used all the same. If its results have changed, give a new `version` and a new store."
-                )
+        self._simulators = Simulators(snapshot.signatures, snapshot.functions, snapshot.limits, store, seed)
+        self._ledger = self._simulators.ledger
+        self._seed = seed if self._seeded else self._ledger.seed
+        self._loop = Loop(checked if self._seed == seed else planner(self._seed), self._simulators)
+        self._warn_of_runs()
 
     def __repr__(self) -> str:
-        return f"<Calibration of {self._signature.name!r}: {self._ledger.read().tally or 'no runs'}>"
+        names = ", ".join(map(repr, self._ledger.signatures))
+        return f"<Calibration of {names}: {self._ledger.read().tally or 'no runs'}>"
 
     def run(
         self,
-        budget: int,
+        budget: float,
         *,
         tol: float | None = None,
         batch_size: int | None = None,
@@ -106,18 +101,16 @@ class Calibration:
         retries: int = 0,
         progressbar: bool = True,
     ) -> Self:
-        """Run the simulator until `budget` runs have been made in all, and return this calibration.
+        """Run the simulators until `budget` is spent in all, and return this calibration.
 
         The arguments are those of `calibrate`. After an error or Ctrl-C, call it again to go on.
         """
-        execution = Execution(batch_size, workers, executor, asynchronous, timeout, retries)
-        for _ in self._steps(budget, tol, execution, progressbar):
-            pass
+        self._run(budget, tol, Execution(batch_size, workers, executor, asynchronous, timeout, retries), progressbar)
         return self
 
     def steps(
         self,
-        budget: int,
+        budget: float,
         *,
         tol: float | None = None,
         batch_size: int | None = None,
@@ -144,40 +137,55 @@ class Calibration:
         Returns
         -------
         list of Run
-            Each has `id`, `params` and `x`.
+            Each has `id`, `params` and `x`, and says which `simulator` and `level` to run, and with which `seed`.
         """
         check_count("n", n, 1)
+        refuse_second_start()
         while True:
             history = self._ledger.read()
             self._loop.planner.check_size(len(history.runs) + n)
-            if runs := self._loop.propose(self._loop.assessed(history), int(n), None, ASKER):
-                return copy.deepcopy(runs)
+            runs = self._loop.propose(self._loop.assessed(history), int(n), None, ASKER)
+            if runs is None or runs:
+                return copy.deepcopy(runs or [])
 
-    def tell(self, run: Run | int, output: Any) -> None:
+    def tell(self, run: Run | int, output: Any, *, simulator: str | None = None) -> None:
         """Give the output of a run. The same answer may come twice; a different one is refused.
 
         Parameters
         ----------
         run : Run or int
             A run from `ask`, or its id.
-        output : array_like
-            NaN or infinity makes a failed run. The wrong shape raises ValueError, and the run stays pending.
+        output : array_like, mapping or tuple
+            What `fn` would return. NaN or infinity makes a failed run, unless `partial` allows the NaN. The wrong
+            shape raises ValueError, and the run stays pending.
+        simulator : str, optional
+            If given, it is checked against the run's.
         """
-        outcome = judge(output, Expected.of(self._signature))
-        if outcome.misshapen:
-            raise ValueError(f"{outcome.message} Nothing was recorded. If the run failed, call `fail`.")
-        self._ledger.answer(run, outcome)
+        self._ledger.answer(run, told(output, self._ledger.expected[self._simulator_of(run, simulator)]))
+        self._simulators.note_state()
+        self._warn_of_runs()
 
-    def fail(self, run: Run | int, reason: object = "") -> None:
+    def fail(self, run: Run | int, reason: object = "", *, simulator: str | None = None) -> None:
         """Record that the simulator failed at a run, and why. The design learns to keep away."""
-        message = f"{type(reason).__name__}: {reason}" if isinstance(reason, BaseException) else str(reason)
-        self._ledger.answer(run, Outcome("failed", None, message))
+        self._simulator_of(run, simulator)
+        self._ledger.answer(run, failure(reason))
 
-    def cancel(self, run: Run | int) -> None:
+    def cancel(self, run: Run | int, *, simulator: str | None = None) -> None:
         """Withdraw a run through no fault of the simulator. It costs no budget, and nothing is learned."""
+        self._simulator_of(run, simulator)
         self._ledger.answer(run, Outcome("cancelled"))
 
-    def add_runs(self, params: Any, outputs: Any = None, x: Any = None) -> Self:
+    def add_runs(
+        self,
+        params: Any,
+        outputs: Any = None,
+        x: Any = None,
+        *,
+        simulator: str | None = None,
+        level: Any = "fine",
+        seed: Any = None,
+        jacobian: Any = None,
+    ) -> Self:
         """Add runs that were made elsewhere, and return this calibration.
 
         They cost no budget. Runs that are here already are left out, and rows with NaN become failed runs.
@@ -185,20 +193,35 @@ class Calibration:
         Parameters
         ----------
         params : mapping, DataFrame or result
-            M values for each parameter, found by name: `b`, or `b[0]`, `b[1]` for a vector. Or, alone,
-            an earlier result or its `design` group.
-        outputs : array_like
-            One row for each run.
+            M values for each parameter, found by name: `b`, or `b[0]`, `b[1]` for a vector. With `each`, a row is
+            one member, with its known inputs too. Or, alone, an earlier result or its `design` group.
+        outputs : array_like or mapping
+            One row for each run, or such rows for each named output. Tables are matched by their index.
         x : array_like, optional
             For a pointwise simulator, the site of each run. Without it, a row holds all the field sites.
+        simulator : str, optional
+            Whose runs they are, if there are several simulators.
+        level : {"fine", "coarse"}
+            One for all runs, or one for each.
+        seed : array_like, optional
+            The seeds of a stochastic simulator's runs.
+        jacobian : array_like or mapping, optional
+            As `outputs`, with one more axis for the parameters.
         """
+        ledger, runs, codes = self._ledger, [], {}
         if outputs is not None:
-            runs = archived_runs(self._signature, params, outputs, x)
-        elif x is None and holds_runs(params):
-            runs = read_runs(params, self._signature, self._ledger.identity)
+            runs = archived_runs(
+                self._signature(simulator), params, outputs, x, level=level, seed=seed, jacobian=jacobian
+            )
+        elif holds_runs(params) and x is seed is jacobian is None and isinstance(level, str) and level == "fine":
+            for name, design in self._matched(designs_in(params), simulator).items():
+                found, their_codes = read_runs(design, ledger.signatures[name], ledger.identities[name])
+                runs, codes = runs + found, {**codes, **their_codes}
         else:
             raise TypeError("add_runs takes params and outputs, or an earlier result alone.")
-        self._ledger.add(runs, self._loop.planner.check_size)
+        if answered := ledger.add(runs, self._loop.planner.check_size, codes):
+            say(f"Took {counted(len(answered), 'row')} as the answer to a pending run, as `tell` would.")
+        self._warn_of_runs()
         return self
 
     @property
@@ -208,13 +231,27 @@ class Calibration:
 
     @property
     def runs(self) -> xr.Dataset:
-        """Every run so far, as in the result's `design` group."""
-        return design_group(self._signature, self._ledger.identity, self._ledger.read().runs)
+        """Every run so far, as in the result's `design` group.
+
+        With several simulators it has a column `simulator`, and `{name}_theta` and `{name}_output` for each.
+        """
+        signatures, identities, history = self._snapshot.signatures, self._ledger.identities, self._ledger.read()
+        codes = self._simulators.codes(history)
+        if len(signatures) > 1:
+            return joint_design(signatures, identities, history, codes)
+        return design_group(signatures[0], identities[signatures[0].name], history.runs, codes)
+
+    @property
+    def emulators(self) -> dict[str, Emulator]:
+        """Each simulator's emulator of the runs so far. Later runs make new ones, and leave these as they are."""
+        return dict(self._loop.ready_state(self._ledger.read()).emulators)
 
     @property
     def emulator(self) -> Emulator:
-        """The emulator of the runs so far. Later runs make a new one, and leave this one as it is."""
-        return self._loop.ready_state(self._ledger.read()).emulators[self._signature.name]
+        """The emulator of the runs so far, if the model has one simulator."""
+        if len(names := list(self._ledger.signatures)) > 1:
+            raise ValueError(f"The model has several simulators, {names}. Use `emulators[name]`.")
+        return self.emulators[names[0]]
 
     def surrogate_model(self, joint: bool = False) -> Any:
         """The whole surrogate posterior, as an ordinary `pymc.Model`.
@@ -245,30 +282,74 @@ class Calibration:
         state, history = self._loop.ready_state(history), self._loop.assessed(history, afresh=True)
         if self._seeded and kwargs.get("random_seed") is None:
             kwargs["random_seed"] = self._seed
-        tables = run_groups([self._signature], {self._signature.name: self._ledger.identity}, history)
-        idata, doubts = sample_result(self._target, state, tables, bool(confirmed_only), kwargs)
+        tables = run_groups(
+            self._snapshot.signatures, self._ledger.identities, history, self._simulators.codes(history)
+        )
+        of_runs = self._simulators.doubts(history)
+        with script_hidden():
+            idata, doubts = sample_result(self._target, state, tables, bool(confirmed_only), kwargs, of_runs=of_runs)
         for message in doubts:
             _warn(message)
         return idata
 
     def _steps(
-        self, budget: int, tol: float | None, execution: Execution, progressbar: bool
+        self, budget: float, tol: float | None, execution: Execution, progressbar: bool
     ) -> Generator[Step, None, None]:
-        check_count("budget", budget, 1)
-        check_limit("tol", tol)
-        if self._open_loop and (earlier := self._open_loop()):
-            earlier.close()  # Or both loops would make the runs that it has under way.
-        budget, history = int(budget), self._ledger.read()
-        self._loop.planner.check_size(budget + sum(run.source == ADDED for run in history.runs))
-        needed = history.spent < budget or self._ledger.abandoned()
-        dispatcher = execution.dispatcher(self._fn, self._ledger, budget, needed=bool(needed))
-        steps = self._loop.steps(budget, tol, execution, dispatcher, Bar(budget, bool(progressbar)))
+        def watched(steps: Generator[Step, None, None]) -> Generator[Step, None, None]:
+            with closing(steps):
+                for step in steps:
+                    self._warn_of_runs(stacklevel=4)
+                    yield step
+
+        # A loop that was left part-way still holds its runs. One that is running in another thread keeps them.
+        if self._open_loop and (earlier := self._open_loop()) and not earlier.gi_running:
+            earlier.close()
+        steps = watched(self._loop.steps(budget, tol, execution, progressbar))
         self._open_loop = weakref.ref(steps)
         return steps
 
+    def _run(self, budget: float, tol: float | None, execution: Execution, progressbar: bool) -> None:
+        with script_hidden():
+            for _ in self._steps(budget, tol, execution, progressbar):
+                pass
+
+    def _make(self, requests: Sequence[Request], execution: Execution) -> list[Run]:
+        """Make these runs, and return them as they ended. With the source VERIFICATION they cost no budget."""
+        self._loop.planner.check_size(len(self._ledger.read().runs) + len(requests))
+        return self._simulators.make(requests, execution)
+
+    def _signature(self, simulator: str | None) -> Signature:
+        signatures = self._ledger.signatures
+        if simulator is None and len(signatures) == 1:
+            return next(iter(signatures.values()))
+        if simulator not in signatures:
+            raise ValueError(f"simulator must be one of {list(signatures)}, not {simulator!r}.")
+        return signatures[simulator]
+
+    def _simulator_of(self, run: Run | int, claimed: str | None) -> str:
+        name = self._ledger.simulator_of(run)
+        if claimed not in (None, name):
+            raise ValueError(f"Run {getattr(run, 'id', run)} is of the simulator {name!r}, not of {claimed!r}.")
+        return name
+
+    def _matched(self, designs: Mapping[str, xr.Dataset], simulator: str | None) -> dict[str, xr.Dataset]:
+        """A result's runs for each simulator that has its name. Where there is no choice, the name does not matter."""
+        ours: Iterable[str] = self._ledger.signatures if simulator is None else [self._signature(simulator).name]
+        if matched := {name: designs[name] for name in ours if name in designs}:
+            return matched
+        if len(designs) > 1:
+            raise ValueError(f"These runs are of the simulators {list(designs)}, not of {list(ours)}.")
+        return {self._signature(simulator).name: next(iter(designs.values()))}
+
+    def _warn_of_runs(self, stacklevel: int = 3) -> None:
+        for doubt in self._simulators.doubts(self._ledger.read()):
+            if doubt.cause not in self._warned:
+                self._warned.add(doubt.cause)
+                warnings.warn(doubt.message, CalibrationWarning, stacklevel=stacklevel)
+
 
 def calibrate(
-    budget: int,
+    budget: float,
     *,
     strategy: Any = "kl",
     initial: int | None = None,
@@ -291,8 +372,8 @@ def calibrate(
 
     Parameters
     ----------
-    budget : int
-        The most runs in all, over calls and restarts. Failed runs and retries count.
+    budget : int or float
+        The most runs in all, over calls and restarts, each weighed by its `cost`. Failed runs and retries count.
     strategy : {"kl", "A", "B", "C", "direct"} or strategy object
         How runs are chosen: for what they tell of the posterior, or by the paper's expected improvement.
     initial : int, optional
@@ -349,15 +430,17 @@ def calibrate(
     ...     pm.Normal("z", y, 0.3, observed=z)
     ...     idata = ac.calibrate(budget=30)
     """
-    check_count("budget", budget, MIN_RUNS if store is None else 1)  # A store may hold added runs.
+    check_limit("budget", 0 if budget is None else budget)
     if not isinstance(sample_kwargs, Mapping | None):
         raise TypeError(f"sample_kwargs must be a dict of arguments for pm.sample, not {sample_kwargs!r}.")
     execution = Execution(batch_size, workers, executor, asynchronous, timeout, retries)
     design: dict[str, Any] = {"strategy": strategy, "initial": initial, "initial_design": initial_design}
     calibration = Calibration(model, emulator=emulator, store=store, random_seed=random_seed, **design)
+    # A store may hold added runs.
+    checked_budget(budget, prices(calibration._snapshot.signatures), MIN_RUNS if store is None else 1)
     check_sample_options(calibration._snapshot, sample_kwargs or {})
     try:
-        list(calibration._steps(budget, tol, execution, progressbar))
+        calibration._run(budget, tol, execution, progressbar)
         return calibration.sample(**{"progressbar": progressbar, **(sample_kwargs or {})})
     except BaseException as error:
         if path := calibration._ledger.rescue():

@@ -1,32 +1,49 @@
 """Propose, run, record: the planner and the ledger, put to work together."""
 
+import math
 import time
-from collections.abc import Generator
+from collections import Counter
+from collections.abc import Generator, Iterable
 from contextlib import suppress
 from dataclasses import dataclass, replace
 
+from pymc_adaptcal import progress
 from pymc_adaptcal.design import Fit, Planner, one_thread
 from pymc_adaptcal.errors import SimulatorError, StoreError
 from pymc_adaptcal.execution.dispatch import Dispatcher
 from pymc_adaptcal.execution.options import Execution
 from pymc_adaptcal.progress import Bar, counted, say
-from pymc_adaptcal.spec.outcome import Outcome
-from pymc_adaptcal.spec.run import History, Run, Step, requested_run
+from pymc_adaptcal.simulators import Simulators
+from pymc_adaptcal.spec.checks import check_limit, checked_budget
+from pymc_adaptcal.spec.run import History, Run, Step
+from pymc_adaptcal.spec.signature import Signature
 from pymc_adaptcal.store.ledger import Ledger
-from pymc_adaptcal.store.owner import this_process
 
-# Before any run has succeeded, so many failures point to a mistake, which should not cost the whole budget.
-_FAILURES_TO_GIVE_UP = 12
+# Before a simulator has made a good run, so many failures point to a mistake, which should not cost the whole
+# budget. Fewer will do if they all have the same symptom, such as one wrong length.
+_MAX_FAILURES, _MAX_ALIKE = 12, 4
 # Reading the ledger takes longer the more runs wait, so in a long queue of quick ones it is read only so often.
 _LONG_QUEUE, _SECONDS_PER_READ = 50, 0.5
 
 
+def prices(signatures: Iterable[Signature]) -> list[float]:
+    """What a run costs, for each simulator and level."""
+    return [s.price(level) for s in signatures for level in ["fine", "coarse"][: 1 + bool(s.coarse)]]
+
+
 @dataclass(frozen=True)
 class Loop:
-    """Keeps no state: each decision follows from the ledger, so any process can make the next one."""
+    """Keeps no state: each decision follows from the ledger, so any process can make the next one.
+
+    Of the planner it uses `assess`, `settled`, `propose` and `check_size`.
+    """
 
     planner: Planner
-    ledger: Ledger
+    simulators: Simulators
+
+    @property
+    def ledger(self) -> Ledger:
+        return self.simulators.ledger
 
     def state(self, history: History) -> Fit:
         return self.planner.assess(history.located, history.memory)
@@ -53,81 +70,127 @@ class Loop:
             self.ledger.record(step)
         return replace(history, steps=[*history.steps[:-1], step])
 
-    def propose(self, history: History, n: int, budget: int | None, owner: str) -> list[Run]:
-        """Commit the next step's runs. There are none if another process has just made that step."""
-        left = None if budget is None else budget - history.spent
+    def propose(self, history: History, n: int, budget: float | None, owner: str) -> list[Run] | None:
+        """Commit the next step's runs: none if another process has just made that step, None if none is wanted."""
+        left = None if budget is None else history.left(budget)
         proposal = self.planner.propose(history.located, history.memory, n, limit=left, budget=budget)
-        runs = [
-            requested_run(self.ledger.signature, id, request, len(history.steps))
-            for id, request in enumerate(proposal.requests, history.next_id)
-        ]
-        return runs if self.ledger.append(history, runs, proposal.memory, float(proposal.criterion), owner) else []
+        if not proposal.requests:
+            return None
+        return self.simulators.commit(history, proposal.requests, proposal.memory, float(proposal.criterion), owner)
 
     def steps(
-        self, budget: int, tol: float | None, execution: Execution, dispatcher: Dispatcher, bar: Bar
+        self, budget: float, tol: float | None, execution: Execution, progressbar: bool
     ) -> Generator[Step, None, None]:
-        outcomes: list[Outcome] = []
-        reported = 0
+        """The loop. Its arguments are checked at once, but it starts only when the first step is asked for."""
+        signatures, history = self.ledger.signatures.values(), self.ledger.read()
+        budget = checked_budget(budget, prices(signatures))
+        check_limit("tol", tol)
+        # The fewest runs that can use the budget up.
+        free = sum(not run.cost and run.finished for run in history.runs)
+        self.planner.check_size(math.floor(budget / max(s.cost for s in signatures)) + free)
+        needed = self._affordable(history, budget) or bool(self.ledger.abandoned())
+        dispatcher = self.simulators.dispatcher(execution, budget, needed)
+        return self._steps(budget, tol, execution, dispatcher, Bar(budget, bool(progressbar)))
+
+    def _steps(
+        self, budget: float, tol: float | None, execution: Execution, dispatcher: Dispatcher, bar: Bar
+    ) -> Generator[Step, None, None]:
+        start = self.ledger.read()
+        known, collected, reported = {run.id for run in start.runs if run.finished}, 0, 0
+        ended: list[Run] = []
+
+        def goes_on(history: History) -> bool:
+            return history.stops == start.stops and self._affordable(history, budget)
 
         def collect(leaving: int) -> History:
             """Wait until no more than `leaving` runs are under way."""
+            nonlocal collected
             while True:
                 history = self.ledger.read()
                 bar.count(history)
-                self._check_hope(history, outcomes, execution.batch)
-                if len(dispatcher) <= (leaving if history.spent < budget else 0):
+                for run in history.runs:
+                    if run.finished and run.id not in known and run.id in self.ledger.endings:
+                        known.add(run.id)
+                        ended.append(run)
+                        getattr(progress, "log_run", lambda *_: None)(run, history)
+                self._check_hope(history, ended, execution.batch)
+                if len(dispatcher) <= (leaving if goes_on(history) else 0):
                     return history
-                hopeful, due = history.finished > len(history.failures), time.monotonic() + _SECONDS_PER_READ
-                outcomes.extend(dispatcher.collect())
+                hopeful, due = not self._unproven(history), time.monotonic() + _SECONDS_PER_READ
+                collected += len(dispatcher.collect())
                 while hopeful and len(dispatcher) > execution.batch + _LONG_QUEUE and time.monotonic() < due:
-                    outcomes.extend(dispatcher.collect())
+                    collected += len(dispatcher.collect())
 
-        with bar, dispatcher:
-            dispatcher.submit(self.ledger.reclaim(budget))
+        with bar, self.simulators.working(dispatcher) as owner:
+            self.simulators.reread(dispatcher)
+            if self._affordable(start, budget):
+                self.ledger.note_budget(budget)
+            dispatcher.submit(self.ledger.reclaim(budget, owner))
             while True:
                 history = self.assessed(collect(execution.batch - 1 if execution.asynchronous else 0))
                 settled = tol is not None and self.planner.settled(self.state(history), tol)
                 if settled and len(dispatcher):
                     collect(0)
                     continue
-                if len(outcomes) > reported:
-                    reported = len(outcomes)
+                if collected > reported:
+                    reported = collected
                     bar.show(history.steps[-1])
                     yield history.steps[-1]
                     continue  # The caller may have told, added or cancelled runs.
-                if settled or (history.spent >= budget and not len(dispatcher)):
+                if settled or not goes_on(history):
                     break
-                if history.spent < budget:
-                    free = execution.batch - len(dispatcher)
-                    dispatcher.submit(self.propose(history, free, budget, this_process()))
+                if (runs := self.propose(history, execution.batch - len(dispatcher), budget, owner)) is not None:
+                    dispatcher.submit(runs)
+                elif len(dispatcher):
+                    collect(0)
+                else:
+                    break
+        if history.stops != start.stops:
+            say(f"Stopped on request after {counted(history.finished)}.")
+            return
         if settled:
             say(f"Stopped after {counted(history.finished)}: kl_estimate stays below tol={tol:g}.")
         if history.failures and not history.pending:
             self.ready_state(history)
 
-    def _check_hope(self, history: History, outcomes: list[Outcome], batch: int) -> None:
-        """Only this loop's `outcomes` count, so that a new loop tries again."""
-        if history.finished > len(history.failures):
-            return
-        if sum(outcome.misshapen for outcome in outcomes) >= batch:
-            error = self._too_few(history)
-            error.add_note(
-                "A wrong output before any good one looks like a mistake: check the Simulator's `shape`. If this is "
-                "how the solver fails, raise an error or return NaN there, and the loop will go on."
-            )
-            raise error
-        if len(outcomes) >= _FAILURES_TO_GIVE_UP:
-            raise self._too_few(history)
+    def _affordable(self, history: History, budget: float) -> bool:
+        return history.left(budget) >= min(prices(self.ledger.signatures.values()))
 
-    def _too_few(self, history: History) -> SimulatorError:
+    def _unproven(self, history: History) -> set[str]:
+        """The simulators that have made no good run yet. A coarse model that fails is only dropped."""
+        good = {run.simulator for run in history.runs if run.status == "ok" and run.level == "fine"}
+        return {run.simulator for run in history.runs} - good
+
+    def _check_hope(self, history: History, ended: list[Run], batch: int) -> None:
+        """Only the runs that this loop has `ended` count, so that a new loop tries again."""
+        for name in self._unproven(history):
+            failures = [run for run in ended if (run.simulator, run.level) == (name, "fine")]
+            outcomes = [self.ledger.endings[run.id] for run in failures]
+            symptoms = Counter(outcome.symptom for outcome in outcomes)
+            alike = len(symptoms) == 1 and "" not in symptoms and len(outcomes) >= _MAX_ALIKE
+            if alike or sum(outcome.misshapen and not outcome.symptom for outcome in outcomes) >= batch:
+                error = self._too_few(history, name)
+                error.add_note(
+                    "Wrong outputs before any good one look like a mistake: check the Simulator's arguments. If this "
+                    "is how the solver fails, raise an error or return NaN there, and the loop will go on."
+                )
+                raise error
+            if len(outcomes) >= _MAX_FAILURES:
+                raise self._too_few(history, name)
+
+    def _too_few(self, history: History, name: str | None = None) -> SimulatorError:
+        good = Counter(run.simulator for run in history.runs if run.status == "ok" and run.level == "fine")
+        name = name or min(self.ledger.signatures, key=good.__getitem__)
+        history = replace(history, runs=[run for run in history.runs if run.simulator == name])
         succeeded = history.finished - len(history.failures)
-        message = f"Too few runs have succeeded to fit an emulator: {succeeded} of {history.finished}."
+        which = f" of {name!r}" * (len(self.ledger.signatures) > 1)
+        message = f"Too few runs{which} have succeeded to fit an emulator: {succeeded} of {history.finished}."
         if history.pending:
             message += f" Still pending: {counted(len(history.pending))}."
         if not history.failures:
             return SimulatorError(f"{message} Make more with `run`, `ask` and `tell`, or `add_runs`.")
-        first = history.failures[0]
-        site = "" if first.site is None else f"x={first.x} and "
+        first = min(history.failures, key=lambda run: run.level != "fine")
+        site = f"x={first.x} and " if self.ledger.signatures[name].pointwise else ""
         message += f" The first to fail was run {first.id}, with {site}{first.params}:\n{first.message}"
         if self.ledger.path:
             message += (

@@ -1,6 +1,7 @@
 """Checks of the numbers that users give as options."""
 
 import math
+from collections.abc import Collection
 from numbers import Integral, Real
 from typing import Any
 
@@ -19,3 +20,14 @@ def check_limit(name: str, value: Any) -> None:
         raise TypeError(f"{name} must be a number or None, not {value!r}.")
     if not 0 < float(value) < math.inf:
         raise ValueError(f"{name} must be positive and finite, not {value}.")
+
+
+def checked_budget(budget: Any, prices: Collection[float], min_runs: int = 1) -> float:
+    """The budget as a plain number. It counts whole runs, unless the simulators' `prices` say otherwise."""
+    if isinstance(budget, bool) or not isinstance(budget, Real):
+        raise TypeError(f"budget must be a number, not {budget!r}.")
+    if set(prices) == {1} and len(prices) == 1 and not float(budget).is_integer():
+        raise TypeError(f"budget must be an integer while each run costs 1, not {budget!r}.")
+    if not (least := min_runs * min(prices)) * (1 - 1e-11) <= float(budget) < math.inf:
+        raise ValueError(f"budget must be finite and at least {least:g}, not {budget}.")
+    return int(float(budget)) if float(budget).is_integer() else float(budget)

@@ -8,24 +8,41 @@ import json
 import textwrap
 from collections.abc import Mapping
 from contextlib import suppress
-from importlib import metadata
+from dataclasses import is_dataclass
+from types import SimpleNamespace
 from typing import Any
 
 import numpy as np
 
+from pymc_adaptcal.spec.labels import label
 from pymc_adaptcal.spec.signature import Signature
 
+_UNORDERED = "unordered"
 
-def identify(signature: Signature, deck: str | None = None) -> dict[str, Any]:
+
+def identify(signature: Signature, deck: str | None = None, coarse_deck: str | None = None) -> dict[str, Any]:
     """The simulator as JSON. `deck` is the digest of an external program's deck."""
-    return {
-        "parameters": signature.labels,
-        "pointwise": bool(signature.pointwise),
-        "x": None if signature.x is None else digest(plain(signature.x)),
-        "shape": [int(n) for n in signature.shape],
-        "version": None if signature.version is None else str(signature.version),
+    s = signature
+    identity = {
+        "parameters": s.labels,
+        "pointwise": bool(s.pointwise),
+        "x": None if s.x is None else _UNORDERED if _holds_a_set(s.x) else digest(plain(s.x)),
+        "shape": [int(n) for n in s.shape],
+        "version": None if s.version is None else str(s.version),
         "deck": deck,
     }
+    if s.outputs:
+        identity["outputs"] = [[key, [int(n) for n in part.shape[s.rowwise :]]] for key, part in s.outputs.items()]
+    if s.coarse:  # Another coarse model is no difference, since the fine runs hold.
+        identity["coarse"] = {"version": s.coarse.version, "deck": coarse_deck}
+    if s.members:
+        identity["each"] = [[name, list(np.shape(values)[1:])] for name, values in s.members.known.items()]
+    # Each sequence of labels as a digest of the set, and one of the order.
+    dims = [tuple(dim for dim in (part.dims or ())[s.rowwise :] if dim) for part in s.parts.values()]
+    sequences = {f"dims {key or ''}".strip(): names for key, names in zip(s.parts, dims, strict=True) if names[1:]}
+    sequences |= {f"coords {dim}": s.coords[dim] for names in dims for dim in names if s.coords.get(dim) is not None}
+    texts = {name: [str(label(item)) for item in items] for name, items in sequences.items()}
+    return identity | ({"labels": {k: [digest(sorted(v)), digest(v)] for k, v in texts.items()}} if texts else {})
 
 
 def differences(old: Mapping[str, Any], new: Mapping[str, Any]) -> list[str]:
@@ -33,20 +50,41 @@ def differences(old: Mapping[str, Any], new: Mapping[str, Any]) -> list[str]:
     names = {
         "parameters": "parameters",
         "pointwise": "pointwise",
+        "each": "known inputs of `each`",
+        "outputs": "outputs",
         "shape": "output shape",
         "version": "version",
     }
-    found = [f"{name} {old[key]!r} there, {new[key]!r} here" for key, name in names.items() if old[key] != new[key]]
-    if old["x"] != new["x"]:
+    if "each" in old and "each" in new:  # A run is one member, so it holds however many there are.
+        old = {**old, "shape": new["shape"][:1] + old["shape"][1:]}
+    found = [
+        f"{name} {old.get(key)!r} there, {new.get(key)!r} here"
+        for key, name in names.items()
+        if old.get(key) != new.get(key)
+    ]
+    if old["x"] != new["x"] and _UNORDERED not in (old["x"], new["x"]):
         found.append("other sites (x)")
+    for name, (content, order) in new.get("labels", {}).items():
+        if (theirs := old.get("labels", {}).get(name)) and theirs[0] == content and theirs[1] != order:
+            found.append(f"the {name} in another order")
     # A job that only tells results has fn=None, and so knows of no deck.
     if old["deck"] and new["deck"] and old["deck"] != new["deck"]:
         found.append("the deck or config has changed, which makes another version")
     return found
 
 
+def _holds_a_set(value: Any) -> bool:
+    """A set prints in another order in each process, so `plain` cannot tell it. Fingerprints can."""
+    if is_dataclass(value) or isinstance(value, SimpleNamespace):
+        value = getattr(value, "__dict__", ())
+    items = value.values() if isinstance(value, Mapping) else value if isinstance(value, list | tuple) else ()
+    return isinstance(value, set | frozenset) or any(map(_holds_a_set, items))
+
+
 @functools.cache
 def release() -> str:
+    from importlib import metadata
+
     try:
         return metadata.version("pymc-adaptcal")
     except metadata.PackageNotFoundError:

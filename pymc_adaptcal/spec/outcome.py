@@ -86,9 +86,7 @@ def judge(value: Any, expected: Expected | None = None, seconds: float = math.na
         return Outcome("failed", None, "The output holds NaN or infinity in 1 of its 1 values.", seconds)
     try:
         if expected.parameters is not None and not paired:
-            message = (
-                f"With jacobian=True a run gives (output, jacobian) or (output, None), not {reprlib.repr(value)}."
-            )
+            message = f"With jacobian=True a run gives (output, jacobian) or (output, None), not {reprlib.repr(value)}."
             raise ShapeError(message, short=value is None)
         output, reordered = read_output(value, expected)
         if fault := fault_in(output, expected):
@@ -97,6 +95,18 @@ def judge(value: Any, expected: Expected | None = None, seconds: float = math.na
     except ShapeError as error:
         return Outcome("failed", None, str(error), seconds, misshapen=True, symptom=str(error) * error.short)
     return Outcome("ok", output, "", seconds, jacobian=jacobian, reordered=reordered)
+
+
+def told(value: Any, expected: Expected) -> Outcome:
+    """The outcome of a value that the user gives, who can be asked for another if it has the wrong form."""
+    if (outcome := judge(value, expected)).misshapen:
+        raise ValueError(f"{outcome.message} Nothing was recorded. If the run failed, call `fail`.")
+    return outcome
+
+
+def failure(reason: object) -> Outcome:
+    text = f"{type(reason).__name__}: {reason}" if isinstance(reason, BaseException) else str(reason)
+    return Outcome("failed", None, text)
 
 
 def fault_in(output: Array, expected: Expected) -> Outcome | None:

@@ -12,6 +12,8 @@ from pymc_adaptcal.spec.signature import Signature
 
 ADDED = "added"
 """The `source` of runs that came from `add_runs`."""
+VERIFICATION = "verification"
+"""The `source` of runs that check a result. Like added ones, they cost no budget."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -73,6 +75,10 @@ class Run:
     member: int | None = field(default=None, repr=False)
     jacobian: Array | None = field(default=None, repr=False)
     price: float = field(default=1, repr=False)
+    # The key of the fingerprint of the code that made it.
+    code: str | None = field(default=None, repr=False)
+    # "labels" if they moved the output's values, "position" if it was read before labels counted.
+    reading: str = field(default="", repr=False)
 
     def __eq__(self, other: object) -> bool:
         return isinstance(other, Run) and self._key == other._key
@@ -83,7 +89,8 @@ class Run:
     @property
     def _key(self) -> tuple[Any, ...]:
         arrays = self.theta, self.site, self.output
-        return self.id, self.status, *(None if array is None else array.tobytes() for array in arrays)
+        content = (None if array is None else array.tobytes() for array in arrays)
+        return self.id, self.status, self.simulator, self.level, self.seed, *content
 
     @property
     def finished(self) -> bool:
@@ -93,7 +100,9 @@ class Run:
     @property
     def cost(self) -> float:
         """How much of the budget it takes."""
-        return 0 if self.source == ADDED else self.price * (self.attempts - (self.status == "cancelled"))
+        return (
+            0 if self.source in (ADDED, VERIFICATION) else self.price * (self.attempts - (self.status == "cancelled"))
+        )
 
 
 @dataclass(frozen=True, eq=False)
@@ -123,15 +132,26 @@ class Step:
 
 @dataclass(frozen=True, eq=False)
 class History:
-    """The ledger at one moment. `memory` is the planner's; a step that was never assessed has -1 runs."""
+    """The ledger at one moment. `memory` is the planner's; a step that was never assessed has -1 runs.
+
+    `retired` are the runs of a coarse model that has since changed or gone. `stops` counts the requests to stop.
+    """
 
     runs: list[Run]
     steps: list[Step]
     memory: dict[str, Any]
+    next_id: int = 0
+    retired: list[Run] = field(default_factory=list)
+    stops: int = 0
 
     @property
     def spent(self) -> float:
-        return sum(run.cost for run in self.runs)
+        return sum(run.cost for run in self.runs) + sum(run.cost for run in self.retired if run.finished)
+
+    def left(self, budget: float) -> float:
+        """What the budget still allows. Rounding must not take the last run: 0.1 + 0.1 + 0.1 > 0.3."""
+        left = budget - self.spent
+        return left if isinstance(left, int) else left + 1e-11 * budget
 
     @property
     def finished(self) -> int:
@@ -140,10 +160,6 @@ class History:
     @property
     def failures(self) -> list[Run]:
         return [run for run in self.runs if run.finished and run.status != "ok"]
-
-    @property
-    def next_id(self) -> int:
-        return self.runs[-1].id + 1 if self.runs else 0
 
     @property
     def pending(self) -> list[Run]:
@@ -171,8 +187,8 @@ def new_run(signature: Signature, id: int, theta: Any, site: Any, **fields: Any)
             params[name] = _like_a_row(site[start : (start := start + values[0].size)], values)
     elif site is not None:
         x = _like_a_row(site, np.asarray(x))
-    price = signature.price(fields.get("level", "fine"))
-    return Run(id, params, x, theta, site, simulator=signature.name, price=price, **fields)
+    fields.setdefault("price", signature.price(fields.get("level", "fine")))
+    return Run(id, params, x, theta, site, simulator=signature.name, **fields)
 
 
 def requested_run(signature: Signature, id: int, request: Request, step: int) -> Run:

@@ -1,5 +1,6 @@
-"""The store's SQLite file: its format, its transactions and its errors. docs/store.md describes it."""
+"""The store's SQLite file: its transactions and its errors."""
 
+import errno
 import os
 import sqlite3
 import struct
@@ -8,26 +9,13 @@ import threading
 import weakref
 from collections.abc import Iterator
 from contextlib import closing, contextmanager, nullcontext
-from pathlib import Path
+from pathlib import Path, PurePath
+from typing import IO
 
 from pymc_adaptcal.errors import StoreError
+from pymc_adaptcal.store import schema
+from pymc_adaptcal.store.schema import APPLICATION_ID, FORMAT
 
-FORMAT = 1
-APPLICATION_ID = int.from_bytes(b"ACAL")
-
-_TABLES = (
-    """CREATE TABLE simulators (
-        name TEXT PRIMARY KEY, identity TEXT NOT NULL, code TEXT, token TEXT NOT NULL,
-        seed TEXT NOT NULL, memory TEXT NOT NULL)""",
-    """CREATE TABLE runs (
-        simulator TEXT NOT NULL, id INTEGER NOT NULL, step INTEGER NOT NULL, source TEXT NOT NULL,
-        theta TEXT NOT NULL, site TEXT, version TEXT, status TEXT NOT NULL, message TEXT NOT NULL,
-        owner TEXT, attempts INTEGER NOT NULL, asked_at REAL NOT NULL, started_at REAL, ended_at REAL,
-        seconds REAL, checksum INTEGER, output BLOB, PRIMARY KEY (simulator, id))""",
-    """CREATE TABLE steps (
-        simulator TEXT NOT NULL, step INTEGER NOT NULL, criterion REAL, runs INTEGER,
-        best_misfit REAL, kl_estimate REAL, stray_mass REAL, PRIMARY KEY (simulator, step))""",
-)
 _SECONDS_TO_WAIT_FOR_LOCK = 120
 
 # Closing any handle of a file drops all the process's POSIX locks on it, so threads take turns.
@@ -37,18 +25,23 @@ LOCK = threading.RLock()
 class Database:
     """A store's file, or the same tables in memory if `path` is None.
 
-    A file is open only during a transaction, which is what network file systems keep consistent.
+    A file is open only during a transaction, which is what network file systems keep consistent. One of
+    format 1 is read as it is, and migrated by the first transaction that writes.
+
+    An `existing` store is not created, and its pages are checked only as they are read.
     """
 
-    def __init__(self, path: str | os.PathLike[str] | None) -> None:
-        if not isinstance(path, str | os.PathLike | None):
+    def __init__(self, path: str | os.PathLike[str] | None, existing: bool = False) -> None:
+        if not isinstance(path, str | os.PathLike | None) or (existing and path is None):
             raise TypeError(f"store must be the path of a file, not {path!r}.")
         self.path = None if path is None else Path(path).expanduser().absolute()
         if self.path is None:
             self._memory = sqlite3.connect(":memory:", isolation_level=None, check_same_thread=False)
             weakref.finalize(self, self._memory.close)
         else:
-            self._check_header(self.path)
+            self._check_header(self.path, existing)
+        if existing:
+            return
         with self.transaction() as db:
             empty = _is_empty(db)
             if (verdict := db.execute("PRAGMA quick_check(1)").fetchone()[0]) != "ok":
@@ -64,6 +57,8 @@ class Database:
                 db.row_factory = sqlite3.Row
                 try:
                     db.execute("BEGIN IMMEDIATE" if write else "BEGIN")
+                    if db.execute("PRAGMA user_version").fetchone()[0] == 1:
+                        (schema.migrate_format_1 if write else schema.view_format_1)(db)
                     yield db
                     db.commit()
                 finally:
@@ -85,26 +80,34 @@ class Database:
             "Restore it from a backup, or give another path."
         )
 
+    @contextmanager
+    def decoding(self) -> Iterator[None]:
+        """What goes wrong in the block is put down to the file's content."""
+        try:
+            yield
+        except StoreError:
+            raise
+        except (ValueError, TypeError, LookupError) as error:
+            raise self.damaged(error) from error
+
     def _create(self) -> None:
         with self.transaction(write=True) as db:
             if _is_empty(db):  # Another process may have been quicker.
-                db.execute(f"PRAGMA application_id = {APPLICATION_ID}")
-                db.execute(f"PRAGMA user_version = {FORMAT}")
-                for table in _TABLES:
-                    db.execute(table)
+                schema.create(db)
 
-    def _check_header(self, path: Path) -> None:
+    def _check_header(self, path: Path, existing: bool) -> None:
         """Refuse what is not ours before SQLite sees it, since even opening a database can change it."""
         try:
             with LOCK:
-                if not path.exists():
+                if not existing and not path.exists():
                     path.parent.mkdir(parents=True, exist_ok=True)
                     path.touch()
                 with path.open("rb") as file:
                     header = file.read(100)
+                    _check_locks(file, path)
         except OSError as error:
             raise StoreError(f"The store {path} cannot be opened: {error.strerror}.") from error
-        if not header:
+        if not header and not existing:
             return
         version, _, application = struct.unpack(">3I", header.ljust(100)[60:72])
         if not header.startswith(b"SQLite format 3\0") or application != APPLICATION_ID:
@@ -136,9 +139,31 @@ class Database:
 def _connect(path: Path) -> sqlite3.Connection:
     # The write bits are honoured for root too, which is the usual user in a container.
     mode = "rw" if path.stat().st_mode & 0o222 else "ro"
-    return sqlite3.connect(
-        f"{path.as_uri()}?mode={mode}", uri=True, isolation_level=None, timeout=_SECONDS_TO_WAIT_FOR_LOCK
-    )
+    db = sqlite3.connect(f"{_uri(path)}?mode={mode}", uri=True, isolation_level=None, timeout=_SECONDS_TO_WAIT_FOR_LOCK)
+    db.execute("PRAGMA temp_store = MEMORY")
+    return db
+
+
+def _uri(path: PurePath) -> str:
+    """SQLite takes no host in a URI, so that of a Windows share goes into its path."""
+    uri = path.as_uri()
+    return uri if uri.startswith("file:///") else f"file://{uri.removeprefix('file:')}"
+
+
+def _check_locks(file: IO[bytes], path: Path) -> None:
+    """Without locks, SQLite would wait for minutes and then blame the disk or another program."""
+    if os.name != "posix":
+        return
+    import fcntl
+
+    try:
+        fcntl.lockf(file, fcntl.LOCK_SH | fcntl.LOCK_NB, 1)  # SQLite locks other bytes.
+    except OSError as error:
+        if error.errno in (errno.ENOLCK, errno.ENOSYS, errno.EOPNOTSUPP):
+            raise StoreError(
+                f"The store {path} cannot be used: its file system has no file locks ({error.strerror}). Put the "
+                "store on one that has, such as a local disk, or have this one mounted with locks."
+            ) from error
 
 
 def _is_empty(db: sqlite3.Connection) -> bool:

@@ -17,35 +17,43 @@ from pymc_adaptcal.spec.outcome import Outcome
 
 @dataclass(frozen=True)
 class Spool:
-    """Files beside the `store`, if there is one. It is only a safety net, so none of its faults is an error."""
+    """Files beside a store, whose `names` are its path, if it has one, and those that it had before.
 
-    store: Path | None
+    It is only a safety net, so none of its faults is an error.
+    """
+
+    names: tuple[Path, ...]
     token: str
 
     def put(self, id: int, outcome: Outcome) -> None:
-        if self.store:
-            output = b"" if outcome.output is None else outcome.output.astype("<f8").tobytes()
-            content = json.dumps([id, outcome.status, outcome.message, outcome.seconds]).encode() + b"\n" + output
-            with suppress(OSError), open(f"{self._prefix}{id}", "wb") as file:
+        if self.names:
+            output, jacobian = (
+                b"" if array is None else array.astype("<f8").tobytes() for array in (outcome.output, outcome.jacobian)
+            )
+            header = [id, outcome.status, outcome.message, outcome.seconds, len(output), outcome.reordered]
+            content = json.dumps(header).encode() + b"\n" + output + jacobian
+            with suppress(OSError), open(f"{self._prefixes[0]}{id}", "wb") as file:
                 file.write(zlib.crc32(content).to_bytes(4) + content)
 
     def left_over(self) -> dict[int, Outcome]:
         """The outcomes that were written whole, by run id, with flat outputs."""
         outcomes = {}
-        for path in glob.glob(f"{glob.escape(self._prefix)}*") if self.store else []:
+        for path in (path for prefix in self._prefixes for path in glob.glob(f"{glob.escape(prefix)}*")):
             with suppress(OSError, ValueError):
                 content = Path(path).read_bytes()
                 if zlib.crc32(content[4:]).to_bytes(4) == content[:4]:
-                    header, output = content[4:].split(b"\n", 1)
-                    id, status, message, seconds = json.loads(header)
-                    outcomes[id] = Outcome(status, np.frombuffer(output, "<f8") if output else None, message, seconds)
+                    header, data = content[4:].split(b"\n", 1)
+                    id, status, message, seconds, *more = json.loads(header)
+                    size, reordered = more or (len(data), False)  # Format 1 has neither.
+                    output, jacobian = (np.frombuffer(b, "<f8") if b else None for b in (data[:size], data[size:]))
+                    outcomes[id] = Outcome(status, output, message, seconds, jacobian=jacobian, reordered=reordered)
         return outcomes
 
     def remove(self, id: int) -> None:
-        if self.store:
+        for prefix in self._prefixes:
             with suppress(OSError):
-                Path(f"{self._prefix}{id}").unlink()
+                Path(f"{prefix}{id}").unlink()
 
     @property
-    def _prefix(self) -> str:
-        return f"{self.store}-{self.token[:8]}-"
+    def _prefixes(self) -> list[str]:
+        return [f"{name}-{self.token[:8]}-" for name in self.names]

@@ -148,7 +148,7 @@ def flip_a_bit_of_an_output(path):
         (lambda path: path.write_text("a,b\n1,2\n"), "not a run store"),
         (lambda path: path.write_bytes(pickle.dumps([1])), "not a run store"),
         (lambda path: sql(path, "PRAGMA application_id = 0"), "not a run store"),
-        (lambda path: sql(path, "PRAGMA user_version = 2"), "format 2, which is newer"),
+        (lambda path: sql(path, "PRAGMA user_version = 3"), "format 3, which is newer"),
         (lambda path: path.write_bytes(path.read_bytes()[:10000]), "damaged"),
         (lambda path: path.write_bytes(path.read_bytes()[:4096].ljust(path.stat().st_size, b"x")), "damaged"),
         (lambda path: sql(path, "DROP TABLE steps"), "damaged"),
@@ -214,7 +214,7 @@ from dataclasses import replace
 signature = replace(SIGNATURE, shape=(5000,))
 carry_out(lambda x, a, b: np.full(5000, a), asked(range(9), sys.argv[1], signature))
 """
-    limit = functools.partial(resource.setrlimit, resource.RLIMIT_FSIZE, (130_000, 130_000))
+    limit = functools.partial(resource.setrlimit, resource.RLIMIT_FSIZE, (146_000, 146_000))
     driver = python(code, store := tmp_path / "runs.db", preexec_fn=limit, stderr=subprocess.PIPE)
     assert "cannot be written" in driver.communicate()[1]
     runs = Ledger(replace(SIGNATURE, shape=(5000,)), store).read().runs

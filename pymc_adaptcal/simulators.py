@@ -1,0 +1,219 @@
+"""A calibration's simulators, tied to its store. It knows nothing of the model or of the design."""
+
+import math
+import os
+from collections.abc import Iterator, Mapping, Sequence
+from contextlib import contextmanager, suppress
+from typing import Any
+
+import numpy as np
+
+from pymc_adaptcal.arrays import Array
+from pymc_adaptcal.diagnostics.doubts import Doubt
+from pymc_adaptcal.errors import StoreError
+from pymc_adaptcal.execution.dispatch import Dispatcher
+from pymc_adaptcal.execution.options import Execution
+from pymc_adaptcal.execution.runner import Program
+from pymc_adaptcal.progress import counted, say
+from pymc_adaptcal.script import refuse_second_start, script_hidden
+from pymc_adaptcal.spec.fingerprint import Fingerprint, changes, fingerprint, name_in, steady
+from pymc_adaptcal.spec.run import ADDED, History, Request, Run, requested_run
+from pymc_adaptcal.spec.signature import Signature
+from pymc_adaptcal.store.ledger import Key, Ledger
+from pymc_adaptcal.store.owner import new_loop
+
+_IN_DOUBT = "?"
+
+
+class Simulators:
+    """`functions[name][level]` is a callable, a `Program` or None, and `limits[name]` one run's (low, high)."""
+
+    def __init__(
+        self,
+        signatures: Sequence[Signature],
+        functions: Mapping[str, Mapping[str, Any]],
+        limits: Mapping[str, tuple[Array, Array]] | None = None,
+        store: str | os.PathLike[str] | None = None,
+        seed: int = 0,
+    ) -> None:
+        self._limits = limits or {}
+        self._functions = {
+            s.name: {level: _bound(fn, s, level) for level, fn in functions[s.name].items()} for s in signatures
+        }
+        decks = {key: fn.digests()[0] for key, fn in self._each() if isinstance(fn, Program)}
+        self.ledger = ledger = Ledger(signatures, store, seed=seed, decks=decks)
+        ledger.fingerprints = self._fingerprints()
+        self._keep_to_bounds()
+        history = ledger.read()
+        if history.runs:
+            say(f"Found {counted(len(history.runs))} in {ledger.path}: {history.tally}.")
+        if history.retired:
+            say(f"Not using {counted(len(history.retired))} of another coarse model. They still count in the budget.")
+
+    def dispatcher(self, execution: Execution, budget: float, needed: bool) -> Dispatcher:
+        """Starts nothing yet. Unless runs are `needed`, a simulator may be missing or out of reach."""
+        if needed:
+            refuse_second_start()
+        functions: Any = self._functions
+        if not hasattr(Dispatcher, "reread"):
+            (functions,) = [fn for _, fn in self._each()]
+        return execution.dispatcher(functions, self.ledger, budget, needed=needed)
+
+    @contextmanager
+    def working(self, dispatcher: Dispatcher) -> Iterator[str]:
+        """The life of a loop. It gives the owner of the loop's runs."""
+        self.ledger.fingerprints = self._fingerprints()  # The user may have set an attribute since.
+        self._keep_to_bounds()
+        try:
+            with new_loop(self.ledger.read().stops) as owner, dispatcher:
+                yield owner
+        finally:
+            self.note_state()
+
+    def reread(self, dispatcher: Dispatcher) -> None:
+        """Read the folders of failed runs again, in case `parse` has been mended."""
+        mended = 0
+        for run in self.ledger.read().failures:
+            if (
+                run.cost
+                and hasattr(dispatcher, "reread")
+                and (outcome := dispatcher.reread(run))
+                and outcome.status == "ok"
+            ):
+                with suppress(StoreError):  # A read-only store can still be sampled.
+                    self.ledger.mend(run, outcome)
+                    mended += 1
+        if mended:
+            say(f"`parse` now reads {counted(mended)} that it had failed on.")
+
+    def make(self, requests: Sequence[Request], execution: Execution) -> list[Run]:
+        """Make these runs as one step, whatever the budget, and return them as they ended."""
+        ledger, dispatcher = self.ledger, self.dispatcher(execution, math.inf, bool(requests))
+        runs: list[Run] = []
+        with script_hidden(), self.working(dispatcher) as owner:
+            while requests and not runs:
+                history = ledger.read()
+                runs = self.commit(history, requests, history.memory, math.nan, owner)
+            dispatcher.submit(runs)
+            while len(dispatcher):
+                dispatcher.collect()
+        ids = {run.id for run in runs}
+        return [run for run in ledger.read().runs if run.id in ids]
+
+    def commit(
+        self, history: History, requests: Sequence[Request], memory: Any, criterion: float, owner: str
+    ) -> list[Run]:
+        """The requests as the next step's runs. There are none if another process has just made that step."""
+        runs = [
+            requested_run(self.ledger.signatures[request.simulator], id, request, len(history.steps))
+            for id, request in enumerate(requests, history.next_id)
+        ]
+        return runs if self.ledger.append(history, runs, memory, criterion, owner) else []
+
+    def note_state(self) -> None:
+        """What has changed in a simulator while it ran is its own state, and no sign of another simulator."""
+        for key, now in self._fingerprints().items():
+            before = self.ledger.fingerprints.get(key, {})
+            with suppress(StoreError):
+                if moved := changes(before, now, self.ledger.volatile(key[0])):
+                    self.ledger.volatile(key[0], moved)
+
+    def codes(self, history: History) -> dict[str, Fingerprint]:
+        """The runs' fingerprints, to go with them to another calibration. Those in doubt here are marked."""
+        codes, exported = self.ledger.codes(), {}
+        for key, fn in self._each():
+            runs, volatile = _good(history, key), self.ledger.volatile(key[0])
+            changed = self._changed(key, fn, runs, codes)
+            for code in {run.code for run in runs if run.code and run.code in codes}:
+                exported[code] = steady(codes[code], volatile) | ({_IN_DOUBT: {}} if code in changed else {})
+        return exported
+
+    def doubts(self, history: History) -> list[Doubt]:
+        """Reasons to think that the good runs are not all of one simulator."""
+        codes, doubts = self.ledger.codes(), []
+        for key, fn in self._each():
+            runs, who = _good(history, key), "the coarse model" if key[1] == "coarse" else "the simulator"
+            who += f" {key[0]!r}" * (len(self._functions) > 1)
+            if changed := self._changed(key, fn, runs, codes):
+                doubts.append(_of_other_code(who, [run for run in runs if run.code in changed], changed))
+            if {"position", "labels"} <= {run.reading for run in runs}:
+                doubts.append(_read_two_ways(who, [run for run in runs if run.reading == "position"]))
+        return doubts
+
+    def _changed(
+        self, key: Key, fn: Any, runs: Sequence[Run], codes: Mapping[str, Fingerprint]
+    ) -> dict[str, list[str]]:
+        """The codes of these runs that are not today's, each with what differs."""
+        used = {run.code: run for run in reversed(runs) if run.code and run.code in codes}
+        if not used:
+            return {}
+        # Without the function, runs can still be compared with the latest that was made here.
+        latest = next((codes[code] for code, run in used.items() if run.source != ADDED and fn is None), {})
+        now, volatile, changed = latest | self.ledger.fingerprints.get(key, {}), self.ledger.volatile(key[0]), {}
+        for code, run in used.items():
+            old = codes[code]
+            if run.source == ADDED and name_in(old) != name_in(now):
+                # Whoever adds the runs of another function vouches for them, but not for those in doubt already.
+                paths = [""] * (_IN_DOUBT in old)
+            else:
+                paths = changes(old, now, volatile)
+            if paths:
+                changed[code] = paths
+        return changed
+
+    def _each(self) -> list[tuple[Key, Any]]:
+        return [((name, level), fn) for name, levels in self._functions.items() for level, fn in levels.items()]
+
+    def _fingerprints(self) -> dict[Key, Fingerprint]:
+        return {key: _fingerprint(fn, self.ledger.signatures[key[0]].x) for key, fn in self._each()}
+
+    def _keep_to_bounds(self) -> None:
+        def crosses(run: Run) -> bool:
+            low, high = self._limits.get(run.simulator, (-np.inf, np.inf))
+            return bool(((run.theta < low) | (run.theta > high)).any())
+
+        with suppress(StoreError):  # No run starts from a store that cannot be written.
+            if ids := self.ledger.withdraw(crosses, "It was planned before the present `bounds`, and crosses them."):
+                say(f"Cancelled {counted(len(ids), 'pending run')} outside the bounds: {_listed(ids)}.")
+
+
+def _good(history: History, key: Key) -> list[Run]:
+    return [run for run in history.runs if run.status == "ok" and (run.simulator, run.level) == key]
+
+
+def _bound(fn: Any, signature: Signature, level: str) -> Any:
+    return fn.bound(signature, *[level] * (level != "fine")) if isinstance(fn, Program) else fn
+
+
+def _fingerprint(fn: Any, x: Any) -> Fingerprint:
+    if not isinstance(fn, Program):
+        return fingerprint(fn, x)
+    code, of_parse = fn.digests()[1], fingerprint(getattr(fn, "parse", None))
+    entries = {f"parse.{path}".rstrip("."): entry for path, entry in of_parse.items()}
+    return {"": {"program": code, "format 1": code, "called": type(fn).__name__}, **entries, **fingerprint(None, x)}
+
+
+def _of_other_code(who: str, runs: Sequence[Run], paths: Mapping[str, Sequence[str]]) -> Doubt:
+    names = sorted({path for found in paths.values() for path in found})
+    what = "The source of" if "" in names else f"The value of {_listed([f'`{name}`' for name in names])} in"
+    return Doubt(
+        "changed_simulator",
+        f"{what} {who} has changed since it made {counted(len(runs))} ({_listed([run.id for run in runs])}). "
+        "They are used all the same.",
+        "If its results have changed, give a new `version` and a new store. If not, a new calibration takes them "
+        'as its own by `add_runs(cal.runs.drop_vars("code"))`.',
+    )
+
+
+def _read_two_ways(who: str, runs: Sequence[Run]) -> Doubt:
+    return Doubt(
+        "changed_simulator",
+        f"The labels of {who} put its output in another order than its positions. An earlier release read "
+        f"{counted(len(runs))} ({_listed([run.id for run in runs])}) by position, so the two kinds may not agree.",
+        "Go on with a new store. To keep the old runs, put their outputs in the order of the model's coords, and "
+        "give them to `add_runs` as params and outputs.",
+    )
+
+
+def _listed(items: Sequence[Any]) -> str:
+    return ", ".join(map(str, items if len(items) <= 6 else [*items[:3], "…", items[-1]]))

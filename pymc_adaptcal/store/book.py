@@ -1,0 +1,201 @@
+"""One calibration's rows of a store, as runs and steps. It needs no model."""
+
+import json
+import math
+import sqlite3
+import time
+import zlib
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from pymc_adaptcal.arrays import Array
+from pymc_adaptcal.errors import StoreError
+from pymc_adaptcal.spec.outcome import Outcome, fault_in
+from pymc_adaptcal.spec.reading import Expected
+from pymc_adaptcal.spec.run import History, Run, Step, new_run
+from pymc_adaptcal.spec.signature import Signature
+from pymc_adaptcal.store.database import Database
+
+_DETAILS = ("source", "step", "attempts", "level", "seed", "member", "price", "code", "reading")
+
+
+class Book:
+    """The runs of `signatures` in the calibration that `token` names. Threads and processes may share it."""
+
+    def __init__(self, database: Database, token: str, signatures: Sequence[Signature]) -> None:
+        self.database, self.path, self.token = database, database.path, token
+        self.signatures = {signature.name: signature for signature in signatures}
+        self.expected = {signature.name: Expected.of(signature) for signature in signatures}
+        self._finished: dict[tuple[int, str], Run] = {}
+
+    def read(self) -> History:
+        with self._transaction() as db:
+            return self._read(db)
+
+    def answer(self, run: Run | int, outcome: Outcome) -> None:
+        """End a run on the user's word. The same answer may come twice; a different one may not."""
+        with self._transaction(write=True) as db:
+            self.answer_within(db, self.find(db, run), outcome)
+
+    def simulator_of(self, run: Run | int) -> str:
+        with self._transaction() as db:
+            return self.find(db, run).simulator
+
+    def find(self, db: sqlite3.Connection, run: Run | int) -> Run:
+        """The run as it stands now."""
+        known = self.get(db, run_id(run))
+        if known is None or (isinstance(run, Run) and not np.array_equal(run.theta, known.theta)):
+            raise ValueError(f"This calibration never asked for run {run!r}.")
+        return known
+
+    def answer_within(self, db: sqlite3.Connection, known: Run, outcome: Outcome) -> None:
+        if not known.finished:
+            self._end(db, known.id, outcome)
+        elif outcome.status == "cancelled" or as_bytes(outcome.output) != as_bytes(known.output):
+            raise ValueError(
+                f"Run {known.id} has already ended with a different answer (status {known.status!r}), which stands."
+            )
+
+    def get(self, db: sqlite3.Connection, id: int) -> Run | None:
+        rows = self._select(db, "SELECT * FROM runs WHERE calibration = ? AND id = ?", id) if 0 <= id < 2**63 else []
+        if not rows or rows[0]["simulator"] not in self.signatures:
+            return None
+        with self.database.decoding():
+            return self._decode(rows[0])
+
+    @contextmanager
+    def _transaction(self, write: bool = False) -> Iterator[sqlite3.Connection]:
+        with self.database.transaction(write) as db:
+            if not self._select(db, "SELECT 1 FROM calibrations WHERE token = ?"):
+                raise StoreError(f"The store {self.path} was replaced while this calibration was using it.")
+            yield db
+
+    def _select(self, db: sqlite3.Connection, query: str, *values: Any) -> list[sqlite3.Row]:
+        return db.execute(query, (self.token, *values)).fetchall()
+
+    def _is_retired(self, row: sqlite3.Row) -> bool:
+        return False
+
+    def _read(self, db: sqlite3.Connection) -> History:
+        rows = self._select(
+            db, "SELECT id, status, simulator, level, version, deck FROM runs WHERE calibration = ? ORDER BY id"
+        )
+        runs: list[Run] = []
+        retired: list[Run] = []
+        for row in rows:
+            # A finished run changes only with its status, so it is decoded once.
+            if run := self._finished.get(key := (row["id"], row["status"])) or self.get(db, row["id"]):
+                (retired if self._is_retired(row) else runs).append(run)
+                if run.finished:
+                    self._finished[key] = run
+        steps = self._select(
+            db,
+            "SELECT step, coalesce(runs, -1), criterion, best_misfit, kl_estimate, stray_mass "
+            "FROM steps WHERE calibration = ? ORDER BY step",
+        )
+        ((memory, stops),) = self._select(db, "SELECT memory, stops FROM calibrations WHERE token = ?")
+        with self.database.decoding():
+            return History(
+                runs,
+                [Step(step, count, *map(number, figures)) for step, count, *figures in steps],
+                {key: value for key, value in json.loads(memory).items() if key != "release"},  # Format 1 had it.
+                rows[-1]["id"] + 1 if rows else 0,
+                retired,
+                stops,
+            )
+
+    def _decode(self, row: sqlite3.Row) -> Run:
+        signature, outcome = self.signatures[row["simulator"]], Outcome(row["status"], None, row["message"])
+        if outcome.status == "ok":
+            if zlib.crc32(row["jacobian"] or b"", zlib.crc32(row["output"])) != row["checksum"]:
+                raise self.database.damaged(f"the output of run {row['id']} fails its checksum")
+            output, jacobian = np.frombuffer(row["output"], "<f8").reshape(signature.run_shape), None
+            if row["jacobian"] and signature.jacobian:
+                jacobian = np.frombuffer(row["jacobian"], "<f8").reshape(*signature.run_shape, signature.n_params)
+            # It may have been saved under another transform, or without the model.
+            fault = fault_in(output, self.expected[signature.name])
+            outcome = fault or replace(outcome, output=output, jacobian=jacobian)
+        details = {name: row[name] for name in _DETAILS}
+        if not (signature.members and (row["member"] or 0) < signature.members.count):
+            details["member"] = None
+        return new_run(
+            signature,
+            row["id"],
+            json.loads(row["theta"]),
+            json.loads(row["site"] or "null"),
+            status=outcome.status,
+            output=outcome.output,
+            jacobian=outcome.jacobian,
+            message=outcome.message,
+            seconds=number(row["seconds"]),
+            **details,
+        )
+
+    def _insert(self, db: sqlite3.Connection, run: Run, **columns: Any) -> None:
+        row = {name: getattr(run, name) for name in ("id", "simulator", *_DETAILS)} | {
+            "calibration": self.token,
+            "theta": as_json(run.theta),
+            "site": as_json(run.site),
+            "status": "pending",
+            "message": "",
+            "asked_at": time.time(),
+            **columns,
+        }
+        # SQLite would keep a NumPy integer as a blob.
+        values = [value.item() if isinstance(value, np.generic) else value for value in row.values()]
+        db.execute(f"INSERT INTO runs ({', '.join(row)}) VALUES ({', '.join('?' * len(row))})", values)
+        if run.finished:
+            self._end(db, run.id, outcome_of(run))
+            self._update(db, run.id, (run.status,), reading=run.reading)
+
+    def _update(self, db: sqlite3.Connection, id: int, statuses: Sequence[str] = ("pending",), **columns: Any) -> bool:
+        """Change a run if it has one of these statuses."""
+        settings, marks = ", ".join(f"{column} = ?" for column in columns), ", ".join("?" * len(statuses))
+        query = f"UPDATE runs SET {settings} WHERE calibration = ? AND id = ? AND status IN ({marks})"
+        return db.execute(query, (*columns.values(), self.token, id, *statuses)).rowcount > 0
+
+    def _end(self, db: sqlite3.Connection, id: int, outcome: Outcome) -> None:
+        """The first answer stands. Cancelling is no answer, so a result that comes after all is kept."""
+        output, jacobian = as_bytes(outcome.output), as_bytes(outcome.jacobian)
+        self._update(
+            db,
+            id,
+            ("pending", "cancelled"),
+            status=outcome.status,
+            seconds=outcome.seconds,
+            ended_at=time.time(),
+            reading="labels" * outcome.reordered,
+            checksum=None if output is None else zlib.crc32(jacobian or b"", zlib.crc32(output)),
+            output=output,
+            jacobian=jacobian,
+            **({"message": outcome.message} if outcome.message else {}),
+        )
+
+
+def run_id(run: Run | int) -> int:
+    if isinstance(run, bool) or not isinstance(run, Run | int | np.integer):
+        raise TypeError(f"run must be a Run or its id, not {run!r}.")
+    return run.id if isinstance(run, Run) else int(run)
+
+
+def outcome_of(run: Run) -> Outcome:
+    reordered = run.reading == "labels"
+    return Outcome(run.status, run.output, run.message, run.seconds, jacobian=run.jacobian, reordered=reordered)
+
+
+def as_json(values: Array | None) -> str | None:
+    return None if values is None else json.dumps([v if math.isfinite(v) else None for v in values.tolist()])
+
+
+def as_bytes(values: Array | None) -> bytes | None:
+    """Equal values give equal bytes: there is one NaN, and adding 0 turns -0 into 0."""
+    return None if values is None else np.where(np.isnan(values), np.nan, values + 0.0).astype("<f8").tobytes()
+
+
+def number(value: float | None) -> float:
+    """SQLite stores NaN as NULL."""
+    return math.nan if value is None else value

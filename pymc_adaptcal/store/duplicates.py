@@ -1,0 +1,58 @@
+"""Which rows of an archive a calibration has already, or is waiting for."""
+
+from collections import Counter
+from collections.abc import Mapping, Sequence
+from decimal import Decimal
+from typing import Any
+
+import numpy as np
+
+from pymc_adaptcal.arrays import Array
+from pymc_adaptcal.spec.run import Run
+from pymc_adaptcal.spec.signature import Signature
+from pymc_adaptcal.store.book import as_bytes, as_json
+
+# Rounding that is coarser than this, both in itself and against the value, would match by chance.
+_MAX_ROUNDING = 0.01
+
+
+def inputs_of(run: Run) -> tuple[Any, ...]:
+    return run.simulator, run.level, run.seed, as_json(run.theta), as_json(run.site)
+
+
+def new_among(runs: Sequence[Run], known: Sequence[Run], signatures: Mapping[str, Signature]) -> list[Run]:
+    def key(run: Run) -> tuple[Any, ...]:
+        return *inputs_of(run), hash(as_bytes(run.output))
+
+    had, seen, new = Counter(key(run) for run in known if run.finished), Counter[Any](), []
+    for run in runs:
+        # Replicates whose seeds were not kept may well agree, and each of them counts.
+        replicate, content = signatures[run.simulator].stochastic and run.seed is None, key(run)
+        seen[content] += 1
+        if seen[content] > had[content] and (replicate or seen[content] == 1):
+            new.append(run)
+    return new
+
+
+def refuse_rounded(runs: Sequence[Run], pending: Sequence[Run]) -> None:
+    """Raise for rows that are runs which `ask` handed out, with their parameters rounded on the way."""
+    for run in runs if pending else ():
+        given = _numbers(run)
+        slack = np.array([_last_digit(value) for value in given.tolist()]) / 2 + 2e-7 * abs(given)  # Or float32.
+        for other in pending:
+            same_kind = (run.simulator, run.level) == (other.simulator, other.level) and run.seed in (None, other.seed)
+            if same_kind and (abs(given - _numbers(other)) <= slack).all():
+                raise ValueError(
+                    f"The row with {run.params} is the pending run {other.id}, but for rounding or a missing seed. "
+                    f"Nothing was added. Give its output with `tell({other.id}, output)`, and so for the other "
+                    "runs from `ask`. If it is another run after all, `cancel` the pending one first."
+                )
+
+
+def _numbers(run: Run) -> Array:
+    return run.theta if run.site is None else np.concatenate([run.theta, run.site])
+
+
+def _last_digit(value: float) -> float:
+    exponent = Decimal(repr(value)).normalize().as_tuple().exponent
+    return min(10.0**exponent, _MAX_ROUNDING * max(1, abs(value))) if isinstance(exponent, int) else 0.0

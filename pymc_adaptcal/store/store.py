@@ -1,0 +1,225 @@
+"""`Store`: a run store without its model."""
+
+import copy
+import json
+import math
+import os
+import re
+import sqlite3
+from collections import Counter
+from collections.abc import Iterable
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from pymc_adaptcal.spec.codec import restore
+from pymc_adaptcal.spec.outcome import Outcome, failure, told
+from pymc_adaptcal.spec.reading import Expected
+from pymc_adaptcal.spec.run import ADDED, VERIFICATION, Run
+from pymc_adaptcal.spec.signature import Signature
+from pymc_adaptcal.store.book import Book, number, run_id
+from pymc_adaptcal.store.database import Database
+from pymc_adaptcal.store.owner import is_alive
+from pymc_adaptcal.store.table import columns_of
+
+
+class AnswerError(ValueError):
+    """One of several answers is wrong, so none was recorded. `index` is its place among them."""
+
+    def __init__(self, message: str, index: int = 0) -> None:
+        super().__init__(message)
+        self.index = index
+
+
+@dataclass(frozen=True)
+class Status:
+    """How one calibration stands. What is not known is NaN.
+
+    `counts` has the number of runs for each (simulator, level, status), and `failures` for each first line of a
+    message, the commonest first. `budget` is the latest loop's. `running` sees only this machine.
+    """
+
+    simulators: list[str]
+    counts: dict[tuple[str, str, str], int]
+    spent: float
+    budget: float
+    seconds: float
+    best_misfit: float
+    kl_estimate: float
+    failures: dict[str, int]
+    running: bool
+
+
+class Store:
+    """The runs in a store, without the model or PyMC. It never creates a file, and is safe beside a running loop.
+
+    Parameters
+    ----------
+    path : path
+        A file that a calibration was given as `store`.
+    simulator : str, optional
+        Keep to this simulator's runs. Separate calibrations in one file number their runs alike, so an id may
+        need it, here or in the call.
+
+    Examples
+    --------
+    >>> store = ac.Store("runs.db")
+    >>> for run in store.pending:
+    ...     store.tell(run, code(run.x, **run.params))
+    """
+
+    def __init__(self, path: str | os.PathLike[str], simulator: str | None = None) -> None:
+        self._database, self._simulator = Database(path, existing=True), simulator
+        self.path = self._database.path
+        with self._database.transaction() as db:
+            self._chosen(db)
+
+    def __repr__(self) -> str:
+        return f"Store({str(self.path)!r})"
+
+    @property
+    def signatures(self) -> dict[str, Signature]:
+        """What each simulator takes and returns."""
+        with self._database.transaction() as db:
+            return {name: s for book in self._open(db) for name, s in book.signatures.items()}
+
+    @property
+    def runs(self) -> list[Run]:
+        """Every run so far."""
+        return self._runs("1")
+
+    @property
+    def pending(self) -> list[Run]:
+        """The runs that were asked for and have not ended."""
+        return copy.deepcopy(self._runs("status = 'pending'"))
+
+    def table(self) -> Any:
+        """A `pandas.DataFrame` with a row for each run: its id, simulator, status, inputs and outputs."""
+        import pandas as pd
+
+        runs = self._runs("1")
+        table = pd.DataFrame(columns_of(list(self.signatures.values()), runs))
+        return table.astype({name: "Int64" for name in ("seed", "member") if name in table})
+
+    def status(self) -> list[Status]:
+        """How each calibration in the file stands. It reads no outputs."""
+        with self._database.transaction() as db:
+            return [_status(db, token, [row["name"] for row in rows]) for token, rows in self._chosen(db).items()]
+
+    def tell(self, run: Run | int, output: Any, simulator: str | None = None) -> None:
+        """Give the output of a run, as in `Calibration.tell`."""
+        self.tell_many([(run, output, simulator)])
+
+    def fail(self, run: Run | int, reason: object = "", simulator: str | None = None) -> None:
+        """Record that the simulator failed at a run, and why."""
+        self.tell_many([(run, failure(reason), simulator)])
+
+    def cancel(self, run: Run | int, simulator: str | None = None) -> None:
+        """Withdraw a run through no fault of the simulator. It costs no budget."""
+        self.tell_many([(run, Outcome("cancelled"), simulator)])
+
+    def tell_many(self, answers: Iterable[tuple[Run | int, Any, str | None]]) -> list[Run]:
+        """Record all of these (run, output, simulator), or none. Returns the runs as they now stand.
+
+        An output may also be an `Outcome`, or a function that gives either from the run's signature.
+        """
+        answers, runs = list(answers), []
+        with self._database.transaction(write=True) as db:
+            books = self._open(db)
+            for index, (run, output, simulator) in enumerate(answers):
+                try:
+                    book, known = self._find(db, books, run, simulator)
+                    value = output(book.signatures[known.simulator]) if callable(output) else output
+                    book.answer_within(db, known, _outcome(value, book.expected[known.simulator]))
+                except ValueError as error:
+                    raise AnswerError(str(error), index) from None
+                runs.append(book.find(db, known))
+        return runs
+
+    def stop(self) -> None:
+        """Make the loops that are running keep what is under way, and return. Later loops are not stopped."""
+        with self._database.transaction(write=True) as db:
+            for token in self._chosen(db):
+                db.execute("UPDATE calibrations SET stops = stops + 1 WHERE token = ?", (token,))
+
+    def _runs(self, condition: str) -> list[Run]:
+        with self._database.transaction() as db:
+            query = f"SELECT id FROM runs WHERE calibration = ? AND {condition} ORDER BY id"
+            found = [book.get(db, id) for book in self._open(db) for (id,) in db.execute(query, (book.token,))]
+        return [run for run in found if run]
+
+    def _chosen(self, db: sqlite3.Connection) -> dict[str, list[sqlite3.Row]]:
+        """The simulators' rows, by calibration."""
+        rows = db.execute("SELECT name, calibration, identity FROM simulators ORDER BY name").fetchall()
+        self._check_name(self._simulator, [row["name"] for row in rows])
+        chosen: dict[str, list[sqlite3.Row]] = {}
+        for row in rows:
+            if self._simulator in (None, row["name"]):
+                chosen.setdefault(row["calibration"], []).append(row)
+        return chosen
+
+    def _open(self, db: sqlite3.Connection) -> list[Book]:
+        chosen = self._chosen(db)
+        with self._database.decoding():
+            signatures = {token: [_signature(db, row) for row in rows] for token, rows in chosen.items()}
+        return [Book(self._database, token, found) for token, found in signatures.items()]
+
+    def _find(self, db: sqlite3.Connection, books: list[Book], run: Run | int, name: str | None) -> tuple[Book, Run]:
+        self._check_name(name, [known for book in books for known in book.signatures])
+        id, name = run_id(run), name or (run.simulator if isinstance(run, Run) else None) or None
+        found = [(book, known) for book in books if (known := book.get(db, id)) and name in (None, known.simulator)]
+        if not found:
+            of = f" of the simulator {name or self._simulator!r}" * bool(name or self._simulator)
+            raise ValueError(f"The store never asked for a run {id}{of}.")
+        if len(found) > 1:
+            names = [known.simulator for _, known in found]
+            raise ValueError(f"The simulators {names} each have a run {id}. Say which with `simulator`.")
+        return found[0][0], found[0][0].find(db, run)
+
+    def _check_name(self, name: str | None, names: list[str]) -> None:
+        if name is not None and name not in names:
+            raise ValueError(f"The store {self.path} has no simulator {name!r}, only {names}.")
+
+
+def _outcome(value: Any, expected: Expected) -> Outcome:
+    return value if isinstance(value, Outcome) else told(value, expected)
+
+
+def _signature(db: sqlite3.Connection, row: sqlite3.Row) -> Signature:
+    """A store of format 1 tells only the parameters and the shapes. The model judges the rest when it next opens it."""
+    name = row["name"]
+    if description := db.execute("SELECT description FROM simulators WHERE name = ?", (name,)).fetchone()[0]:
+        return restore(json.loads(description))
+    identity, shapes, x = json.loads(row["identity"]), {}, None
+    for label in identity["parameters"]:  # An array's last label gives its shape.
+        entry = re.fullmatch(r"(.+)\[([\d,]+)\]", label)
+        shapes[entry[1] if entry else label] = tuple(int(i) + 1 for i in entry[2].split(",")) if entry else ()
+    if len(Signature(name, shapes, ()).labels) != len(identity["parameters"]):
+        shapes = dict.fromkeys(identity["parameters"], ())
+    if identity["pointwise"]:
+        site = db.execute("SELECT site FROM runs WHERE simulator = ?", (name,)).fetchone()
+        width = len(json.loads(site[0])) if site else 1
+        x = np.zeros((identity["shape"][0], width) if width > 1 else identity["shape"][0])
+    return Signature(name, shapes, tuple(identity["shape"]), x, identity["pointwise"], version=identity["version"])
+
+
+def _status(db: sqlite3.Connection, token: str, names: list[str]) -> Status:
+    columns = "simulator, level, status, source, price, attempts, seconds, owner, message"
+    rows = db.execute(f"SELECT {columns} FROM runs WHERE calibration = ?", (token,)).fetchall()
+    rows = [row for row in rows if row["simulator"] in names]
+    paid = [row for row in rows if row["source"] not in (ADDED, VERIFICATION)]
+    failures = Counter(row["message"].partition("\n")[0] for row in rows if row["status"] in ("failed", "timeout"))
+    query = "SELECT best_misfit, kl_estimate FROM steps WHERE calibration = ? AND best_misfit NOT NULL ORDER BY -step"
+    best_misfit, kl_estimate = map(number, db.execute(query, (token,)).fetchone() or (None, None))
+    return Status(
+        names,
+        dict(Counter((row["simulator"], row["level"], row["status"]) for row in rows)),
+        math.fsum(row["price"] * (row["attempts"] - (row["status"] == "cancelled")) for row in paid),
+        number(db.execute("SELECT budget FROM calibrations WHERE token = ?", (token,)).fetchone()[0]),
+        math.fsum(row["seconds"] or 0 for row in rows),
+        best_misfit,
+        kl_estimate,
+        dict(failures.most_common()),
+        any(map(is_alive, {row["owner"] for row in rows if row["status"] == "pending"})),
+    )
