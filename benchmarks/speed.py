@@ -91,7 +91,9 @@ def pruning():
     )
     for budget in (90, 120, 150):
         state = yardstick.state(calibration.run(budget, progressbar=False))
-        improvement = Improvement(state.likelihood, state.likelihood.expected_misfit(state.theta[75:]).min())
+        improvement = Improvement(
+            state.likelihood, state.likelihood.expected_misfit(state.tables[0].inputs.theta[75:]).min()
+        )
         improvement(grid, np.zeros(len(grid)), np.zeros(len(grid)), keep=1)
         print(f"after {budget} runs, pruning saves {1 - improvement.evaluated / len(grid):.0%}", flush=True)
 

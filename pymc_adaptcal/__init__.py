@@ -7,8 +7,7 @@ if TYPE_CHECKING:
     from pymc_adaptcal.calibration import Calibration, calibrate
     from pymc_adaptcal.design.improvement import expected_improvement
     from pymc_adaptcal.design.paper import EI
-    from pymc_adaptcal.emulator.gp.emulator import Emulator
-    from pymc_adaptcal.emulator.gp.options import GP
+    from pymc_adaptcal.emulator import GP, Emulator
     from pymc_adaptcal.errors import CalibrationWarning, SimulatorError, StoreError
     from pymc_adaptcal.model.graph.exact import exact_model
     from pymc_adaptcal.model.graph.simulator import Simulator
@@ -27,8 +26,8 @@ _HOMES = {
     "CalibrationWarning": "errors",
     "Command": "programs.command",
     "EI": "design.paper",
-    "Emulator": "emulator.gp.emulator",
-    "GP": "emulator.gp.options",
+    "Emulator": "emulator",
+    "GP": "emulator",
     "Run": "spec.run",
     "Simulator": "model.graph.simulator",
     "SimulatorError": "errors",

@@ -3,8 +3,7 @@
 from collections.abc import Mapping, Sequence
 from typing import Any
 
-from pymc_adaptcal.design.planner import one_thread
-from pymc_adaptcal.design.state import State
+from pymc_adaptcal.design import Fit, one_thread
 from pymc_adaptcal.diagnostics.doubts import Doubt, find_doubts
 from pymc_adaptcal.model.graph.snapshot import Snapshot
 from pymc_adaptcal.model.sampling.sample import sample_surrogate
@@ -14,14 +13,14 @@ from pymc_adaptcal.progress import say
 from pymc_adaptcal.report import groups
 
 
-def surrogate_of(snapshot: Snapshot, state: State, joint: bool) -> Any:
+def surrogate_of(snapshot: Snapshot, state: Fit, joint: bool) -> Any:
     """The whole surrogate posterior as a PyMC model."""
-    return build_surrogate(snapshot, state.emulator, joint=joint)
+    return build_surrogate(snapshot, state.suite.blocks[0].emulator, joint=joint)
 
 
 def sample_result(
     target: ModelTarget,
-    state: State,
+    state: Fit,
     tables: Mapping[str, Any],
     confirmed_only: bool,
     options: dict[str, Any],
@@ -29,12 +28,12 @@ def sample_result(
 ) -> tuple[Any, list[str]]:
     """The result, with `tables` among its groups, and what to warn of. `of_runs` are doubts that the store has."""
     with one_thread():
-        (basins, fence), doubts = state.region(confirmed_only), find_doubts(state)
-        sample = sample_surrogate(target, state.emulator, basins, fence, options)
+        (basins, barrier), doubts = state.region(confirmed_only), find_doubts(state)
+        sample = sample_surrogate(target, state.suite.blocks[0].emulator, basins, barrier, options)
     idata, doubts = sample.idata, [*of_runs, *sample.doubts, *doubts]
     for name, table in tables.items():
         idata[name] = table
-    idata["emulator"] = groups.emulator_group(state, sample, basins, fence, doubts)
+    idata["emulator"] = groups.emulator_group(state, sample, basins, barrier, doubts)
     if sample.left_out:
         say(f"Too large to keep for every draw: {', '.join(sample.left_out)}. ac.predict gives y for a few draws.")
     messages = [doubt.message for doubt in doubts]

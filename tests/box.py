@@ -1,15 +1,15 @@
 """A model without PyMC, for testing the design on its own: a uniform prior on a box, and known noise."""
 
 import json
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 from scipy import special
 
-from pymc_adaptcal.design.planner import Planner
+from pymc_adaptcal.design import Planner
 from pymc_adaptcal.posterior.particles import resample
 from pymc_adaptcal.posterior.target import Observation
-from pymc_adaptcal.spec.run import new_run
+from pymc_adaptcal.spec.run import requested_run
 from pymc_adaptcal.spec.signature import Signature
 
 
@@ -64,17 +64,17 @@ class Box:
 
     def calibrate(self, budget, *, batch=1, tol=None, spoil=None, seed=0, **options):
         """The last state. `spoil(output, theta)` may change a run's output, or make it NaN to fail the run."""
-        planner, runs, memory = Planner(self, [self.signature], seed=seed, **options), [], {}
-        while len(runs) < budget and not (tol and planner.settled(planner.assess(runs, memory), tol)):
-            left = budget - len(runs)
-            proposal = planner.propose(runs, memory, min(batch, left), limit=left, budget=budget)
-            memory, runs = json.loads(json.dumps(proposal.memory)), list(runs)
-            for theta, site, source in zip(proposal.theta, proposal.sites, proposal.sources, strict=True):
-                output = self.code(site if self.pointwise else self.x, theta[None])[0].reshape(self.signature.run_shape)
-                output = spoil(output, theta) if spoil else output
+        planner, runs, self.memory = Planner(self, [self.signature], seed=seed, **options), [], {}
+        while len(runs) < budget and not (tol and planner.settled(planner.assess(runs, self.memory), tol)):
+            proposal = planner.propose(runs, self.memory, batch, limit=budget - len(runs), budget=budget)
+            self.memory, runs, step = json.loads(json.dumps(proposal.memory)), list(runs), len(runs)
+            for request in proposal.requests:
+                output = self.code(request.site if self.pointwise else self.x, request.theta[None])[0]
+                output = output.reshape(self.signature.run_shape)
+                output = spoil(output, request.theta) if spoil else output
                 result = {"status": "ok", "output": output} if np.isfinite(output).all() else {"status": "failed"}
-                runs.append(new_run(self.signature, len(runs), theta, site, source=source, **result))
-        return planner.assess(runs, memory)
+                runs.append(replace(requested_run(self.signature, len(runs), request, step), **result))
+        return planner.assess(runs, self.memory)
 
 
 def draws(state, confirmed_only=True):

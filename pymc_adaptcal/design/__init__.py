@@ -1,6 +1,7 @@
-"""Where to run next: starts, acquisition functions, policies and stopping."""
+"""Where to run next: the assessment of the runs so far, starts, acquisition functions, policies and stopping."""
 
-from pymc_adaptcal.design.planner import Planner, one_thread
-from pymc_adaptcal.design.state import State as Fit
+from pymc_adaptcal.design.assessment import Fit, Unready
+from pymc_adaptcal.design.planner import Planner
+from pymc_adaptcal.emulator.linalg import one_thread
 
-__all__ = ["Fit", "Planner", "one_thread"]
+__all__ = ["Fit", "Planner", "Unready", "one_thread"]

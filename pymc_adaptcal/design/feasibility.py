@@ -3,14 +3,12 @@
 import numpy as np
 from scipy.spatial.distance import cdist
 
+from pymc_adaptcal import settings
 from pymc_adaptcal.arrays import Array
-
-# How surely a failure marks a failing region, if none, one or both of its nearest runs failed too.
-_BLAME = np.array([0.7, 0.95, 1.0])
 
 
 class Feasibility:
-    """The chance that a run succeeds, by inverse-distance weights, which suit runs at any spacing.
+    """The probability that a run succeeds, by inverse-distance weights, which suit runs at any spacing.
 
     `inputs` (M, q) are the scaled inputs of the finished runs.
     """
@@ -18,7 +16,7 @@ class Feasibility:
     def __init__(self, inputs: Array, failed: Array) -> None:
         self.inputs, self.blame = inputs, np.zeros(len(inputs))
         nearest = cdist(inputs[failed], inputs).argsort(axis=1, kind="stable")[:, 1:3]
-        self.blame[failed] = _BLAME[failed[nearest].cumprod(axis=1).sum(axis=1)]
+        self.blame[failed] = np.array(settings.BLAME)[failed[nearest].cumprod(axis=1).sum(axis=1)]
 
     def __call__(self, inputs: Array) -> Array:
         if not self.blame.any():

@@ -1,104 +1,105 @@
-"""The default strategy: find the basins, then make the runs that teach most about the posterior."""
+"""The default policy where a run has a misfit of its own: find the basins, then shape the posterior in them."""
+
+from dataclasses import dataclass, field, replace
+from enum import StrEnum
 
 import numpy as np
 
-from pymc_adaptcal.arrays import Array
+from pymc_adaptcal import settings
+from pymc_adaptcal.design.assessment import Fit
 from pymc_adaptcal.design.descent import Restarts, descend, worthwhile
-from pymc_adaptcal.design.state import State
-from pymc_adaptcal.design.strategy import Proposal, Strategy
-from pymc_adaptcal.emulator.gp.emulator import Emulator
-from pymc_adaptcal.posterior.information import Information
-
-_NO_SITE = np.empty(0)
-_RESOLVED = 0.01
-"""Below this `kl_estimate`, looking for other basins is worth more than refining the known ones."""
+from pymc_adaptcal.design.gain import with_best_gain
+from pymc_adaptcal.design.policy import Batch, Policy
+from pymc_adaptcal.emulator import Hyperparameters
+from pymc_adaptcal.spec.query import Query
 
 
-class KL(Strategy):
-    """Each run's `source` says why it was made: "descent", "kl", "rival", "restart" or "stray"."""
+class Move(StrEnum):
+    """What a run is for. The value is shown as its `source`."""
 
-    def extend(self, state: State, proposal: Proposal, n: int, rng: np.random.Generator) -> None:
-        restarts = None if state.signature.pointwise else Restarts(state)
-        while len(proposal) < n:
-            emulator = state.emulator.anticipate(*state.planned(proposal))
-            if restarts:
-                _choose(state, restarts, emulator, proposal, rng)
-            else:
-                _shape(state, state.posterior.whole.draw(state.posterior.size, rng), emulator, proposal, "kl", rng)
-        if restarts:
-            proposal.memory["restarts"] = restarts.memory
-
-    def has_searched(self, state: State) -> bool:
-        return super().has_searched(state) if state.signature.pointwise else Restarts(state).finished
+    DESCENT = "descent"
+    COMPETITOR = "rival"
+    RESTART = "restart"
+    EXPLORE = "stray"
+    SHAPE = "kl"
 
 
-def _choose(state: State, restarts: Restarts, emulator: Emulator, proposal: Proposal, rng: np.random.Generator) -> None:
-    """Add one run of a whole-output simulator."""
-    posterior = state.posterior
-    under_way = [run.source for run in state.pending] + proposal.sources
-    recent = [run.source for run in state.made] + proposal.sources
-    stalled = state.ok[state.best].id not in [run.id for run in state.runs[-2:]]
-    if "descent" not in under_way and not (stalled and recent[-2:] == ["descent"] * 2):
-        move = descend(state, state.likelihood, state.best, 2.0 * state.radius)
-        if worthwhile(state, move):
-            return proposal.add(move.theta, _NO_SITE, "descent", move.promise)
+@dataclass(frozen=True)
+class KLState:
+    """`moves` holds, for each run that this policy chose, its place among all runs, its `Move`, and for a restart the
+    id of the run that it left from. `spent` are the ids of runs from which no restart can gain."""
 
-    rivals = [mode for mode, known in zip(posterior.modes[1:], posterior.confirmed[1:], strict=True) if not known]
-    if rivals and posterior.confirmed[0] and recent[-2:] != ["rival"] * 2:
-        rival = min(rivals, key=lambda mode: mode.cost)
-        untested = emulator.relative_moments(rival.theta[None], full=False)[1][0] @ posterior.weights
-        if untested > posterior.tolerance and state.chance(rival.theta[None], _NO_SITE[None])[0] > 0.5:
-            return proposal.add(rival.theta, _NO_SITE, "rival")
-        return _shape(state, posterior.around(rival, posterior.size, rng), emulator, proposal, "rival", rng)
+    moves: list[list] = field(default_factory=list)
+    spent: list[int] = field(default_factory=list)
+    hyperparameters: Hyperparameters | None = None
+    """Those of the restarts' own emulator."""
 
-    streak = _restarts_in_a_row(state)
-    if streak and recent[-streak:] != ["restart"] * streak:
-        if restart := restarts.step(len(state.runs) + len(proposal)):
-            return proposal.add(restart.theta, _NO_SITE, "restart", restart.promise)
-        if state.stray_mass > 0.1 and recent[-1] != "stray" and streak > 1:
-            return _shape(state, posterior.whole.draw(posterior.size, rng), emulator, proposal, "stray", rng)
-    return _shape(state, posterior.fenced.draw(posterior.size, rng), emulator, proposal, "kl", rng)
+    def after(self, place: int, move: Move, parent: int | None = None) -> "KLState":
+        return replace(self, moves=[*self.moves, [place, move, parent]])
+
+    def restarts(self, fit: Fit) -> Restarts:
+        return Restarts(fit, {place: parent for place, move, parent in self.moves if move == Move.RESTART}, self.spent)
 
 
-def _restarts_in_a_row(state: State) -> int:
+class KL(Policy):
+    State = KLState
+
+    def propose(self, rng: np.random.Generator, state: KLState, fit: Fit, batch: Batch) -> tuple[Batch, KLState]:
+        while batch.open(fit.problem.layout.signatures):
+            batch, state = _choose(rng, state, fit, batch)
+        return batch, state
+
+    def has_searched(self, state: KLState, fit: Fit) -> bool:
+        return state.restarts(fit).finished
+
+
+def _choose(rng: np.random.Generator, state: KLState, fit: Fit, batch: Batch) -> tuple[Batch, KLState]:
+    """Add one run."""
+    posterior, (table,), place = fit.posterior, fit.tables, len(fit.runs) + len(batch)
+    moves = {index: move for index, move, _ in state.moves}
+    statuses = [run.status for run in fit.runs] + ["pending"] * len(batch)
+    under_way = [moves.get(index) for index, status in enumerate(statuses) if status == "pending"]
+    recent = [moves.get(index) for index, status in enumerate(statuses) if status != "cancelled"]
+
+    def at(
+        theta: np.ndarray, move: Move, criterion: float = np.nan, parent: int | None = None
+    ) -> tuple[Batch, KLState]:
+        return batch.plus(table.signature, theta, move.value, criterion), state.after(place, move, parent)
+
+    def shape(particles: np.ndarray, move: Move) -> tuple[Batch, KLState]:
+        return with_best_gain(batch, fit, particles, move.value, rng), state.after(place, move)
+
+    stalled = table.ids[fit.best] not in [run.id for run in fit.runs[-2:]]
+    if Move.DESCENT not in under_way and not (stalled and recent[-2:] == [Move.DESCENT] * 2):
+        step = descend(fit, fit.likelihood, fit.best, settings.TRUST_RADIUS * fit.problem.radius)
+        if worthwhile(fit, step):
+            return at(step.theta, Move.DESCENT, step.predicted_reduction)
+
+    competitors = [mode for mode, known in zip(fit.modes[1:], posterior.confirmed[1:], strict=True) if not known]
+    if competitors and posterior.confirmed[0] and recent[-2:] != [Move.COMPETITOR] * 2:
+        mode = min(competitors, key=lambda mode: mode.cost)
+        untested = batch.fantasized(fit).moments(mode.theta[None], full=False)[1][0] @ posterior.weights
+        if untested > posterior.tolerance and table.feasibility(Query.fine(mode.theta[None]))[0] > 0.5:
+            return at(mode.theta, Move.COMPETITOR)
+        return shape(posterior.around(mode, posterior.size, rng), Move.COMPETITOR)
+
+    streak = _restarts_in_a_row(fit)
+    if streak and recent[-streak:] != [Move.RESTART] * streak:
+        restart = state.restarts(fit).attempt(state.hyperparameters)
+        state = replace(state, spent=restart.spent, hyperparameters=restart.hyperparameters)
+        if restart.step:
+            return at(restart.step.theta, Move.RESTART, restart.step.predicted_reduction, restart.parent)
+        if fit.stray_mass > settings.STRAY_TO_EXPLORE and recent[-1] != Move.EXPLORE and streak > 1:
+            return shape(posterior.whole.draw(posterior.size, rng), Move.EXPLORE)
+    return shape(posterior.confined.draw(posterior.size, rng), Move.SHAPE)
+
+
+def _restarts_in_a_row(fit: Fit) -> int:
     """How many runs may look for other basins, for each that refines the known ones."""
-    confirmed, n_data = state.posterior.confirmed[0], len(state.observation.data)
-    if confirmed and state.kl_estimate < _RESOLVED:
+    confirmed, n_data = fit.posterior.confirmed[0], len(fit.observation.data)
+    if confirmed and fit.kl_estimate < settings.RESOLVED:
         return 3
-    if not state.prior.target.fixed_observation and len(state.ok) > 10 * state.signature.n_params:
+    if not fit.prior.target.fixed_observation and fit.n_ok > 10 * fit.problem.layout.width:
         # Unknown noise absorbs the misfit of a false basin, and only its slowness to resolve gives it away.
         return 3 if confirmed else 1
-    return int(confirmed and state.best_misfit > n_data + 6.0 * np.sqrt(2.0 * n_data))
-
-
-def _shape(
-    state: State,
-    particles: Array,
-    emulator: Emulator,
-    proposal: Proposal,
-    source: str,
-    rng: np.random.Generator,
-) -> None:
-    """Add the run with the largest expected gain in KL divergence over `particles`."""
-    prior, field_sites = state.prior, state.signature.sites
-    information = Information(state.likelihood, prior.evaluate(particles[: state.n_particles])[1], emulator)
-    count = int(np.clip(60 * len(field_sites), 400, 3000))
-    base = particles[rng.integers(len(particles), size=count)]
-    labels = state.posterior.label(base)
-    centres = np.array([base[labels == label].mean(axis=0) for label in np.unique(labels)])
-    # The gain looks one run ahead and favours the edges. But the posterior will shrink, and pointwise runs are
-    # too many to leave behind, so they keep nearer its middle.
-    stretch = rng.choice([-0.7, -0.4, 0.0] if state.signature.pointwise else [-0.5, 0.0, 0.5], size=(count, 1))
-    points = base + stretch * (base - centres[np.unique(labels, return_inverse=True)[1]])
-    log_prior, theta = prior.evaluate(points)
-    theta = np.where(np.isfinite(log_prior)[:, None], theta, prior.evaluate(base)[1])
-    sites = field_sites[rng.integers(len(field_sites), size=count)]
-    chance = state.chance(theta, sites) ** 2
-    if state.signature.pointwise:
-        order = np.argsort(-chance * information.screen(theta, sites))
-        # The screen is blind to what a run teaches where the emulator is very unsure, so some others go on too.
-        kept = np.concatenate([order[:40], rng.choice(order[40:], 24, replace=False)])
-        theta, sites, chance = theta[kept], sites[kept], chance[kept]
-    gains = information.gain(theta, sites)
-    best = int(np.argmax(chance * np.maximum(gains, 1e-300)))
-    proposal.add(theta[best], sites[best], source, gains[best])
+    return int(confirmed and fit.best_misfit > n_data + 6.0 * np.sqrt(2.0 * n_data))

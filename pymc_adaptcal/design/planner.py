@@ -1,49 +1,42 @@
-"""From the runs so far to the next ones: a space-filling start, then the strategy."""
+"""From the runs so far to the next ones: the start, then the policy."""
 
-from collections.abc import Iterator, Sequence
-from contextlib import contextmanager
-from functools import cache, cached_property
+import math
+from collections.abc import Sequence
+from dataclasses import asdict, dataclass, replace
+from functools import cached_property
 from typing import Any
 
 import numpy as np
-from scipy.spatial.distance import cdist
-from threadpoolctl import ThreadpoolController
 
-from pymc_adaptcal.arrays import Array
-from pymc_adaptcal.design.initial import maximin
+from pymc_adaptcal import settings
+from pymc_adaptcal.design.assessment import Fit, Unready, assess
+from pymc_adaptcal.design.checkpoint import Checkpoint
+from pymc_adaptcal.design.gain import Greedy
 from pymc_adaptcal.design.kl import KL
 from pymc_adaptcal.design.paper import EI, DirectEI
-from pymc_adaptcal.design.state import FEWEST_RUNS, UNCOVERED, Problem, State
-from pymc_adaptcal.design.strategy import Proposal, Strategy
-from pymc_adaptcal.emulator.gp.options import GP
-from pymc_adaptcal.posterior.prior import Prior
+from pymc_adaptcal.design.policy import Batch, Policy
+from pymc_adaptcal.design.problem import Problem
+from pymc_adaptcal.design.start import Start
+from pymc_adaptcal.design.stopping import is_searching
+from pymc_adaptcal.emulator import GP, Method
+from pymc_adaptcal.emulator.linalg import one_thread
 from pymc_adaptcal.posterior.target import Target
 from pymc_adaptcal.spec.checks import check_count
-from pymc_adaptcal.spec.limits import check_size
+from pymc_adaptcal.spec.layout import Layout
+from pymc_adaptcal.spec.limits import MIN_RUNS, check_size
 from pymc_adaptcal.spec.run import Request, Run
 from pymc_adaptcal.spec.signature import Signature
 
-_NAMED = {
-    "kl": KL(),
-    "A": EI(sites="all"),
-    "B": EI(sites="variance"),
-    "C": EI(sites="influence"),
-    "direct": DirectEI(),
-}
-_STEADY = 3
-"""`tol` stops a design once so many estimates in a row are below it."""
+_PAPER = {"A": EI(sites="all"), "B": EI(sites="variance"), "C": EI(sites="influence"), "direct": DirectEI()}
 
 
-@contextmanager
-def one_thread() -> Iterator[None]:
-    """Small matrices are faster on one BLAS thread, and the design then does not depend on the machine's cores."""
-    with _controller().limit(limits=1, user_api="blas"):
-        yield
+@dataclass(frozen=True, eq=False)
+class Proposal:
+    """The runs of one step. `memory` is JSON, stored with them, and comes back with the next step."""
 
-
-@cache
-def _controller() -> ThreadpoolController:
-    return ThreadpoolController()
+    requests: Sequence[Request]
+    memory: dict[str, Any]
+    criterion: float
 
 
 class Planner:
@@ -55,129 +48,108 @@ class Planner:
         signatures: Sequence[Signature],
         *,
         strategy: Any = "kl",
-        emulator: GP | None = None,
+        emulator: Method | None = None,
         initial: int | None = None,
         initial_design: str = "sites",
         seed: int = 0,
     ) -> None:
-        (signature,) = signatures
-        if isinstance(strategy, str) and strategy not in _NAMED:
-            raise ValueError(f"strategy must be one of {list(_NAMED)} or a strategy object, not {strategy!r}.")
-        if not isinstance(strategy, str | Strategy):
+        if isinstance(strategy, str) and strategy not in ("kl", *_PAPER):
+            raise ValueError(f"strategy must be one of {['kl', *_PAPER]} or a strategy object, not {strategy!r}.")
+        if not isinstance(strategy, str | Policy):
             raise TypeError(f"strategy must be a name or a strategy object such as ac.EI(), not {strategy!r}.")
-        if not isinstance(emulator, GP | None):
+        if not isinstance(emulator, Method | None):
             raise TypeError(f"emulator must be an ac.GP, not {emulator!r}.")
         if initial is not None:
-            check_count("initial", initial, FEWEST_RUNS)
+            check_count("initial", initial, MIN_RUNS)
         if initial_design not in ("sites", "box"):
             raise ValueError(f"initial_design must be 'sites' or 'box', not {initial_design!r}.")
-        self.strategy: Strategy = _NAMED[strategy] if isinstance(strategy, str) else strategy
-        self.strategy.check(signature)
-        self.signature, self._restricted = signature, initial_design == "sites"
-        self._target, self._options, self._seed = target, emulator or GP(), seed
-        p, d = signature.n_params, signature.sites.shape[1]
-        self._initial = int(initial or (3 * (d + p) if signature.pointwise else 2 * p + 2))
-        if self.strategy.starts_at_all_sites and not initial:
-            self._initial = (2 * p + 2) * len(signature.sites)
-        self._may_pad = not initial and not signature.pointwise
-        self._latest: tuple[Any, State] | None = None
+        self._chosen: Policy | None = _PAPER.get(strategy) if isinstance(strategy, str) else strategy
+        if self._chosen:
+            self._chosen.check(Layout(signatures))
+        all_sites = bool(self._chosen and self._chosen.starts_at_all_sites)
+        self._start = Start(initial and int(initial), initial_design == "sites", all_sites)
+        self.signatures, self._target, self._method, self._seed = list(signatures), target, emulator or GP(), seed
+        self._latest: tuple[Any, Fit | Unready] | None = None
         self.check_size(0)
 
     @cached_property
     def problem(self) -> Problem:
-        prior = Prior(self._target, np.random.default_rng([self._seed, 0]))
-        return Problem(prior, self.signature, self._options, self._seed)
+        return Problem.of(self._target, self.signatures, self._method, self._seed)
+
+    @property
+    def policy(self) -> Policy:
+        return self._chosen or (KL() if self.problem.measured else Greedy())
 
     def check_size(self, n_runs: int) -> None:
-        check_size(self.signature, n_runs)
+        for signature in self.signatures:
+            check_size(signature, n_runs)
 
-    def assess(self, runs: Sequence[Run], memory: dict[str, Any]) -> State:
+    @one_thread()
+    def assess(self, runs: Sequence[Run], memory: dict[str, Any]) -> Fit | Unready:
         key = [(run.id, run.status) for run in runs], memory
         if self._latest is None or self._latest[0] != key:
-            self._latest = key, State(self.problem, runs, memory)
+            self._latest = key, assess(self.problem, runs, self._read(memory).warm)
         return self._latest[1]
 
     @one_thread()
     def propose(
         self, runs: Sequence[Run], memory: dict[str, Any], n: int, *, limit: float | None, budget: float | None
     ) -> Proposal:
-        """At least n runs. The start, and a strategy that runs all sites at once, give up to `limit`."""
-        state, limit = self.assess(runs, memory), n if limit is None else int(limit)
-        n = min(n, limit)
-        rng = np.random.default_rng([self._seed, len(runs), 1, 1])
-        proposal, memory = self._start(state, n, limit, budget, rng)
-        if not proposal:
-            proposal.memory = memory.copy()
-            for theta, site, source in memory.get("queue", []):
-                proposal.add(np.array(theta), np.array(site), source)
-            self.strategy.extend(state, proposal, n, rng)
-            estimates = [pair for pair in memory.get("estimates", []) if pair[0] < len(state.ok)]
-            estimates = [*estimates[1 - _STEADY :], [len(state.ok), state.kl_estimate]]
-            memory = proposal.memory | state.remember() | {"estimates": estimates, "queue": proposal.cut(limit)}
-        picks = zip(proposal.theta, proposal.sites, proposal.sources, strict=True)
-        proposal.requests = [Request(self.signature.name, *pick) for pick in picks]
-        proposal.memory = memory | {"problem": self.problem.fingerprint}
-        return proposal
+        """n runs that cost at most `limit`. Under a limit, the start and a policy that runs all sites give more."""
+        fit, saved = self.assess(runs, memory), self._read(memory)
+        rng, left = np.random.default_rng([self._seed, len(runs), 1, 1]), math.inf if limit is None else limit
+        size = (
+            max(1, min(n, math.floor(limit / self.signatures[0].cost + 1e-9))) if limit and self.problem.measured else n
+        )
+        batch, plan = self._start.propose(rng, saved.plan, fit, Batch(size, left), budget is not None)
+        saved = replace(saved, plan=plan)
+        if fit.ready and not batch:
+            batch, saved = self._follow_policy(rng, saved, fit, batch, limit)
+        requests = [self._seeded(request, place) for place, request in enumerate(batch.requests, len(runs))]
+        return Proposal(requests, saved.to_json(), batch.criterion)
 
     @one_thread()
-    def settled(self, state: State, tol: float) -> bool:
-        """Whether `kl_estimate` has stayed below `tol`, with nothing left that more runs should look into."""
-        from pymc_adaptcal.diagnostics.doubts import find_doubts
+    def settled(self, fit: Fit | Unready, tol: float) -> bool:
+        """Whether `kl_estimate` has stayed below `tol`, with nothing left that more runs should look into.
 
-        if not state.ready:
+        `fit` must be the latest assessment.
+        """
+        if not fit.ready or self._latest is None:
             return False
-        earlier = [value for count, value in state.memory.get("estimates", []) if count < len(state.ok)]
-        return (
-            len(earlier) >= _STEADY - 1
-            and max(*earlier[1 - _STEADY :], state.kl_estimate) < tol
-            and self.strategy.has_searched(state)
-            and not any(
-                doubt.code in ("unconfirmed", "descending", "rival", "flat", "uncovered")
-                for doubt in find_doubts(state)
-            )
+        saved = self._read(self._latest[0][1])
+        estimates = [value for _, value in self._estimates(saved, fit)]
+        steady = len(estimates) >= settings.STEADY and max(estimates) < tol
+        return steady and self.policy.has_searched(self._state(saved), fit) and not is_searching(fit)
+
+    def _follow_policy(
+        self, rng: np.random.Generator, saved: Checkpoint, fit: Fit, batch: Batch, limit: float | None
+    ) -> tuple[Batch, Checkpoint]:
+        signatures = {signature.name: signature for signature in self.signatures}
+        for request in saved.queue:
+            batch = batch.including(signatures[request.simulator], request)
+        batch, state = self.policy.propose(rng, self._state(saved), fit, batch)
+        costs = np.cumsum([signatures[request.simulator].price(request.level) for request in batch.requests])
+        count = batch.size if limit is None else int(np.sum(costs <= limit + 1e-9))
+        saved = replace(
+            saved,
+            warm=fit.warm_start(),
+            estimates=self._estimates(saved, fit),
+            queue=list(batch.requests[count:]),
+            policies={type(self.policy).__name__: asdict(state)},
         )
+        return replace(batch, requests=batch.requests[:count]), saved
 
-    def _start(
-        self, state: State, n: int, limit: int, budget: float | None, rng: np.random.Generator
-    ) -> tuple[Proposal, dict[str, Any]]:
-        """What is left of the initial design, and more runs of its kind while they are needed."""
-        proposal = Proposal()
-        size = max(self._initial - len(state.ok), 0)
-        # Filling the last batch takes no more time, and with whole outputs it often saves a later one.
-        if self._may_pad and -size % n <= size / 3:
-            size += -size % n
-        size, used = state.memory.get("initial", (size if budget is None else min(size, limit), 0))
-        if used < size:
-            theta, sites = self._design(size)
-            for row in range(used, min(size, used + limit)):
-                proposal.add(theta[row], sites[row], "initial")
-        memory = state.memory | {"initial": [size, used + len(proposal)]}
-        if proposal or self._needs_filling(state):
-            while len(proposal) < n:
-                proposal.add(*self._fill_gap(state, proposal, rng), "initial")
-        return proposal, memory
+    def _read(self, memory: dict[str, Any]) -> Checkpoint:
+        return Checkpoint.from_json(memory, self.problem.fingerprint, len(self.signatures))
 
-    def _needs_filling(self, state: State) -> bool:
-        """Whether the start was cut short or has failed, or has left the emulator nothing to go on."""
-        made, usable = len(state.made), len(state.ok) + len(state.pending)
-        if not state.ready or made < self._initial or usable < min(self._initial, self.signature.n_params + 2):
-            return True
-        return state.flat or state.uncovered.max() > UNCOVERED
+    def _state(self, saved: Checkpoint) -> Any:
+        return self.policy.State(**saved.policies.get(type(self.policy).__name__, {}))
 
-    def _design(self, size: int) -> tuple[Array, Array]:
-        rng, p, sites = np.random.default_rng([self._seed, 1]), self.signature.n_params, self.signature.sites
-        if self.signature.pointwise and not self.strategy.starts_at_all_sites:
-            unit, chosen = maximin(size, p, rng, sites, self._restricted)
-            return self.problem.prior.quantiles(unit), np.asarray(chosen)
-        theta = self.problem.prior.quantiles(maximin(-(-size // len(sites)), p, rng)[0])
-        return theta.repeat(len(sites), axis=0), np.tile(sites, (len(theta), 1))
+    def _estimates(self, saved: Checkpoint, fit: Fit) -> list[list[float]]:
+        earlier = [pair for pair in saved.estimates if pair[0] < fit.n_ok]
+        return [*earlier, [fit.n_ok, fit.kl_estimate]][-settings.STEADY :]
 
-    def _fill_gap(self, state: State, proposal: Proposal, rng: np.random.Generator) -> tuple[Array, Array]:
-        """The prior draw that lies furthest from all runs, and is likely to succeed."""
-        theta = state.prior.theta[rng.integers(len(state.prior.theta), size=64)]
-        sites = self.signature.sites[rng.integers(len(self.signature.sites), size=len(theta))]
-        old_theta, old_sites = state.inputs(state.made)
-        taken = state.scaled(np.vstack([old_theta, *proposal.theta]), np.vstack([old_sites, *proposal.sites]))
-        gaps = cdist(state.scaled(theta, sites), taken).min(axis=1, initial=1e3)
-        best = np.argmax(gaps * state.chance(theta, sites))
-        return theta[best], sites[best]
+    def _seeded(self, request: Request, place: int) -> Request:
+        if not any(s.stochastic for s in self.signatures if s.name == request.simulator):
+            return request
+        return replace(request, seed=int(np.random.default_rng([self._seed, place, 2, 1]).integers(1, 2**31)))

@@ -7,8 +7,7 @@ import numpy as np
 from scipy.stats import chi2, norm
 from scipy.stats import t as student
 
-from pymc_adaptcal.design.descent import descend, worthwhile
-from pymc_adaptcal.design.state import UNCOVERED, State
+from pymc_adaptcal.design import Fit, stopping
 from pymc_adaptcal.diagnostics.jumps import find_jump, runs_on_a_stair
 
 UNRESOLVED = 0.1
@@ -31,21 +30,25 @@ class Doubt:
         return f"{self.cause} {self.remedy}"
 
 
-def find_doubts(state: State) -> list[Doubt]:
+def find_doubts(state: Fit) -> list[Doubt]:
     """The doubts, those that more runs cannot settle first."""
     return [*_of_simulator(state), *_of_model(state), *_of_runs(state)]
 
 
-def best_fit(state: State) -> float:
+def best_fit(state: Fit) -> float:
     """The misfit of the best run, or of the emulator's mean at the main mode if that is less."""
-    return float(min(state.best_misfit, state.likelihood.misfit(state.posterior.modes[0].theta[None])[0]))
+    return float(min(state.best_misfit, state.mode_misfit))
 
 
-def _of_simulator(state: State) -> Iterator[Doubt]:
-    emulator, n_data = state.emulator, len(state.observation.data)
-    roughness = emulator.nugget * (emulator.process.variances @ state.likelihood.precision.sum(axis=1))
-    roughness += np.tile(emulator.basis.leftover, len(state.signature.site_index)) @ state.observation.precision
-    rough = emulator.nugget > 1e-11 and roughness > 0.1 * n_data
+def _of_simulator(state: Fit) -> Iterator[Doubt]:
+    n_data, roughness = len(state.observation.data), 0.0
+    for block in state.suite:
+        emulator = block.emulator
+        if emulator.nugget > 1e-11 and not emulator.signature.stochastic:
+            roughness += emulator.nugget * (emulator.variances @ block.own(state.likelihood.precision).sum(axis=1))
+            precision = state.observation.precision[block.outputs]
+            roughness += np.resize(emulator.basis.leftover, len(precision)) @ precision
+    rough = roughness > 0.1 * n_data
     if count := runs_on_a_stair(state):
         yield Doubt(
             "discontinuity",
@@ -69,8 +72,7 @@ def _of_simulator(state: State) -> Iterator[Doubt]:
             "Tighten the solver's tolerances or write more digits. If the output jumps, keep the priors to one "
             "side of the jump.",
         )
-    sites = state.signature.sites[np.arange(len(state.reported_theta)) % len(state.signature.sites)]
-    if (share := np.mean(state.chance(state.reported_theta, sites) < 0.2)) > 0.1:
+    if (share := max(_failing_share(state, simulator) for simulator in range(len(state.tables)))) > 0.1:
         yield Doubt(
             "failures",
             f"{share:.0%} of the posterior lies where the simulator fails, so it rests on extrapolation.",
@@ -78,7 +80,13 @@ def _of_simulator(state: State) -> Iterator[Doubt]:
         )
 
 
-def _of_model(state: State) -> Iterator[Doubt]:
+def _failing_share(state: Fit, simulator: int) -> float:
+    """How much of the posterior lies where runs fail, taking the calls in turn."""
+    table, theta = state.tables[simulator], state.reported_theta[:, state.problem.layout.columns[simulator]]
+    return float(np.mean(table.feasibility(table.signature.calls.query(theta)) < 0.2))
+
+
+def _of_model(state: Fit) -> Iterator[Doubt]:
     if not state.posterior.confirmed[0]:
         return
     n_data, misfit = len(state.observation.data), best_fit(state)
@@ -92,10 +100,10 @@ def _of_model(state: State) -> Iterator[Doubt]:
         return
     times = f"{float(f'{np.sqrt(misfit / n_data):.2g}'):g}"
     cause = f"The best fit misses the data by {times} times the stated noise"
-    output = state.emulator.outputs(state.posterior.modes[0].theta[None])[0]
+    output = state.suite.outputs(state.posterior.modes[0].theta[None])[0]
     residuals = state.observation.data - state.observation.whiten(output)[0]
     # Interleaved series, such as times × species, show their pattern one row apart.
-    lags = {1, state.signature.size // state.signature.shape[0] if state.signature.shape else 1}
+    lags = {1, *(s.size // s.shape[0] for s in state.problem.layout.signatures if s.shape)}
     pattern = max(residuals[lag:] @ residuals[:-lag] for lag in lags) / (residuals @ residuals)
     if pulls:
         yield Doubt("misfit", f"{cause}.", "If that remains with a wider prior, make the noise unknown.")
@@ -113,16 +121,20 @@ def _of_model(state: State) -> Iterator[Doubt]:
         )
 
 
-def _pulls(state: State) -> list[str]:
+def _pulls(state: Fit) -> list[str]:
     """The parameters that lie at an end of their prior, and that the data alone would take well beyond it.
 
     This is a Gauss–Newton step from the main mode, in its own standard errors.
     """
-    likelihood, emulator, theta = state.likelihood, state.emulator, state.posterior.modes[0].theta
-    mean, relative = emulator.relative_moments(theta[None])
-    residuals, inverse = likelihood.miss(mean, theta[None])[0], likelihood.inverse(relative)[0]
-    eye = np.eye(len(theta))
-    ahead, behind = (likelihood.residuals(theta + step * eye / emulator.scale.slope(theta)) for step in (1e-3, -1e-3))
+    likelihood, theta = state.likelihood, state.modes[0].theta
+    if not state.problem.located:
+        return []
+    residuals, relative = likelihood.moments(theta[None])
+    residuals, eye = residuals[0], np.eye(len(theta))
+    inverse = likelihood.times(np.eye(len(residuals))[None], likelihood.inverse(relative))[0]
+    ahead, behind = (
+        likelihood.residuals(theta + step * eye / state.prior.scale.slope(theta)) for step in (1e-3, -1e-3)
+    )
     jacobian = (behind - ahead) / 2e-3
     # The ridge keeps a parameter with no effect within a few widths of its prior.
     cov = np.linalg.pinv(jacobian @ inverse @ jacobian.T + 0.1 * eye, hermitian=True)
@@ -136,39 +148,41 @@ def _pulls(state: State) -> list[str]:
     levels = (state.prior.theta < theta).mean(axis=0)
     outward = (np.abs(step) > limit * np.sqrt(np.diag(cov))) & (np.sign(step) * (levels - 0.5) > 0.4)
     return [
-        f"{state.signature.labels[i]} {'above' if step[i] > 0 else 'below'} {theta[i]:.3g}"
+        f"{state.problem.layout.labels[i]} {'above' if step[i] > 0 else 'below'} {theta[i]:.3g}"
         for i in np.flatnonzero(outward)
     ]
 
 
-def _of_runs(state: State) -> Iterator[Doubt]:
+def _of_runs(state: Fit) -> Iterator[Doubt]:
     posterior, theta = state.posterior, state.reported_theta
     if state.flat:
         yield Doubt(
             "flat",
-            f"All {len(state.ok)} runs fit the data alike, so the posterior is only the prior.",
+            f"All {state.n_ok} runs fit the data alike, so the posterior is only the prior.",
             "Check that the parameters reach the solver. If its output is flat over most of the prior, narrow the "
             "prior or raise the budget.",
         )
-    if state.uncovered.max() > UNCOVERED:
+    for table in stopping.uncovered(state):
         yield Doubt(
             "uncovered",
-            f"{state.uncovered.max():.0%} of the prior of {state.signature.labels[state.uncovered.argmax()]} lies "
+            f"{table.uncovered.max():.0%} of the prior of {table.signature.labels[table.uncovered.argmax()]} lies "
             "well beyond all runs, and may hold another mode.",
             "Raise the budget, and the next runs will go there. Or narrow that prior.",
         )
-    outside = ((theta < state.theta.min(axis=0)) | (theta > state.theta.max(axis=0))).mean(axis=0)
-    if outside.max() > 0.9:
-        label = state.signature.labels[outside.argmax()]
-        yield Doubt(
-            "outside_runs",
-            f"The posterior of {label} lies outside the range that the runs cover.",
-            "Raise the budget: the next runs will go there.",
-        )
+    for table, block in zip(state.tables, state.suite, strict=True):
+        runs, own = table.inputs.theta, table.signature.calls.query(theta[:, block.columns]).theta
+        outside = ((own < runs.min(axis=0)) | (own > runs.max(axis=0))).mean(axis=0)
+        if outside.max() > 0.9:
+            label = table.signature.labels[outside.argmax()]
+            yield Doubt(
+                "outside_runs",
+                f"The posterior of {label} lies outside the range that the runs cover.",
+                "Raise the budget: the next runs will go there.",
+            )
     if not posterior.confirmed.any():
         yield Doubt(
             "unconfirmed",
-            f"After {len(state.ok)} runs, the emulator's error is still large beside the noise wherever the data "
+            f"After {state.n_ok} runs, the emulator's error is still large beside the noise wherever the data "
             "could be fitted.",
             MORE_RUNS,
         )
@@ -179,13 +193,10 @@ def _of_runs(state: State) -> Iterator[Doubt]:
             f"The posterior may still be {state.kl_estimate:.2g} nats from the true one; below {UNRESOLVED} is good.",
             MORE_RUNS,
         )
-    if not state.signature.pointwise and worthwhile(state, descend(state, state.likelihood, state.best, np.inf)):
+    if stopping.is_descending(state):
         yield Doubt("descending", "The emulator predicts a clearly better fit than any run has shown.", MORE_RUNS)
-    levels = np.array([mode.cost for mode in posterior.modes])
-    rivals = np.flatnonzero(~posterior.confirmed & (levels < levels[posterior.confirmed].min() + 8.0))
-    if len(rivals):
-        rival = posterior.modes[rivals[levels[rivals].argmin()]]
-        where = state.signature.describe(rival.theta)
+    if mode := stopping.competing_mode(state):
+        where = state.problem.layout.describe(mode.theta)
         yield Doubt(
             "rival",
             f"The emulator predicts another mode near {where}. Runs have not confirmed it, so it is left out.",

@@ -1,6 +1,11 @@
-"""What stands in for a simulator: the interface, output bases, linear algebra, and the emulators themselves."""
+"""What stands in for a simulator: the interface, output bases, linear algebra, and the emulators themselves.
 
-from pymc_adaptcal.emulator.gp.emulator import Emulator
-from pymc_adaptcal.emulator.gp.options import GP
+Other packages know an emulator only as `Emulator`, and the kind to fit only as `Method`.
+"""
 
-__all__ = ["GP", "Emulator"]
+from pymc_adaptcal.emulator.base import KINDS, Emulator
+from pymc_adaptcal.emulator.gp.method import GP
+from pymc_adaptcal.emulator.suite import Block, Suite
+from pymc_adaptcal.emulator.training import Hyperparameters, Method, Training
+
+__all__ = ["GP", "KINDS", "Block", "Emulator", "Hyperparameters", "Method", "Suite", "Training"]

@@ -1,5 +1,6 @@
 """The outputs at a site, reduced to a few components."""
 
+from collections.abc import Mapping
 from dataclasses import dataclass
 
 import numpy as np
@@ -18,6 +19,13 @@ class Basis:
     offset: Array
     vectors: Array
     leftover: Array
+
+    def to_arrays(self) -> dict[str, Array]:
+        return {"basis_offset": self.offset, "basis_vectors": self.vectors, "basis_leftover": self.leftover}
+
+    @classmethod
+    def from_arrays(cls, arrays: Mapping[str, Array]) -> "Basis":
+        return cls(arrays["basis_offset"], arrays["basis_vectors"], arrays["basis_leftover"])
 
 
 def reduce_outputs(outputs: Array, noise: Array, weights: Array) -> tuple[Basis, Array]:

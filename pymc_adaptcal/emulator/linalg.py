@@ -1,9 +1,20 @@
-"""Inverse Cholesky factors of correlation matrices, made afresh or extended by more runs."""
+"""Factorisations of covariance matrices. All jitter is decided here."""
+
+from collections.abc import Iterator
+from contextlib import contextmanager
+from functools import cache
+from typing import Any
 
 import numpy as np
 from scipy.linalg import blas, lapack
+from threadpoolctl import ThreadpoolController
 
 from pymc_adaptcal.arrays import Array
+
+JITTER = 1e-13
+"""The least nugget, and the least variance of a prediction, as shares of the prior variance."""
+SMOOTH_JITTER = 1e-10
+"""Keeps the runs' covariance positive, and its gradient smooth, while a sampler moves the length scales."""
 
 
 def inverse_cholesky(matrix: Array) -> Array:
@@ -27,3 +38,42 @@ def extended(inverse: Array, rows: Array) -> Array:
     result[:size, :size], result[size:, size:] = inverse, corner
     result[size:, :size] = -corner @ blas.dtrmm(1.0, inverse, whitened, lower=1, trans_a=1).T
     return result
+
+
+def pivoted_root(matrix: Array) -> Array:
+    """F with FFᵀ = matrix, by pivoted Cholesky, which needs no jitter however singular the matrix is."""
+    factor, pivots, rank, _ = lapack.dpstrf(matrix, lower=1, tol=1e-15)
+    return np.tril(factor)[np.argsort(pivots), :rank]
+
+
+def jitter_for(covariances: Array) -> float:
+    """What the diagonal needs to stay positive, judged by some covariances (S, n, n) that are nearly singular."""
+    return 1e-12 - 4.0 * min(float(np.linalg.eigvalsh(covariances).min()), 0.0)
+
+
+def smooth_root(cov: Any, size: int, jitter: float, xp: Any = np, cholesky: Any = None) -> Any:
+    """F with FFᵀ = `cov`, up to a jitter. Unlike a root from eigenvectors, it is smooth in `cov`.
+
+    For a symbolic matrix, give its module `xp` and its `cholesky`.
+    """
+    if size == 1:
+        return xp.sqrt(xp.maximum(cov, 1e-14))
+    shifted = cov + (1e-8 * xp.diagonal(cov).mean() + jitter) * np.eye(size)
+    if cholesky:
+        return cholesky(xp.specify_shape(shifted, (size, size)))
+    try:
+        return np.linalg.cholesky(shifted)
+    except np.linalg.LinAlgError:
+        return np.linalg.cholesky(shifted - 2.0 * np.linalg.eigvalsh(shifted)[0] * np.eye(size))
+
+
+@contextmanager
+def one_thread() -> Iterator[None]:
+    """Small matrices are faster on one BLAS thread, and the design then does not depend on the machine's cores."""
+    with _controller().limit(limits=1, user_api="blas"):
+        yield
+
+
+@cache
+def _controller() -> ThreadpoolController:
+    return ThreadpoolController()

@@ -1,5 +1,6 @@
 """Inputs on a scale that does not depend on their units."""
 
+from collections.abc import Mapping
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
@@ -41,6 +42,17 @@ class Scale:
             positive = xp.where(self.log, xp.maximum(values, _SMALLEST), 1.0)
             values = xp.where(self.log, xp.log(positive), values)
         return (values - self.center) / self.width
+
+    def inverse(self, scaled: Array) -> Array:
+        values = self.center + self.width * scaled
+        return np.exp(values, out=values, where=self.log)
+
+    def to_arrays(self, prefix: str) -> dict[str, Array]:
+        return {f"{prefix}_log": self.log, f"{prefix}_center": self.center, f"{prefix}_width": self.width}
+
+    @classmethod
+    def from_arrays(cls, arrays: Mapping[str, Array], prefix: str) -> "Scale":
+        return cls(arrays[f"{prefix}_log"].astype(bool), arrays[f"{prefix}_center"], arrays[f"{prefix}_width"])
 
     def slope(self, values: Array) -> Array:
         if self._any_log:

@@ -1,25 +1,26 @@
 """The surrogate posterior as particles: its basins, which of them runs have confirmed, and the stray mass."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any
 
 import numpy as np
 
+from pymc_adaptcal import settings
 from pymc_adaptcal.arrays import Array
+from pymc_adaptcal.posterior.copula import CopulaTarget
 from pymc_adaptcal.posterior.information import Information
 from pymc_adaptcal.posterior.likelihood import Likelihood
 from pymc_adaptcal.posterior.modes import Mode
 from pymc_adaptcal.posterior.particles import Mixture, effective_size, log_sum, resample, temper
 from pymc_adaptcal.posterior.prior import Prior
-from pymc_adaptcal.posterior.region import Basin, Fence
+from pymc_adaptcal.posterior.region import Barrier, Basin
 
-_HARMLESS = 0.05
-"""An error that moves a basin's posterior by fewer nats than this does not count against it."""
+_ROUGH_STARTS = 4
 
 
 @dataclass(frozen=True, eq=False)
-class Cloud:
+class Particles:
     """Weighted particles. The weights sum to the density's integral."""
 
     points: Array
@@ -45,16 +46,19 @@ class Posterior:
     ) -> None:
         self._earlier = earlier
         self.prior, self.likelihood, self.modes, self.size, self._seed = prior, likelihood, modes, size, seed
-        emulator = likelihood.emulator
-        self.tolerance = 2.0 * emulator.signature.n_params + 0.5 * likelihood.shape[1]
-        """The largest error of the emulator at which a basin counts as confirmed."""
-        mean, relative = emulator.relative_moments(modes[0].theta[None])
+        suite, dimensions = likelihood.suite, len(prior.spread)
+        self.tolerance = settings.CONFIRMED * min(suite.layout.width, dimensions) + 0.5 * suite.shape[1]
+        """The largest error of the emulators at which a basin counts as confirmed."""
+        self.gaussian = suite.layout.has_members or dimensions > settings.MAX_SMC_DIMENSIONS
+        """Whether the particles come from the modes' Laplace approximations."""
+        residuals, relative = likelihood.moments(modes[0].theta[None])
         # Where the model misses the data, an error along the residual counts for more than its size.
-        pull = likelihood.inverse(relative)[0] @ likelihood.miss(mean, modes[0].theta[None])[0] @ likelihood.loadings
-        self.weights = emulator.process.variances @ (likelihood.precision + pull.reshape(likelihood.shape) ** 2)
+        score = likelihood.unload(likelihood.times(residuals[:, None], likelihood.inverse(relative))[0, 0])
+        self.weights = (suite.variances * (likelihood.precision + score**2)).sum(axis=0)
 
     def error(self, theta: Array) -> Array:
-        return self.likelihood.emulator.relative_moments(theta, full=False)[1] @ self.weights
+        """About the variance that the emulators add to the log likelihood."""
+        return self.likelihood.suite.moments(theta, full=False)[1] @ self.weights
 
     def around(self, mode: Mode, n: int, rng: np.random.Generator) -> Array:
         """Valid points from a mode's Laplace approximation."""
@@ -74,61 +78,81 @@ class Posterior:
         if not self.likelihood.diagonal:
             for row in np.flatnonzero(~confirmed & (self.errors < 10.0 * self.tolerance)):
                 theta = self.prior.evaluate(self.around(self.modes[row], 48, rng))[1]
-                confirmed[row] = Information(self.likelihood, theta).remaining(rng) < _HARMLESS
+                confirmed[row] = Information(self.likelihood, theta).remaining(rng) < settings.HARMLESS
         return confirmed
 
     @cached_property
-    def fence(self) -> Fence:
+    def barrier(self) -> Barrier:
         """Around the confirmed basins, or around the main mode while there are none."""
         inside = self.errors[self.confirmed].max() if self.confirmed.any() else self.errors[0]
-        return Fence(self.weights, float(max(self.tolerance, 3.0 * inside)))
+        return Barrier(self.weights, float(max(self.tolerance, 3.0 * inside)))
 
     @cached_property
-    def whole(self) -> Cloud:
-        return self._temper(fenced=False)
+    def whole(self) -> Particles:
+        return self._laplace if self.gaussian else self._temper(confined=False)
 
     @cached_property
-    def fenced(self) -> Cloud:
-        return self._temper(fenced=True)
+    def confined(self) -> Particles:
+        return self._laplace if self.gaussian else self._temper(confined=True)
 
     @cached_property
     def stray_mass(self) -> float:
         """The share of the whole surrogate posterior that lies outside the confirmed basins."""
         if not self.confirmed.any():
             return 1.0
-        _, values, wall = self._survey
-        with np.errstate(divide="ignore"):
-            outside = values - self._mixture.log_density(self._survey[0]) + np.log1p(-np.exp(wall))
-        inside = self.confirmed[self.label(self.fenced.points)]
-        stray = np.logaddexp(log_sum(outside) - np.log(self.size), log_sum(self.fenced.log_weights[~inside]))
-        return float(np.exp(stray - np.logaddexp(stray, log_sum(self.fenced.log_weights[inside]))))
+        outside = np.empty(0)
+        if not self.gaussian:
+            points, values, penalty = self._importance_sample
+            with np.errstate(divide="ignore"):
+                outside = values - self._mixture.log_density(points) + np.log1p(-np.exp(penalty))
+        inside = self.confirmed[self.label(self.confined.points)]
+        stray = np.logaddexp(log_sum(outside) - np.log(self.size), log_sum(self.confined.log_weights[~inside]))
+        return float(np.exp(stray - np.logaddexp(stray, log_sum(self.confined.log_weights[inside]))))
 
     @cached_property
-    def reported(self) -> Cloud:
+    def reported(self) -> Particles:
         """The posterior that is sampled by default: the confirmed basins, or the whole if there are none."""
         if not self.confirmed.any():
             return self.whole
-        inside = self.confirmed[self.label(self.fenced.points)]
-        return Cloud(self.fenced.points[inside], self.fenced.log_weights[inside]) if inside.any() else self.fenced
+        inside = self.confirmed[self.label(self.confined.points)]
+        return (
+            Particles(self.confined.points[inside], self.confined.log_weights[inside])
+            if inside.any()
+            else self.confined
+        )
 
     def label(self, points: Array) -> Array:
         """The mode that each point belongs to."""
-        return self._cores.log_terms(points).argmax(axis=0)
+        return self._cores.log_terms(points).argmax(axis=0) if len(self.modes) > 1 else np.zeros(len(points), int)
 
-    def basins(self, *, fenced: bool) -> list[Basin]:
-        """Each mode's share of the particles. Without the fence, what lies outside it is one more basin."""
-        cloud, rng = self.fenced if fenced else self.whole, self._rng(3)
-        labels, theta = self.label(cloud.points), self.prior.evaluate(cloud.points)[1]
-        if not fenced and self.confirmed.any():
-            labels[self.error(theta) > 2.0 * self.fence.limit] = len(self.modes)
-        basins, total = [], log_sum(cloud.log_weights)
+    def basins(self, *, confined: bool) -> list[Basin]:
+        """Each mode's share of the particles. Without the barrier, what lies outside it is one more basin."""
+        particles, rng = self.confined if confined else self.whole, self._rng(3)
+        labels, theta = self.label(particles.points), self.prior.evaluate(particles.points)[1]
+        if not confined and self.confirmed.any() and not self.gaussian:
+            labels[self.error(theta) > 2.0 * self.barrier.limit] = len(self.modes)
+        basins, total = [], log_sum(particles.log_weights)
         for label, confirmed in enumerate([*self.confirmed, False]):
-            rows = np.flatnonzero((labels == label) & np.isfinite(cloud.log_weights))
+            rows = np.flatnonzero((labels == label) & np.isfinite(particles.log_weights))
             if len(rows):
-                kept = rows[resample(cloud.log_weights[rows], min(self.size, 1000), rng)]
-                mass = log_sum(cloud.log_weights[rows]) - total
-                basins.append(Basin(cloud.points[kept], theta[kept], mass, bool(confirmed), label))
-        return basins
+                kept = rows[resample(particles.log_weights[rows], min(self.size, 1000), rng)]
+                mass = log_sum(particles.log_weights[rows]) - total
+                basins.append(Basin(particles.points[kept], theta[kept], mass, bool(confirmed), label))
+        return [self._for_sampler(basin) for basin in basins] if self.gaussian else basins
+
+    def _for_sampler(self, basin: Basin) -> Basin:
+        if isinstance(target := self.prior.target, CopulaTarget):
+            theta = basin.theta[:_ROUGH_STARTS]
+            return replace(basin, points=target.locate(theta), theta=theta, rough=True)
+        factor = self.modes[basin.mode].factor
+        return replace(basin, covariance=factor @ factor.T)
+
+    @cached_property
+    def _laplace(self) -> Particles:
+        rng = self._rng(1)
+        levels = np.array([mode.log_volume - 0.5 * mode.cost for mode in self.modes]) - np.log(self.size)
+        points = np.vstack([self.around(mode, self.size, rng) for mode in self.modes])
+        return Particles(points, levels.repeat(self.size))
 
     @cached_property
     def _cores(self) -> Mixture:
@@ -152,31 +176,31 @@ class Posterior:
         return Mixture(np.array(means), np.array(factors), np.array(weights) / sum(weights))
 
     @cached_property
-    def _survey(self) -> tuple[Array, Array, Array]:
+    def _importance_sample(self) -> tuple[Array, Array, Array]:
         points = self._mixture.draw(self.size, self._rng(1))
         points[0] = self.modes[0].point  # So that one is valid, however little the prior allows.
         return points, *self._log_density(points)
 
     def _log_density(self, points: Array) -> tuple[Array, Array]:
-        """The whole surrogate posterior's log density, and what the fence adds to it."""
+        """The whole surrogate posterior's log density, and what the barrier adds to it."""
         log_prior, theta = self.prior.evaluate(points)
         values, variances = self.likelihood.log_density(theta)
-        return np.nan_to_num(log_prior + values, nan=-np.inf, neginf=-np.inf), self.fence.log_factor(variances)
+        return np.nan_to_num(log_prior + values, nan=-np.inf, neginf=-np.inf), self.barrier.log_factor(variances)
 
-    def _temper(self, *, fenced: bool) -> Cloud:
+    def _temper(self, *, confined: bool) -> Particles:
         def log_target(points: Array) -> Array:
-            values, wall = self._log_density(points)
-            return values + wall if fenced else values
+            values, penalty = self._log_density(points)
+            return values + penalty if confined else values
 
-        points, values, wall = self._survey
-        values = values + wall if fenced else values
+        points, values, penalty = self._importance_sample
+        values = values + penalty if confined else values
         affordable = int(4e5 / self.likelihood.cost)
         if not affordable:
             log_weights = values - self._mixture.log_density(points) - np.log(self.size)
             if effective_size(log_weights) > 0.12 * self.size:
-                return Cloud(points, log_weights)
+                return Particles(points, log_weights)
         moves = int(np.clip(affordable, 1, 2 + points.shape[1]))
-        return Cloud(*temper(log_target, self._mixture.log_density, points, values, moves, self._rng(2)))
+        return Particles(*temper(log_target, self._mixture.log_density, points, values, moves, self._rng(2)))
 
     def _rng(self, stream: int) -> np.random.Generator:
         return np.random.default_rng([self._seed, stream])

@@ -88,3 +88,21 @@ def _standard(residuals: Array, cov: Array) -> tuple[float, Array, Array]:
     inverse = half @ half.T
     weights = inverse @ residuals
     return np.add.reduce(np.log(half.diagonal())) - 0.5 * (residuals @ weights), weights, inverse
+
+
+def log_normal(residuals: Array, cov: Array) -> Array:
+    """The value of `_standard` for a batch of residuals (S, k), with `cov` (S, k, k) or its diagonal."""
+    if cov.ndim == 2:
+        return -0.5 * (residuals**2 / (1.0 + cov) + np.log1p(cov)).sum(axis=1)
+    # NumPy has no batched triangular solve, but a bordered matrix's factor ends in L⁻¹·residuals.
+    count, k = residuals.shape
+    bordered = np.empty((count, k + 1, k + 1))
+    bordered[:, :k, :k], bordered[:, k, :k], bordered[:, :k, k] = cov, residuals, residuals
+    bordered[:, k, k] = 1e100
+    np.einsum("skk->sk", bordered)[:, :k] += 1.0
+    try:
+        root = np.linalg.cholesky(bordered)
+    except np.linalg.LinAlgError:  # Rounding in the covariance outweighs a tiny noise.
+        values, vectors = np.linalg.eigh(cov)
+        return log_normal((residuals[:, None] @ vectors)[:, 0], np.abs(values))
+    return -0.5 * (root[:, k, :k] ** 2).sum(axis=1) - np.log(np.einsum("skk->sk", root)[:, :k]).sum(axis=1)

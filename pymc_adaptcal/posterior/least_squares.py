@@ -12,11 +12,20 @@ Objective = Callable[[Array, Array], tuple[Array, Array]]
 Their cost is the sum of squares plus the penalty, which is infinite where a point is not allowed.
 """
 
+Derivatives = Callable[[Array], tuple[Array, Array, Array, Array]]
+"""What `differentiate` gives at some points, by a faster way."""
+
 _DAMPINGS = 10.0 ** np.arange(-2, 3)
 
 
 def minimize_squares(
-    objective: Objective, starts: Array, spread: Array, *, tolerance: float = 0.01, enough: float = -np.inf
+    objective: Objective,
+    starts: Array,
+    spread: Array,
+    *,
+    tolerance: float = 0.01,
+    enough: float = -np.inf,
+    derivatives: Derivatives | None = None,
 ) -> tuple[Array, Array]:
     """The local minimum reached from each start, and its cost. `spread` is the scale of each coordinate.
 
@@ -26,7 +35,9 @@ def minimize_squares(
     active = np.arange(len(points))
     costs, damping = _costs(objective, points[:, None], active)[:, 0], np.ones(len(points))
     for _ in range(30):
-        residuals, jacobian, slope, curvature = differentiate(objective, points[active], active, spread)
+        residuals, jacobian, slope, curvature = (
+            derivatives(points[active]) if derivatives else differentiate(objective, points[active], active, spread)
+        )
         gradient = np.einsum("bdk,bk->bd", jacobian, residuals) + slope
         values, vectors = np.linalg.eigh(jacobian @ jacobian.swapaxes(1, 2) + curvature[:, None] * np.eye(d))
         tried = damping[active, None] * _DAMPINGS * np.maximum(1e-4 * values[:, -1:], 1e-9)

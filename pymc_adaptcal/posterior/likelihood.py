@@ -1,120 +1,269 @@
-"""The surrogate likelihood for batches of θ, in the few directions that the emulator can move the data."""
+"""The surrogate likelihood for batches of θ, in the few directions that the emulators can move the data."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Iterator
+from functools import cached_property
 
 import numpy as np
 
 from pymc_adaptcal.arrays import Array
-from pymc_adaptcal.emulator.gp.emulator import Emulator
+from pymc_adaptcal.emulator import Suite
+from pymc_adaptcal.posterior.gaussian import log_normal
 from pymc_adaptcal.posterior.target import Observation
 
 _CHUNK = 2**16
 """Numbers in the largest temporary array."""
 
 
-class Likelihood:
-    """`data` ~ N(`loadings`·components, I) in k directions; the rest of the misfit is the constant `floor`.
+def surrogate_likelihood(suite: Suite, observation: Observation) -> "Likelihood":
+    """In the diagonal form if each datum depends on one call, and no two calls of a simulator share their θ."""
+    if all(len(s.calls) == 1 or not s.calls.shared for s in suite.layout.signatures):
+        owners = observation.owners(suite.owners)
+        if owners is not None:
+            return Diagonal(suite, observation, owners)
+    return Dense(suite, observation)
 
-    `factor` (k, J, n_sites) carries the emulator's error to the data, from J independent processes of
-    unit variance. For a whole-output simulator it is diagonal, and so is every covariance here.
+
+class Likelihood(ABC):
+    """`data` ~ N(loadings·components, I) in k directions; the rest of the misfit is the constant `floor`.
+
+    The emulators' errors reach the data from `n_errors` independent processes of unit variance at each of the
+    N calls. `precision` (J, N) is what a unit of variance in each component there adds to the expected misfit.
+    A `relative` or other covariance is a matrix for each θ, or only its diagonal if `diagonal`.
     """
 
-    def __init__(self, emulator: Emulator, observation: Observation) -> None:
-        self.emulator, self.observation = emulator, observation
-        self.shape = n_components, n_sites = len(emulator.basis.vectors), len(emulator.signature.sites)
-        whitened = observation.whiten(emulator.directions())
-        drift = whitened[:0] if observation.drift is None else observation.drift
-        axes, loadings = np.linalg.qr(np.vstack([whitened[1:], drift]).T)
-        loadings = loadings[:, : len(whitened) - 1]
-        loadings[np.abs(loadings) < 1e-15 * np.linalg.norm(loadings, axis=0)] = 0.0
-        factor = loadings.reshape(-1, *self.shape) * np.sqrt(emulator.process.variances)[:, None]
-        left, _, right = np.linalg.svd(factor.swapaxes(1, 2).reshape(-1, n_components), full_matrices=n_sites == 1)
-        self.factor = np.einsum("kjn,ij->kin", factor, right[: len(left)])
-        if n_sites == 1:
-            axes, loadings = axes @ left, left.T @ loadings
-            self.factor = np.tensordot(left.T, self.factor, 1)
-        misses = observation.data - whitened[0]
-        self.loadings, self.data, self._drift = loadings, misses @ axes, drift @ axes
-        self.floor = float(np.sum((misses - axes @ self.data) ** 2))
-        square = self.factor.reshape(len(self.data), -1)
-        direct = (
-            n_components == 1
-            and len(square) == n_sites
-            and np.count_nonzero(square) == np.count_nonzero(square.diagonal())
-        )
-        self._weights = np.outer(square.diagonal(), square.diagonal()) if direct else None
-        self.precision = (loadings**2).sum(axis=0).reshape(self.shape)
-        """What a unit of variance in each component at each site adds to the expected misfit."""
+    diagonal: bool
+    data: Array
+    floor: float
+    precision: Array
+    n_errors: int
+    _direct: Array
 
-    @property
-    def diagonal(self) -> bool:
-        return self.shape[1] == 1
+    def __init__(self, suite: Suite, observation: Observation) -> None:
+        self.suite, self.observation = suite, observation
+
+    @abstractmethod
+    def load(self, components: Array) -> Array:
+        """How components (..., J, N) move the data, (..., k)."""
+
+    @abstractmethod
+    def unload(self, weights: Array) -> Array:
+        """The transpose of `load`."""
+
+    @abstractmethod
+    def push(self, errors: Array) -> Array:
+        """How errors of unit variance (..., n_errors, N) move the data."""
+
+    @abstractmethod
+    def score(self, weights: Array) -> Array:
+        """The transpose of `push`."""
+
+    @abstractmethod
+    def covariance(self, relative: Array) -> Array:
+        """The emulators' share of the residuals' covariance."""
+
+    @abstractmethod
+    def explained(self, inverse: Array, cross: Array, calls: slice) -> Iterator[Array]:
+        """For each error, what the data explain of its variance at C runs, (S, C).
+
+        `cross` (S, n, C) is those runs' covariance with some `calls`.
+        """
+
+    @abstractmethod
+    def _of_call(self, call: int) -> tuple[slice, Array]:
+        """The data that a call moves, and its loadings on them."""
 
     @property
     def cost(self) -> float:
         """About how many multiplications one θ takes."""
-        runs, size = len(self.emulator.process.u), self.factor[0].size
-        return self.shape[1] * runs * (runs + size + 40) + (0 if self.diagonal else 2 * size**3)
-
-    def residuals(self, theta: Array) -> Array:
-        """The data minus the emulator's mean, (S, k)."""
-        return self.miss(self.emulator.field.mean(self.emulator.scale(theta)), theta)
+        return self.suite.cost + (0 if self.diagonal else 2 * (self.n_errors * self.suite.shape[1]) ** 3)
 
     def miss(self, components: Array, theta: Array) -> Array:
-        misses = self.data - components.reshape(len(components), -1) @ self.loadings.T
-        return misses - theta @ self._drift if len(self._drift) else misses
+        misses = self.data - self.load(components)
+        return misses - theta @ self._direct if len(self._direct) else misses
+
+    def residuals(self, theta: Array) -> Array:
+        """The data minus the emulators' mean, (S, k)."""
+        return self.miss(self.suite.mean(theta), theta)
+
+    def jacobian(self, theta: Array) -> Array:
+        """The derivatives (P, k) of `residuals` at one θ. Their cost grows with the calls, and not with P."""
+        jacobian = -self._direct if len(self._direct) else np.zeros((len(theta), len(self.data)))
+        for block in self.suite:
+            field = block.emulator.field
+            for call, slopes in enumerate(field.slopes(theta[block.columns])):
+                rows, loadings = self._of_call(block.calls.start + call)
+                jacobian[block.columns.start + field.calls.index[call], rows] -= slopes @ loadings.T[block.components]
+        return jacobian
+
+    def moments(self, theta: Array) -> tuple[Array, Array]:
+        """The residuals and the relative covariance."""
+        mean, relative = self.suite.moments(theta, full=not self.diagonal)
+        return self.miss(mean, theta), relative
 
     def misfit(self, theta: Array) -> Array:
         return self.floor + (self.residuals(theta) ** 2).sum(axis=1)
 
     def expected_misfit(self, theta: Array) -> Array:
         """E[SS] = ‖z − μ‖² + tr V, whitened."""
-        mean, relative = self.emulator.relative_moments(theta)
-        rows = self.factor.reshape(-1, self.shape[1])
-        return self.floor + (self.miss(mean, theta) ** 2).sum(axis=1) + (relative * (rows.T @ rows)).sum(axis=(1, 2))
+        residuals, relative = self.moments(theta)
+        return self.floor + (residuals**2 + self.variances(self.covariance(relative))).sum(axis=1)
 
     def spread(self, theta: Array) -> tuple[Array, Array]:
-        """The residuals, and what the emulator's error adds to the misfit (S,), were the sites independent."""
-        mean, relative = self.emulator.relative_moments(theta, full=False)
-        return self.miss(mean, theta), relative @ (self.emulator.process.variances @ self.precision)
+        """The residuals, and what the emulators' error adds to the misfit (S,), were the calls independent."""
+        mean, relative = self.suite.moments(theta, full=False)
+        return self.miss(mean, theta), relative @ (self.suite.variances * self.precision).sum(axis=0)
 
-    def covariance(self, relative: Array) -> Array:
-        """The emulator's share of the residuals' covariance: (S, k) if `diagonal`, or else (S, k, k)."""
-        k, _, n_sites = self.factor.shape
-        if self.diagonal:
-            return relative[:, 0] * (self.factor**2).sum(axis=(1, 2))
-        if self._weights is not None:  # Each site is observed on its own, as in the paper.
-            return relative * self._weights
-        half = (self.factor.reshape(-1, n_sites) @ relative).reshape(len(relative) * k, -1)
-        return (half @ self.factor.reshape(k, -1).T).reshape(-1, k, k)
+    def variances(self, cov: Array) -> Array:
+        return cov if self.diagonal else np.einsum("skk->sk", cov)
 
     def inverse(self, relative: Array) -> Array:
-        """The inverse covariance of the residuals, noise included, (S, k, k)."""
-        cov, eye = self.covariance(relative), np.eye(len(self.data))
-        return eye / (1.0 + cov[:, None]) if self.diagonal else np.linalg.inv(cov + eye)
+        """The inverse covariance of the residuals, noise included."""
+        cov = self.covariance(relative)
+        return 1.0 / (1.0 + cov) if self.diagonal else np.linalg.inv(cov + np.eye(len(self.data)))
+
+    def times(self, rows: Array, matrices: Array) -> Array:
+        """Rows (S, m, k), each times its own covariance or inverse."""
+        return rows * matrices[:, None] if self.diagonal else rows @ matrices
 
     def log_density(self, theta: Array) -> tuple[Array, Array]:
-        """The log likelihood (S,) up to a constant, and the relative variance at each site (S, n_sites)."""
-        width = self.factor.size if not self.diagonal else len(self.data)
+        """The log likelihood (S,) up to a constant, and the relative variance at each call (S, N)."""
+        width = len(self.data) * (1 if self.diagonal else self.n_errors * self.suite.shape[1])
         values, variances = [], []
         for chunk in np.array_split(theta, min(len(theta), 1 + len(theta) * width // _CHUNK)):
-            mean, relative = self.emulator.relative_moments(chunk)
-            values.append(self.log_normal(self.miss(mean, chunk), relative))
-            variances.append(np.einsum("snn->sn", relative))
+            residuals, relative = self.moments(chunk)
+            values.append(log_normal(residuals, self.covariance(relative)))
+            variances.append(self.variances(relative))
         return np.concatenate(values), np.maximum(np.concatenate(variances), 0.0)
 
-    def log_normal(self, residuals: Array, relative: Array) -> Array:
-        cov = self.covariance(relative)
-        if self.diagonal:
-            return -0.5 * (residuals**2 / (1.0 + cov) + np.log1p(cov)).sum(axis=1)
-        # NumPy has no batched triangular solve, but a bordered matrix's factor ends in L⁻¹·residuals.
-        count, k = residuals.shape
-        bordered = np.empty((count, k + 1, k + 1))
-        bordered[:, :k, :k], bordered[:, k, :k], bordered[:, :k, k] = cov, residuals, residuals
-        bordered[:, k, k] = 1e100
-        np.einsum("skk->sk", bordered)[:, :k] += 1.0
-        try:
-            root = np.linalg.cholesky(bordered)
-        except np.linalg.LinAlgError:  # Rounding in the covariance outweighs a tiny noise.
-            values, vectors = np.linalg.eigh(cov)
-            values = 1.0 + np.abs(values)
-            return -0.5 * ((residuals[:, None] @ vectors)[:, 0] ** 2 / values + np.log(values)).sum(axis=1)
-        return -0.5 * (root[:, k, :k] ** 2).sum(axis=1) - np.log(np.einsum("skk->sk", root)[:, :k]).sum(axis=1)
+    def _rotated(self, factor: Array) -> Array:
+        """A factor (k, J, N) with each emulator's errors turned to the principal axes of their effect on the data."""
+        parts = []
+        for block in self.suite:
+            own = block.own(factor)
+            axes = np.linalg.svd(own.swapaxes(1, 2).reshape(-1, own.shape[1]), full_matrices=False).Vh
+            parts.append(np.einsum("kjn,ij->kin", own, axes))
+        self.n_errors = max(part.shape[1] for part in parts)
+        return np.concatenate([np.pad(p, [(0, 0), (0, self.n_errors - p.shape[1]), (0, 0)]) for p in parts], axis=2)
+
+
+class Diagonal(Likelihood):
+    """Each call has K directions of its own, and the calls' errors are taken as independent. One call is exact."""
+
+    diagonal = True
+
+    def __init__(self, suite: Suite, observation: Observation, owners: Array) -> None:
+        super().__init__(suite, observation)
+        whitened, (n_components, n_calls) = observation.whiten(suite.patterns()), suite.shape
+        direct = whitened[:0] if observation.direct_jacobian is None else observation.direct_jacobian
+        misses, sds, parts, self.floor = observation.data - whitened[0], np.sqrt(suite.variances), [], 0.0
+        for call in range(n_calls):
+            rows = slice(None) if n_calls == 1 else np.flatnonzero(owners == call)
+            moves = direct[:, rows]
+            axes, loadings = _span(whitened[1:, rows], moves[moves.any(axis=1)])
+            left = np.linalg.svd(loadings * sds[:, call]).U
+            axes = axes @ left
+            data = misses[rows] @ axes
+            self.floor += float(np.sum((misses[rows] - axes @ data) ** 2))
+            parts.append(np.column_stack([data, left.T @ loadings, (moves @ axes).T]))
+        size = max(map(len, parts))
+        table = np.array([np.pad(part, [(0, size - len(part)), (0, 0)]) for part in parts])
+        self.data, self._loadings = table[..., 0].ravel(), table[..., 1 : 1 + n_components].copy()
+        self._direct = table[..., 1 + n_components :].reshape(len(self.data), -1).T
+        self._factor = self._rotated(self._loadings.transpose(1, 2, 0) * sds).transpose(2, 0, 1).copy()
+        self._sizes = (self._factor**2).sum(axis=2)
+        self.precision = (self._loadings**2).sum(axis=1).T
+
+    def load(self, components: Array) -> Array:
+        return _forward(self._loadings, components)
+
+    def unload(self, weights: Array) -> Array:
+        return _backward(self._loadings, weights)
+
+    def push(self, errors: Array) -> Array:
+        return _forward(self._factor, errors)
+
+    def score(self, weights: Array) -> Array:
+        return _backward(self._factor, weights)
+
+    def covariance(self, relative: Array) -> Array:
+        return (relative[:, :, None] * self._sizes).reshape(len(relative), -1)
+
+    def explained(self, inverse: Array, cross: Array, calls: slice) -> Iterator[Array]:
+        return iter((_backward(self._factor**2, inverse)[..., calls] @ cross**2).swapaxes(0, 1))
+
+    def _of_call(self, call: int) -> tuple[slice, Array]:
+        size = self._loadings.shape[1]
+        return slice(call * size, (call + 1) * size), self._loadings[call]
+
+
+class Dense(Likelihood):
+    """For any observation of any calls."""
+
+    diagonal = False
+
+    def __init__(self, suite: Suite, observation: Observation) -> None:
+        super().__init__(suite, observation)
+        whitened, live = observation.whiten(suite.directions()), np.flatnonzero(suite.variances)
+        direct = whitened[:0] if observation.direct_jacobian is None else observation.direct_jacobian
+        axes, loadings = _span(whitened[1 + live], direct)
+        self._loadings = np.zeros((len(loadings), suite.variances.size))
+        self._loadings[:, live] = loadings
+        self._factor = self._rotated(self._loadings.reshape(-1, *suite.shape) * np.sqrt(suite.variances))
+        misses = observation.data - whitened[0]
+        self.data, self._direct = misses @ axes, direct @ axes
+        self.floor = float(np.sum((misses - axes @ self.data) ** 2))
+        self.precision = (self._loadings**2).sum(axis=0).reshape(suite.shape)
+
+    def load(self, components: Array) -> Array:
+        return components.reshape(*components.shape[:-2], -1) @ self._loadings.T
+
+    def unload(self, weights: Array) -> Array:
+        return (weights @ self._loadings).reshape(*weights.shape[:-1], *self.suite.shape)
+
+    def push(self, errors: Array) -> Array:
+        return np.tensordot(errors, self._factor, ((-2, -1), (1, 2)))
+
+    def score(self, weights: Array) -> Array:
+        return np.tensordot(weights, self._factor, 1)
+
+    def covariance(self, relative: Array) -> Array:
+        if self._site_by_site is not None:
+            return relative * self._site_by_site
+        k, _, n_calls = self._factor.shape
+        half = (self._factor.reshape(-1, n_calls) @ relative).reshape(len(relative) * k, -1)
+        return (half @ self._factor.reshape(k, -1).T).reshape(-1, k, k)
+
+    def explained(self, inverse: Array, cross: Array, calls: slice) -> Iterator[Array]:
+        for part in self._factor[..., calls].swapaxes(0, 1):
+            yield (cross * (part.T @ inverse @ part @ cross)).sum(axis=1)
+
+    def _of_call(self, call: int) -> tuple[slice, Array]:
+        return slice(None), self._loadings[:, call :: self.suite.shape[1]]
+
+    @cached_property
+    def _site_by_site(self) -> Array | None:
+        """If each site is observed on its own, as in the paper, what `relative` is multiplied by."""
+        square = self._factor[:, 0]
+        gains = square.diagonal()
+        alone = self.n_errors == 1 and len(square) == square.shape[1]
+        return np.outer(gains, gains) if alone and np.count_nonzero(square) == np.count_nonzero(gains) else None
+
+
+def _span(directions: Array, others: Array) -> tuple[Array, Array]:
+    """Orthonormal axes (r, k) that span both sets of rows, and the loadings (k, len(directions)) on them."""
+    axes, loadings = np.linalg.qr(np.vstack([directions, others]).T)
+    loadings = loadings[:, : len(directions)]
+    loadings[np.abs(loadings) < 1e-15 * np.linalg.norm(loadings, axis=0)] = 0.0
+    return axes, loadings
+
+
+def _forward(matrices: Array, values: Array) -> Array:
+    """Each call's matrix (N, K, J) times its column of `values` (..., J, N), as (..., N·K)."""
+    moved = values.reshape(-1, *values.shape[-2:]).transpose(2, 0, 1).copy() @ matrices.mT
+    return moved.swapaxes(0, 1).reshape(*values.shape[:-2], -1)
+
+
+def _backward(matrices: Array, weights: Array) -> Array:
+    moved = weights.reshape(-1, *matrices.shape[:2]).swapaxes(0, 1) @ matrices
+    return moved.transpose(1, 2, 0).reshape(*weights.shape[:-1], matrices.shape[2], len(matrices))

@@ -5,13 +5,11 @@ from dataclasses import dataclass
 import numpy as np
 from scipy.spatial.distance import cdist
 
+from pymc_adaptcal import settings
 from pymc_adaptcal.arrays import Array
-from pymc_adaptcal.posterior.least_squares import Objective, differentiate, minimize_squares
+from pymc_adaptcal.posterior.least_squares import Derivatives, Objective, differentiate, minimize_squares
 from pymc_adaptcal.posterior.likelihood import Likelihood
 from pymc_adaptcal.posterior.prior import Prior
-
-_VALLEY = 4.0
-"""Two minima are one mode unless the cost between them rises by this much above the worse one."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -28,30 +26,48 @@ class Mode:
         return float(np.log(np.diag(self.factor)).sum())
 
 
-def penalized(prior: Prior, likelihood: Likelihood, caution: Array) -> Objective:
-    """The cost of a point, plus its start's `caution` times the misfit expected from the emulator's error."""
+def penalized(prior: Prior, likelihood: Likelihood, penalties: Array) -> Objective:
+    """The cost of a point, plus its start's `penalties` times the misfit expected from the emulator's error."""
 
     def objective(points: Array, owners: Array) -> tuple[Array, Array]:
         log_prior, theta = prior.evaluate(points)
-        if not caution.any():
+        if not penalties.any():
             return likelihood.residuals(theta), -2.0 * log_prior
         residuals, error = likelihood.spread(theta)
-        return np.column_stack([residuals, np.sqrt(caution[owners] * error)]), -2.0 * log_prior
+        return np.column_stack([residuals, np.sqrt(penalties[owners] * error)]), -2.0 * log_prior
 
     return objective
 
 
-def find_modes(prior: Prior, likelihood: Likelihood, starts: Array, caution: Array) -> list[Mode]:
-    """The distinct modes reached from `starts`. Of those that coincide, the most cautious stands."""
-    points, costs = minimize_squares(penalized(prior, likelihood, caution), starts, prior.spread)
-    points = points[np.lexsort([costs, -caution])]
+def chained(prior: Prior, likelihood: Likelihood) -> Derivatives | None:
+    """Derivatives through θ, if the calls have parameters of their own: moving one point's entry moves few calls."""
+
+    def to_theta(points: Array, owners: Array) -> tuple[Array, Array]:
+        log_prior, theta = prior.evaluate(points)
+        return theta, -2.0 * log_prior
+
+    def derivatives(points: Array) -> tuple[Array, Array, Array, Array]:
+        theta, slopes, *of_prior = differentiate(to_theta, points, np.arange(len(points)), prior.spread)
+        jacobian = slopes @ np.array([likelihood.jacobian(row) for row in theta])
+        return likelihood.residuals(theta), jacobian, of_prior[0], of_prior[1]
+
+    return derivatives if likelihood.suite.layout.has_members else None
+
+
+def find_modes(prior: Prior, likelihood: Likelihood, starts: Array, penalties: Array) -> list[Mode]:
+    """The distinct modes reached from `starts`. Of those that coincide, the most penalised stands."""
+    derivatives = None if penalties.any() else chained(prior, likelihood)
+    points, costs = minimize_squares(
+        penalized(prior, likelihood, penalties), starts, prior.spread, derivatives=derivatives
+    )
+    points = points[np.lexsort([costs, -penalties])]
     pairs = np.triu_indices(len(points))
     along = np.linspace(0.0, 1.0, 7)[:, None, None]
     paths = (1 - along) * points[pairs[0]] + along * points[pairs[1]]
     log_prior, theta = prior.evaluate(paths.reshape(-1, points.shape[1]))
     heights = np.zeros((len(along), len(points), len(points)))
     heights[:, *pairs] = (likelihood.misfit(theta) - 2.0 * log_prior).reshape(len(along), -1)
-    joined = heights.max(axis=0) <= np.maximum(heights[0], heights[-1]) + _VALLEY
+    joined = heights.max(axis=0) <= np.maximum(heights[0], heights[-1]) + settings.VALLEY
     kept: list[int] = []
     for i in range(len(points)):
         if not joined[kept, i].any():
@@ -64,10 +80,11 @@ def laplace(prior: Prior, likelihood: Likelihood, points: Array) -> list[Mode]:
     log_prior, theta = prior.evaluate(points)
     owners = np.arange(len(points))
     objective = penalized(prior, likelihood, np.zeros(len(points)))
-    _, jacobian, _, curvature = differentiate(objective, points, owners, prior.spread)
-    inverse = likelihood.inverse(likelihood.emulator.relative_moments(theta)[1])
+    faster = chained(prior, likelihood)
+    _, jacobian, _, curvature = faster(points) if faster else differentiate(objective, points, owners, prior.spread)
+    weighted = likelihood.times(jacobian, likelihood.inverse(likelihood.moments(theta)[1]))
     eye = np.eye(points.shape[1])
-    values, vectors = np.linalg.eigh(jacobian @ inverse @ jacobian.swapaxes(1, 2) + curvature[:, None] * eye)
+    values, vectors = np.linalg.eigh(weighted @ jacobian.swapaxes(1, 2) + curvature[:, None] * eye)
     roots = vectors / np.sqrt(np.maximum(values, 0.5))[:, None]
     upper = np.linalg.qr(roots.swapaxes(1, 2)).R
     factors = prior.spread[:, None] * upper.swapaxes(1, 2) * np.sign(np.einsum("bdd->bd", upper))[:, None]
@@ -75,7 +92,7 @@ def laplace(prior: Prior, likelihood: Likelihood, points: Array) -> list[Mode]:
     return [Mode(*parts) for parts in zip(points, theta, costs, factors, strict=True)]
 
 
-def leaders(u: Array, costs: Array, radius: float) -> Array:
+def topographical_minima(u: Array, costs: Array, radius: float) -> Array:
     """The rows with no better one within `radius`, from the best. Each may lie in a basin of its own."""
     order = np.argsort(costs, kind="stable")
     return order[~np.tril(cdist(u[order], u[order]) < radius, -1).any(axis=1)]

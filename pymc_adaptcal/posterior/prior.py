@@ -1,11 +1,13 @@
 """The prior, known through a sample: its scale, its quantiles, and the way back from θ to a point."""
 
+from functools import partial
+
 import numpy as np
 from scipy.spatial.distance import cdist
-from scipy.special import ndtr, ndtri
 
 from pymc_adaptcal.arrays import Array
 from pymc_adaptcal.emulator.scaling import Scale
+from pymc_adaptcal.posterior.copula import CopulaTarget, copula_quantiles
 from pymc_adaptcal.posterior.least_squares import minimize_squares
 from pymc_adaptcal.posterior.target import Target
 
@@ -44,12 +46,7 @@ class Prior:
 
     def quantiles(self, unit: Array) -> Array:
         """The valid θ that rows of the unit cube stand for, under the prior's Gaussian copula."""
-        scores = ndtri((self.theta.argsort(axis=0).argsort(axis=0) + 0.5) / len(self.theta))
-        correlation = scores.T @ scores / len(scores)
-        values, vectors = np.linalg.eigh(np.where(np.abs(correlation) > 0.1, correlation, 0.0))
-        levels = ndtr(ndtri(unit) @ (vectors * np.sqrt(np.maximum(values, 0.0))) @ vectors.T)
-        theta = np.column_stack([np.quantile(*pair) for pair in zip(self.theta.T, levels.T, strict=True)])
-        return self.evaluate(self._invert(theta))[1]
+        return self.evaluate(self._invert(copula_quantiles(self.theta, unit)))[1]
 
     def locate(self, theta: Array) -> Array:
         """For each θ, the valid point that comes closest to it.
@@ -64,7 +61,11 @@ class Prior:
             self._located[key] = np.vstack([self._invert(theta[i : i + 256]) for i in range(0, len(theta), 256)])
         return self._located[key]
 
-    def _invert(self, theta: Array) -> Array:
+    def as_copula(self, rng: np.random.Generator) -> "Prior":
+        """The same prior of θ, nearly, with standard normal points."""
+        return Prior(CopulaTarget(self.target, self.theta, self.points, partial(self._invert, tolerance=1e-6)), rng)
+
+    def _invert(self, theta: Array, tolerance: float = 1e-16) -> Array:
         goals = self.scale(theta)
 
         def objective(points: Array, owners: Array) -> tuple[Array, Array]:
@@ -72,4 +73,4 @@ class Prior:
             return self.scale(reached) - goals[owners], np.where(np.isfinite(log_density), 0.0, np.inf)
 
         starts = self.points[cdist(goals, self.scale(self.theta), "sqeuclidean").argmin(axis=1)]
-        return minimize_squares(objective, starts, self.spread, tolerance=1e-16, enough=1e-16)[0]
+        return minimize_squares(objective, starts, self.spread, tolerance=tolerance, enough=tolerance)[0]

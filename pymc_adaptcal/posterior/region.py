@@ -10,20 +10,26 @@ from pymc_adaptcal.arrays import Array
 
 @dataclass(frozen=True, eq=False)
 class Basin:
-    """One mode of the surrogate posterior, as equal-weight particles."""
+    """One mode of the surrogate posterior, as equal-weight particles.
+
+    `covariance` is that of its points by Laplace's approximation, if the particles were drawn from it. If `rough`,
+    the points are only places for chains to start, and say nothing of the posterior's scales.
+    """
 
     points: Array
     theta: Array
     log_mass: float
     confirmed: bool
     mode: int
+    covariance: Array | None = None
+    rough: bool = False
 
 
 @dataclass(frozen=True, eq=False)
-class Fence:
-    """A smooth wall around the places where the emulator's error is small beside the noise.
+class Barrier:
+    """A smooth penalty outside the places where the emulator's error is small beside the noise.
 
-    The error is the emulator's relative variance at each site times `weights`: about the variance that
+    The error is the emulator's relative variance at each call times `weights`: about the variance that
     the emulator adds to the log likelihood.
     """
 
@@ -31,7 +37,7 @@ class Fence:
     limit: float
 
     def log_factor(self, variances: Any, xp: Any = np) -> Any:
-        """What the wall adds to the log density, for relative variances (..., n_sites): zero inside it.
+        """What the barrier adds to the log density, for relative variances (..., N): zero inside it.
 
         `xp` is NumPy, or a module with the same functions for symbolic arrays.
         """
@@ -39,6 +45,6 @@ class Fence:
         return -4.0 * xp.log(xp.maximum(error / self.limit, 1.0)) ** 2 - xp.maximum(error - self.limit, 0.0)
 
     def slope(self, variances: Array) -> Array:
-        """The gradient of `log_factor`, for one θ outside the wall."""
+        """The gradient of `log_factor`, for one θ outside the barrier."""
         error = self.weights @ variances
         return self.weights * (-8.0 * np.log(error / self.limit) / error - 1.0)

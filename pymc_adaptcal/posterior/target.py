@@ -13,7 +13,7 @@ from pymc_adaptcal.arrays import Array
 class Observation:
     """The data as a Gaussian observation of the output: z − b ~ N(A·y, Σ), whitened by Σ.
 
-    y is the whole output, flattened, on the emulator's scale (its logarithm under `transform="log"`).
+    y is every simulator's whole output, flattened as `Layout` says, on the emulated scale.
     Unknown offsets and scale factors are linearised and integrated out into Σ.
     """
 
@@ -25,16 +25,26 @@ class Observation:
     """The diagonal of AᵀΣ⁻¹A, or a close upper bound, of shape (n,). Zero where nothing is observed."""
     log_weight: float = 0.0
     """The log density of the data and of the noise's own prior, apart from −misfit/2."""
-    drift: Array | None = None
-    """If θ also enters the mean directly, the whitened mean gains θ·drift, of shape (p, r), near this point."""
+    direct_jacobian: Array | None = None
+    """If θ also enters the mean directly, the whitened mean gains θ times this (P, r), near this point."""
 
     def misfit(self, outputs: Array, theta: Array | None = None) -> Array:
-        """The whitened sum of squares of each row of `outputs`. With a drift, it needs their θ."""
+        """The whitened sum of squares of each row of `outputs`. With a `direct_jacobian`, it needs their θ."""
         squares = []
         for rows in np.array_split(np.arange(len(outputs)), min(len(outputs), 1 + outputs.size // 2**20)):
-            drifted = 0.0 if self.drift is None or theta is None else theta[rows] @ self.drift
-            squares.append(((self.data - self.whiten(outputs[rows]) - drifted) ** 2).sum(axis=1))
+            direct = 0.0 if self.direct_jacobian is None or theta is None else theta[rows] @ self.direct_jacobian
+            squares.append(((self.data - self.whiten(outputs[rows]) - direct) ** 2).sum(axis=1))
         return np.concatenate(squares)
+
+    def owners(self, calls: Array) -> Array | None:
+        """The one call that each whitened datum depends on, given each output's. None if some datum mixes calls."""
+        if not calls.any():
+            return np.zeros(len(self.data), int)
+        units = np.where(self.precision > 0, self.precision, 1.0) ** -0.5
+        probes = np.random.default_rng(0).uniform(1.0, 2.0, (2, len(calls))) * units
+        plain, marked = self.whiten(probes), self.whiten(probes * calls)
+        owners = np.divide(marked[0], plain[0], out=np.zeros(len(self.data)), where=plain[0] != 0).round()
+        return owners.astype(int) if np.allclose(marked, owners * plain, rtol=1e-7, atol=1e-9) else None
 
 
 class Target(Protocol):

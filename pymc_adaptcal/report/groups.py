@@ -1,26 +1,28 @@
 """The result's own groups: `design`, `design_stats` and `emulator`."""
 
 import json
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import asdict
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import xarray as xr
+from scipy.optimize import linear_sum_assignment
+from scipy.spatial.distance import cdist
 from scipy.special import softmax
 
 from pymc_adaptcal.arrays import Array
 from pymc_adaptcal.diagnostics.doubts import Doubt, best_fit
 from pymc_adaptcal.diagnostics.jumps import find_jump
-from pymc_adaptcal.emulator.gp.emulator import Emulator
+from pymc_adaptcal.emulator import KINDS, Emulator
 from pymc_adaptcal.emulator.scaling import Scale
-from pymc_adaptcal.posterior.region import Basin, Fence
+from pymc_adaptcal.posterior.region import Barrier, Basin
 from pymc_adaptcal.report.access import read_group
 from pymc_adaptcal.report.field import field_data
 from pymc_adaptcal.spec.signature import Signature
 
 if TYPE_CHECKING:
-    from pymc_adaptcal.design.state import State
+    from pymc_adaptcal.design import Fit
     from pymc_adaptcal.model.sampling.sample import Sample
 
 FORMAT = 1
@@ -31,22 +33,23 @@ PRIOR_LEVELS = np.linspace(0.0, 1.0, 201)
 
 
 def emulator_group(
-    state: "State", sample: "Sample", basins: Sequence[Basin], fence: Fence | None, doubts: Sequence[Doubt]
+    state: "Fit", sample: "Sample", basins: Sequence[Basin], barrier: Barrier | None, doubts: Sequence[Doubt]
 ) -> xr.Dataset:
-    """The emulator and what reports need without the model. `fence` is the one that the sampler had."""
-    signature = state.emulator.signature
-    prediction = state.emulator.expand(sample.components.mean(axis=(0, 1)))
+    """The emulator and what reports need without the model. `barrier` is the one that the sampler had."""
+    emulator = state.suite.blocks[0].emulator
+    signature = emulator.signature
+    prediction = emulator.expand(sample.components.mean(axis=(0, 1)))
     masses = softmax([basin.log_mass for basin in basins])
     spreads = [np.atleast_2d(np.cov(state.prior.scale(basin.theta).T, bias=True)) for basin in basins]
     parts = {
-        "emulator": state.emulator.to_arrays(),
-        "fence": asdict(fence) if fence else {},
+        "emulator": emulator.to_arrays(),
+        "fence": asdict(barrier) if barrier else {},
         "prior_scale": asdict(state.prior.scale),
         "signature": {"x": np.asarray(signature.x)} if _is_numeric(signature.x) else {},
         "field": field_data(state.observation, prediction),
         "facts": {
-            "run_ids": [run.id for run in state.ok],
-            "misfits": state.misfits,
+            "run_ids": state.tables[0].ids,
+            "misfits": state.misfits[0],
             "best_fit": best_fit(state),
             "jump": jump.description if (jump := find_jump(state)) else "",
             "fixed_noise": state.prior.target.fixed_observation,
@@ -79,6 +82,7 @@ def emulator_group(
     }
     return group.assign_attrs(
         format=FORMAT,
+        kind=emulator.kind,
         signature=json.dumps(described, default=lambda number: number.item()),
         doubts=json.dumps([[doubt.code, doubt.cause, doubt.remedy] for doubt in doubts]),
         small=json.dumps(small),
@@ -90,13 +94,27 @@ def read_emulator(idata: Any) -> Emulator:
     described["parameters"] = {name: tuple(shape) for name, shape in described["parameters"].items()}
     described["shape"] = tuple(described["shape"])
     signature = Signature(**described, **_read_part(idata, "signature"))
-    return Emulator.from_arrays(signature, _read_part(idata, "emulator"))
+    arrays = _read_part(idata, "emulator")
+    if "ids" not in arrays:
+        arrays["ids"] = _ids_by_position(idata, arrays)
+    return KINDS[_emulator_group(idata).attrs.get("kind", "gp")].from_arrays(signature, arrays)
 
 
-def read_fence(idata: Any) -> Fence | None:
-    """The fence that the posterior was sampled within, if any."""
-    fence = _read_part(idata, "fence")
-    return Fence(**fence) if fence else None
+def _ids_by_position(idata: Any, arrays: Mapping[str, Array]) -> Array:
+    """Format 1 kept the emulator's runs in an order of its own, and not their ids."""
+    design = read_group(idata, "design")
+    design = design.isel(run=design["status"].values == "ok")
+    theta = design["theta"].values
+    sites = design["x"].values.reshape(len(theta), -1) if "x" in design else theta[:, :0]
+    inputs = np.hstack([Scale.from_arrays(arrays, "scale")(theta), Scale.from_arrays(arrays, "site_scale")(sites)])
+    distances = cdist(np.hstack([arrays["process_u"], arrays["process_sites"]]), inputs)
+    return design["run"].values[linear_sum_assignment(distances)[1]]
+
+
+def read_barrier(idata: Any) -> Barrier | None:
+    """The barrier that the posterior was sampled within, if any."""
+    barrier = _read_part(idata, "fence")
+    return Barrier(**barrier) if barrier else None
 
 
 def read_prior_scale(idata: Any) -> Scale:

@@ -7,11 +7,11 @@ import numpy as np
 import xarray as xr
 
 from pymc_adaptcal.arrays import Array
-from pymc_adaptcal.emulator.gp.emulator import Emulator
+from pymc_adaptcal.emulator import Emulator
 from pymc_adaptcal.model.graph.snapshot import Snapshot
 from pymc_adaptcal.model.surrogate.build import build_surrogate
 from pymc_adaptcal.model.surrogate.replay import at_new_sites
-from pymc_adaptcal.report.groups import read_emulator, read_fence, read_group
+from pymc_adaptcal.report.groups import read_barrier, read_emulator, read_group
 from pymc_adaptcal.spec.identity import differences, identify
 
 _MOST_NUMBERS = 250_000_000
@@ -33,7 +33,7 @@ def surrogate_model(idata: Any, model: Any = None) -> Any:
         For `pymc.sample_prior_predictive`, `pymc.sample_posterior_predictive` and `pymc.compute_log_likelihood`.
     """
     emulator = read_emulator(idata)
-    return build_surrogate(_matching(idata, emulator, model), emulator, fence=read_fence(idata))
+    return build_surrogate(_matching(idata, emulator, model), emulator, barrier=read_barrier(idata))
 
 
 def predict(idata: Any, x: Any = None, model: Any = None, *, random_seed: Any = None) -> xr.DataArray:

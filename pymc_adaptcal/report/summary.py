@@ -107,7 +107,7 @@ def summary(idata: Any) -> Summary:
         "kl_estimate": facts["kl_estimate"],
         "stray_mass": facts["stray_mass"],
         "confirmed_basins": int(np.sum(facts["basin_confirmed"])),
-        "confirmed_only": groups.read_fence(idata) is not None,
+        "confirmed_only": groups.read_barrier(idata) is not None,
         "validation_runs": near["runs"].item(),
         **{name: near[name].item() for name in ("error_to_noise", "error_to_claim", "coverage")},
         "n_data": facts["n_data"],

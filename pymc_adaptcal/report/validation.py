@@ -7,15 +7,15 @@ import numpy as np
 import xarray as xr
 from scipy import stats
 from scipy.linalg import lapack, solve_triangular
-from scipy.spatial import KDTree
 from scipy.spatial.distance import cdist
 
 from pymc_adaptcal.arrays import Array
-from pymc_adaptcal.emulator.gp.emulator import Emulator
-from pymc_adaptcal.emulator.gp.process import JITTER
+from pymc_adaptcal.emulator import Emulator
+from pymc_adaptcal.emulator.linalg import JITTER
 from pymc_adaptcal.report import groups
 from pymc_adaptcal.report.field import thinned
 from pymc_adaptcal.spec.archive import archived_runs
+from pymc_adaptcal.spec.query import Query
 
 NEAR = 3.0
 """The `distance` within which a run counts for the posterior."""
@@ -75,7 +75,7 @@ def validate(idata: Any, params: Any = None, outputs: Any = None, x: Any = None)
 
     precision = facts["precision"].reshape(-1, emulator.signature.run_size).mean(axis=0)
     seen = precision > 0
-    basis, variances = emulator.basis, emulator.process.variances
+    basis, variances = emulator.basis, emulator.variances
     sd = np.sqrt(np.outer(np.diag(trial.relative), variances @ basis.vectors**2) + basis.leftover)
     # An output that never varies is known exactly, and has only rounding to standardise.
     varies = sd > 1e-12 * np.abs(basis.offset)
@@ -88,7 +88,7 @@ def validate(idata: Any, params: Any = None, outputs: Any = None, x: Any = None)
         order, decorrelated = _decorrelate(trial.relative[np.ix_(rows, rows)], scores[rows])
         pivot[rows[order]], pivoted[rows[order]] = np.arange(len(order)), decorrelated
         regions.append(
-            _judge(actual[rows], claimed[rows], standardized[rows][:, seen], decorrelated, len(emulator.process.u))
+            _judge(actual[rows], claimed[rows], standardized[rows][:, seen], decorrelated, len(emulator.ids))
         )
     return xr.Dataset(
         {name: ("region", [region[name] for region in regions]) for name in regions[0]}
@@ -109,17 +109,11 @@ def validate(idata: Any, params: Any = None, outputs: Any = None, x: Any = None)
 
 
 def _left_out(emulator: Emulator, idata: Any) -> _Trial:
-    design, process = groups.read_group(idata, "design"), emulator.process
-    design = design.isel(run=design["status"].values == "ok")
-    theta, count = design["theta"].values, design.sizes["run"]
-    sites = design["x"].values.reshape(count, -1) if emulator.signature.pointwise else np.empty((count, 0))
-    inputs = np.hstack([emulator.scale(theta), emulator.site_scale(sites)])
-    # The process keeps its runs in an order of its own.
-    rows = KDTree(np.hstack([process.u, process.sites])).query(inputs)[1]
-    misses, variances = process.leave_one_out()
-    errors = _errors(emulator, design["output"].values, (process.values - misses)[rows])
-    columns = (process.whitener * variances)[:, rows]
-    return _Trial(design["run"].values, theta, errors, misses[rows] @ emulator.basis.vectors, columns.T @ columns)
+    order, left_out = np.argsort(emulator.ids), emulator.leave_one_out(full=True)
+    design = groups.read_group(idata, "design").sel(run=emulator.ids[order])
+    errors = _errors(emulator, design["output"].values, left_out.predicted[order])
+    spanned, relative = left_out.errors[order] @ emulator.basis.vectors, left_out.relative[np.ix_(order, order)]
+    return _Trial(design["run"].values, design["theta"].values, errors, spanned, relative)
 
 
 def _held_out(emulator: Emulator, params: Any, outputs: Any, x: Any) -> _Trial:
@@ -129,11 +123,9 @@ def _held_out(emulator: Emulator, params: Any, outputs: Any, x: Any) -> _Trial:
     ids = [row for row, run in enumerate(runs) if run.status == "ok"]
     if not ids:
         raise ValueError(f"None of the {len(runs)} runs has an output to check. {runs[0].message if runs else ''}")
-    theta, process = np.array([runs[row].theta for row in ids]), emulator.process
-    sites = np.array([runs[row].site if emulator.signature.pointwise else [] for row in ids], float)
-    u, sites = emulator.scale(theta), emulator.site_scale(sites)
-    mean, whitened = process.paired(u, sites)
-    relative = process.prior(u, sites, u, sites) - whitened @ whitened.T
+    theta = np.array([runs[row].theta for row in ids])
+    query = Query.fine(theta, np.array([[] if runs[row].site is None else runs[row].site for row in ids], float))
+    mean, relative = emulator.mean(query), emulator.cross_cov(query, query)
     np.fill_diagonal(relative, np.maximum(np.diag(relative), JITTER) + emulator.nugget)
     errors = _errors(emulator, np.array([runs[row].output for row in ids]), mean)
     return _Trial(np.array(ids), theta, errors, errors, relative)
@@ -154,7 +146,7 @@ def _distance(idata: Any, cov: Array, theta: Array) -> Array:
 
 def _scores(emulator: Emulator, errors: Array, weights: Array) -> Array:
     """The errors along independent directions of the output. Each column should have the relative covariance."""
-    loadings = np.sqrt(emulator.process.variances)[:, None] * emulator.basis.vectors * weights
+    loadings = np.sqrt(emulator.variances)[:, None] * emulator.basis.vectors * weights
     _, sizes, directions = np.linalg.svd(loadings, full_matrices=False)
     count = 1 + np.searchsorted(np.cumsum(sizes**2), _EXPLAINED * np.sum(sizes**2))
     return (errors * weights) @ directions[:count].T / np.maximum(sizes[:count], 1e-150)

@@ -58,10 +58,6 @@ class Calls:
         """The first call's parameters, at other sites."""
         return Calls(sites, np.broadcast_to(self.index[0], (len(sites), self.index.shape[1])))
 
-    def shifted(self, offset: int) -> "Calls":
-        """The same calls, in a θ that has `offset` other entries first."""
-        return Calls(self.sites, self.index + offset)
-
     def query(self, theta: Array) -> Query:
         """The S·n runs that the calls are at θ (S, P), those of one θ together."""
         return Query.fine(theta[:, self.index].reshape(-1, self.index.shape[1]), np.tile(self.sites, (len(theta), 1)))

@@ -220,25 +220,14 @@ class Signature:
 
         A vector parameter is found under its name, or entry by entry under its labels.
         """
-        if not hasattr(params, "keys"):
-            raise TypeError(f"params must map the names {list(self.parameters)} to values, not be {type(params)}.")
-        columns, labels = [], iter(self.labels)
-        for name, shape in self.parameters.items():
-            own = [next(labels) for _ in range(math.prod(shape))]
-            if name in params:
-                values = np.asarray(params[name], float)
-            elif all(label in params for label in own):
-                values = np.stack([np.asarray(params[label], float) for label in own], -1).reshape(-1, *shape)
-            else:
-                raise ValueError(f"params lacks {name!r}; it has {list(params.keys())}.")
-            if values.shape != shape and values.shape[1:] != shape:
-                raise ValueError(f"{name!r} has shape {values.shape}, but must be S values of shape {shape}.")
-            columns.append(values.reshape(-1, len(own)))
-        counts = {len(column) for column in columns} - {1}
-        if len(counts) > 1:
-            raise ValueError(f"The parameters have different numbers of values: {sorted(counts)}.")
-        count = counts.pop() if counts else 1
-        return np.hstack([np.broadcast_to(column, (count, column.shape[1])) for column in columns])
+        return _packed(self.parameters, params)
+
+    def pack_known(self, params: Any) -> Array:
+        """Likewise, the members' known inputs as sites (S, d)."""
+        known = self.members.known if self.members else {}
+        return (
+            _packed({name: np.shape(rows)[1:] for name, rows in known.items()}, params) if known else np.empty((1, 0))
+        )
 
     def unpack(self, theta: Array) -> dict[str, Any]:
         """The keyword arguments of `fn` for one θ: plain floats and fresh arrays."""
@@ -257,3 +246,25 @@ def _labels(shapes: Mapping[str, Shape]) -> list[str]:
         for name, shape in shapes.items()
         for index in np.ndindex(*shape)
     ]
+
+
+def _packed(shapes: Mapping[str, Shape], params: Any) -> Array:
+    if not hasattr(params, "keys"):
+        raise TypeError(f"params must map the names {list(shapes)} to values, not be {type(params)}.")
+    columns, labels = [], iter(_labels(shapes))
+    for name, shape in shapes.items():
+        own = [next(labels) for _ in range(math.prod(shape))]
+        if name in params:
+            values = np.asarray(params[name], float)
+        elif all(label in params for label in own):
+            values = np.stack([np.asarray(params[label], float) for label in own], -1).reshape(-1, *shape)
+        else:
+            raise ValueError(f"params lacks {name!r}; it has {list(params.keys())}.")
+        if values.shape != shape and values.shape[1:] != shape:
+            raise ValueError(f"{name!r} has shape {values.shape}, but must be S values of shape {shape}.")
+        columns.append(values.reshape(-1, len(own)))
+    counts = {len(column) for column in columns} - {1}
+    if len(counts) > 1:
+        raise ValueError(f"The parameters have different numbers of values: {sorted(counts)}.")
+    count = counts.pop() if counts else 1
+    return np.hstack([np.broadcast_to(column, (count, column.shape[1])) for column in columns])

@@ -15,7 +15,7 @@ def codes(state):
 def local_divergence(box, state):
     """KL(APD‖SPD) on a grid that covers the true posterior."""
     reach = 0.1 * box.stated if box.stated == 1 else 0.04
-    return box.divergence(state.emulator, box.grid(60, np.array(box.truth) - reach, np.array(box.truth) + reach))
+    return box.divergence(state.emulators["y"], box.grid(60, np.array(box.truth) - reach, np.array(box.truth) + reach))
 
 
 def mirror():
@@ -30,7 +30,7 @@ def test_a_needle_is_resolved_in_a_few_runs(batch):
     state = box.calibrate(15 if batch == 1 else 22, batch=batch)
     assert local_divergence(box, state) < 0.01
     assert state.kl_estimate < 0.1 and not codes(state)
-    assert len(np.unique(state.theta, axis=0)) == len(state.theta)
+    assert len(np.unique(state.tables[0].inputs.theta, axis=0)) == len(state.tables[0].inputs.theta)
 
 
 def test_a_pointwise_design_beats_a_one_shot_design_by_far():
@@ -99,10 +99,10 @@ def test_tiny_noise_gives_finite_results(box):
 def test_runs_that_blow_up_do_not_drown_the_emulator():
     box = Box(lambda x, t: t[:, :1] * np.exp(t[:, 1:] * x), np.linspace(0, 5, 15), [(0.1, 10), (0, 20)], [2, 0.6], 0.03)
     state = box.calibrate(45)
-    assert np.abs(state.outputs).max() > 1e30
-    assert box.divergence(state.emulator, box.grid(80, [1.95, 0.594], [2.05, 0.606])) < 0.1
+    assert np.abs(state.tables[0].outputs).max() > 1e30
+    assert box.divergence(state.emulators["y"], box.grid(80, [1.95, 0.594], [2.05, 0.606])) < 0.1
 
 
 def test_the_seed_decides_the_design():
-    first, again, other = (decay().calibrate(10, seed=seed).theta for seed in (3, 3, 4))
+    first, again, other = (decay().calibrate(10, seed=seed).tables[0].inputs.theta for seed in (3, 3, 4))
     assert np.array_equal(first, again) and not np.allclose(first, other)

@@ -6,9 +6,10 @@ from scipy import special, stats
 
 from pymc_adaptcal.posterior.information import Information
 from pymc_adaptcal.posterior.least_squares import minimize_squares
-from pymc_adaptcal.posterior.likelihood import Likelihood
+from pymc_adaptcal.posterior.likelihood import surrogate_likelihood
 from pymc_adaptcal.posterior.particles import Mixture, log_sum, temper
 from pymc_adaptcal.posterior.target import Observation
+from pymc_adaptcal.spec.query import Query
 from tests.box import decay, draws, wave
 
 
@@ -23,8 +24,10 @@ def test_the_likelihood_matches_the_dense_formula(case, mixed):
     box, state = case
     n, theta = len(box.z), state.prior.theta[:20]
     whitener = np.random.default_rng(0).standard_normal((n - 1, n)) if mixed else np.eye(n) / box.sigma
-    likelihood = Likelihood(state.emulator, Observation(whitener @ box.z, lambda rows: rows @ whitener.T, np.ones(n)))
-    moments = zip(*state.emulator.predict({"theta": theta}, full_cov=True), strict=True)
+    likelihood = surrogate_likelihood(
+        state.suite, Observation(whitener @ box.z, lambda rows: rows @ whitener.T, np.ones(n))
+    )
+    moments = zip(*state.emulators["y"].predict({"theta": theta}, full_cov=True), strict=True)
     eye = np.eye(len(whitener))
     expected = [
         stats.multivariate_normal.logpdf(whitener @ (box.z - m), cov=whitener @ c @ whitener.T + eye)
@@ -37,7 +40,7 @@ def test_the_likelihood_matches_the_dense_formula(case, mixed):
 def test_particles_match_quadrature_of_the_whole_surrogate_posterior(case):
     box, state = case
     grid = box.grid(2000 if box.pointwise else 150)
-    mass = special.softmax(box.surrogate_log_likelihood(state.emulator, grid))
+    mass = special.softmax(box.surrogate_log_likelihood(state.emulators["y"], grid))
     mean = mass @ grid
     sd = np.sqrt(mass @ (grid - mean) ** 2)
     theta = draws(state, confirmed_only=False)
@@ -49,7 +52,7 @@ def test_particles_match_quadrature_of_the_whole_surrogate_posterior(case):
 def test_the_gain_matches_the_dense_formula():
     box = wave([0.2, 0.5, 0.8])
     state, site = box.calibrate(14), np.array([[0.65]])
-    emulator, particles, candidate = state.emulator, draws(state, False)[:40], np.array([[11.0]])
+    emulator, particles, candidate = state.emulators["y"], draws(state, False)[:40], np.array([[11.0]])
     process, shifts, variances = emulator.process, [], []
     matrix = process.prior(process.u, process.sites, process.u, process.sites) + np.diag(process.nuggets)
     for theta in particles:
@@ -62,15 +65,17 @@ def test_the_gain_matches_the_dense_formula():
         shifts.append(weights @ (box.z - emulator.predict({"theta": theta})[0][0]))
         variances.append(cov[3, 3] - weights @ cov[:3, 3])
     expected = 0.5 * (np.log(np.var(shifts) + np.mean(variances)) - np.mean(np.log(variances)))
-    assert Information(state.likelihood, particles).gain(candidate, site)[0] == pytest.approx(expected, rel=1e-3)
+    assert Information(state.likelihood, particles).gain(0, Query.fine(candidate, site))[0] == pytest.approx(
+        expected, rel=1e-3
+    )
 
 
 def test_the_estimate_is_the_mean_divergence_over_plausible_simulators():
     box = wave([0.2, 0.5, 0.8], stated=4.0)
     state, grid, rng = box.calibrate(12), box.grid(60), np.random.default_rng(0)
-    emulator, process = state.emulator, state.emulator.process
+    emulator, process = state.emulators["y"], state.emulators["y"].process
     u, sites = emulator.scale(grid.repeat(3, axis=0)), emulator.site_scale(np.tile(box.x, 60)[:, None])
-    whitened = process.paired(u, sites)[1]
+    whitened = process.whitened(u, sites)
     cov = (
         (process.prior(u, sites, u, sites) - whitened @ whitened.T)
         * process.variances[0]

@@ -1,5 +1,7 @@
 """The paper's strategies and their options."""
 
+from types import SimpleNamespace
+
 import numpy as np
 import pytest
 from scipy import stats
@@ -14,7 +16,9 @@ PAPER = {"emulator": GP.paper(), "initial": 12}
 
 def next_runs(box, state, strategy, n=1):
     planner = Planner(box, [box.signature], strategy=strategy, **PAPER)
-    return planner.propose(state.runs, state.memory, n, limit=100, budget=None)
+    proposal = planner.propose(state.runs, box.memory, n, limit=100, budget=None)
+    theta, sites = zip(*((request.theta, request.site) for request in proposal.requests), strict=True)
+    return SimpleNamespace(theta=list(theta), sites=list(sites), criterion=proposal.criterion)
 
 
 def dense_log_ei(box, state, theta, whitener=None, penalty=lambda theta: 0.0):
@@ -22,10 +26,10 @@ def dense_log_ei(box, state, theta, whitener=None, penalty=lambda theta: 0.0):
     whitener = np.eye(len(box.z)) / box.sigma if whitener is None else whitener
 
     def moments(theta):
-        mean, cov = state.emulator.predict({"theta": theta}, full_cov=True)
+        mean, cov = state.emulators["y"].predict({"theta": theta}, full_cov=True)
         return mean @ whitener.T, whitener @ cov @ whitener.T
 
-    earlier = state.theta[12:]
+    earlier = state.tables[0].inputs.theta[12:]
     mean, cov = moments(earlier)
     best = (((whitener @ box.z - mean) ** 2).sum(axis=1) + np.trace(cov, axis1=1, axis2=2) + penalty(earlier)).min()
     return expected_improvement(*moments(theta), whitener @ box.z, best - penalty(theta), log=True)
@@ -48,8 +52,8 @@ def test_the_next_theta_maximises_the_expected_improvement(started):
 def test_each_strategy_picks_its_sites(started):
     box, state = started
     a, b, c = (next_runs(box, state, name) for name in "ABC")
-    variance = state.emulator.predict({"theta": b.theta[0]})[1][0]
-    influence = state.emulator.predict({"theta": box.grid(500)})[0].var(axis=0)
+    variance = state.emulators["y"].predict({"theta": b.theta[0]})[1][0]
+    influence = state.emulators["y"].predict({"theta": box.grid(500)})[0].var(axis=0)
     assert np.ravel(a.sites).tolist() == box.x.tolist() and np.ptp(a.theta) == 0
     assert b.sites == [box.x[variance.argmax()]] and c.sites == [box.x[(variance * influence).argmax()]]
 
@@ -58,9 +62,13 @@ def test_a_site_anywhere_is_at_least_as_uncertain_as_every_field_site():
     box = wave([0.1, 0.3, 0.8])
     state = box.calibrate(24, strategy=EI(sites="variance", anywhere=True), **PAPER)
     proposal = next_runs(box, state, EI(sites="variance", anywhere=True))
-    variance = state.emulator.predict({"theta": proposal.theta[0]}, x=np.r_[proposal.sites[0], box.x])[1][0]
+    variance = state.emulators["y"].predict({"theta": proposal.theta[0]}, x=np.r_[proposal.sites[0], box.x])[1][0]
     assert variance.argmax() == 0
-    assert not np.isin(state.sites, box.x).all() and state.sites.min() >= 0.1 and state.sites.max() <= 0.8
+    assert (
+        not np.isin(state.tables[0].inputs.sites, box.x).all()
+        and state.tables[0].inputs.sites.min() >= 0.1
+        and state.tables[0].inputs.sites.max() <= 0.8
+    )
 
 
 def test_a_discrepancy_weighs_the_sum_of_squares(started):
@@ -97,7 +105,7 @@ def test_an_informative_prior_enters_the_improvement():
 def test_grids_are_used_in_turn():
     grids = [np.arange(5.5, 15)[:, None], np.arange(5.25, 15)[:, None]]
     state = wave().calibrate(19, strategy=EI(grids=[{"theta": grid} for grid in grids]), **PAPER)
-    assert (state.theta[13:, 0] % 1).tolist() == [0.5, 0.25] * 3
+    assert (state.tables[0].inputs.theta[13:, 0] % 1).tolist() == [0.5, 0.25] * 3
 
 
 @pytest.mark.parametrize("seed", range(8))
@@ -114,15 +122,18 @@ def test_pruning_picks_the_same_point_as_the_full_search(seed):
 def test_direct_ei_runs_all_sites_and_finds_the_least_sum_of_squares():
     box = wave([0.2, 0.5, 0.7], truth=9.0)
     state = box.calibrate(60, strategy="direct", **PAPER)
-    assert (state.theta.reshape(-1, 3) == state.theta[::3]).all()
-    assert box.log_likelihood(state.theta).max() > box.log_likelihood(box.grid(2000)).max() - 0.5
+    assert (state.tables[0].inputs.theta.reshape(-1, 3) == state.tables[0].inputs.theta[::3]).all()
+    assert box.log_likelihood(state.tables[0].inputs.theta).max() > box.log_likelihood(box.grid(2000)).max() - 0.5
 
 
 @pytest.mark.parametrize("strategy", ["A", "direct"])
 def test_batches_of_a_whole_output_simulator_descend(strategy):
     box = decay(noise=0.1)
     state = box.calibrate(30, batch=3, strategy=strategy)
-    assert len(np.unique(state.theta, axis=0)) == 30 and state.best_misfit < 0.5 * state.misfits[:6].min()
+    assert (
+        len(np.unique(state.tables[0].inputs.theta, axis=0)) == 30
+        and state.best_misfit < 0.5 * state.misfits[0][:6].min()
+    )
 
 
 def test_the_divergence_vanishes_as_the_design_fills_the_space():

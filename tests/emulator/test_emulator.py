@@ -1,18 +1,20 @@
 from dataclasses import replace
+from types import SimpleNamespace
 
 import numpy as np
 import pytest
 from scipy import optimize, stats
 
 from pymc_adaptcal import GP
+from pymc_adaptcal.emulator import Training
 from pymc_adaptcal.emulator.gp.contraction import ByPairOfSites, BySite
-from pymc_adaptcal.emulator.gp.emulator import Emulator
-from pymc_adaptcal.emulator.gp.evidence import Evidence
-from pymc_adaptcal.emulator.gp.fitting import Training, fit
+from pymc_adaptcal.emulator.gp.emulator import GPEmulator
+from pymc_adaptcal.emulator.gp.evidence import MarginalLikelihood
 from pymc_adaptcal.emulator.gp.kernels import Correlation
-from pymc_adaptcal.emulator.gp.predictor import Slice
-from pymc_adaptcal.emulator.gp.process import Process
+from pymc_adaptcal.emulator.gp.predictor import SitePredictor
+from pymc_adaptcal.emulator.gp.process import ConditionedGP
 from pymc_adaptcal.emulator.scaling import Scale
+from pymc_adaptcal.spec.query import Query
 from pymc_adaptcal.spec.signature import Signature
 
 SITES = np.linspace(0, 2, 5)
@@ -33,18 +35,27 @@ def pointwise(options, count=30, seed=0, theta=None, outputs=code, units=(1.0, 1
     sites = rng.choice(SITES, len(theta))
     signature = Signature("y", {"theta": (2,)}, (5,), SITES * units[0], True)
     values = outputs(sites, theta)[:, None] * units[2]
-    runs = Training(
-        theta * units[1], sites[:, None] * units[0], values, np.array([0.01 * units[2]]), np.zeros(len(theta))
+    scale, inputs = (
+        Scale.of_prior(rng.random((4000, 2)) * units[1]),
+        Query.fine(theta * units[1], sites[:, None] * units[0]),
     )
-    return *fit(signature, options, Scale.of_prior(rng.random((4000, 2)) * units[1]), runs, start), runs
+    runs = Training(
+        signature, scale, np.arange(len(theta)), inputs, values, np.array([0.01 * units[2]]), np.zeros(len(theta))
+    )
+    return *options.fit(runs, start), runs
 
 
 def whole(options, theta, outputs, noise=0.01):
     signature = Signature("y", {"theta": (2,)}, outputs.shape[1:])
-    runs = Training(
-        theta, np.empty((len(theta), 0)), outputs, np.broadcast_to(noise, outputs.shape[1]), np.zeros(len(theta))
-    )
-    return fit(signature, options, Scale.of_sites(np.array([[0.0, 0.0], [1.0, 1.0]])), runs)[0]
+    scale, noise = Scale.of_sites(np.array([[0.0, 0.0], [1.0, 1.0]])), np.broadcast_to(noise, outputs.shape[1])
+    return options.fit(
+        Training(signature, scale, np.arange(len(theta)), Query.fine(theta), outputs, noise, np.zeros(len(theta)))
+    )[0]
+
+
+def on_unit_scale(process, sites):
+    unit = Scale(np.zeros(1, bool), np.zeros(1), np.ones(1))
+    return SitePredictor(SimpleNamespace(scale=unit), Signature("y", {"u": (2,)}, ()).calls.at(sites), process, unit)
 
 
 def curves(theta):
@@ -62,7 +73,7 @@ def correlation(emulator, kernel, a, b):
 @pytest.mark.parametrize("kernel", TEXTBOOK)
 def test_predictions_match_dense_kriging(kernel, trend):
     emulator, _, runs = pointwise(GP(kernel=kernel, trend=trend, nugget=1e-6, focus=False, plain=True))
-    old, y, theta = np.hstack([runs.sites, runs.theta]), runs.outputs[:, 0], np.array([0.3, 0.8])
+    old, y, theta = np.hstack([runs.inputs.sites, runs.inputs.theta]), runs.outputs[:, 0], np.array([0.3, 0.8])
     new = np.column_stack([SITES, np.tile(theta, (5, 1))])
     h_old, h_new = (np.column_stack([np.ones(len(a)), a])[:, : 1 if trend == "constant" else 4] for a in (old, new))
     inverse = np.linalg.inv(correlation(emulator, kernel, old, old) + 1e-6 * np.eye(len(y)))
@@ -81,7 +92,7 @@ def test_predictions_match_dense_kriging(kernel, trend):
 
 def test_the_papers_emulator_is_at_the_maximum_likelihood():
     emulator, _, runs = pointwise(GP.paper())
-    inputs, y, k = np.hstack([runs.sites, runs.theta]), runs.outputs[:, 0], emulator.process.correlation
+    inputs, y, k = np.hstack([runs.inputs.sites, runs.inputs.theta]), runs.outputs[:, 0], emulator.process.correlation
 
     def loss(log_scales):
         gaps = (inputs[:, None] - inputs) / np.exp(log_scales)
@@ -101,7 +112,9 @@ def test_the_papers_emulator_is_at_the_maximum_likelihood():
 def test_the_evidence_has_the_right_gradient(kernels):
     rng = np.random.default_rng(1)
     u, sites = rng.random((25, 3)) - 0.5, rng.choice(4, (25, 2)) / 3
-    evidence = Evidence(GP(), u, sites, np.sin(3 * u + sites[:, :1]), np.linspace(0.1, 1, 25), np.linspace(1, 0, 25))
+    evidence = MarginalLikelihood(
+        GP(), u, sites, np.sin(3 * u + sites[:, :1]), np.linspace(0.1, 1, 25), np.linspace(1, 0, 25)
+    )
     hyper = evidence.hyperprior[0] + 0.3 * rng.standard_normal(len(evidence.hyperprior[0]))
     hyper[-2] = np.log(1e-4)
     numerical = optimize.approx_fprime(hyper, lambda h: evidence.loss(h, kernels)[0], 1e-6)
@@ -112,10 +125,10 @@ def test_the_evidence_has_the_right_gradient(kernels):
 @pytest.mark.parametrize("options", [GP(kernel="matern32", trend="linear", nugget=1e-6), GP(nugget=1e-6)])
 def test_the_pullback_matches_finite_differences(options, at_a_run):
     emulator, _, runs = pointwise(options)
-    theta, rng = runs.theta[3] if at_a_run else np.array([0.4, 0.6]), np.random.default_rng(2)
-    mean, relative, pullback = emulator.linearize(theta)
+    theta, rng = runs.inputs.theta[3] if at_a_run else np.array([0.4, 0.6]), np.random.default_rng(2)
+    mean, relative, pullback = emulator.field.linearize(theta)
     d_mean, d_relative = rng.standard_normal(mean.shape), rng.standard_normal(relative.shape)
-    means, covs = emulator.relative_moments(theta + 1e-5 * np.vstack([np.eye(2), -np.eye(2)]))
+    means, covs = emulator.field.moments(theta + 1e-5 * np.vstack([np.eye(2), -np.eye(2)]))
     values = (means * d_mean).sum(axis=(1, 2)) + (covs * d_relative).sum(axis=(1, 2))
     np.testing.assert_allclose(pullback(d_mean, d_relative + d_relative.T), (values[:2] - values[2:]) / 2e-5, rtol=1e-4)
 
@@ -126,7 +139,7 @@ def test_runs_that_share_sites_take_faster_paths_to_the_same_moments_and_gradien
     emulator, theta, rng = pointwise(GP(nugget=1e-6))[0], np.array([0.4, 0.6]), np.random.default_rng(2)
     process, u = emulator.process, emulator.scale(theta)
     process = replace(process, values=process.values ** (1 + np.arange(outputs)), coefficients=np.zeros((1, outputs)))
-    many = Slice(process, np.linspace(-0.5, 0.5, 20)[:, None])
+    many = on_unit_scale(process, np.linspace(-0.5, 0.5, 20)[:, None])
     mean, relative, pullback = many.linearize(u, tolerance)
     assert isinstance(vars(many).get("_precise", many._rough), ByPairOfSites if tolerance else BySite)
     means, covs = many.moments(u + 1e-5 * np.vstack([np.eye(2), -np.eye(2), [0, 0]]))
@@ -145,8 +158,10 @@ def test_the_fastest_path_is_taken_only_within_its_tolerance(length):
     rng, sites = np.random.default_rng(0), np.linspace(-0.5, 0.5, 20)[:, None]
     kernel = Correlation("matern52", "matern52", np.eye(2), np.zeros(2), np.array([length]), 1.0, 0.0, 0.0)
     u = rng.normal(size=(100, 2)) * np.repeat([[0.3], [1e-3]], 50, axis=0)
-    process = Process(kernel, u, np.tile(sites, (5, 1)), u[:, :1], np.full(100, 1e-13), np.zeros((1, 1)), np.ones(1))
-    at = Slice(process, sites)
+    process = ConditionedGP(
+        kernel, u, np.tile(sites, (5, 1)), u[:, :1], np.full(100, 1e-13), np.zeros((1, 1)), np.ones(1)
+    )
+    at = on_unit_scale(process, sites)
     for point in rng.normal(0, 0.1, (10, 2)):
         exact = at.moments(point[None])[1][0]
         floor = np.abs(at.linearize(point)[1] - exact).max()
@@ -157,7 +172,7 @@ def test_the_fastest_path_is_taken_only_within_its_tolerance(length):
 @pytest.mark.parametrize("seed", range(4))
 def test_covariances_are_positive_semi_definite(seed):
     emulator, _, runs = pointwise(GP(), count=15 * (seed + 1), seed=seed)
-    theta = np.vstack([runs.theta, np.random.default_rng(seed).uniform(-2, 3, (50, 2))])
+    theta = np.vstack([runs.inputs.theta, np.random.default_rng(seed).uniform(-2, 3, (50, 2))])
     cov = emulator.predict({"theta": theta}, full_cov=True)[1]
     np.testing.assert_allclose(cov, cov.swapaxes(1, 2), atol=1e-12 * cov.max())
     assert np.linalg.eigvalsh(cov).min() > -1e-11 * cov.max()
@@ -182,8 +197,8 @@ def test_a_parameter_is_logged_only_if_its_prior_spans_decades():
 def test_an_update_equals_a_fresh_factorisation():
     emulator, _, _ = pointwise(GP(nugget=1e-8))
     theta, sites = np.array([[0.5, 0.5], [0.1, 0.9]]), np.array([[0.5], [1.3]])
-    updated = emulator.anticipate(theta, sites)
-    fresh = Emulator.from_arrays(emulator.signature, updated.to_arrays())
+    updated = emulator.fantasize(Query.fine(theta, sites))
+    fresh = GPEmulator.from_arrays(emulator.signature, updated.to_arrays())
     probe = {"theta": [[0.45, 0.55], [0.8, 0.2]]}
     for new, expected in zip(updated.predict(probe, full_cov=True), fresh.predict(probe, full_cov=True), strict=True):
         np.testing.assert_allclose(new, expected, rtol=1e-5, atol=1e-6 * np.abs(expected).max())

@@ -5,9 +5,11 @@ import pymc as pm
 import pytest
 
 import pymc_adaptcal as ac
+from pymc_adaptcal.emulator import Training
 from pymc_adaptcal.emulator.gp import process
-from pymc_adaptcal.emulator.gp.fitting import Training, fit
+from pymc_adaptcal.emulator.gp.fitting import fit
 from pymc_adaptcal.emulator.scaling import Scale
+from pymc_adaptcal.spec.query import Query
 from pymc_adaptcal.spec.signature import Signature
 
 X = np.linspace(0, 2, 5)
@@ -22,9 +24,18 @@ def code(x, theta):
 def fitted(count, start, updater, options=None, truth=0.5):
     outputs = code(X, THETA[:count])
     misfits = (((outputs - code(X, np.full(3, truth))) / NOISE) ** 2).sum(axis=1)
-    runs = Training(THETA[:count], np.empty((count, 0)), outputs, np.full(5, NOISE), misfits - misfits.min())
-    signature, scale = Signature("y", {"theta": (3,)}, (5,)), Scale.of_sites(THETA)
-    return fit(signature, options or ac.GP(), scale, runs, start, updater=updater)
+    described = (
+        Signature("y", {"theta": (3,)}, (5,)),
+        Scale.of_sites(THETA),
+        np.arange(count),
+        Query.fine(THETA[:count]),
+    )
+    return fit(
+        options or ac.GP(),
+        Training(*described, outputs, np.full(5, NOISE), misfits - misfits.min()),
+        start,
+        updater=updater,
+    )
 
 
 def long_double_variance(gp, u):
@@ -59,7 +70,7 @@ def test_an_update_equals_a_fresh_fit(options, factorised):
     np.testing.assert_allclose(mean, fresh.outputs(theta)[0], atol=1e-4 * NOISE, rtol=0)
     # Among so many runs the variance can be mostly rounding, so both are held against more digits.
     exact = long_double_variance(fresh.process, fresh.scale(theta))
-    errors = [np.abs(emulator.relative_moments(theta)[1].ravel() - exact).max() for emulator in (updated, fresh)]
+    errors = [np.abs(emulator.field.moments(theta)[1].ravel() - exact).max() for emulator in (updated, fresh)]
     assert errors[0] < 3 * errors[1] < 1e-10
     assert factorised == [400, 407]
     # A fit that also sorts and weighs the runs anew.

@@ -13,7 +13,7 @@ from pymc_adaptcal.model._backend import compat
 from pymc_adaptcal.model._backend.evaluator import Evaluator
 from pymc_adaptcal.model.surrogate.ops import EmulatorLikelihood, EmulatorMoments
 from pymc_adaptcal.posterior.gaussian import System
-from pymc_adaptcal.posterior.region import Fence
+from pymc_adaptcal.posterior.region import Barrier
 from tests.model import zoo
 from tests.model.zoo import COV, X, Z
 
@@ -60,14 +60,14 @@ def test_gradient_of_the_moments(emulator, theta, plain):
 
 @pytest.mark.parametrize("rows", [2, 20, "diagonal"])
 def test_gradient_of_the_likelihood_and_its_plain_form(emulator, theta, rows):
-    rng, (mean, relative, _) = np.random.default_rng(1), emulator.emulator.linearize(np.array([5.1, 0.77]))
-    fence = Fence(np.ones(len(relative)) / relative.trace(), 0.3)
+    rng, (mean, relative, _) = np.random.default_rng(1), emulator.emulator.field.linearize(np.array([5.1, 0.77]))
+    fence = Barrier(np.ones(len(relative)) / relative.trace(), 0.3)
     op, inputs = EmulatorLikelihood(emulator.emulator, fence), [pt.dvector(), pt.dvector(), pt.dmatrix()]
     design = np.diag(rng.normal(size=mean.size)) if rows == "diagonal" else rng.standard_normal((rows, mean.size))
     values = [theta, design @ mean.ravel() + rng.standard_normal(len(design)), design]
     check_gradients(inputs, op(*inputs)[0], values)
     expected = Evaluator(inputs, op.plain(*inputs))(*values)
-    fixed = EmulatorLikelihood(emulator.emulator, fence, System(*values[1:], emulator.emulator.process.variances))
+    fixed = EmulatorLikelihood(emulator.emulator, fence, System(*values[1:], emulator.emulator.variances))
     for outputs in (op(*inputs), fixed(inputs[0]), fixed.plain(inputs[0])):
         for value, plain in zip(Evaluator(inputs, outputs)(*values), expected, strict=False):
             np.testing.assert_allclose(value, plain, rtol=1e-3, atol=1e-4)

@@ -71,7 +71,7 @@ def test_outputs_drawn_from_the_emulator_pass_and_wider_ones_fail(loaded):
     theta = np.repeat(np.column_stack(list(FAR.values())), 2, axis=0) + rng.normal(0, 0.05, (10, 2))
     params = dict(zip(FAR, theta.T, strict=True))
     root = np.linalg.cholesky(covariance(emulator.process, emulator.scale(theta)) + emulator.nugget * np.eye(10))
-    mean, loadings = emulator.predict(params)[0], np.sqrt(emulator.process.variances)[:, None] * emulator.basis.vectors
+    mean, loadings = emulator.predict(params)[0], np.sqrt(emulator.variances)[:, None] * emulator.basis.vectors
 
     def check(factor):
         outputs = mean + factor * root @ rng.normal(size=(10, len(loadings))) @ loadings

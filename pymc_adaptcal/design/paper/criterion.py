@@ -20,12 +20,15 @@ class Improvement:
 
         With `keep`, a θ is left at −inf once its upper bound shows that it is not among that many best.
         """
-        likelihood, size = self.likelihood, max(_BATCH, 2**21 // self.likelihood.factor.size)
+        likelihood, size = (
+            self.likelihood,
+            max(_BATCH, 2**21 // (len(self.likelihood.data) * self.likelihood.precision.size)),
+        )
         if len(theta) > size:
             parts = [slice(start, start + size) for start in range(0, len(theta), size)]
             return np.concatenate([self(theta[part], penalty[part], bonus[part], keep) for part in parts])
-        mean, relative = likelihood.emulator.relative_moments(theta)
-        residuals, cov = likelihood.miss(mean, theta), likelihood.covariance(relative)
+        residuals, relative = likelihood.moments(theta)
+        cov = likelihood.covariance(relative)
         room = np.maximum(self.best - likelihood.floor - penalty, 0.0)
         if likelihood.diagonal:
             self.evaluated += len(theta)

@@ -1,27 +1,34 @@
 """Strategies A, B and C: θ by expected improvement, then the sites to run there."""
 
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
 from scipy.linalg import solve_triangular
 
 from pymc_adaptcal.arrays import Array
+from pymc_adaptcal.design.assessment import Fit
+from pymc_adaptcal.design.paper.base import PaperPolicy, feasibility
 from pymc_adaptcal.design.paper.criterion import Improvement
 from pymc_adaptcal.design.paper.search import maximize, search_pool
-from pymc_adaptcal.design.state import State
-from pymc_adaptcal.design.strategy import Proposal, Strategy
-from pymc_adaptcal.emulator.gp.emulator import Emulator
-from pymc_adaptcal.posterior.likelihood import Likelihood
+from pymc_adaptcal.design.policy import Batch
+from pymc_adaptcal.emulator import Emulator
+from pymc_adaptcal.posterior.likelihood import Likelihood, surrogate_likelihood
 from pymc_adaptcal.posterior.target import Observation
-from pymc_adaptcal.spec.signature import Signature
+from pymc_adaptcal.spec.layout import Layout
 
-_SOURCE = "ei"
+
+@dataclass(frozen=True)
+class EIState:
+    """The θ that have been `chosen`, and whose `turn` it is among the grids."""
+
+    chosen: list[list[float]] = field(default_factory=list)
+    turn: int = 0
 
 
 @dataclass(frozen=True, kw_only=True, eq=False)
-class EI(Strategy):
+class EI(PaperPolicy):
     """The paper's strategies, with its options: θ maximises the expected improvement of the sum of squares.
 
     Parameters
@@ -41,6 +48,8 @@ class EI(Strategy):
         A discrepancy term in the model is always taken into account, and need not be given here.
     """
 
+    State = EIState
+
     sites: str = "influence"
     anywhere: bool = False
     grids: Sequence[Mapping[str, Any]] | None = None
@@ -55,7 +64,9 @@ class EI(Strategy):
         if self.grids is not None and (not isinstance(self.grids, Sequence) or not self.grids):
             raise TypeError("grids must be a list of mappings from the parameters' names to their values.")
 
-    def check(self, signature: Signature) -> None:
+    def check(self, layout: Layout) -> None:
+        super().check(layout)
+        (signature,) = layout.signatures
         if self.anywhere and not signature.pointwise:
             raise ValueError("anywhere=True needs a pointwise simulator.")
         if not all(np.isfinite(theta := signature.pack(grid)).all() and len(theta) for grid in self.grids or []):
@@ -67,80 +78,82 @@ class EI(Strategy):
             if not np.allclose(cov, cov.T) or np.linalg.eigvalsh(cov)[0] < -1e-10 * np.abs(cov).max():
                 raise ValueError("discrepancy must be symmetric and positive semi-definite.")
 
-    def extend(self, state: State, proposal: Proposal, n: int, rng: np.random.Generator) -> None:
-        observation = self._weighted(state.observation)
-        runs = [r for r in state.runs if r.status in ("ok", "pending")]
-        earlier = [r.theta for r in runs if r.source == _SOURCE or not state.signature.pointwise]
-        turn = state.memory.get("turn", 0)
-        while len(proposal) < n:
-            emulator = state.emulator.anticipate(*state.planned(proposal))
+    def propose(self, rng: np.random.Generator, state: EIState, fit: Fit, batch: Batch) -> tuple[Batch, EIState]:
+        observation, (table,) = self._weighted(fit.observation), fit.tables
+        signature, chosen, turn = table.signature, list(state.chosen), state.turn
+        # One site says little of its θ, so there only the choices so far set the level to beat.
+        earlier = [r.theta for r in (*table.ok, *table.pending) if fit.problem.measured or r.theta.tolist() in chosen]
+        while batch.open([signature]):
+            suite = batch.fantasized(fit)
             if earlier:
-                likelihood = Likelihood(emulator, observation)
-                choice, value = self._choose(state, likelihood, np.unique(earlier, axis=0), turn, rng)
+                likelihood = surrogate_likelihood(suite, observation)
+                choice, value = self._choose(fit, likelihood, np.unique(earlier, axis=0), turn, rng)
                 turn += 1
             else:
-                choice, value = _posterior_mean(state), np.nan
+                choice, value = _posterior_mean(fit), np.nan
             earlier.append(choice)
-            for site in self._sites(state, emulator, choice, rng):
-                proposal.add(choice, site, _SOURCE, np.exp(value))
-        proposal.memory["turn"] = turn
+            chosen.append(choice.tolist())
+            for site in self._sites(fit, suite.blocks[0].emulator, choice, rng):
+                call = int(np.argmax((signature.sites == site).all(axis=1)))
+                batch = batch.plus(signature, choice, "ei", np.exp(value), site=site, call=call)
+        return batch, EIState(chosen, turn)
 
     def _weighted(self, observation: Observation) -> Observation:
         if self.discrepancy is None:
             return observation
         extra = observation.whiten(observation.whiten(np.asarray(self.discrepancy, float)).T)
-        root = np.linalg.cholesky(np.eye(len(extra)) + extra)
+        root, direct = np.linalg.cholesky(np.eye(len(extra)) + extra), observation.direct_jacobian
         return replace(
             observation,
             data=solve_triangular(root, observation.data, lower=True),
             whiten=lambda rows: solve_triangular(root, observation.whiten(rows).T, lower=True).T,
-            drift=None if observation.drift is None else solve_triangular(root, observation.drift.T, lower=True).T,
+            direct_jacobian=None if direct is None else solve_triangular(root, direct.T, lower=True).T,
         )
 
     def _choose(
-        self, state: State, likelihood: Likelihood, earlier: Array, turn: int, rng: np.random.Generator
+        self, fit: Fit, likelihood: Likelihood, earlier: Array, turn: int, rng: np.random.Generator
     ) -> tuple[Array, float]:
         """The θ of largest EI, and its logarithm. The level to beat is the least expected at an earlier θ."""
-        prior, points = state.prior, state.prior.locate(earlier)
-        levels = likelihood.expected_misfit(earlier) + self._penalty(state, points)
+        prior, points = fit.prior, fit.prior.locate(earlier)
+        levels = likelihood.expected_misfit(earlier) + self._penalty(fit, points)
         improvement = Improvement(likelihood, float(levels.min()))
 
         def score(points: Array, keep: int | None = None, theta: Array | None = None) -> Array:
             log_prior, theta = prior.evaluate(points) if theta is None else (prior.log_density_at(points, theta), theta)
-            sites = np.broadcast_to(state.signature.sites.mean(axis=0), (len(theta), state.sites.shape[1]))
-            bonus = np.where(np.isfinite(log_prior), 4.0 * np.log(state.chance(theta, sites)), -np.inf)
-            return improvement(theta, self._penalty(state, points), bonus, keep)
+            bonus = np.where(np.isfinite(log_prior), 4.0 * np.log(feasibility(fit.tables[0], theta)), -np.inf)
+            return improvement(theta, self._penalty(fit, points), bonus, keep)
 
         if self.grids:
-            grid = state.signature.pack(self.grids[turn % len(self.grids)])
+            grid = fit.tables[0].signature.pack(self.grids[turn % len(self.grids)])
             values = score(prior.locate_set(grid), 1, grid)
             if np.isfinite(values.max()):
                 return grid[values.argmax()], float(values.max())
-        centres = np.vstack([state.posterior.modes[0].point, points[np.argsort(levels)[:8]]])
+        centres = np.vstack([fit.posterior.modes[0].point, points[np.argsort(levels)[:8]]])
         point, value = maximize(score, search_pool(prior, centres, rng), rng)
         if not np.isfinite(value):  # Nothing can improve on the best fit, so learn the posterior around it.
-            point = state.posterior.reported.draw(1, rng)[0]
+            point = fit.posterior.reported.draw(1, rng)[0]
         return prior.evaluate(point[None])[1][0], value
 
-    def _penalty(self, state: State, points: Array) -> Array:
-        return -2.0 * state.prior.log_density_of_theta(points) if self.prior else np.zeros(len(points))
+    def _penalty(self, fit: Fit, points: Array) -> Array:
+        return -2.0 * fit.prior.log_density_of_theta(points) if self.prior else np.zeros(len(points))
 
-    def _sites(self, state: State, emulator: Emulator, theta: Array, rng: np.random.Generator) -> Array:
-        sites = state.signature.sites
-        if self.sites == "all" or not state.signature.pointwise:
-            return sites
+    def _sites(self, fit: Fit, emulator: Emulator, theta: Array, rng: np.random.Generator) -> Array:
+        calls = emulator.signature.calls
+        if self.sites == "all" or fit.problem.measured:
+            return calls.sites
         if self.anywhere:
-            sites = np.vstack([sites, rng.uniform(sites.min(axis=0), sites.max(axis=0), (512, sites.shape[1]))])
-        score = emulator.relative_moments(theta[None], sites, full=False)[1][0]
+            others = rng.uniform(calls.sites.min(axis=0), calls.sites.max(axis=0), (512, calls.sites.shape[1]))
+            calls = calls.at(np.vstack([calls.sites, others]))
+        predictor = emulator.at(calls)
+        score = predictor.moments(theta[None], full=False)[1][0]
         if self.sites == "influence":
-            means = emulator.at(sites).mean(emulator.scale(state.prior.theta[:512]))
-            score = score * (state.likelihood.precision.sum(axis=1) @ means.var(axis=0))
-        return sites[[np.argmax(score * state.chance(np.tile(theta, (len(sites), 1)), sites) ** 2)]]
+            score = score * (fit.likelihood.precision.sum(axis=1) @ predictor.mean(fit.prior.theta[:512]).var(axis=0))
+        return calls.sites[[np.argmax(score * fit.tables[0].feasibility(calls.query(theta[None])) ** 2)]]
 
 
-def _posterior_mean(state: State) -> Array:
+def _posterior_mean(fit: Fit) -> Array:
     """The paper's first choice, moved to the nearest θ that the prior allows."""
-    cloud = state.posterior.whole
-    weights = np.exp(cloud.log_weights - cloud.log_weights.max())
-    mean = weights @ state.prior.evaluate(cloud.points)[1] / weights.sum()
-    return state.prior.evaluate(state.prior.locate(mean[None]))[1][0]
+    particles = fit.posterior.whole
+    weights = np.exp(particles.log_weights - particles.log_weights.max())
+    mean = weights @ fit.prior.evaluate(particles.points)[1] / weights.sum()
+    return fit.prior.evaluate(fit.prior.locate(mean[None]))[1][0]

@@ -12,18 +12,17 @@ from scipy.linalg import blas, block_diag, solve_triangular
 from scipy.sparse import csr_array
 
 from pymc_adaptcal.arrays import Array
-from pymc_adaptcal.emulator.gp.process import Process
+from pymc_adaptcal.emulator.gp.process import ConditionedGP
 from pymc_adaptcal.emulator.linalg import inverse_cholesky
+from pymc_adaptcal.emulator.predictor import Pullback
 
-Pullback = Callable[[Array, Array], Array]
-"""Takes the cotangent of the mean, and that of the covariance that is left plus its transpose."""
 Contraction = Callable[[Array], tuple[Array, Array, Pullback]]
 
 
 class ByRun:
     """For any runs, in O(n·M²)."""
 
-    def __init__(self, process: Process, to_runs: Array) -> None:
+    def __init__(self, process: ConditionedGP, to_runs: Array) -> None:
         self._process, self._to_runs = process, to_runs
 
     def __call__(self, radial: Array) -> tuple[Array, Array, Pullback]:
@@ -32,20 +31,20 @@ class ByRun:
 
         def pullback(d_mean: Array, d_left: Array) -> Array:
             d_w = d_mean.T @ process.innovations.T - d_left @ w
-            d_rows = blas.dtrmm(1.0, process.whitener, d_w.T, lower=1, trans_a=1, overwrite_b=1).T
+            d_rows = blas.dtrmm(1.0, process.inverse_factor, d_w.T, lower=1, trans_a=1, overwrite_b=1).T
             return np.vecdot(d_rows.T, self._to_runs.T)
 
         return (w @ process.innovations).T, w @ w.T, pullback
 
 
 class BySite:
-    """For runs that share U sites, in O(M² + n·U·M): the whitener's rows are summed by site first."""
+    """For runs that share U sites, in O(M² + n·U·M): the inverse factor's rows are summed by site first."""
 
-    def __init__(self, process: Process, to_sites: Array, index: Array) -> None:
+    def __init__(self, process: ConditionedGP, to_sites: Array, index: Array) -> None:
         """`to_sites` (n, U) are the correlations with the runs' distinct sites, and `index` says which each has."""
         self._to_sites, self._index, self._innovations = to_sites, index, process.innovations
         self._order = np.argsort(index, kind="stable")
-        self._rows = np.ascontiguousarray(process.whitener.T)
+        self._rows = np.ascontiguousarray(process.inverse_factor.T)
         self._level = process.correlation.constant * self._rows.sum(axis=0)
         self._sums = csr_array((np.ones(len(index)), (index, np.arange(len(index)))))
 
@@ -70,9 +69,9 @@ class ByPairOfSites:
     constant and each component's innovations ride along as further sites, of one slot whose weight is 1.
     """
 
-    def __init__(self, process: Process, to_sites: Array, index: Array) -> None:
+    def __init__(self, process: ConditionedGP, to_sites: Array, index: Array) -> None:
         counts, n_runs = np.bincount(index), len(index)
-        riders = np.vstack([process.correlation.constant * process.whitener.sum(axis=1), process.innovations.T])
+        riders = np.vstack([process.correlation.constant * process.inverse_factor.sum(axis=1), process.innovations.T])
         shape, self._n_sites = (len(counts) + len(riders), counts.max()), len(to_sites)
         self._to_sites = block_diag(np.column_stack([to_sites, np.ones(len(to_sites))]), np.eye(len(riders) - 1))
         self._runs, self._slots = np.zeros(shape, int), np.empty(n_runs, int)
@@ -82,7 +81,7 @@ class ByPairOfSites:
             own = inverse_cholesky(process.between(process.u[rows], process.u[rows]) + np.diag(process.nuggets[rows]))
             self._runs[site, :count], self._own[site, :count, :count] = rows, own
             self._slots[rows] = site * shape[1] + np.arange(count)
-            scaled[site, :count] = solve_triangular(own, process.whitener[:, rows].T, lower=True, trans="T")
+            scaled[site, :count] = solve_triangular(own, process.inverse_factor[:, rows].T, lower=True, trans="T")
         scaled[len(counts) :, 0] = riders
         self._inverse = (scaled.reshape(-1, n_runs) @ scaled.swapaxes(0, 1).reshape(-1, n_runs).T).reshape(*shape, -1)
         self._ones = np.zeros((shape[0], 1, shape[1]))

@@ -9,21 +9,21 @@ from scipy.special import expit
 
 from pymc_adaptcal.arrays import Array
 from pymc_adaptcal.emulator.gp.kernels import KERNELS, Correlation
-from pymc_adaptcal.emulator.gp.options import GP
-from pymc_adaptcal.emulator.gp.process import JITTER, Process, Updater, regressors
-from pymc_adaptcal.emulator.linalg import inverse_cholesky
+from pymc_adaptcal.emulator.gp.options import Options
+from pymc_adaptcal.emulator.gp.process import ConditionedGP, Updater, regressors
+from pymc_adaptcal.emulator.linalg import JITTER, inverse_cholesky
 
 _LENGTH, _SITE_LENGTH = 0.7, 0.5
 """The prior medians of the length scales, as shares of the inputs' ranges."""
 _WARP_SD, _SHEAR_SD = 1.0, 0.3
 _FOCUS, _FOCUS_SD = 1e-4, 3.0
 """The worst run's nugget: its prior median, and the standard deviation of its logarithm."""
-_MOST_SHARPNESS = 2.0
+_MAX_POWER = 2.0
 """The components' errors are far from independent, so together they count as no more than this many."""
 
 
 @dataclass(frozen=True, eq=False)
-class Evidence:
+class MarginalLikelihood:
     """The weighted log likelihood of runs that are ordered from the worst to the best.
 
     The likelihood is a product of each run's density given those before it. Weighting those terms asks
@@ -31,12 +31,12 @@ class Evidence:
     variance are profiled out. With equal weights this is the ordinary marginal likelihood.
     """
 
-    options: GP
+    options: Options
     u: Array
     sites: Array
     values: Array
     weights: Array
-    remoteness: Array
+    nugget_shares: Array
     """What each run's nugget is multiplied by, zero for a run that is to be interpolated."""
 
     @cached_property
@@ -46,15 +46,15 @@ class Evidence:
         wide, free = (np.inf, 0.0) if plain else (1.0, 1.0)
         nugget = np.log(JITTER + (0.0 if isinstance(self.options.nugget, str) else self.options.nugget))
         top = np.log(0.5) if self.options.nugget == "auto" else nugget
-        floors = free * (d > 0)
-        reach = 8.0 * self.remoteness.any()
+        main_effects = free * (d > 0)
+        reach = 8.0 * self.nugget_shares.any()
         focus = np.log(_FOCUS)
         rows = [
             *[(np.log(_LENGTH), wide, np.log(0.005), np.log(50.0))] * p,
             *[(np.log(_SITE_LENGTH), wide, np.log(0.005), np.log(50.0))] * d,
             *[(0.0, _WARP_SD, -3.0 * free, 3.0 * free)] * p,
             *[(0.0, _SHEAR_SD, -3.0 * free, 3.0 * free)] * (p * (p - 1)),
-            *[(-1.0, 2.0, -8.0 * floors, 8.0 * floors)] * 2,
+            *[(-1.0, 2.0, -8.0 * main_effects, 8.0 * main_effects)] * 2,
             (nugget, 15.0, nugget, top),
             (focus, _FOCUS_SD, focus - 2 * reach, focus + reach),
         ]
@@ -62,30 +62,34 @@ class Evidence:
         return mean, sd, low, high
 
     def unpack(self, hyper: Array, kernels: tuple[str, str]) -> tuple[Correlation, float, float]:
-        """The correlation, the solver's nugget, and the factor of `remoteness`."""
+        """The correlation, the solver's nugget, and the factor of `nugget_shares`."""
         p, d = self.u.shape[1], self.sites.shape[1]
         shear = np.eye(p)
         shear[self._off_diagonal] = hyper[2 * p + d : -4]
         metric = np.exp(-hyper[:p, None]) * shear
         constant = 0.0 if self.options.plain else 1.0
-        floors = expit(hyper[-4:-2]) * (d > 0 and not self.options.plain)
+        main_effects = expit(hyper[-4:-2]) * (d > 0 and not self.options.plain)
         warp, site_scales = hyper[p + d : 2 * p + d], np.exp(hyper[p : p + d])
-        correlation = Correlation(*kernels, metric, warp, site_scales, constant, float(floors[0]), float(floors[1]))
+        correlation = Correlation(
+            *kernels, metric, warp, site_scales, constant, float(main_effects[0]), float(main_effects[1])
+        )
         return correlation, float(np.exp(hyper[-2])), float(np.exp(hyper[-1]))
 
-    def process(self, hyper: Array, kernels: tuple[str, str], updater: Updater, first: int) -> tuple[Process, Array]:
+    def process(
+        self, hyper: Array, kernels: tuple[str, str], updater: Updater, first: int
+    ) -> tuple[ConditionedGP, Array]:
         """The process on rotated values whose errors are uncorrelated, and that rotation.
 
         `updater` may hold the factorisation of the `first` runs.
         """
         correlation, nugget, focus = self.unpack(hyper, kernels)
-        nuggets = nugget + focus * self.remoteness
-        draft = Process(correlation, self.u, self.sites, self.values, nuggets, np.empty(0), np.empty(0))
-        whitener = updater.whitener(draft, first)
-        coefficients, errors = self._profile(whitener)
+        nuggets = nugget + focus * self.nugget_shares
+        draft = ConditionedGP(correlation, self.u, self.sites, self.values, nuggets, np.empty(0), np.empty(0))
+        inverse_factor = updater.inverse_factor(draft, first)
+        coefficients, errors = self._profile(inverse_factor)
         variances, rotation = np.linalg.eigh((errors.T * self.weights) @ errors / self._degrees)
         variances, rotation = np.maximum(variances[::-1], 1e-300), rotation[:, ::-1]
-        process = Process(
+        process = ConditionedGP(
             correlation,
             self.u,
             self.sites,
@@ -94,14 +98,14 @@ class Evidence:
             coefficients @ rotation,
             variances,
         )
-        vars(process)["whitener"] = whitener
+        vars(process)["inverse_factor"] = inverse_factor
         return process, rotation
 
     def loss(self, hyper: Array, kernels: tuple[str, str]) -> tuple[float, Array]:
         """The negative log posterior of the hyperparameters, and its gradient."""
         k, nugget, focus = self.unpack(hyper, kernels)
-        bent = k.bend(self.u)
-        features = bent @ k.metric
+        inputs = k.warped(self.u)
+        features = inputs @ k.metric
         r2 = cdist(features, features, "sqeuclidean")
         k_theta, theta_slope = k.radial_with_slope(r2)
         gaps, membership = self._site_gaps
@@ -110,32 +114,32 @@ class Evidence:
         among = site_factors.prod(0)
         k_x = membership @ among @ membership.T if len(gaps) else 1.0
         matrix = k_theta * k_x + k.constant
-        matrix[np.diag_indices_from(matrix)] += nugget + focus * self.remoteness
+        matrix[np.diag_indices_from(matrix)] += nugget + focus * self.nugget_shares
 
         value, d_matrix = self._likelihood(matrix)
 
         d_r2 = d_matrix * k_x * theta_slope
         d_features = 4.0 * (d_r2.sum(1)[:, None] * features - d_r2 @ features)
-        d_metric = bent.T @ d_features
-        d_sites, d_floors = np.empty(0), [0.0, 0.0]
+        d_metric = inputs.T @ d_features
+        d_sites, d_main_effects = np.empty(0), [0.0, 0.0]
         if len(gaps):
             d_among = (membership.T @ (d_matrix * k_theta) @ membership) * among
             d_factors = d_among / np.maximum(site_factors, 1e-300)
-            slopes = (1.0 - k.site_floor) * KERNELS[k.site_kernel].with_slope(site_r2)[1]
+            slopes = (1.0 - k.site_main_effect) * KERNELS[k.site_kernel].with_slope(site_r2)[1]
             d_sites = -2.0 * (d_factors * slopes * site_r2).sum((1, 2))
-            d_floors = [
-                k.floor * np.sum(d_matrix * k_x * (1.0 - k_theta)),
-                k.site_floor * np.sum(d_factors * (1.0 - site_factors)),
+            d_main_effects = [
+                k.main_effect * np.sum(d_matrix * k_x * (1.0 - k_theta)),
+                k.site_main_effect * np.sum(d_factors * (1.0 - site_factors)),
             ]
         p, d_diagonal = len(k.warp), np.diag(d_matrix)
         gradient = np.concatenate(
             [
                 -(d_metric * k.metric).sum(1),
                 d_sites,
-                ((d_features @ k.metric.T) * k.bend_sensitivity(self.u)).sum(0),
+                ((d_features @ k.metric.T) * k.warp_sensitivity(self.u)).sum(0),
                 (d_metric * np.exp(-hyper[:p, None]))[self._off_diagonal],
-                d_floors,
-                [nugget * d_diagonal.sum(), focus * d_diagonal @ self.remoteness],
+                d_main_effects,
+                [nugget * d_diagonal.sum(), focus * d_diagonal @ self.nugget_shares],
             ]
         )
         mean, sd, _, _ = self.hyperprior
@@ -144,20 +148,20 @@ class Evidence:
 
     def _likelihood(self, matrix: Array) -> tuple[float, Array]:
         """The negative log likelihood, and its derivative with respect to the correlation matrix."""
-        whitener, w = inverse_cholesky(matrix), self.weights
-        _, errors = self._profile(whitener)
+        inverse_factor, w = inverse_cholesky(matrix), self.weights
+        _, errors = self._profile(inverse_factor)
         # The components are in units of the noise, so their pooled variance weighs them as they matter.
         variance = max(w @ (errors**2).sum(1) / w.sum(), 1e-300)
-        value = 0.5 * w.sum() * np.log(variance) - w @ np.log(np.diag(whitener))
+        value = 0.5 * w.sum() * np.log(variance) - w @ np.log(np.diag(inverse_factor))
         inner = np.tril((errors * (w / -variance)[:, None]) @ errors.T)
         inner[np.diag_indices_from(inner)] = 0.5 * (np.diag(inner) + w)
-        half = whitener.T @ inner @ whitener
-        sharpness = 1.0 if self.options.plain else min(_MOST_SHARPNESS, self.values.shape[1])
-        return sharpness * value, 0.5 * sharpness * (half + half.T)
+        half = inverse_factor.T @ inner @ inverse_factor
+        power = 1.0 if self.options.plain else min(_MAX_POWER, self.values.shape[1])
+        return power * value, 0.5 * power * (half + half.T)
 
-    def _profile(self, whitener: Array) -> tuple[Array, Array]:
+    def _profile(self, inverse_factor: Array) -> tuple[Array, Array]:
         """The trend's coefficients by weighted least squares, and the standardised errors left."""
-        design, values = whitener @ self._regressors, whitener @ self.values
+        design, values = inverse_factor @ self._regressors, inverse_factor @ self.values
         if not self.options.plain and self.options.trend == "constant":
             return np.zeros((1, values.shape[1])), values
         root = np.sqrt(self.weights)[:, None]

@@ -1,95 +1,77 @@
 """Fitting the emulator to runs."""
 
-from dataclasses import dataclass, replace
-from typing import Any
+from dataclasses import replace
 
 import numpy as np
 from scipy.optimize import minimize
 
 from pymc_adaptcal.arrays import Array
 from pymc_adaptcal.emulator.basis import reduce_outputs
-from pymc_adaptcal.emulator.gp.emulator import Emulator
-from pymc_adaptcal.emulator.gp.evidence import Evidence
+from pymc_adaptcal.emulator.gp.emulator import GPEmulator
+from pymc_adaptcal.emulator.gp.evidence import MarginalLikelihood
 from pymc_adaptcal.emulator.gp.kernels import KERNELS
-from pymc_adaptcal.emulator.gp.options import GP
+from pymc_adaptcal.emulator.gp.options import Options
 from pymc_adaptcal.emulator.gp.process import Updater
 from pymc_adaptcal.emulator.scaling import Scale
-from pymc_adaptcal.spec.signature import Signature
-
-Tuning = dict[str, Any]
-"""Fitted hyperparameters as JSON, from which the next fit starts."""
+from pymc_adaptcal.emulator.training import Hyperparameters, Training
 
 # Hyperparameters are fitted on at most this many of the best runs.
-_MOST_RUNS = 300
+_MAX_RUNS = 300
 # They are refitted once the runs have grown by this factor.
 _GROWTH = 1.02
 # A run whose misfit is within this of the best one's may lie in the posterior, so it is interpolated.
 _NEAR = 30.0
 
 
-@dataclass(frozen=True, eq=False)
-class Training:
-    """Successful runs: θ (M, p), sites (M, d) and outputs (M, m) on the emulated scale.
-
-    `noise` (m,) is the outputs' scale, infinite where one is never observed. `excess` (M,) is how much
-    each run misses the data by, beyond the best run's `misfit`, as a whitened sum of squares.
-    """
-
-    theta: Array
-    sites: Array
-    outputs: Array
-    noise: Array
-    excess: Array
-    misfit: float = 0.0
-
-
 def fit(
-    signature: Signature,
-    options: GP,
-    scale: Scale,
+    options: Options,
     runs: Training,
-    start: Tuning | None = None,
+    start: Hyperparameters | None = None,
     *,
-    tune: bool = True,
+    optimize: bool = True,
     updater: Updater | None = None,
-) -> tuple[Emulator, Tuning]:
-    """The emulator and its hyperparameters. Without `tune`, those of `start` are kept if there are any.
+) -> tuple[GPEmulator, Hyperparameters]:
+    """The emulator and its hyperparameters. Without `optimize`, those of `start` are kept if there are any.
 
     With many runs, and the same `updater` at each step, the factorisation is updated between refits.
     """
-    excess = runs.excess if options.focus else np.zeros(len(runs.theta))
-    outputs, excess = _tame(runs.outputs, excess, runs.misfit)
+    signature, scale = runs.signature, runs.scale
+    excess = runs.excess if options.focus else np.zeros(len(runs.ids))
+    outputs, excess = _winsorize(runs.outputs, excess, runs.misfit)
     basis, values = reduce_outputs(outputs, runs.noise, 1.0 / (1.0 + excess / _NEAR))
-    refit = not start or (tune and len(excess) >= start["fitted"] * _GROWTH)
+    refit = not start or (optimize and len(excess) >= start["fitted"] * _GROWTH)
     kept = None if refit else start
-    updating = updater is not None and len(excess) > _MOST_RUNS
+    updating = updater is not None and len(excess) > _MAX_RUNS
     held = _held(excess, kept) if updating else excess
     order = np.concatenate([np.argsort(-held, kind="stable"), np.arange(len(held), len(excess))])
     excess = np.concatenate([held, excess[len(held) :]])[order]
     values, site_scale = values[order], Scale.of_sites(signature.sites)
-    weights, remoteness = _focus(excess, signature.n_params)
-    evidence = Evidence(options, scale(runs.theta[order]), site_scale(runs.sites[order]), values, weights, remoteness)
-    tuning = kept or _tune(evidence, start)
+    weights, nugget_shares = _focus(excess, signature.n_params)
+    evidence = MarginalLikelihood(
+        options, scale(runs.inputs.theta[order]), site_scale(runs.inputs.sites[order]), values, weights, nugget_shares
+    )
+    fitted = kept or _optimize(evidence, start)
     if updating:
-        tuning = tuning | {"excess": held.tolist()}
-    hyper, kernels = np.array(tuning["hyper"]), tuple(tuning["kernels"])
+        fitted = fitted | {"excess": held.tolist()}
+    hyper, kernels = np.array(fitted["hyper"]), tuple(fitted["kernels"])
     process, rotation = evidence.process(hyper, kernels, updater or Updater(), len(held))
     basis = replace(basis, vectors=rotation.T @ basis.vectors)
-    return Emulator(signature, scale, site_scale, basis, process, evidence.unpack(hyper, kernels)[1]), tuning
+    nugget = evidence.unpack(hyper, kernels)[1]
+    return GPEmulator(signature, scale, site_scale, basis, process, nugget, runs.ids[order]), fitted
 
 
-def _held(excess: Array, tuning: Tuning | None) -> Array:
+def _held(excess: Array, fitted: Hyperparameters | None) -> Array:
     """The excess of the runs that were last factorised in full, unless it has changed enough to matter.
 
     It sets their order and nuggets, so holding it lets the factorisation stand.
     """
-    held = np.array((tuning or {}).get("excess", []))
+    held = np.array((fitted or {}).get("excess", []))
     if 0 < len(held) <= len(excess) and np.allclose(held, excess[: len(held)], rtol=0.2, atol=_NEAR / 3):
         return held
     return excess
 
 
-def _tame(outputs: Array, excess: Array, misfit: float) -> tuple[Array, Array]:
+def _winsorize(outputs: Array, excess: Array, misfit: float) -> tuple[Array, Array]:
     """Pull runs that miss by orders of magnitude towards the best, keeping their order and direction.
 
     They only steer the emulator, and one output of 1e20 would drown all others in rounding.
@@ -106,16 +88,16 @@ def _focus(excess: Array, n_params: int) -> tuple[Array, Array]:
     core = 2 * (n_params + 1)
     reach = max(_NEAR, np.sort(excess)[min(core, len(excess)) - 1])
     weights = 1.0 / np.maximum(1.0, excess / reach) ** 0.5
-    remoteness = np.maximum(excess - _NEAR, 0.0)
-    return weights, remoteness / max(remoteness.max(), 1e-300)
+    nugget_shares = np.maximum(excess - _NEAR, 0.0)
+    return weights, nugget_shares / max(nugget_shares.max(), 1e-300)
 
 
-def _tune(evidence: Evidence, start: Tuning | None) -> Tuning:
+def _optimize(evidence: MarginalLikelihood, start: Hyperparameters | None) -> Hyperparameters:
     """Refit from `start`. Now and then, search afresh over all kernels."""
     count = len(evidence.u)
-    if count > _MOST_RUNS:
-        best = slice(-_MOST_RUNS, None)
-        parts = {name: getattr(evidence, name)[best] for name in ("u", "sites", "values", "weights", "remoteness")}
+    if count > _MAX_RUNS:
+        best = slice(-_MAX_RUNS, None)
+        parts = {name: getattr(evidence, name)[best] for name in ("u", "sites", "values", "weights", "nugget_shares")}
         evidence = replace(evidence, **parts)
     fits = [_descend(evidence, np.array(start["hyper"]), tuple(start["kernels"]))] if start else []
     searched = start["searched"] if start else 0
@@ -129,7 +111,7 @@ def _tune(evidence: Evidence, start: Tuning | None) -> Tuning:
 Fit = tuple[float, Array, tuple[str, str]]
 
 
-def _search(evidence: Evidence, known: list[Fit]) -> list[Fit]:
+def _search(evidence: MarginalLikelihood, known: list[Fit]) -> list[Fit]:
     options, fresh = evidence.options, evidence.hyperprior[0]
     names = ["matern52", "squared_exponential"] if options.kernel == "auto" else [options.kernel]
     site_name = known[0][2][1] if known else names[0]
@@ -148,7 +130,7 @@ def _search(evidence: Evidence, known: list[Fit]) -> list[Fit]:
     return fits
 
 
-def _descend(evidence: Evidence, hyper: Array, kernels: tuple[str, str]) -> Fit:
+def _descend(evidence: MarginalLikelihood, hyper: Array, kernels: tuple[str, str]) -> Fit:
     _, sd, low, high = evidence.hyperprior
     free, hyper = low < high, np.clip(hyper, low, high)
     unit = np.minimum(sd[free], 4.0) if not evidence.options.plain else np.ones(free.sum())

@@ -72,8 +72,8 @@ class Correlation:
     """k((x, u), (x′, u′)) = k_x(x, x′)·k_θ(u, u′) + constant, on scaled inputs.
 
     k_x is a product over the coordinates of x. k_θ is radial in the features of u, which are each
-    coordinate bent by `warp`, then multiplied by `metric`. The constant stands for the unknown mean.
-    k_θ never falls below `floor`, nor a factor of k_x below `site_floor`. Multiplied out, that adds effects
+    coordinate warped by `warp`, then multiplied by `metric`. The constant stands for the unknown mean.
+    k_θ never falls below `main_effect`, nor a factor of k_x below `site_main_effect`. Multiplied out, that adds effects
     of each input on its own to those of all inputs together, and few runs suffice to learn them.
     """
 
@@ -83,39 +83,39 @@ class Correlation:
     warp: Array
     site_scales: Array
     constant: float
-    floor: float
-    site_floor: float
+    main_effect: float
+    site_main_effect: float
 
     def radial(self, r2: Any, xp: Any = np) -> Any:
         """k_θ at a squared distance between features."""
         values = KERNELS[self.kernel](r2, xp)
-        return self.floor + (1.0 - self.floor) * values if self.floor else values
+        return self.main_effect + (1.0 - self.main_effect) * values if self.main_effect else values
 
     def radial_with_slope(self, r2: Array) -> tuple[Array, Array]:
         values, slopes = KERNELS[self.kernel].with_slope(r2)
-        share = 1.0 - self.floor
-        return (self.floor + share * values, share * slopes) if self.floor else (values, slopes)
+        share = 1.0 - self.main_effect
+        return (self.main_effect + share * values, share * slopes) if self.main_effect else (values, slopes)
 
     def site_factor(self, r2: Any, xp: Any = np) -> Any:
         """One coordinate's factor of k_x, at a squared distance in its length scales."""
-        return self.site_floor + (1.0 - self.site_floor) * KERNELS[self.site_kernel](r2, xp)
+        return self.site_main_effect + (1.0 - self.site_main_effect) * KERNELS[self.site_kernel](r2, xp)
 
-    def bend(self, u: Any, xp: Any = np) -> Any:
+    def warped(self, u: Any, xp: Any = np) -> Any:
         """A smooth increasing map of each coordinate. Its slope is between 0 and 2, and 1 at the centre."""
         return u + self.warp * u * u / (1.0 + xp.sqrt(1.0 + (self.warp * u) ** 2))
 
-    def bend_with_slope(self, u: Array) -> tuple[Array, Array]:
-        warped = self.warp * u
-        root = np.hypot(1.0, warped)
-        return u + warped * u / (1.0 + root), 1.0 + warped / root
+    def warped_with_slope(self, u: Array) -> tuple[Array, Array]:
+        scaled = self.warp * u
+        root = np.hypot(1.0, scaled)
+        return u + scaled * u / (1.0 + root), 1.0 + scaled / root
 
-    def bend_sensitivity(self, u: Array) -> Array:
-        """The derivative of `bend` with respect to `warp`."""
+    def warp_sensitivity(self, u: Array) -> Array:
+        """The derivative of `warped` with respect to `warp`."""
         root = np.sqrt(1.0 + (self.warp * u) ** 2)
         return u * u / (root * (1.0 + root))
 
     def features(self, u: Any, xp: Any = np) -> Any:
-        return self.bend(u, xp) @ self.metric
+        return self.warped(u, xp) @ self.metric
 
     def between_sites(self, a: Array, b: Array) -> Array:
         product = np.ones((len(a), len(b)))

@@ -15,8 +15,6 @@ from pymc_adaptcal.arrays import Array
 from pymc_adaptcal.emulator.gp.kernels import Correlation
 from pymc_adaptcal.emulator.linalg import extended, inverse_cholesky
 
-JITTER = 1e-13
-
 
 def regressors(u: Array, sites: Array, linear: bool) -> Array:
     """The trend's regression functions, a row for each run."""
@@ -25,7 +23,7 @@ def regressors(u: Array, sites: Array, linear: bool) -> Array:
 
 
 @dataclass(frozen=True, eq=False)
-class Process:
+class ConditionedGP:
     """Runs at `u` (M, p) and `sites` (M, d) gave `values` (M, J), each up to its relative nugget."""
 
     correlation: Correlation
@@ -60,7 +58,7 @@ class Process:
         return k.radial(cdist(k.features(u), self.features, "sqeuclidean"))
 
     @cached_property
-    def whitener(self) -> Array:
+    def inverse_factor(self) -> Array:
         """The inverse Cholesky factor of the runs' correlation matrix."""
         return inverse_cholesky(self.block(0, len(self.u)))
 
@@ -71,40 +69,50 @@ class Process:
         return rows
 
     def whiten(self, rows: Array) -> Array:
-        """The whitener applied along the last axis, which may be overwritten."""
+        """The inverse factor applied along the last axis, which may be overwritten."""
         flat = rows.reshape(-1, rows.shape[-1])
-        return blas.dtrmm(1.0, self.whitener, flat.T, lower=1, overwrite_b=1).T.reshape(rows.shape)
+        return blas.dtrmm(1.0, self.inverse_factor, flat.T, lower=1, overwrite_b=1).T.reshape(rows.shape)
 
     @cached_property
     def innovations(self) -> Array:
-        return self.whitener @ (self.values - regressors(self.u, self.sites, self.linear) @ self.coefficients)
+        return self.inverse_factor @ (self.values - regressors(self.u, self.sites, self.linear) @ self.coefficients)
 
     @cached_property
-    def dual(self) -> Array:
+    def kriging_weights(self) -> Array:
         """K⁻¹·(values − trend)."""
-        return self.whitener.T @ self.innovations
+        return self.inverse_factor.T @ self.innovations
 
-    def paired(self, u: Array, sites: Array) -> tuple[Array, Array]:
-        """At C pairs (u, site): the mean (C, J), and the whitened correlations with the runs (C, M)."""
-        w = self.whiten(self.prior(u, sites, self.u, self.sites))
-        return regressors(u, sites, self.linear) @ self.coefficients + w @ self.innovations, w
+    @cached_property
+    def slopes(self) -> Array:
+        """The trend's derivatives in u, (p, J)."""
+        p = self.u.shape[1]
+        return self.coefficients[-p:] if self.linear else np.zeros((p, self.values.shape[1]))
 
-    def condition(self, u: Array, sites: Array, nugget: float) -> "Process":
+    def mean(self, u: Array, sites: Array) -> Array:
+        """At C pairs (u, site), (C, J)."""
+        trend = regressors(u, sites, self.linear) @ self.coefficients
+        return trend + self.prior(u, sites, self.u, self.sites) @ self.kriging_weights
+
+    def whitened(self, u: Array, sites: Array) -> Array:
+        """Their whitened correlations with the runs, (C, M)."""
+        return self.whiten(self.prior(u, sites, self.u, self.sites))
+
+    def condition(self, u: Array, sites: Array, nugget: float) -> "ConditionedGP":
         """The process with more runs that come out as predicted, by extending the factorisation."""
         grown = replace(
             self,
             u=np.vstack([self.u, u]),
             sites=np.vstack([self.sites, sites]),
-            values=np.vstack([self.values, self.paired(u, sites)[0]]),
+            values=np.vstack([self.values, self.mean(u, sites)]),
             nuggets=np.concatenate([self.nuggets, np.full(len(u), nugget)]),
         )
-        vars(grown)["whitener"] = extended(self.whitener, grown.block(len(self.u), len(grown.u)))
+        vars(grown)["inverse_factor"] = extended(self.inverse_factor, grown.block(len(self.u), len(grown.u)))
         return grown
 
     def leave_one_out(self) -> tuple[Array, Array]:
         """Each run's error (M, J) when predicted from the others, and its relative variance (M,)."""
-        precision = np.einsum("im,im->m", self.whitener, self.whitener)
-        return self.dual / precision[:, None], 1.0 / precision
+        precision = np.einsum("im,im->m", self.inverse_factor, self.inverse_factor)
+        return self.kriging_weights / precision[:, None], 1.0 / precision
 
 
 class Updater:
@@ -116,7 +124,7 @@ class Updater:
     def __init__(self) -> None:
         self._kept: tuple[list[bytes], Array] = [], np.empty((0, 0))
 
-    def whitener(self, process: Process, first: int) -> Array:
+    def inverse_factor(self, process: ConditionedGP, first: int) -> Array:
         parts = *astuple(process.correlation), process.u[:first], process.sites[:first], process.nuggets[:first]
         key, kept = [np.asarray(part).tobytes() for part in parts], self._kept
         if kept[0] != key:

@@ -12,7 +12,7 @@ from scipy.spatial import KDTree
 
 from pymc_adaptcal.arrays import Array
 from pymc_adaptcal.diagnostics.doubts import Doubt
-from pymc_adaptcal.emulator.gp.emulator import Emulator
+from pymc_adaptcal.emulator import Emulator
 from pymc_adaptcal.model._backend import compat
 from pymc_adaptcal.model.graph.snapshot import Entry
 from pymc_adaptcal.model.sampling import walls
@@ -22,7 +22,7 @@ from pymc_adaptcal.model.surrogate.build import build_surrogate
 from pymc_adaptcal.model.surrogate.replay import Draw, Replay
 from pymc_adaptcal.model.target.adapter import ModelTarget
 from pymc_adaptcal.posterior.particles import log_sum, resample
-from pymc_adaptcal.posterior.region import Basin, Fence
+from pymc_adaptcal.posterior.region import Barrier, Basin
 
 MOST_STORED = 25_000_000
 """The most numbers that one variable of the result may hold."""
@@ -47,7 +47,7 @@ def sample_surrogate(
     target: ModelTarget,
     emulator: Emulator,
     basins: Sequence[Basin],
-    fence: Fence | None,
+    barrier: Barrier | None,
     options: dict[str, Any],
 ) -> Sample:
     snapshot, options = target.space.snapshot, dict(options)
@@ -56,7 +56,7 @@ def sample_surrogate(
     rng = np.random.default_rng(seed.randint(2**30) if isinstance(seed, np.random.RandomState) else seed)
     options["idata_kwargs"] = dict(options.get("idata_kwargs") or {})
     log_likelihood = options["idata_kwargs"].pop("log_likelihood", True)
-    model, replay = build_surrogate(snapshot, emulator, fence=fence, outputs=False), Replay(snapshot, emulator)
+    model, replay = build_surrogate(snapshot, emulator, barrier=barrier, outputs=False), Replay(snapshot, emulator)
 
     prepared = [_prepare(target, emulator, basin, rng) for basin in basins]
     before, total = (log_sum(np.array([b.log_mass for b in part])) for part in (basins, [b for b, _ in prepared]))

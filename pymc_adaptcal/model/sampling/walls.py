@@ -7,7 +7,7 @@ import numpy as np
 
 from pymc_adaptcal.arrays import Array
 from pymc_adaptcal.diagnostics.doubts import Doubt
-from pymc_adaptcal.emulator.gp.emulator import Emulator
+from pymc_adaptcal.emulator import Emulator
 from pymc_adaptcal.model.surrogate.replay import Draw, Replay
 from pymc_adaptcal.model.target.observer import Observer
 from pymc_adaptcal.posterior.region import Basin
@@ -23,7 +23,7 @@ _JUMP, _MOST_JUMPING = 2.0, 0.2
 
 def within_walls(observer: Observer, emulator: Emulator, basin: Basin, nuisance: Array) -> tuple[Basin, Array]:
     """The basin with only the mass that the likelihood allows, and the particles that hold it."""
-    outputs = (emulator.expand(mean) for mean in emulator.relative_moments(basin.theta, full=False)[0])
+    outputs = (emulator.expand(mean) for mean in emulator.field.moments(basin.theta, full=False)[0])
     allowed = np.array([observer.allows(p, nuisance, output) for p, output in zip(basin.points, outputs, strict=True)])
     with np.errstate(divide="ignore"):
         return replace(basin, log_mass=basin.log_mass + np.log(allowed.mean())), basin.points[allowed]

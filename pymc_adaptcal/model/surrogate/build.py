@@ -8,15 +8,15 @@ import pytensor
 import pytensor.tensor as pt
 from pytensor.graph.traversal import ancestors
 
-from pymc_adaptcal.emulator.gp.emulator import Emulator
+from pymc_adaptcal.emulator import Emulator, Suite
 from pymc_adaptcal.model._backend.evaluator import constant_value, substitute
 from pymc_adaptcal.model.graph.form import Form
 from pymc_adaptcal.model.graph.snapshot import Memo, Snapshot
-from pymc_adaptcal.model.surrogate.joint import joint_moments
+from pymc_adaptcal.model.surrogate.joint import PyMCToolkit
 from pymc_adaptcal.model.surrogate.marginal import MarginalShares, marginal_density, observe_marginally
 from pymc_adaptcal.model.surrogate.ops import EmulatorLikelihood, EmulatorMoments, error_root, plain_likelihood
 from pymc_adaptcal.posterior.gaussian import System
-from pymc_adaptcal.posterior.region import Fence
+from pymc_adaptcal.posterior.region import Barrier
 
 
 def error_name(snapshot: Snapshot) -> str:
@@ -28,7 +28,7 @@ def build_surrogate(
     snapshot: Snapshot,
     emulator: Emulator,
     *,
-    fence: Fence | None = None,
+    barrier: Barrier | None = None,
     joint: bool = False,
     outputs: bool = True,
 ) -> Any:
@@ -47,12 +47,12 @@ def build_surrogate(
 
     def output(theta: Any) -> Any:
         moments.extend(
-            joint_moments(emulator, theta) if joint else (*EmulatorMoments(emulator)(theta), emulator.process.variances)
+            emulator.joint(theta, PyMCToolkit()) if joint else (*EmulatorMoments(emulator)(theta), emulator.variances)
         )
         if form.marginal:
             return snapshot.natural(emulator.expand(moments[0]))
-        if fence:
-            pm.Potential(f"{snapshot.signature.name}_fence", fence.log_factor(pt.diagonal(moments[1]), pt))
+        if barrier:
+            pm.Potential(f"{snapshot.signature.name}_fence", barrier.log_factor(pt.diagonal(moments[1]), pt))
         return with_error(pm.Normal(error_name(snapshot), shape=shape))
 
     def likelihood(data: Any, design: Any) -> Any:
@@ -60,9 +60,9 @@ def build_surrogate(
             return plain_likelihood(moments[0], error_root(emulator, moments[1]), moments[2], data, design)
         theta, known_data, known_design = memo[snapshot.theta], constant_value(data), constant_value(design)
         if known_data is None or known_design is None:
-            return EmulatorLikelihood(emulator, fence)(theta, data, design)[0]
-        system = System(known_data, known_design, emulator.process.variances)
-        return EmulatorLikelihood(emulator, fence, system)(theta)[0]
+            return EmulatorLikelihood(emulator, barrier)(theta, data, design)[0]
+        system = System(known_data, known_design, emulator.variances)
+        return EmulatorLikelihood(emulator, barrier, system)(theta)[0]
 
     entries = [entry for entry in snapshot.entries if outputs or entry not in form.outputs]
     replaced = {term.entry.variable for term in form.terms}
@@ -75,7 +75,7 @@ def build_surrogate(
             given = {
                 entry.variable: memo[entry.variable] for entry in snapshot.entries if entry.random and entry not in late
             }
-            total = marginal_density(snapshot, form.terms, emulator.directions(), given, likelihood)
+            total = marginal_density(snapshot, form.terms, Suite([emulator]).directions(), given, likelihood)
             noise = pt.random.normal(size=shape, rng=pytensor.shared(np.random.default_rng()))
             forward = given | {snapshot.output: _drawn(snapshot, memo, with_error(noise))}
             shares = [_own_density(term, memo) for term in form.terms]

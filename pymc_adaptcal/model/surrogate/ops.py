@@ -17,10 +17,11 @@ from pytensor.graph.replace import graph_replace
 from pytensor.graph.rewriting.basic import in2out, node_rewriter
 
 from pymc_adaptcal.arrays import Array
-from pymc_adaptcal.emulator.gp.emulator import Emulator
+from pymc_adaptcal.emulator import Emulator
+from pymc_adaptcal.emulator.linalg import smooth_root
 from pymc_adaptcal.model._backend.compat import cholesky
 from pymc_adaptcal.posterior.gaussian import System
-from pymc_adaptcal.posterior.region import Fence
+from pymc_adaptcal.posterior.region import Barrier
 
 OBJECT_MODE = "Numba will use object mode to run (Emulator|Refuse|Marginal)"
 """Numba's warning about these ops. They spend their time in BLAS, so it is nothing to act on."""
@@ -55,7 +56,7 @@ class EmulatorMoments(EmulatorOp):
 
     def perform(self, node: Apply, inputs: Any, outputs: Any) -> None:
         with np.errstate(all="ignore"):
-            outputs[0][0], outputs[1][0] = map(np.ascontiguousarray, self.emulator.linearize(inputs[0])[:2])
+            outputs[0][0], outputs[1][0] = map(np.ascontiguousarray, self.emulator.field.linearize(inputs[0])[:2])
 
     def pullback(self, inputs: Any, outputs: Any, cotangents: Any) -> list[Any]:
         pairs = zip(outputs, cotangents, strict=True)
@@ -65,7 +66,7 @@ class EmulatorMoments(EmulatorOp):
     L_op = pullback
 
     def plain(self, *inputs: Any) -> list[Any]:
-        return list(self.emulator.expression(inputs[0], pt))
+        return list(self.emulator.field.expression(inputs[0], pt))
 
 
 class EmulatorPullback(EmulatorOp):
@@ -74,10 +75,10 @@ class EmulatorPullback(EmulatorOp):
 
     def perform(self, node: Apply, inputs: Any, outputs: Any) -> None:
         with np.errstate(all="ignore"):
-            outputs[0][0] = self.emulator.linearize(inputs[0])[2](inputs[1], inputs[2] + inputs[2].T)
+            outputs[0][0] = self.emulator.field.linearize(inputs[0])[2](inputs[1], inputs[2] + inputs[2].T)
 
     def plain(self, *inputs: Any) -> list[Any]:
-        moments = self.emulator.expression(inputs[0], pt)
+        moments = self.emulator.field.expression(inputs[0], pt)
         return [grad(None, inputs[0], known_grads=dict(zip(moments, inputs[1:], strict=True)))]
 
 
@@ -87,10 +88,10 @@ class EmulatorLikelihood(EmulatorOp):
     With a constant `system`, θ is the only input.
     """
 
-    __props__ = ("emulator", "fence", "system")
+    __props__ = ("emulator", "barrier", "system")
 
-    def __init__(self, emulator: Emulator, fence: Fence | None, system: System | None = None) -> None:
-        self.emulator, self.fence, self.system = emulator, fence, system
+    def __init__(self, emulator: Emulator, barrier: Barrier | None, system: System | None = None) -> None:
+        self.emulator, self.barrier, self.system = emulator, barrier, system
 
     def make_node(self, *inputs: Any) -> Apply:
         variables = [pt.as_tensor(value) for value in inputs]
@@ -108,12 +109,12 @@ class EmulatorLikelihood(EmulatorOp):
             cell[0] = value
 
     def _evaluate(self, theta: Array, *given: Array) -> list[Array]:
-        system = self.system or System(given[0], given[1], self.emulator.process.variances)
-        mean, relative, pullback = self.emulator.linearize(theta, _ROUNDING / (system.sensitivity + 1e-300))
+        system = self.system or System(given[0], given[1], self.emulator.variances)
+        mean, relative, pullback = self.emulator.field.linearize(theta, _ROUNDING / (system.sensitivity + 1e-300))
         value, d_mean, d_relative, d_system = system.density(mean, relative, fixed=not given)
-        if self.fence and self.fence.weights @ relative.diagonal() > self.fence.limit:
-            value += self.fence.log_factor(relative.diagonal())
-            d_relative += np.diag(2.0 * self.fence.slope(relative.diagonal()))
+        if self.barrier and self.barrier.weights @ relative.diagonal() > self.barrier.limit:
+            value += self.barrier.log_factor(relative.diagonal())
+            d_relative += np.diag(2.0 * self.barrier.slope(relative.diagonal()))
         return [np.asarray(value), pullback(d_mean, d_relative), *d_system]
 
     def pullback(self, inputs: Any, outputs: Any, cotangents: Any) -> list[Any]:
@@ -124,28 +125,18 @@ class EmulatorLikelihood(EmulatorOp):
     L_op = pullback
 
     def plain(self, *inputs: Any) -> list[Any]:
-        mean, relative = self.emulator.expression(inputs[0], pt)
+        mean, relative = self.emulator.field.expression(inputs[0], pt)
         data, design = map(pt.as_tensor, (self.system.data, self.system.design)) if self.system else inputs[1:]
-        value = plain_likelihood(
-            mean, error_root(self.emulator, relative), self.emulator.process.variances, data, design
-        )
-        if self.fence:
-            value += self.fence.log_factor(pt.diagonal(relative), pt)
+        value = plain_likelihood(mean, error_root(self.emulator, relative), self.emulator.variances, data, design)
+        if self.barrier:
+            value += self.barrier.log_factor(pt.diagonal(relative), pt)
         return [value, *grad(value, list(inputs))]
 
 
 def error_root(emulator: Emulator, relative: Any, xp: Any = pt) -> Any:
-    """F with FFᵀ = `relative`, up to a jitter. Unlike a root from eigenvectors, it is smooth in θ."""
-    n_sites = len(emulator.signature.sites)
-    if n_sites == 1:
-        return xp.sqrt(xp.maximum(relative, 1e-14))
-    shifted = relative + (1e-8 * xp.diagonal(relative).mean() + emulator.field.jitter) * np.eye(n_sites)
-    if xp is pt:
-        return cholesky(pt.specify_shape(shifted, (n_sites, n_sites)))
-    try:
-        return np.linalg.cholesky(shifted)
-    except np.linalg.LinAlgError:
-        return np.linalg.cholesky(shifted - 2.0 * np.linalg.eigvalsh(shifted)[0] * np.eye(n_sites))
+    """The `smooth_root` of a relative covariance at the model's calls."""
+    size = len(emulator.signature.calls)
+    return smooth_root(relative, size, emulator.field.jitter if size > 1 else 0.0, xp, cholesky if xp is pt else None)
 
 
 def plain_likelihood(mean: Any, error: Any, variances: Any, data: Any, design: Any) -> Any:

@@ -10,7 +10,7 @@ from pymc.logprob.basic import conditional_logp
 from scipy.linalg import blas, lapack, solve_triangular
 
 from pymc_adaptcal.arrays import Array
-from pymc_adaptcal.emulator.gp.emulator import Emulator
+from pymc_adaptcal.emulator import Emulator, Suite
 from pymc_adaptcal.model._backend.compat import cholesky
 from pymc_adaptcal.model._backend.evaluator import Evaluator, substitute, without_checks
 from pymc_adaptcal.model.graph.form import Form
@@ -42,10 +42,10 @@ class Replay:
         self._given: Memo = {entry.variable: value for entry, value in zip(self._free, self._inputs, strict=True)}
         self._given |= {entry.variable: entry.data for entry in snapshot.of_kind("observed")}
         self._flat = pt.tensor(dtype="float64", shape=(snapshot.signature.size,))
-        self._sds = np.sqrt(emulator.process.variances)[:, None]
+        self._sds = np.sqrt(emulator.variances)[:, None]
         self._theta = Evaluator(self._inputs, substitute([snapshot.theta], dict(self._given)))
         if self.form.marginal:
-            directions = emulator.directions()
+            directions = Suite([emulator]).directions()
             systems = [whitened_system(snapshot, term, directions, self._given) for term in self.form.terms]
             self._system = Evaluator(self._inputs, [pt.concatenate([s[i] for s in systems]) for i in (0, 1)])
             nodes = [entry.variable.owner for entry in self.form.missing]
@@ -61,7 +61,7 @@ class Replay:
         """`posterior` holds each variable's draws along its first axis."""
         for index in range(len(posterior[self._free[0].name])):
             values = self.values(posterior, index)
-            mean, relative, _ = self.emulator.linearize(theta := self.theta(values))
+            mean, relative, _ = self.emulator.field.linearize(theta := self.theta(values))
             root = error_root(self.emulator, relative, np)
             if self.form.marginal:
                 data, design = self._system(*values)
@@ -99,7 +99,7 @@ class Replay:
         return Evaluator([*self._inputs, self._flat], without_checks(densities))
 
     def conditionals(self) -> "Conditionals":
-        directions, parts = pt.as_tensor(self.emulator.directions()), []
+        directions, parts = pt.as_tensor(Suite([self.emulator]).directions()), []
         for term in self.form.terms:
             offset, moved, scale = linear_map(self.snapshot, term, directions, self._given)
             whitener = (
@@ -143,10 +143,10 @@ def at_new_sites(emulator: Emulator, theta: Array, components: Array, sites: Arr
     field = emulator.signature.sites
     rows = {site.tobytes(): row for row, site in enumerate(field + 0.0)}
     index = [rows.setdefault(site.tobytes(), len(rows)) for site in sites + 0.0]
-    at, n = emulator.at(np.array([np.frombuffer(key) for key in rows])), len(field)
-    sds, results = np.sqrt(emulator.process.variances)[:, None], []
-    for u, known in zip(emulator.scale(theta), components, strict=True):
-        mean, relative, _ = at.linearize(u)
+    at, n = emulator.at(emulator.signature.calls.at(np.array([np.frombuffer(key) for key in rows]))), len(field)
+    sds, results = np.sqrt(emulator.variances)[:, None], []
+    for own, known in zip(theta, components, strict=True):
+        mean, relative, _ = at.linearize(own)
         root = error_root(emulator, relative[:n, :n], np)
         cross = solve_triangular(root, relative[:n, n:], lower=True, check_finite=False)
         new = mean[:, n:] + solve_triangular(root, (known - mean[:, :n]).T, lower=True, check_finite=False).T @ cross

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from pymc_adaptcal.arrays import Array
-from pymc_adaptcal.emulator.gp.emulator import Emulator
+from pymc_adaptcal.emulator import Emulator
 from pymc_adaptcal.report import groups
 from pymc_adaptcal.report.field import MOST_SHOWN, thinned
 from pymc_adaptcal.report.plots import canvas
@@ -93,8 +93,8 @@ def _predictions(idata: Any, emulator: Emulator, index: Array) -> tuple[Array, A
     sites, vectors = emulator.signature.site_index[rows], basis.vectors[:, columns]
     components = thinned(groups.read_draws(idata, "components"), 500)
     draws = np.einsum("sjn,jn->sn", components[..., sites], vectors) + basis.offset[columns]
-    relative = emulator.relative_moments(thinned(groups.read_draws(idata), 100), full=False)[1].mean(axis=0)
-    return draws, np.sqrt(relative[sites] * (emulator.process.variances @ vectors**2) + basis.leftover[columns])
+    relative = emulator.field.moments(thinned(groups.read_draws(idata), 100), full=False)[1].mean(axis=0)
+    return draws, np.sqrt(relative[sites] * (emulator.variances @ vectors**2) + basis.leftover[columns])
 
 
 def _as_measured(idata: Any, signature: Signature, index: Array, values: Array, noise: Array) -> Array:

@@ -1,0 +1,225 @@
+"""What the runs so far say. `assess` is pure: it depends only on the runs and on the warm start."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import Literal
+
+import numpy as np
+
+from pymc_adaptcal import settings
+from pymc_adaptcal.arrays import Array
+from pymc_adaptcal.design.problem import Problem
+from pymc_adaptcal.design.ranking import Ranking, WarmStart, rank, training
+from pymc_adaptcal.design.table import Table
+from pymc_adaptcal.emulator import Emulator, Hyperparameters, Suite
+from pymc_adaptcal.posterior.basins import Posterior
+from pymc_adaptcal.posterior.information import Information
+from pymc_adaptcal.posterior.likelihood import Likelihood, surrogate_likelihood
+from pymc_adaptcal.posterior.modes import Mode, find_modes, laplace, topographical_minima
+from pymc_adaptcal.posterior.prior import Prior
+from pymc_adaptcal.posterior.region import Barrier, Basin
+from pymc_adaptcal.posterior.target import Observation
+from pymc_adaptcal.spec.limits import MIN_RUNS
+from pymc_adaptcal.spec.run import Run
+
+
+@dataclass(frozen=True, eq=False)
+class Unready:
+    """Some simulator has too few good runs for an emulator."""
+
+    problem: Problem
+    runs: Sequence[Run]
+    tables: list[Table]
+    ready: Literal[False] = False
+
+
+def assess(problem: Problem, runs: Sequence[Run], warm: WarmStart) -> "Fit | Unready":
+    tables = [Table(domain, runs) for domain in problem.domains]
+    if any(len(table.ok) < MIN_RUNS for table in tables):
+        return Unready(problem, runs, tables)
+    ranking = rank(problem, tables, warm)
+    suite, hyperparameters = _emulate(problem, tables, ranking, warm)
+    likelihood, modes = _find_modes(problem, tables, ranking, suite, warm)
+    return Fit(problem, runs, tables, warm, ranking, hyperparameters, likelihood, modes)
+
+
+def _emulate(
+    problem: Problem, tables: Sequence[Table], ranking: Ranking, warm: WarmStart
+) -> tuple[Suite, list[Hyperparameters]]:
+    fits = []
+    for index, (table, outputs) in enumerate(zip(tables, problem.layout.outputs, strict=True)):
+        runs = training(table, ranking.observation.precision[outputs], ranking.excess[index], ranking.misfit)
+        cache = problem.caches.setdefault(("emulator", index), {})
+        fits.append(problem.method.fit(runs, warm.start(index), cache=cache))
+    return Suite([emulator for emulator, _ in fits]), [found for _, found in fits]
+
+
+def _find_modes(
+    problem: Problem, tables: Sequence[Table], ranking: Ranking, suite: Suite, warm: WarmStart
+) -> tuple[Likelihood, list[Mode]]:
+    """The likelihood, with the noise as it is at the main mode, and the modes that matter."""
+    likelihood, prior = surrogate_likelihood(suite, ranking.observation), problem.prior
+    if problem.located:
+        u, costs = prior.scale(tables[0].inputs.theta), ranking.misfits + ranking.penalties
+        near = ranking.points[topographical_minima(u, costs, problem.radius / 2)[:4]]
+    else:
+        near = np.array([prior.center] if warm.point is None else [warm.point, prior.center])
+    wide = near[:0]
+    if not problem.layout.has_members:  # No draw from the prior suits many members at once.
+        count = 512 if problem.layout.single_call else 1024
+        costs = likelihood.misfit(prior.theta[:count]) - 2.0 * prior.log_density[:count]
+        wide = prior.points[topographical_minima(prior.scale(prior.theta[:count]), costs, problem.radius / 2)[:4]]
+    penalties = np.repeat([float(problem.measured), 0.0], [len(near), len(wide)])
+    modes = find_modes(prior, likelihood, np.vstack([near, wide]), penalties)
+    modes = modes[:1] if problem.layout.has_members else modes
+    if not prior.target.fixed_observation:
+        likelihood = surrogate_likelihood(suite, problem.observe_emulators(modes[0].point, suite))
+        modes = laplace(prior, likelihood, np.array([mode.point for mode in modes]))
+    level = modes[0].cost - 2.0 * modes[0].log_volume + settings.NEGLIGIBLE_MODE
+    return likelihood, [mode for mode in modes if mode.cost - 2.0 * mode.log_volume <= level]
+
+
+@dataclass(frozen=True, eq=False)
+class Fit:
+    """The emulators, the surrogate posterior and how far to trust it. The particles are drawn when first needed."""
+
+    problem: Problem
+    runs: Sequence[Run]
+    tables: list[Table]
+    warm: WarmStart
+    ranking: Ranking
+    hyperparameters: list[Hyperparameters]
+    likelihood: Likelihood
+    modes: list[Mode]
+    ready: Literal[True] = True
+
+    @property
+    def prior(self) -> Prior:
+        return self.problem.prior
+
+    @property
+    def suite(self) -> Suite:
+        return self.likelihood.suite
+
+    @property
+    def emulators(self) -> dict[str, Emulator]:
+        return self.suite.emulators
+
+    @property
+    def observation(self) -> Observation:
+        return self.likelihood.observation
+
+    @property
+    def n_ok(self) -> int:
+        return sum(len(table.ok) for table in self.tables)
+
+    def rng(self, stream: int) -> np.random.Generator:
+        return np.random.default_rng([self.problem.seed, self.n_ok, stream])
+
+    @cached_property
+    def misfits(self) -> list[Array]:
+        """For each simulator, each good run's whitened sum of squares: its own if the problem is measured, that of
+        the emulator's mean at its θ if it is located, and otherwise the main mode's plus the run's excess."""
+        table = self.tables[0]
+        if not self.problem.located:
+            return [self.mode_misfit + excess for excess in self.ranking.excess]
+        if not self.problem.measured:
+            return [self.likelihood.misfit(table.inputs.theta)]
+        same = self.observation is self.ranking.observation
+        return [self.ranking.misfits if same else self.observation.misfit(table.outputs, table.inputs.theta)]
+
+    @cached_property
+    def costs(self) -> list[Array]:
+        """Minus twice each run's log posterior density, as far as it has one."""
+        return [self.misfits[0] + self.ranking.penalties] if self.problem.located else self.misfits
+
+    @property
+    def best(self) -> int:
+        """The row of the first simulator's best run."""
+        return int(self.costs[0].argmin())
+
+    @property
+    def best_misfit(self) -> float:
+        return float(self.misfits[0][self.best])
+
+    @cached_property
+    def mode_misfit(self) -> float:
+        return float(self.likelihood.misfit(self.modes[0].theta[None])[0])
+
+    @cached_property
+    def flat(self) -> bool:
+        """Whether the data cannot tell any run from another, as on a plateau. The emulator then knows nothing."""
+        if not self.problem.measured:
+            return False
+        return bool(np.ptp(self.tables[0].outputs, axis=0) ** 2 @ self.ranking.observation.precision < settings.FLAT)
+
+    @cached_property
+    def posterior(self) -> Posterior:
+        return self._posterior(int(np.clip(3e8 / self.likelihood.cost, 128, 512)))
+
+    @property
+    def stray_mass(self) -> float:
+        return self.posterior.stray_mass
+
+    @property
+    def n_particles(self) -> int:
+        """How many particles the information measures can afford."""
+        return int(np.clip(1e8 / self.likelihood.cost, 48, 192))
+
+    @cached_property
+    def reported_theta(self) -> Array:
+        """Equal-weight draws of θ from the posterior that `sample` gives by default."""
+        return self.prior.evaluate(self.posterior.reported.draw(self.n_particles, self.rng(1)))[1]
+
+    @cached_property
+    def variance_inflation(self) -> float:
+        """How much larger than claimed the squared errors are, when each of the latest runs near the posterior is
+        predicted from the others. Each emulator counts by its share of the error at the main mode."""
+        errors = self.suite.moments(self.modes[0].theta[None], full=False)[1][0] * self.posterior.weights
+        ratios, shares = [], []
+        for block, table, costs in zip(self.suite, self.tables, self.costs, strict=True):
+            emulator, p = block.emulator, table.signature.n_params
+            left_out, weights = emulator.leave_one_out(), block.own(self.likelihood.precision).sum(axis=1)
+            claimed = left_out.relative * (emulator.variances @ weights) + 1e-300
+            latest = table.ids[np.sort(np.argsort(costs, kind="stable")[: 3 * (p + 1)])[-max(3, p) :]]
+            ratios.append((left_out.errors**2 @ weights / claimed)[np.isin(emulator.ids, latest)].mean())
+            shares.append(errors[block.calls].sum() + 1e-300)
+        return float(np.average(ratios, weights=shares))
+
+    @cached_property
+    def kl_estimate(self) -> float:
+        remaining = Information(self.likelihood, self.reported_theta).remaining(self.rng(2))
+        return remaining * max(self.variance_inflation, 1.0)
+
+    def region(self, confirmed_only: bool) -> tuple[list[Basin], Barrier | None]:
+        """The basins to sample, from many more particles than a step uses, and the barrier around them."""
+        posterior = self._posterior(int(np.clip(4e9 / self.likelihood.cost, 256, 8192)))
+        basins = [b for b in posterior.basins(confined=True) if b.confirmed] if confirmed_only else []
+        barrier = posterior.barrier if basins else None
+        basins = basins or posterior.basins(confined=False)
+        if len(basins) > 1 and not self.prior.target.fixed_observation:
+            basins = [replace(basin, log_mass=basin.log_mass + self._own_noise(basin.mode)) for basin in basins]
+        return basins, barrier
+
+    def warm_start(self) -> WarmStart:
+        measured = self.problem.measured
+        # Where a basin is slow to find, the last particles often beat Laplace's approximation as a start for SMC.
+        moments = None if measured or self.posterior.gaussian else [m.tolist() for m in self.posterior.whole.moments()]
+        excess = [] if measured else [values.tolist() for values in self.ranking.excess]
+        best = int(self.tables[0].ids[self.best])
+        return WarmStart(self.hyperparameters, excess, best, self.modes[0].point.tolist(), moments)
+
+    def _posterior(self, size: int) -> Posterior:
+        seed = int(self.rng(0).integers(2**62))
+        return Posterior(self.prior, self.likelihood, self.modes, size, seed, self.warm.moments)
+
+    def _own_noise(self, label: int) -> float:
+        """The change in a basin's log mass when it gets the noise that suits it, by Laplace's method."""
+        if not 0 < label < len(self.modes):
+            return 0.0
+        shared = self.modes[label]
+        observation = self.problem.observe_emulators(shared.point, self.suite)
+        (own,) = laplace(self.prior, surrogate_likelihood(self.suite, observation), shared.point[None])
+        change = observation.log_weight - self.observation.log_weight
+        return change - 0.5 * (own.cost - shared.cost) + own.log_volume - shared.log_volume

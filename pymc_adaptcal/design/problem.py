@@ -1,0 +1,72 @@
+"""What stays the same from one step of a design to the next."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, field
+from functools import cached_property
+from hashlib import sha256
+from typing import Any
+
+import numpy as np
+
+from pymc_adaptcal import settings
+from pymc_adaptcal.arrays import Array
+from pymc_adaptcal.design.table import Domain
+from pymc_adaptcal.emulator import Method, Suite
+from pymc_adaptcal.posterior.prior import Prior
+from pymc_adaptcal.posterior.target import Observation, Target
+from pymc_adaptcal.spec.layout import Layout
+from pymc_adaptcal.spec.signature import Signature
+
+
+@dataclass(frozen=True, eq=False)
+class Problem:
+    """`caches` save time, and never change an answer."""
+
+    prior: Prior
+    layout: Layout
+    domains: list[Domain]
+    method: Method
+    seed: int
+    caches: dict[Any, Any] = field(default_factory=dict)
+
+    @classmethod
+    def of(cls, target: Target, signatures: Sequence[Signature], method: Method, seed: int) -> "Problem":
+        rng, layout = np.random.default_rng([seed, 0]), Layout(signatures)
+        prior = Prior(target, rng)
+        domains = [Domain(s, prior.theta[:, columns]) for s, columns in zip(signatures, layout.columns, strict=True)]
+        return cls(prior.as_copula(rng) if layout.has_members else prior, layout, domains, method, seed)
+
+    @cached_property
+    def fingerprint(self) -> str:
+        """What was learned under another prior, seed or emulator would mislead."""
+        draws = np.hstack([self.prior.points[:8], self.prior.theta[:8]])
+        return sha256(f"{self.method} {[f'{value:.3g}' for value in draws.ravel()]}".encode()).hexdigest()[:16]
+
+    @property
+    def located(self) -> bool:
+        """Whether a run has all of the model's θ, and so a point and a prior density."""
+        return len(self.domains) == 1 and not self.layout.has_members
+
+    @property
+    def measured(self) -> bool:
+        """Whether a run also tells, without an emulator, how well its θ fits the data."""
+        signature = self.domains[0].signature
+        return self.layout.single_call and not signature.stochastic and not signature.coarse
+
+    @property
+    def radius(self) -> float:
+        """Runs that lie further apart, on the prior's scale, may be in different basins."""
+        return settings.RADIUS * np.sqrt(self.layout.width)
+
+    def observe_run(self, theta: Array, output: Array) -> Observation:
+        known = self.caches.setdefault("observations", {})
+        key = b"" if self.prior.target.fixed_observation else theta.tobytes() + output.tobytes()
+        if key not in known:
+            if len(known) > 3:
+                known.clear()
+            known[key] = self.prior.target.observe(self.prior.locate(theta[None])[0], output)
+        return known[key]
+
+    def observe_emulators(self, point: Array, suite: Suite) -> Observation:
+        mean, variance = suite.outputs(self.prior.evaluate(point[None])[1])
+        return self.prior.target.observe(point, mean[0], variance[0])

@@ -1,0 +1,114 @@
+"""The first stage of an assessment: how well each run fits, which decides where the emulators must be accurate."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, field
+from itertools import groupby
+
+import numpy as np
+from scipy.spatial.distance import cdist
+
+from pymc_adaptcal.arrays import Array
+from pymc_adaptcal.design.problem import Problem
+from pymc_adaptcal.design.table import Table
+from pymc_adaptcal.emulator import Hyperparameters, Suite, Training
+from pymc_adaptcal.posterior.likelihood import surrogate_likelihood
+from pymc_adaptcal.posterior.target import Observation
+
+RULED_OUT = 1e250
+"""The cost of a run that the prior rules out."""
+
+
+@dataclass(frozen=True)
+class WarmStart:
+    """What one assessment hands to the next, as JSON. The lists have an item for each simulator.
+
+    `best` is a run's id, `point` the main mode's, and `moments` the particles' mean and covariance.
+    """
+
+    hyperparameters: list[Hyperparameters] = field(default_factory=list)
+    excess: list[list[float]] = field(default_factory=list)
+    best: int | None = None
+    point: list[float] | None = None
+    moments: list[list] | None = None
+
+    def start(self, simulator: int) -> Hyperparameters | None:
+        return self.hyperparameters[simulator] if self.hyperparameters else None
+
+
+@dataclass(frozen=True, eq=False)
+class Ranking:
+    """The `observation` at the best fit so far, its `misfit`, and each simulator's runs' `excess` over that.
+
+    Only if the problem is located, each run has its `points`, `misfits`, and `penalties`: minus twice its log prior.
+    """
+
+    observation: Observation
+    misfit: float
+    excess: list[Array]
+    points: Array = field(default_factory=lambda: np.empty((0, 0)))
+    misfits: Array = field(default_factory=lambda: np.empty(0))
+    penalties: Array = field(default_factory=lambda: np.empty(0))
+
+
+def rank(problem: Problem, tables: Sequence[Table], warm: WarmStart) -> Ranking:
+    if not problem.located:
+        return _by_distance(problem, tables, warm)
+    (table,), prior = tables, problem.prior
+    theta = table.inputs.theta
+    steps = [np.array([run.theta for run in runs]) for _, runs in groupby(table.ok, lambda run: run.step)]
+    points = np.vstack([prior.locate_set(rows) for rows in steps])
+    penalties = np.minimum(-2.0 * prior.log_density_at(points, theta), RULED_OUT)
+    if problem.measured:
+        best = next((i for i, run in enumerate(table.ok) if run.id == warm.best), 0)
+        for _ in range(4):
+            observation = problem.observe_run(theta[best], table.outputs[best])
+            misfits = observation.misfit(table.outputs, theta)
+            if best == (best := int(np.argmin(misfits + penalties))):
+                break
+    else:
+        pilot = _pilot(problem, tables, warm)
+        observation = problem.observe_emulators(points[0] if warm.point is None else np.array(warm.point), pilot)
+        misfits = surrogate_likelihood(pilot, observation).misfit(theta)
+        best = int(np.argmin(misfits + penalties))
+    # One site cannot tell how well its θ fits.
+    excess = np.zeros(len(theta)) if table.signature.rowwise else excess_over(best, misfits, penalties)
+    return Ranking(observation, float(misfits[best]), [excess], points, misfits, penalties)
+
+
+def excess_over(row: int, misfits: Array, penalties: Array) -> Array:
+    """How much worse than one run each is, both in its fit and with its prior."""
+    costs = misfits + penalties
+    return np.maximum(np.minimum(misfits - misfits[row], costs - costs[row]), 0.0)
+
+
+def training(table: Table, precision: Array | None, excess: Array, misfit: float = 0.0) -> Training:
+    """`precision` is the observation's, at this simulator's outputs."""
+    size = table.signature.run_size
+    with np.errstate(divide="ignore"):
+        noise = np.full(size, np.inf) if precision is None else precision.reshape(-1, size).mean(axis=0) ** -0.5
+    described = table.signature, table.domain.scale, table.ids, table.inputs
+    return Training(*described, table.outputs, noise, excess, misfit, table.jacobians)
+
+
+def _pilot(problem: Problem, tables: Sequence[Table], warm: WarmStart) -> Suite:
+    """Emulators of all runs, with the last step's hyperparameters and focus, and no knowledge of the noise."""
+    emulators = []
+    for index, table in enumerate(tables):
+        known = warm.excess[index][: len(table.ok)] if warm.excess else []
+        runs = training(table, None, np.pad(np.array(known, float), (0, len(table.ok) - len(known))))
+        cache = problem.caches.setdefault(("emulator", index), {})
+        emulators.append(problem.method.fit(runs, warm.start(index), optimize=False, cache=cache)[0])
+    return Suite(emulators)
+
+
+def _by_distance(problem: Problem, tables: Sequence[Table], warm: WarmStart) -> Ranking:
+    """A run is as good as its output is near, in units of the noise, to one that the last mode calls for."""
+    pilot, point = _pilot(problem, tables, warm), problem.prior.center if warm.point is None else np.array(warm.point)
+    observation, theta = problem.observe_emulators(point, pilot), problem.prior.evaluate(point[None])[1]
+    wanted, excess = pilot.outputs(theta)[0], []
+    for table, outputs in zip(tables, problem.layout.outputs, strict=True):
+        size = table.signature.run_size
+        weights = np.sqrt(observation.precision[outputs].reshape(-1, size).mean(axis=0))
+        squares = cdist(table.outputs * weights, wanted[0, outputs].reshape(-1, size) * weights, "sqeuclidean")
+        excess.append(squares.min(axis=1) - squares.min())
+    return Ranking(observation, float(observation.misfit(wanted, theta)[0]), excess)

@@ -1,0 +1,113 @@
+"""The space-filling start, and more runs of its kind while the emulators have nothing to go on."""
+
+import math
+from dataclasses import dataclass
+
+import numpy as np
+from scipy.spatial.distance import cdist
+
+from pymc_adaptcal import settings
+from pymc_adaptcal.arrays import Array
+from pymc_adaptcal.design.assessment import Fit, Unready
+from pymc_adaptcal.design.initial import maximin
+from pymc_adaptcal.design.policy import Batch
+from pymc_adaptcal.design.problem import Problem
+from pymc_adaptcal.design.table import Domain, Table
+from pymc_adaptcal.posterior.copula import copula_quantiles
+from pymc_adaptcal.spec.limits import MIN_RUNS
+from pymc_adaptcal.spec.query import Query
+from pymc_adaptcal.spec.signature import Signature
+
+_SOURCE = "initial"
+Plan = list[list[int]]
+"""For each simulator, the size of its initial design, and how many of those runs have been handed out."""
+
+
+@dataclass(frozen=True)
+class Start:
+    """`initial` is the user's size for each simulator. Sites are the field's if `restricted`."""
+
+    initial: int | None
+    restricted: bool
+    all_sites: bool
+
+    def size(self, signature: Signature) -> int:
+        p, (n_calls, d) = signature.n_params, signature.sites.shape
+        if self.initial:
+            return self.initial
+        if self.all_sites or not signature.rowwise:
+            return (2 * p + 2) * n_calls
+        return 3 * (p + (min(d, 3) if signature.members else d))
+
+    def propose(
+        self, rng: np.random.Generator, plan: Plan, fit: Fit | Unready, batch: Batch, budgeted: bool
+    ) -> tuple[Batch, Plan]:
+        """What is left of the initial designs, all at once if `budgeted`. The batch is empty once the start is over."""
+        plan, after = plan or self._plan(fit, batch, budgeted), []
+        for table, (size, used) in zip(fit.tables, plan, strict=True):
+            if used < size:
+                design, calls = self._design(fit.problem, table.domain, size)
+            while used < size and batch.affords(table.signature) and (budgeted or len(batch) < batch.size):
+                batch = batch.plus(
+                    table.signature, design.theta[used], _SOURCE, site=design.sites[used], call=calls[used]
+                )
+                used += 1
+            after.append([size, used])
+        needy = [table for table in fit.tables if batch.of(table) or self._needs_filling(table, fit)]
+        while len(batch) < batch.size and (needy := [table for table in needy if batch.affords(table.signature)]):
+            table = min(needy, key=lambda t: (len(t.made) + len(batch.of(t))) * t.signature.cost)
+            batch = _filling_a_gap(batch, table, rng)
+        return batch, after
+
+    def _plan(self, fit: Fit | Unready, batch: Batch, budgeted: bool) -> Plan:
+        sizes = [max(self.size(table.signature) - len(table.ok), 0) for table in fit.tables]
+        # Filling the last batch takes no more time, and with whole outputs it often saves a later one.
+        if not self.initial and fit.problem.layout.single_call and -sizes[0] % batch.size <= sizes[0] / 3:
+            sizes[0] += -sizes[0] % batch.size
+        cost = sum(size * table.signature.cost for size, table in zip(sizes, fit.tables, strict=True))
+        # Several simulators leave half of the budget for the runs that only the data can place.
+        room = batch.left if self.initial or len(sizes) == 1 else batch.left / 2
+        if budgeted and cost > room:
+            sizes = [min(size, max(math.floor(size * room / cost + 1e-9), MIN_RUNS)) for size in sizes]
+        return [[size, 0] for size in sizes]
+
+    def _needs_filling(self, table: Table, fit: Fit | Unready) -> bool:
+        """Whether the start was cut short or has failed, or has left the emulator nothing to go on."""
+        size, usable = self.size(table.signature), len(table.ok) + len(table.pending)
+        if not fit.ready:
+            return len(table.ok) < MIN_RUNS
+        if len(fit.tables) == 1 and (len(table.made) < size or usable < min(size, table.signature.n_params + 2)):
+            return True
+        return fit.flat or table.uncovered.max() > settings.UNCOVERED
+
+    def _design(self, problem: Problem, domain: Domain, size: int) -> tuple[Query, Array]:
+        """The runs, and the call that each is for."""
+        rng, signature = np.random.default_rng([problem.seed, 1]), domain.signature
+        p, sites = signature.n_params, signature.sites
+
+        def quantiles(unit: Array) -> Array:
+            return problem.prior.quantiles(unit) if problem.located else copula_quantiles(domain.run_draws, unit)
+
+        if not signature.rowwise or self.all_sites:
+            theta = quantiles(maximin(-(-size // len(sites)), p, rng)[0])
+            calls = np.tile(np.arange(len(sites)), len(theta))
+            return Query.fine(theta.repeat(len(sites), axis=0), sites[calls]), calls
+        if not signature.calls.shared:
+            unit, calls = maximin(size, p, rng)[0], np.resize(rng.permutation(len(sites)), size)
+            draws = (domain.draws[:, signature.calls.index[call]] for call in calls)
+            theta = np.vstack([copula_quantiles(own, row[None]) for own, row in zip(draws, unit, strict=True)])
+            return Query.fine(theta, sites[calls]), calls
+        unit, chosen = maximin(size, p, rng, sites, self.restricted or bool(signature.members))
+        return Query.fine(quantiles(unit), np.asarray(chosen)), cdist(chosen, sites).argmin(axis=1)
+
+
+def _filling_a_gap(batch: Batch, table: Table, rng: np.random.Generator) -> Batch:
+    """With the prior draw that lies furthest from all runs, and is likely to succeed."""
+    domain, calls = table.domain, table.signature.calls
+    draws = domain.draws[rng.integers(len(domain.draws), size=64)]
+    which = rng.integers(len(calls), size=len(draws))
+    candidates = Query.fine(np.take_along_axis(draws, calls.index[which], axis=1), calls.sites[which])
+    taken = domain.scaled(domain.query([*table.made, *batch.of(table)]))
+    gaps = cdist(domain.scaled(candidates), taken).min(axis=1, initial=1e3)
+    best = np.argmax(gaps * table.feasibility(candidates))
+    return batch.plus(table.signature, candidates.theta[best], _SOURCE, call=int(which[best]))

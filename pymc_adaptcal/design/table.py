@@ -1,0 +1,96 @@
+"""The runs of each simulator as arrays, and what follows from them without an emulator."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from pymc_adaptcal import settings
+from pymc_adaptcal.arrays import Array
+from pymc_adaptcal.design.feasibility import Feasibility
+from pymc_adaptcal.emulator.scaling import Scale
+from pymc_adaptcal.spec.query import Query
+from pymc_adaptcal.spec.run import Request, Run
+from pymc_adaptcal.spec.signature import Signature
+
+_LARGEST = 1e60
+"""A solver that has blown up may return numbers whose squares overflow."""
+
+
+@dataclass(frozen=True, eq=False)
+class Domain:
+    """Where a simulator may be run. `draws` (S, width) are of its θ under the prior."""
+
+    signature: Signature
+    draws: Array
+
+    @cached_property
+    def run_draws(self) -> Array:
+        """As many draws (S, p) of one run's θ, taking the calls in turn."""
+        index = self.signature.calls.index
+        return np.take_along_axis(self.draws, index[np.arange(len(self.draws)) % len(index)], axis=1)
+
+    @cached_property
+    def scale(self) -> Scale:
+        return Scale.of_prior(self.run_draws)
+
+    def scaled(self, query: Query) -> Array:
+        return np.hstack([self.scale(query.theta), Scale.of_sites(self.signature.sites)(query.sites)])
+
+    def query(self, runs: Sequence[Run | Request]) -> Query:
+        p, d = self.signature.n_params, self.signature.sites.shape[1]
+        sites = np.reshape([run.site for run in runs], (len(runs), d)) if d else np.empty((len(runs), 0))
+        coarse = np.array([run.level == "coarse" for run in runs], bool)
+        return Query(np.reshape([run.theta for run in runs], (len(runs), p)), sites, coarse)
+
+
+class Table:
+    """One simulator's runs. `ids`, `inputs`, `outputs` and `jacobians` are of those that succeeded, listed in `ok`."""
+
+    def __init__(self, domain: Domain, runs: Sequence[Run]) -> None:
+        self.domain, self.signature = domain, domain.signature
+        self.made = [run for run in runs if run.simulator == self.signature.name and run.status != "cancelled"]
+        """The runs that have ended or will."""
+        self.ok = [run for run in self.made if run.status == "ok"]
+        self.pending = [run for run in self.made if run.status == "pending"]
+        self.ids, self.inputs = np.array([run.id for run in self.ok], int), domain.query(self.ok)
+
+    @cached_property
+    def outputs(self) -> Array:
+        """(M, m), on the emulated scale."""
+        outputs = self.signature.emulated(np.reshape([run.output for run in self.ok], (len(self.ok), -1)))
+        return outputs.clip(-_LARGEST, _LARGEST, out=outputs)
+
+    @cached_property
+    def jacobians(self) -> Array | None:
+        """(M, m, p), on the emulated scale, with NaN for a run that has none."""
+        if not self.signature.jacobian:
+            return None
+        logged, values = self.signature.logged, np.full((*self.outputs.shape, self.signature.n_params), np.nan)
+        for row, run in enumerate(self.ok):
+            if run.jacobian is not None:
+                values[row] = run.jacobian.reshape(values.shape[1:])
+        values[:, logged] /= np.exp(self.outputs[:, logged, None])
+        return values
+
+    def feasibility(self, candidates: Query) -> Array:
+        """The probability that each would succeed. A failure at one level says nothing of the other."""
+        chances, inputs = np.ones(len(candidates)), self.domain.scaled(candidates)
+        for coarse, model in self._feasibilities.items():
+            chances[candidates.coarse == coarse] = model(inputs[candidates.coarse == coarse])
+        return chances
+
+    @cached_property
+    def _feasibilities(self) -> dict[bool, Feasibility]:
+        finished = [run for run in self.made if run.finished]
+        query, failed = self.domain.query(finished), np.array([run.status != "ok" for run in finished], bool)
+        levels = {bool(coarse): query.coarse == coarse for coarse in np.unique(query.coarse[failed])}
+        return {coarse: Feasibility(self.domain.scaled(query[rows]), failed[rows]) for coarse, rows in levels.items()}
+
+    @cached_property
+    def uncovered(self) -> Array:
+        """For each parameter, the share of its prior that lies well beyond all runs."""
+        u, draws = map(self.domain.scale, (self.domain.query(self.made).theta, self.domain.run_draws[:512]))
+        margin = settings.UNCOVERED_MARGIN
+        return ((draws < u.min(axis=0) - margin) | (draws > u.max(axis=0) + margin)).mean(axis=0)

@@ -1,0 +1,47 @@
+"""`GP`: the default way to emulate a simulator."""
+
+from dataclasses import dataclass
+from typing import Any
+
+from pymc_adaptcal.emulator.base import Emulator
+from pymc_adaptcal.emulator.gp.fitting import fit
+from pymc_adaptcal.emulator.gp.options import Options
+from pymc_adaptcal.emulator.gp.process import Updater
+from pymc_adaptcal.emulator.training import Hyperparameters, Method, Training
+
+
+@dataclass(frozen=True, kw_only=True)
+class GP(Options, Method):
+    """Options for the Gaussian-process emulator. The defaults need no fitted and ignore units.
+
+    Parameters
+    ----------
+    kernel : {"auto", "matern52", "matern32", "squared_exponential"}
+        The correlation function. "auto" picks by evidence, for θ and for the sites apart.
+    trend : {"constant", "linear"}
+        The mean function, in θ and the sites.
+    nugget : "auto" or float
+        The variance of the solver's own noise, as a share of the process variance. "auto" learns it.
+    focus : bool
+        Fit for accuracy near the data: runs that miss them by far steer the emulator, but are not
+        interpolated. A pointwise run has no misfit of its own, so there it changes nothing.
+    plain : bool
+        Plain maximum likelihood on the prior's scale: no prior on the length scales, no learned warp
+        or rotation of θ, and no allowance for error in the trend.
+    """
+
+    @classmethod
+    def paper(cls) -> "GP":
+        """The emulator of Damblin et al. (2018): constant mean, Matérn 5/2, plain maximum likelihood."""
+        return cls(kernel="matern52", nugget=0.0, focus=False, plain=True)
+
+    def fit(
+        self,
+        runs: Training,
+        start: Hyperparameters | None = None,
+        *,
+        optimize: bool = True,
+        cache: dict[str, Any] | None = None,
+    ) -> tuple[Emulator, Hyperparameters]:
+        updater = None if cache is None else cache.setdefault("updater", Updater())
+        return fit(self, runs, start, optimize=optimize, updater=updater)

@@ -1,0 +1,52 @@
+"""What an emulator is fitted to, and what fits one."""
+
+from abc import ABC, abstractmethod
+from dataclasses import dataclass
+from typing import Any
+
+from pymc_adaptcal.arrays import Array
+from pymc_adaptcal.emulator.base import Emulator
+from pymc_adaptcal.emulator.scaling import Scale
+from pymc_adaptcal.spec.query import Query
+from pymc_adaptcal.spec.signature import Signature
+
+Hyperparameters = dict[str, Any]
+"""What a fit found, as JSON, from which the next fit starts."""
+
+
+@dataclass(frozen=True, eq=False)
+class Training:
+    """One simulator's successful runs: their `ids`, `inputs`, and flat `outputs` (M, m) on the emulated scale.
+
+    `scale` makes θ free of units, and `noise` (m,) the outputs; it is infinite where one is never observed.
+    `excess` (M,) is how much each run misses the data by, beyond the best run's `misfit`, as a whitened sum of
+    squares. `jacobians` (M, m, p) are on the emulated scale too. NaN marks what a run left out.
+    """
+
+    signature: Signature
+    scale: Scale
+    ids: Array
+    inputs: Query
+    outputs: Array
+    noise: Array
+    excess: Array
+    misfit: float = 0.0
+    jacobians: Array | None = None
+
+
+class Method(ABC):
+    """A kind of emulator with its options, as `Calibration(emulator=...)` takes it. Its repr must name them all."""
+
+    @abstractmethod
+    def fit(
+        self,
+        runs: Training,
+        start: Hyperparameters | None = None,
+        *,
+        optimize: bool = True,
+        cache: dict[str, Any] | None = None,
+    ) -> tuple[Emulator, Hyperparameters]:
+        """The emulator and its hyperparameters. Without `optimize`, those of `start` are kept if there are any.
+
+        The same `cache` comes at each step. It may save time, but must never change the answer.
+        """

@@ -1,0 +1,62 @@
+"""A prior known by its draws, as its marginals and a Gaussian copula."""
+
+from collections.abc import Callable
+
+import numpy as np
+from scipy.special import ndtr, ndtri
+
+from pymc_adaptcal.arrays import Array
+from pymc_adaptcal.posterior.target import Observation, Target
+
+_KNOTS = np.linspace(-3.5, 3.5, 29)
+_NOISE = 0.1
+"""A smaller correlation between two columns of draws is taken for sampling error."""
+
+
+def copula_root(draws: Array) -> Array:
+    """The symmetric root of the correlation between the draws' normal scores."""
+    scores = ndtri((draws.argsort(axis=0).argsort(axis=0) + 0.5) / len(draws))
+    correlation = scores.T @ scores / len(scores)
+    values, vectors = np.linalg.eigh(np.where(np.abs(correlation) > _NOISE, correlation, 0.0))
+    return (vectors * np.sqrt(np.maximum(values, 0.0))) @ vectors.T
+
+
+def copula_quantiles(draws: Array, unit: Array) -> Array:
+    """The values that rows of the unit cube stand for."""
+    levels = ndtr(ndtri(unit) @ copula_root(draws))
+    return np.column_stack([np.quantile(*pair) for pair in zip(draws.T, levels.T, strict=True)])
+
+
+class CopulaTarget:
+    """A `Target` whose points are standard normal, and whose θ has the marginal prior of `draws`.
+
+    The design uses it for hierarchies, whose own joint mode is degenerate. The spread between members is then
+    averaged over its prior and not learned, so each member's posterior comes out a little wide, which is the safe
+    side for choosing runs. `locate` gives the `model`'s points for rows of θ.
+    """
+
+    def __init__(self, model: Target, draws: Array, points: Array, locate: Callable[[Array], Array]) -> None:
+        self._model, self._points, self.locate = model, points[:2], locate
+        self._needs_point: bool | None = None
+        self._root, self._quantiles = copula_root(draws), np.quantile(draws, ndtr(_KNOTS), axis=0)
+
+    @property
+    def fixed_observation(self) -> bool:
+        return self._model.fixed_observation
+
+    def draw(self, n: int, rng: np.random.Generator) -> Array:
+        return rng.standard_normal((n, len(self._root)))
+
+    def evaluate(self, points: Array) -> tuple[Array, Array]:
+        places = np.clip((points @ self._root - _KNOTS[0]) / (_KNOTS[1] - _KNOTS[0]), 0.0, len(_KNOTS) - 1 - 1e-9)
+        below, columns = np.nan_to_num(places).astype(int), np.arange(len(self._root))
+        low, high = self._quantiles[below, columns], self._quantiles[below + 1, columns]
+        return -0.5 * np.vecdot(points, points), low + (places - below) * (high - low)
+
+    def observe(self, point: Array, output: Array, variance: Array | None = None) -> Observation:
+        if self._needs_point is None:
+            first, second = (self._model.observe(other, output, variance) for other in self._points)
+            self._needs_point = first.direct_jacobian is not None or not np.allclose(first.data, second.data)
+        # Locating is slow with many members, and most likelihoods see θ only through the output.
+        own = self.locate(self.evaluate(point[None])[1])[0] if self._needs_point else self._points[0]
+        return self._model.observe(own, output, variance)
