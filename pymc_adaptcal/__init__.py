@@ -9,39 +9,50 @@ if TYPE_CHECKING:
     from pymc_adaptcal.design.paper import EI
     from pymc_adaptcal.emulator import GP, Emulator
     from pymc_adaptcal.errors import CalibrationWarning, SimulatorError, StoreError
+    from pymc_adaptcal.forecasting import forecast
     from pymc_adaptcal.model.graph.exact import exact_model
-    from pymc_adaptcal.model.graph.simulator import Simulator
+    from pymc_adaptcal.model.graph.simulator import Coarse, Output, Simulator
     from pymc_adaptcal.posterior.divergence import kl_divergence
     from pymc_adaptcal.programs.command import Command
     from pymc_adaptcal.programs.umbridge import UMBridge
-    from pymc_adaptcal.report.plots import plot_convergence, plot_design, plot_fit, plot_validation
+    from pymc_adaptcal.report.plots import plot_convergence, plot_design, plot_fit, plot_sensitivity, plot_validation
     from pymc_adaptcal.report.reuse import predict, surrogate_model
+    from pymc_adaptcal.report.sensitivity import sensitivity
     from pymc_adaptcal.report.summary import summary
     from pymc_adaptcal.report.validation import validate
     from pymc_adaptcal.spec.run import Run
+    from pymc_adaptcal.store.store import Store
+
+__version__ = "0.2.0"
 
 # Names load on first use, so that a worker can import the package without importing PyMC.
 _HOMES = {
     "Calibration": "calibration",
     "CalibrationWarning": "errors",
+    "Coarse": "model.graph.simulator",
     "Command": "programs.command",
     "EI": "design.paper",
     "Emulator": "emulator",
     "GP": "emulator",
+    "Output": "model.graph.simulator",
     "Run": "spec.run",
     "Simulator": "model.graph.simulator",
     "SimulatorError": "errors",
+    "Store": "store.store",
     "StoreError": "errors",
     "UMBridge": "programs.umbridge",
     "calibrate": "calibration",
     "exact_model": "model.graph.exact",
     "expected_improvement": "design.improvement",
+    "forecast": "forecasting",
     "kl_divergence": "posterior.divergence",
     "plot_convergence": "report.plots",
     "plot_design": "report.plots",
     "plot_fit": "report.plots",
+    "plot_sensitivity": "report.plots",
     "plot_validation": "report.plots",
     "predict": "report.reuse",
+    "sensitivity": "report.sensitivity",
     "summary": "report.summary",
     "surrogate_model": "report.reuse",
     "validate": "report.validation",
@@ -52,22 +63,28 @@ __all__ = [
     "GP",
     "Calibration",
     "CalibrationWarning",
+    "Coarse",
     "Command",
     "Emulator",
+    "Output",
     "Run",
     "Simulator",
     "SimulatorError",
+    "Store",
     "StoreError",
     "UMBridge",
     "calibrate",
     "exact_model",
     "expected_improvement",
+    "forecast",
     "kl_divergence",
     "plot_convergence",
     "plot_design",
     "plot_fit",
+    "plot_sensitivity",
     "plot_validation",
     "predict",
+    "sensitivity",
     "summary",
     "surrogate_model",
     "validate",

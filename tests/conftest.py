@@ -3,6 +3,8 @@ from pathlib import Path
 
 import pytest
 
+from tests.deprecations import pytest_runtest_call, pytest_runtest_setup  # noqa: F401
+
 SHARED = Path(__file__).resolve().parents[2] / "shared"
 
 
