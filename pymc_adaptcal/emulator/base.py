@@ -1,7 +1,7 @@
 """The interface of an emulator: anything that gives a joint Gaussian over runs."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from functools import cached_property
 from typing import Any, ClassVar, NamedTuple, Protocol, Self
 
@@ -28,6 +28,23 @@ class LeftOut(NamedTuple):
     predicted: Array
     errors: Array
     relative: Array
+
+
+class Scatter(Protocol):
+    """How one realisation of a stochastic simulator departs from its mean: by F·ε in the components, for standard
+    normal ε of length `rank`. No run can remove it."""
+
+    @property
+    def rank(self) -> int: ...
+
+    def root(self, theta: Array) -> Array:
+        """F (S, J, rank), at θ (S, p)."""
+
+    def linearize(self, theta: Array) -> tuple[Array, Callable[[Array], Array]]:
+        """F at one θ, and the pullback of its cotangent to θ."""
+
+    def expression(self, theta: Any, xp: Any) -> Any:
+        """F at one θ, from the plain array operations of the module `xp`."""
 
 
 class Toolkit(Protocol):
@@ -94,6 +111,11 @@ class Emulator(ABC):
     @classmethod
     @abstractmethod
     def from_arrays(cls, signature: Signature, arrays: Mapping[str, Any]) -> Self: ...
+
+    @property
+    def scatter(self) -> Scatter | None:
+        """Only if the model's tensor is one realisation, which takes a simulator of one call."""
+        return None
 
     def variance(self, query: Query) -> Array:
         """The diagonal of `cross_cov`."""

@@ -8,6 +8,7 @@ import pymc_adaptcal as ac
 from pymc_adaptcal.emulator import Training
 from pymc_adaptcal.emulator.gp import process
 from pymc_adaptcal.emulator.gp.fitting import fit
+from pymc_adaptcal.emulator.linalg import JITTER
 from pymc_adaptcal.emulator.scaling import Scale
 from pymc_adaptcal.spec.query import Query
 from pymc_adaptcal.spec.signature import Signature
@@ -42,7 +43,7 @@ def long_double_variance(gp, u):
     """By Gaussian elimination of the runs from their joint correlation matrix with the points `u`."""
     both = np.vstack([gp.u, u])
     matrix = (gp.between(both, both) + gp.correlation.constant).astype(np.longdouble)
-    matrix += np.diag(np.r_[gp.nuggets, np.full(len(u), process.JITTER)])
+    matrix += np.diag(np.r_[gp.nuggets, np.full(len(u), JITTER)])
     for _ in gp.u:
         matrix = matrix[1:, 1:] - np.outer(matrix[0, 1:], matrix[0, 1:]) / matrix[0, 0]
     return matrix.diagonal()
