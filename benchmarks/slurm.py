@@ -147,6 +147,8 @@ def main():
 
     socket.sethostname("localhost")  # The daemons listen on the address of the host's name.
     subprocess.run(["ip", "link", "set", "lo", "up"], check=True)
+    # SLURM resolves names with AI_ADDRCONFIG, for which 127.0.0.1 alone does not count as having IPv4.
+    subprocess.run(["ip", "address", "add", "127.0.0.2/8", "dev", "lo"], check=True)
     with tempfile.TemporaryDirectory() as folder, chdir(folder), slurm(root := Path(folder)):
         threads = [f"export {library}_NUM_THREADS={CORES}" for library in ("OMP", "MKL", "OPENBLAS")]
         cluster = SLURMCluster(
