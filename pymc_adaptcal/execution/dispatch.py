@@ -13,7 +13,6 @@ from types import TracebackType
 from pymc_adaptcal.errors import StoreError
 from pymc_adaptcal.execution.runner import POLL, Detached, Interrupted, Runner
 from pymc_adaptcal.spec.outcome import Job, Outcome
-from pymc_adaptcal.spec.reading import Expected
 from pymc_adaptcal.spec.run import Run
 from pymc_adaptcal.store.ledger import Ledger
 
@@ -122,9 +121,7 @@ class Dispatcher:
         return self._runners[job.simulator, job.level]
 
     def _job(self, run: Run, attempt: int) -> Job:
-        expected = getattr(self._ledger, "expected", None)
-        known = expected[run.simulator] if isinstance(expected, Mapping) else Expected.of(self._ledger.signature)
-        return Job.of(run, known, attempt)
+        return Job.of(run, self._ledger.expected[run.simulator], attempt)
 
     def _attend(self, run: Run) -> Outcome | None:
         earlier = _DETACHED.get((self._ledger.token, run.id))

@@ -51,7 +51,7 @@ class Execution:
             functions = {ledger.signature.name: {"fine": functions}}
         local, env = self.executor is None, thread_limits(self.workers)
         timeout = None if self.timeout is None else float(self.timeout)
-        setting = Setting(ledger.path, ledger.token, timeout, env, local, tuple(getattr(ledger, "former_paths", ())))
+        setting = Setting(ledger.path, ledger.token, timeout, env, local, ledger.former_paths)
         pool = Pool(env, lasting=is_dask(self.executor))
         runners: dict[tuple[str, str], Runner] = {}
         for name, levels in functions.items():

@@ -7,6 +7,7 @@ import subprocess
 import threading
 import time
 from concurrent.futures import ProcessPoolExecutor, ThreadPoolExecutor
+from dataclasses import replace
 from types import SimpleNamespace
 
 import cloudpickle
@@ -19,7 +20,10 @@ from threadpoolctl import threadpool_info
 from pymc_adaptcal.execution import dispatch, supervisor, workers
 from pymc_adaptcal.execution.options import Execution
 from pymc_adaptcal.spec.outcome import Job
-from tests.runs.rig import X, all_gone, asked, carry_out, decay, hanging, is_gone, opened, python, wait_until
+from pymc_adaptcal.spec.run import new_run
+from pymc_adaptcal.spec.signature import Level
+from pymc_adaptcal.store.ledger import Ledger
+from tests.runs.rig import SIGNATURE, X, all_gone, asked, carry_out, decay, hanging, is_gone, opened, python, wait_until
 
 
 def test_a_crash_costs_only_its_own_run():
@@ -69,6 +73,34 @@ def test_a_family_is_asked_to_end_and_then_killed(tmp_path, monkeypatch):
         supervisor.end_family(leader)
     assert (shell.returncode, (tmp_path / "asked").exists()) == (-signal.SIGKILL, True)
     wait_until(lambda: all(is_gone(process.pid) for process in family))
+
+
+def test_descendants_are_ended_where_there_are_no_sessions(monkeypatch):
+    monkeypatch.delattr(os, "getsid")  # As on Windows.
+    with subprocess.Popen(["sh", "-c", "sleep 600 & wait"]) as shell:
+        leader = psutil.Process(shell.pid)
+        (child,) = wait_until(leader.children)
+        supervisor.end_family(leader)
+    assert is_gone(child.pid)
+
+
+def test_simulators_and_levels_share_one_pool():
+    def maker(mark):
+        return lambda x, **params: [mark, os.getpid(), params.get("seed", 0), 0, 0]
+
+    first = replace(SIGNATURE, coarse=Level(0.1))
+    second = replace(SIGNATURE, name="w", stochastic=True)
+    ledger = Ledger([first, second])
+    kinds = [(first, {}), (first, {"level": "coarse"}), (second, {"seed": 7})]
+    runs = [new_run(signature, id, [1, 1], None, **kind) for id, (signature, kind) in enumerate(kinds)]
+    ledger.append(ledger.read(), runs, {}, np.nan, None)
+    functions = {"y": {"fine": maker(1), "coarse": maker(2)}, "w": {"fine": maker(3)}}
+    with Execution(timeout=600).dispatcher(functions, ledger, 9) as dispatcher:
+        dispatcher.submit(ledger.reclaim(9))
+        while len(dispatcher):
+            dispatcher.collect()
+    marks, pids, seeds = np.array([run.output[:3] for run in ledger.read().runs]).T
+    assert (marks.tolist(), len(set(pids)), seeds.tolist()) == ([1, 2, 3], 1, [0, 0, 7])
 
 
 def test_an_id_that_has_passed_to_another_process_is_left_alone():

@@ -7,7 +7,7 @@ import numpy as np
 import pytest
 
 import pymc_adaptcal as ac
-from tests.runs.toy import assert_right, calibration, decay, model, wait_until
+from tests.runs.toy import X, assert_right, calibration, decay, model, wait_until
 
 QUIET = {"progressbar": False}
 
@@ -50,3 +50,18 @@ def test_the_exact_model_runs_the_program():
     command = ac.Command("echo {{ a }} {{ b }} 0 0 0", parse=lambda folder: np.loadtxt(folder / "stdout.txt"))
     exact = ac.exact_model(model(command))
     assert exact["y"].eval({exact["a"]: 0.5, exact["b"]: 1.5}, mode="FAST_COMPILE").tolist() == [0.5, 1.5, 0, 0, 0]
+
+
+def test_a_mended_parse_costs_no_run_and_a_changed_deck_is_refused(tmp_path):
+    def program(name):
+        return ac.Command("cat in.txt", deck=deck, parse=lambda folder: decay(X, *np.loadtxt(folder / name)))
+
+    deck, store = tmp_path / "in.txt", tmp_path / "runs.db"
+    deck.write_text("{{ a }} {{ b }}")
+    with pytest.raises(ac.SimulatorError):
+        calibration(program("stdout.text"), store=store).run(5, **QUIET)
+    assert_right(calibration(program("stdout.txt"), store=store).run(5, **QUIET), 5)
+    assert len(list(tmp_path.glob("runs.db.runs/run-*"))) == 5
+    deck.write_text("{{ b }} {{ a }}")
+    with pytest.raises(ac.StoreError, match=r"deck.* has changed"):
+        calibration(program("stdout.txt"), store=store)
