@@ -33,8 +33,8 @@ def end_family(leader: "psutil.Process") -> None:
     import psutil
 
     def send(number: int, family: set[psutil.Process]) -> None:
-        # The leader goes first, or it could report what its dying children left as the run's result.
-        for process in sorted(family, key=lambda process: process != leader):
+        # Parents go first. One that saw its child die would go on, and report a result or skip its clean-up.
+        for process in sorted(family, key=lambda process: (process != leader, process.create_time(), process.pid)):
             with suppress(psutil.Error):
                 process.send_signal(number)  # It refuses an id that has passed to another process.
 
@@ -66,6 +66,7 @@ def _family(leader: "psutil.Process", known: "set[psutil.Process]") -> "set[psut
     for process in found:
         with suppress(psutil.Error):
             if process.pid != os.getpid() and process.status() != psutil.STATUS_ZOMBIE:
+                process.create_time()  # It is cached, and so still known once the process has gone.
                 alive.add(process)
     return alive
 

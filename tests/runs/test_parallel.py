@@ -146,6 +146,7 @@ def test_a_simulator_that_a_worker_cannot_load_costs_no_run():
     assert ledger.read().tally == "1 pending"
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("number", [signal.SIGINT, signal.SIGKILL])
 def test_a_driver_that_is_stopped_keeps_its_runs_and_leaves_no_process(tmp_path, number):
     code = """
@@ -174,6 +175,7 @@ def test_a_standard_process_pool_takes_lambdas_and_stays_open():
     assert ledger.read().tally == "1 pending"
 
 
+@pytest.mark.slow
 def test_a_broken_process_pool_blames_no_run():
     ledger = asked([1.0, 2.0])
     pool = ProcessPoolExecutor(1, multiprocessing.get_context("spawn"))
