@@ -10,9 +10,11 @@ from scipy.spatial.distance import cdist
 from pymc_adaptcal.arrays import Array
 from pymc_adaptcal.design.problem import Problem
 from pymc_adaptcal.design.table import Table
-from pymc_adaptcal.emulator import Hyperparameters, Suite, Training
+from pymc_adaptcal.emulator import Emulator, Hyperparameters, Suite, Training
 from pymc_adaptcal.posterior.likelihood import surrogate_likelihood
 from pymc_adaptcal.posterior.target import Observation
+from pymc_adaptcal.spec.limits import MIN_RUNS
+from pymc_adaptcal.spec.run import Run
 
 RULED_OUT = 1e250
 """The cost of a run that the prior rules out."""
@@ -48,6 +50,14 @@ class Ranking:
     points: Array = field(default_factory=lambda: np.empty((0, 0)))
     misfits: Array = field(default_factory=lambda: np.empty(0))
     penalties: Array = field(default_factory=lambda: np.empty(0))
+
+
+def tabulate(problem: Problem, runs: Sequence[Run], warm: WarmStart) -> list[Table]:
+    tables = [Table(domain, runs) for domain in problem.domains]
+    for index, table in enumerate(tables):
+        if table.gaps.any() and len(table.ok) >= MIN_RUNS:
+            tables[index] = Table(table.domain, runs, _pilot_of(problem, index, table, warm))
+    return tables
 
 
 def rank(problem: Problem, tables: Sequence[Table], warm: WarmStart) -> Ranking:
@@ -87,18 +97,19 @@ def training(table: Table, precision: Array | None, excess: Array, misfit: float
     with np.errstate(divide="ignore"):
         noise = np.full(size, np.inf) if precision is None else precision.reshape(-1, size).mean(axis=0) ** -0.5
     described = table.signature, table.domain.scale, table.ids, table.inputs
-    return Training(*described, table.outputs, noise, excess, misfit, table.jacobians)
+    return Training(*described, table.outputs, noise, excess, misfit, table.jacobians, table.gap_variances)
 
 
 def _pilot(problem: Problem, tables: Sequence[Table], warm: WarmStart) -> Suite:
-    """Emulators of all runs, with the last step's hyperparameters and focus, and no knowledge of the noise."""
-    emulators = []
-    for index, table in enumerate(tables):
-        known = warm.excess[index][: len(table.ok)] if warm.excess else []
-        runs = training(table, None, np.pad(np.array(known, float), (0, len(table.ok) - len(known))))
-        cache = problem.caches.setdefault(("emulator", index), {})
-        emulators.append(problem.method.fit(runs, warm.start(index), optimize=False, cache=cache)[0])
-    return Suite(emulators)
+    return Suite([_pilot_of(problem, index, table, warm) for index, table in enumerate(tables)])
+
+
+def _pilot_of(problem: Problem, index: int, table: Table, warm: WarmStart) -> Emulator:
+    """An emulator of all runs, with the last step's hyperparameters and focus, and no knowledge of the noise."""
+    known = warm.excess[index][: len(table.ok)] if warm.excess else []
+    runs = training(table, None, np.pad(np.array(known, float), (0, len(table.ok) - len(known))))
+    cache = problem.caches.setdefault(("emulator", index), {})
+    return problem.method.fit(runs, warm.start(index), optimize=False, cache=cache)[0]
 
 
 def _by_distance(problem: Problem, tables: Sequence[Table], warm: WarmStart) -> Ranking:

@@ -9,6 +9,8 @@ import numpy as np
 from pymc_adaptcal import settings
 from pymc_adaptcal.arrays import Array
 from pymc_adaptcal.design.feasibility import Feasibility
+from pymc_adaptcal.emulator import Emulator
+from pymc_adaptcal.emulator.gaps import filled, roughly_filled
 from pymc_adaptcal.emulator.scaling import Scale
 from pymc_adaptcal.spec.query import Query
 from pymc_adaptcal.spec.run import Request, Run
@@ -46,21 +48,43 @@ class Domain:
 
 
 class Table:
-    """One simulator's runs. `ids`, `inputs`, `outputs` and `jacobians` are of those that succeeded, listed in `ok`."""
+    """One simulator's runs. `ids`, `inputs`, `outputs` and `jacobians` are of those that succeeded, listed in `ok`.
 
-    def __init__(self, domain: Domain, runs: Sequence[Run]) -> None:
-        self.domain, self.signature = domain, domain.signature
+    A `pilot` emulator of the same runs fills the gaps that they left, which otherwise get a rough value.
+    """
+
+    def __init__(self, domain: Domain, runs: Sequence[Run], pilot: Emulator | None = None) -> None:
+        self.domain, self.signature, self._pilot = domain, domain.signature, pilot
         self.made = [run for run in runs if run.simulator == self.signature.name and run.status != "cancelled"]
         """The runs that have ended or will."""
         self.ok = [run for run in self.made if run.status == "ok"]
         self.pending = [run for run in self.made if run.status == "pending"]
         self.ids, self.inputs = np.array([run.id for run in self.ok], int), domain.query(self.ok)
 
-    @cached_property
+    @property
     def outputs(self) -> Array:
-        """(M, m), on the emulated scale."""
+        """(M, m), on the emulated scale, with no gaps."""
+        return self._filled[0]
+
+    @property
+    def gap_variances(self) -> Array | None:
+        """Those of `outputs`, which are zero but in the gaps."""
+        return self._filled[1]
+
+    @cached_property
+    def gaps(self) -> Array:
+        """Which of `outputs` the runs left out."""
+        if not self.signature.partial or not self.ok:
+            return np.zeros((len(self.ok), 0), bool)
+        return np.array([np.isnan(np.asarray(run.output)).ravel() for run in self.ok])
+
+    @cached_property
+    def _filled(self) -> tuple[Array, Array | None]:
         outputs = self.signature.emulated(np.reshape([run.output for run in self.ok], (len(self.ok), -1)))
-        return outputs.clip(-_LARGEST, _LARGEST, out=outputs)
+        outputs.clip(-_LARGEST, _LARGEST, out=outputs)
+        if not self.gaps.any():
+            return outputs, None
+        return filled(self._pilot, self.ids, outputs) if self._pilot else (roughly_filled(outputs), None)
 
     @cached_property
     def jacobians(self) -> Array | None:

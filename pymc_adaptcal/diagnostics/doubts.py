@@ -1,38 +1,23 @@
 """Reasons not to trust a posterior yet, each with what to do about it."""
 
 from collections.abc import Iterator
-from dataclasses import dataclass
 
 import numpy as np
 from scipy.stats import chi2, norm
 from scipy.stats import t as student
 
 from pymc_adaptcal.design import Fit, stopping
+from pymc_adaptcal.diagnostics.codes import MORE_RUNS, UNRESOLVED, Doubt, in_order
+from pymc_adaptcal.diagnostics.gaps import gap_doubts
 from pymc_adaptcal.diagnostics.jumps import find_jump, runs_on_a_stair
-
-UNRESOLVED = 0.1
-"""The `kl_estimate`, in nats, above which the posterior is in doubt."""
-
-MORE_RUNS = "Raise the budget. A store keeps the runs so far, and so does `Calibration.add_runs(idata)`."
 
 _PULL_LEVEL = 2e-4
 """How often a truth at the very end of its prior is taken for one beyond it."""
 
 
-@dataclass(frozen=True)
-class Doubt:
-    code: str
-    cause: str
-    remedy: str
-
-    @property
-    def message(self) -> str:
-        return f"{self.cause} {self.remedy}"
-
-
 def find_doubts(state: Fit) -> list[Doubt]:
     """The doubts, those that more runs cannot settle first."""
-    return [*_of_simulator(state), *_of_model(state), *_of_runs(state)]
+    return in_order([*_of_simulator(state), *gap_doubts(state), *_of_model(state), *_of_runs(state)])
 
 
 def best_fit(state: Fit) -> float:

@@ -20,7 +20,8 @@ class Training:
 
     `scale` makes θ free of units, and `noise` (m,) the outputs; it is infinite where one is never observed.
     `excess` (M,) is how much each run misses the data by, beyond the best run's `misfit`, as a whitened sum of
-    squares. `jacobians` (M, m, p) are on the emulated scale too. NaN marks what a run left out.
+    squares. `jacobians` (M, m, p) are on the emulated scale too, and NaN where a run has none. If runs left
+    gaps in their outputs, those have been filled, and `gap_variances` (M, m) says how surely.
     """
 
     signature: Signature
@@ -32,6 +33,7 @@ class Training:
     excess: Array
     misfit: float = 0.0
     jacobians: Array | None = None
+    gap_variances: Array | None = None
 
 
 class Method(ABC):

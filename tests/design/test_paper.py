@@ -139,7 +139,9 @@ def test_batches_of_a_whole_output_simulator_descend(strategy):
 def test_the_divergence_vanishes_as_the_design_fills_the_space():
     """Proposition 1."""
     box, options = wave(), {"emulator": GP.paper(), "initial_design": "box"}
-    values = [box.divergence(box.calibrate(n, initial=n, **options).emulator, box.grid(1000)) for n in (25, 100, 400)]
+    values = [
+        box.divergence(box.calibrate(n, initial=n, **options).emulators["y"], box.grid(1000)) for n in (25, 100, 400)
+    ]
     assert values[0] > 3 * values[1] > 9 * values[2] and values[2] < 0.01
 
 

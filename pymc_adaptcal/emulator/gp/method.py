@@ -1,9 +1,10 @@
 """`GP`: the default way to emulate a simulator."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 from pymc_adaptcal.emulator.base import Emulator
+from pymc_adaptcal.emulator.gaps import with_gaps
 from pymc_adaptcal.emulator.gp.fitting import fit
 from pymc_adaptcal.emulator.gp.options import Options
 from pymc_adaptcal.emulator.gp.process import Updater
@@ -44,4 +45,5 @@ class GP(Options, Method):
         cache: dict[str, Any] | None = None,
     ) -> tuple[Emulator, Hyperparameters]:
         updater = None if cache is None else cache.setdefault("updater", Updater())
-        return fit(self, runs, start, optimize=optimize, updater=updater)
+        emulator, found = fit(self, runs, start, optimize=optimize, updater=updater)
+        return replace(emulator, basis=with_gaps(emulator.basis, runs)), found

@@ -1,0 +1,71 @@
+"""Every doubt and remark that a result can carry. The manual's tables are tested against these."""
+
+from collections.abc import Iterable
+from dataclasses import dataclass
+
+UNRESOLVED = 0.1
+"""The `kl_estimate`, in nats, above which the posterior is in doubt."""
+
+MORE_RUNS = "Raise the budget. A store keeps the runs so far, and so does `Calibration.add_runs(idata)`."
+
+DOUBTS = {
+    "changed_simulator": "The simulator has changed since some of the runs were made",
+    "jacobian": "The Jacobians disagree with the differences between runs",
+    "undeclared_stochastic": "The same parameters gave different outputs",
+    "non_gaussian_scatter": "A stochastic simulator's scatter is far from Gaussian near the posterior",
+    "discontinuity": "The output jumps at or beside the posterior",
+    "solver_noise": "The output is rough beside the data's noise",
+    "failures": "Over a tenth of the posterior lies where runs fail",
+    "missing_outputs": "Over a tenth of the posterior needs an observed value that runs there leave out",
+    "walls": "The likelihood is zero on most of the region that the runs were chosen for",
+    "prior_conflict": "The data pull a parameter far past the end of its prior",
+    "misfit": "The residuals are too large for the stated noise",
+    "flat": "All runs fit the data alike",
+    "uncovered": "Over a third of a parameter's prior lies well beyond all runs",
+    "outside_runs": "The posterior lies outside the range of the runs",
+    "unconfirmed": "The emulator's error is large wherever the data could be fitted",
+    "verification": "Real runs at posterior draws measured too large an error",
+    "unresolved": "`kl_estimate` is too high",
+    "latent_error": "In the latent form, the emulator's error moves the likelihood too much",
+    "descending": "The emulator predicts a clearly better fit than any run has shown",
+    "rival": "The emulator predicts another mode that no run has confirmed",
+    "sampler": "The chains have not mixed, have diverged, or could not be checked",
+}
+"""Each makes a posterior untrusted. They are in the order to act on: more runs do not settle the first ones."""
+
+REMARKS = {
+    "no_effect": "A parameter does not move the observed outputs, so its posterior is its prior",
+    "unidentified": "A parameter keeps its prior's width because others offset it",
+    "prior_tail": "The posterior leans on an end of a prior",
+    "pattern": "The residuals have a pattern, which the noise covers",
+    "wild_outputs": "Some runs returned values far beyond all others, such as a code for no data",
+    "failed_runs": "Some runs failed; the commonest reason is quoted",
+    "stray_mass": "Over a fifth of the mass is stray, so another mode is not ruled out",
+    "overconfident": "Near the posterior, the emulator's errors are well above what it claims",
+    "coarse_dropped": "The coarse model did not help, and was left alone",
+    "discontinuity": "The output jumps, away from the posterior",
+    "sampler": "The sampler's diagnostics are between good and doubtful",
+}
+"""Worth knowing, but no reason for distrust."""
+
+
+@dataclass(frozen=True)
+class Doubt:
+    """A doubt or a remark: its `code`, its `cause` in this result, and the `remedy`."""
+
+    code: str
+    cause: str
+    remedy: str
+
+    def __post_init__(self) -> None:
+        if self.code not in DOUBTS and self.code not in REMARKS:
+            raise ValueError(f"{self.code!r} is in neither table of codes.")
+
+    @property
+    def message(self) -> str:
+        return f"{self.cause} {self.remedy}"
+
+
+def in_order(doubts: Iterable[Doubt]) -> list[Doubt]:
+    """The first to act on comes first."""
+    return sorted(doubts, key=lambda doubt: list(DOUBTS).index(doubt.code))
