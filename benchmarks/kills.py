@@ -27,6 +27,7 @@ import pymc_adaptcal as ac
 BUDGET, SECONDS, INSTANT = 12, 0.3, 0.1
 COLUMNS = ("script kills", "worker kills", "calibrations", "runs", "repeated in the instant")
 FAULTS = ("repeated otherwise", "lost", "failed", "designs changed")
+DESIGN = ["theta", "output", "status", "source", "step", "cost"]
 X = np.linspace(0.0, 2.0, 5)
 SCRIPT = """
 sleep "$4"
@@ -105,7 +106,7 @@ def trial(simulator, workers, folder, unbroken, longest, max_kills, rng):
             counts["repeated in the instant" if near else "repeated otherwise"] += 1
     counts["runs"], counts["lost"] = len(kept), len({(a, b) for a, b, _ in log} - kept)
     counts["failed"] = int((runs.status != "ok").sum())
-    counts["designs changed"] = not runs.drop_vars("seconds").identical(unbroken.drop_vars("seconds"))
+    counts["designs changed"] = not runs[DESIGN].equals(unbroken[DESIGN])
     return counts
 
 
@@ -123,7 +124,7 @@ def main():
         with tempfile.TemporaryDirectory() as root:
             unbroken, start = calibration(simulator, Path(root)), time.perf_counter()
             unbroken = unbroken.run(BUDGET, batch_size=workers, progressbar=False).runs
-        total, longest = Counter(), (time.perf_counter() - start) / 2
+        total, longest = Counter(), (time.perf_counter() - start) / 2.5
         while (left := share - total["script kills"] - total["worker kills"]) > 0:
             with tempfile.TemporaryDirectory() as root:
                 total += trial(simulator, workers, Path(root), unbroken, longest, left, rng)
