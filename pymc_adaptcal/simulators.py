@@ -54,10 +54,7 @@ class Simulators:
         """Starts nothing yet. Unless runs are `needed`, a simulator may be missing or out of reach."""
         if needed:
             refuse_second_start()
-        functions: Any = self._functions
-        if not hasattr(Dispatcher, "reread"):
-            (functions,) = [fn for _, fn in self._each()]
-        return execution.dispatcher(functions, self.ledger, budget, needed=needed)
+        return execution.dispatcher(self._functions, self.ledger, budget, needed=needed)
 
     @contextmanager
     def working(self, dispatcher: Dispatcher) -> Iterator[str]:
@@ -74,12 +71,7 @@ class Simulators:
         """Read the folders of failed runs again, in case `parse` has been mended."""
         mended = 0
         for run in self.ledger.read().failures:
-            if (
-                run.cost
-                and hasattr(dispatcher, "reread")
-                and (outcome := dispatcher.reread(run))
-                and outcome.status == "ok"
-            ):
+            if run.cost and (outcome := dispatcher.reread(run)) and outcome.status == "ok":
                 with suppress(StoreError):  # A read-only store can still be sampled.
                     self.ledger.mend(run, outcome)
                     mended += 1
@@ -182,7 +174,7 @@ def _good(history: History, key: Key) -> list[Run]:
 
 
 def _bound(fn: Any, signature: Signature, level: str) -> Any:
-    return fn.bound(signature, *[level] * (level != "fine")) if isinstance(fn, Program) else fn
+    return fn.bound(signature, level) if isinstance(fn, Program) else fn
 
 
 def _fingerprint(fn: Any, x: Any) -> Fingerprint:

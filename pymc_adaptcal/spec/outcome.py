@@ -13,7 +13,7 @@ from typing import Any
 import numpy as np
 
 from pymc_adaptcal.arrays import Array
-from pymc_adaptcal.spec.reading import Expected, ShapeError, Slot, is_lone_nan, read_jacobian, read_output
+from pymc_adaptcal.spec.reading import Expected, ShapeError, is_lone_nan, read_jacobian, read_output
 from pymc_adaptcal.spec.run import Run
 
 MAX_MAGNITUDE = 1e150
@@ -33,8 +33,7 @@ class Job:
     attempt: int
     x: Any
     params: dict[str, Any]
-    expected: Any = None
-    positive: bool = False
+    expected: Expected | None = None
     simulator: str = ""
     level: str = "fine"
     seed: int | None = None
@@ -142,8 +141,7 @@ def call(fn: Callable[..., Any], job: Job) -> Outcome:
         if isinstance(error, UnavailableError) or _raised_by_termination(error):
             raise
         return Outcome("failed", None, explain(error), time.perf_counter() - start)
-    expected = Expected({None: Slot(job.expected, job.positive)}) if isinstance(job.expected, tuple) else job.expected
-    return judge(value, expected, time.perf_counter() - start)
+    return judge(value, job.expected, time.perf_counter() - start)
 
 
 def timed_out(timeout: float) -> Outcome:
