@@ -9,7 +9,7 @@ import numpy as np
 
 from pymc_adaptcal.arrays import Array
 from pymc_adaptcal.spec.identity import identify
-from pymc_adaptcal.spec.labels import as_floats, axes_of, is_xarray, label
+from pymc_adaptcal.spec.labels import as_floats, axes_of, is_xarray, label, without_other_columns
 from pymc_adaptcal.spec.outcome import Outcome, judge
 from pymc_adaptcal.spec.reading import Expected, ShapeError, names_in, read_output
 from pymc_adaptcal.spec.run import ADDED, Run, new_run
@@ -140,7 +140,7 @@ def _values(
     what: str, given: Any, s: Signature, count: int, rows: _Rows, more: Shape = (), hint: str = ""
 ) -> list[Any]:
     """For each row, what `fn` would have returned. `more` is the Jacobian's further axis."""
-    names, columns = names_in(given), {}
+    names, slots, columns = names_in(given), Expected.of(s).slots, {}
     if s.outputs and isinstance(given, list | tuple) and all(names_in(item) for item in given):
         return _column(what, list(given), count)
     if not s.outputs and isinstance(given, Mapping):
@@ -152,7 +152,7 @@ def _values(
         elif key is not None and key not in (names or ()):
             raise ValueError(f"{what} must hold {list(s.parts)} by name, but {key!r} is not among {names or []}.")
         else:
-            value = given if key is None else given[key]
+            value = without_other_columns(given if key is None else given[key], slots[key].axes * (not more))
         columns[key] = _rows_of(what if key is None else f"{what}[{key!r}]", value, shape, count, rows, s.partial, hint)
     return (
         [dict(zip(columns, row, strict=True)) for row in zip(*columns.values(), strict=True)]

@@ -1,9 +1,12 @@
 """Checks of the numbers that users give as options."""
 
 import math
-from collections.abc import Collection
+from collections.abc import Collection, Mapping, Sequence
+from datetime import datetime, timedelta
 from numbers import Integral, Real
 from typing import Any
+
+import numpy as np
 
 
 def check_count(name: str, value: Any, least: int) -> None:
@@ -31,3 +34,20 @@ def checked_budget(budget: Any, prices: Collection[float], min_runs: int = 1) ->
     if not (least := min_runs * min(prices)) * (1 - 1e-11) <= float(budget) < math.inf:
         raise ValueError(f"budget must be finite and at least {least:g}, not {budget}.")
     return int(float(budget)) if float(budget).is_integer() else float(budget)
+
+
+def unsaveable_coords(coords: Mapping[str, Sequence[Any] | None]) -> list[str]:
+    """The dims whose labels netCDF cannot hold. Raises for labels that no result can."""
+    found = []
+    for dim, labels in coords.items():
+        if labels is None:
+            continue
+        if any(isinstance(item, tuple | list) or np.ndim(item) for item in labels):
+            raise ValueError(
+                f"The coords of {dim!r} are tuples, as a MultiIndex gives, and a result cannot hold those. "
+                "Join each into one text, or make a dimension of each level."
+            )
+        times = all(isinstance(item, datetime | timedelta) and not getattr(item, "tzinfo", None) for item in labels)
+        if np.array(labels).dtype == object and not times and not type(labels[0]).__module__.startswith("cftime"):
+            found.append(dim)
+    return found

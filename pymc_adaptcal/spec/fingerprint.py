@@ -48,8 +48,8 @@ def fingerprint(fn: Any, x: Any = None) -> Fingerprint:
     if fn is not None:
         inner = getattr(fn, "func", fn)
         walk.entries.setdefault("", {})["called"] = str(getattr(inner, "__name__", type(inner).__name__))
-    # Format 1 has only this digest, which takes in all of a partial's arguments.
-    if fn is not None and not (isinstance(fn, functools.partial) and walk.omitted):
+    # Format 1 has only this digest, which takes in all of a partial's arguments, and sets in any order.
+    if fn is not None and not (isinstance(fn, functools.partial) and walk.omitted) and not walk.unordered:
         walk.entries[""]["format 1"] = source_digest(fn)
     return walk.entries
 
@@ -86,7 +86,7 @@ class _Walk:
         self.entries: Fingerprint = {}
         self.read: set[str] = set()
         self.written: set[str] = set()
-        self.omitted = False
+        self.omitted = self.unordered = False
         self._package = (home or "").partition(".")[0]
         self._scanned: set[CodeType] = set()
 
@@ -99,6 +99,7 @@ class _Walk:
                 self.omitted = True
             elif entry := _plain_entry(value):
                 self.entries[path] = entry
+                self.omitted |= isinstance(value, set | frozenset)
             else:
                 children = list(self._open(path, value))
         for name, child in children:
@@ -149,6 +150,8 @@ class _Walk:
                 # A lambda's source is the whole line around it.
                 if fn.__code__.co_name != "<lambda>" and inspect.getsource(fn.__code__) and fn is inspect.unwrap(fn):
                     entry["source"] = source_digest(fn)
+            if not path and "source" not in entry:
+                self.unordered = any(isinstance(c, frozenset) for code in _nested(fn.__code__) for c in code.co_consts)
             entry[sys.implementation.cache_tag] = digest(_bytecode(fn.__code__))
             entry["type"] = "function"
             for name, cell in zip(fn.__code__.co_freevars, fn.__closure__ or (), strict=True):
@@ -286,15 +289,15 @@ def _written(code: CodeType, closure: Collection[str]) -> Iterator[str]:
             starts = [load for load in loads if load.positions and load.positions[::2] == span[::2]]
             names = [n for load in starts for n in (load.argval if isinstance(load.argval, tuple) else [load.argval])]
             # `settings["calls"] += 1` changes that entry alone.
-            last = loads[-1]
-            if not mutates and last.opname == "LOAD_CONST" and isinstance(last.argval, str) and _within(last, span):
-                yield last.argval
+            keys = [load.argval for load in loads if load.opname == "LOAD_CONST" and _is_index(load, span)]
+            if not mutates and keys and isinstance(keys[0], str):
+                yield keys[0]
             else:
                 yield from names[-1:] if starts and "FAST" not in starts[-1].opname else names
         elif op.startswith("LOAD_"):
             loads.append(instruction)
 
 
-def _within(instruction: dis.Instruction, span: dis.Positions) -> bool:
+def _is_index(instruction: dis.Instruction, span: dis.Positions) -> bool:
     inner = instruction.positions
     return bool(inner and inner.lineno == span.end_lineno and (inner.end_col_offset or 0) + 1 == span.end_col_offset)

@@ -85,6 +85,7 @@ def arranged(value: Any, axes: Sequence[Axis], gaps: bool = False) -> tuple[Arra
     if isinstance(value, list | tuple) and value and len(axes) > 1 and axes_of(value[0]):
         rows = [arranged(row, axes[1:], gaps) for row in value]
         return np.array([row for row, _ in rows]), any(moved for _, moved in rows)
+    value = without_other_columns(value, axes)
     values, given = as_floats(value), axes_of(value)
     if given is None or len(given) != len(axes):
         return values, False
@@ -96,6 +97,16 @@ def arranged(value: Any, axes: Sequence[Axis], gaps: bool = False) -> tuple[Arra
             padding = [(0, int(other == number)) for other in range(values.ndim)]
             values, moved = np.pad(values, padding, constant_values=np.nan).take(rows, number), True
     return np.ascontiguousarray(values).reshape(values.shape), moved
+
+
+def without_other_columns(value: Any, axes: Sequence[Axis]) -> Any:
+    """A table that has a column for each label of an axis may have others, which need not hold numbers."""
+    if hasattr(value, "iloc") and value.ndim == 2:
+        columns = [label(column) for column in value.columns]
+        for axis in reversed(axes):
+            if axis.labels and isinstance(axis.labels[0], str) and set(axis.labels) < set(columns):
+                return value.iloc[:, [column in axis.labels for column in columns]]
+    return value
 
 
 def positions(given: Sequence[Any] | None, wanted: Sequence[Any] | None, gaps: bool = False) -> list[int] | None:

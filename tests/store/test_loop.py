@@ -175,7 +175,7 @@ def test_pending_runs_outside_new_bounds_are_cancelled(tmp_path):
 def test_a_short_first_run_fails_alone_but_not_run_after_run(first):
     assert run(loop_of((PLAIN, lambda a: first if a == 1 else plain(a))), 6).tally == "1 failed, 5 ok"
     loop = loop_of((PLAIN, lambda a: first))
-    with pytest.raises(SimulatorError, match="shape|None|too large"):
+    with pytest.raises(SimulatorError, match=r"shape|None|too large"):
         run(loop, 30)
     assert len(loop.ledger.read().runs) == 4
 
@@ -221,7 +221,8 @@ def test_state_that_only_running_reveals_is_no_change(tmp_path):
 
     fn, store = make(), tmp_path / "runs.db"
     for budget, simulator in enumerate([fn, fn, make(), fn], 1):
-        assert not doubts(loop := loop_of((PLAIN, simulator), store=store))
+        loop = loop_of((PLAIN, simulator), store=store)
+        assert not doubts(loop)
         run(loop, budget)
         assert not doubts(loop)
 

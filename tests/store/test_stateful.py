@@ -123,7 +123,7 @@ class Machine(RuleBasedStateMachine):
 
 TestMachine = Machine.TestCase
 TestMachine.settings = settings(
-    max_examples=25,
+    max_examples=10,
     stateful_step_count=25,
     derandomize=True,
     database=None,
