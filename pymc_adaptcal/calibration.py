@@ -4,7 +4,7 @@ import copy
 import os
 import warnings
 import weakref
-from collections.abc import Generator, Iterable, Mapping, Sequence
+from collections.abc import Generator, Mapping, Sequence
 from contextlib import closing
 from numbers import Integral
 from typing import Any, Self
@@ -21,12 +21,12 @@ from pymc_adaptcal.model.graph.snapshot import Snapshot
 from pymc_adaptcal.model.sampling.options import check_sample_options
 from pymc_adaptcal.model.target.adapter import ModelTarget
 from pymc_adaptcal.progress import counted, say
-from pymc_adaptcal.report.runs import design_group, designs_in, holds_runs, joint_design, read_runs, run_groups
+from pymc_adaptcal.report.runs import design_group, holds_runs, joint_design, run_groups, runs_in
 from pymc_adaptcal.result import sample_result, surrogate_of
 from pymc_adaptcal.script import refuse_second_start, script_hidden
 from pymc_adaptcal.simulators import Simulators
 from pymc_adaptcal.spec.archive import archived_runs
-from pymc_adaptcal.spec.checks import check_count, check_limit, checked_budget
+from pymc_adaptcal.spec.checks import check_count, check_limit, checked_budget, unsaveable_coords
 from pymc_adaptcal.spec.limits import MIN_RUNS, check_size
 from pymc_adaptcal.spec.outcome import Outcome, failure, told
 from pymc_adaptcal.spec.run import Request, Run, Step
@@ -69,6 +69,10 @@ class Calibration:
         self._snapshot = snapshot = Snapshot(model)
         for signature in snapshot.signatures:
             check_size(signature, 0)
+        used = {dim: snapshot.coords.get(dim) for entry in snapshot.entries for dim in entry.dims or () if dim}
+        if unsaveable := unsaveable_coords(used):
+            message = f"to_netcdf cannot save the coords of {unsaveable}. Give them as text, numbers or datetime64."
+            warnings.warn(message, UserWarning, stacklevel=2)
         self._target = ModelTarget(snapshot)
         self._open_loop: weakref.ref[Any] | None = None
         self._warned: set[str] = set()
@@ -161,9 +165,11 @@ class Calibration:
         simulator : str, optional
             If given, it is checked against the run's.
         """
-        self._ledger.answer(run, told(output, self._ledger.expected[self._simulator_of(run, simulator)]))
+        outcome = told(output, self._ledger.expected[self._simulator_of(run, simulator)])
+        self._ledger.answer(run, outcome)
         self._simulators.note_state()
-        self._warn_of_runs()
+        if outcome.reordered:
+            self._warn_of_runs()
 
     def fail(self, run: Run | int, reason: object = "", *, simulator: str | None = None) -> None:
         """Record that the simulator failed at a run, and why. The design learns to keep away."""
@@ -208,15 +214,14 @@ class Calibration:
         jacobian : array_like or mapping, optional
             As `outputs`, with one more axis for the parameters.
         """
-        ledger, runs, codes = self._ledger, [], {}
+        ledger, codes = self._ledger, None
         if outputs is not None:
             runs = archived_runs(
                 self._signature(simulator), params, outputs, x, level=level, seed=seed, jacobian=jacobian
             )
         elif holds_runs(params) and x is seed is jacobian is None and isinstance(level, str) and level == "fine":
-            for name, design in self._matched(designs_in(params), simulator).items():
-                found, their_codes = read_runs(design, ledger.signatures[name], ledger.identities[name])
-                runs, codes = runs + found, {**codes, **their_codes}
+            ours = self._snapshot.signatures if simulator is None else [self._signature(simulator)]
+            runs, codes = runs_in(params, ours, ledger.identities)
         else:
             raise TypeError("add_runs takes params and outputs, or an earlier result alone.")
         if answered := ledger.add(runs, self._loop.planner.check_size, codes):
@@ -331,15 +336,6 @@ class Calibration:
         if claimed not in (None, name):
             raise ValueError(f"Run {getattr(run, 'id', run)} is of the simulator {name!r}, not of {claimed!r}.")
         return name
-
-    def _matched(self, designs: Mapping[str, xr.Dataset], simulator: str | None) -> dict[str, xr.Dataset]:
-        """A result's runs for each simulator that has its name. Where there is no choice, the name does not matter."""
-        ours: Iterable[str] = self._ledger.signatures if simulator is None else [self._signature(simulator).name]
-        if matched := {name: designs[name] for name in ours if name in designs}:
-            return matched
-        if len(designs) > 1:
-            raise ValueError(f"These runs are of the simulators {list(designs)}, not of {list(ours)}.")
-        return {self._signature(simulator).name: next(iter(designs.values()))}
 
     def _warn_of_runs(self, stacklevel: int = 3) -> None:
         for doubt in self._simulators.doubts(self._ledger.read()):

@@ -8,7 +8,7 @@ from contextlib import suppress
 from dataclasses import dataclass, replace
 
 from pymc_adaptcal import progress
-from pymc_adaptcal.design import Fit, Planner, one_thread
+from pymc_adaptcal.design import Fit, Planner, Unready
 from pymc_adaptcal.errors import SimulatorError, StoreError
 from pymc_adaptcal.execution.dispatch import Dispatcher
 from pymc_adaptcal.execution.options import Execution
@@ -45,7 +45,7 @@ class Loop:
     def ledger(self) -> Ledger:
         return self.simulators.ledger
 
-    def state(self, history: History) -> Fit:
+    def state(self, history: History) -> Fit | Unready:
         return self.planner.assess(history.located, history.memory)
 
     def ready_state(self, history: History) -> Fit:
@@ -53,8 +53,6 @@ class Loop:
         state = self.state(history)
         if not state.ready:
             raise self._too_few(history)
-        with one_thread():
-            state.emulators  # noqa: B018
         return state
 
     def assessed(self, history: History, *, afresh: bool = False) -> History:
@@ -63,8 +61,7 @@ class Loop:
             return history
         step, state = replace(history.steps[-1], runs=history.finished), self.state(history)
         if state.ready:
-            with one_thread():
-                figures = state.best_misfit, state.kl_estimate, state.stray_mass
+            figures = state.best_misfit, state.kl_estimate, state.stray_mass
             step = Step(step.step, step.runs, step.criterion, *map(float, figures))
         with suppress(StoreError):  # A read-only store can still be sampled.
             self.ledger.record(step)

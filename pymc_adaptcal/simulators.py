@@ -105,9 +105,9 @@ class Simulators:
     def note_state(self) -> None:
         """What has changed in a simulator while it ran is its own state, and no sign of another simulator."""
         for key, now in self._fingerprints().items():
-            before = self.ledger.fingerprints.get(key, {})
+            moved = set(changes(self.ledger.fingerprints.get(key, {}), now)) - {""}
             with suppress(StoreError):
-                if moved := changes(before, now, self.ledger.volatile(key[0])):
+                if moved and not moved <= self.ledger.volatile(key[0]):
                     self.ledger.volatile(key[0], moved)
 
     def codes(self, history: History) -> dict[str, Fingerprint]:

@@ -120,6 +120,20 @@ def designs_in(source: Any) -> dict[str, xr.Dataset]:
     return {design.attrs["simulator"]: design for design in designs}
 
 
+def runs_in(
+    source: Any, signatures: Sequence[Signature], identities: Mapping[str, Mapping[str, Any]]
+) -> tuple[list[Run], Codes]:
+    """A result's runs of these simulators. They go by name, unless there is only one on each side."""
+    designs, names = designs_in(source), [s.name for s in signatures]
+    if len(designs) == len(signatures) == 1:
+        designs = dict(zip(names, designs.values(), strict=True))
+    if designs.keys().isdisjoint(names):
+        hint = " Say whose they are with `simulator`." * (len(designs) == 1)
+        raise ValueError(f"These runs are of {list(designs)}, not of {names}.{hint}")
+    found = [read_runs(designs[s.name], s, identities[s.name]) for s in signatures if s.name in designs]
+    return [run for runs, _ in found for run in runs], {code: of[code] for _, of in found for code in of}
+
+
 def read_runs(design: xr.Dataset, signature: Signature, identity: Mapping[str, Any]) -> tuple[list[Run], Codes]:
     """The finished runs of a `design` group of either format, which must be this simulator's, and their codes."""
     s, theirs = signature, json.loads(design.attrs["identity"])

@@ -48,6 +48,7 @@ def unsaveable_coords(coords: Mapping[str, Sequence[Any] | None]) -> list[str]:
                 "Join each into one text, or make a dimension of each level."
             )
         times = all(isinstance(item, datetime | timedelta) and not getattr(item, "tzinfo", None) for item in labels)
-        if np.array(labels).dtype == object and not times and not type(labels[0]).__module__.startswith("cftime"):
+        texts = all(isinstance(item, str | None) or type(item).__module__.startswith("cftime") for item in labels)
+        if np.array(labels).dtype == object and not (times or texts):
             found.append(dim)
     return found

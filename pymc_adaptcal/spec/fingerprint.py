@@ -21,7 +21,7 @@ from typing import Any
 
 import numpy as np
 
-from pymc_adaptcal.spec.identity import digest, source_digest
+from pymc_adaptcal.spec.identity import digest, has_source, source_digest
 
 Fingerprint = dict[str, dict[str, Any]]
 """For each value, by its path from the simulator, one or more ways to describe it, the best first."""
@@ -146,10 +146,9 @@ class _Walk:
         if self._is_own(fn):
             self._scan(fn)
             self.entries[path] = entry = {}
-            with suppress(OSError, TypeError):
-                # A lambda's source is the whole line around it.
-                if fn.__code__.co_name != "<lambda>" and inspect.getsource(fn.__code__) and fn is inspect.unwrap(fn):
-                    entry["source"] = source_digest(fn)
+            # A lambda's source is the whole line around it.
+            if fn.__code__.co_name != "<lambda>" and fn is inspect.unwrap(fn) and has_source(fn):
+                entry["source"] = source_digest(fn)
             if not path and "source" not in entry:
                 self.unordered = any(isinstance(c, frozenset) for code in _nested(fn.__code__) for c in code.co_consts)
             entry[sys.implementation.cache_tag] = digest(_bytecode(fn.__code__))
@@ -203,8 +202,10 @@ class _Walk:
             self.read.update(code.co_names)
             self.written.update(_written(code, fn.__code__.co_freevars))
             for name in code.co_names:
-                if isinstance(other := fn.__globals__.get(name), FunctionType) and self._is_own(other):
-                    self._scan(other)
+                found = fn.__globals__.get(name)
+                for other in map(vars(found).get, code.co_names) if isinstance(found, ModuleType) else [found]:
+                    if isinstance(other, FunctionType) and self._is_own(other):
+                        self._scan(other)
 
 
 def _named(values: Mapping[str, Any]) -> list[tuple[str, Any]]:

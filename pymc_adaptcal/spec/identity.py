@@ -6,6 +6,7 @@ import hashlib
 import inspect
 import json
 import textwrap
+import weakref
 from collections.abc import Mapping
 from contextlib import suppress
 from dataclasses import is_dataclass
@@ -18,6 +19,8 @@ from pymc_adaptcal.spec.labels import label
 from pymc_adaptcal.spec.signature import Signature
 
 _UNORDERED = "unordered"
+# Each source is read once, since its file may be edited while the old code runs.
+_SOURCES: weakref.WeakKeyDictionary[Any, str] = weakref.WeakKeyDictionary()
 
 
 def identify(signature: Signature, deck: str | None = None, coarse_deck: str | None = None) -> dict[str, Any]:
@@ -100,14 +103,20 @@ def source_digest(fn: Any) -> str:
     if isinstance(fn, functools.partial):
         return digest([source_digest(fn.func), plain(fn.args), plain(fn.keywords)])
     fn = inspect.unwrap(fn)
+    defined = getattr(fn, "__func__", fn) if inspect.isroutine(fn) else type(fn)
     try:
-        source = textwrap.dedent(inspect.getsource(fn if inspect.isroutine(fn) else type(fn)))
+        source = _SOURCES.get(defined) or _SOURCES.setdefault(defined, textwrap.dedent(inspect.getsource(defined)))
     except (OSError, TypeError):
         code = getattr(fn, "__code__", None)
         return digest(plain(code) if code else getattr(fn, "__name__", type(fn).__name__))
     with suppress(SyntaxError):  # A lambda comes with the fragment of the statement around it.
         source = ast.unparse(ast.parse(source))
     return digest(source)
+
+
+def has_source(fn: Any) -> bool:
+    source_digest(fn)
+    return fn in _SOURCES
 
 
 def plain(value: Any) -> Any:

@@ -134,6 +134,12 @@ class Store:
                     book.answer_within(db, known, _outcome(value, book.expected[known.simulator]))
                 except ValueError as error:
                     raise AnswerError(str(error), index) from None
+                # Without a description, the model's coords are not known, so no labels were followed.
+                db.execute(
+                    "UPDATE runs SET reading = 'position' WHERE calibration = ? AND id = ? "
+                    "AND (SELECT description ISNULL FROM simulators WHERE name = simulator)",
+                    (book.token, known.id),
+                )
                 runs.append(book.find(db, known))
         return runs
 

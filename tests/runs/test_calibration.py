@@ -2,6 +2,7 @@
 
 import logging
 import subprocess
+import sys
 from concurrent.futures import ThreadPoolExecutor
 
 import numpy as np
@@ -274,3 +275,45 @@ sys.modules["pymc"] = sys  # A forked worker would inherit it.
 print(carry_out(fn, asked([1.0]), workers=2)[0].output.tolist())
 """
     assert python(code, stdout=subprocess.PIPE).communicate()[0].strip() == str([0.0] * 5)
+
+
+def test_coords_that_a_result_cannot_hold_or_save_are_named_before_any_run():
+    def built(labels):
+        with pm.Model(coords={"well": labels, "unused": [(1, 2)]}):
+            y = ac.Simulator("y", None, [pm.Normal("a")], shape=2)
+            pm.Normal("z", y, 0.1, observed=[1, 2], dims="well")
+            return ac.Calibration()
+
+    with pytest.raises(ValueError, match="'well' are tuples"):
+        built(pd.MultiIndex.from_tuples([("a", 1), ("b", 2)]))
+    with pytest.warns(UserWarning, match=r"cannot save the coords of \['well'\]"):
+        built(pd.period_range("2020", periods=2, freq="M"))
+
+
+@pytest.mark.slow
+def test_the_doubt_of_a_changed_simulator_reaches_the_summary():
+    old = calibration(lambda x, a, b: decay(x, a, b)).run(6, **QUIET).runs
+    with pytest.warns(ac.CalibrationWarning, match="has changed"):
+        cal = calibration(lambda x, a, b: x).add_runs(old)
+    with pytest.warns(ac.CalibrationWarning) as caught:
+        result = cal.sample(draws=20, tune=20, chains=1, **QUIET)
+    assert any("has changed" in str(warning.message) for warning in caught)
+    assert "has changed" in str(ac.summary(result))
+
+
+def test_a_script_without_a_guard_is_not_run_again_by_its_processes(tmp_path):
+    script = """
+import multiprocessing
+from concurrent.futures import ProcessPoolExecutor
+from contextlib import nullcontext
+from pymc_adaptcal.script import refuse_second_start, script_hidden
+refuse_second_start()
+print("started", flush=True)
+for hidden in (script_hidden(), nullcontext()):
+    with hidden, ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as pool:
+        print(pool.submit(abs, -1).result(), flush=True)
+"""
+    (tmp_path / "script.py").write_text(script)
+    done = subprocess.run([sys.executable, tmp_path / "script.py"], capture_output=True, text=True, timeout=120)
+    assert done.stdout.split() == ["started", "1"]
+    assert "would repeat its runs" in done.stderr

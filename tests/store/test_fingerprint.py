@@ -3,6 +3,7 @@
 import functools
 import json
 import os
+import runpy
 import subprocess
 import sys
 import tempfile
@@ -180,3 +181,11 @@ print(json.dumps([fingerprint(make(set("tuvwxyz")), x), identify(Signature("y", 
         for seed in "12"
     )
     assert first == second
+
+
+def test_a_file_that_is_edited_while_its_code_runs_is_no_change_until_it_is_loaded(tmp_path):
+    (file := tmp_path / "solver.py").write_text("def fn(a):\n    return a\n")
+    before = taken(fn := runpy.run_path(file)["fn"])
+    file.write_text("def fn(a):\n    return 2 * a\n")
+    assert not changes(before, taken(fn))
+    assert changes(before, taken(runpy.run_path(file)["fn"])) == [""]

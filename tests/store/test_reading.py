@@ -36,7 +36,7 @@ def read(value, signature=TABLE, **changes):
         (FRAME.iloc[[2, 0, 1], ::-1], True),
         (FRAME.T, True),
         (FRAME.reset_index(drop=True).iloc[:, ::-1], True),
-        (FRAME.assign(note=0.0), True),
+        (FRAME.assign(note="text"), False),
         (FRAME.set_axis(np.float32([0.1, 0.2, 0.1 + 0.2]))[::-1], True),
         (FRAME.set_axis([7, 5, 6]).set_axis(["u", "t"], axis=1), False),
         (FRAME.astype("Float64"), False),
