@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 
 from pymc_adaptcal.arrays import Array
-from pymc_adaptcal.diagnostics.doubts import Doubt
+from pymc_adaptcal.diagnostics.codes import Doubt
 from pymc_adaptcal.errors import StoreError
 from pymc_adaptcal.execution.dispatch import Dispatcher
 from pymc_adaptcal.execution.options import Execution

@@ -66,8 +66,9 @@ def asked(values, store=None, signature=SIGNATURE):
 
 def carry_out(fn, ledger, budget=100, **options):
     """Make a ledger's pending runs, and return all its runs."""
-    fn = fn.bound(ledger.signature) if isinstance(fn, Program) else fn
-    with Execution(**options).dispatcher(fn, ledger, budget) as dispatcher:
+    signature = ledger.signature
+    fn = fn.bound(signature) if isinstance(fn, Program) else fn
+    with Execution(**options).dispatcher({signature.name: {"fine": fn}}, ledger, budget) as dispatcher:
         dispatcher.submit(ledger.reclaim(budget))
         while len(dispatcher):
             dispatcher.collect()
