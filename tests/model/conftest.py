@@ -4,6 +4,9 @@ import pytest
 
 @pytest.fixture(scope="module")
 def uncompiled():
-    """PyTensor's Python mode, for graphs that are evaluated too few times to repay compiling."""
-    with pytensor.config.change_flags(mode="FAST_COMPILE", cxx=""):
+    """No C compiler, for graphs that are evaluated too few times to repay it.
+
+    The mode stays PyTensor's default, so `sample` takes the path that users get.
+    """
+    with pytensor.config.change_flags(cxx="", linker="py"):
         yield

@@ -7,7 +7,8 @@ import pytensor.tensor as pt
 import pytest
 
 import pymc_adaptcal as ac
-from pymc_adaptcal.model._backend.evaluator import Evaluator
+from pymc_adaptcal.model._backend import numpy_ops
+from pymc_adaptcal.model._backend.density import Density
 from pymc_adaptcal.model._backend.linker import NUMPY, NumPyLinker, without_compiling
 from tests.model import zoo
 
@@ -31,6 +32,8 @@ VALUES = {
         *(double**3, double**0.5, 1 / (double + 0.7), pt.softplus(800 * double), pt.log1mexp(double * single)),
         *(matrix.dimshuffle(2, "x", 1), matrix.sum(axis=(0, 2)), small.sum(), pt.full_like(matrix, double)),
         *(pt.clip(single, 1, 2), pt.tri_gamma(single), pt.maximum(small, double), pt.cumsum(matrix, axis=1)),
+        *(pt.stack([double, double**2]) * double, pt.concatenate([pt.exp(double[None]), -double[None], [2.0]])),
+        *(pt.exp(double[None, None]) + matrix, pt.exp(double[None]) / double[None, None], pt.stack([whole, double])),
         *(single[-1], single[::-1], pt.concatenate([small, single]), pt.split(single, [1, 1], n_splits=2)[1]),
     ],
 )
@@ -62,26 +65,13 @@ def test_the_blas_flags_are_never_read_while_the_compiler_is_hidden(monkeypatch)
     assert "" not in compilers
 
 
-def test_a_repeated_point_is_not_evaluated_again_unless_a_shared_variable_has_changed(monkeypatch):
-    calls, original = [], Evaluator.__call__
-    point, weight = pt.dvector(), pytensor.shared(2.0)
-    function = pytensor.function([point], [weight * (point**2).sum(), 2 * weight * point], mode=NUMPY)
-    monkeypatch.setattr(Evaluator, "__call__", lambda *arguments: calls.append(1) or original(*arguments))
-    function([1.0, 2.0])[1][:] = 0.0
-    function([3.0, 4.0])
-    np.testing.assert_array_equal(function([1.0, 2.0])[1], [4.0, 8.0])
-    assert len(calls) == 2
-    weight.set_value(3.0)
-    assert function([1.0, 2.0])[0] == 15.0
-
-
 def linker_of(graph):
     return type(without_compiling(lambda: pytensor.function([double], graph)).maker.linker)
 
 
 def test_loops_large_graphs_and_a_mode_of_the_users_own_are_left_to_pytensor():
     long = double
-    for _ in range(500):
+    for _ in range(900):
         long = pt.sin(long)
     loop = pytensor.scan(pt.sin, outputs_info=double, n_steps=5, return_updates=False)
     with pytensor.config.change_flags(mode="Mode"):
@@ -111,3 +101,36 @@ def test_a_discrete_variable_gets_its_own_step_method():
     with pytensor.config.change_flags(mode="Mode"):
         draws = calibration.sample(draws=1500, tune=100, **zoo.QUICK)["posterior"]["shifted"]
     assert float(draws.mean()) == pytest.approx(1 / (1 + np.exp(-1)), abs=4 * 0.45 / np.sqrt(1500))
+
+
+def standard_model():
+    with pm.Model() as model:
+        pm.Gamma("x", 3.0, 2.0)
+    return model
+
+
+def wrong(x):
+    return 1.01 * np.exp(x)
+
+
+def broken(x):
+    raise RuntimeError
+
+
+@pytest.mark.parametrize("exp", [np.exp, wrong, broken])
+def test_a_mismatch_or_an_error_on_numpy_falls_back_on_pytensor(exp, monkeypatch, uncompiled):
+    monkeypatch.setitem(numpy_ops._ELEMENTWISE, "Exp", exp)
+    density = Density(standard_model(), {}, {})
+    assert isinstance(density.function._pytensor_function.maker.linker, NumPyLinker) == (exp is np.exp)
+    value, gradient = density(np.array([0.5]))
+    assert (value, *gradient) == pytest.approx((np.log(4) + 1.5 - 2 * np.exp(0.5), 3 - 2 * np.exp(0.5)))
+
+
+def test_an_error_at_a_later_point_is_answered_by_pytensor(monkeypatch):
+    monkeypatch.setitem(numpy_ops._ELEMENTWISE, "Exp", lambda x: np.exp(x) if x < 1 else broken(x))
+    function = pytensor.function([double], pt.exp(double), mode=NUMPY)
+    assert [function(0.0), function(2.0)] == pytest.approx([1.0, np.exp(2)])
+
+
+def test_the_tests_sample_on_numpy_as_users_do(uncompiled):
+    assert linker_of(pt.sin(double)) is NumPyLinker

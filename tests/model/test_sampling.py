@@ -77,6 +77,7 @@ def test_the_marginal_form_samples_the_surrogate_posterior(result):
 
 
 @DOUBTFUL
+@pytest.mark.slow
 def test_the_latent_form_agrees_on_theta_and_on_y(result):
     cal, marginal = result
     idata = pm.sample(

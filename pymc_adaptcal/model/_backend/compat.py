@@ -1,6 +1,8 @@
 """What differs between PyMC 5 and PyMC 6."""
 
+from collections.abc import Mapping
 from functools import partial
+from inspect import signature
 from typing import Any
 from unittest.mock import patch
 
@@ -8,10 +10,12 @@ import pymc as pm
 import pytensor.tensor as pt
 import xarray as xr
 from pymc.initial_point import make_initial_point_fn
+from pymc.stats.convergence import log_warnings, run_convergence_checks
 
 from pymc_adaptcal.arrays import Array
 
 PYMC_5 = pm.__version__.startswith("5.")
+_DEPTHS = {"nutpie": "maxdepth", "numpyro": "max_tree_depth", "blackjax": "max_num_doublings"}
 
 
 def cholesky(matrix: Any) -> Any:
@@ -27,46 +31,57 @@ def groups(idata: Any) -> list[str]:
     return list(idata.groups() if PYMC_5 else idata.children)
 
 
-def initial_point(model: Any, start: dict[str, Array]) -> dict[str, Array]:
-    return make_initial_point_fn(model=model, overrides=start, jitter_rvs=set(), return_transformed=True)(0)
+def initial_point(model: Any, given: dict[str, Array]) -> dict[str, Array]:
+    return make_initial_point_fn(model=model, overrides=given, jitter_rvs=set(), return_transformed=True)(0)
 
 
-def step_options(options: dict[str, Any]) -> dict[str, Any]:
-    """How `pm.sample`'s choice of backend reaches a step method."""
-    compile_kwargs = options.get("compile_kwargs")
-    if not PYMC_5:
-        compile_kwargs = pm.sampling.mcmc.resolve_backend_compile_kwargs(options.get("backend"), compile_kwargs)
-    return {"compile_kwargs": compile_kwargs}
+def compile_kwargs(options: Mapping[str, Any]) -> dict[str, Any]:
+    """How the user's choice of backend, among the arguments of `pm.sample`, reaches a function. Empty for none."""
+    given = dict(options.get("compile_kwargs") or {})
+    return pm.pytensorf.resolve_backend_compile_kwargs(options["backend"], given) if options.get("backend") else given
 
 
 def default_chains(cores: int | None) -> int:
     return max(2, cores or min(4, pm.sampling.parallel._cpu_count()))
 
 
-def sample_nutpie(model: Any, start: dict[str, Array], options: dict[str, Any]) -> Any:
-    """`pm.sample` with nutpie, which takes one start for all chains, and here does not jitter it."""
+def log_convergence(idata: Any, model: Any) -> None:
+    """What `pm.sample` would have said of these chains."""
+    log_warnings(run_convergence_checks(idata, model))
+
+
+def sample_external(model: Any, starts: list[dict[str, Array]], options: dict[str, Any], *, dense: bool) -> Any:
+    """`pm.sample` with nutpie or JAX, starting exactly at `starts`.
+
+    `options["nuts"]` holds `target_accept`, `max_treedepth` and the sampler's own settings.
+    """
     options = {key: value for key, value in options.items() if key != "idata_kwargs" or value}
-    start = options.pop("initvals", start)
+    sampler, settings = options["nuts_sampler"], dict(options.pop("nuts"))
+    if "max_treedepth" in settings:
+        settings[_DEPTHS[sampler]] = settings.pop("max_treedepth")
+    if "target_accept" in settings:
+        options["target_accept"] = settings.pop("target_accept")
+    if sampler == "nutpie":
+        return _sample_nutpie(model, options.pop("initvals", None) or starts[0], settings, options)
+    import pymc.sampling.jax as jax
+
+    # Each version of PyMC has another way to pass these on, or none.
+    own = {name: settings.pop(name) for name in [*settings] if name in signature(jax.sample_jax_nuts).parameters}
+    kernel = ({"dense_mass": True} if dense and sampler == "numpyro" else {}) | settings
+    fixed = {"jitter": False, **own, "nuts_kwargs": kernel | own.get("nuts_kwargs", {})}
+    original = jax.sample_jax_nuts
+    with patch.object(jax, "sample_jax_nuts", lambda *arguments, **given: original(*arguments, **given | fixed)):
+        return pm.sample(model=model, **options | {"initvals": options.get("initvals") or starts})
+
+
+def _sample_nutpie(model: Any, start: dict[str, Array], settings: dict[str, Any], options: dict[str, Any]) -> Any:
+    """nutpie takes one start for all chains."""
     if not PYMC_5:
-        compile_kwargs = {"jitter_rvs": set(), **(options.pop("compile_kwargs", None) or {})}
-        return pm.sample(model=model, initvals=start, compile_kwargs=compile_kwargs, **options)
+        compiling = {"jitter_rvs": set(), **(options.pop("compile_kwargs", None) or {})}
+        return pm.sample(model=model, initvals=start, compile_kwargs=compiling, nuts=settings, **options)
     import nutpie
 
     # PyMC 5 has no way to pass these on.
     compile_model = partial(nutpie.compile_pymc_model, initial_points=start, jitter_rvs=set())
     with patch.object(nutpie, "compile_pymc_model", compile_model):
-        return pm.sample(model=model, **options)
-
-
-def without_jitter(options: dict[str, Any], *, dense: bool) -> dict[str, Any]:
-    """Options that make a JAX sampler start exactly where it is told."""
-    kernel = {"dense_mass": True} if dense else {}
-    if PYMC_5:
-        return options | {
-            "nuts_sampler_kwargs": {
-                "jitter": False,
-                "nuts_kwargs": kernel,
-                **(options.get("nuts_sampler_kwargs") or {}),
-            }
-        }
-    return options | {"nuts": {"jitter": False, **kernel, **options.get("nuts", {})}}
+        return pm.sample(model=model, nuts_sampler_kwargs=settings, **options)

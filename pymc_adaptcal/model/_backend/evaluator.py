@@ -16,10 +16,7 @@ from pytensor.graph.traversal import ancestors, toposort
 from pytensor.tensor.random.type import RandomType
 
 from pymc_adaptcal.arrays import Array
-from pymc_adaptcal.model._backend.numpy_ops import implement, is_dense
-
-Step = tuple[Callable[..., Any], Callable[..., Any], int | slice]
-"""A function, the getter of its arguments from the list of values, and where its result goes in that list."""
+from pymc_adaptcal.model._backend.numpy_ops import INFIX, implement, is_dense, on_scalars
 
 
 def substitute(outputs: Iterable[Variable], memo: dict[Variable, Variable]) -> list[Variable]:
@@ -54,50 +51,66 @@ def constant_value(variable: Variable) -> Array | None:
 
 
 class Evaluator:
-    """A function from `inputs`, which may be any variables of the graph, to `outputs`."""
+    """A function from `inputs`, which may be any variables of the graph, to `outputs`.
+
+    The graph becomes one Python function with a line for each node: a loop over nodes would cost more than they do.
+    """
 
     def __init__(self, inputs: Sequence[Variable], outputs: Sequence[Variable]) -> None:
-        slots = {variable: slot for slot, variable in enumerate(inputs)}
+        self._run = _Program(inputs, outputs).function
         self._dtypes = [variable.dtype if is_dense(variable) else None for variable in inputs]
-        self._values: list[Any] = [None] * len(inputs)
-        self._steps: list[Step] = []
-        varying = set(slots.values())
-
-        def slot_of(variable: Variable) -> int:
-            if variable not in slots:
-                slots[variable] = len(self._values)
-                value = variable.data if isinstance(variable, Constant) else variable.get_value()
-                self._values.append(np.asarray(value)[()] if is_dense(variable) else value)
-            return slots[variable]
-
-        for node in toposort(outputs, blockers=inputs):
-            sources = [slot_of(variable) for variable in node.inputs]
-            start, stop = len(self._values), len(self._values) + len(node.outputs)
-            step = implement(node), _getter(sources), start if len(node.outputs) == 1 else slice(start, stop)
-            self._values += [None] * len(node.outputs)
-            for slot, variable in enumerate(node.outputs, start):
-                slots.setdefault(variable, slot)
-            if varying.isdisjoint(sources):
-                _run([step], self._values)
-            else:
-                self._steps.append(step)
-                varying.update(range(start, stop))
-        self._results = [(slot_of(variable), is_dense(variable)) for variable in outputs]
+        self._dense = [is_dense(variable) for variable in outputs]
 
     def __call__(self, *arguments: Any) -> list[Array]:
-        values = self._values.copy()
-        for slot, (argument, dtype) in enumerate(zip(arguments, self._dtypes, strict=True)):
-            values[slot] = np.asarray(argument, dtype)[()] if dtype else argument
-        _run(self._steps, values)
-        return [np.asarray(values[slot]) if dense else values[slot] for slot, dense in self._results]
+        values = [np.asarray(a, dtype)[()] if dtype else a for a, dtype in zip(arguments, self._dtypes, strict=True)]
+        with np.errstate(all="ignore"):
+            results = self._run(*values)
+        return [np.asarray(value) if dense else value for value, dense in zip(results, self._dense, strict=True)]
 
 
-def _getter(slots: list[int]) -> Callable[..., Any]:
-    """Always gives a sequence, which `itemgetter` does not for one slot."""
-    return itemgetter(*slots) if len(slots) > 1 else itemgetter(slice(slots[0], slots[0] + 1) if slots else slice(0))
+class _Program:
+    """Writes that function. What is constant is computed now, and a tensor of one element is a scalar if it can be."""
 
+    def __init__(self, inputs: Sequence[Variable], outputs: Sequence[Variable]) -> None:
+        self._arrays = {variable: f"a{i}" for i, variable in enumerate(inputs)}
+        self._scalars: dict[Variable, str] = {}
+        self._known: dict[str, Any] = {}
+        self._lines = [f"def run({', '.join(f'a{i}' for i in range(len(inputs)))}):"]
+        for node in toposort(outputs, blockers=inputs):
+            if function := on_scalars(node):
+                names = self._scalars if set(node.outputs[0].type.shape) == {1} else self._arrays
+                results = self._call(function, [self._scalar(v) for v in node.inputs])
+            else:
+                names = self._arrays
+                results = self._call(implement(node), [self._array(v) for v in node.inputs], len(node.outputs))
+            names.update((v, name) for v, name in zip(node.outputs, results, strict=True) if v not in self._arrays)
+        last = f"return [{', '.join(map(self._array, outputs))}]"
+        exec("\n    ".join([*self._lines, last]), self._known)  # The text holds only the names made here.
+        self.function = self._known["run"]
 
-def _run(steps: list[Step], values: list[Any]) -> None:
-    with np.errstate(all="ignore"):
-        for function, getter, target in steps:
-            values[target] = function(*getter(values))
+    def _array(self, variable: Variable) -> str:
+        if variable in self._scalars and variable not in self._arrays:
+            (self._arrays[variable],) = self._call(itemgetter((None,) * variable.ndim), [self._scalars[variable]])
+        elif variable not in self._arrays:
+            value = variable.data if isinstance(variable, Constant) else variable.get_value()
+            self._arrays[variable] = self._keep(np.asarray(value)[()] if is_dense(variable) else value)
+        return self._arrays[variable]
+
+    def _scalar(self, variable: Variable) -> str:
+        if variable.ndim and variable not in self._scalars:
+            (self._scalars[variable],) = self._call(itemgetter((0,) * variable.ndim), [self._array(variable)])
+        return self._scalars[variable] if variable.ndim else self._array(variable)
+
+    def _keep(self, value: Any) -> str:
+        self._known[name := f"c{len(self._known)}"] = value
+        return name
+
+    def _call(self, function: Callable[..., Any], sources: list[str], n_outputs: int = 1) -> list[str]:
+        if all(source in self._known for source in sources):
+            with np.errstate(all="ignore"):
+                result = function(*(self._known[source] for source in sources))
+            return [self._keep(value) for value in (result if n_outputs > 1 else [result])]
+        targets = [f"v{len(self._lines)}_{i}" for i in range(n_outputs)]
+        call = INFIX[function].join(sources) if function in INFIX else f"{self._keep(function)}({', '.join(sources)})"
+        self._lines.append(f"{', '.join(targets)} = {call}")
+        return targets

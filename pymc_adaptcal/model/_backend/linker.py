@@ -4,8 +4,9 @@ The emulator's op takes most of a gradient's time, and is NumPy already. Compili
 longer than all the sampling that it would speed up.
 """
 
-from collections.abc import Callable
-from contextlib import suppress
+import logging
+from collections.abc import Callable, Sequence
+from functools import cached_property
 from typing import Any, TypeVar
 
 import numpy as np
@@ -13,38 +14,56 @@ import pytensor
 from pytensor.compile.mode import Mode
 from pytensor.graph.rewriting.db import RewriteDatabaseQuery
 from pytensor.link.basic import JITLinker
-from pytensor.tensor.type import TensorType
 
-from pymc_adaptcal.model._backend.evaluator import Evaluator
-from pymc_adaptcal.model._backend.numpy_ops import is_vectorized
+from pymc_adaptcal.model._backend.evaluator import Evaluator, substitute
+from pymc_adaptcal.model._backend.numpy_ops import is_dense, is_vectorized
 
 T = TypeVar("T")
 
-_MOST_NODES = 400
+_MAX_NODES = 800
 """A larger graph repays compiling within one run of the sampler."""
-_MOST_REMEMBERED, _MOST_NUMBERS = 32, 1000
+_MAX_CHECKS, _TOLERANCE = 20, 1e-4
+"""The tolerance is relative. An emulator magnifies the rounding of its input, so it cannot be much tighter."""
 
 
 class NeedsCompilerError(Exception):
     """The graph is large or holds a loop, so it would be too slow in Python."""
 
 
-class Remembering:
-    """Keeps the latest answers, since PyMC's NUTS starts each trajectory at a point that the last one evaluated."""
+class MismatchError(Exception):
+    """NumPy and PyTensor give different values."""
 
-    def __init__(self, function: Callable[..., Any]) -> None:
-        self._function = function
-        self._answers: dict[Any, list[Any]] = {}
+
+class Checked:
+    """An `Evaluator` whose answers are compared with PyTensor's own, up to the first that is finite."""
+
+    def __init__(self, inputs: Sequence[Any], outputs: Sequence[Any]) -> None:
+        self._graph, self._function = (inputs, outputs), Evaluator(inputs, outputs)
+        # A random draw cannot be made twice.
+        self._pure = all(map(is_dense, (*inputs, *outputs)))
+        self._checks = _MAX_CHECKS if self._pure else 0
+
+    @cached_property
+    def _reference(self) -> Callable[..., Any]:
+        memo = {variable: variable.type() for variable in self._graph[0]}
+        inputs, outputs = list(memo.values()), substitute(self._graph[1], memo)
+        return pytensor.function(inputs, outputs, mode=Mode("py", None), on_unused_input="ignore", accept_inplace=True)
 
     def __call__(self, *inputs: Any) -> Any:
-        if sum(value.size for value in inputs) > _MOST_NUMBERS:
-            return self._function(*inputs)
-        key = tuple((value.shape, value.tobytes()) for value in inputs)
-        if key not in self._answers:
-            if len(self._answers) == _MOST_REMEMBERED:
-                del self._answers[next(iter(self._answers))]
-            self._answers[key] = [np.array(value) for value in self._function(*inputs)]
-        return [value.copy() for value in self._answers[key]]
+        try:
+            values = self._function(*inputs)
+        except Exception:
+            if self._checks or not self._pure:
+                raise
+            return self._reference(*inputs)  # Too late to compile, and it may be this point alone.
+        if self._checks:
+            with np.errstate(all="ignore"):
+                for ours, theirs in zip(values, self._reference(*inputs), strict=True):
+                    slack = _TOLERANCE * np.abs(theirs[np.isfinite(theirs)].astype(float)).max(initial=0.0)
+                    if ours.shape != theirs.shape or not np.allclose(ours, theirs, _TOLERANCE, slack, equal_nan=True):
+                        raise MismatchError(f"NumPy gives {ours} where PyTensor gives {theirs}")
+            self._checks = 0 if all(np.isfinite(value).all() for value in values) else self._checks - 1
+        return values
 
 
 class NumPyLinker(JITLinker):
@@ -53,12 +72,9 @@ class NumPyLinker(JITLinker):
     incompatible_rewrites = ("cxx_only", "fusion", "local_pow_to_nested_squaring", "inplace", "BlasOpt")
 
     def fgraph_convert(self, fgraph: Any, **kwargs: Any) -> Callable[..., Any]:
-        if len(fgraph.apply_nodes) > _MOST_NODES or not all(map(is_vectorized, fgraph.apply_nodes)):
+        if len(fgraph.apply_nodes) > _MAX_NODES or not all(map(is_vectorized, fgraph.apply_nodes)):
             raise NeedsCompilerError
-        function = Evaluator(fgraph.inputs, fgraph.outputs)
-        tensors = all(isinstance(variable.type, TensorType) for variable in (*fgraph.inputs, *fgraph.outputs))
-        # NUTS asks for a density and its gradient.
-        return Remembering(function) if tensors and [out.ndim for out in fgraph.outputs] == [0, 1] else function
+        return Checked(fgraph.inputs, fgraph.outputs)
 
     def jit_compile(self, fn: Callable[..., Any]) -> Callable[..., Any]:
         return fn
@@ -72,8 +88,14 @@ NUMPY = Mode(NumPyLinker(), RewriteDatabaseQuery(include=["fast_run"], exclude=[
 
 
 def without_compiling(task: Callable[[], T]) -> T:
-    """The task's result, with NumPy running its functions, unless they need a compiler or the user chose a mode."""
+    """The task's result, with NumPy running its functions unless the user chose a mode.
+
+    After any error the task is done again with PyTensor's compiler, which raises the error if it is the task's own.
+    """
     if pytensor.config.mode == "Mode":
-        with suppress(NeedsCompilerError), pytensor.config.change_flags(mode=NUMPY, cxx=""):
-            return task()
+        try:
+            with pytensor.config.change_flags(mode=NUMPY, cxx="", traceback__limit=0):
+                return task()
+        except Exception:
+            logging.getLogger("pymc_adaptcal").debug("Falling back on PyTensor's compiler", exc_info=True)
     return task()

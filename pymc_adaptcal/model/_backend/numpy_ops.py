@@ -13,7 +13,7 @@ import scipy.special
 from pytensor.compile.builders import OpFromGraph
 from pytensor.graph.basic import Constant
 from pytensor.graph.op import HasInnerGraph
-from pytensor.tensor.basic import Join, Split
+from pytensor.tensor.basic import Join, MakeVector, Split
 from pytensor.tensor.blockwise import Blockwise
 from pytensor.tensor.elemwise import DimShuffle, Elemwise
 from pytensor.tensor.math import Sum
@@ -24,8 +24,6 @@ Function = Callable[..., Any]
 
 # Scalar ops go by name, since their modules differ between PyTensor's versions.
 _ELEMENTWISE: dict[str, Function] = {
-    "Add": operator.add,
-    "Mul": operator.mul,
     "Sub": operator.sub,
     "TrueDiv": operator.truediv,
     "Neg": operator.neg,
@@ -42,6 +40,21 @@ _ELEMENTWISE: dict[str, Function] = {
     "Clip": np.clip,
     "TriGamma": partial(scipy.special.polygamma, 1),
 }
+
+
+def _add(*terms: Any) -> Any:
+    return reduce(operator.add, terms)
+
+
+def _multiply(*terms: Any) -> Any:
+    return reduce(operator.mul, terms)
+
+
+INFIX: dict[Function, str] = {
+    **{_add: " + ", _multiply: " * ", operator.sub: " - ", operator.truediv: " / ", operator.and_: " & "},
+    **{operator.ge: " >= ", operator.gt: " > ", operator.le: " <= ", operator.lt: " < "},
+}
+"""The functions that are an operator between their arguments."""
 
 
 def is_dense(variable: Any) -> bool:
@@ -73,6 +86,8 @@ def implement(node: Any) -> Function:
     if isinstance(op, Join) and node.outputs[0].ndim == 1:
         first = int(not node.inputs[0].ndim)  # PyTensor 2 takes the axis as an input.
         return lambda *parts: np.concatenate(parts[first:], dtype=node.outputs[0].dtype)
+    if isinstance(op, MakeVector):
+        return lambda *parts: np.array(parts, op.dtype)
     fixed = all(isinstance(variable, Constant) for variable in node.inputs[1:])
     return (
         _selecting(node)
@@ -81,11 +96,27 @@ def implement(node: Any) -> Function:
     )
 
 
+def on_scalars(node: Any) -> Function | None:
+    """For some nodes whose inputs have one element each, a function of scalars. One element comes out as a scalar."""
+    variables, output = (*node.inputs, *node.outputs), node.outputs[0]
+    if not all(map(is_dense, variables)) or not all(all(v.type.broadcastable) for v in node.inputs):
+        return None
+    if isinstance(node.op, Join) and output.ndim == 1 and output.dtype == "float64" and len(node.inputs) > 2:
+        first = int(not node.inputs[0].ndim)
+        return (lambda *parts: np.array(parts[first:], float)) if (output.type.shape[0] or 0) > 1 else None
+    if any(v.dtype != "float64" for v in variables) or not output.ndim:
+        return None
+    if isinstance(node.op, DimShuffle):
+        return _add  # Of one term, that term.
+    function = _ufunc(node) if isinstance(node.op, Elemwise) else None
+    return function if isinstance(function, np.ufunc) or function in (*INFIX, operator.neg) else None
+
+
 def _ufunc(node: Any) -> Function | None:
     scalar_op = node.op.scalar_op
     name = type(scalar_op).__name__
-    if name in ("Add", "Mul") and len(node.inputs) != 2:
-        return lambda *terms: reduce(_ELEMENTWISE[name], terms)
+    if name in ("Add", "Mul"):
+        return _add if name == "Add" else _multiply
     if name == "Switch" and not node.outputs[0].ndim:
         return lambda condition, yes, no: yes if condition else no
     if known := _ELEMENTWISE.get(name):
@@ -99,6 +130,8 @@ def _typed(function: Function, node: Any) -> Function:
     name, dtype = type(node.op.scalar_op).__name__, node.outputs[0].dtype
     given = [variable.dtype for variable in node.inputs]
     if name in ("GE", "GT", "LE", "LT") or (dtype in ("float64", "bool") and set(given) == {dtype}):
+        return function
+    if name == "Switch" and set(given[1:]) == {dtype}:
         return function
     cast, widen = (_caster(kind, node.outputs[0].ndim) for kind in (dtype, "float64"))
     if name in ("Add", "Mul") and len(given) > 2 and not dtype.startswith("float"):
@@ -119,6 +152,10 @@ def _selecting(node: Any) -> Function:
     perform = _performed(node)
     constants = [variable.data for variable in node.inputs[1:]]
     positions = cache(lambda length: perform(np.arange(length), *constants))
+    if len(node.outputs) == 1 and (length := node.inputs[0].type.shape[0]) is not None:
+        fixed = np.asarray(positions(length))
+        index = fixed if fixed.ndim else int(fixed)
+        return lambda x, *_: x[index]
     if len(node.outputs) == 1:
         return lambda x, *_: x[positions(len(x))]
     return lambda x, *_: [x[part] for part in positions(len(x))]

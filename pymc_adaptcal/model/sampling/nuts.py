@@ -1,101 +1,122 @@
-"""NUTS in one basin: chains start at its particles, with a dense mass matrix from them."""
+"""Calling `pm.sample`, and again with more effort until its chains converge."""
 
 import logging
 import warnings
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
+from dataclasses import dataclass, replace
 from typing import Any, NamedTuple
 
 import numpy as np
 import pymc as pm
-from pymc.step_methods.hmc.quadpotential import QuadPotentialFullAdapt
-from scipy.linalg import blas, cholesky
+import xarray as xr
 
 from pymc_adaptcal.arrays import Array
 from pymc_adaptcal.model._backend import compat
+from pymc_adaptcal.model._backend.density import Density
 from pymc_adaptcal.model._backend.linker import without_compiling
-from pymc_adaptcal.model.sampling.options import NUTS_OPTIONS
+from pymc_adaptcal.model.sampling import warmup
+from pymc_adaptcal.model.sampling.approximation import MAX_FITTED
+from pymc_adaptcal.model.sampling.convergence import MIN_JUDGED, Convergence, judge
+from pymc_adaptcal.model.sampling.kernel import Kernel
+from pymc_adaptcal.model.sampling.options import Options
 from pymc_adaptcal.model.surrogate.ops import OBJECT_MODE
-from pymc_adaptcal.model.target.space import Space
-from pymc_adaptcal.posterior.region import Basin
 
-_MOST_DENSE = 30
-"""Past this many dimensions, tuning has too few draws to learn all their correlations."""
+_MAX_ATTEMPTS, _MAX_THINNING, _MAX_GRADIENTS = 4, 16, 500
+"""The limits of the effort. The last is for each draw that a further attempt returns."""
 
 
-class Start(NamedTuple):
-    """`draw` gives the values that a chain starts from. `variances` are the nuisance parameters', roughly."""
+class Result(NamedTuple):
+    """`vectors` are the draws of `idata`, chain after chain."""
 
-    draw: Callable[[], dict[str, Array]]
-    variances: Array
+    idata: Any
+    vectors: Array
+    convergence: Convergence
+    attempts: int
+    thinning: int
 
 
-def run_nuts(model: Any, space: Space, basin: Basin, start: Start, seed: int, options: dict[str, Any]) -> Any:
-    """`pm.sample(**options)`, each chain from a `start`. What the user asks for overrides the choices made here."""
-    chains = options.get("chains") or compat.default_chains(options.get("cores"))
-    options = {**options, "chains": chains, "random_seed": seed}
-    sampler = options["nuts_sampler"] = options.get("nuts_sampler") or "pymc"
-    starts = [start.draw() for _ in range(chains)]
-    if sampler in ("numpyro", "blackjax"):
-        options = compat.without_jitter(options, dense=sampler == "numpyro")
-    with _quiet():
-        if sampler == "nutpie":
-            return compat.sample_nutpie(model, starts[0], options)
-        options.setdefault("initvals", starts)
-        if sampler != "pymc":
-            return pm.sample(model=model, **options)
+@dataclass(frozen=True, eq=False)
+class Sampler:
+    """`judged` masks the entries that must converge. If the modes were `searched`, a discrete one may stay put."""
+
+    density: Density
+    judged: Array
+    searched: bool
+    options: Options
+
+    def warm_up(self, kernel: Kernel, starts: Sequence[Array], rng: np.random.Generator) -> Kernel:
+        """`starts` holds some vectors for each mode. Pilots, and so chains, start in different ones."""
+        n = len(starts)
+        walkers = [starts[i % n][i // n % len(starts[i % n])] for i in range(int(np.clip(n, 2, 6)))]
+        return warmup.pilot(kernel, walkers, self.options.nuts, rng)
+
+    def finish(self, kernel: Kernel | None, starts: Array, rng: np.random.Generator) -> Result:
+        """Chains by the kernel, from its pilots' ends. Without one, by the user's choice of sampler from `starts`."""
+        options, thinning = self.options, 1
+        for attempt in range(1, _MAX_ATTEMPTS + 1):
+            idata = self._sample(kernel, kernel.trail if kernel else list(starts), options, thinning, rng)
+            posterior, stats = (compat.dataset(idata, name) for name in ("posterior", "sample_stats"))
+            vectors = self.density.vectors(flat(posterior))
+            # Fewer chains or draws come back after Ctrl-C.
+            chains = vectors.reshape(posterior.sizes["chain"], posterior.sizes["draw"], -1)
+            whole = chains.shape[:2] == (options.chains, options.draws * thinning)
+            chains = chains[:, ::thinning]
+            result = judge(chains[..., self._moving(vectors)], stats["diverging"].values[:, ::thinning])
+            if result.passed or not (options.until_converged and whole and result.draws >= MIN_JUDGED):
+                break
+            # The first refit usually does most of the work.
+            more = 1 if result.mixed else 2 if attempt == 1 or result.ess > result.wanted_ess / 2 else 4
+            affordable = _MAX_GRADIENTS / (float(stats["n_steps"].mean()) + (kernel.tries if kernel else 0))
+            wanted = int(min(thinning * more, _MAX_THINNING, affordable))
+            if attempt == _MAX_ATTEMPTS or wanted < thinning:
+                break
+            accept = options.nuts.get("target_accept", 0.8)
+            accept = accept if result.smooth else 1.0 - (1.0 - accept) / 3
+            options = replace(
+                options, tune=max(options.tune, 200 * attempt), nuts=options.nuts | {"target_accept": accept}
+            )
+            thinning = wanted
+            kernel = kernel and warmup.pilot(warmup.refit(kernel, vectors, rng), list(chains[:, -1]), options.nuts, rng)
+
+        if thinning > 1:
+            for name, group in (("posterior", posterior), ("sample_stats", stats)):
+                idata[name] = group.isel(draw=slice(None, None, thinning)).assign_coords(
+                    draw=np.arange(chains.shape[1])
+                )
+        if options.checks and not result.passed:
+            compat.log_convergence(idata, self.density.model)
+        return Result(idata, chains.reshape(-1, chains.shape[2]), result, attempt, thinning)
+
+    def _moving(self, vectors: Array) -> Array:
+        settled = (np.arange(vectors.shape[1]) >= self.density.size) & (np.ptp(vectors, axis=0) == 0)
+        return self.judged & ~(settled & self.searched)
+
+    def _sample(
+        self, kernel: Kernel | None, starts: Sequence[Array], options: Options, thinning: int, rng: np.random.Generator
+    ) -> Any:
+        density, model = self.density, self.density.model
+        initvals = [density.values(starts[i % len(starts)]) for i in range(options.chains)]
+        given = options.arguments() | {"draws": options.draws * thinning, "random_seed": int(rng.integers(2**30))}
+        if options.sampler != "pymc":
+            return compat.sample_external(
+                model, initvals, given | {"nuts": options.nuts}, dense=density.size <= MAX_FITTED
+            )
 
         def sample() -> Any:
-            given = dict(options)
-            if "init" not in given:
-                given.setdefault("tune", 500)  # Half of PyMC's, since the starts and the mass matrix are good.
-                settings = {name: given.pop(name) for name in NUTS_OPTIONS if name in given} | given.pop("nuts", {})
-                settings |= compat.step_options(given)
-                given["step"] = _step(model, space, basin, starts[0], start.variances, settings)
-            return pm.sample(model=model, **given)
+            method = {"step": kernel.step(options.nuts)} if kernel else {"nuts": dict(options.nuts)}
+            return pm.sample(model=model, **given | method | {"initvals": given.get("initvals") or initvals})
 
-        return sample() if options.get("compile_kwargs") or options.get("backend") else without_compiling(sample)
+        return sample() if options.compiling else without_compiling(sample)
 
 
-def _step(
-    model: Any, space: Space, basin: Basin, start: dict[str, Array], variances: Array, settings: dict[str, Any]
-) -> Any:
-    names = [value.name for value in space.point.values]
-    variables = sorted(
-        model.continuous_value_vars, key=lambda v: names.index(v.name) if v.name in names else len(names)
-    )
-    point = compat.initial_point(model, start)
-    mean = np.concatenate([point[variable.name].ravel() for variable in variables])
-    known = dict(zip([value.name for value in space.nuisance.values], space.nuisance.split(variances), strict=True))
-    sizes = [np.ravel(known.get(v.name, np.ones(point[v.name].size))) for v in variables]
-    cov, d = np.diag(np.concatenate(sizes)), basin.points.shape[1]
-    particles = np.atleast_2d(np.cov(basin.points.T))
-    cov[:d, :d] = particles + 1e-6 * np.diag(np.diag(particles)) + 1e-14 * np.eye(d)
-    mean[:d] = basin.points.mean(axis=0)
-    dense = len(mean) if len(mean) <= _MOST_DENSE else d
-    return pm.NUTS(variables, potential=_BlockAdapt(mean, cov, dense), model=model, initial_point=point, **settings)
-
-
-class _BlockAdapt(QuadPotentialFullAdapt):
-    """Learns the covariance of the first `dense` dimensions, and the variances of the rest."""
-
-    def __init__(self, mean: Array, cov: Array, dense: int) -> None:
-        self._kept = np.eye(len(mean), dtype=bool)
-        self._kept[:dense, :dense] = True
-        super().__init__(len(mean), mean, cov, initial_weight=50, update_window=10)
-
-    def random(self) -> Array:
-        """The same momentum as PyMC's, without SciPy's checks of the arguments."""
-        return blas.dtrsv(self._chol, self.rng.normal(size=self._n), lower=1, trans=1).astype(self.dtype, copy=False)
-
-    def _update_from_weightvar(self, weightvar: Any) -> None:
-        cov = weightvar.current_covariance() * self._kept
-        if np.isfinite(cov).all() and np.linalg.eigvalsh(cov)[0] > 0:
-            self._cov, self._chol = cov, cholesky(cov, lower=True)
+def flat(group: xr.Dataset) -> dict[str, Array]:
+    """Each variable's draws along one axis."""
+    return {str(name): values.values.reshape(-1, *values.shape[2:]) for name, values in group.items()}
 
 
 @contextmanager
-def _quiet() -> Iterator[None]:
+def quiet() -> Iterator[None]:
     """Hold back what the user cannot act on. PyMC's warnings about convergence get through."""
 
     def matters(record: logging.LogRecord) -> bool:
@@ -106,12 +127,8 @@ def _quiet() -> Iterator[None]:
     for logger in loggers:
         logger.addFilter(matters)
     try:
-        with warnings.catch_warnings():
-            for message in (
-                OBJECT_MODE,
-                "QuadPotentialFullAdapt is an experimental",
-                "PyTensor could not link to a BLAS",
-            ):
+        with warnings.catch_warnings(), np.errstate(all="ignore"):
+            for message in (OBJECT_MODE, "PyTensor could not link to a BLAS"):
                 warnings.filterwarnings("ignore", message=message)
             warnings.filterwarnings("ignore", category=RuntimeWarning, module=r"pymc\.step_methods")
             yield

@@ -1,46 +1,162 @@
-"""Checks of the sampler's arguments, which need no run."""
+"""The sampler's arguments: their defaults, and checks that need no run."""
 
 import inspect
 from collections.abc import Mapping
+from dataclasses import dataclass
 from difflib import get_close_matches
 from importlib.util import find_spec
 from typing import Any
 
+import numpy as np
 import pymc as pm
 from pymc.step_methods import STEP_METHODS
 
+from pymc_adaptcal.model._backend import compat
+from pymc_adaptcal.model._backend.linker import without_compiling
 from pymc_adaptcal.model.graph.snapshot import Snapshot
 from pymc_adaptcal.spec.checks import check_count
 
-NUTS_OPTIONS = ("target_accept", "max_treedepth", "early_max_treedepth", "step_scale", "Emax", "adapt_step_size")
+_NUTS = ("target_accept", "max_treedepth", "early_max_treedepth", "step_scale", "Emax", "adapt_step_size")
 _SAMPLERS = ("pymc", "nutpie", "numpyro", "blackjax")
+_OURS = ("confirmed_only", "until_converged", "random_seed", "var_names")
+_PLAIN = ("draws", "tune", "chains", "cores", "compute_convergence_checks", "target_accept", "max_treedepth", *_OURS)
+"""The options that are checked in full without a trial."""
 
 
-def check_sample_options(snapshot: Snapshot, options: Mapping[str, Any]) -> None:
-    """Raise for arguments that `Calibration.sample` would fail on."""
+@dataclass(frozen=True)
+class Options:
+    """`nuts` holds the settings of NUTS, however they were given, and `others` the rest for `pm.sample`."""
+
+    sampler: str
+    draws: int
+    tune: int
+    chains: int
+    until_converged: bool
+    checks: bool
+    nuts: dict[str, Any]
+    others: dict[str, Any]
+
+    @classmethod
+    def of(cls, options: Mapping[str, Any]) -> "Options":
+        given = {name: value for name, value in options.items() if value is not None and name not in _OURS}
+        sampler, nuts = given.pop("nuts_sampler", "pymc"), {name: given.pop(name) for name in _NUTS if name in given}
+        for name in ("nuts", "nuts_sampler_kwargs"):
+            if not isinstance(settings := given.pop(name, {}), Mapping):
+                raise TypeError(f"{name} must be a dict, not {settings!r}.")
+            nuts |= settings
+        own_step = sampler == "pymc" and "init" not in given
+        return cls(
+            sampler,
+            given.pop("draws", 1000),
+            given.pop("tune", 100 if own_step else 1000),  # After the pilots, only the step size is left to tune.
+            given.pop("chains", None) or compat.default_chains(given.get("cores")),
+            # A trace of the user's cannot be filled twice.
+            bool(options.get("until_converged", True)) and "trace" not in given,
+            bool(given.pop("compute_convergence_checks", True)) and not given.get("quiet"),
+            nuts,
+            given,
+        )
+
+    @property
+    def own_step(self) -> bool:
+        return self.sampler == "pymc" and "init" not in self.others
+
+    @property
+    def compiling(self) -> dict[str, Any]:
+        """The user's choice of how PyTensor compiles the density for PyMC's own samplers."""
+        return compat.compile_kwargs(self.others) if self.sampler == "pymc" else {}
+
+    def arguments(self) -> dict[str, Any]:
+        """For `pm.sample`, without `nuts`."""
+        sizes = {"draws": self.draws, "tune": self.tune, "chains": self.chains}
+        return self.others | sizes | {"nuts_sampler": self.sampler, "compute_convergence_checks": False}
+
+
+def check_sample_options(snapshot: Snapshot, options: Mapping[str, Any], *, trial: bool = True) -> None:
+    """Raise for arguments that `Calibration.sample` would fail on. A `trial` tries unusual ones on a tiny model."""
     if not options.get("return_inferencedata", True) or "model" in options or options.get("step") is not None:
         raise ValueError(
             "A calibration builds its own model, step method and result, so it takes no `model`, `step` or "
             "`return_inferencedata`. For those, call pm.sample on Calibration.surrogate_model()."
         )
-    steps = [method.name for method in STEP_METHODS]
-    known = [*inspect.signature(pm.sample).parameters, *NUTS_OPTIONS, *steps, "confirmed_only"]
+    known = [*inspect.signature(pm.sample).parameters, *_NUTS, *(method.name for method in STEP_METHODS), *_OURS]
     for name in options:
         if name not in known:
             hint = "".join(f" Did you mean {match!r}?" for match in get_close_matches(str(name), known, 1))
             raise TypeError(f"pm.sample has no argument {name!r}.{hint}")
-    for name, least in {"draws": 1, "tune": 0, "chains": 1, "cores": 1}.items():
+    for name, least in {"draws": 1, "tune": 0, "chains": 1, "cores": 1, "max_treedepth": 1}.items():
         if options.get(name) is not None:
             check_count(name, options[name], least)
-    if not 0 < options.get("target_accept", 0.8) < 1:
-        raise ValueError(f"target_accept must be between 0 and 1, not {options['target_accept']!r}.")
+    parsed = Options.of(options)
+    if not 0 < parsed.nuts.get("target_accept", 0.8) < 1:
+        raise ValueError(f"target_accept must be between 0 and 1, not {parsed.nuts['target_accept']!r}.")
     if options.get("init") == "map":
         raise ValueError("init='map' needs second derivatives, which the emulator lacks. Leave `init` out.")
-    sampler = options.get("nuts_sampler") or "pymc"
-    if sampler not in _SAMPLERS:
-        raise ValueError(f"nuts_sampler must be one of {list(_SAMPLERS)}, not {sampler!r}.")
-    if not find_spec(sampler):
-        raise ValueError(f"nuts_sampler={sampler!r} needs that package: pip install {sampler}")
-    names = [entry.name for entry in snapshot.of_kind("free", "deterministic")]
+    if parsed.own_step and (taken := {"potential", "scaling"}.intersection(parsed.nuts)):
+        raise ValueError(f"A calibration fits its own mass matrix, so `nuts` takes no {taken.pop()!r}.")
+    if parsed.sampler not in _SAMPLERS:
+        raise ValueError(f"nuts_sampler must be one of {list(_SAMPLERS)}, not {parsed.sampler!r}.")
+    if not find_spec(parsed.sampler):
+        raise ValueError(f"nuts_sampler={parsed.sampler!r} needs that package: pip install {parsed.sampler}")
+    generator(options.get("random_seed"))
+    _check_variables(snapshot, options, parsed)
+    if trial and any(name not in _PLAIN for name in options if name != "progressbar" or isinstance(options[name], str)):
+        _try_out(snapshot, parsed)
+
+
+def generator(seed: Any) -> np.random.Generator:
+    try:
+        return np.random.default_rng(seed.randint(2**30) if isinstance(seed, np.random.RandomState) else seed)
+    except (TypeError, ValueError) as error:
+        raise type(error)(f"random_seed must be a natural number or a NumPy generator, not {seed!r}.") from None
+
+
+def _check_variables(snapshot: Snapshot, options: Mapping[str, Any], parsed: Options) -> None:
+    names, free = [entry.name for entry in snapshot.of_kind("free", "deterministic")], snapshot.of_kind("free")
     if unknown := [name for name in options.get("var_names") or () if name not in names]:
         raise ValueError(f"var_names holds {unknown}, but the model's variables are {names}.")
+    if parsed.sampler != "pymc" and (discrete := [e.name for e in free if not e.variable.dtype.startswith("float")]):
+        raise ValueError(f"nuts_sampler={parsed.sampler!r} cannot sample the discrete {discrete}. Leave it out.")
+    if not callable(options.get("callback") or print):
+        raise TypeError(f"callback must be a function, not {options['callback']!r}.")
+    if parsed.sampler != "pymc" and (unused := {"callback", "trace"}.intersection(parsed.others)) and not compat.PYMC_5:
+        raise ValueError(f"nuts_sampler={parsed.sampler!r} takes no {unused.pop()}.")
+    initvals = options.get("initvals") or {}
+    if not isinstance(initvals, Mapping) and (parsed.sampler == "nutpie" or len(initvals) != parsed.chains):
+        allowed = "" if parsed.sampler == "nutpie" else f", or one for each of the {parsed.chains} chains"
+        raise ValueError(f"initvals must be one dict{allowed}.")
+    names = [e.name for e in free] + [f"{e.name}_{e.transform.name}__" for e in free if e.transform]
+    for start in [initvals] if isinstance(initvals, Mapping) else initvals:
+        if unknown := [name for name in start or () if name not in names]:
+            raise ValueError(f"initvals holds {unknown}, but the model's free variables are {names[: len(free)]}.")
+
+
+def _try_out(snapshot: Snapshot, options: Options) -> None:
+    """What an option does depends on the versions of PyMC and of the sampler, so only trying it can tell."""
+    given = {k: v for k, v in options.arguments().items() if k not in ("initvals", "callback", "trace")}
+    given |= {"draws": 2, "tune": 30, "chains": 1, "n_init": 10, "random_seed": 0, "quiet": True}
+    given["idata_kwargs"] = {k: v for k, v in dict(given.get("idata_kwargs", {})).items() if k != "log_likelihood"}
+    with pm.Model(model=None) as model:
+        pm.Normal("x")
+        for entry in snapshot.of_kind("free"):
+            if not entry.variable.dtype.startswith("float"):
+                kind = type(entry.variable.owner.op).__name__
+                stand_in = {"BernoulliRV": (pm.Bernoulli, 0.5), "CategoricalRV": (pm.Categorical, [0.25, 0.25, 0.5])}
+                distribution, parameter = stand_in.get(kind, (pm.Poisson, 3.0))
+                distribution(f"n{len(model.free_RVs)}", parameter)
+
+    def sample() -> None:
+        method = (
+            {"step": pm.NUTS([model["x"]], model=model, **options.nuts)}
+            if options.own_step
+            else {"nuts": dict(options.nuts)}
+        )
+        pm.sample(model=model, **given, **method)
+
+    try:
+        if options.sampler != "pymc":
+            compat.sample_external(model, [{"x": np.zeros(())}], given | {"nuts": options.nuts}, dense=True)
+        else:
+            sample() if options.compiling else without_compiling(sample)
+    except Exception as error:
+        raise ValueError(f"pm.sample fails with these options in PyMC {pm.__version__}: {error}") from error

@@ -7,12 +7,13 @@ import pymc as pm
 import pytensor
 import pytensor.tensor as pt
 from pymc.distributions.shape_utils import change_dist_size
+from pymc.distributions.transforms import Ordered
 from pytensor.graph.replace import vectorize_graph
 from pytensor.graph.traversal import ancestors
 
 from pymc_adaptcal.arrays import Array
 from pymc_adaptcal.model._backend.evaluator import Evaluator, substitute
-from pymc_adaptcal.model.graph.snapshot import Snapshot
+from pymc_adaptcal.model.graph.snapshot import Entry, Snapshot
 from pymc_adaptcal.model.target.observer import Observer
 from pymc_adaptcal.model.target.space import Space
 from pymc_adaptcal.posterior.particles import resample, temper
@@ -61,9 +62,25 @@ class ModelTarget:
             )
         points = kept[np.arange(n) % len(kept)]
         values = self.evaluate(points)[0]
+        if any(map(_order, self.space.point.entries)):
+            return self._mixed(points, values, rng)
         if len(kept) < n or np.ptp(values - self._log_unweighted(points)) > 1e-6:
             points, log_weights = temper(lambda p: self.evaluate(p)[0], self._log_unweighted, points, values, 10, rng)
             points = points[resample(log_weights, n, rng)]
+        return points
+
+    def _mixed(self, points: Array, values: Array, rng: np.random.Generator) -> Array:
+        """Valid points, taken to the prior by differential-evolution Metropolis.
+
+        Sorted draws follow an ordered prior only if its elements are exchangeable, and else their density is unknown.
+        """
+        n, d = points.shape
+        for _ in range(100 + 20 * d):
+            sizes = rng.choice([0.3, 1.0], (n, 1)) * 2.38 / np.sqrt(2 * d)
+            trials = points + sizes * (points[rng.permutation(n)] - points[rng.permutation(n)])
+            trial_values = self.evaluate(trials)[0]
+            take = -rng.exponential(size=n) < trial_values - values
+            points[take], values[take] = trials[take], trial_values[take]
         return points
 
     def _forward(self, n: int, rng: np.random.Generator) -> Array:
@@ -76,12 +93,24 @@ class ModelTarget:
                 draws = pm.draw(variables, draws=n, **options)
             else:
                 draws = pm.draw([change_dist_size(variable, n, expand=True) for variable in variables], **options)
+        draws = list(draws)
+        for i, entry in enumerate(entries):
+            if order := _order(entry):
+                draws[i] = order * np.sort(order * draws[i], axis=-1)
         inputs = [variable.type() for variable in variables]
         given, values = dict(zip(variables, inputs, strict=True)), []
         for entry, value in zip(entries, inputs, strict=True):
             parameters = substitute(entry.variable.owner.inputs, given)
             values.append(entry.transform.forward(value, *parameters) if entry.transform else value)
         return np.hstack([np.reshape(value, (n, -1)) for value in _batched(inputs, values)(*draws)])
+
+
+def _order(entry: Entry) -> int:
+    """1 if the variable's transform keeps it ascending, −1 if descending, and otherwise 0. `pm.draw` ignores that."""
+    for transform in getattr(entry.transform, "transform_list", [entry.transform]):
+        if isinstance(transform, Ordered):
+            return 1 if getattr(transform, "ascending", True) else -1
+    return 0
 
 
 def _batched(inputs: list[Any], outputs: list[Any]) -> Evaluator:

@@ -1,0 +1,112 @@
+"""A model's log density and gradient as a function of one flat vector."""
+
+import math
+from collections.abc import Callable, Mapping, Sequence
+from typing import Any
+
+import numpy as np
+from pytensor.graph.traversal import ancestors
+
+from pymc_adaptcal.arrays import Array
+from pymc_adaptcal.model._backend import compat
+from pymc_adaptcal.model._backend.evaluator import Evaluator
+from pymc_adaptcal.model._backend.linker import without_compiling
+
+_ROUNDING = {"Floor", "Ceil", "Trunc", "RoundHalfToEven", "RoundHalfAwayFromZero", "IntDiv"}
+
+
+class Density:
+    """The vector holds the unconstrained variables in `first`, the other continuous ones, then the discrete.
+
+    The first `size` entries are continuous. `start` is the model's initial point, given the values in `first`.
+    """
+
+    def __init__(self, model: Any, first: Mapping[str, Array], compile_kwargs: Mapping[str, Any]) -> None:
+        self.model, logp = model, _keep_logp(model)
+        by_name = {variable.name: variable for variable in model.continuous_value_vars}
+        leading = [by_name.pop(name) for name in first]
+        self.continuous = [*leading, *by_name.values()]
+        self.variables = [*self.continuous, *model.discrete_value_vars]
+        given = _on_own_scales(model, leading)(*first.values())
+        initial = without_compiling(lambda: compat.initial_point(model, given)) | dict(first)
+        ends = np.cumsum([0, *(initial[v.name].size for v in self.variables)]).tolist()
+        self._layout = [
+            (v.name, slice(low, high), initial[v.name].shape, v.dtype)
+            for v, low, high in zip(self.variables, ends, ends[1:], strict=False)
+        ]
+        self.size, self.start = ends[len(self.continuous)], self.flatten(initial)
+        self.rounded = self.mask(_rounded(logp))[: self.size]
+        """The continuous entries in which the density has steps, of which its gradient says nothing."""
+        self.calls = 0
+        initial = self.unflatten(self.start)
+
+        def build() -> None:
+            self.function = model.logp_dlogp_function(
+                self.continuous, ravel_inputs=True, initial_point=initial, **compile_kwargs
+            )
+            self._discrete = b""
+            self(self.start)
+
+        build() if compile_kwargs else without_compiling(build)
+
+    def __call__(self, vector: Array) -> tuple[float, Array]:
+        """The log density, which may be −inf or NaN, and its gradient for the continuous entries."""
+        self.calls += 1
+        if len(vector) > self.size and (discrete := vector[self.size :].tobytes()) != self._discrete:
+            self._discrete = discrete
+            self.function.set_extra_values(self.unflatten(vector))
+        try:
+            value, gradient = self.function._pytensor_function(vector[: self.size].astype(self.function.dtype))
+        except IndexError:
+            if len(vector) == self.size:
+                raise
+            return -math.inf, np.zeros(self.size)  # A discrete variable outside its support, used as an index.
+        return float(value), np.array(gradient, float)
+
+    def flatten(self, point: Mapping[str, Any]) -> Array:
+        return np.concatenate([np.ravel(point[name]) for name, *_ in self._layout], dtype=float)
+
+    def unflatten(self, vector: Array) -> dict[str, Array]:
+        return {name: vector[rows].reshape(shape).astype(dtype) for name, rows, shape, dtype in self._layout}
+
+    def mask(self, names: Sequence[str]) -> Array:
+        """Which entries belong to these unconstrained variables."""
+        return np.concatenate([np.full(math.prod(shape), name in names) for name, _, shape, _ in self._layout])
+
+    def values(self, vector: Array) -> dict[str, Array]:
+        """The free variables on their own scales, as `pm.sample` takes and gives them."""
+        return _on_own_scales(self.model, self.variables)(*self.unflatten(vector).values())
+
+    def vectors(self, draws: Mapping[str, Array]) -> Array:
+        """The reverse of `values`, for draws along the first axis of each variable."""
+        free = [self.model.values_to_rvs[variable] for variable in self.variables]
+        transforms = [self.model.rvs_to_transforms[rv] for rv in free]
+        forward = [t.forward(rv, *rv.owner.inputs) if t else rv for rv, t in zip(free, transforms, strict=True)]
+        function, rows = Evaluator(free, forward), zip(*(draws[rv.name] for rv in free), strict=True)
+        return np.array([np.concatenate(function(*row), axis=None, dtype=float) for row in rows])
+
+
+def _on_own_scales(model: Any, variables: Sequence[Any]) -> Callable[..., dict[str, Array]]:
+    free = [model.values_to_rvs[variable] for variable in variables]
+    function = Evaluator(variables, model.replace_rvs_by_values(free))
+    return lambda *values: {rv.name: value for rv, value in zip(free, function(*values), strict=True)}
+
+
+def _keep_logp(model: Any) -> Any:
+    """The model's log density, which it will not derive again: each `pm.sample` would spend 0.3 s on that."""
+    logp = model.logp()
+    model.logp = lambda *given, **options: type(model).logp(model, *given, **options) if given or options else logp
+    return logp
+
+
+def _rounded(logp: Any) -> list[str]:
+    """The names of the variables that are rounded on their way to the density."""
+
+    def rounds(node: Any) -> bool:
+        name = type(getattr(node.op, "scalar_op", None)).__name__
+        whole = name == "Cast" and "int" in node.outputs[0].dtype
+        return (name in _ROUNDING or whole) and node.inputs[0].dtype.startswith("float")
+
+    nodes = {variable.owner for variable in ancestors([logp]) if variable.owner}
+    shapes = [node.outputs[0] for node in nodes if type(node.op).__name__ in ("Shape", "Shape_i")]
+    return [v.name for v in ancestors([node.inputs[0] for node in nodes if rounds(node)], shapes) if not v.owner]

@@ -1,0 +1,171 @@
+"""Draws of the surrogate model's free variables, from every basin and mode in its right proportion."""
+
+import math
+from collections.abc import Callable, Sequence
+from dataclasses import replace
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from pymc_adaptcal.arrays import Array
+from pymc_adaptcal.diagnostics.codes import Doubt
+from pymc_adaptcal.model._backend import compat
+from pymc_adaptcal.model._backend.density import Density
+from pymc_adaptcal.model.sampling import modes, nuts, walls, warmup
+from pymc_adaptcal.model.sampling.approximation import Approximation, Component
+from pymc_adaptcal.model.sampling.convergence import particle_distance
+from pymc_adaptcal.model.sampling.kernel import Kernel
+from pymc_adaptcal.model.sampling.options import Options
+from pymc_adaptcal.model.target.adapter import ModelTarget
+from pymc_adaptcal.posterior.particles import log_sum, resample
+from pymc_adaptcal.posterior.region import Basin
+
+_MIN_MASS = 0.002
+_MIN_ACCEPTANCE = 0.05
+"""If fewer jumps succeed, each basin gets chains of its own."""
+_MAX_LOST = 0.05
+"""The share of the mass that may lie in modes outside the barrier without a doubt."""
+
+
+class Chains(NamedTuple):
+    """`diagnostics` holds lists. See `docs/sampling.md`."""
+
+    idata: Any
+    diagnostics: dict[str, Any]
+    doubts: list[Doubt]
+
+
+def run_chains(
+    target: ModelTarget,
+    model: Any,
+    unbarred: Callable[[], Any] | None,
+    basins: Sequence[Basin],
+    options: dict[str, Any],
+    rng: np.random.Generator,
+) -> Chains:
+    """Sample the surrogate `model`. If that has a barrier, `unbarred` builds it without."""
+    space, parsed = target.space, Options.of(options)
+    point = max(basins, key=lambda basin: basin.log_mass).points[0]
+    first = {value.name: part for value, part in zip(space.point.values, space.point.split(point), strict=True)}
+    with nuts.quiet():
+        density = Density(model, first, parsed.compiling)
+        basins, doubts = _allowed(density, basins)
+        known = [part for label, basin in enumerate(basins) for part in warmup.describe(density, basin, label)]
+
+        free = space.snapshot.of_kind("free")
+        judged = _mask(density, [entry.name for entry in free])
+        searched = judged & ~_mask(density, [entry.name for entry in space.form.missing])
+        rough = any(basin.rough for basin in basins)
+        search = not space.form.marginal or searched[density.size :].any()
+        search = search and not rough and searched[: density.size].sum() <= modes.MAX_SEARCHED
+        found, missed = [], False
+        if search:
+            whole = Density(unbarred(), first, parsed.compiling) if unbarred else density
+            others = [e.name for e in free if e not in space.point.entries and e not in space.form.missing]
+            wide = modes.prior_vectors(whole, target.draw(128, rng), others, rng)
+            found, missed, more = _real_modes(density, whole, known, wide, searched, rng)
+            doubts += more
+
+        sampler = nuts.Sampler(density, judged, bool(search), parsed)
+        parts = [
+            [c for c in (found if missed else known) if c.mode == k] for k in range(len(found if missed else basins))
+        ]
+        starts = [part[0].center[None] if missed else _starts(density, basins[k], part) for k, part in enumerate(parts)]
+        kernel = None
+        if parsed.own_step:
+            kernel = sampler.warm_up(Kernel(density, Approximation(_evened(known) + _evened(found))), starts, rng)
+        if len(parts) == 1 or (kernel and kernel.acceptance >= _MIN_ACCEPTANCE):
+            results = [sampler.finish(kernel, starts[0], rng)]
+            idata, vectors = results[0].idata, results[0].vectors
+        else:
+            results = []
+            for part, own in zip(parts, starts, strict=True):
+                alone = kernel and sampler.warm_up(Kernel(density, Approximation(part)), [own], rng)
+                results.append(sampler.finish(alone, own, rng))
+            idata, vectors = _mix(results, Approximation([c for part in parts for c in part]), rng)
+
+    diagnostics = {
+        **{name: [getattr(r.convergence, name) for r in results] for name in ("r_hat", "ess", "divergences")},
+        "attempts": [r.attempts for r in results],
+        "thinning": [r.thinning for r in results],
+        "particle_distance": [] if rough or missed else [particle_distance(vectors[:, : len(point)], basins)],
+        "basin_log_mass": [basin.log_mass for basin in basins],
+        "basin_confirmed": [basin.confirmed for basin in basins],
+    }
+    return Chains(idata, diagnostics, doubts)
+
+
+def _mask(density: Density, names: Sequence[str]) -> Array:
+    return density.mask([density.model.rvs_to_values[density.model[name]].name for name in names])
+
+
+def _allowed(density: Density, basins: Sequence[Basin]) -> tuple[list[Basin], list[Doubt]]:
+    """The basins that hold mass under the model's own likelihood, the heaviest first."""
+    kept = [walls.within_walls(density, basin) for basin in basins]
+    before, total = (log_sum(np.array([basin.log_mass for basin in part])) for part in (basins, kept))
+    doubts = list(walls.doubts_of_share(math.exp(total - before)))
+    kept = [basin for basin in kept if basin.log_mass - total > math.log(_MIN_MASS)]
+    return sorted(kept, key=lambda basin: -basin.log_mass), doubts
+
+
+def _real_modes(
+    density: Density, whole: Density, known: list[Component], wide: Array, searched: Array, rng: np.random.Generator
+) -> tuple[list[Component], bool, list[Doubt]]:
+    """Components at the real density's modes if they add anything, whether the design missed one, and any doubt."""
+    found = modes.find_modes(whole, known, wide, searched, rng)
+    if not found:
+        return [], False, []
+    new = np.array([not modes.is_covered(mode, known, searched[: density.size].sum()) for mode in found])
+    inside = np.exp([density(mode.vector)[0] - whole(mode.vector)[0] for mode in found])
+    shares, doubts = modes.shares(found), []
+    if (lost := shares * new * (1.0 - inside)).sum() > _MAX_LOST:
+        values = list(whole.values(found[lost.argmax()].vector).items())[:6]
+        place = ", ".join(f"{name} = {float(value):.3g}" for name, value in values if not np.ndim(value))
+        doubts.append(
+            Doubt(
+                "rival",
+                f"The likelihood has another mode{place and f', near {place},'} with about {lost.sum():.0%} of the "
+                "mass. No runs confirm it, so the draws leave it out.",
+                "Make a few runs there and give them to add_runs, or rule it out with the prior.",
+            )
+        )
+    kept = np.flatnonzero(shares * inside > _MIN_MASS * (shares @ inside))
+    if len(kept) < 2 and not new[kept].any():
+        return [], False, doubts
+    components = [modes.as_component(density, found[i], shares[i] * inside[i], k) for k, i in enumerate(kept)]
+    return components, bool(new[kept].any()), doubts
+
+
+def _evened(components: Sequence[Component]) -> list[Component]:
+    """With weights that sum to one, a fifth of it shared alike by the modes, since their masses are estimates."""
+    masses = np.bincount([c.mode for c in components], [c.weight for c in components])
+    return [replace(c, weight=c.weight * (0.8 / masses.sum() + 0.2 / len(masses) / masses[c.mode])) for c in components]
+
+
+def _starts(density: Density, basin: Basin, components: Sequence[Component]) -> Array:
+    """Vectors at some of the basin's particles, each with the nuisance variables where its component expects them."""
+    p, vectors = basin.points.shape[1], []
+    for point in basin.points[:16]:
+        whitened = [c.inverse[:p, :p] @ (point - c.mean[:p]) for c in components]
+        z, component = min(zip(whitened, components, strict=True), key=lambda pair: pair[0] @ pair[0])
+        expected = component.center
+        expected[: density.size] += component.color(np.pad(z, (0, density.size - p)))
+        choices = [warmup.place(density, point, others) for others in (expected, component.center, None)]
+        vectors += [max(choices, key=lambda vector: np.nan_to_num(density(vector)[0], nan=-np.inf))]
+    return np.array([vector for vector in vectors if np.isfinite(density(vector)[0])])
+
+
+def _mix(results: Sequence[nuts.Result], mixture: Approximation, rng: np.random.Generator) -> tuple[Any, Array]:
+    """Equal-weight draws with each mode in its proportion. A chain may have left the mode that it started in."""
+    vectors, owners = np.vstack([r.vectors for r in results]), np.array([c.mode for c in mixture.components])
+    labels = owners[[mixture.log_terms(vector).argmax() for vector in vectors]]
+    log_weights = np.log(np.bincount(owners, mixture.weights)[labels] / np.bincount(labels)[labels])
+    chosen, idata = resample(log_weights, len(results[0].vectors), rng), results[0].idata
+    for name in ("posterior", "sample_stats"):
+        parts = [compat.dataset(r.idata, name) for r in results]
+        stacked = [nuts.flat(part) for part in parts]
+        values = {
+            key: np.concatenate([s[key] for s in stacked])[chosen].reshape(parts[0][key].shape) for key in stacked[0]
+        }
+        idata[name] = parts[0].copy(data=values)
+    return idata, vectors[chosen]

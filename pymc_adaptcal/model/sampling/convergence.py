@@ -1,0 +1,61 @@
+"""Whether chains have converged, and how far they are from the design's particles."""
+
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import arviz as az
+import numpy as np
+import xarray as xr
+
+from pymc_adaptcal.arrays import Array
+from pymc_adaptcal.posterior.region import Basin
+
+_MAX_DIVERGENCES = 0.005
+MIN_JUDGED = 200
+"""Fewer draws than this cannot show convergence, however they were made."""
+
+
+class Convergence(NamedTuple):
+    """The worst figures over the variables, for `draws` in all. They are NaN if a variable never moved."""
+
+    r_hat: float
+    ess: float
+    divergences: float
+    draws: int
+
+    @property
+    def wanted_ess(self) -> float:
+        return min(400.0, 0.3 * self.draws)
+
+    @property
+    def mixed(self) -> bool:
+        # Even independent draws give an r_hat a little over 1.01, in a short chain or for one of many variables.
+        return self.ess >= self.wanted_ess and self.r_hat <= 1.0 + max(0.02, 10.0 / self.draws)
+
+    @property
+    def smooth(self) -> bool:
+        return self.divergences <= _MAX_DIVERGENCES
+
+    @property
+    def passed(self) -> bool:
+        return self.mixed and self.smooth
+
+
+def judge(chains: Array, diverging: Array) -> Convergence:
+    """Of draws by chain, draw and variable. The halves of a single chain are compared."""
+    draws, half = chains.shape[0] * chains.shape[1], chains.shape[1] // 2
+    chains = chains if len(chains) > 1 else chains[0, : 2 * half].reshape(2, half, chains.shape[2])
+    r_hat = ess = np.nan
+    if chains.shape[1] > 3 and np.ptp(chains, axis=(0, 1)).all():
+        values = xr.Dataset({"v": (("chain", "draw", "entry"), chains)})
+        with np.errstate(all="ignore"):
+            r_hat, ess = az.rhat(values)["v"].values.max(), az.ess(values)["v"].values.min()
+    return Convergence(float(r_hat), float(ess), float(diverging.mean()), draws)
+
+
+def particle_distance(points: Array, basins: Sequence[Basin]) -> float:
+    """The largest Kolmogorov distance between a marginal of the draws `points` and that of the basins' particles."""
+    weights = np.concatenate([np.full(len(b.points), np.exp(b.log_mass) / len(b.points)) for b in basins])
+    weights = np.concatenate([weights / weights.sum(), np.full(len(points), -1.0 / len(points))])
+    order = np.vstack([*(basin.points for basin in basins), points]).argsort(axis=0)
+    return float(np.abs(weights[order].cumsum(axis=0)).max())

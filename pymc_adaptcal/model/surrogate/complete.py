@@ -1,0 +1,91 @@
+"""Completing the sampler's draws with the simulator's output and all that follows from it."""
+
+from collections.abc import Iterable, Iterator, Sequence
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+import xarray as xr
+
+from pymc_adaptcal.arrays import Array
+from pymc_adaptcal.diagnostics.codes import Doubt
+from pymc_adaptcal.model._backend import compat
+from pymc_adaptcal.model.graph.snapshot import Entry
+from pymc_adaptcal.model.surrogate.replay import Draw, Replay
+
+MOST_STORED = 25_000_000
+"""The most numbers that one variable of the result may hold."""
+_JUMP, _MAX_JUMPING = 2.0, 0.2
+"""The emulator's error may change the log likelihood by this many nats, at this share of the draws."""
+
+
+@dataclass(eq=False)
+class Sample:
+    """`theta` and `components` are by chain and draw. `diagnostics` are those of `run_chains`."""
+
+    idata: Any
+    diagnostics: dict[str, Any]
+    doubts: list[Doubt]
+    theta: Array = field(init=False)
+    components: Array = field(init=False)
+    left_out: list[str] = field(default_factory=list)
+
+
+def complete(sample: Sample, replay: Replay, draws: list[Draw], log_likelihood: bool) -> None:
+    """Add the deterministics that y reaches, and the log likelihood of each observation."""
+    group, snapshot, form = compat.dataset(sample.idata, "posterior"), replay.snapshot, replay.form
+    shape = group.sizes["chain"], group.sizes["draw"]
+    sample.theta = np.reshape([draw.theta for draw in draws], (*shape, -1))
+    sample.components = np.reshape([draw.components for draw in draws], (*shape, *draws[0].mean.shape))
+    first = [*draws[0].values, replay.emulator.expand(draws[0].components)]
+
+    def affordable(entries: list[Entry], values: Sequence[Array]) -> list[Entry]:
+        large = [e for e, value in zip(entries, values, strict=True) if np.size(value) * len(draws) > MOST_STORED]
+        sample.left_out += [entry.name for entry in large]
+        return [entry for entry in entries if entry not in large]
+
+    def stacked(entries: list[Entry], rows: Iterable[Sequence[Array]]) -> xr.Dataset:
+        # Filled draw by draw, so that a long output is never held twice.
+        arrays: list[Array] = []
+        for index, row in zip(np.ndindex(shape), rows, strict=True):
+            arrays = arrays or [np.empty(shape + np.shape(value), np.asarray(value).dtype) for value in row]
+            for array, value in zip(arrays, row, strict=True):
+                array[index] = value
+        columns = {e.name: (("chain", "draw", *e.axes(a.ndim - 2)), a) for e, a in zip(entries, arrays, strict=True)}
+        result = xr.Dataset(columns, {"chain": group["chain"], "draw": group["draw"]})
+        labels = {d: snapshot.coords.get(str(d)) or range(n) for d, n in result.sizes.items() if d not in result.coords}
+        return result.assign_coords({dim: list(values) for dim, values in labels.items()})
+
+    def with_output(function: Any) -> Iterator[Sequence[Array]]:
+        return (function(*draw.values, replay.emulator.expand(draw.components)) for draw in draws)
+
+    entries = affordable(form.outputs, replay.deterministics(form.outputs)(*first)) + (
+        form.missing if form.marginal else []
+    )
+    if entries:
+        sample.idata["posterior"] = group.assign(stacked(entries, with_output(replay.deterministics(entries))))
+    observed = snapshot.of_kind("observed")
+    if not log_likelihood or not observed or affordable(observed, replay.densities(observed)(*first)) != observed:
+        return
+    terms = [term.entry for term in form.terms]
+    others = [entry for entry in observed if entry not in terms]
+    parts = [stacked(terms, map(replay.conditionals(), draws))] if terms else []
+    parts += [stacked(others, with_output(replay.densities(others)))] if others else []
+    sample.idata["log_likelihood"] = xr.merge(parts)
+
+
+def doubts_of_draws(replay: Replay, draws: Sequence[Draw], rng: np.random.Generator) -> Iterator[Doubt]:
+    """The emulator's error at the draws, measured by the likelihood itself."""
+    densities, jumps = replay.densities(replay.form.likelihood), []
+    for draw in draws[:: max(1, len(draws) // 200)]:
+        other = replay.perturbed(draw.mean, draw.root, rng.standard_normal(draw.mean.size))
+        ours, theirs = (
+            sum(map(np.sum, densities(*draw.values, replay.emulator.expand(c)))) for c in (draw.components, other)
+        )
+        jumps.append(not abs(ours - theirs) < _JUMP)
+    if (share := np.mean(jumps)) > _MAX_JUMPING:
+        yield Doubt(
+            "latent_error",
+            f"At {share:.0%} of the draws, the emulator's error changes the log likelihood by over {_JUMP:g}.",
+            "Raise the budget. If the likelihood has a hard limit on y, make that a steep smooth penalty.",
+        )

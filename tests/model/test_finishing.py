@@ -1,0 +1,169 @@
+"""Posteriors that plain NUTS gets wrong or crawls over, and the options that are refused before any run."""
+
+from importlib.util import find_spec
+
+import numpy as np
+import pymc as pm
+import pytest
+from pymc.distributions import transforms
+from scipy import stats
+from scipy.special import softmax
+
+import pymc_adaptcal as ac
+from pymc_adaptcal.model.graph.snapshot import Snapshot
+from pymc_adaptcal.model.sampling import nuts
+from pymc_adaptcal.model.target.adapter import ModelTarget
+from tests.model import zoo
+
+pytestmark = pytest.mark.filterwarnings("ignore::pymc_adaptcal.CalibrationWarning")
+RUN = {"chains": 2, "cores": 1, "draws": 300, "tune": 50, "progressbar": False, "random_seed": 1}
+K = np.linspace(-3, 3, 6001)
+
+
+def line(likelihood, prior=lambda: pm.Uniform("k", -3, 3), runs=K[::400], **options):
+    """A simulator that returns its parameter, with runs that make the emulator exact."""
+    with pm.Model() as model:
+        likelihood(ac.Simulator("y", lambda k: np.array([k]), {"k": prior()}, shape=1, **options)[0])
+    return ac.Calibration(model, random_seed=1).add_runs({"k": runs}, runs[:, None])
+
+
+def assert_follows(idata, log_density, name="k", grid=K):
+    """Within the Kolmogorov distance that the least effective sample size allowed, 180, passes once in a thousand."""
+    draws, cdf = idata["posterior"][name].values.ravel(), softmax(log_density).cumsum()
+    assert stats.kstest(draws, lambda x: np.interp(x, grid, cdf)).statistic < 1.95 / np.sqrt(180)
+    assert idata["sample_stats"]["diverging"].mean() < 0.01
+    assert "sampler" not in [doubt.code for doubt in ac.summary(idata).doubts]
+
+
+def test_a_discrete_gain_gets_both_of_its_modes():
+    idata = line(lambda y: pm.Normal("z", y * (1 + pm.Bernoulli("s", 0.5)), 0.05, observed=2.0)).sample(**RUN)
+    assert_follows(idata, np.logaddexp(*(stats.norm(gain * K, 0.05).logpdf(2.0) for gain in (1, 2))))
+
+
+@pytest.mark.slow
+def test_heavy_tails_keep_the_mode_of_each_replicate():
+    z = np.array([-1.0, -1.02, 1.5, 1.6])
+    idata = line(lambda y: pm.StudentT("z", nu=3, mu=y, sigma=0.05, observed=z)).sample(**RUN)
+    assert_follows(idata, stats.t(3, K[:, None], 0.05).logpdf(z).sum(axis=1))
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("options", [{}, {"init": "adapt_diag", "tune": 200}])
+def test_a_square_of_the_output_keeps_both_signs(options):
+    calibration = line(lambda y: pm.Normal("z", y**2, 0.05, observed=1.0), lambda: pm.Normal("k", 0.5, 1))
+    assert_follows(calibration.sample(**RUN | options), stats.norm(0.5).logpdf(K) + stats.norm(K**2, 0.05).logpdf(1.0))
+
+
+@pytest.mark.slow
+def test_a_mode_far_from_every_run_is_sampled_or_doubted():
+    def wavy(k):
+        return np.array([k + 0.2 * np.sin(3 * k)])
+
+    with pm.Model() as model:
+        pm.Normal("z", abs(ac.Simulator("y", wavy, [pm.Uniform("k", -3, 3)], shape=1)), 0.01, observed=[1.0])
+    k = np.r_[np.linspace(0.5, 1.5, 8), -2.8]
+    idata = ac.Calibration(model, random_seed=1).add_runs({"k": k}, wavy(k).T).sample(**RUN)
+    assert (idata["posterior"]["k"] > 0).all()
+    assert any("likelihood has another mode" in doubt.cause for doubt in ac.summary(idata).doubts)
+
+
+def test_a_bound_on_a_function_of_the_prior_cuts_the_posterior_cleanly():
+    calibration = line(
+        lambda y: pm.Normal("z", y, 0.2, observed=1.0),
+        lambda: 2 * pm.Normal("u"),
+        K[:4000:300],
+        bounds={"k": (None, 1)},
+    )
+    density = stats.norm.logpdf(K) + stats.norm(2 * K, 0.2).logpdf(1.0)
+    assert_follows(calibration.sample(**RUN), np.where(K < 0.5, density, -np.inf), "u")
+
+
+@pytest.mark.slow
+def test_a_rounded_parameter_is_sampled_at_an_ordinary_cost():
+    idata = line(lambda y: pm.Normal("z", y, 0.5, observed=0.6), lambda: pm.math.round(pm.Normal("u"))).sample(**RUN)
+    assert_follows(idata, stats.norm.logpdf(K) + stats.norm(np.round(K), 0.5).logpdf(0.6), "u")
+    assert idata["sample_stats"]["n_steps"].mean() < 10
+
+
+@pytest.mark.slow
+def test_tiny_parameters_and_nuisance_variables_cost_no_more():
+    def likelihood(y):
+        pm.Normal("z", 1e16 * y + 1e20 * pm.Normal("offset", 0, 1e-20), 0.1, observed=1.0)
+
+    idata = line(likelihood, lambda: pm.Normal("k", 0, 1e-16), 1e-16 * K[::400]).sample(**RUN)
+    assert_follows(idata, stats.norm.logpdf(K) + stats.norm(K, np.hypot(1, 0.1)).logpdf(1.0), grid=1e-16 * K)
+    assert idata["sample_stats"]["n_steps"].mean() < 10
+
+
+def test_chains_that_fail_are_run_again_for_longer_up_to_a_limit(monkeypatch):
+    asked, judge, sample = [], nuts.judge, pm.sample
+    monkeypatch.setattr(pm, "sample", lambda **given: asked.append(given["draws"]) or sample(**given))
+    monkeypatch.setattr(nuts, "judge", lambda *given: judge(*given)._replace(r_hat=1.3, ess=50.0))
+    monkeypatch.setattr(nuts, "_MAX_ATTEMPTS", 2)
+    calibration, options = line(lambda y: pm.Normal("z", y, 0.2, observed=1.0)), RUN | {"chains": 1, "draws": 200}
+    idata = calibration.sample(**options)
+    assert asked == [200, 400]
+    assert all(idata[group]["draw"].values.tolist() == [*range(200)] for group in ("posterior", "sample_stats"))
+    assert "sampler" in [doubt.code for doubt in ac.summary(idata).doubts]
+    calibration.sample(until_converged=False, **options)
+    assert asked[2:] == [200]
+
+
+@pytest.mark.parametrize("positive", [False, True])
+def test_an_ordered_prior_is_drawn_from_whatever_its_length(positive):
+    means = np.r_[0.6, np.zeros(7)]
+    with pm.Model() as model:
+        options = {"initval": np.arange(1.0, 9), "default_transform": None}
+        options["transform"] = (
+            transforms.Chain([transforms.log, transforms.ordered]) if positive else transforms.ordered
+        )
+        b = (pm.LogNormal if positive else pm.Normal)("b", means, 1, **options)
+        pm.Normal("z", ac.Simulator("y", lambda b: b, [b], shape=8), 0.1, observed=np.arange(8))
+    target, rng = ModelTarget(Snapshot(model)), np.random.default_rng(0)
+    theta = np.reshape(target.evaluate(target.draw(1000, rng))[1], (1000, 8))
+    # Sorted standard normals, weighted by the density of the first one's other mean.
+    exact = np.sort(rng.standard_normal((100_000, 8)))
+    expected = softmax(0.6 * exact[:, 0]) @ exact
+    np.testing.assert_allclose(
+        (np.log(theta) if positive else theta).mean(axis=0), expected, atol=4 * 0.6 / np.sqrt(1000)
+    )
+
+
+@pytest.mark.parametrize(
+    ("options", "message"),
+    [
+        ({"nuts": {"step_sise": 0.1}}, "step_sise"),
+        ({"nuts": {"scaling": 1.0}}, "own mass matrix"),
+        ({"nuts": {"target_accept": 2}}, "between 0 and 1"),
+        ({"metropolis": {"scaling": 2}}, "metropolis"),
+        ({"init": "adapt"}, "adapt"),
+        ({"mp_ctx": "thread"}, "thread"),
+        ({"blas_cores": "many"}, "blas_cores"),
+        ({"progressbar": "loud"}, "loud"),
+        ({"idata_kwargs": {"colour": 1}}, "colour"),
+        ({"initvals": {"c": 1.0}}, "initvals holds"),
+        ({"initvals": [{"a": 5.0}], "chains": 2}, "each of the 2 chains"),
+        ({"random_seed": -1}, "random_seed"),
+    ],
+)
+def test_options_that_would_fail_are_refused_before_any_run(options, message):
+    runs = []
+    with pm.Model(), pytest.raises(ValueError, match=message):
+        pm.Normal(
+            "z", ac.Simulator("y", lambda a: runs.append(a), {"a": pm.Uniform("a", 4, 6)}, shape=6), 0.1, observed=zoo.Z
+        )
+        ac.calibrate(8, sample_kwargs=options)
+    assert not runs
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(
+    ("sampler", "settings"),
+    [("pymc", {"Emax": 500}), ("nutpie", {"max_energy_error": 500}), ("numpyro", {"jitter": False})],
+)
+def test_each_sampler_takes_its_own_settings_and_the_tree_depth(sampler, settings):
+    if not find_spec(sampler):
+        pytest.skip(f"needs {sampler}")
+    options = RUN | {"draws": 40, "nuts_sampler": sampler, "nuts_sampler_kwargs": settings, "max_treedepth": 1}
+    idata = ac.calibrate(8, model=zoo.build(zoo.plain), random_seed=1, progressbar=False, sample_kwargs=options)
+    assert idata["sample_stats"]["n_steps"].max() == 1
