@@ -1,5 +1,6 @@
 """Posteriors that plain NUTS gets wrong or crawls over, and the options that are refused before any run."""
 
+from functools import wraps
 from importlib.util import find_spec
 
 import numpy as np
@@ -97,7 +98,7 @@ def test_tiny_parameters_and_nuisance_variables_cost_no_more():
 
 def test_chains_that_fail_are_run_again_for_longer_up_to_a_limit(monkeypatch):
     asked, judge, sample = [], nuts.judge, pm.sample
-    monkeypatch.setattr(pm, "sample", lambda **given: asked.append(given["draws"]) or sample(**given))
+    monkeypatch.setattr(pm, "sample", wraps(sample)(lambda **given: asked.append(given["draws"]) or sample(**given)))
     monkeypatch.setattr(nuts, "judge", lambda *given: judge(*given)._replace(r_hat=1.3, ess=50.0))
     monkeypatch.setattr(nuts, "_MAX_ATTEMPTS", 2)
     calibration, options = line(lambda y: pm.Normal("z", y, 0.2, observed=1.0)), RUN | {"chains": 1, "draws": 200}
