@@ -24,36 +24,36 @@ class Jump:
     close: bool
 
 
-def runs_on_a_stair(state: Fit) -> int:
+def runs_on_a_stair(fit: Fit) -> int:
     """How many runs have exactly the best run's output, if several do and every other is beyond the noise."""
-    if not state.problem.measured:
+    if not fit.problem.measured:
         return 0
-    (table,) = state.tables
-    changes = (table.outputs - table.outputs[state.best]) ** 2 @ state.observation.precision
+    (table,) = fit.tables
+    changes = (table.outputs - table.outputs[fit.best]) ** 2 @ fit.observation.precision
     count = len(np.unique(table.inputs.theta[changes == 0], axis=0))
     return count if count >= 4 and changes.any() and changes[changes > 0].min() > 4.0 else 0
 
 
-def find_jump(state: Fit) -> Jump | None:
+def find_jump(fit: Fit) -> Jump | None:
     """A plane in θ across which the output steps.
 
     Smooth processes are fitted to the runs around the main mode, without a step and with the best of many.
     """
-    return next(filter(None, (_jump_of(state, block) for block in state.suite)), None)
+    return next(filter(None, (_jump_of(fit, block) for block in fit.suite)), None)
 
 
-def _jump_of(state: Fit, block: Block) -> Jump | None:
+def _jump_of(fit: Fit, block: Block) -> Jump | None:
     emulator, signature, p = block.emulator, block.emulator.signature, block.emulator.signature.n_params
     if signature.stochastic:
         return None
-    centres = emulator.scale(state.modes[0].theta[block.columns][signature.calls.index])
+    centres = emulator.scale(fit.modes[0].theta[block.columns][signature.calls.index])
     distances = np.where(emulator.inputs.coarse, np.inf, cdist(emulator.scale(emulator.inputs.theta), centres).min(1))
     rows = np.argsort(distances, kind="stable")[: min(_JUMP_RUNS, np.isfinite(distances).sum())]
     if len(rows) < 2 * _JUMP_SIDE + p + signature.sites.shape[1]:
         return None
     theta, sites, left_out = emulator.inputs.theta[rows], emulator.inputs.sites[rows], emulator.leave_one_out()
     u, values = emulator.scale(theta), (left_out.predicted + left_out.errors)[rows]
-    values = (values - values.mean(axis=0)) * np.sqrt(block.own(state.likelihood.precision).sum(axis=1))
+    values = (values - values.mean(axis=0)) * np.sqrt(block.own(fit.likelihood.precision).sum(axis=1))
     if not values.any():
         return None
     # In many dimensions, random planes would never come close to the right one.
@@ -83,7 +83,7 @@ def _jump_of(state: Fit, block: Block) -> Jump | None:
         return None
 
     plane, low, high = planes[best], below[planes[best], cuts[best]], above[planes[best], cuts[best]]
-    draws = emulator.scale(signature.calls.query(state.reported_theta[:, block.columns]).theta) @ normals[plane]
+    draws = emulator.scale(signature.calls.query(fit.reported_theta[:, block.columns]).theta) @ normals[plane]
     close = np.mean((draws > low) & (draws < high)) > 0.05 or abs(draws.mean() - (low + high) / 2) < 5 * draws.std()
     if plane < p:
         ends = np.interp([low, high], np.sort(u[:, plane]), np.sort(theta[:, plane]))
@@ -93,5 +93,5 @@ def _jump_of(state: Fit, block: Block) -> Jump | None:
         pair = np.unravel_index(np.where(side[:, None] & ~side, gaps, np.inf).argmin(), gaps.shape)
         ends = theta[list(pair)]
         where = f"near {signature.describe(ends.mean(axis=0))}"
-    times = size / np.sqrt(len(state.observation.data))
+    times = size / np.sqrt(len(fit.observation.data))
     return Jump(f"The simulator is discontinuous: its output jumps by {times:.2g} times the noise {where}.", close)
