@@ -42,13 +42,13 @@ class Execution:
     def batch(self) -> int:
         return int(self.batch_size or self.workers)
 
-    def dispatcher(self, functions: Any, ledger: Ledger, budget: float, needed: bool = True) -> Dispatcher:
+    def dispatcher(
+        self, functions: Mapping[str, Mapping[str, Any]], ledger: Ledger, budget: float, needed: bool = True
+    ) -> Dispatcher:
         """For the simulators `functions[name][level]`, which share the workers. It starts nothing yet.
 
         Unless runs are `needed`, a simulator may be missing or out of reach.
         """
-        if not isinstance(functions, Mapping):
-            functions = {ledger.signature.name: {"fine": functions}}
         local, env = self.executor is None, thread_limits(self.workers)
         timeout = None if self.timeout is None else float(self.timeout)
         setting = Setting(ledger.path, ledger.token, timeout, env, local, ledger.former_paths)

@@ -17,7 +17,7 @@ from typing import Any
 import numpy as np
 
 from pymc_adaptcal.errors import SimulatorError
-from pymc_adaptcal.execution.runner import Program, Runner, Setting
+from pymc_adaptcal.execution.runner import Interrupted, Program, Runner, Setting
 from pymc_adaptcal.programs.deck import Deck
 from pymc_adaptcal.programs.launcher import Launcher, values_of
 from pymc_adaptcal.programs.template import PLACEHOLDER, mark_used
@@ -109,7 +109,10 @@ class Command(Program):
 
         command.parse = parse
         with closing(command.runner(Setting(None, uuid.uuid4().hex, None, {}, local=True))) as runner:
-            runner.tidy(job, outcome := runner(job))
+            try:
+                runner.tidy(job, outcome := runner(job))
+            except Interrupted as lost:
+                raise SimulatorError(lost.verdict.message if lost.verdict else str(lost)) from None
         if outcome.output is None:
             raise SimulatorError(outcome.message)
         expected = command._expected

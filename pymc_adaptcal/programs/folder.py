@@ -95,6 +95,8 @@ class Folder:
         self.remove()
         self.path.mkdir()
         orders = json.dumps({"folder": str(self.path), **prepare()}).encode()
+        for name in (supervisor.RECEIPT, supervisor.STOP):  # The deck may be a copy of an earlier run's folder.
+            (self.path / name).unlink(missing_ok=True)
         # As its stderr, the supervisor holds the lock for as long as it lives, and can leave its last words there.
         lock.truncate(0)
         command = [sys.executable, "-P", supervisor.__file__]

@@ -335,6 +335,15 @@ def test_parse_may_use_constants_from_the_deck(deck, script, parse, expected):
     assert run.output.tolist() == expected
 
 
+def test_a_deck_that_was_a_runs_folder_does_not_pass_for_a_finished_run(deck):
+    (deck / ".exit.json").write_text('{"code": 0, "seconds": 1, "untouched": []}')
+    (deck / ".stop").touch()
+    (deck / "out.txt").write_text("1 2 3 4 5")
+    assert shell("sleep 0.2; echo $0 $1 > out.txt", deck=deck, parse=out)(a=7, b=8).tolist() == [7, 8]
+    with pytest.raises(ac.SimulatorError, match="stopped from outside"):
+        shell("kill $PPID; sleep 600", deck=deck, parse=out)(a=7, b=8)
+
+
 def test_a_mended_parse_reads_the_folders_that_it_failed_on_and_launches_nothing(tmp_path):
     script = f"echo >> {tmp_path}/launches; echo $0 $1 0 0 0; [ $0 = 2.0 ]"
     ledger = asked([2.0, 3.0], tmp_path / "runs.db")
