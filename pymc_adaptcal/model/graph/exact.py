@@ -9,7 +9,8 @@ from pytensor.graph.op import Op
 
 from pymc_adaptcal.arrays import Array
 from pymc_adaptcal.execution.runner import Program
-from pymc_adaptcal.model.graph.snapshot import Snapshot
+from pymc_adaptcal.model.graph.snapshot import Placed, Snapshot
+from pymc_adaptcal.spec.reading import Expected, ShapeError, read_output
 from pymc_adaptcal.spec.run import new_run
 from pymc_adaptcal.spec.signature import Signature
 
@@ -18,7 +19,8 @@ def exact_model(model: Any = None) -> Any:
     """The model with the real simulator in it, whose posterior is the true one.
 
     Every evaluation runs the simulator, and there is no gradient. It is for checking a calibration on a cheap
-    simulator, with `pm.sample_smc` or `pm.DEMetropolisZ`.
+    simulator, with `pm.sample_smc` or `pm.DEMetropolisZ`. Values that a `partial` run leaves out are NaN.
+    A stochastic simulator has no exact density, and is refused.
 
     Parameters
     ----------
@@ -30,27 +32,43 @@ def exact_model(model: Any = None) -> Any:
     pymc.Model
     """
     snapshot = Snapshot(model)
-    if (fn := snapshot.fn) is None:
-        raise ValueError(f"Simulator {snapshot.signature.name!r} has no fn to run.")
-    fn = fn.bound(snapshot.signature) if isinstance(fn, Program) else fn
-    # A θ out of bounds has no density, and must not reach the simulator.
-    return snapshot.rebuild(lambda theta: Exact(snapshot.signature, fn)(pt.clip(theta, snapshot.low, snapshot.high)))[0]
+
+    def filling(simulator: Placed, theta: Any) -> list[Any]:
+        signature, fn = simulator.signature, simulator.declaration.functions["fine"]
+        if fn is None:
+            raise ValueError(f"Simulator {signature.name!r} has no fn to run.")
+        if signature.stochastic:
+            raise ValueError(
+                f"Simulator {signature.name!r} is stochastic, so a run gives no exact density. To check a "
+                "calibration, use pm.Simulator with pm.sample_smc."
+            )
+        op = Exact(signature, fn.bound(signature) if isinstance(fn, Program) else fn)
+        # A θ out of bounds has no density, and must not reach the simulator.
+        return list(signature.split(op(pt.clip(theta, *simulator.bounds))).values())
+
+    return snapshot.rebuild(filling)[0]
 
 
 class Exact(Op):
     def __init__(self, signature: Signature, fn: Any) -> None:
-        self.signature, self.fn = signature, fn
+        self.signature, self.fn, self._expected = signature, fn, Expected.of(signature)
 
     def make_node(self, theta: Any) -> Apply:
-        return Apply(self, [theta], [pt.tensor(dtype="float64", shape=self.signature.shape)])
+        return Apply(self, [theta], [pt.tensor(dtype="float64", shape=(self.signature.size,))])
 
     def perform(self, node: Apply, inputs: Any, outputs: Any) -> None:
-        results = np.array([self._run(inputs[0], site) for site in self.signature.sites])
-        outputs[0][0] = results[self.signature.site_index].reshape(self.signature.shape)
+        query = self.signature.calls.query(inputs[0][None])
+        results = np.array([self._run(*call).ravel() for call in zip(query.theta, query.sites, strict=True)])
+        outputs[0][0] = results[self.signature.site_index].ravel()
 
     def _run(self, theta: Array, site: Array) -> Array:
-        run = new_run(self.signature, 0, theta, site)
-        output = np.asarray(self.fn(**run.params) if run.x is None else self.fn(run.x, **run.params), float)
-        if output.squeeze().shape != np.empty(self.signature.run_shape).squeeze().shape:
-            raise ValueError(f"The simulator returned shape {output.shape}, not {self.signature.run_shape}.")
-        return output
+        signature, run = self.signature, new_run(self.signature, 0, theta, site)
+        value = self.fn(**run.params) if run.x is None else self.fn(run.x, **run.params)
+        value = value[0] if signature.jacobian and isinstance(value, tuple | list) else value
+        try:
+            return read_output(value, self._expected)[0]
+        except ShapeError:
+            # Unlike in a calibration, axes of length one are let pass.
+            if signature.outputs or np.squeeze(value).shape != np.empty(signature.run_shape).squeeze().shape:
+                raise
+            return np.asarray(value, float)

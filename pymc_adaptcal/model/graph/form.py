@@ -13,6 +13,7 @@ from pytensor.tensor.random.basic import MvNormalRV, NormalRV
 from pymc_adaptcal.arrays import Array
 from pymc_adaptcal.model._backend.compat import cholesky
 from pymc_adaptcal.model._backend.evaluator import constant_value
+from pymc_adaptcal.model.graph.placeholder import placeholders_in
 from pymc_adaptcal.model.graph.snapshot import Entry, Snapshot
 
 # How a variable depends on the emulated output: not at all, affinely, as the exponential of that, or otherwise.
@@ -84,14 +85,18 @@ class Form:
 
     def __init__(self, snapshot: Snapshot) -> None:
         self._random = [entry.variable for entry in snapshot.entries if entry.random]
-        self._start = {snapshot.output: EXPONENTIAL if snapshot.signature.transform == "log" else AFFINE}
+        parts = [part for signature in snapshot.signatures for part in signature.parts.values()]
+        kinds = [EXPONENTIAL if part.transform == "log" else AFFINE for part in parts]
+        self._start = dict(zip(snapshot.outputs, kinds, strict=True))
         densities = snapshot.of_kind("free", "observed", "potential")
         self.dependent = [entry for entry in densities if any(self._dependence(inputs_of(entry)))]
-        if not any(snapshot.output in ancestors([e.variable]) for e in snapshot.of_kind("observed", "potential")):
-            raise ValueError(
-                f"No observed variable or Potential depends on Simulator {snapshot.signature.name!r}, so there "
-                "is nothing to calibrate it against."
-            )
+        seen = set(ancestors(entry.variable for entry in snapshot.of_kind("observed", "potential")))
+        for simulator in snapshot.simulators:
+            if seen.isdisjoint(simulator.outputs):
+                raise ValueError(
+                    f"No observed variable or Potential depends on Simulator {simulator.signature.name!r}, so there "
+                    "is nothing to calibrate it against."
+                )
         used = snapshot.parents(variable for entry in densities for variable in inputs_of(entry))
         gaussian = [entry for entry in self.dependent if entry.variable not in used and self._is_gaussian(entry)]
         # The missing part of a multivariate variable shares its density with the observed part.
@@ -101,7 +106,7 @@ class Form:
         terms = [_term(entry) for entry in gaussian if entry.kind == "observed"]
         self.marginal = len(gaussian) == len(self.dependent) and len(terms) == len(self.likelihood)
         self.terms = terms if self.marginal else []
-        self.outputs = [e for e in snapshot.of_kind("deterministic") if snapshot.output in ancestors([e.variable])]
+        self.outputs = [e for e in snapshot.of_kind("deterministic") if placeholders_in([e.variable])]
 
     def _is_gaussian(self, entry: Entry) -> bool:
         if not entry.random or not isinstance(op := entry.variable.owner.op, NormalRV | MvNormalRV):

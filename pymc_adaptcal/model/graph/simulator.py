@@ -1,23 +1,66 @@
 """`Simulator`: an expensive function in a PyMC model."""
 
-import copy
-import inspect
 import math
 from collections.abc import Callable, Mapping, Sequence
-from numbers import Integral
+from dataclasses import KW_ONLY, dataclass
 from typing import Any
 
 import numpy as np
 import pymc as pm
 import pytensor.tensor as pt
-from pymc.pytensorf import constant_fold
 from pytensor.graph.basic import Variable
 
-from pymc_adaptcal.arrays import Array
-from pymc_adaptcal.execution.runner import Program
-from pymc_adaptcal.model._backend.evaluator import constant_value
-from pymc_adaptcal.model.graph.placeholder import Declaration, Placeholder
-from pymc_adaptcal.spec.signature import Signature
+from pymc_adaptcal.model.graph import arguments
+from pymc_adaptcal.model.graph.placeholder import Declaration, Placeholder, placeholders_in
+from pymc_adaptcal.spec.signature import Level, Members, Part, Signature
+
+_RESERVED = ("bounds", "fence", "emulator_error", "scatter")
+"""The surrogate model has variables of its own that end in these."""
+
+
+@dataclass(frozen=True, kw_only=True)
+class Output:
+    """One named output of a `Simulator`. What it leaves out is taken from the `Simulator`'s own arguments.
+
+    Parameters
+    ----------
+    shape, dims : optional
+        Its whole shape or dimensions, which with `each` or `pointwise` start with the members or sites.
+        A single number has `shape=()`.
+    transform : {None, "log"}
+        "log" emulates its logarithm.
+    """
+
+    shape: int | Sequence[int] | None = None
+    dims: str | Sequence[str] | None = None
+    transform: str | None = None
+
+    def __post_init__(self) -> None:
+        arguments.check_transform(self.transform)
+
+
+@dataclass(frozen=True)
+class Coarse:
+    """A cheaper, biased model of a `Simulator`. It guides the runs; the posterior stays that of the fine one.
+
+    Parameters
+    ----------
+    fn : callable, Command, UMBridge or None
+        Called as the simulator is, and returns the same output.
+    cost : float
+        What one of its runs takes from the budget. It must be less than the simulator's `cost`.
+    version : str, optional
+        A label for this edition of the coarse model.
+    """
+
+    fn: Callable[..., Any] | None
+    _: KW_ONLY
+    cost: float
+    version: str | None = None
+
+    def __post_init__(self) -> None:
+        arguments.checked_cost(self.cost)
+        arguments.checked_version(self.version)
 
 
 def Simulator(
@@ -32,6 +75,13 @@ def Simulator(
     bounds: Mapping[str, tuple[Any, Any]] | None = None,
     transform: str | None = None,
     version: str | None = None,
+    each: Mapping[str, Any] | None = None,
+    outputs: Mapping[str, Output] | None = None,
+    partial: bool = False,
+    cost: float = 1,
+    coarse: Coarse | None = None,
+    jacobian: bool = False,
+    stochastic: bool | str = False,
     model: Any = None,
 ) -> Any:
     """Put an expensive simulator in a PyMC model. It runs only when a calibration asks for it.
@@ -50,20 +100,40 @@ def Simulator(
     pointwise : bool
         Whether one run is one site, `fn(x[i], **params)`. Equal sites are run once.
     shape, dims : optional
-        The whole output's shape or dimensions. By default, `(len(x),)`.
+        The whole output's shape or dimensions. By default `(len(x),)`, or `(G, len(x))` with `each`.
     bounds : mapping, optional
         `{name: (low, high)}`: limits that no run crosses, and that truncate the prior. None is no limit.
+        With `each`, they are one member's.
     transform : {None, "log"}
         "log" emulates the logarithm, for outputs that must stay positive.
     version : str, optional
         A label for this edition of the simulator. Runs of another version are refused.
+    each : mapping, optional
+        For one solver that serves G members, such as subjects or experiments: `fn`'s argument names, mapped to
+        tensors or constant arrays whose first axis runs over the members. One run is one member, and the output
+        gains a first axis. `params` are shared by all, and may be empty.
+    outputs : mapping, optional
+        `{key: ac.Output(...)}`, if `fn` returns a mapping, DataFrame or Dataset. Other names in it are ignored.
+    partial : bool
+        Whether a run may leave values out: NaN, masked, or a first axis that ends early.
+    cost : float
+        What one run takes from the budget.
+    coarse : Coarse, optional
+        A cheaper, biased model with the same call and output.
+    jacobian : bool
+        Whether `fn` returns `(output, jacobian)`. The Jacobian has one more axis, over the flattened parameters,
+        and is in the output's own units whatever `transform` is. With `outputs` it is a mapping.
+    stochastic : {False, True, "mean"}
+        If set, `fn` also gets an integer `seed`. With True the output is one realisation, so the scatter between
+        runs is part of the likelihood. With "mean" it is the mean over seeds.
     model : pymc.Model, optional
         By default, that of the enclosing `with` block.
 
     Returns
     -------
-    TensorVariable
-        The simulator's output, to use in the rest of the model.
+    TensorVariable or dict
+        The simulator's output, to use in the rest of the model. With `outputs`, a dict of them, which the model
+        names `{name}_{key}`.
 
     Examples
     --------
@@ -75,139 +145,132 @@ def Simulator(
     model = pm.modelcontext(model)
     if not isinstance(name, str):
         raise TypeError(f"The simulator's name must be a string, not {name!r}.")
-    for other in model.root.deterministics:
-        if (node := other.owner.inputs[0].owner) and isinstance(node.op, Placeholder):
-            raise ValueError(
-                f"The model has a Simulator already, {other.name!r}, and can have only one. Let one function "
-                "return all outputs together, and index them."
-            )
-    if transform not in (None, "log"):
-        raise ValueError(f"transform must be None or 'log', not {transform!r}.")
-    if not isinstance(version, str | Integral | None):
-        raise TypeError(f"version must be a string, not {version!r}.")
-    tensors, sites = _tensors(params), plain_sites(x, bool(pointwise))
-    shapes = {key: _shape_of(tensor) for key, tensor in tensors.items()}
-    dims = (dims,) if isinstance(dims, str) else dims
-    shape = _output_shape(shape, dims, sites, bool(pointwise), model)
-    label = None if version is None else str(version)
-    signature = Signature(model.name_for(name), shapes, shape, sites, bool(pointwise), transform, label)
-    _check_call(fn, signature)
+    if not (isinstance(stochastic, bool | np.bool_) or (isinstance(stochastic, str) and stochastic == "mean")):
+        raise ValueError(f"stochastic must be False, True or 'mean', not {stochastic!r}.")
+    if not isinstance(jacobian, bool | np.bool_):
+        raise TypeError(f"jacobian must be True or False, not {jacobian!r}. With True, fn returns (output, jacobian).")
+    flags = {"pointwise": bool(pointwise), "partial": bool(partial), "jacobian": bool(jacobian)}
+    arguments.check_combination(each=each is not None, coarse=coarse is not None, stochastic=bool(stochastic), **flags)
+    declared = _declared(outputs, shape, dims, transform)
+    sites = arguments.plain_sites(x, bool(pointwise))
+    axis = arguments.first_axis(next((output.dims for output in declared.values() if output.dims), None), model)
+    tensors, members = _parameters(params, each, axis, bool(stochastic))
+    varying = members.varying if members else ()
+    parts = _parts(declared, sites, bool(pointwise), members, model)
+    whole = parts[None] if outputs is None else _joined(parts, bool(pointwise or members))
+    signature = Signature(
+        name=model.name_for(name),
+        parameters={key: arguments.shape_of(tensor)[key in varying :] for key, tensor in tensors.items()},
+        shape=whole.shape,
+        x=sites,
+        transform=whole.transform,
+        version=arguments.checked_version(version),
+        dims=whole.dims,
+        members=members,
+        outputs=None if outputs is None else {str(key): part for key, part in parts.items()},
+        cost=arguments.checked_cost(cost),
+        coarse=_level(coarse, cost),
+        stochastic=stochastic if isinstance(stochastic, str) else bool(stochastic),
+        pointwise=flags["pointwise"],
+        partial=flags["partial"],
+        jacobian=flags["jacobian"],
+    )
+    others = [node.op.declaration.signature.name for node in placeholders_in(model.root.deterministics)]
+    _check_names(signature, others, model)
+    functions = {"fine": fn} | ({"coarse": coarse.fn} if coarse else {})
+    for level, function in functions.items():
+        arguments.check_call(function, signature, "fn" if level == "fine" else "The coarse fn")
+
+    known = {key: each[key] for key in members.known} if members and each is not None else {}
+    data = {key: value for key, value in {None: x, **known}.items() if isinstance(value, Variable)}
     variables = {tensor.name: key for key, tensor in tensors.items() if key in (bounds or {})}
-    data = x if isinstance(x, Variable) else None
-    declaration = Declaration(signature, fn, *_limits(bounds, shapes), data, variables)
+    limits = arguments.read_bounds(bounds, signature.parameters)
     theta = pt.concatenate([tensor.astype("float64").ravel() for tensor in tensors.values()])
-    output = Placeholder(declaration)(pt.specify_shape(theta, signature.n_params), *([] if data is None else [data]))
-    return pm.Deterministic(name, output, model=model, dims=dims)
+    placeholder = Placeholder(Declaration(signature, functions, *limits, tuple(data), variables, len(others)))
+    node = placeholder.make_node(pt.specify_shape(theta, signature.width), *data.values())
+    named = {
+        key: pm.Deterministic(name if key is None else f"{name}_{key}", output, model=model, dims=part.dims)
+        for (key, part), output in zip(parts.items(), node.outputs, strict=True)
+    }
+    return named[None] if outputs is None else named
 
 
-def plain_sites(x: Any, pointwise: bool) -> Any:
-    """A private copy of `x`, as a NumPy array if it is like one."""
-    if isinstance(x, Variable) and (x := constant_value(x)) is None:
-        raise ValueError("x must not depend on random variables. Put uncertain inputs in params.")
-    if hasattr(x, "__array__") or (isinstance(x, list | tuple | range) and _is_rectangular(x)):
-        x = np.array(x)
-    if not pointwise:
-        return copy.deepcopy(x)
-    if not isinstance(x, np.ndarray) or x.dtype.kind not in "iuf" or not x.ndim or not x.size:
-        raise ValueError("pointwise=True needs x: an array of numbers, with a row for each site.")
-    if not np.isfinite(x).all():
-        raise ValueError("x holds NaN or infinity.")
-    return x
-
-
-def _is_rectangular(x: Any) -> bool:
-    try:
-        return np.array(x).dtype != object
-    except ValueError:
-        return False
-
-
-def _tensors(params: Any) -> dict[str, Any]:
-    if isinstance(params, list | tuple):
-        if not all(isinstance(param, Variable) and param.name for param in params):
-            raise TypeError(
-                "A list of params must hold named model variables. For expressions, give a mapping such as "
-                "{'k': pm.math.exp(log_k)}."
-            )
-        names = [param.name.rpartition("::")[2] for param in params]
-        if len(set(names)) < len(names):
-            raise ValueError(f"params has a name twice: {names}.")
-        params = dict(zip(names, params, strict=True))
-    if not isinstance(params, Mapping):
-        raise TypeError(f"params must be a list of model variables or a mapping from names to them, not {params!r}.")
-    if not params:
-        raise ValueError("params is empty, so there is nothing to calibrate.")
-    for key, tensor in params.items():
-        if not isinstance(key, str):
-            raise TypeError(f"The keys of params must be the names of fn's arguments, not {key!r}.")
-        if not isinstance(tensor, Variable) or constant_value(tensor) is not None:
-            raise ValueError(f"Parameter {key!r} is a constant. Give it a prior, or bind it with functools.partial.")
-    return dict(params)
-
-
-def _shape_of(tensor: Any) -> tuple[int, ...]:
-    if None not in tensor.type.shape:
-        return tuple(tensor.type.shape)
-    lengths = constant_fold(tuple(tensor.shape), raise_not_constant=False)
-    return tuple(int(n.eval(mode="FAST_COMPILE") if isinstance(n, Variable) else n) for n in lengths)
-
-
-def _output_shape(shape: Any, dims: Any, sites: Any, pointwise: bool, model: Any) -> tuple[int, ...]:
-    if unknown := [dim for dim in dims or () if dim not in model.dim_lengths]:
-        raise ValueError(f"dims {unknown} are not among the model's coords.")
-    of_dims = None if dims is None else tuple(int(np.asarray(constant_value(model.dim_lengths[d]))) for d in dims)
-    if shape is None and of_dims is None and not (isinstance(sites, np.ndarray) and sites.ndim):
-        raise ValueError("Give the output's shape or dims: without an array x, it is known only after a run.")
-    if shape is None:
-        shape = (len(sites),) if of_dims is None else of_dims
-    lengths = tuple(shape) if np.ndim(shape) else (shape,)
-    if not all(isinstance(n, Integral) and int(n) > 0 for n in lengths):
-        raise ValueError(f"shape must hold positive integers, not {shape!r}.")
-    if of_dims not in (None, lengths):
-        raise ValueError(f"shape is {lengths}, but dims {tuple(dims)} have lengths {of_dims}.")
-    if pointwise and lengths[:1] != (len(sites),):
-        raise ValueError(
-            f"shape is the whole output's, so it must start with the {len(sites)} sites, not be {lengths}."
-        )
-    return tuple(map(int, lengths))
-
-
-def _check_call(fn: Any, signature: Signature) -> None:
-    if fn is None or isinstance(fn, Program):
-        return
-    if not callable(fn):
-        raise TypeError(f"fn must be callable or None, not {fn!r}.")
-    try:
-        arguments = inspect.signature(fn)
-    except (TypeError, ValueError):  # Some compiled functions have none.
-        return
-    leading = [] if signature.x is None else ["x"]
-    try:
-        arguments.bind(*leading, **signature.parameters)
-    except TypeError as error:
-        call = ", ".join([*leading, *(f"{key}=..." for key in signature.parameters)])
-        raise TypeError(f"fn{arguments} cannot be called as fn({call}): {error}.") from None
-
-
-def _limits(bounds: Any, shapes: Mapping[str, tuple[int, ...]]) -> tuple[Array, Array]:
-    if not isinstance(bounds, Mapping | None):
-        raise TypeError(f"bounds must map parameter names to (low, high), not be {bounds!r}.")
-    if unknown := [key for key in bounds or {} if key not in shapes]:
-        raise ValueError(f"bounds names {unknown}, but the parameters are {list(shapes)}.")
-    lows, highs = [], []
-    for key, shape in shapes.items():
-        pair = (bounds or {}).get(key, (None, None))
-        try:
-            low, high = (
-                np.broadcast_to(np.asarray(end if side is None else side, float), shape).ravel()
-                for side, end in zip(pair, (-math.inf, math.inf), strict=True)
-            )
-        except (TypeError, ValueError):
+def _parameters(params: Any, each: Any, axis: Any, stochastic: bool) -> tuple[dict[str, Any], Members | None]:
+    """The uncertain arguments, shared ones first, and the members."""
+    shared, members = arguments.shared_tensors(params), None
+    tensors, names = dict(shared), list(shared)
+    if each is not None:
+        count, varying, known = arguments.split_members(each, axis)
+        members, tensors, names = Members(count, tuple(varying), known), shared | varying, [*shared, *varying, *known]
+    if twice := [key for key in shared if names.count(key) > 1]:
+        raise ValueError(f"{twice} cannot be in both params and each.")
+    if not tensors:
+        raise ValueError(f"params is empty{' and each is constant' * bool(members)}, so there is nothing to calibrate.")
+    if stochastic and "seed" in names:
+        raise ValueError("A stochastic simulator is given its own `seed`, so no parameter may have that name.")
+    for key, tensor in tensors.items():
+        if sources := placeholders_in([tensor]):
             raise ValueError(
-                f"The bounds of {key!r} must be (low, high), each of shape {shape}, not {pair!r}."
-            ) from None
-        if not (low < high).all():
-            raise ValueError(f"The bounds of {key!r} must have low < high, not {pair!r}.")
-        lows.append(low)
-        highs.append(high)
-    return np.concatenate(lows), np.concatenate(highs)
+                f"Parameter {key!r} depends on the output of Simulator {sources[0].op.declaration.signature.name!r}, "
+                "but simulators cannot be chained. Let one fn call both, and return their results with `outputs`."
+            )
+    return tensors, members
+
+
+def _declared(outputs: Any, shape: Any, dims: Any, transform: Any) -> dict[str | None, Output]:
+    if outputs is None:
+        return {None: Output(shape=shape, dims=dims, transform=transform)}
+    if not isinstance(outputs, Mapping) or not all(isinstance(output, Output) for output in outputs.values()):
+        raise TypeError(f"outputs must map names to ac.Output(...), not be {outputs!r}.")
+    if not outputs or not all(isinstance(key, str) and key and "/" not in key for key in outputs):
+        raise ValueError(f"outputs needs names, as strings without a '/', but has {list(outputs)}.")
+    declared: dict[str | None, Output] = {}
+    for key, own in outputs.items():
+        sized = own if own.shape is not None or own.dims is not None else Output(shape=shape, dims=dims)
+        declared[key] = Output(shape=sized.shape, dims=sized.dims, transform=own.transform or transform)
+    return declared
+
+
+def _parts(
+    declared: Mapping[str | None, Output], sites: Any, pointwise: bool, members: Members | None, model: Any
+) -> dict[str | None, Part]:
+    rows = (members.count, "members") if members else (len(sites), "sites") if pointwise else None
+    default: tuple[int, ...] | None = None
+    if isinstance(sites, np.ndarray) and sites.ndim:
+        default = (members.count, len(sites)) if members else (len(sites),)
+    parts = {}
+    for key, output in declared.items():
+        try:
+            parts[key] = arguments.read_part(output.shape, output.dims, output.transform, default, rows, model)
+        except ValueError as error:
+            raise ValueError(f"Output {key!r}: {error}" if key else str(error)) from None
+    return parts
+
+
+def _joined(parts: Mapping[str | None, Part], rowwise: bool) -> Part:
+    """Named outputs, flattened and laid end to end within each run."""
+    size = sum(math.prod(part.shape[rowwise:]) for part in parts.values())
+    return Part((*next(iter(parts.values())).shape[:rowwise], size))
+
+
+def _level(coarse: Any, cost: float) -> Level | None:
+    if coarse is None:
+        return None
+    if not isinstance(coarse, Coarse):
+        raise TypeError(f"coarse must be ac.Coarse(fn, cost=...), not {coarse!r}.")
+    if coarse.cost >= cost:
+        raise ValueError(
+            f"The coarse model must cost less than the simulator's {cost}, not {coarse.cost}. Both costs are in the "
+            "budget's units."
+        )
+    return Level(arguments.checked_cost(coarse.cost), arguments.checked_version(coarse.version))
+
+
+def _check_names(signature: Signature, others: list[str], model: Any) -> None:
+    if signature.name in others:
+        raise ValueError(f"The model has a Simulator named {signature.name!r} already. Give each its own name.")
+    for key in signature.parts:
+        if key in _RESERVED:
+            raise ValueError(f"An output cannot be named {key!r}: the surrogate model uses {_RESERVED}.")
+        if (name := signature.variable(key)) in model.root.named_vars:
+            raise ValueError(f"The simulator's output would be named {name!r}, which already exists in the model.")

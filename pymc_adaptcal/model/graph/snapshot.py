@@ -1,7 +1,7 @@
-"""A frozen copy of the user's model, from which models with something else in the simulator's place are built."""
+"""A frozen copy of the user's model, from which models with something else in the simulators' place are built."""
 
 import copy
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -12,14 +12,15 @@ import pytensor.tensor as pt
 from pymc.distributions.distribution import support_point
 from pymc.distributions.transforms import Interval
 from pytensor.compile import SharedVariable
-from pytensor.graph.basic import Constant, Variable
+from pytensor.graph.basic import Apply, Constant, Variable
 from pytensor.graph.traversal import ancestors, graph_inputs
 from pytensor.tensor.random.type import RandomType
 
 from pymc_adaptcal.arrays import Array
 from pymc_adaptcal.model._backend.evaluator import constant_value, substitute
-from pymc_adaptcal.model.graph.placeholder import Placeholder
-from pymc_adaptcal.model.graph.simulator import plain_sites
+from pymc_adaptcal.model.graph.arguments import first_axis, known_input, plain_sites
+from pymc_adaptcal.model.graph.placeholder import Declaration, placeholders_in
+from pymc_adaptcal.spec.layout import Layout
 from pymc_adaptcal.spec.signature import Signature
 
 Memo = dict[Variable, Variable]
@@ -47,8 +48,37 @@ class Entry:
         return [dim or f"{self.name}_dim_{axis}" for axis, dim in enumerate(dims)]
 
 
+@dataclass(frozen=True, eq=False)
+class Placed:
+    """A simulator in the graph: its `theta`, and `outputs` for its parts."""
+
+    signature: Signature
+    declaration: Declaration
+    theta: Variable
+    outputs: list[Variable]
+
+    @property
+    def bounds(self) -> tuple[Array, Array]:
+        """Those of one run, for each entry of `theta`."""
+        ends = np.empty((2, self.signature.width))
+        ends[:, self.signature.calls.index] = [[self.declaration.low], [self.declaration.high]]
+        return ends[0], ends[1]
+
+    def natural(self, emulated: Any) -> list[Any]:
+        """Its parts, from a tensor that holds its flat output on the emulated scale."""
+        parts = zip(self.signature.split(emulated).values(), self.signature.parts.values(), strict=True)
+        return [pt.exp(values) if part.transform == "log" else values for values, part in parts]
+
+
+Filling = Callable[[Placed, Variable], Sequence[Variable]]
+"""Makes what stands for a simulator's parts, from its θ."""
+
+
 class Snapshot:
-    """`entries` are in the order of their making. `output` is the simulator's, and `theta` its input."""
+    """`entries` and `simulators` are in the order of their making.
+
+    `theta` is all the simulators' input, as `layout` says, and `outputs` are all their parts.
+    """
 
     def __init__(self, model: Any = None) -> None:
         if not isinstance(model, pm.Model | None):
@@ -68,34 +98,31 @@ class Snapshot:
         self.coords = dict(model.coords)
         self._lengths = {dim: constant_value(pt.as_tensor(length)) for dim, length in model.dim_lengths.items()}
 
-        variables = ancestors(entry.variable for entry in self.entries)
-        outputs = [v for v in variables if v.owner and isinstance(v.owner.op, Placeholder)]
-        if len(outputs) != 1:
-            raise ValueError(f"The model must have one ac.Simulator, but it has {len(outputs)}.")
-        self.output, self.theta = outputs[0], outputs[0].owner.inputs[0]
-        declaration = self.output.owner.op.declaration
-        self.signature, self.fn = declaration.signature, declaration.fn
-        self.low, self.high = declaration.low, declaration.high
-        if declaration.x is not None:
-            self.signature = replace(self.signature, x=plain_sites(declaration.x, self.signature.pointwise))
-            if np.shape(self.signature.x) != np.shape(declaration.signature.x):
-                raise ValueError("x has changed its shape since ac.Simulator was called. Build the model again.")
-        if self.bounded:
-            self.entries = [self._confined(entry) for entry in self.entries]
+        self.simulators = [_placed(node, model) for node in placeholders_in(e.variable for e in self.entries)]
+        if not self.simulators:
+            raise ValueError("The model must have an ac.Simulator, but it has none.")
+        self.signatures = [simulator.signature for simulator in self.simulators]
+        self.layout = Layout(self.signatures)
+        self.theta = pt.concatenate([simulator.theta for simulator in self.simulators])
+        self.outputs = [output for simulator in self.simulators for output in simulator.outputs]
+        self.low, self.high = np.hstack([simulator.bounds for simulator in self.simulators])
+        for simulator in self.simulators:
+            self.entries = [_confined(entry, simulator) for entry in self.entries]
 
     @property
-    def signatures(self) -> list[Signature]:
-        return [self.signature]
+    def signature(self) -> Signature:
+        """The first simulator's."""
+        return self.signatures[0]
 
     @property
     def functions(self) -> dict[str, dict[str, Any]]:
         """By simulator and level, what makes a run: a callable, or None."""
-        return {self.signature.name: {"fine": self.fn}}
+        return {s.signature.name: dict(s.declaration.functions) for s in self.simulators}
 
     @property
     def limits(self) -> dict[str, tuple[Array, Array]]:
         """By simulator, the `bounds` of one run's θ."""
-        return {self.signature.name: (self.low, self.high)}
+        return {s.signature.name: (s.declaration.low, s.declaration.high) for s in self.simulators}
 
     @property
     def bounded(self) -> bool:
@@ -108,15 +135,17 @@ class Snapshot:
         return next(entry for entry in self.entries if entry.name == name)
 
     def parents(self, variables: Iterable[Variable]) -> set[Variable]:
-        """The random variables, and the simulator's output, on which these depend directly."""
-        stops = {self.output, *(entry.variable for entry in self.entries if entry.random)}
+        """The random variables, and the simulators' outputs, on which these depend directly."""
+        stops = {*self.outputs, *(entry.variable for entry in self.entries if entry.random)}
         return stops.intersection(ancestors(variables, blockers=stops))
 
-    def natural(self, emulated: Any) -> Any:
-        """Flat outputs on the emulator's scale, with any leading axes, as the simulator would give them."""
-        values = emulated.reshape((*tuple(emulated.shape)[:-1], *self.signature.shape))
-        exp = pt.exp if isinstance(values, Variable) else np.exp
-        return exp(values) if self.signature.transform == "log" else values
+    def filled(self, emulated: Any) -> Memo:
+        """What stands for each of `outputs`, given a tensor of the whole flat output on the emulated scale."""
+        memo: Memo = {}
+        for simulator, rows in zip(self.simulators, self.layout.outputs, strict=True):
+            own = emulated[rows] if len(self.simulators) > 1 else emulated
+            memo.update(zip(simulator.outputs, simulator.natural(own), strict=True))
+        return memo
 
     def new_model(self) -> Any:
         model = pm.Model(model=None)
@@ -124,12 +153,14 @@ class Snapshot:
             model.add_coord(dim, values, length=None if values is not None else int(np.asarray(self._lengths[dim])))
         return model
 
-    def add(self, entries: Iterable[Entry], memo: Memo, output: Callable[[Variable], Variable]) -> None:
-        """Add copies of `entries` to the current model. `output` makes the simulator's output from θ."""
+    def add(self, entries: Iterable[Entry], memo: Memo, filling: Filling) -> None:
+        """Add copies of `entries` to the current model."""
         model = pm.modelcontext(None)
         for entry in entries:
-            if self.output not in memo and self.output in ancestors([entry.variable], blockers=list(memo)):
-                self.place(memo, output)
+            needed = set(ancestors([entry.variable], blockers=list(memo)))
+            for simulator in self.simulators:
+                if not needed.isdisjoint(simulator.outputs):
+                    self.place(simulator, memo, filling)
             for leaf in graph_inputs([entry.variable], blockers=list(memo)):
                 if isinstance(leaf.type, RandomType) and leaf not in memo:
                     memo[leaf] = _frozen(leaf)
@@ -145,48 +176,72 @@ class Snapshot:
                 options = {"observed": entry.data, "default_transform": entry.transform, "initval": initval}
                 model.register_rv(variable, entry.name, dims=entry.dims, **options)
 
-    def place(self, memo: Memo, output: Callable[[Variable], Variable]) -> None:
-        """Put `output(θ)` in the simulator's place, and the bounds in the current model."""
-        (theta,) = substitute([self.theta], memo)
-        memo[self.output] = pt.specify_shape(output(theta), self.signature.shape)
-        if self.bounded:
-            inside = pt.all((theta >= self.low) & (theta <= self.high))
-            pm.Potential(f"{self.signature.name}_bounds", pt.switch(inside, 0.0, -np.inf))
+    def place(self, simulator: Placed, memo: Memo, filling: Filling) -> None:
+        """Fill the simulator's place, unless that is done, and put its bounds in the current model."""
+        if simulator.outputs[0] in memo:
+            return
+        (theta,), (low, high) = substitute([simulator.theta], memo), simulator.bounds
+        for old, new in zip(simulator.outputs, filling(simulator, theta), strict=True):
+            memo[old] = pt.specify_shape(new, old.type.shape) if old.ndim else new
+        if np.isfinite([low, high]).any():
+            inside = pt.all((theta >= low) & (theta <= high))
+            pm.Potential(f"{simulator.signature.name}_bounds", pt.switch(inside, 0.0, -np.inf))
 
-    def rebuild(self, output: Callable[[Variable], Variable]) -> tuple[Any, Memo]:
-        """The model with `output(θ)` in the simulator's place, and where each variable went."""
+    def rebuild(self, filling: Filling) -> tuple[Any, Memo]:
+        """The model with the simulators' places filled, and where each variable went."""
         memo: Memo = {}
         with self.new_model() as model:
-            self.add(self.entries, memo, output)
+            self.add(self.entries, memo, filling)
         return model, memo
 
-    def _confined(self, entry: Entry) -> Entry:
-        """A bounded parameter's variable, transformed so that NUTS never meets the bounds as a wall."""
-        name = self.output.owner.op.declaration.variables.get(entry.name)
-        if entry.kind != "free" or name is None:
+
+def _placed(node: Apply, model: Any) -> Placed:
+    """With the data and the labels that the model holds now."""
+    declaration = node.op.declaration
+    signature = declaration.signature
+    for key, tensor in zip(declaration.data, node.inputs[1:], strict=True):
+        if key is None:
+            old, new = signature.x, plain_sites(tensor, signature.pointwise)
+            signature = replace(signature, x=new)
+        else:
+            old, new = signature.members.known[key], known_input(key, tensor, first_axis(None, model))
+            known = {**signature.members.known, key: new}
+            signature = replace(signature, members=replace(signature.members, known=known))
+        if np.shape(old) != np.shape(new):
+            raise ValueError(
+                f"{key or 'x'} has changed its shape since ac.Simulator was called. Build the model again."
+            )
+    dims = [dim for part in signature.parts.values() for dim in part.dims or ()]
+    coords = {dim: model.coords[dim] for dim in dims if model.coords.get(dim) is not None}
+    return Placed(replace(signature, coords=coords), declaration, node.inputs[0], list(node.outputs))
+
+
+def _confined(entry: Entry, simulator: Placed) -> Entry:
+    """A bounded parameter's variable, transformed so that NUTS never meets the bounds as a wall."""
+    declaration = simulator.declaration
+    name = declaration.variables.get(entry.name)
+    if entry.kind != "free" or name is None:
+        return entry
+    low, high = (simulator.signature.unpack(ends)[name] for ends in (declaration.low, declaration.high))
+    if entry.transform is not None:
+        if entry.transform.name not in ("log", "logodds", "interval"):
             return entry
-        low, high = (self.signature.unpack(ends)[name] for ends in (self.low, self.high))
-        if entry.transform is not None:
-            if entry.transform.name not in ("log", "logodds", "interval"):
-                return entry
-            inputs = entry.variable.owner.inputs
-            ends = [constant_value(entry.transform.backward(pt.as_tensor(end), *inputs)) for end in (-np.inf, np.inf)]
-            if ends[0] is None or ends[1] is None:
-                return entry
-            low, high = np.maximum(low, ends[0]), np.minimum(high, ends[1])
-        closed = [np.isfinite(end) for end in (low, high)]
-        if not any(map(np.any, closed)) or any(c.any() != c.all() for c in closed) or np.any(low >= high):
+        inputs = entry.variable.owner.inputs
+        ends = [constant_value(entry.transform.backward(pt.as_tensor(end), *inputs)) for end in (-np.inf, np.inf)]
+        if ends[0] is None or ends[1] is None:
             return entry
-        limits = [
-            pt.as_tensor(np.asarray(e, float)) if c.all() else None for e, c in zip((low, high), closed, strict=True)
-        ]
-        entry = replace(entry, transform=Interval(bounds_fn=lambda *_: limits))
-        # PyMC's model transformations refuse initial values, so one is set only where the default is out of bounds.
-        if (start := _start(entry)) is not None and np.all((low < start) & (start < high)):
-            return entry
-        with np.errstate(invalid="ignore"):
-            inside = np.where(closed[0] & closed[1], (low + high) / 2, np.where(closed[0], low + 1.0, high - 1.0))
-        return replace(entry, initval=inside)
+        low, high = np.maximum(low, ends[0]), np.minimum(high, ends[1])
+    closed = [np.isfinite(end) for end in (low, high)]
+    if not any(map(np.any, closed)) or any(c.any() != c.all() for c in closed) or np.any(low >= high):
+        return entry
+    limits = [pt.as_tensor(np.asarray(e, float)) if c.all() else None for e, c in zip((low, high), closed, strict=True)]
+    entry = replace(entry, transform=Interval(bounds_fn=lambda *_: limits))
+    # PyMC's model transformations refuse initial values, so one is set only where the default is out of bounds.
+    if (start := _start(entry)) is not None and np.all((low < start) & (start < high)):
+        return entry
+    with np.errstate(invalid="ignore"):
+        inside = np.where(closed[0] & closed[1], (low + high) / 2, np.where(closed[0], low + 1.0, high - 1.0))
+    return replace(entry, initval=np.broadcast_to(inside, simulator.signature.model_shapes[name]).copy())
 
 
 def _start(entry: Entry) -> Any:

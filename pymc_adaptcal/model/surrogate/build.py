@@ -43,14 +43,14 @@ def build_surrogate(
     def with_error(noise: Any) -> Any:
         mean, relative, variances = moments
         error = pt.sqrt(variances)[:, None] * (noise @ error_root(emulator, relative).T)
-        return snapshot.natural(emulator.expand(mean + error))
+        return snapshot.simulators[0].natural(emulator.expand(mean + error))
 
-    def output(theta: Any) -> Any:
+    def output(simulator: Any, theta: Any) -> Any:
         moments.extend(
             emulator.joint(theta, PyMCToolkit()) if joint else (*EmulatorMoments(emulator)(theta), emulator.variances)
         )
         if form.marginal:
-            return snapshot.natural(emulator.expand(moments[0]))
+            return snapshot.simulators[0].natural(emulator.expand(moments[0]))
         if barrier:
             pm.Potential(f"{snapshot.signature.name}_fence", barrier.log_factor(pt.diagonal(moments[1]), pt))
         return with_error(pm.Normal(error_name(snapshot), shape=shape))
@@ -58,7 +58,11 @@ def build_surrogate(
     def likelihood(data: Any, design: Any) -> Any:
         if joint:
             return plain_likelihood(moments[0], error_root(emulator, moments[1]), moments[2], data, design)
-        theta, known_data, known_design = memo[snapshot.theta], constant_value(data), constant_value(design)
+        theta, known_data, known_design = (
+            memo[snapshot.simulators[0].theta],
+            constant_value(data),
+            constant_value(design),
+        )
         if known_data is None or known_design is None:
             return EmulatorLikelihood(emulator, barrier)(theta, data, design)[0]
         system = System(known_data, known_design, emulator.variances)
@@ -70,14 +74,16 @@ def build_surrogate(
     with snapshot.new_model() as model:
         snapshot.add([entry for entry in entries if entry not in late], memo, output)
         if form.marginal:
-            if snapshot.output not in memo:
-                snapshot.place(memo, output)
+            snapshot.place(snapshot.simulators[0], memo, output)
             given = {
                 entry.variable: memo[entry.variable] for entry in snapshot.entries if entry.random and entry not in late
             }
             total = marginal_density(snapshot, form.terms, Suite([emulator]).directions(), given, likelihood)
             noise = pt.random.normal(size=shape, rng=pytensor.shared(np.random.default_rng()))
-            forward = given | {snapshot.output: _drawn(snapshot, memo, with_error(noise))}
+            forward = given | {
+                old: _drawn(memo[old], memo.get(snapshot.named(snapshot.signature.variable(key)).variable), fresh)
+                for key, old, fresh in zip(snapshot.signature.parts, snapshot.outputs, with_error(noise), strict=True)
+            }
             shares = [_own_density(term, memo) for term in form.terms]
             shares[0] = MarginalShares()(total - pt.sum([own.sum() for own in shares[1:]]), shares[0])
             for term, own in zip(form.terms, shares, strict=True):
@@ -88,9 +94,8 @@ def build_surrogate(
     return model
 
 
-def _drawn(snapshot: Snapshot, memo: Memo, fresh: Any) -> Any:
+def _drawn(mean: Any, named: Any, fresh: Any) -> Any:
     """y for predictive sampling: the trace's if that is a draw given the data, and `fresh` if it is only the mean."""
-    mean, named = memo[snapshot.output], memo.get(snapshot.named(snapshot.signature.name).variable)
     if named is None:
         return fresh
     return pt.switch(abs(named - mean).max() > 1e-4 * abs(fresh - mean).max(), named, fresh)

@@ -24,10 +24,9 @@ from pymc_adaptcal.model.graph.snapshot import Memo, Snapshot
 
 def linear_map(snapshot: Snapshot, term: Term, rows: Any, memo: Memo) -> tuple[Any, Any, Any]:
     """b, A·rows for flat outputs (k, n), and the term's scale, with the other variables as in `memo`."""
-    flat = pt.tensor(dtype="float64", shape=(snapshot.signature.size,))
-    (mean,) = substitute([term.mean], memo | {snapshot.output: snapshot.natural(flat)})
-    zero = snapshot.natural(pt.zeros(snapshot.signature.size))
-    offset, scale = substitute([term.mean, term.scale], memo | {snapshot.output: zero})
+    flat = pt.tensor(dtype="float64", shape=(snapshot.layout.size,))
+    (mean,) = substitute([term.mean], memo | snapshot.filled(flat))
+    offset, scale = substitute([term.mean, term.scale], memo | snapshot.filled(pt.zeros(snapshot.layout.size)))
     return offset, vectorize_graph(mean, {flat: rows}) - offset, scale
 
 

@@ -41,7 +41,7 @@ class Replay:
         self._inputs = [entry.variable.type() for entry in self._free]
         self._given: Memo = {entry.variable: value for entry, value in zip(self._free, self._inputs, strict=True)}
         self._given |= {entry.variable: entry.data for entry in snapshot.of_kind("observed")}
-        self._flat = pt.tensor(dtype="float64", shape=(snapshot.signature.size,))
+        self._flat = pt.tensor(dtype="float64", shape=(snapshot.layout.size,))
         self._sds = np.sqrt(emulator.variances)[:, None]
         self._theta = Evaluator(self._inputs, substitute([snapshot.theta], dict(self._given)))
         if self.form.marginal:
@@ -85,7 +85,7 @@ class Replay:
 
     def densities(self, entries: list[Any]) -> Evaluator:
         """Likewise, their log densities, element by element."""
-        memo = self._given | {self.snapshot.output: self.snapshot.natural(self._flat)}
+        memo = self._given | self.snapshot.filled(self._flat)
         densities = []
         for entry in entries:
             if not entry.random:
@@ -119,7 +119,7 @@ class Replay:
         return Conditionals(self, Evaluator(self._inputs, parts))
 
     def _function(self, variables: list[Any]) -> Evaluator:
-        memo = self._given | {self.snapshot.output: self.snapshot.natural(self._flat)}
+        memo = self._given | self.snapshot.filled(self._flat)
         return Evaluator([*self._inputs, self._flat], substitute(variables, memo))
 
     def _factorize(self, design: Array, root: Array) -> tuple[Array, Array]:

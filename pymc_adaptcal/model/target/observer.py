@@ -12,14 +12,16 @@ from scipy.optimize import minimize
 
 from pymc_adaptcal.arrays import Array
 from pymc_adaptcal.model._backend.evaluator import Evaluator, constant_value, substitute
-from pymc_adaptcal.model.graph.form import Term
+from pymc_adaptcal.model.graph.form import Term, inputs_of
 from pymc_adaptcal.model.target.curvature import gaussian_fit
 from pymc_adaptcal.model.target.space import Space
 from pymc_adaptcal.posterior.target import Observation
 
 _STEP = 1e-5
-_MOST_NUISANCES = 1000
+_MAX_NUISANCES = 1000
 """More than this many are held at their best values, and not integrated out."""
+_MAX_COUPLED_MEMBERS = 20
+"""Integrating out what more members than this share would make the design's cost grow with their cube."""
 
 _NOT_FINITE = (
     "The likelihood is not finite at the model's initial point. Check that the data hold no infinity, and no NaN "
@@ -34,7 +36,9 @@ class Observer:
 
     def __init__(self, space: Space) -> None:
         self._space, form = space, space.form
-        self._sd = space.output.type()
+        self._sd, layout = space.output.type(), space.snapshot.layout
+        # Where one run gives the whole output, the best run has no error for the noise to be spared.
+        self._uncertain = not layout.single_call or bool(layout.signatures[0].stochastic)
         self._inputs = inputs = [space.point.vector, space.nuisance.vector, space.output]
         densities = space.snapshot.of_kind("free", "observed", "potential")
         prior = space.log_density([e for e in densities if e not in space.prior_terms and e not in form.dependent])
@@ -58,7 +62,7 @@ class Observer:
         return bool(np.isfinite(self._strict(point, nuisance, output)[0]))
 
     def __call__(self, point: Array, output: Array, variance: Array | None) -> Observation:
-        sd = np.sqrt(variance) if variance is not None and self._space.snapshot.signature.pointwise else 0.0 * output
+        sd = np.sqrt(variance) if variance is not None and self._uncertain else 0.0 * output
         output = self._usable(point, output)
         nuisance = self.best_nuisance(point, output, sd)
         build = self._gaussian if self._space.form.marginal else self._approximate
@@ -72,11 +76,21 @@ class Observer:
         if self._drifts:
             drift = self._drift(point, lambda at: residuals(nuisance, at))
             data = data + self._theta(point)[0] @ drift
-        if residuals and 0 < len(nuisance) <= _MOST_NUISANCES:
-            shift, project = self._integrate(point, nuisance, lambda other: residuals(other, point))
-            drift = None if drift is None else project(drift)
-            return Observation(project(data - shift), lambda rows: project(whiten(rows)), precision, level, drift)
-        return Observation(data, whiten, precision, level, drift)
+        held = Observation(data, whiten, precision, level, drift)
+        if not residuals or not 0 < len(nuisance) <= _MAX_NUISANCES:
+            return held
+        shift, project = self._integrate(point, nuisance, lambda other: residuals(other, point))
+        drift = None if drift is None else project(drift)
+        integrated = Observation(project(data - shift), lambda rows: project(whiten(rows)), precision, level, drift)
+        return held if self._couples_members(integrated) and not self._couples_members(held) else integrated
+
+    def _couples_members(self, observation: Observation) -> bool:
+        layout = self._space.snapshot.layout
+        if not layout.has_members or layout.calls[-1].stop <= _MAX_COUPLED_MEMBERS:
+            return False
+        signatures = zip(layout.signatures, layout.calls, strict=True)
+        calls = np.concatenate([own.start + s.site_index.repeat(s.run_size) for s, own in signatures])
+        return observation.owners(calls) is None
 
     def _drift(self, point: Array, residuals: Callable[[Array], Array]) -> Array:
         """How the whitened mean moves with θ while the output is held, (p, r)."""
@@ -88,7 +102,7 @@ class Observer:
 
     def nuisance_variances(self, point: Array, nuisance: Array, output: Array, sd: Array) -> Array:
         """From the curvature in each nuisance parameter alone, and at most one."""
-        if len(nuisance) > _MOST_NUISANCES:
+        if len(nuisance) > _MAX_NUISANCES:
             return np.ones(len(nuisance))
         slopes = [self._posterior(point, nuisance + step, output, sd)[1] for step in _STEP * np.eye(len(nuisance))]
         curvature = (
@@ -113,7 +127,7 @@ class Observer:
     def _check(self) -> None:
         """Refuse, before any run, a likelihood that can guide none."""
         space = self._space
-        point, nuisance, ones = space.point.start, space.nuisance.start, np.ones(space.snapshot.signature.size)
+        point, nuisance, ones = space.point.start, space.nuisance.start, np.ones(space.snapshot.layout.size)
         if space.form.marginal:
             if not np.isfinite(self._posterior(point, nuisance, ones, 0.0 * ones)[0]):
                 raise ValueError(_NOT_FINITE)
@@ -129,11 +143,21 @@ class Observer:
             )
 
     def _data_as_outputs(self) -> list[Array]:
-        signature = self._space.snapshot.signature
+        """Outputs whose parts are set to the first, or the last, data of their size that depend on them."""
+        snapshot, layout = self._space.snapshot, self._space.snapshot.layout
         observed = [entry for entry in self._space.form.likelihood if entry.kind == "observed"]
-        data = [np.asarray(constant_value(entry.data), float).ravel() for entry in observed]
-        with np.errstate(all="ignore"):
-            return [np.log(z) if signature.transform else z for z in data if z.size == signature.size]
+        data = [(snapshot.parents(inputs_of(e)), np.asarray(constant_value(e.data), float).ravel()) for e in observed]
+        guesses, found = np.ones((2, layout.size)), False
+        for simulator, rows in zip(snapshot.simulators, layout.outputs, strict=True):
+            signature = simulator.signature
+            for output, places in zip(
+                simulator.outputs, signature.split(np.arange(signature.size)).values(), strict=True
+            ):
+                if alike := [z for parents, z in data if output in parents and z.size == places.size]:
+                    guesses[:, rows.start + places.ravel()], found = [alike[0], alike[-1]], True
+            with np.errstate(all="ignore"):
+                guesses[:, rows] = signature.emulated(guesses[:, rows])
+        return list(guesses) if found else []
 
     def _usable(self, point: Array, output: Array) -> Array:
         """`output`, or a likely substitute if the likelihood has no slope there, as at a negative Poisson mean."""
@@ -155,7 +179,7 @@ class Observer:
             offset, scale = substitute([mean, scale], {space.output: pt.zeros(self._sd.type.shape)})
             data.append(term.whiten((term.data - offset)[None], scale)[0])
             moved.append(term.whiten(vectorize_graph(mean, {space.output: rows}) - offset, scale))
-            if space.snapshot.signature.pointwise:
+            if self._uncertain:
                 extra = (substitute([mean], {space.output: self._sd})[0] - offset) ** 2
                 if term.multivariate:
                     extra = pt.broadcast_to(extra, term.data.shape).reshape((-1, term.data.shape[-1])).mean(axis=0)

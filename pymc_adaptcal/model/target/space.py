@@ -39,8 +39,9 @@ class Space:
 
     def __init__(self, snapshot: Snapshot) -> None:
         self.snapshot, self.form = snapshot, Form(snapshot)
-        self.output = pt.tensor(dtype="float64", shape=(snapshot.signature.size,))
-        self.model, self.memo = snapshot.rebuild(lambda theta: snapshot.natural(self.output))
+        self.output = pt.tensor(dtype="float64", shape=(snapshot.layout.size,))
+        filled = snapshot.filled(self.output)
+        self.model, self.memo = snapshot.rebuild(lambda simulator, theta: [filled[part] for part in simulator.outputs])
         free = snapshot.of_kind("free")
         self.prior_terms = self._prior_terms()
         _check_priors([entry for entry in free if entry in self.prior_terms])
@@ -97,7 +98,7 @@ class Space:
         snapshot = self.snapshot
         free = {entry.variable for entry in snapshot.of_kind("free")}
         evidence = [e for e in snapshot.of_kind("observed", "potential") if e not in self.form.dependent]
-        reach = {e: free.intersection(ancestors(inputs_of(e), blockers=[snapshot.output])) for e in evidence}
+        reach = {e: free.intersection(ancestors(inputs_of(e), blockers=snapshot.outputs)) for e in evidence}
         tied = free.intersection(ancestors([snapshot.theta]))
         for _ in evidence:
             tied = tied.union(*(variables for variables in reach.values() if variables & tied))
