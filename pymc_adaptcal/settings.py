@@ -4,7 +4,25 @@ Read them as `settings.NAME` where they are used, so that a test or an ablation 
 only set a numerical accuracy or a size in memory stay beside their code.
 """
 
+# The emulator
+STEEPNESS_POWER = 0.75
+"""The squared metric has a term in this power of JᵀJ. Zero leaves it out."""
+LENGTH_SD = 0.5
+"""The prior's standard deviation for the log of each parameter's length scale, about their common level."""
+WARP_SD = 1.0
+FOCUS_POWER = 0.5
+"""A far run's weight in the evidence falls as this power of its excess misfit."""
+REFIT_GROWTH = 1.04
+"""Hyperparameters are refitted from their last values once the runs have grown by this factor."""
+SEARCH_GROWTH = 1.3
+"""After this growth, they are also searched for afresh, over all kernels."""
+DIAG = -1.0
+SLOPES = 1000
+MAXFUN = 20
+
 # The start
+FIRST_STEP = 0.3
+"""The length of the local start's steps from the prior's median, in its standard deviations."""
 UNCOVERED = 1 / 3
 """With more of a parameter's prior beyond the runs, as after widening it, the design fills the space again."""
 UNCOVERED_MARGIN = 0.15
@@ -15,13 +33,21 @@ FLAT = 1e-4
 # Descents and restarts
 RADIUS = 0.2
 """Times √p, the distance in the prior's bulk past which two runs may lie in different basins."""
-TRUST_RADIUS = 2.0
-"""The longest step from the best run, in those radii."""
-VARIANCE_PENALTIES = (0.0, 0.01, 0.1, 1.0)
-"""The weights of the emulator's variance in the costs whose minima a descent chooses among."""
-STEP_FRACTIONS = (1.0, 0.75, 0.5, 0.3, 0.15, 0.05)
+TRUST_RADIUS = 0.25
+"""Times √p, the first radius of a trust region, in the prior's standard deviations."""
+GOOD_STEP, POOR_STEP = 0.6, 0.1
+"""The shares of its predicted reduction above which a step widens the region, and below which it narrows it."""
+MIN_RADIUS = 0.05
+SCOUT_DRAWS = 8
+DESCEND = 0.5
+"""Times p, the predicted reduction in cost that calls for a descent."""
 WORTHWHILE = 3.0
-"""Times p, the predicted reduction in misfit that leaves the posterior, and so calls for a descent."""
+"""Times p, the predicted reduction that leaves the posterior. It is a doubt, and worth a restart."""
+RESTART_RADIUS = 0.5
+"""As `TRUST_RADIUS`, for a restart."""
+SCOUTS = 3
+"""Times p + 1, the runs that fill the space before restarts begin, the start included."""
+POOR_STREAK = 1
 RESTART_PATIENCE = 2
 """A restart gives up after this many runs that fail to improve on its best."""
 RESTART_GAIN = 0.05
@@ -47,7 +73,8 @@ CONFIRMED = 2.0
 """Times p, the variance that the emulator may add to the log likelihood in a confirmed basin."""
 HARMLESS = 0.05
 """An error that moves a basin's posterior by fewer nats than this does not count against it."""
-MAX_SMC_DIMENSIONS = 50
+BENDS = 4
+MAX_SMC_DIMENSIONS = 16
 """Past this, particles come from Laplace's approximation, and not from sequential Monte Carlo."""
 
 # Candidates for the KL gain

@@ -16,7 +16,7 @@ from pymc_adaptcal.emulator import Emulator, Hyperparameters, Suite
 from pymc_adaptcal.posterior.basins import Posterior
 from pymc_adaptcal.posterior.information import Information
 from pymc_adaptcal.posterior.likelihood import Likelihood, surrogate_likelihood
-from pymc_adaptcal.posterior.modes import Mode, find_modes, laplace, topographical_minima
+from pymc_adaptcal.posterior.modes import Mode, find_modes, is_large, laplace, topographical_minima
 from pymc_adaptcal.posterior.prior import Prior
 from pymc_adaptcal.posterior.region import Barrier, Basin
 from pymc_adaptcal.posterior.target import Observation
@@ -60,17 +60,18 @@ def _find_modes(
 ) -> tuple[Likelihood, list[Mode]]:
     """The likelihood, with the noise as it is at the main mode, and the modes that matter."""
     likelihood, prior = surrogate_likelihood(suite, ranking.observation), problem.prior
+    large = is_large(prior, likelihood)
     if problem.located:
         u, costs = prior.scale(tables[0].inputs.theta), ranking.misfits + ranking.penalties
-        near = ranking.points[topographical_minima(u, costs, problem.radius / 2)[:4]]
+        near = ranking.points[topographical_minima(u, costs, problem.radius / (1 if large else 2))[:4]]
     else:
         near = np.array([prior.center] if warm.point is None else [warm.point, prior.center])
     wide = near[:0]
-    if not problem.layout.has_members:  # No draw from the prior suits many members at once.
+    if not large:  # In many dimensions, no draw from the prior comes near a mode.
         count = 512 if problem.layout.single_call else 1024
         costs = likelihood.misfit(prior.theta[:count]) - 2.0 * prior.log_density[:count]
         wide = prior.points[topographical_minima(prior.scale(prior.theta[:count]), costs, problem.radius / 2)[:4]]
-    penalties = np.repeat([float(problem.measured), 0.0], [len(near), len(wide)])
+    penalties = np.repeat([float(problem.measured and not large), 0.0], [len(near), len(wide)])
     modes = find_modes(prior, likelihood, np.vstack([near, wide]), penalties)
     modes = modes[:1] if problem.layout.has_members else modes
     if not prior.target.fixed_observation:

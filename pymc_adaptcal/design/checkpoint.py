@@ -9,7 +9,7 @@ from pymc_adaptcal.design.ranking import WarmStart
 from pymc_adaptcal.design.start import Plan
 from pymc_adaptcal.spec.run import Request
 
-SCHEMA = 2
+SCHEMA = 3
 """Raise it whenever the meaning of a saved value changes, in a policy's state or an emulator's hyperparameters too."""
 
 

@@ -1,4 +1,4 @@
-"""Finding basins: expected improvement in a trust region, from the best run and from others far from it."""
+"""Finding basins: Gauss–Newton steps on the emulator in a trust region, from the best run and from others far from it."""
 
 from collections.abc import Mapping, Sequence
 from typing import NamedTuple
@@ -8,54 +8,55 @@ import numpy as np
 from pymc_adaptcal import settings
 from pymc_adaptcal.arrays import Array
 from pymc_adaptcal.design.assessment import Fit
-from pymc_adaptcal.design.improvement import log_ei_independent
 from pymc_adaptcal.design.ranking import RULED_OUT, excess_over, training
 from pymc_adaptcal.emulator import Hyperparameters, Suite
-from pymc_adaptcal.posterior.least_squares import minimize_squares
+from pymc_adaptcal.posterior.least_squares import minimize_within
 from pymc_adaptcal.posterior.likelihood import Likelihood, surrogate_likelihood
-from pymc_adaptcal.posterior.modes import penalized, topographical_minima
+from pymc_adaptcal.posterior.modes import derivatives_of, penalized, topographical_minima
 from pymc_adaptcal.spec.query import Query
 
 
+_FRACTIONS = np.array([1.0, 0.7, 0.5, 0.3, 0.15, 0.05])
+"""Of a step, to fall back on where runs may fail."""
+
+
 class Descent(NamedTuple):
-    """A candidate run, and by how much the emulator's mean says it will lower the misfit."""
+    """A candidate run, by how much the emulator's mean says it will lower the cost, and the step's length."""
 
     theta: Array
-    predicted_reduction: float
+    reduction: float
+    length: float
 
 
 def descend(fit: Fit, likelihood: Likelihood, row: int, radius: float) -> Descent:
-    """The best step from run `row`, among the minima of the cost with more and more of the emulator's variance."""
+    """The least cost within `radius` of run `row`, in the prior's standard deviations."""
     prior, (table,), start = fit.prior, fit.tables, fit.ranking.points[row]
-    penalties, here = np.array(settings.VARIANCE_PENALTIES), table.inputs.theta[[row]]
-    starts = np.tile(start, (len(penalties), 1))
-    ends, _ = minimize_squares(penalized(prior, likelihood, penalties), starts, prior.spread, tolerance=0.1)
-    points = (start + np.reshape(settings.STEP_FRACTIONS, (-1, 1, 1)) * (ends - start)).reshape(-1, len(start))
-    log_prior, theta = prior.evaluate(points)
-    residuals, relative = likelihood.moments(theta)
+    objective = penalized(prior, likelihood, np.zeros(1))
+    step = minimize_within(objective, derivatives_of(prior, likelihood), start, prior.spread, radius) - start
+    log_prior, theta = prior.evaluate(start + np.r_[0.0, _FRACTIONS][:, None] * step)
+    misfits, gains = likelihood.misfit(theta), 2.0 * (np.maximum(log_prior, -1e100) - max(log_prior[0], -1e100))
+    if len(start) > theta.shape[1]:  # Hyperparameters can raise the prior without moving θ.
+        gains = np.minimum(gains, 0.0)
     # What the solver's own noise adds to the run's misfit cannot be won back.
-    now = min(fit.misfits[0][row], likelihood.misfit(here)[0]) - likelihood.floor
-    # The prior may hold a step back but not drive one: hyperparameters can raise it without moving θ.
-    room = now + 2.0 * np.clip(log_prior - prior.evaluate(start[None])[0], -1e100, 0.0)
-    scores = log_ei_independent(likelihood.variances(likelihood.covariance(relative)), residuals**2, room)
-    scores += settings.FEASIBILITY_POWER * np.log(table.feasibility(Query.fine(theta)))
-    lengths = np.linalg.norm(prior.scale(theta) - prior.scale(here), axis=1)
-    scores[lengths > max(radius, lengths.min())] = -np.inf
-    best = scores.argmax()
-    reduction = room[best] - residuals[best] @ residuals[best]
-    return Descent(theta[best], float(reduction) if np.isfinite(scores[best]) else 0.0)
+    reductions = (min(fit.misfits[0][row], misfits[0]) - misfits + gains)[1:]
+    chances = table.feasibility(Query.fine(theta[1:]))
+    best = np.argmax(reductions * chances**settings.FEASIBILITY_POWER)
+    length = _FRACTIONS[best] * np.linalg.norm(step / prior.spread)
+    return Descent(theta[1 + best], float(reductions[best]) if chances[best] > 1e-3 else 0.0, float(length))
 
 
-def worthwhile(fit: Fit, step: Descent) -> bool:
-    """Whether the step would leave the posterior that the best run now stands in."""
-    return step.predicted_reduction > settings.WORTHWHILE * fit.problem.layout.width
+def next_radius(radius: float, length: float, ratio: float) -> float:
+    """After a step that gained `ratio` times what was predicted."""
+    if ratio < settings.POOR_STEP:
+        return length / 2
+    return max(radius, 2 * length) if ratio > settings.GOOD_STEP else radius
 
 
 class Restart(NamedTuple):
-    """A `step` from the run whose id is `parent`, if one is worth making, and what looking for it found."""
+    """A `step` from the run in `row`, if one is worth making, and what looking for it found."""
 
     step: Descent | None
-    parent: int | None
+    row: int | None
     spent: list[int]
     hyperparameters: Hyperparameters | None
 
@@ -94,19 +95,23 @@ class Restarts:
         under_way = self._setbacks[leader] or any(run.id == leader for run in self._made)
         return sum(run.finished for run in self._made) > self._fit.problem.layout.width and not under_way
 
-    def attempt(self, hyperparameters: Hyperparameters | None) -> Restart:
+    def attempt(self, hyperparameters: Hyperparameters | None, radii: Mapping[int, float]) -> Restart:
         fit, spent, ranking = self._fit, self._spent, self._fit.ranking
         for row in self.open[:3]:
             # An emulator for accuracy at the runs that are about as good as this one, or better.
             excess, parent = excess_over(row, ranking.misfits, ranking.penalties), self._ids[row]
+            excess += 1e-6 * (np.arange(len(excess)) != row)
             runs = training(fit.tables[0], ranking.observation.precision, excess, ranking.misfits[row])
             emulator, hyperparameters = fit.problem.method.fit(runs, hyperparameters)
             likelihood = surrogate_likelihood(Suite([emulator]), fit.observation)
-            step = descend(fit, likelihood, row, fit.problem.radius / 2 ** self._setbacks[parent])
-            share = step.predicted_reduction / settings.RESTART_GAIN
+            width = fit.problem.layout.width
+            step = descend(fit, likelihood, row, radii.get(parent, settings.RESTART_RADIUS * np.sqrt(width)))
+            share = step.reduction / settings.RESTART_GAIN
             # Unknown noise is as large as the best fit is poor, which makes every reduction look small.
-            enough = worthwhile(fit, step) or (not fit.prior.target.fixed_observation and share > fit.misfits[0][row])
-            if enough and share > self._costs[row] - self._costs.min():
-                return Restart(step, parent, spent, hyperparameters)
+            unknown = not fit.prior.target.fixed_observation and share > fit.misfits[0][row]
+            if (unknown or step.reduction > settings.WORTHWHILE * width) and share > self._costs[
+                row
+            ] - self._costs.min():
+                return Restart(step, row, spent, hyperparameters)
             spent = [*spent, parent]
         return Restart(None, None, spent, hyperparameters)

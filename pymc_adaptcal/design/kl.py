@@ -2,14 +2,16 @@
 
 from dataclasses import dataclass, field, replace
 from enum import StrEnum
+from typing import NamedTuple
 
 import numpy as np
 
 from pymc_adaptcal import settings
 from pymc_adaptcal.design.assessment import Fit
-from pymc_adaptcal.design.descent import Restarts, descend, worthwhile
+from pymc_adaptcal.design.descent import Descent, Restarts, descend, next_radius
 from pymc_adaptcal.design.gain import with_best_gain
 from pymc_adaptcal.design.policy import Batch, Policy
+from pymc_adaptcal.design.start import filling_a_gap
 from pymc_adaptcal.emulator import Hyperparameters
 from pymc_adaptcal.spec.query import Query
 
@@ -20,25 +22,65 @@ class Move(StrEnum):
     DESCENT = "descent"
     COMPETITOR = "rival"
     RESTART = "restart"
+    SCOUT = "scout"
     EXPLORE = "stray"
     SHAPE = "kl"
 
 
+class Step(NamedTuple):
+    """A run that this policy chose: its `place` among all runs, and the id of the run that it left from.
+
+    A step in a trust region has its `length`, and its `predicted` reduction as a share of the parent's misfit, which
+    stays the same when unknown noise is estimated anew.
+    """
+
+    place: int
+    move: Move
+    parent: int | None = None
+    length: float = 0.0
+    predicted: float = 0.0
+
+
 @dataclass(frozen=True)
 class KLState:
-    """`moves` holds, for each run that this policy chose, its place among all runs, its `Move`, and for a restart the
-    id of the run that it left from. `spent` are the ids of runs from which no restart can gain."""
+    """`moves` are `Step`s as lists. `spent` are the ids of runs from which no restart can gain."""
 
     moves: list[list] = field(default_factory=list)
     spent: list[int] = field(default_factory=list)
     hyperparameters: Hyperparameters | None = None
     """Those of the restarts' own emulator."""
 
-    def after(self, place: int, move: Move, parent: int | None = None) -> "KLState":
-        return replace(self, moves=[*self.moves, [place, move, parent]])
+    @property
+    def steps(self) -> list[Step]:
+        return [Step(*move) for move in self.moves]
+
+    def after(self, step: Step) -> "KLState":
+        return replace(self, moves=[*self.moves, list(step)])
 
     def restarts(self, fit: Fit) -> Restarts:
-        return Restarts(fit, {place: parent for place, move, parent in self.moves if move == Move.RESTART}, self.spent)
+        return Restarts(fit, {step.place: step.parent for step in self.steps if step.move == Move.RESTART}, self.spent)
+
+    def needs_scouts(self, fit: Fit, planned: int = 0) -> bool:
+        """Whether too few runs have been placed without regard to the data."""
+        aimed = sum(step.move != Move.SCOUT for step in self.steps)
+        return len(fit.runs) + planned - aimed < settings.SCOUTS * (fit.problem.layout.width + 1)
+
+    def radii(self, fit: Fit) -> dict[int, float]:
+        """The trust radius at each run that a step has left from or led to, by its id."""
+        radii: dict[int, float] = {}
+        rows, costs = {id: row for row, id in enumerate(fit.tables[0].ids.tolist())}, fit.costs[0]
+        for step in self.steps:
+            if step.parent not in rows or step.place >= len(fit.runs) or not (run := fit.runs[step.place]).finished:
+                continue
+            first = settings.RESTART_RADIUS if step.move == Move.RESTART else settings.TRUST_RADIUS
+            radius, row = radii.get(step.parent, first * np.sqrt(fit.problem.layout.width)), rows[step.parent]
+            if step.length:
+                gain = costs[row] - costs[rows[run.id]] if run.id in rows else 0.0
+                radius = next_radius(radius, step.length, gain / (step.predicted * (1.0 + fit.misfits[0][row])))
+            else:  # The emulator has learned since the region shrank.
+                radius = max(radius, settings.MIN_RADIUS)
+            radii[step.parent] = radii[run.id] = radius
+        return radii
 
 
 class KL(Policy):
@@ -50,45 +92,53 @@ class KL(Policy):
         return batch, state
 
     def has_searched(self, state: KLState, fit: Fit) -> bool:
-        return state.restarts(fit).finished
+        return not state.needs_scouts(fit) and state.restarts(fit).finished
 
 
 def _choose(rng: np.random.Generator, state: KLState, fit: Fit, batch: Batch) -> tuple[Batch, KLState]:
     """Add one run."""
     posterior, (table,), place = fit.posterior, fit.tables, len(fit.runs) + len(batch)
-    moves = {index: move for index, move, _ in state.moves}
+    moves = {step.place: step.move for step in state.steps}
     statuses = [run.status for run in fit.runs] + ["pending"] * len(batch)
     under_way = [moves.get(index) for index, status in enumerate(statuses) if status == "pending"]
     recent = [moves.get(index) for index, status in enumerate(statuses) if status != "cancelled"]
 
-    def at(
-        theta: np.ndarray, move: Move, criterion: float = np.nan, parent: int | None = None
-    ) -> tuple[Batch, KLState]:
-        return batch.plus(table.signature, theta, move.value, criterion), state.after(place, move, parent)
+    best, width, radii = int(table.ids[fit.best]), fit.problem.layout.width, state.radii(fit)
+
+    def take(step: Descent, move: Move, row: int) -> tuple[Batch, KLState]:
+        record = Step(place, move, int(table.ids[row]), step.length, step.reduction / (1.0 + fit.misfits[0][row]))
+        return batch.plus(table.signature, step.theta, move.value, step.reduction), state.after(record)
 
     def shape(particles: np.ndarray, move: Move) -> tuple[Batch, KLState]:
-        return with_best_gain(batch, fit, particles, move.value, rng), state.after(place, move)
+        record = Step(place, move, best if move == Move.SHAPE else None)
+        return with_best_gain(batch, fit, particles, move.value, rng), state.after(record)
 
-    stalled = table.ids[fit.best] not in [run.id for run in fit.runs[-2:]]
-    if Move.DESCENT not in under_way and not (stalled and recent[-2:] == [Move.DESCENT] * 2):
-        step = descend(fit, fit.likelihood, fit.best, settings.TRUST_RADIUS * fit.problem.radius)
-        if worthwhile(fit, step):
-            return at(step.theta, Move.DESCENT, step.predicted_reduction)
+    if Move.DESCENT not in under_way:
+        step = descend(fit, fit.likelihood, fit.best, radii.get(best, settings.TRUST_RADIUS * np.sqrt(width)))
+        if step.reduction > settings.DESCEND * width:
+            return take(step, Move.DESCENT, fit.best)
 
     competitors = [mode for mode, known in zip(fit.modes[1:], posterior.confirmed[1:], strict=True) if not known]
     if competitors and posterior.confirmed[0] and recent[-2:] != [Move.COMPETITOR] * 2:
         mode = min(competitors, key=lambda mode: mode.cost)
         untested = batch.fantasized(fit).moments(mode.theta[None], full=False)[1][0] @ posterior.weights
         if untested > posterior.tolerance and table.feasibility(Query.fine(mode.theta[None]))[0] > 0.5:
-            return at(mode.theta, Move.COMPETITOR)
+            return batch.plus(table.signature, mode.theta, Move.COMPETITOR.value), state.after(
+                Step(place, Move.COMPETITOR)
+            )
         return shape(posterior.around(mode, posterior.size, rng), Move.COMPETITOR)
 
     streak = _restarts_in_a_row(fit)
-    if streak and recent[-streak:] != [Move.RESTART] * streak:
-        restart = state.restarts(fit).attempt(state.hyperparameters)
-        state = replace(state, spent=restart.spent, hyperparameters=restart.hyperparameters)
-        if restart.step:
-            return at(restart.step.theta, Move.RESTART, restart.step.predicted_reduction, restart.parent)
+    if streak and not set(recent[-streak:]) <= {Move.RESTART, Move.SCOUT, Move.EXPLORE}:
+        if not state.needs_scouts(fit, len(batch)):
+            restart = state.restarts(fit).attempt(state.hyperparameters, radii)
+            state = replace(state, spent=restart.spent, hyperparameters=restart.hyperparameters)
+            if restart.step and restart.row is not None:
+                return take(restart.step, Move.RESTART, restart.row)
+        if state.needs_scouts(fit, len(batch)) or _fits_poorly(fit):
+            return filling_a_gap(batch, table, Move.SCOUT.value, rng, settings.SCOUT_DRAWS), state.after(
+                Step(place, Move.SCOUT)
+            )
         if fit.stray_mass > settings.STRAY_TO_EXPLORE and recent[-1] != Move.EXPLORE and streak > 1:
             return shape(posterior.whole.draw(posterior.size, rng), Move.EXPLORE)
     return shape(posterior.confined.draw(posterior.size, rng), Move.SHAPE)
@@ -96,10 +146,15 @@ def _choose(rng: np.random.Generator, state: KLState, fit: Fit, batch: Batch) ->
 
 def _restarts_in_a_row(fit: Fit) -> int:
     """How many runs may look for other basins, for each that refines the known ones."""
-    confirmed, n_data = fit.posterior.confirmed[0], len(fit.observation.data)
+    confirmed = fit.posterior.confirmed[0]
     if confirmed and fit.kl_estimate < settings.RESOLVED:
         return 3
     if not fit.prior.target.fixed_observation and fit.n_ok > 10 * fit.problem.layout.width:
         # Unknown noise absorbs the misfit of a false basin, and only its slowness to resolve gives it away.
         return 3 if confirmed else 1
-    return int(confirmed and fit.best_misfit > n_data + 6.0 * np.sqrt(2.0 * n_data))
+    return (1 if confirmed else settings.POOR_STREAK) * _fits_poorly(fit)
+
+
+def _fits_poorly(fit: Fit) -> bool:
+    n_data = len(fit.observation.data)
+    return min(fit.best_misfit, fit.mode_misfit) > n_data + 6.0 * np.sqrt(2.0 * n_data)

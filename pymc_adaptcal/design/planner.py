@@ -67,7 +67,9 @@ class Planner:
         if self._chosen:
             self._chosen.check(Layout(signatures))
         all_sites = bool(self._chosen and self._chosen.starts_at_all_sites)
-        self._start = Start(initial and int(initial), initial_design == "sites", all_sites)
+        self._start = Start(
+            initial and int(initial), initial_design == "sites", all_sites, local=not (initial or self._chosen)
+        )
         self.signatures, self._target, self._method, self._seed = list(signatures), target, emulator or GP(), seed
         self._latest: tuple[Any, Fit | Unready] | None = None
         self.check_size(0)

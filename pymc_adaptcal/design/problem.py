@@ -58,6 +58,11 @@ class Problem:
         """Runs that lie further apart, on the prior's scale, may be in different basins."""
         return settings.RADIUS * np.sqrt(self.layout.width)
 
+    @cached_property
+    def median(self) -> Array:
+        """The valid θ nearest to the prior's median."""
+        return self.prior.quantiles(np.full((1, self.layout.width), 0.5))[0]
+
     def observe_run(self, theta: Array, output: Array) -> Observation:
         known = self.caches.setdefault("observations", {})
         key = b"" if self.prior.target.fixed_observation else theta.tobytes() + output.tobytes()

@@ -1,10 +1,11 @@
-"""The space-filling start, and more runs of its kind while the emulators have nothing to go on."""
+"""The start, local or space-filling, and runs that fill the space while the emulators have nothing to go on."""
 
 import math
 from dataclasses import dataclass
 
 import numpy as np
 from scipy.spatial.distance import cdist
+from scipy.special import ndtr
 
 from pymc_adaptcal import settings
 from pymc_adaptcal.arrays import Array
@@ -13,10 +14,10 @@ from pymc_adaptcal.design.initial import maximin
 from pymc_adaptcal.design.policy import Batch
 from pymc_adaptcal.design.problem import Problem
 from pymc_adaptcal.design.table import Domain, Table
+from pymc_adaptcal.design.stopping import uncovered
 from pymc_adaptcal.posterior.copula import copula_quantiles
 from pymc_adaptcal.spec.limits import MIN_RUNS
 from pymc_adaptcal.spec.query import Query
-from pymc_adaptcal.spec.signature import Signature
 
 _SOURCE = "initial"
 Plan = list[list[int]]
@@ -25,16 +26,23 @@ Plan = list[list[int]]
 
 @dataclass(frozen=True)
 class Start:
-    """`initial` is the user's size for each simulator. Sites are the field's if `restricted`."""
+    """`initial` is the user's size for each simulator. Sites are the field's if `restricted`.
+
+    If `local`, runs that have a misfit of their own start with just enough for a Jacobian at the prior's median.
+    """
 
     initial: int | None
     restricted: bool
     all_sites: bool
+    local: bool = False
 
-    def size(self, signature: Signature) -> int:
+    def size(self, problem: Problem, table: Table) -> int:
+        signature = table.signature
         p, (n_calls, d) = signature.n_params, signature.sites.shape
         if self.initial:
             return self.initial
+        if self._is_local(problem):
+            return p + 1
         if self.all_sites or not signature.rowwise:
             return (2 * p + 2) * n_calls
         return 3 * (p + (min(d, 3) if signature.members else d))
@@ -56,11 +64,14 @@ class Start:
         needy = [table for table in fit.tables if batch.of(table) or self._needs_filling(table, fit)]
         while len(batch) < batch.size and (needy := [table for table in needy if batch.affords(table.signature)]):
             table = min(needy, key=lambda t: (len(t.made) + len(batch.of(t))) * t.signature.cost)
-            batch = _filling_a_gap(batch, table, rng)
+            batch = filling_a_gap(batch, table, _SOURCE, rng)
         return batch, after
 
+    def _is_local(self, problem: Problem) -> bool:
+        return self.local and problem.measured and bool(settings.FIRST_STEP)
+
     def _plan(self, fit: Fit | Unready, batch: Batch, budgeted: bool) -> Plan:
-        sizes = [max(self.size(table.signature) - len(table.ok), 0) for table in fit.tables]
+        sizes = [max(self.size(fit.problem, table) - len(table.ok), 0) for table in fit.tables]
         # Filling the last batch takes no more time, and with whole outputs it often saves a later one.
         if not self.initial and fit.problem.layout.single_call and -sizes[0] % batch.size <= sizes[0] / 3:
             sizes[0] += -sizes[0] % batch.size
@@ -73,12 +84,12 @@ class Start:
 
     def _needs_filling(self, table: Table, fit: Fit | Unready) -> bool:
         """Whether the start was cut short or has failed, or has left the emulator nothing to go on."""
-        size, usable = self.size(table.signature), len(table.ok) + len(table.pending)
+        size, usable = self.size(fit.problem, table), len(table.ok) + len(table.pending)
         if not fit.ready:
             return len(table.ok) < MIN_RUNS
         if len(fit.tables) == 1 and (len(table.made) < size or usable < min(size, table.signature.n_params + 2)):
             return True
-        return fit.flat or table.uncovered.max() > settings.UNCOVERED
+        return fit.flat or table in uncovered(fit)
 
     def _design(self, problem: Problem, domain: Domain, size: int) -> tuple[Query, Array]:
         """The runs, and the call that each is for."""
@@ -88,6 +99,12 @@ class Start:
         def quantiles(unit: Array) -> Array:
             return problem.prior.quantiles(unit) if problem.located else copula_quantiles(domain.run_draws, unit)
 
+        if self._is_local(problem):
+            axes = np.linalg.qr(rng.standard_normal((p, p))).Q * rng.choice([-1.0, 1.0], p)
+            unit = ndtr(np.vstack([np.zeros(p), settings.FIRST_STEP * axes.T]))[:size]
+            if size > len(unit):
+                unit = np.vstack([unit, maximin(size - len(unit), p, rng)[0]])
+            return Query.fine(quantiles(unit), sites.repeat(size, axis=0)), np.zeros(size, int)
         if not signature.rowwise or self.all_sites:
             theta = quantiles(maximin(-(-size // len(sites)), p, rng)[0])
             calls = np.tile(np.arange(len(sites)), len(theta))
@@ -101,13 +118,13 @@ class Start:
         return Query.fine(quantiles(unit), np.asarray(chosen)), cdist(chosen, sites).argmin(axis=1)
 
 
-def _filling_a_gap(batch: Batch, table: Table, rng: np.random.Generator) -> Batch:
-    """With the prior draw that lies furthest from all runs, and is likely to succeed."""
+def filling_a_gap(batch: Batch, table: Table, source: str, rng: np.random.Generator, count: int = 64) -> Batch:
+    """With the one of `count` prior draws that lies furthest from all runs, and is likely to succeed."""
     domain, calls = table.domain, table.signature.calls
-    draws = domain.draws[rng.integers(len(domain.draws), size=64)]
+    draws = domain.draws[rng.integers(len(domain.draws), size=count)]
     which = rng.integers(len(calls), size=len(draws))
     candidates = Query.fine(np.take_along_axis(draws, calls.index[which], axis=1), calls.sites[which])
     taken = domain.scaled(domain.query([*table.made, *batch.of(table)]))
     gaps = cdist(domain.scaled(candidates), taken).min(axis=1, initial=1e3)
     best = np.argmax(gaps * table.feasibility(candidates))
-    return batch.plus(table.signature, candidates.theta[best], _SOURCE, call=int(which[best]))
+    return batch.plus(table.signature, candidates.theta[best], source, call=int(which[best]))

@@ -4,7 +4,7 @@ import numpy as np
 
 from pymc_adaptcal import settings
 from pymc_adaptcal.design.assessment import Fit
-from pymc_adaptcal.design.descent import descend, worthwhile
+from pymc_adaptcal.design.descent import descend
 from pymc_adaptcal.design.table import Table
 from pymc_adaptcal.posterior.modes import Mode
 
@@ -17,13 +17,24 @@ def is_searching(fit: Fit) -> bool:
 
 
 def uncovered(fit: Fit) -> list[Table]:
-    """The simulators for which much of some parameter's prior lies beyond all runs."""
-    return [table for table in fit.tables if table.uncovered.max() > settings.UNCOVERED]
+    """The simulators for which much of some parameter's prior lies beyond all runs.
+
+    A design that set out from this prior's median has left that part out on purpose, and looks there in its turn.
+    """
+    tables = [table for table in fit.tables if table.uncovered.max() > settings.UNCOVERED]
+    if tables and fit.problem.measured:
+        theta, scale = tables[0].domain.query(tables[0].made).theta, fit.prior.scale
+        if np.abs(scale(theta) - scale(fit.problem.median)).max(axis=1).min() < 1e-6:
+            return []
+    return tables
 
 
 def is_descending(fit: Fit) -> bool:
     """Whether the emulator predicts a clearly better fit than any run has shown."""
-    return fit.problem.measured and worthwhile(fit, descend(fit, fit.likelihood, fit.best, np.inf))
+    if not fit.problem.measured:
+        return False
+    width = fit.problem.layout.width
+    return descend(fit, fit.likelihood, fit.best, np.sqrt(width)).reduction > settings.WORTHWHILE * width
 
 
 def competing_mode(fit: Fit) -> Mode | None:

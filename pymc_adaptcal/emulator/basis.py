@@ -6,10 +6,12 @@ from dataclasses import dataclass
 import numpy as np
 
 from pymc_adaptcal.arrays import Array
-from pymc_adaptcal.spec.limits import MAX_COMPONENTS
+from pymc_adaptcal.spec.limits import USUAL_COMPONENTS
 
 # A direction is dropped if it moves a good run by less than this many standard deviations of the noise.
 _NEGLIGIBLE = 1e-3
+# Past the usual number, components are kept only until the rest add less than this to a good run's misfit.
+_REMAINDER = 1e-2
 
 
 @dataclass(frozen=True, eq=False)
@@ -28,7 +30,7 @@ class Basis:
         return cls(arrays["basis_offset"], arrays["basis_vectors"], arrays["basis_leftover"])
 
 
-def reduce_outputs(outputs: Array, noise: Array, weights: Array) -> tuple[Basis, Array]:
+def reduce_outputs(outputs: Array, noise: Array, weights: Array, limit: int = USUAL_COMPONENTS) -> tuple[Basis, Array]:
     """Weighted principal components in units of the noise: the basis, and each run's components.
 
     An output with infinite `noise` was never observed, and is measured against its own spread.
@@ -41,8 +43,9 @@ def reduce_outputs(outputs: Array, noise: Array, weights: Array) -> tuple[Basis,
     spread = np.sqrt(np.einsum("mn,mn->n", rows, rows))
     unit = np.where(np.isfinite(noise), noise, np.where(spread > 0, spread, 1.0))
     rows /= unit
-    sizes, directions = _principal_axes(rows)
-    directions = directions[: int(np.clip((sizes > _NEGLIGIBLE).sum(), 1, MAX_COMPONENTS))]
+    sizes, directions = _principal_axes(rows, limit)
+    needed = max(USUAL_COMPONENTS, np.sum(np.cumsum(sizes[::-1] ** 2) > _REMAINDER))
+    directions = directions[: int(np.clip((sizes > _NEGLIGIBLE).sum(), 1, min(needed, limit)))]
     weighted = rows @ directions.T
     for row, scores in zip(rows, weighted, strict=True):
         row -= scores @ directions
@@ -50,10 +53,10 @@ def reduce_outputs(outputs: Array, noise: Array, weights: Array) -> tuple[Basis,
     return Basis(offset, directions * unit, leftover), weighted / np.sqrt(weights)[:, None]
 
 
-def _principal_axes(rows: Array) -> tuple[Array, Array]:
+def _principal_axes(rows: Array, limit: int) -> tuple[Array, Array]:
     if rows.shape[1] > 20 * max(len(rows), 100):
         # For long outputs the Gram matrix finds the leading subspace many times faster than an SVD.
-        mixtures = np.linalg.eigh(rows @ rows.T)[1][:, -MAX_COMPONENTS:]
+        mixtures = np.linalg.eigh(rows @ rows.T)[1][:, -limit:]
         rows = mixtures.T @ rows
     _, sizes, directions = np.linalg.svd(rows, full_matrices=False)
     return sizes, directions

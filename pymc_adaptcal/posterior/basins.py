@@ -11,7 +11,7 @@ from pymc_adaptcal.arrays import Array
 from pymc_adaptcal.posterior.copula import CopulaTarget
 from pymc_adaptcal.posterior.information import Information
 from pymc_adaptcal.posterior.likelihood import Likelihood
-from pymc_adaptcal.posterior.modes import Mode
+from pymc_adaptcal.posterior.modes import Mode, derivatives_of, is_large
 from pymc_adaptcal.posterior.particles import Mixture, effective_size, log_sum, resample, temper
 from pymc_adaptcal.posterior.prior import Prior
 from pymc_adaptcal.posterior.region import Barrier, Basin
@@ -49,7 +49,7 @@ class Posterior:
         suite, dimensions = likelihood.suite, len(prior.spread)
         self.tolerance = settings.CONFIRMED * min(suite.layout.width, dimensions) + 0.5 * suite.shape[1]
         """The largest error of the emulators at which a basin counts as confirmed."""
-        self.gaussian = suite.layout.has_members or dimensions > settings.MAX_SMC_DIMENSIONS
+        self.gaussian = is_large(prior, likelihood)
         """Whether the particles come from the modes' Laplace approximations."""
         residuals, relative = likelihood.moments(modes[0].theta[None])
         # Where the model misses the data, an error along the residual counts for more than its size.
@@ -63,7 +63,30 @@ class Posterior:
     def around(self, mode: Mode, n: int, rng: np.random.Generator) -> Array:
         """Valid points from a mode's Laplace approximation."""
         points = mode.point + rng.standard_normal((n, len(mode.point))) @ mode.factor.T
-        return np.where(np.isfinite(self.prior.evaluate(points)[0])[:, None], points, mode.point)
+        points = np.where(np.isfinite(self.prior.evaluate(points)[0])[:, None], points, mode.point)
+        return self._bent(mode, points) if self.gaussian and not self.likelihood.suite.layout.has_members else points
+
+    def _bent(self, mode: Mode, points: Array) -> Array:
+        """Draws moved to where the emulator's mean fits the data as its linearisation does.
+
+        Along the many directions that the data leave free, a Gaussian soon leaves a curved posterior.
+        """
+        prior, likelihood = self.prior, self.likelihood
+        residuals, jacobian = (part[0] for part in derivatives_of(prior, likelihood)(mode.point[None])[:2])
+        jacobian = jacobian / prior.spread[:, None]
+        weighted = likelihood.times(jacobian[None], likelihood.inverse(likelihood.moments(mode.theta[None])[1]))[0]
+        gain, goals = weighted.T @ mode.factor @ mode.factor.T, residuals + (points - mode.point) @ jacobian
+        points, trials, least = points.copy(), points, np.full(len(points), np.inf)
+        steps, sizes = np.zeros(points.shape), np.ones((len(points), 1))
+        for _ in range(settings.BENDS):
+            log_prior, theta = prior.evaluate(trials)
+            misses = goals - likelihood.residuals(theta)
+            squares = np.where(np.isfinite(log_prior), np.vecdot(misses, misses), np.inf)
+            better = squares < least
+            points[better], least[better], steps[better] = trials[better], squares[better], misses[better] @ gain
+            sizes[~better] /= 2
+            trials = points + sizes * steps
+        return points
 
     @cached_property
     def errors(self) -> Array:

@@ -39,8 +39,11 @@ def penalized(prior: Prior, likelihood: Likelihood, penalties: Array) -> Objecti
     return objective
 
 
-def chained(prior: Prior, likelihood: Likelihood) -> Derivatives | None:
-    """Derivatives through θ, if the calls have parameters of their own: moving one point's entry moves few calls."""
+def derivatives_of(prior: Prior, likelihood: Likelihood) -> Derivatives:
+    """Of the cost without a penalty. With many parameters, the chain rule through θ spares most predictions."""
+    if not is_large(prior, likelihood):
+        objective = penalized(prior, likelihood, np.zeros(1))
+        return lambda points: differentiate(objective, points, np.zeros(len(points), int), prior.spread)
 
     def to_theta(points: Array, owners: Array) -> tuple[Array, Array]:
         log_prior, theta = prior.evaluate(points)
@@ -51,12 +54,17 @@ def chained(prior: Prior, likelihood: Likelihood) -> Derivatives | None:
         jacobian = slopes @ np.array([likelihood.jacobian(row) for row in theta])
         return likelihood.residuals(theta), jacobian, of_prior[0], of_prior[1]
 
-    return derivatives if likelihood.suite.layout.has_members else None
+    return derivatives
+
+
+def is_large(prior: Prior, likelihood: Likelihood) -> bool:
+    """Whether there are too many dimensions to search or sample from the prior."""
+    return likelihood.suite.layout.has_members or len(prior.spread) > settings.MAX_SMC_DIMENSIONS
 
 
 def find_modes(prior: Prior, likelihood: Likelihood, starts: Array, penalties: Array) -> list[Mode]:
     """The distinct modes reached from `starts`. Of those that coincide, the most penalised stands."""
-    derivatives = None if penalties.any() else chained(prior, likelihood)
+    derivatives = None if penalties.any() else derivatives_of(prior, likelihood)
     points, costs = minimize_squares(
         penalized(prior, likelihood, penalties), starts, prior.spread, derivatives=derivatives
     )
@@ -78,10 +86,7 @@ def find_modes(prior: Prior, likelihood: Likelihood, starts: Array, penalties: A
 def laplace(prior: Prior, likelihood: Likelihood, points: Array) -> list[Mode]:
     """Gauss–Newton approximations at `points`, widened by the emulator's error there."""
     log_prior, theta = prior.evaluate(points)
-    owners = np.arange(len(points))
-    objective = penalized(prior, likelihood, np.zeros(len(points)))
-    faster = chained(prior, likelihood)
-    _, jacobian, _, curvature = faster(points) if faster else differentiate(objective, points, owners, prior.spread)
+    _, jacobian, _, curvature = derivatives_of(prior, likelihood)(points)
     weighted = likelihood.times(jacobian, likelihood.inverse(likelihood.moments(theta)[1]))
     eye = np.eye(points.shape[1])
     values, vectors = np.linalg.eigh(weighted @ jacobian.swapaxes(1, 2) + curvature[:, None] * eye)

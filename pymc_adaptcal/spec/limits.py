@@ -2,19 +2,24 @@
 
 from pymc_adaptcal.spec.signature import Signature
 
-MAX_COMPONENTS = 40
+USUAL_COMPONENTS = 40
 MIN_RUNS = 2
 MOST_RUNS = 5000
-MOST_PARAMETERS = 50
+MOST_PARAMETERS = 200
 MOST_SITES = 1000
 MOST_OUTPUTS = 1_000_000
 MOST_NUMBERS = 50_000_000
 MOST_CURVE_TERMS = 2000
 
 
+def max_components(signature: Signature) -> int:
+    """The most that an emulator keeps: one for each parameter and 100 for curvature, if the calls leave room."""
+    return max(USUAL_COMPONENTS, min(signature.n_params + 100, MOST_CURVE_TERMS // len(signature.sites)))
+
+
 def check_size(signature: Signature, n_runs: int) -> None:
     n_sites = len(signature.sites)
-    terms = n_sites * min(signature.run_size, MAX_COMPONENTS)
+    terms = n_sites * min(signature.run_size, USUAL_COMPONENTS)
     fewer_outputs = "Return only the outputs that are observed or wanted, or thin them."
     whole = "Drop pointwise=True, so that one run gives all sites."
     limits = [
@@ -26,7 +31,7 @@ def check_size(signature: Signature, n_runs: int) -> None:
         ),
         (n_sites, MOST_SITES, "distinct sites", whole),
         (signature.size, MOST_OUTPUTS, "outputs", fewer_outputs),
-        (terms, MOST_CURVE_TERMS, f"sites × outputs per site (counting at most {MAX_COMPONENTS})", whole),
+        (terms, MOST_CURVE_TERMS, f"sites × outputs per site (counting at most {USUAL_COMPONENTS})", whole),
         (n_runs, MOST_RUNS, "runs", "Lower the budget, or add only the runs that fit the data best."),
         (
             max(n_runs, terms) * (signature.run_size if n_runs > terms else signature.size),

@@ -4,18 +4,17 @@ from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
-from scipy.spatial.distance import cdist
 from scipy.special import expit
 
+from pymc_adaptcal import settings
 from pymc_adaptcal.arrays import Array
-from pymc_adaptcal.emulator.gp.kernels import KERNELS, Correlation
+from pymc_adaptcal.emulator.gp.kernels import KERNELS, Correlation, squared_distances
 from pymc_adaptcal.emulator.gp.options import Options
 from pymc_adaptcal.emulator.gp.process import ConditionedGP, Updater, regressors
 from pymc_adaptcal.emulator.linalg import JITTER, inverse_cholesky
 
-_LENGTH, _SITE_LENGTH = 0.7, 0.5
-"""The prior medians of the length scales, as shares of the inputs' ranges."""
-_WARP_SD, _SHEAR_SD = 1.0, 0.3
+_LENGTH, _SITE_LENGTH = 0.58, 0.5
+"""The prior medians of the length scales, as shares of the inputs' ranges. That of θ is multiplied by √p."""
 _FOCUS, _FOCUS_SD = 1e-4, 3.0
 """The worst run's nugget: its prior median, and the standard deviation of its logarithm."""
 _MAX_POWER = 2.0
@@ -38,10 +37,15 @@ class MarginalLikelihood:
     weights: Array
     nugget_shares: Array
     """What each run's nugget is multiplied by, zero for a run that is to be interpolated."""
+    directions: Array
+    """R (r, p), from `steep_directions`. The squared metric is diag(1/length²)·a² + RᵀR·b² + diag(RᵀR)·c²."""
 
     @cached_property
     def hyperprior(self) -> tuple[Array, Array, Array, Array]:
-        """The mean, standard deviation and bounds of each hyperparameter. Equal bounds fix it."""
+        """The mean, standard deviation and bounds of each hyperparameter. Equal bounds fix it.
+
+        In order: log lengths of θ and of x, warps, the logs of a, b and c, main effects, log nugget and log focus.
+        """
         p, d, plain = self.u.shape[1], self.sites.shape[1], self.options.plain
         wide, free = (np.inf, 0.0) if plain else (1.0, 1.0)
         nugget = np.log(JITTER + (0.0 if isinstance(self.options.nugget, str) else self.options.nugget))
@@ -49,11 +53,14 @@ class MarginalLikelihood:
         main_effects = free * (d > 0)
         reach = 8.0 * self.nugget_shares.any()
         focus = np.log(_FOCUS)
+        steep, warp = 6.0 * bool(len(self.directions)), 3.0 * free * bool(settings.WARP_SD)
         rows = [
-            *[(np.log(_LENGTH), wide, np.log(0.005), np.log(50.0))] * p,
+            *[(np.log(_LENGTH * np.sqrt(p)), wide * settings.LENGTH_SD, np.log(0.005), np.log(50.0))] * p,
             *[(np.log(_SITE_LENGTH), wide, np.log(0.005), np.log(50.0))] * d,
-            *[(0.0, _WARP_SD, -3.0 * free, 3.0 * free)] * p,
-            *[(0.0, _SHEAR_SD, -3.0 * free, 3.0 * free)] * (p * (p - 1)),
+            *[(0.0, settings.WARP_SD or 1.0, -warp, warp)] * p,
+            (0.0, 1.0, -4.0 * free, 4.0 * free),
+            (0.0, 1.5, -steep, steep),
+            (settings.DIAG, 1.5, settings.DIAG - steep, settings.DIAG + steep),
             *[(-1.0, 2.0, -8.0 * main_effects, 8.0 * main_effects)] * 2,
             (nugget, 15.0, nugget, top),
             (focus, _FOCUS_SD, focus - 2 * reach, focus + reach),
@@ -64,9 +71,10 @@ class MarginalLikelihood:
     def unpack(self, hyper: Array, kernels: tuple[str, str]) -> tuple[Correlation, float, float]:
         """The correlation, the solver's nugget, and the factor of `nugget_shares`."""
         p, d = self.u.shape[1], self.sites.shape[1]
-        shear = np.eye(p)
-        shear[self._off_diagonal] = hyper[2 * p + d : -4]
-        metric = np.exp(-hyper[:p, None]) * shear
+        own, along, across = self._metric_terms(hyper)
+        metric = np.diag(np.sqrt(own + across))
+        if len(self.directions):
+            metric = np.linalg.qr(np.vstack([metric, np.sqrt(along) * self.directions]), mode="r").T
         constant = 0.0 if self.options.plain else 1.0
         main_effects = expit(hyper[-4:-2]) * (d > 0 and not self.options.plain)
         warp, site_scales = hyper[p + d : 2 * p + d], np.exp(hyper[p : p + d])
@@ -106,7 +114,7 @@ class MarginalLikelihood:
         k, nugget, focus = self.unpack(hyper, kernels)
         inputs = k.warped(self.u)
         features = inputs @ k.metric
-        r2 = cdist(features, features, "sqeuclidean")
+        r2 = squared_distances(features, features)
         k_theta, theta_slope = k.radial_with_slope(r2)
         gaps, membership = self._site_gaps
         site_r2 = gaps / k.site_scales[:, None, None] ** 2
@@ -119,8 +127,11 @@ class MarginalLikelihood:
         value, d_matrix = self._likelihood(matrix)
 
         d_r2 = d_matrix * k_x * theta_slope
-        d_features = 4.0 * (d_r2.sum(1)[:, None] * features - d_r2 @ features)
-        d_metric = inputs.T @ d_features
+        pulls = d_r2.sum(1)[:, None] * inputs - d_r2 @ inputs
+        d_square = 2.0 * inputs.T @ pulls
+        own, along, across = self._metric_terms(hyper)
+        d_own = 2.0 * own * d_square.diagonal()
+        d_along = 2.0 * along * np.vdot(self.directions @ d_square, self.directions)
         d_sites, d_main_effects = np.empty(0), [0.0, 0.0]
         if len(gaps):
             d_among = (membership.T @ (d_matrix * k_theta) @ membership) * among
@@ -131,13 +142,13 @@ class MarginalLikelihood:
                 k.main_effect * np.sum(d_matrix * k_x * (1.0 - k_theta)),
                 k.site_main_effect * np.sum(d_factors * (1.0 - site_factors)),
             ]
-        p, d_diagonal = len(k.warp), np.diag(d_matrix)
+        d_diagonal = np.diag(d_matrix)
         gradient = np.concatenate(
             [
-                -(d_metric * k.metric).sum(1),
+                -d_own,
                 d_sites,
-                ((d_features @ k.metric.T) * k.warp_sensitivity(self.u)).sum(0),
-                (d_metric * np.exp(-hyper[:p, None]))[self._off_diagonal],
+                4.0 * (pulls @ k.metric @ k.metric.T * k.warp_sensitivity(self.u)).sum(0),
+                [d_own.sum(), d_along, 2.0 * across @ d_square.diagonal()],
                 d_main_effects,
                 [nugget * d_diagonal.sum(), focus * d_diagonal @ self.nugget_shares],
             ]
@@ -145,6 +156,11 @@ class MarginalLikelihood:
         mean, sd, _, _ = self.hyperprior
         z = (hyper - mean) / sd
         return value + 0.5 * z @ z, gradient + z / sd
+
+    def _metric_terms(self, hyper: Array) -> tuple[Array, float, Array]:
+        """The squared metric's first diagonal, its factor of RᵀR, and its second diagonal."""
+        a, b, c = np.exp(2.0 * hyper[-7:-4])
+        return a * np.exp(-2.0 * hyper[: self.u.shape[1]]), b, c * (self.directions**2).sum(axis=0)
 
     def _likelihood(self, matrix: Array) -> tuple[float, Array]:
         """The negative log likelihood, and its derivative with respect to the correlation matrix."""
@@ -175,10 +191,6 @@ class MarginalLikelihood:
     @cached_property
     def _regressors(self) -> Array:
         return regressors(self.u, self.sites, self.options.trend == "linear")
-
-    @cached_property
-    def _off_diagonal(self) -> Array:
-        return ~np.eye(self.u.shape[1], dtype=bool)
 
     @cached_property
     def _site_gaps(self) -> tuple[Array, Array]:

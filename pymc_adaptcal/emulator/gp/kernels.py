@@ -7,11 +7,22 @@ from dataclasses import dataclass
 from typing import Any, Protocol
 
 import numpy as np
+from scipy.spatial.distance import cdist
 
 from pymc_adaptcal.arrays import Array
 
 # Keeps a symbolic square root differentiable exactly at a run.
 _TINY = 1e-36
+
+
+def squared_distances(a: Array, b: Array) -> Array:
+    """Between rows. A product of matrices is several times faster for long ones, but loses digits of short gaps."""
+    if a.shape[1] <= 24:
+        return cdist(a, b, "sqeuclidean")
+    squares = a @ (-2.0 * b).T
+    squares += np.vecdot(a, a)[:, None]
+    squares += np.vecdot(b, b)
+    return np.maximum(squares, 0.0, out=squares)
 
 
 class Kernel(Protocol):

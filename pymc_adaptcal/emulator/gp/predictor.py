@@ -51,6 +51,12 @@ class SitePredictor(Predictor):
         variance = np.maximum(1.0 + JITTER + self.process.correlation.constant - np.einsum("snm,snm->sn", w, w), JITTER)
         return mean, variance[..., None] if full else variance
 
+    def slopes(self, theta: Array) -> Array:
+        u = self.emulator.scale(theta)
+        slopes = self.process.warped_slopes(np.tile(u, (len(self.sites), 1)), self.sites)
+        slopes = slopes * self.process.correlation.warped_with_slope(u)[1][:, None] + self.process.slopes
+        return slopes * self.emulator.scale.slope(theta)[:, None]
+
     def linearize(self, theta: Array, tolerance: float = 0.0) -> tuple[Array, Array, Pullback]:
         k, scale = self.process.correlation, self.emulator.scale
         inputs, warp_slope = k.warped_with_slope(u := scale(theta))

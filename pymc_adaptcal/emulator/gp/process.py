@@ -9,10 +9,9 @@ from functools import cached_property
 
 import numpy as np
 from scipy.linalg import blas
-from scipy.spatial.distance import cdist
 
 from pymc_adaptcal.arrays import Array
-from pymc_adaptcal.emulator.gp.kernels import Correlation
+from pymc_adaptcal.emulator.gp.kernels import Correlation, squared_distances
 from pymc_adaptcal.emulator.linalg import extended, inverse_cholesky
 
 
@@ -50,12 +49,12 @@ class ConditionedGP:
     def between(self, u: Array, other_u: Array) -> Array:
         """The θ factor of the correlation."""
         k = self.correlation
-        return k.radial(cdist(k.features(u), k.features(other_u), "sqeuclidean"))
+        return k.radial(squared_distances(k.features(u), k.features(other_u)))
 
     def to_runs(self, u: Array) -> Array:
         """The θ factor of the correlation with each run, (S, M)."""
         k = self.correlation
-        return k.radial(cdist(k.features(u), self.features, "sqeuclidean"))
+        return k.radial(squared_distances(k.features(u), self.features))
 
     @cached_property
     def inverse_factor(self) -> Array:
@@ -92,6 +91,14 @@ class ConditionedGP:
         """At C pairs (u, site), (C, J)."""
         trend = regressors(u, sites, self.linear) @ self.coefficients
         return trend + self.prior(u, sites, self.u, self.sites) @ self.kriging_weights
+
+    def warped_slopes(self, u: Array, sites: Array) -> Array:
+        """The derivatives (C, p, J) of the mean, without its trend, in the warped inputs."""
+        k = self.correlation
+        features = k.features(u)
+        slopes = k.radial_with_slope(squared_distances(features, self.features))[1] * k.between_sites(sites, self.sites)
+        steps = ((row - self.features).T * slope for row, slope in zip(features, slopes, strict=True))
+        return np.array([2.0 * k.metric @ (step @ self.kriging_weights) for step in steps])
 
     def whitened(self, u: Array, sites: Array) -> Array:
         """Their whitened correlations with the runs, (C, M)."""
