@@ -10,7 +10,7 @@ import numpy as np
 from pymc_adaptcal import settings
 from pymc_adaptcal.arrays import Array
 from pymc_adaptcal.design.problem import Problem
-from pymc_adaptcal.design.ranking import Ranking, WarmStart, rank, training
+from pymc_adaptcal.design.ranking import Ranking, WarmStart, rank, tabulate, training
 from pymc_adaptcal.design.table import Table
 from pymc_adaptcal.emulator import Emulator, Hyperparameters, Suite
 from pymc_adaptcal.posterior.basins import Posterior
@@ -35,7 +35,7 @@ class Unready:
 
 
 def assess(problem: Problem, runs: Sequence[Run], warm: WarmStart) -> "Fit | Unready":
-    tables = [Table(domain, runs) for domain in problem.domains]
+    tables = tabulate(problem, runs, warm)
     if any(len(table.ok) < MIN_RUNS for table in tables):
         return Unready(problem, runs, tables)
     ranking = rank(problem, tables, warm)
@@ -207,7 +207,8 @@ class Fit:
         measured = self.problem.measured
         # Where a basin is slow to find, the last particles often beat Laplace's approximation as a start for SMC.
         moments = None if measured or self.posterior.gaussian else [m.tolist() for m in self.posterior.whole.moments()]
-        excess = [] if measured else [values.tolist() for values in self.ranking.excess]
+        partial = any(signature.partial for signature in self.problem.layout.signatures)
+        excess = [] if measured and not partial else [values.tolist() for values in self.ranking.excess]
         best = int(self.tables[0].ids[self.best])
         return WarmStart(self.hyperparameters, excess, best, self.modes[0].point.tolist(), moments)
 

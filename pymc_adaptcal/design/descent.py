@@ -1,4 +1,4 @@
-"""Finding basins: Gauss–Newton steps on the emulator in a trust region, from the best run and from others far from it."""
+"""Finding basins: Gauss–Newton steps in a trust region, from the best run and from others far from it."""
 
 from collections.abc import Mapping, Sequence
 from typing import NamedTuple
@@ -14,7 +14,6 @@ from pymc_adaptcal.posterior.least_squares import minimize_within
 from pymc_adaptcal.posterior.likelihood import Likelihood, surrogate_likelihood
 from pymc_adaptcal.posterior.modes import derivatives_of, penalized, topographical_minima
 from pymc_adaptcal.spec.query import Query
-
 
 _FRACTIONS = np.array([1.0, 0.7, 0.5, 0.3, 0.15, 0.05])
 """Of a step, to fall back on where runs may fail."""

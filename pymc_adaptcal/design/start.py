@@ -13,8 +13,8 @@ from pymc_adaptcal.design.assessment import Fit, Unready
 from pymc_adaptcal.design.initial import maximin
 from pymc_adaptcal.design.policy import Batch
 from pymc_adaptcal.design.problem import Problem
-from pymc_adaptcal.design.table import Domain, Table
 from pymc_adaptcal.design.stopping import uncovered
+from pymc_adaptcal.design.table import Domain, Table
 from pymc_adaptcal.posterior.copula import copula_quantiles
 from pymc_adaptcal.spec.limits import MIN_RUNS
 from pymc_adaptcal.spec.query import Query
