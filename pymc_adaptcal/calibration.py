@@ -276,12 +276,14 @@ class Calibration:
         confirmed_only : bool
             Keep to the basins where runs have made the emulator's error small, if there are any.
         **kwargs
-            Arguments of `pymc.sample`. `tune` is 500 by default, since the chains start in the posterior.
+            Arguments of `pymc.sample`. `tune` is 100 by default, since the chains start tuned and in the
+            posterior. They are drawn again, for longer, until they converge, unless `until_converged=False`.
 
         Returns
         -------
         InferenceData or DataTree
-            What `pymc.sample` returns, with the groups `design`, `design_stats` and `emulator`.
+            What `pymc.sample` returns, with the groups `design`, `design_stats` and `emulator`. Several simulators
+            each have their own `design_{name}` and `emulator_{name}`.
         """
         history = self._ledger.read()
         state, history = self._loop.ready_state(history), self._loop.assessed(history, afresh=True)

@@ -43,7 +43,7 @@ class Simulators:
         decks = {key: fn.digests()[0] for key, fn in self._each() if isinstance(fn, Program)}
         self.ledger = ledger = Ledger(signatures, store, seed=seed, decks=decks)
         ledger.fingerprints = self._fingerprints()
-        self._keep_to_bounds()
+        self._withdraw_unfit()
         history = ledger.read()
         if history.runs:
             say(f"Found {counted(len(history.runs))} in {ledger.path}: {history.tally}.")
@@ -60,7 +60,7 @@ class Simulators:
     def working(self, dispatcher: Dispatcher) -> Iterator[str]:
         """The life of a loop. It gives the owner of the loop's runs."""
         self.ledger.fingerprints = self._fingerprints()  # The user may have set an attribute since.
-        self._keep_to_bounds()
+        self._withdraw_unfit()
         try:
             with new_loop(self.ledger.read().stops) as owner, dispatcher:
                 yield owner
@@ -159,14 +159,18 @@ class Simulators:
     def _fingerprints(self) -> dict[Key, Fingerprint]:
         return {key: _fingerprint(fn, self.ledger.signatures[key[0]].x) for key, fn in self._each()}
 
-    def _keep_to_bounds(self) -> None:
+    def _withdraw_unfit(self) -> None:
         def crosses(run: Run) -> bool:
             low, high = self._limits.get(run.simulator, (-np.inf, np.inf))
             return bool(((run.theta < low) | (run.theta > high)).any())
 
-        with suppress(StoreError):  # No run starts from a store that cannot be written.
-            if ids := self.ledger.withdraw(crosses, "It was planned before the present `bounds`, and crosses them."):
-                say(f"Cancelled {counted(len(ids), 'pending run')} outside the bounds: {_listed(ids)}.")
+        def seeded_otherwise(run: Run) -> bool:
+            return (run.seed is None) == bool(self.ledger.signatures[run.simulator].stochastic)
+
+        for unfit, why in ((crosses, "the present `bounds`"), (seeded_otherwise, "the present `stochastic`")):
+            with suppress(StoreError):  # No run starts from a store that cannot be written.
+                if ids := self.ledger.withdraw(unfit, f"It was planned before {why}, and does not comply."):
+                    say(f"Cancelled {counted(len(ids), 'pending run')} ({_listed(ids)}), planned before {why}.")
 
 
 def _good(history: History, key: Key) -> list[Run]:

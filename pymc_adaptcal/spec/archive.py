@@ -9,7 +9,7 @@ import numpy as np
 
 from pymc_adaptcal.arrays import Array
 from pymc_adaptcal.spec.identity import identify
-from pymc_adaptcal.spec.labels import as_floats, axes_of, is_xarray, label, without_other_columns
+from pymc_adaptcal.spec.labels import as_floats, is_labelled, is_xarray, label, only_counts, without_other_columns
 from pymc_adaptcal.spec.outcome import Outcome, judge
 from pymc_adaptcal.spec.reading import Expected, ShapeError, names_in, read_output
 from pymc_adaptcal.spec.run import ADDED, Run, new_run
@@ -83,24 +83,25 @@ class _Rows:
     def __init__(self) -> None:
         self._first: tuple[str, list[Any]] | None = None
         self._dim: Any = None
+        self._index: Any = None
 
     def aligned(self, what: str, value: Any) -> Any:
         """`value`, with its rows first and in that order."""
-        if not (axes := axes_of(value)):
+        if not is_labelled(value) or not value.ndim:
             return value
         if is_xarray(value):
             self._dim = self._dim or value.dims[0]
             value = value.transpose(self._dim, ...) if self._dim in value.dims else value
-            if (index := value.indexes.get(value.dims[0])) is None:
-                return value
-        else:
-            index = value.index
+        index = value.indexes.get(value.dims[0]) if is_xarray(value) else value.index
+        if index is None or len(index) == 1 or index.equals(self._index):
+            return value
+        self._index = index if self._index is None else self._index
         labels = [label(item) for item in index]
         first, wanted = self._first = self._first or (what, labels)
         where = {item: row for row, item in enumerate(labels)}
-        if labels == wanted or len(wanted) == 1 == len(labels) or not any(item in where for item in wanted):
+        if labels == wanted or not any(item in where for item in wanted):
             return value
-        counts = not is_xarray(value) and axes[0].labels is None
+        counts = not is_xarray(value) and only_counts(index)
         if all(item in where for item in wanted):
             # An index that only counts may be the other table's before it was sorted, or one made afresh after.
             if len(where) == len(labels) and not (counts and len(labels) == len(wanted)):
@@ -128,7 +129,7 @@ def _inputs(s: Signature, params: Any, rows: _Rows) -> tuple[Array, Array]:
 
 
 def _numbers(name: str, value: Any, shape: Shape, rows: _Rows) -> Array:
-    if len(axes_of(value) or ()) == len(shape) + 1:
+    if is_labelled(value) and value.ndim == len(shape) + 1:
         value = rows.aligned(f"params[{name!r}]", value)
     try:
         return as_floats(value)
@@ -146,8 +147,8 @@ def _values(
     if not s.outputs and isinstance(given, Mapping):
         raise ValueError(f"{what} is a mapping. To give named outputs, declare them with the Simulator's `outputs`.")
     for key, part in s.parts.items():
-        shape, labels = (*part.shape[s.rowwise :], *more), output_labels(s, key)
-        if not more and hasattr(given, "columns") and set(labels).issubset(names or ()):
+        shape = (*part.shape[s.rowwise :], *more)
+        if not more and hasattr(given, "columns") and set(labels := output_labels(s, key)).issubset(names or ()):
             value = given[labels]
         elif key is not None and key not in (names or ()):
             raise ValueError(f"{what} must hold {list(s.parts)} by name, but {key!r} is not among {names or []}.")
@@ -163,17 +164,19 @@ def _values(
 
 def _rows_of(what: str, value: Any, shape: Shape, count: int, rows: _Rows, partial: bool, hint: str) -> list[Any]:
     """Rows may be flat, as in a table, and a single run needs no row."""
-    if isinstance(value, list | tuple) and len(value) == count and shape and (partial or any(map(axes_of, value))):
+    if isinstance(value, list | tuple) and len(value) == count and shape and (partial or any(map(is_labelled, value))):
         return list(value)  # Each has its own length or labels.
-    if count == 1 and axes_of(value) and np.shape(value) == shape:
+    if count == 1 and is_labelled(value) and np.shape(value) == shape:
         return [value]
     value = rows.aligned(what, value)
+    if getattr(value, "shape", None) == (count,) and value.dtype == object and any(map(np.ndim, value)):
+        return list(value)  # A column that holds an array in each cell.
     try:
         values = as_floats(value)
     except (TypeError, ValueError) as error:
         ragged = " If runs may end early, give the Simulator partial=True." * ("inhomogeneous" in str(error))
         raise ValueError(f"{what} must be an array of numbers, one row for each run: {error}{ragged}") from error
-    size, labelled = math.prod(shape), bool(shape and axes_of(value))
+    size, labelled = math.prod(shape), bool(shape and is_labelled(value))
     as_they_are = values.shape[:1] == (count,) and values.ndim == len(shape) + 1
     if as_they_are and labelled:
         return list(value) if is_xarray(value) else [value.iloc[row] for row in range(count)]

@@ -10,6 +10,8 @@ import dis
 import enum
 import functools
 import inspect
+import itertools
+import math
 import os
 import sys
 import sysconfig
@@ -26,7 +28,7 @@ from pymc_adaptcal.spec.identity import digest, has_source, source_digest
 Fingerprint = dict[str, dict[str, Any]]
 """For each value, by its path from the simulator, one or more ways to describe it, the best first."""
 
-_MAX_ENTRIES, _MAX_DEPTH = 2000, 12
+_MAX_ENTRIES, _MAX_PARTS, _MAX_DEPTH, _MAX_NUMBERS = 2000, 200, 12, 1_000_000
 _MUTATORS = frozenset(
     "append appendleft add extend update setdefault pop popleft popitem clear insert remove discard put fill".split()  # noqa: SIM905
 )
@@ -101,7 +103,7 @@ class _Walk:
                 self.entries[path] = entry
                 self.omitted |= isinstance(value, set | frozenset)
             else:
-                children = list(self._open(path, value))
+                children = list(itertools.islice(self._open(path, value), _MAX_PARTS))
         for name, child in children:
             if name.strip(".[]'") in self.written:
                 self.omitted = True
@@ -129,10 +131,12 @@ class _Walk:
             entry["type"] = f"{len(value)} items"
             yield from ((f"[{i}]", item) for i, item in enumerate(value))
         elif hasattr(value, "data_vars") or hasattr(value, "columns"):
-            yield from ((f"[{key!r}]", np.asarray(value[key])) for key in value)
+            yield from ((f"[{key!r}]", value[key]) for key in value)
         elif hasattr(value, "tocoo"):
             matrix = value.tocoo()
             yield from _named({"row": matrix.row, "col": matrix.col, "data": matrix.data})
+        elif hasattr(type(value), "__array__") and math.prod(getattr(value, "shape", ())) > _MAX_NUMBERS:
+            entry["type"] = str(value.shape)  # It may be on disk, and too large to load.
         elif hasattr(type(value), "__array__"):
             array = np.asarray(value)
             yield "", array.tolist() if array.dtype == object else array
@@ -225,6 +229,8 @@ def _plain_entry(value: Any) -> dict[str, Any] | None:
         isinstance(value, list | tuple) and len(value) > 20 and all(isinstance(item, numbers) for item in value)
     ):
         array = np.asarray(value)
+        if array.size > _MAX_NUMBERS:
+            array = array.flat[:: array.size // _MAX_NUMBERS + 1]
         if array.dtype.kind in "USMm" or (array.dtype.kind in "biu" and array.size < 100):
             whole = array.dtype.kind in "biu"
             return {"exact": digest(array.astype(str).tolist()), **(_numbers(array) if whole else {"type": "text"})}

@@ -44,7 +44,7 @@ def as_floats(value: Any) -> Array:
     """A fresh array of floats, with NaN for whatever marks a missing value. Raises where NumPy would guess."""
     if value is None or isinstance(value, str | bytes):
         raise TypeError(f"Expected real numbers, not {reprlib.repr(value)}.")
-    if isinstance(value, list | tuple) and any(hasattr(item, "__len__") for item in value):
+    if isinstance(value, list | tuple) and any(hasattr(v, "__len__") and not isinstance(v, str | bytes) for v in value):
         return np.array([as_floats(item) for item in value])  # NumPy would drop the items' masks.
     raw = np.asarray(value)
     if raw.dtype.kind == "c":
@@ -66,12 +66,20 @@ def is_xarray(value: Any) -> bool:
     return hasattr(value, "dims") and hasattr(value, "indexes")
 
 
+def is_labelled(value: Any) -> bool:
+    return is_xarray(value) or hasattr(value, "iloc")
+
+
+def only_counts(index: Any) -> bool:
+    """Whether it is pandas' default index."""
+    return type(index).__name__ == "RangeIndex" and (index.start, index.step) == (0, 1)
+
+
 def axes_of(value: Any) -> list[Axis] | None:
     """The axes of a pandas or xarray value. An index that only counts from 0 gives no labels."""
 
     def axis(name: Any, index: Any) -> Axis:
-        counts = type(index).__name__ == "RangeIndex" and (index.start, index.step) == (0, 1)
-        return Axis(name, None if index is None or counts else tuple(map(label, index)))
+        return Axis(name, None if index is None or only_counts(index) else tuple(map(label, index)))
 
     if is_xarray(value):
         return [axis(dim, value.indexes.get(dim)) for dim in value.dims]
@@ -82,7 +90,7 @@ def arranged(value: Any, axes: Sequence[Axis], gaps: bool = False) -> tuple[Arra
     """`value` as floats along `axes`, and whether its labels moved anything. With `gaps` some may be absent."""
     if not any(axis.name or axis.labels for axis in axes):
         return as_floats(value), False
-    if isinstance(value, list | tuple) and value and len(axes) > 1 and axes_of(value[0]):
+    if isinstance(value, list | tuple) and value and len(axes) > 1 and is_labelled(value[0]):
         rows = [arranged(row, axes[1:], gaps) for row in value]
         return np.array([row for row, _ in rows]), any(moved for _, moved in rows)
     value = without_other_columns(value, axes)
@@ -116,7 +124,9 @@ def positions(given: Sequence[Any] | None, wanted: Sequence[Any] | None, gaps: b
     where = {key: row for row, key in enumerate(keys[0])}
     rows = [where.get(key, -1) for key in keys[1]]
     found = sum(row >= 0 for row in rows)
-    if found == len(wanted) or (gaps and found == len(given)):
+    # A solver that stops at an event adds the time of that event, which is none of the model's.
+    cut_off = found == len(given) - 1 > 1 and rows[:found] == list(range(found)) and not isinstance(given[-1], str)
+    if found == len(wanted) or (gaps and (found == len(given) or cut_off)):
         return rows
     # Numbers overlap by chance, as when one side counts from 1. Names do not.
     astray = [name for at, name in enumerate(wanted) if isinstance(name, str) and rows[at] not in (-1, at)]
@@ -143,7 +153,8 @@ def _matched(given: Sequence[Axis], axes: Sequence[Axis]) -> list[int]:
 
     def same_labels(ours: Axis, theirs: Axis) -> bool:
         keys = _keys(ours.labels, theirs.labels) if ours.labels and theirs.labels else None
-        return keys is not None and (set(keys[0]) <= set(keys[1]) or set(keys[1]) <= set(keys[0]))
+        a, b = map(set, keys or ([0], [1]))
+        return a == b or ((a < b or b < a) and all(isinstance(key, str) for key in a & b))
 
     def same_name(ours: Axis, theirs: Axis) -> bool:
         return ours.name is not None and ours.name == theirs.name

@@ -55,7 +55,8 @@ class Outcome:
     """How an attempt ended.
 
     `misshapen` marks a failure that may be a mistake in the model instead. A `symptom` names a fault that is
-    a mistake only if run after run has it. `reordered` says that labels moved the output's values.
+    a mistake only if run after run has it. `reordered` says that labels moved the output's values. `held`
+    is the output of a failed run that would be good under other options, such as `partial`.
     """
 
     status: str
@@ -66,6 +67,7 @@ class Outcome:
     jacobian: Array | None = None
     symptom: str = ""
     reordered: bool = False
+    held: Array | None = None
 
     def __post_init__(self) -> None:
         # Neither SQLite nor netCDF takes every Python string.
@@ -89,10 +91,15 @@ def judge(value: Any, expected: Expected | None = None, seconds: float = math.na
             raise ShapeError(message, short=value is None)
         output, reordered = read_output(value, expected)
         if fault := fault_in(output, expected):
-            return replace(fault, seconds=seconds)
+            held = output if np.isfinite(output).any() else None
+            return replace(fault, seconds=seconds, held=held, reordered=reordered)
         jacobian = read_jacobian(derivatives, expected)
     except ShapeError as error:
-        return Outcome("failed", None, str(error), seconds, misshapen=True, symptom=str(error) * error.short)
+        outcome = Outcome("failed", None, str(error), seconds, misshapen=True, symptom=str(error) * error.short)
+        if not error.short or expected.partial:
+            return outcome
+        lenient = judge(value, replace(expected, partial=True, parameters=None))
+        return replace(outcome, held=lenient.output, reordered=lenient.reordered)
     return Outcome("ok", output, "", seconds, jacobian=jacobian, reordered=reordered)
 
 

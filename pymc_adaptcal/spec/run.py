@@ -93,6 +93,11 @@ class Run:
         return self.id, self.status, self.simulator, self.level, self.seed, *content
 
     @property
+    def inputs(self) -> Array:
+        """`theta`, and then `site`."""
+        return self.theta if self.site is None else np.concatenate([self.theta, self.site])
+
+    @property
     def finished(self) -> bool:
         """Whether the simulator has answered, for better or worse."""
         return self.status in ("ok", "failed", "timeout")

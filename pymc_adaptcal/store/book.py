@@ -7,7 +7,6 @@ import time
 import zlib
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
-from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -110,15 +109,17 @@ class Book:
 
     def _decode(self, row: sqlite3.Row) -> Run:
         signature, outcome = self.signatures[row["simulator"]], Outcome(row["status"], None, row["message"])
-        if outcome.status == "ok":
+        if outcome.status == "ok" or row["output"]:
             if zlib.crc32(row["jacobian"] or b"", zlib.crc32(row["output"])) != row["checksum"]:
                 raise self.database.damaged(f"the output of run {row['id']} fails its checksum")
             output, jacobian = np.frombuffer(row["output"], "<f8").reshape(signature.run_shape), None
             if row["jacobian"] and signature.jacobian:
                 jacobian = np.frombuffer(row["jacobian"], "<f8").reshape(*signature.run_shape, signature.n_params)
-            # It may have been saved under another transform, or without the model.
-            fault = fault_in(output, self.expected[signature.name])
-            outcome = fault or replace(outcome, output=output, jacobian=jacobian)
+            # It may have been saved under another `transform` or `partial`, or without the model.
+            if not (fault := fault_in(output, self.expected[signature.name])):
+                outcome = Outcome("ok", output, outcome.message * (outcome.status == "ok"), jacobian=jacobian)
+            elif outcome.status == "ok":
+                outcome = fault
         details = {name: row[name] for name in _DETAILS}
         if not (signature.members and (row["member"] or 0) < signature.members.count):
             details["member"] = None
@@ -160,7 +161,8 @@ class Book:
 
     def _end(self, db: sqlite3.Connection, id: int, outcome: Outcome) -> None:
         """The first answer stands. Cancelling is no answer, so a result that comes after all is kept."""
-        output, jacobian = as_bytes(outcome.output), as_bytes(outcome.jacobian)
+        output = as_bytes(outcome.held if outcome.output is None else outcome.output)
+        jacobian = as_bytes(outcome.jacobian)
         self._update(
             db,
             id,

@@ -7,7 +7,6 @@ from typing import Any
 
 import numpy as np
 
-from pymc_adaptcal.arrays import Array
 from pymc_adaptcal.spec.run import Run
 from pymc_adaptcal.spec.signature import Signature
 from pymc_adaptcal.store.book import as_bytes, as_json
@@ -37,20 +36,16 @@ def new_among(runs: Sequence[Run], known: Sequence[Run], signatures: Mapping[str
 def refuse_rounded(runs: Sequence[Run], pending: Sequence[Run]) -> None:
     """Raise for rows that are runs which `ask` handed out, with their parameters rounded on the way."""
     for run in runs if pending else ():
-        given = _numbers(run)
+        given = run.inputs
         slack = np.array([_last_digit(value) for value in given.tolist()]) / 2 + 2e-7 * abs(given)  # Or float32.
         for other in pending:
             same_kind = (run.simulator, run.level) == (other.simulator, other.level) and run.seed in (None, other.seed)
-            if same_kind and (abs(given - _numbers(other)) <= slack).all():
+            if same_kind and (abs(given - other.inputs) <= slack).all():
                 raise ValueError(
                     f"The row with {run.params} is the pending run {other.id}, but for rounding or a missing seed. "
                     f"Nothing was added. Give its output with `tell({other.id}, output)`, and so for the other "
                     "runs from `ask`. If it is another run after all, `cancel` the pending one first."
                 )
-
-
-def _numbers(run: Run) -> Array:
-    return run.theta if run.site is None else np.concatenate([run.theta, run.site])
 
 
 def _last_digit(value: float) -> float:

@@ -57,8 +57,9 @@ class Ledger(Book):
         names = [self.path, *(p for p in self.former_paths if _is_or_was(p, self.path))] if self.path else []
         self._spool = Spool(tuple(names), self.token)
         self._unsaved = self._spool.left_over()
-        with suppress(StoreError):  # A read-only store can still be read.
+        with suppress(StoreError):  # A read-only store can still be read, and a damaged one says so when it is.
             self._save()
+            self._rejudge()
 
     @property
     def signature(self) -> Signature:
@@ -193,7 +194,7 @@ class Ledger(Book):
         """End a run that the loop launched. If the store fails, the outcome is held for the next try."""
         self._spool.put(id, outcome)
         with LOCK:
-            self._unsaved[id], self.endings[id] = outcome, replace(outcome, output=None, jacobian=None)
+            self._unsaved[id], self.endings[id] = outcome, replace(outcome, output=None, jacobian=None, held=None)
             try:
                 self._save()
             except StoreError as error:
@@ -225,6 +226,16 @@ class Ledger(Book):
                         self._end(db, id, outcome)
                 while self._unsaved:
                     self._spool.remove(self._unsaved.popitem()[0])
+
+    def _rejudge(self) -> None:
+        """Write down where this model judges a saved output otherwise, for those who read without it."""
+        with self._transaction() as db:
+            saved = dict(map(tuple, self._select(db, "SELECT id, status FROM runs WHERE calibration = ?")))
+            runs = [run for run in self._read(db).runs if run.status != saved[run.id]]
+        if runs:
+            with self._transaction(write=True) as db:
+                for run in runs:
+                    self._update(db, run.id, (saved[run.id],), status=run.status, message=run.message)
 
     def _version(self, name: str, level: str) -> str | None:
         signature = self.signatures[name]

@@ -44,8 +44,7 @@ def columns_of(signatures: Sequence[Signature], runs: Sequence[Run], outputs: bo
     results: dict[str, Any] = {}
     for s in signatures:
         rows = [row for row, run in enumerate(runs) if run.simulator == s.name]
-        given = {row: np.append(runs[row].theta, [] if runs[row].site is None else runs[row].site) for row in rows}
-        _fill(inputs, input_columns(s, taken), given, len(runs))
+        _fill(inputs, input_columns(s, taken), {row: runs[row].inputs for row in rows}, len(runs))
         if outputs:
             _fill(results, output_columns(s), {row: runs[row].output for row in rows}, len(runs))
     return first | inputs | results | {name: [getattr(run, name) for run in runs] for name in _LAST}

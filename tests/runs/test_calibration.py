@@ -317,3 +317,35 @@ for hidden in (script_hidden(), nullcontext()):
     done = subprocess.run([sys.executable, tmp_path / "script.py"], capture_output=True, text=True, timeout=120)
     assert done.stdout.split() == ["started", "1"]
     assert "would repeat its runs" in done.stderr
+
+
+def test_several_simulators_are_asked_told_and_added_to(tmp_path):
+    def answer(run):
+        return {"c": decay(X, run.params["dose"], run.params["b"])} if run.simulator == "pk" else decay(X, **run.params)
+
+    def opened(store=None):
+        with pm.Model():
+            a, b = pm.Uniform("a", 0, 2), pm.Uniform("b", 0, 2, shape=2)
+            each, outputs = {"b": b, "dose": [1, 2]}, {"c": ac.Output(shape=(2, 5))}
+            pk = ac.Simulator("pk", None, {}, x=X, each=each, outputs=outputs, cost=0.5)
+            pm.Normal("u", pk["c"], 0.05, observed=[decay(X, 1, 0.7), decay(X, 2, 0.5)])
+            y = ac.Simulator("y", None, {"a": a, "b": b[0]}, x=X, cost=2)
+            pm.Normal("z", y, 0.05, observed=decay(X, 1.2, 0.7))
+            return ac.Calibration(store=store, random_seed=1)
+
+    cal = opened(tmp_path / "runs.db")
+    runs = cal.ask(14)
+    for run in runs:
+        (cal if run.id % 2 else ac.Store(tmp_path / "runs.db")).tell(run.id, answer(run))
+    with pytest.raises(ValueError, match="not of 'other'"):
+        cal.cancel(0, simulator="other")
+    with pytest.raises(ValueError, match=r"simulator must be one of \['pk', 'y'\]"):
+        cal.add_runs({"a": 1, "b": 1}, X)
+    with pytest.raises(ValueError, match="emulators"):
+        _ = cal.emulator
+    cal.add_runs({"b": [0.3], "dose": [2]}, {"c": [decay(X, 2, 0.3)]}, simulator="pk")
+    assert cal.runs.simulator.values.tolist() == [run.simulator for run in runs] + ["pk"]
+    assert set(cal.emulators) == {"pk", "y"}
+    copied = opened().add_runs(cal.runs).runs
+    assert copied.sizes["run"] == 15
+    np.testing.assert_array_equal(copied.y_output.dropna("run"), [answer(r) for r in runs if r.simulator == "y"])

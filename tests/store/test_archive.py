@@ -69,6 +69,7 @@ def test_members_come_one_to_a_row_with_named_and_short_outputs():
     for outputs in (
         {"c": [[1, 2], [4]], "t": [3, 6]},
         [{"c": [1, 2], "t": 3}, {"c": [4], "t": 6}],
+        pd.DataFrame({"c": [[1, 2], [4]], "t": [3, 6]}),
         pd.DataFrame({"pk_c[0]": [1, 4], "pk_c[1]": [2, None], "t": [3, 6]}),
     ):
         runs = archived_runs(signature, {"k": [0.5, 0.6], "dose": [20, 15]}, outputs)

@@ -125,6 +125,7 @@ def test_the_model_judges_what_was_told_without_it(tmp_path):
     assert store.runs[11].status == "ok"
     assert "must be positive" in Ledger(replace(SIGNATURE, transform="log"), path).read().runs[11].message
     assert store.runs[11].status == "failed"
+    assert store.status()[0].counts["y", "fine", "failed"] == 2
 
 
 @pytest.mark.parametrize("order", [1, -1])

@@ -248,3 +248,22 @@ def test_a_file_system_without_locks_is_named(tmp_path, monkeypatch):
     monkeypatch.setattr(fcntl, "lockf", no_locks)
     with pytest.raises(StoreError, match="has no file locks"):
         Ledger(PLAIN, tmp_path / "runs.db")
+
+
+def test_runs_that_failed_for_want_of_partial_are_not_paid_for_again(tmp_path):
+    def cut_off(a):
+        return {1: [1.0], 2: [2, np.nan, 2], 3: [np.nan] * 3, 4: [4, np.inf, 4]}.get(a, plain(a))
+
+    store = tmp_path / "runs.db"
+    assert run(loop_of((PLAIN, cut_off), store=store), 5).tally == "4 failed, 1 ok"
+    runs = Ledger(replace(PLAIN, partial=True), store).read().runs
+    np.testing.assert_equal([r.output for r in runs[:4]], [[1, np.nan, np.nan], [2, np.nan, 2], None, None])
+    assert Store(store).status()[0].counts["y", "fine", "ok"] == 3
+    assert Ledger(PLAIN, store).read().tally == "4 failed, 1 ok"
+
+
+def test_a_pending_run_without_a_seed_is_not_given_to_a_stochastic_simulator(tmp_path):
+    loop = loop_of((PLAIN, plain), store=(store := tmp_path / "runs.db"))
+    loop.propose(loop.ledger.read(), 1, None, "gone:1:0")
+    seeded = loop_of((replace(PLAIN, stochastic=True), lambda a, seed: plain(seed)), store=store)
+    assert run(seeded, 1).tally == "1 cancelled, 1 ok"

@@ -137,3 +137,17 @@ def test_a_signature_survives_json():
     assert back.coords["day"] == tuple(days)
     assert back.members.known["dose"].dtype == back.x["mesh"].dtype == int
     np.testing.assert_equal(back.x, signature.x)
+
+
+def test_numbers_as_text_are_numbers():
+    assert read([line.split() for line in ["1 2", "3 4", "5 6e0"]]).output.tolist() == VALUES.tolist()
+
+
+def test_the_time_of_a_cut_off_is_not_taken_for_the_next_of_the_models():
+    output = read(FRAME.set_axis([0.1, 0.2, 0.23]), partial=True).output
+    np.testing.assert_array_equal(output, [[1, 2], [3, 4], [NAN, NAN]])
+
+
+def test_numbers_that_are_among_another_axis_by_chance_transpose_nothing():
+    outcome = read(pd.DataFrame(VALUES, columns=[1, 2]), coords=COORDS | {"time": (0, 1, 2)})
+    np.testing.assert_array_equal(outcome.output, VALUES)
