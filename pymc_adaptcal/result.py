@@ -3,41 +3,147 @@
 from collections.abc import Mapping, Sequence
 from typing import Any
 
-from pymc_adaptcal.design import Fit, one_thread
-from pymc_adaptcal.diagnostics.doubts import Doubt, find_doubts
+import numpy as np
+import xarray as xr
+from scipy.special import softmax
+
+from pymc_adaptcal.arrays import Array
+from pymc_adaptcal.design import Fit, Unready, one_thread
+from pymc_adaptcal.diagnostics.codes import Doubt, in_order
+from pymc_adaptcal.diagnostics.doubts import best_fit, find_doubts, find_remarks
+from pymc_adaptcal.diagnostics.findings import jump_remarks
+from pymc_adaptcal.diagnostics.jumps import find_jump
+from pymc_adaptcal.emulator.scaling import Scale
 from pymc_adaptcal.model.graph.snapshot import Snapshot
 from pymc_adaptcal.model.sampling.sample import sample_surrogate
 from pymc_adaptcal.model.surrogate.build import build_surrogate
 from pymc_adaptcal.model.target.adapter import ModelTarget
+from pymc_adaptcal.posterior.region import Barrier, Basin
 from pymc_adaptcal.progress import say
-from pymc_adaptcal.report import groups
+from pymc_adaptcal.report.access import read_group
+from pymc_adaptcal.report.field import field_data
+from pymc_adaptcal.report.groups import result_groups
+from pymc_adaptcal.report.schema import Assessment, Chains, Emulated, Record, Result
+
+_MAX_PRIOR_NUMBERS = 1_000_000
 
 
-def surrogate_of(snapshot: Snapshot, state: Fit, joint: bool) -> Any:
+def surrogate_of(snapshot: Snapshot, fit: Fit, joint: bool) -> Any:
     """The whole surrogate posterior as a PyMC model."""
-    return build_surrogate(snapshot, state.suite.blocks[0].emulator, joint=joint)
+    return build_surrogate(snapshot, fit.suite.blocks[0].emulator, joint=joint)
 
 
 def sample_result(
     target: ModelTarget,
-    state: Fit,
-    tables: Mapping[str, Any],
+    fit: Fit,
+    tables: Mapping[str, xr.Dataset],
     confirmed_only: bool,
     options: dict[str, Any],
     of_runs: Sequence[Doubt] = (),
 ) -> tuple[Any, list[str]]:
     """The result, with `tables` among its groups, and what to warn of. `of_runs` are doubts that the store has."""
     with one_thread():
-        (basins, barrier), doubts = state.region(confirmed_only), find_doubts(state)
-        sample = sample_surrogate(target, state.suite.blocks[0].emulator, basins, barrier, options)
-    idata, doubts = sample.idata, [*of_runs, *sample.doubts, *doubts]
-    for name, table in tables.items():
-        idata[name] = table
-    idata["emulator"] = groups.emulator_group(state, sample, basins, barrier, doubts)
+        basins, barrier = fit.region(confirmed_only)
+        sample = sample_surrogate(target, fit.suite.blocks[0].emulator, basins, barrier, options)
+        idata, found = sample.idata, sample.diagnostics
+        chains = Chains(*(np.array(found[name], float) for name in ("r_hat", "ess", "divergences")))
+        masses = np.array(found["basin_log_mass"], float), np.array(found["basin_confirmed"], bool)
+        assessment = _assessment(target, fit, [*of_runs, *sample.doubts], *masses, barrier, chains)
+        simulators = _simulators(target, fit, basins, sample.theta, sample.components)
+    record = _record(tables)
+    result = Result(record.designs, record.steps, assessment, simulators, read_group(idata, "posterior"), xr.Dataset())
+    for name, group in result_groups(result).items():
+        idata[name] = group
     if sample.left_out:
         say(f"Too large to keep for every draw: {', '.join(sample.left_out)}. ac.predict gives y for a few draws.")
-    messages = [doubt.message for doubt in doubts]
+    messages = [doubt.message for doubt in assessment.doubts]
     # Lesser faults of the sampler are left to PyMC's messages and to `summary`.
-    if not doubts and (r_hat := max(sample.diagnostics["r_hat"])) > 1.2:
+    if not messages and (r_hat := chains.r_hat.max()) > 1.2:
         messages.append(f"The chains disagree: r_hat is {r_hat:.2f}. Sample again, with more draws and tuning.")
     return idata, messages
+
+
+def interim_result(
+    target: ModelTarget, fit: Fit | Unready, tables: Mapping[str, xr.Dataset], of_runs: Sequence[Doubt] = ()
+) -> Record:
+    """What can be reported without sampling. The design's particles stand in for the draws."""
+    record = _record(tables)
+    if not fit.ready:
+        return record
+    with one_thread():
+        basins, barrier = fit.region(True)
+        log_mass, confirmed = np.array([b.log_mass for b in basins]), np.array([b.confirmed for b in basins])
+        assessment = _assessment(target, fit, of_runs, log_mass, confirmed, barrier, None)
+        rng = np.random.default_rng(0)
+        counts = rng.multinomial(1000, softmax(log_mass))
+        theta = np.vstack([rng.choice(basin.theta, count) for basin, count in zip(basins, counts, strict=True)])
+        simulators = _simulators(target, fit, basins, theta[None], fit.suite.mean(theta)[None])
+    return Result(record.designs, record.steps, assessment, simulators, xr.Dataset(), xr.Dataset())
+
+
+def _record(tables: Mapping[str, xr.Dataset]) -> Record:
+    designs = {table.attrs["simulator"]: table for table in tables.values() if "simulator" in table.attrs}
+    return Record(designs, tables["design_stats"])
+
+
+def _assessment(
+    target: ModelTarget,
+    fit: Fit,
+    known: Sequence[Doubt],
+    log_mass: Array,
+    confirmed: Array,
+    barrier: Barrier | None,
+    chains: Chains | None,
+) -> Assessment:
+    doubts, jump, snapshot = in_order([*known, *find_doubts(fit)]), find_jump(fit), target.space.snapshot
+    return Assessment(
+        doubts=tuple(doubts),
+        remarks=(*find_remarks(fit), *jump_remarks(jump.description if jump else "", doubts)),
+        kl_estimate=fit.kl_estimate,
+        stray_mass=fit.stray_mass,
+        best_misfit=best_fit(fit),
+        n_data=len(fit.observation.data),
+        fixed_noise=fit.prior.target.fixed_observation,
+        basin_log_mass=log_mass,
+        basin_confirmed=confirmed,
+        barrier=barrier,
+        chains=chains,
+        free=tuple(entry.name for entry in snapshot.of_kind("free")),
+        observed=tuple(entry.name for entry in snapshot.of_kind("observed")),
+    )
+
+
+def _simulators(
+    target: ModelTarget, fit: Fit, basins: Sequence[Basin], theta: Array, components: Array
+) -> dict[str, Emulated]:
+    suite, prior = fit.suite, fit.prior.theta[: _MAX_PRIOR_NUMBERS // fit.suite.layout.width]
+    prediction = suite.expand(components.mean(axis=(0, 1)))
+    observer = np.full(len(prediction), -1)
+    fields = field_data(fit.observation, suite.layout, observer, prediction)
+    masses, simulators = softmax([basin.log_mass for basin in basins]), {}
+    for block, table, misfits, field in zip(suite, fit.tables, fit.misfits, fields, strict=True):
+        scale, calls = table.domain.scale, table.signature.calls
+        index = calls.index[:1] if calls.shared else calls.index
+        # A rough basin's particles say nothing of its width.
+        samples = [theta.reshape(-1, theta.shape[2]) if basin.rough else basin.theta for basin in basins]
+        simulators[table.signature.name] = Emulated(
+            emulator=block.emulator,
+            theta=theta[..., block.columns],
+            components=block.own(components),
+            prior=prior[:, block.columns],
+            scale=scale,
+            spread=np.tensordot(masses, [_spread(scale, s[:, block.columns][:, index]) for s in samples], 1),
+            run_ids=table.ids,
+            misfits=misfits,
+            precision=fit.observation.precision[block.outputs],
+            observer=observer[block.outputs],
+            field=field,
+        )
+    return simulators
+
+
+def _spread(scale: Scale, theta: Array) -> Array:
+    """From draws (S, calls, p), the mean over the calls of their covariance."""
+    scaled = scale(theta)
+    deviations = (scaled - scaled.mean(axis=0)).reshape(-1, theta.shape[2])
+    return deviations.T @ deviations / len(deviations)

@@ -1,13 +1,16 @@
-"""The field data as the simulator's outputs see them, for reports that have no model."""
+"""The field data as the simulators' outputs see them, for reports that have no model."""
 
 import numpy as np
 
 from pymc_adaptcal.arrays import Array
 from pymc_adaptcal.posterior.target import Observation
+from pymc_adaptcal.report.schema import Field
+from pymc_adaptcal.spec.layout import Layout
+from pymc_adaptcal.spec.signature import Signature
 
-MOST_SHOWN = 600
+MAX_SHOWN = 600
 """More outputs than a plot can show."""
-_MOST_NUMBERS, _CHUNK = 10_000_000, 2**20
+_MAX_NUMBERS, _CHUNK = 10_000_000, 2**20
 
 
 def thinned(items: Array, most: int) -> Array:
@@ -15,17 +18,16 @@ def thinned(items: Array, most: int) -> Array:
     return items[np.linspace(0, len(items) - 1, min(len(items), most)).round().astype(int)]
 
 
-def field_data(observation: Observation, prediction: Array) -> dict[str, Array]:
-    """The data at some of the observed outputs, listed in `index`, on the emulator's scale.
+def part_outputs(signature: Signature) -> dict[str | None, Array]:
+    """Each named output's places in the flat output, in its own shape."""
+    return signature.split(np.arange(signature.size))
 
-    `values` are the outputs that would match the data exactly, and `noise` their standard deviations. Both
-    are NaN where the data do not fix an output alone, as when only a sum is observed. `residuals` hold what
-    each output lacks of the data while the others stay at `prediction`, in units of `resolution`. So they are
-    standard normal under a good fit, however the noise is correlated.
-    """
+
+def field_data(observation: Observation, layout: Layout, observer: Array, prediction: Array) -> list[Field]:
+    """Each simulator's, for the model's flat output as predicted."""
     size = len(prediction)
-    most = int(np.clip(_MOST_NUMBERS // max(size, len(observation.data)), 20, MOST_SHOWN))
-    index = thinned(np.flatnonzero(observation.precision > 0), most)
+    most = int(np.clip(_MAX_NUMBERS // max(size, len(observation.data)), 20, MAX_SHOWN))
+    index = _chosen(layout, observation.precision > 0, observer, most)
     columns = np.empty((len(index), len(observation.data)))
     step = 1 + _CHUNK // size
     for first in range(0, len(index), step):
@@ -39,10 +41,23 @@ def field_data(observation: Observation, prediction: Array) -> dict[str, Array]:
     sizes, axes = np.linalg.eigh(columns @ columns.T)
     sizes, axes = sizes[sizes > 1e-11], axes[:, sizes > 1e-11]
     unit = np.where((axes**2).sum(axis=1) > 1.0 - 1e-6, resolution, np.nan)
-    return {
-        "index": index,
-        "values": prediction[index] + unit * (axes @ (residuals @ axes / sizes)),
-        "noise": unit * np.sqrt(axes**2 @ (1.0 / sizes)),
-        "residuals": residuals,
-        "resolution": resolution,
-    }
+    values = prediction[index] + unit * (axes @ (residuals @ axes / sizes))
+    noise = unit * np.sqrt(axes**2 @ (1.0 / sizes))
+    shares = [(own.start, (own.start <= index) & (index < own.stop)) for own in layout.outputs]
+    return [Field(index[k] - start, values[k], noise[k], residuals[k], resolution[k]) for start, k in shares]
+
+
+def _chosen(layout: Layout, seen: Array, observer: Array, most: int) -> Array:
+    """About so many observed outputs. A long output crowds out no short one, and members are kept whole."""
+    strata = []
+    for signature, own in zip(layout.signatures, layout.outputs, strict=True):
+        for places in part_outputs(signature).values():
+            rows = own.start + places.reshape(len(places) if signature.members else 1, -1)
+            for variable in np.unique(observer[rows][seen[rows]]):
+                strata.append((rows, seen[rows] & (observer[rows] == variable)))
+    chosen = [np.empty(0, int)]
+    for left, (rows, wanted) in enumerate(sorted(strata, key=lambda stratum: stratum[1].sum()), -len(strata)):
+        share = max((most - sum(map(len, chosen))) // -left, 4)
+        kept = thinned(np.flatnonzero(wanted.any(axis=1)), max(share // wanted.sum(axis=1).max(), 12))
+        chosen.append(thinned(rows[kept][wanted[kept]], share))
+    return np.sort(np.concatenate(chosen))

@@ -1,165 +1,195 @@
-"""The result's own groups: `design`, `design_stats` and `emulator`."""
+"""The result's format: its groups `assessment`, `emulator` or `emulator_{name}`, and `verification`.
+
+Every name that a file holds is written out here. An emulator's own are those of its `to_arrays`.
+"""
 
 import json
-from collections.abc import Mapping, Sequence
-from dataclasses import asdict
-from typing import TYPE_CHECKING, Any
+from collections.abc import Iterable, Mapping
+from typing import Any
 
 import numpy as np
 import xarray as xr
-from scipy.optimize import linear_sum_assignment
-from scipy.spatial.distance import cdist
-from scipy.special import softmax
 
-from pymc_adaptcal.arrays import Array
-from pymc_adaptcal.diagnostics.doubts import Doubt, best_fit
-from pymc_adaptcal.diagnostics.jumps import find_jump
-from pymc_adaptcal.emulator import KINDS, Emulator
+from pymc_adaptcal.diagnostics.codes import Doubt
+from pymc_adaptcal.emulator import KINDS
 from pymc_adaptcal.emulator.scaling import Scale
-from pymc_adaptcal.posterior.region import Barrier, Basin
-from pymc_adaptcal.report.access import read_group
-from pymc_adaptcal.report.field import field_data
-from pymc_adaptcal.spec.signature import Signature
+from pymc_adaptcal.posterior.region import Barrier
+from pymc_adaptcal.report import format1
+from pymc_adaptcal.report.access import by_draw, group_name, read_group, unpacked
+from pymc_adaptcal.report.schema import Assessment, Chains, Emulated, Field, Record, Result, Verification
+from pymc_adaptcal.spec.codec import describe, restore
 
-if TYPE_CHECKING:
-    from pymc_adaptcal.design import Fit
-    from pymc_adaptcal.model.sampling.sample import Sample
-
-FORMAT = 1
-"""The version of the `emulator` group."""
-
-PRIOR_LEVELS = np.linspace(0.0, 1.0, 201)
-"""The levels of the prior's quantiles in the facts. The first and last are its most extreme draws."""
+FORMAT = 2
 
 
-def emulator_group(
-    state: "Fit", sample: "Sample", basins: Sequence[Basin], barrier: Barrier | None, doubts: Sequence[Doubt]
-) -> xr.Dataset:
-    """The emulator and what reports need without the model. `barrier` is the one that the sampler had."""
-    emulator = state.suite.blocks[0].emulator
-    signature = emulator.signature
-    prediction = emulator.expand(sample.components.mean(axis=(0, 1)))
-    masses = softmax([basin.log_mass for basin in basins])
-    spreads = [np.atleast_2d(np.cov(state.prior.scale(basin.theta).T, bias=True)) for basin in basins]
-    parts = {
-        "emulator": emulator.to_arrays(),
-        "fence": asdict(barrier) if barrier else {},
-        "prior_scale": asdict(state.prior.scale),
-        "signature": {"x": np.asarray(signature.x)} if _is_numeric(signature.x) else {},
-        "field": field_data(state.observation, prediction),
-        "facts": {
-            "run_ids": state.tables[0].ids,
-            "misfits": state.misfits[0],
-            "best_fit": best_fit(state),
-            "jump": jump.description if (jump := find_jump(state)) else "",
-            "fixed_noise": state.prior.target.fixed_observation,
-            "prior_quantiles": np.quantile(state.prior.theta, PRIOR_LEVELS, axis=0),
-            "basin_cov": np.tensordot(masses, spreads, 1),
-            "precision": state.observation.precision,
-            "n_data": len(state.observation.data),
-            "kl_estimate": state.kl_estimate,
-            "stray_mass": state.stray_mass,
-            "basin_log_mass": [basin.log_mass for basin in basins],
-            "basin_confirmed": [basin.confirmed for basin in basins],
-            **sample.diagnostics,
-        },
-    }
-    draws = {
-        "theta": (("chain", "draw", "parameter"), sample.theta),
-        "components": (("chain", "draw", "component", "site"), sample.components),
-    }
-    coords = {dim: read_group(sample.idata, "posterior")[dim].values for dim in ("chain", "draw")}
-    group, small = xr.Dataset(draws, coords), {}
-    for part, arrays in parts.items():
-        for name, value in arrays.items():
-            key, array = f"{part}.{name}", np.array(value)
-            if array.ndim and array.size and array.dtype.kind in "iuf":
-                group[key] = [f"{key}_{axis}" for axis in range(array.ndim)], array
-            else:  # netCDF has no booleans or empty arrays, and its libraries differ on text.
-                small[key] = [array.tolist(), array.dtype.str, array.shape]
-    described = {
-        name: getattr(signature, name) for name in ("name", "parameters", "shape", "pointwise", "transform", "version")
-    }
-    return group.assign_attrs(
-        format=FORMAT,
-        kind=emulator.kind,
-        signature=json.dumps(described, default=lambda number: number.item()),
-        doubts=json.dumps([[doubt.code, doubt.cause, doubt.remedy] for doubt in doubts]),
-        small=json.dumps(small),
+def result_groups(result: Result) -> dict[str, xr.Dataset]:
+    """All of our groups but `verification`, by name."""
+    names, coords = list(result.simulators), {dim: result.posterior[dim].values for dim in ("chain", "draw")}
+    groups = {group_name("design", name, len(names)): design for name, design in result.designs.items()}
+    groups |= {"design_stats": result.steps, "assessment": _assessment_group(result.assessment, names)}
+    for name, own in result.simulators.items():
+        groups[group_name("emulator", name, len(names))] = _emulator_group(own).assign_coords(coords)
+    return groups
+
+
+def verification_group(verification: Verification, table: xr.Dataset) -> xr.Dataset:
+    """The `verification` group: a table of the runs, with the findings as its attributes."""
+    return table.assign_attrs(
+        runs=int(verification.runs),
+        kl=float(verification.kl),
+        doubts=_encoded(verification.doubts),
+        remarks=_encoded(verification.remarks),
+        settled=json.dumps(list(verification.settled)),
     )
 
 
-def read_emulator(idata: Any) -> Emulator:
-    described = json.loads(_emulator_group(idata).attrs["signature"])
-    described["parameters"] = {name: tuple(shape) for name, shape in described["parameters"].items()}
-    described["shape"] = tuple(described["shape"])
-    signature = Signature(**described, **_read_part(idata, "signature"))
-    arrays = _read_part(idata, "emulator")
-    if "ids" not in arrays:
-        arrays["ids"] = _ids_by_position(idata, arrays)
-    return KINDS[_emulator_group(idata).attrs.get("kind", "gp")].from_arrays(signature, arrays)
+def read_result(idata: Any) -> Result:
+    """A result of any format."""
+    if hasattr(idata, "groups") and "assessment" in idata:
+        group = _checked(read_group(idata, "assessment"), FORMAT)
+        names = json.loads(group.attrs["simulators"])
+        designs = {name: read_group(idata, group_name("design", name, len(names))) for name in names}
+        groups = [_checked(read_group(idata, group_name("emulator", name, len(names))), FORMAT) for name in names]
+        assessment, simulators = _read_assessment(group), list(map(_read_emulator, groups))
+    elif (group := read_group(idata, "emulator")).attrs.get("format") == FORMAT:
+        raise ValueError("The result has no group 'assessment'. Save and load it with all of its groups.")
+    else:
+        assessment, own = format1.read(_checked(group, 1), design := read_group(idata, "design"))
+        designs, simulators = {own.signature.name: design}, [own]
+    return Result(
+        designs,
+        read_group(idata, "design_stats"),
+        assessment,
+        {own.signature.name: own for own in simulators},
+        read_group(idata, "posterior") if "posterior" in idata else xr.Dataset(),
+        read_group(idata, "observed_data") if "observed_data" in idata else xr.Dataset(),
+        _read_verification(read_group(idata, "verification")) if "verification" in idata else None,
+    )
 
 
-def _ids_by_position(idata: Any, arrays: Mapping[str, Array]) -> Array:
-    """Format 1 kept the emulator's runs in an order of its own, and not their ids."""
-    design = read_group(idata, "design")
-    design = design.isel(run=design["status"].values == "ok")
-    theta = design["theta"].values
-    sites = design["x"].values.reshape(len(theta), -1) if "x" in design else theta[:, :0]
-    inputs = np.hstack([Scale.from_arrays(arrays, "scale")(theta), Scale.from_arrays(arrays, "site_scale")(sites)])
-    distances = cdist(np.hstack([arrays["process_u"], arrays["process_sites"]]), inputs)
-    return design["run"].values[linear_sum_assignment(distances)[1]]
+def read_progress(source: Any) -> Record:
+    """A result, or what a `Calibration` under way has so far."""
+    return source._interim() if hasattr(type(source), "_interim") else read_result(source)
 
 
-def read_barrier(idata: Any) -> Barrier | None:
-    """The barrier that the posterior was sampled within, if any."""
-    barrier = _read_part(idata, "fence")
-    return Barrier(**barrier) if barrier else None
-
-
-def read_prior_scale(idata: Any) -> Scale:
-    """The map of θ that takes the bulk of the prior to about [−½, ½]."""
-    return Scale(**_read_part(idata, "prior_scale"))
-
-
-def read_facts(idata: Any) -> dict[str, Any]:
-    """The "facts" that `emulator_group` lists, and its `doubts`."""
-    doubts = [Doubt(*doubt) for doubt in json.loads(_emulator_group(idata).attrs["doubts"])]
-    return _read_part(idata, "facts") | {"doubts": doubts}
-
-
-def read_field(idata: Any) -> dict[str, Array]:
-    """What `field_data` gave."""
-    return _read_part(idata, "field")
-
-
-def read_draws(idata: Any, name: str = "theta") -> Array:
-    """The posterior's "theta" or "components", with the chains end to end."""
-    values = _emulator_group(idata)[name].values
-    return values.reshape(-1, *values.shape[2:])
-
-
-def _emulator_group(idata: Any) -> xr.Dataset:
-    group = read_group(idata, "emulator")
-    if (found := group.attrs.get("format")) != FORMAT:
+def _checked(group: xr.Dataset, expected: int) -> xr.Dataset:
+    if (found := group.attrs.get("format")) != expected:
         raise ValueError(
-            f"The result's emulator has format {found}, but this release reads {FORMAT}. "
+            f"The result has format {found}, but this release reads formats 1 to {FORMAT}. "
             "`Calibration.add_runs(idata)` makes a new one from the same runs."
         )
     return group
 
 
-def _read_part(idata: Any, part: str) -> dict[str, Any]:
-    """Arrays by name, with plain Python values for those of rank 0."""
-    group = _emulator_group(idata)
-    arrays = {str(key): variable.values for key, variable in group.items() if "." in str(key)}
-    for key, (values, dtype, shape) in json.loads(group.attrs["small"]).items():
-        arrays[key] = np.array(values, dtype).reshape(shape) if shape else values
-    return {key.partition(".")[2]: array for key, array in arrays.items() if key.startswith(f"{part}.")}
+def _assessment_group(assessment: Assessment, simulators: list[str]) -> xr.Dataset:
+    a = assessment
+    assert a.chains is not None
+    variables = {
+        "kl_estimate": ((), a.kl_estimate),
+        "stray_mass": ((), a.stray_mass),
+        "best_misfit": ((), a.best_misfit),
+        "n_data": ((), a.n_data),
+        "fixed_noise": ((), int(a.fixed_noise)),
+        "basin_log_mass": ("basin", a.basin_log_mass),
+        "basin_confirmed": ("basin", a.basin_confirmed.astype(int)),
+        "r_hat": ("sampled_basin", a.chains.r_hat),
+        "ess": ("sampled_basin", a.chains.ess),
+        "divergences": ("sampled_basin", a.chains.divergences),
+    }
+    if a.barrier:
+        variables |= {"barrier_weights": ("call", a.barrier.weights), "barrier_limit": ((), a.barrier.limit)}
+    names = {"simulators": json.dumps(simulators), "free": json.dumps(a.free), "observed": json.dumps(a.observed)}
+    return xr.Dataset(
+        variables, attrs={"format": FORMAT, "doubts": _encoded(a.doubts), "remarks": _encoded(a.remarks), **names}
+    )
 
 
-def _is_numeric(x: Any) -> bool:
-    try:
-        return np.asarray(x).dtype.kind in "biuf"
-    except (TypeError, ValueError):
-        return False
+def _read_assessment(group: xr.Dataset) -> Assessment:
+    barrier = None
+    if "barrier_limit" in group:
+        barrier = Barrier(group["barrier_weights"].values, float(group["barrier_limit"]))
+    return Assessment(
+        doubts=_decoded(group.attrs["doubts"]),
+        remarks=_decoded(group.attrs["remarks"]),
+        kl_estimate=float(group["kl_estimate"]),
+        stray_mass=float(group["stray_mass"]),
+        best_misfit=float(group["best_misfit"]),
+        n_data=int(group["n_data"]),
+        fixed_noise=bool(group["fixed_noise"]),
+        basin_log_mass=group["basin_log_mass"].values,
+        basin_confirmed=group["basin_confirmed"].values.astype(bool),
+        barrier=barrier,
+        chains=Chains(group["r_hat"].values, group["ess"].values, group["divergences"].values),
+        free=tuple(json.loads(group.attrs["free"])),
+        observed=tuple(json.loads(group.attrs["observed"])),
+    )
+
+
+def _emulator_group(own: Emulated) -> xr.Dataset:
+    variables = {
+        "theta": (("chain", "draw", "parameter"), own.theta),
+        "components": (("chain", "draw", "component", "site"), own.components),
+        "prior": (("prior_draw", "parameter"), own.prior),
+        "scale_log": ("input", own.scale.log.astype(int)),
+        "scale_center": ("input", own.scale.center),
+        "scale_width": ("input", own.scale.width),
+        "spread": (("input", "other_input"), own.spread),
+        "misfit": ("run", own.misfits),
+        "precision": ("output", own.precision),
+        "observer": ("output", own.observer),
+        "field_index": ("datum", own.field.index),
+        "field_values": ("datum", own.field.values),
+        "field_noise": ("datum", own.field.noise),
+        "field_residuals": ("datum", own.field.residuals),
+        "field_resolution": ("datum", own.field.resolution),
+    }
+    attrs = {"format": FORMAT, "kind": own.emulator.kind, "signature": json.dumps(describe(own.signature))}
+    group = xr.Dataset(variables, {"run": own.run_ids, "parameter": own.signature.model_labels}, attrs)
+    return _with_arrays(group, own.emulator.to_arrays())
+
+
+def _read_emulator(group: xr.Dataset) -> Emulated:
+    def values(*names: str) -> Iterable[Any]:
+        return (group[name].values for name in names)
+
+    if (kind := group.attrs["kind"]) not in KINDS:
+        raise ValueError(f"The result's emulator is of the kind {kind!r}. Import the module that defines it first.")
+    return Emulated(
+        emulator=KINDS[kind].from_arrays(restore(json.loads(group.attrs["signature"])), unpacked(group, "emulator")),
+        theta=by_draw(group, "theta"),
+        components=by_draw(group, "components"),
+        prior=group["prior"].values,
+        scale=Scale(group["scale_log"].values.astype(bool), *values("scale_center", "scale_width")),
+        spread=group["spread"].values,
+        run_ids=group["run"].values,
+        misfits=group["misfit"].values,
+        precision=group["precision"].values,
+        observer=group["observer"].values,
+        field=Field(*values("field_index", "field_values", "field_noise", "field_residuals", "field_resolution")),
+    )
+
+
+def _with_arrays(group: xr.Dataset, arrays: Mapping[str, Any]) -> xr.Dataset:
+    """The inverse of `unpacked`."""
+    variables, small = {}, {}
+    for name, value in arrays.items():
+        key, array = f"emulator.{name}", np.array(value)
+        if array.ndim and array.size and array.dtype.kind in "iuf":
+            variables[key] = [f"{key}_{axis}" for axis in range(array.ndim)], array
+        else:  # netCDF has no booleans or empty arrays, and its libraries differ on text.
+            small[key] = [array.tolist(), array.dtype.str, array.shape]
+    return group.assign(variables).assign_attrs(small=json.dumps(small))
+
+
+def _read_verification(group: xr.Dataset) -> Verification:
+    attrs = group.attrs
+    findings = _decoded(attrs["doubts"]), _decoded(attrs["remarks"]), tuple(json.loads(attrs["settled"]))
+    return Verification(int(attrs["runs"]), float(attrs["kl"]), *findings)
+
+
+def _encoded(doubts: Iterable[Doubt]) -> str:
+    return json.dumps([[doubt.code, doubt.cause, doubt.remedy] for doubt in doubts])
+
+
+def _decoded(text: str) -> tuple[Doubt, ...]:
+    return tuple(Doubt(*doubt) for doubt in json.loads(text))

@@ -8,7 +8,7 @@ import numpy as np
 from pymc_adaptcal.arrays import Array
 from pymc_adaptcal.diagnostics.doubts import Doubt
 from pymc_adaptcal.emulator import Emulator
-from pymc_adaptcal.report import groups
+from pymc_adaptcal.report import _single as groups
 from pymc_adaptcal.report.field import thinned
 
 

@@ -11,7 +11,7 @@ from pymc_adaptcal.emulator import Emulator
 from pymc_adaptcal.model.graph.snapshot import Snapshot
 from pymc_adaptcal.model.surrogate.build import build_surrogate
 from pymc_adaptcal.model.surrogate.replay import at_new_sites
-from pymc_adaptcal.report.groups import read_barrier, read_emulator, read_group
+from pymc_adaptcal.report._single import read_barrier, read_emulator, read_group
 from pymc_adaptcal.spec.identity import differences, identify
 
 _MOST_NUMBERS = 250_000_000

@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 
 from pymc_adaptcal.diagnostics.doubts import UNRESOLVED, Doubt
-from pymc_adaptcal.report import groups
+from pymc_adaptcal.report import _single as groups
 from pymc_adaptcal.report.remarks import parameter_remarks
 from pymc_adaptcal.report.validation import validate
 
@@ -120,9 +120,7 @@ def summary(idata: Any) -> Summary:
     doubts = [*facts["doubts"], *_of_sampler(figures, r_hat=1.05, ess=100, divergences=0.01)]
     remarks = [*_of_runs(design), *_of_emulator(figures)]
     codes = {doubt.code for doubt in doubts}
-    if facts["jump"] and "discontinuity" not in codes:
-        advice = "That is away from the posterior, but if the fit is poor, try the other side with `bounds`."
-        remarks.append(Doubt("discontinuity", facts["jump"], advice))
+    remarks += facts["remarks"]
     if "sampler" not in codes:
         remarks += _of_sampler(figures, r_hat=1.01, ess=400, divergences=0.0, unchecked=True)
     if figures["confirmed_basins"]:  # Otherwise a wide posterior shows only that runs are lacking.

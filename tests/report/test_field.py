@@ -2,7 +2,7 @@ import numpy as np
 import pytest
 
 from pymc_adaptcal.posterior.target import Observation
-from pymc_adaptcal.report.field import MOST_SHOWN, field_data
+from pymc_adaptcal.report.field import MAX_SHOWN, field_data
 
 
 def observed(data, matrix, cov):
@@ -40,6 +40,6 @@ def test_outputs_seen_only_in_a_sum_have_a_residual_but_no_value():
 def test_a_long_output_is_thinned_from_end_to_end():
     data = np.arange(100_000.0)
     field = field_data(Observation(data / 2, lambda rows: rows / 2, np.full(len(data), 0.25)), np.zeros(len(data)))
-    assert 20 <= len(field["index"]) <= MOST_SHOWN
+    assert 20 <= len(field["index"]) <= MAX_SHOWN
     assert field["index"][[0, -1]].tolist() == [0, 99_999]
     np.testing.assert_allclose(field["values"], field["index"])

@@ -3,7 +3,7 @@ import numpy as np
 import pytest
 
 import pymc_adaptcal as ac
-from pymc_adaptcal.report.groups import read_draws, read_emulator, read_group
+from pymc_adaptcal.report._single import read_draws, read_emulator, read_group
 from tests.report.cases import NOISE, TIMES, decay, errors
 
 pytestmark = pytest.mark.filterwarnings("error::UserWarning", "error::RuntimeWarning")

@@ -6,7 +6,7 @@ import pytest
 from scipy.optimize import curve_fit
 
 import pymc_adaptcal as ac
-from pymc_adaptcal.report.groups import read_group
+from pymc_adaptcal.report._single import read_group
 from tests.report.cases import NOISE, TIMES, calibrated, decay, errors
 
 

@@ -7,7 +7,7 @@ from matplotlib.ticker import PercentFormatter
 
 from pymc_adaptcal.arrays import Array
 from pymc_adaptcal.diagnostics.doubts import UNRESOLVED
-from pymc_adaptcal.report import groups
+from pymc_adaptcal.report import _single as groups
 from pymc_adaptcal.report.plots import canvas
 
 

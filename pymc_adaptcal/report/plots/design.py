@@ -11,7 +11,7 @@ from matplotlib.pyplot import get_cmap
 from matplotlib.ticker import MaxNLocator
 
 from pymc_adaptcal.arrays import Array
-from pymc_adaptcal.report import groups
+from pymc_adaptcal.report import _single as groups
 from pymc_adaptcal.report.field import thinned
 from pymc_adaptcal.report.plots import canvas
 

@@ -7,8 +7,8 @@ import numpy as np
 
 from pymc_adaptcal.arrays import Array
 from pymc_adaptcal.emulator import Emulator
-from pymc_adaptcal.report import groups
-from pymc_adaptcal.report.field import MOST_SHOWN, thinned
+from pymc_adaptcal.report import _single as groups
+from pymc_adaptcal.report.field import MAX_SHOWN, thinned
 from pymc_adaptcal.report.plots import canvas
 from pymc_adaptcal.spec.signature import Signature
 
@@ -46,7 +46,7 @@ def plot_fit(idata: Any, *, ax: Any = None, figsize: canvas.Size = None) -> Arra
     """
     emulator, field = groups.read_emulator(idata), groups.read_field(idata)
     signature, layout = emulator.signature, _layout(idata, emulator.signature)
-    index = np.union1d(field["index"], thinned(np.arange(signature.size), MOST_SHOWN)).astype(int)
+    index = np.union1d(field["index"], thinned(np.arange(signature.size), MAX_SHOWN)).astype(int)
     draws, error = _predictions(idata, emulator, index)
     known = {name: np.full(len(index), np.nan) for name in ("values", "noise", "residuals", "resolution")}
     for name, values in known.items():

@@ -1,0 +1,82 @@
+"""The doubts and remarks that follow from a result's figures, with no model."""
+
+from collections import Counter
+from collections.abc import Iterable, Iterator, Sequence
+
+import numpy as np
+
+from pymc_adaptcal.diagnostics.codes import Doubt
+
+_MUCH_STRAY = 0.2
+
+
+def rounded(value: float) -> str:
+    return "under 0.001" if value < 0.001 else f"{float(f'{value:.2g}'):g}"
+
+
+def sampler_doubts(r_hat: float, ess: float, divergences: float) -> Iterator[Doubt]:
+    """From the worst basin's figures."""
+    return _of_sampler(r_hat, ess, divergences, (1.05, 100, 0.01), unchecked=False)
+
+
+def sampler_remarks(r_hat: float, ess: float, divergences: float) -> Iterator[Doubt]:
+    return _of_sampler(r_hat, ess, divergences, (1.01, 400, 0.0), unchecked=True)
+
+
+def failure_remarks(messages: Sequence[str]) -> Iterator[Doubt]:
+    """From the messages of the runs that failed."""
+    if messages:
+        reasons = [message.strip().partition("\n")[0] or "no reason" for message in messages]
+        reason, count = Counter(reasons).most_common(1)[0]
+        yield Doubt(
+            "failed_runs",
+            f'The commonest failure ({count} of {len(reasons)}) is "{reason[:200]}".',
+            "ac.plot_design shows where runs failed, and the design group holds every message.",
+        )
+
+
+def stray_remarks(stray_mass: float) -> Iterator[Doubt]:
+    if stray_mass > _MUCH_STRAY:
+        yield Doubt(
+            "stray_mass",
+            "The emulator is too unsure away from the runs to rule out another mode.",
+            "If the simulator may fit the data in a second way, raise the budget: spare runs go to look for it.",
+        )
+
+
+def validation_remarks(error_to_claim: float, error_to_noise: float, simulator: str | None) -> Iterator[Doubt]:
+    """`simulator` is named if there are several."""
+    if error_to_claim > 2.5 and error_to_noise > 0.1:
+        whose = "the emulator's errors" if simulator is None else f"the errors of the emulator of {simulator!r}"
+        yield Doubt(
+            "overconfident",
+            f"Near the posterior, {whose} are {rounded(error_to_claim)} times as large as it claims.",
+            "Measure the error with `Calibration.verify`, which makes a few runs at posterior draws.",
+        )
+
+
+def jump_remarks(description: str, doubts: Iterable[Doubt]) -> Iterator[Doubt]:
+    """Of a jump in the output that is no cause for doubt."""
+    if description and all(doubt.code != "discontinuity" for doubt in doubts):
+        advice = "That is away from the posterior, but if the fit is poor, try the other side with `bounds`."
+        yield Doubt("discontinuity", description, advice)
+
+
+def _of_sampler(
+    r_hat: float, ess: float, divergences: float, limits: tuple[float, float, float], *, unchecked: bool
+) -> Iterator[Doubt]:
+    """The sampler's faults past these limits. With `unchecked`, a missing r_hat is one."""
+    again = "Sample again, which costs no run,"
+    faults, remedy = [], f"{again} with more draws and tuning."
+    if np.isnan(r_hat) and unchecked:
+        faults.append("r_hat could not be computed")
+        remedy = f"{again} with several chains."
+    if r_hat > limits[0]:
+        faults.append(f"r_hat is {r_hat:.3f}, above {limits[0]}")
+    if ess < limits[1]:
+        faults.append(f"the effective sample size is {ess:.0f}, below {limits[1]}")
+    if divergences > limits[2]:
+        faults.append(f"{divergences:.1%} of the draws diverged")
+        remedy = f"{again} with target_accept=0.95 and more tuning."
+    if faults:
+        yield Doubt("sampler", f"The draws may be imprecise: {'; '.join(faults)}.", remedy)

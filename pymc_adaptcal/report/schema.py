@@ -1,0 +1,169 @@
+"""What a result holds beside PyMC's groups, as typed data. `groups` writes and reads it."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+import xarray as xr
+
+from pymc_adaptcal.arrays import Array
+from pymc_adaptcal.diagnostics.codes import Doubt
+from pymc_adaptcal.emulator import Emulator, Suite
+from pymc_adaptcal.emulator.scaling import Scale
+from pymc_adaptcal.posterior.region import Barrier
+from pymc_adaptcal.spec.signature import Signature
+
+
+@dataclass(frozen=True, eq=False)
+class Field:
+    """The data at some of a simulator's observed outputs, listed in `index`, on the emulated scale.
+
+    `values` are the outputs that would match the data exactly, and `noise` their standard deviations. Both
+    are NaN where the data do not fix an output alone, as when only a sum is observed. `residuals` hold what
+    each output lacks of the data while the others stay as predicted, in units of `resolution`. So they are
+    standard normal under a good fit, however the noise is correlated.
+    """
+
+    index: Array
+    values: Array
+    noise: Array
+    residuals: Array
+    resolution: Array
+
+
+@dataclass(frozen=True, eq=False)
+class Emulated:
+    """One simulator's share of a result."""
+
+    emulator: Emulator
+    theta: Array
+    """The posterior, (chain, draw, width)."""
+    components: Array
+    """The output at each draw, (chain, draw, J, calls)."""
+    prior: Array
+    """Draws of θ from the prior, (S, width). The rows of all simulators belong together."""
+    scale: Scale
+    """Takes the bulk of the prior of one run's θ to about [−½, ½]."""
+    spread: Array
+    """On that scale, the posterior covariance of one call's θ within a basin."""
+    run_ids: Array
+    misfits: Array
+    """Each of these runs' whitened sum of squares."""
+    precision: Array
+    """Of the data at each flat output, and zero where nothing is observed."""
+    observer: Array
+    """For each flat output, the place in `Assessment.observed` of a variable that observes it, or −1."""
+    field: Field
+
+    @property
+    def signature(self) -> Signature:
+        return self.emulator.signature
+
+    @property
+    def draws(self) -> Array:
+        """θ with the chains end to end."""
+        return self.theta.reshape(-1, self.theta.shape[2])
+
+    @property
+    def component_draws(self) -> Array:
+        return self.components.reshape(-1, *self.components.shape[2:])
+
+
+@dataclass(frozen=True, eq=False)
+class Chains:
+    """The sampler's diagnostics in each basin that had chains of its own."""
+
+    r_hat: Array
+    ess: Array
+    divergences: Array
+
+
+@dataclass(frozen=True, eq=False)
+class Assessment:
+    """What was known of the whole posterior when it was sampled. A calibration under way has no `chains`."""
+
+    doubts: tuple[Doubt, ...]
+    remarks: tuple[Doubt, ...]
+    kl_estimate: float
+    stray_mass: float
+    best_misfit: float
+    n_data: int
+    fixed_noise: bool
+    basin_log_mass: Array
+    basin_confirmed: Array
+    barrier: Barrier | None
+    chains: Chains | None
+    free: tuple[str, ...]
+    """The names of the model's free variables."""
+    observed: tuple[str, ...]
+
+
+@dataclass(frozen=True)
+class Verification:
+    """What real runs at posterior draws found. `kl` is the distance from the true posterior that they measured.
+
+    Its `doubts` and `remarks` join the assessment's, of which those with a code in `settled` are withdrawn.
+    """
+
+    runs: int
+    kl: float
+    doubts: tuple[Doubt, ...] = ()
+    remarks: tuple[Doubt, ...] = ()
+    settled: tuple[str, ...] = ()
+
+
+@dataclass(frozen=True, eq=False)
+class Record:
+    """Each simulator's `design` group, and `design_stats`: all there is while runs are too few for an emulator."""
+
+    designs: Mapping[str, xr.Dataset]
+    steps: xr.Dataset
+
+
+@dataclass(frozen=True, eq=False)
+class Result(Record):
+    """`simulators` are in the model's order. `posterior` and `observed_data` are PyMC's groups, or empty."""
+
+    assessment: Assessment
+    simulators: Mapping[str, Emulated]
+    posterior: xr.Dataset
+    observed_data: xr.Dataset
+    verification: Verification | None = None
+
+    @cached_property
+    def suite(self) -> Suite:
+        return Suite([own.emulator for own in self.simulators.values()])
+
+    def one(self, simulator: str | None) -> Emulated:
+        """The simulator of this name, which may be left out if there is only one."""
+        if simulator is None and len(self.simulators) == 1:
+            return next(iter(self.simulators.values()))
+        if simulator not in self.simulators:
+            raise ValueError(f"simulator must be one of {list(self.simulators)}, not {simulator!r}.")
+        return self.simulators[simulator]
+
+    def some(self, simulator: str | None) -> list[Emulated]:
+        """The simulator of this name, or all."""
+        return list(self.simulators.values()) if simulator is None else [self.one(simulator)]
+
+    @cached_property
+    def parameters(self) -> "Parameters":
+        """The simulators' parameters. One that they share is listed once, and namesakes get the simulator's name."""
+        labels, columns, seen = [], [], {}
+        for name, own in self.simulators.items():
+            for label, draws, prior in zip(own.signature.model_labels, own.draws.T, own.prior.T, strict=True):
+                if label not in seen or not np.array_equal(seen[label], draws):
+                    labels.append(f"{name}.{label}" if label in seen else label)
+                    columns.append((draws, prior))
+                    seen.setdefault(label, draws)
+        return Parameters(labels, *map(np.column_stack, zip(*columns, strict=True)))
+
+
+@dataclass(frozen=True, eq=False)
+class Parameters:
+    """`draws` from the posterior and from the `prior`, with a column for each label."""
+
+    labels: list[str]
+    draws: Array
+    prior: Array
