@@ -140,7 +140,7 @@ def test_an_ordered_prior_is_drawn_from_whatever_its_length(positive):
         ({"init": "adapt"}, "adapt"),
         ({"mp_ctx": "thread"}, "thread"),
         ({"blas_cores": "many"}, "blas_cores"),
-        ({"progressbar": "loud"}, "loud"),
+        ({"progressbar": "loud"}, "progressbar"),
         ({"idata_kwargs": {"colour": 1}}, "colour"),
         ({"initvals": {"c": 1.0}}, "initvals holds"),
         ({"initvals": [{"a": 5.0}], "chains": 2}, "each of the 2 chains"),

@@ -1,5 +1,6 @@
 """Whether chains have converged, and how far they are from the design's particles."""
 
+import math
 from collections.abc import Sequence
 from typing import NamedTuple
 
@@ -8,6 +9,7 @@ import numpy as np
 import xarray as xr
 
 from pymc_adaptcal.arrays import Array
+from pymc_adaptcal.model.sampling.approximation import MAX_FITTED
 from pymc_adaptcal.posterior.region import Basin
 
 _MAX_DIVERGENCES = 0.005
@@ -16,21 +18,24 @@ MIN_JUDGED = 200
 
 
 class Convergence(NamedTuple):
-    """The worst figures over the variables, for `draws` in all. They are NaN if a variable never moved."""
+    """The worst figures over the `variables`, for `draws` in all. They are NaN if a variable never moved."""
 
     r_hat: float
     ess: float
     divergences: float
     draws: int
+    variables: int
 
     @property
     def wanted_ess(self) -> float:
-        return min(400.0, 0.3 * self.draws)
+        # The worst of many is worse than the rest, and another attempt costs far more.
+        return min(400.0 if self.variables <= MAX_FITTED else 200.0, 0.3 * self.draws)
 
     @property
     def mixed(self) -> bool:
         # Even independent draws give an r_hat a little over 1.01, in a short chain or for one of many variables.
-        return self.ess >= self.wanted_ess and self.r_hat <= 1.0 + max(0.02, 10.0 / self.draws)
+        chance = (10.0 + 4.0 * math.log(self.variables)) / self.draws
+        return self.ess >= self.wanted_ess and self.r_hat <= 1.0 + min(max(chance, 0.02), 0.05)
 
     @property
     def smooth(self) -> bool:
@@ -50,7 +55,7 @@ def judge(chains: Array, diverging: Array) -> Convergence:
         values = xr.Dataset({"v": (("chain", "draw", "entry"), chains)})
         with np.errstate(all="ignore"):
             r_hat, ess = az.rhat(values)["v"].values.max(), az.ess(values)["v"].values.min()
-    return Convergence(float(r_hat), float(ess), float(diverging.mean()), draws)
+    return Convergence(float(r_hat), float(ess), float(diverging.mean()), draws, chains.shape[2])
 
 
 def particle_distance(points: Array, basins: Sequence[Basin]) -> float:

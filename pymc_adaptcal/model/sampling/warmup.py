@@ -25,7 +25,7 @@ _MAX_DENSE = 1000
 """With more variables than this, only the simulator's parameters keep their correlations."""
 _WINDOWS = (30, 30, 60, 100, 160)
 """The pilot's draws before each fit."""
-_GOOD_ACCEPTANCE, _GOOD_COST = 0.25, 16
+_GOOD_ACCEPTANCE, _GOOD_COST = 0.25, 20
 """The pilot ends once this share of the jumps succeed or, in many dimensions, a draw takes so few gradients."""
 
 
