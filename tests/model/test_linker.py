@@ -5,10 +5,12 @@ import pymc as pm
 import pytensor
 import pytensor.tensor as pt
 import pytest
+from pytensor.graph.replace import vectorize_graph
 
 import pymc_adaptcal as ac
 from pymc_adaptcal.model._backend import numpy_ops
 from pymc_adaptcal.model._backend.density import Density
+from pymc_adaptcal.model._backend.evaluator import Evaluator
 from pymc_adaptcal.model._backend.linker import NUMPY, NumPyLinker, without_compiling
 from tests.model import zoo
 
@@ -46,6 +48,22 @@ def test_values_and_dtypes_are_pytensors(graph, uncompiled):
     np.testing.assert_allclose(ours, theirs, rtol=1e-6, strict=True)
 
 
+@pytest.mark.parametrize(
+    "change",
+    [
+        pm.distributions.transforms.ordered.backward,
+        lambda x: pt.inc_subtensor(x[::2], x[1]),
+        lambda x: pt.set_subtensor(pt.ones((2, 3))[1, ::-1], x),
+        lambda x: pt.set_subtensor(x[3:], x[:0]),
+    ],
+)
+def test_a_batch_of_points_gives_what_each_gives(change, uncompiled):
+    point, batch = pt.tensor(shape=(3,)), pt.tensor(shape=(None, 3))
+    graph, points = change(point), np.random.default_rng(0).normal(size=(4, 3))
+    (ours,) = Evaluator([batch], [vectorize_graph(graph, {point: batch})])(points)
+    np.testing.assert_allclose(ours, [*map(pytensor.function([point], graph, mode="FAST_COMPILE"), points)])
+
+
 def test_a_sum_of_booleans_and_an_integer_counts_both():
     count = pt.lscalar()
     graph = (double > 0) + ((double > 1) + count)
@@ -69,6 +87,7 @@ def linker_of(graph):
     return type(without_compiling(lambda: pytensor.function([double], graph)).maker.linker)
 
 
+@pytest.mark.slow
 def test_loops_large_graphs_and_a_mode_of_the_users_own_are_left_to_pytensor():
     long = double
     for _ in range(900):

@@ -3,6 +3,7 @@
 Tensors of rank 0 pass between these functions as NumPy scalars, whose arithmetic is ten times faster.
 """
 
+import math
 import operator
 from collections.abc import Callable
 from functools import cache, partial, reduce
@@ -13,11 +14,11 @@ import scipy.special
 from pytensor.compile.builders import OpFromGraph
 from pytensor.graph.basic import Constant
 from pytensor.graph.op import HasInnerGraph
-from pytensor.tensor.basic import Join, MakeVector, Split
+from pytensor.tensor.basic import AllocEmpty, Join, MakeVector, Split
 from pytensor.tensor.blockwise import Blockwise
 from pytensor.tensor.elemwise import DimShuffle, Elemwise
 from pytensor.tensor.math import Sum
-from pytensor.tensor.subtensor import Subtensor
+from pytensor.tensor.subtensor import IncSubtensor, Subtensor
 from pytensor.tensor.type import TensorType
 
 Function = Callable[..., Any]
@@ -86,6 +87,8 @@ def implement(node: Any) -> Function:
     if isinstance(op, Join) and node.outputs[0].ndim == 1:
         first = int(not node.inputs[0].ndim)  # PyTensor 2 takes the axis as an input.
         return lambda *parts: np.concatenate(parts[first:], dtype=node.outputs[0].dtype)
+    if isinstance(op, Blockwise) and (function := _over_batches(node)):
+        return function
     if isinstance(op, MakeVector):
         return lambda *parts: np.array(parts, op.dtype)
     fixed = all(isinstance(variable, Constant) for variable in node.inputs[1:])
@@ -145,6 +148,32 @@ def _typed(function: Function, node: Any) -> Function:
 
 def _caster(dtype: str, ndim: int) -> Function:
     return partial(np.asarray, dtype=dtype) if ndim else np.dtype(dtype).type
+
+
+def _over_batches(node: Any) -> Function | None:
+    """For the ops of deterministics and ordered transforms, which PyTensor would run once for each point."""
+    core, rank = node.op.core_op, node.op.batch_ndim(node)
+    if type(core).__name__ == "ViewOp":
+        return lambda x: x
+    if isinstance(core, AllocEmpty):
+        return lambda *sizes: np.zeros((*np.broadcast(*sizes).shape, *(n.flat[0] for n in sizes)), core.dtype)
+    if not isinstance(core, IncSubtensor) or not all(all(index.type.broadcastable) for index in node.inputs[2:]):
+        return None
+    dtypes = ["int64", "int64", *(index.dtype for index in node.inputs[2:])]
+    perform = _performed(
+        core.make_node(*(TensorType(t, v.type.shape[rank:])() for t, v in zip(dtypes, node.inputs, strict=True)))
+    )
+
+    def update(x: Any, y: Any, *indices: Any) -> Any:
+        # The op runs once, to show which element of y goes where.
+        numbers = 1 + np.arange(math.prod(y.shape[rank:])).reshape(y.shape[rank:])
+        source = perform(np.zeros(x.shape[rank:], "int64"), numbers, *(index.flat[0] for index in indices))
+        if not numbers.size:
+            return np.broadcast_to(x, np.broadcast_shapes(x.shape[:rank], y.shape[:rank]) + source.shape)
+        new = y.reshape(*y.shape[:rank], numbers.size)[..., source - 1]
+        return np.where(source > 0, new if core.set_instead_of_inc else x + new, x).astype(x.dtype)
+
+    return update
 
 
 def _selecting(node: Any) -> Function:

@@ -62,7 +62,7 @@ class ModelTarget:
             )
         points = kept[np.arange(n) % len(kept)]
         values = self.evaluate(points)[0]
-        if any(map(_order, self.space.point.entries)):
+        if any(map(_ordering, self.space.point.entries)):
             return self._mixed(points, values, rng)
         if len(kept) < n or np.ptp(values - self._log_unweighted(points)) > 1e-6:
             points, log_weights = temper(lambda p: self.evaluate(p)[0], self._log_unweighted, points, values, 10, rng)
@@ -93,10 +93,7 @@ class ModelTarget:
                 draws = pm.draw(variables, draws=n, **options)
             else:
                 draws = pm.draw([change_dist_size(variable, n, expand=True) for variable in variables], **options)
-        draws = list(draws)
-        for i, entry in enumerate(entries):
-            if order := _order(entry):
-                draws[i] = order * np.sort(order * draws[i], axis=-1)
+        draws = [_in_order(_ordering(entry), values) for entry, values in zip(entries, draws, strict=True)]
         inputs = [variable.type() for variable in variables]
         given, values = dict(zip(variables, inputs, strict=True)), []
         for entry, value in zip(entries, inputs, strict=True):
@@ -105,12 +102,16 @@ class ModelTarget:
         return np.hstack([np.reshape(value, (n, -1)) for value in _batched(inputs, values)(*draws)])
 
 
-def _order(entry: Entry) -> int:
-    """1 if the variable's transform keeps it ascending, −1 if descending, and otherwise 0. `pm.draw` ignores that."""
-    for transform in getattr(entry.transform, "transform_list", [entry.transform]):
-        if isinstance(transform, Ordered):
-            return 1 if getattr(transform, "ascending", True) else -1
-    return 0
+def _ordering(entry: Entry) -> Any:
+    """The transform that keeps the variable in order, if any. `pm.draw` ignores it."""
+    chain = getattr(entry.transform, "transform_list", [entry.transform])
+    return next((transform for transform in chain if isinstance(transform, Ordered)), None)
+
+
+def _in_order(ordering: Any, draws: Array) -> Array:
+    if ordering is None:
+        return draws
+    return np.sort(np.abs(draws) if ordering.positive else draws)[..., :: 1 if ordering.ascending else -1]
 
 
 def _batched(inputs: list[Any], outputs: list[Any]) -> Evaluator:
