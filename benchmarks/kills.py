@@ -4,7 +4,7 @@
 
 The simulator, a Python function or an external program, logs each run as its last act. A run is lost if it is in the
 log and not in the final store, and repeated if it is in the log twice. A repeat is in the instant if a kill came
-within 0.1 s of that last act, before the result could be written down. Needs `fork`.
+within 0.1 s of that last act, when the result may still have been on its way to the store. Needs `fork`.
 """
 
 import argparse
@@ -24,7 +24,7 @@ import psutil
 
 import pymc_adaptcal as ac
 
-BUDGET, SECONDS, INSTANT = 12, 0.3, 0.1
+BUDGET, SECONDS, INSTANT = 16, 0.2, 0.1
 COLUMNS = ("script kills", "worker kills", "calibrations", "runs", "repeated in the instant")
 FAULTS = ("repeated otherwise", "lost", "failed", "designs changed")
 DESIGN = ["theta", "output", "status", "source", "step", "cost"]
@@ -77,9 +77,10 @@ def workers_of(driver):
     return found
 
 
-def trial(simulator, workers, folder, unbroken, longest, max_kills, rng):
+def trial(simulator, workers, folder, unbroken, max_kills, rng):
     """One calibration, killed until it is complete or `max_kills` is reached."""
     counts, kills, driver = Counter(calibrations=1), [], None
+    (log := folder / "log").touch()
     while driver is None or driver.exitcode != 0:
         if driver is not None and driver.exitcode not in (None, -9):
             raise RuntimeError(f"A calibration raised an error:\n{(folder / 'errors').read_text()[-3000:]}")
@@ -87,7 +88,11 @@ def trial(simulator, workers, folder, unbroken, longest, max_kills, rng):
             # A fork has PyMC imported already, so that the kills fall in the calibration.
             driver = multiprocessing.get_context("fork").Process(target=drive, args=(simulator, folder, workers))
             driver.start()
-        driver.join(rng.uniform(0, longest) if len(kills) < max_kills else None)
+        # Most kills wait for a run to end first. On a slow machine they would otherwise all fall in the start.
+        logged, patient = log.stat().st_size, rng.random() < 0.8
+        while patient and log.stat().st_size == logged and driver.is_alive():
+            time.sleep(0.02)
+        driver.join(rng.uniform(0, 2 * SECONDS) if len(kills) < max_kills else None)
         if driver.exitcode is not None:
             continue
         victims = workers_of(driver) if rng.random() < 2 / 3 else []
@@ -98,7 +103,7 @@ def trial(simulator, workers, folder, unbroken, longest, max_kills, rng):
         if not victims:
             driver.join()
 
-    runs, log = calibration(simulator, folder).runs, np.loadtxt(folder / "log")
+    runs, log = calibration(simulator, folder).runs, np.loadtxt(log)
     kept = {tuple(row) for row in runs.theta.values[runs.status == "ok"]}
     for i, (a, b, ended) in enumerate(log):
         if (log[i + 1 :, :2] == (a, b)).all(axis=1).any():
@@ -122,12 +127,11 @@ def main():
     print(f"| simulator | workers | {' | '.join(COLUMNS + FAULTS)} |", flush=True)
     for simulator, workers in itertools.product(simulators, (1, 2)):
         with tempfile.TemporaryDirectory() as root:
-            unbroken, start = calibration(simulator, Path(root)), time.perf_counter()
-            unbroken = unbroken.run(BUDGET, batch_size=workers, progressbar=False).runs
-        total, longest = Counter(), (time.perf_counter() - start) / 2.5
+            unbroken = calibration(simulator, Path(root)).run(BUDGET, batch_size=workers, progressbar=False).runs
+        total = Counter()
         while (left := share - total["script kills"] - total["worker kills"]) > 0:
             with tempfile.TemporaryDirectory() as root:
-                total += trial(simulator, workers, Path(root), unbroken, longest, left, rng)
+                total += trial(simulator, workers, Path(root), unbroken, left, rng)
         cells = [simulator.__name__, workers, *(total[key] for key in COLUMNS + FAULTS)]
         print(f"| {' | '.join(map(str, cells))} |", flush=True)
         faults += sum(total[key] for key in FAULTS)
