@@ -130,6 +130,20 @@ def test_an_ordered_prior_is_drawn_from_whatever_its_length(positive):
     )
 
 
+@pytest.mark.parametrize("scale", [1, 2])
+def test_members_whose_bounds_no_whole_draw_meets_are_drawn_from(scale):
+    with pm.Model() as model:
+        k = pm.Normal("k", shape=60)
+        each = {"k": k if scale == 1 else scale * k}
+        y = ac.Simulator("y", lambda x, k: k * x, {}, each=each, x=zoo.X, bounds={"k": (-scale, None)})
+        pm.Normal("z", y, 0.1, observed=np.zeros((60, 6)))
+    target = ModelTarget(Snapshot(model))
+    k = target.evaluate(target.draw(200, np.random.default_rng(0)))[1] / scale
+    exact = stats.truncnorm(-1, np.inf)
+    assert k.min() >= -1
+    assert (k.mean(), k.std()) == pytest.approx((exact.mean(), exact.std()), abs=0.1)
+
+
 @pytest.mark.parametrize(
     ("options", "message"),
     [

@@ -51,36 +51,57 @@ class ModelTarget:
                     "The prior of the simulator's parameters cannot be drawn from. Give the distribution a `random` "
                     "or `dist` function, or write it as a standard prior times a pm.Potential."
                 ) from error
-            log_prior, theta = self.evaluate(points)
-            kept = np.vstack([kept, points[np.isfinite(log_prior) & np.isfinite(theta).all(axis=1)]])[:n]
+            kept = np.vstack([kept, points[self._valid(points)]])[:n]
             if len(kept) == n or (attempt >= 5 and len(kept) >= 200):
                 break
+            if attempt == 5 and len(kept) < 2 and self._valid(self.space.point.start[None])[0]:
+                spliced = self._spliced(points, rng)
+                if np.ptp(spliced, axis=0).all():
+                    return self._mixed(spliced, rng)
         if len(kept) < 20:
             raise ValueError(
                 f"Only {len(kept)} of {attempt * n:,} draws from the prior give a finite θ within the bounds and "
                 "Potentials. Move the priors to the region that those allow."
             )
         points = kept[np.arange(n) % len(kept)]
-        values = self.evaluate(points)[0]
         if any(map(_ordering, self.space.point.entries)):
-            return self._mixed(points, values, rng)
+            return self._mixed(points, rng)
+        values = self.evaluate(points)[0]
         if len(kept) < n or np.ptp(values - self._log_unweighted(points)) > 1e-6:
             points, log_weights = temper(lambda p: self.evaluate(p)[0], self._log_unweighted, points, values, 10, rng)
             points = points[resample(log_weights, n, rng)]
         return points
 
-    def _mixed(self, points: Array, values: Array, rng: np.random.Generator) -> Array:
-        """Valid points, taken to the prior by differential-evolution Metropolis.
+    def _valid(self, points: Array) -> Array:
+        log_prior, theta = self.evaluate(points)
+        return np.isfinite(log_prior) & np.isfinite(theta).all(axis=1)
 
-        Sorted draws follow an ordered prior only if its elements are exchangeable, and else their density is unknown.
-        """
-        n, d = points.shape
-        for _ in range(100 + 20 * d):
-            sizes = rng.choice([0.3, 1.0], (n, 1)) * 2.38 / np.sqrt(2 * d)
-            trials = points + sizes * (points[rng.permutation(n)] - points[rng.permutation(n)])
-            trial_values = self.evaluate(trials)[0]
-            take = -rng.exponential(size=n) < trial_values - values
-            points[take], values[take] = trials[take], trial_values[take]
+    def _spliced(self, draws: Array, rng: np.random.Generator) -> Array:
+        """Valid points from parts of invalid draws. With many members, one of them is nearly always out of bounds."""
+        start, (n, d) = self.space.point.start, draws.shape
+        for column, centre in zip(draws.T, start, strict=True):
+            inside = np.isfinite(column)
+            others = column[inside] if inside.sum() >= 20 else centre + rng.standard_normal(n)
+            column[~inside] = rng.choice(others, (~inside).sum())
+        points = np.tile(start, (n, 1))
+        for _ in range(5):
+            for part in np.array_split(rng.permutation(d), min(d, 50)):
+                trials = points.copy()
+                trials[:, part] = rng.permutation(draws[:, part])
+                points = np.where(self._valid(trials)[:, None], trials, points)
+        return points
+
+    def _mixed(self, points: Array, rng: np.random.Generator) -> Array:
+        """Valid points whose density is unknown, taken towards the prior by differential-evolution Metropolis."""
+        (n, d), values = points.shape, self.evaluate(points)[0]
+        for _ in range(min(100 + 20 * d, 300)):
+            moved = np.arange(d) if rng.random() < 0.5 else rng.choice(d, min(d, 10), replace=False)
+            sizes, part = rng.choice([0.3, 1.0], (n, 1)) * 2.38 / np.sqrt(2 * len(moved)), points[:, moved]
+            trials = points.copy()
+            trials[:, moved] += sizes * (part[rng.permutation(n)] - part[rng.permutation(n)])
+            log_prior, theta = self.evaluate(trials)
+            take = (-rng.exponential(size=n) < log_prior - values) & np.isfinite(theta).all(axis=1)
+            points[take], values[take] = trials[take], log_prior[take]
         return points
 
     def _forward(self, n: int, rng: np.random.Generator) -> Array:
