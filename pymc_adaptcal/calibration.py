@@ -22,14 +22,14 @@ from pymc_adaptcal.model.sampling.options import check_sample_options
 from pymc_adaptcal.model.target.adapter import ModelTarget
 from pymc_adaptcal.progress import counted, say
 from pymc_adaptcal.report.runs import design_group, holds_runs, joint_design, run_groups, runs_in
-from pymc_adaptcal.result import sample_result, surrogate_of
+from pymc_adaptcal.result import interim_result, sample_result, surrogate_of
 from pymc_adaptcal.script import refuse_second_start, script_hidden
 from pymc_adaptcal.simulators import Simulators
 from pymc_adaptcal.spec.archive import archived_runs
 from pymc_adaptcal.spec.checks import check_count, check_limit, checked_budget, unsaveable_coords
 from pymc_adaptcal.spec.limits import MIN_RUNS, check_size
 from pymc_adaptcal.spec.outcome import Outcome, failure, told
-from pymc_adaptcal.spec.run import Request, Run, Step
+from pymc_adaptcal.spec.run import History, Request, Run, Step
 from pymc_adaptcal.spec.signature import Signature
 from pymc_adaptcal.store.owner import ASKER
 
@@ -289,15 +289,21 @@ class Calibration:
         state, history = self._loop.ready_state(history), self._loop.assessed(history, afresh=True)
         if self._seeded and kwargs.get("random_seed") is None:
             kwargs["random_seed"] = self._seed
-        tables = run_groups(
-            self._snapshot.signatures, self._ledger.identities, history, self._simulators.codes(history)
-        )
-        of_runs = self._simulators.doubts(history)
+        tables, of_runs = self._tables(history), self._simulators.doubts(history)
         with script_hidden():
             idata, doubts = sample_result(self._target, state, tables, bool(confirmed_only), kwargs, of_runs=of_runs)
         for message in doubts:
             _warn(message)
         return idata
+
+    def _interim(self) -> Any:
+        """What `summary` and `plot_convergence` can report without sampling."""
+        history = self._loop.assessed(self._ledger.read())
+        state, of_runs = self._loop.state(history), self._simulators.doubts(history)
+        return interim_result(self._target, state, self._tables(history), of_runs)
+
+    def _tables(self, history: History) -> dict[str, xr.Dataset]:
+        return run_groups(self._snapshot.signatures, self._ledger.identities, history, self._simulators.codes(history))
 
     def _steps(
         self, budget: float, tol: float | None, execution: Execution, progressbar: bool
