@@ -5,7 +5,7 @@ posterior. A run gives one call's term of log w, and the calls' terms are taken 
 """
 
 import math
-from collections.abc import Iterable, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import NamedTuple
 
@@ -14,7 +14,7 @@ from scipy.cluster.vq import kmeans2, vq
 from scipy.stats import chi2
 
 from pymc_adaptcal.arrays import Array
-from pymc_adaptcal.diagnostics.codes import UNRESOLVED, Doubt, in_order
+from pymc_adaptcal.diagnostics.codes import UNRESOLVED, Doubt
 from pymc_adaptcal.posterior.likelihood import Likelihood
 from pymc_adaptcal.spec.query import Query
 
@@ -32,7 +32,7 @@ class Probe(NamedTuple):
 
 
 @dataclass(frozen=True)
-class Verification:
+class Measurement:
     """`kl` is in nats, and NaN if no deterministic call was run twice. Of a stochastic simulator's `scatter_runs`,
     `scatter_ratio` is the departure from the emulator's mean over that claimed."""
 
@@ -43,25 +43,25 @@ class Verification:
     scatter_ratio: float = math.nan
 
     @property
-    def measured(self) -> bool:
-        """Whether `kl` covers every simulator, and so stands in for `kl_estimate`."""
-        return not math.isnan(self.kl) and not self.scatter_runs
+    def settled(self) -> tuple[str, ...]:
+        """The codes of the doubts that `kl` replaces, if it covers every simulator. It cannot see a missed mode."""
+        return () if math.isnan(self.kl) or self.scatter_runs else _ESTIMATED
 
-    def revise(self, doubts: Iterable[Doubt]) -> list[Doubt]:
-        """A result's doubts in the light of these runs. They cannot see a missed mode, so those doubts stay."""
-        kept = [doubt for doubt in doubts if not (self.measured and doubt.code in _ESTIMATED)]
-        again = "Sample again: the runs of the check are kept, and improve the emulator. Or raise the budget."
+    @property
+    def doubts(self) -> tuple[Doubt, ...]:
+        found = []
+        again = "Sample again: the runs of the check are found, and improve the emulator. Or raise the budget."
         if self.failed > 0.1 * self.runs:
             cause = f"{self.failed} of {self.runs} real runs at posterior draws failed."
-            kept.append(Doubt("verification", cause, "Read their messages, then repair the solver or set `bounds`."))
+            found.append(Doubt("verification", cause, "Read their messages, then repair the solver or set `bounds`."))
         if self.kl > UNRESOLVED:
             cause = f"Real runs put the posterior {self.kl:.2g} nats from the true one; below {UNRESOLVED} is good."
-            kept.append(Doubt("verification", cause, again))
+            found.append(Doubt("verification", cause, again))
         # A run's outputs may move as one, so each run counts for a single degree of freedom.
         if (n := self.scatter_runs) and not _LEVEL < chi2.cdf(n * self.scatter_ratio**2, n) < 1.0 - _LEVEL:
             cause = f"Real runs scatter {self.scatter_ratio:.2g} times as widely as the emulator claims."
-            kept.append(Doubt("verification", cause, again))
-        return in_order(kept)
+            found.append(Doubt("verification", cause, again))
+        return tuple(found)
 
 
 def choose_probes(likelihood: Likelihood, theta: Array, runs: int, rng: np.random.Generator) -> list[Probe]:
@@ -80,7 +80,7 @@ def choose_probes(likelihood: Likelihood, theta: Array, runs: int, rng: np.rando
 
 def measure(
     likelihood: Likelihood, theta: Array, probes: Sequence[Probe], outputs: Sequence[Array | None]
-) -> tuple[Verification, Array]:
+) -> tuple[Measurement, Array]:
     """From each probe's output, or None if it failed: the verdict, and each probe's term of log w."""
     terms, standardized = np.full(len(probes), np.nan), []
     for row, (probe, output) in enumerate(zip(probes, outputs, strict=True)):
@@ -100,7 +100,7 @@ def measure(
             totals.append(np.mean(variances) * len(_observed_calls(likelihood, simulator)) if variances else np.nan)
     ratios = [ratio for ratio in standardized if not math.isnan(ratio)]
     kl, ratio = 0.5 * sum(totals) if totals else math.nan, math.sqrt(np.mean(ratios)) if ratios else math.nan
-    return Verification(len(probes), sum(o is None for o in outputs), float(kl), len(ratios), ratio), terms
+    return Measurement(len(probes), sum(o is None for o in outputs), float(kl), len(ratios), ratio), terms
 
 
 def _observed_calls(likelihood: Likelihood, simulator: int) -> list[int]:

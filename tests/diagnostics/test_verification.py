@@ -3,8 +3,7 @@
 import numpy as np
 import pytest
 
-from pymc_adaptcal.diagnostics.codes import Doubt
-from pymc_adaptcal.diagnostics.verification import Verification, choose_probes, measure
+from pymc_adaptcal.diagnostics.verification import Measurement, choose_probes, measure
 from pymc_adaptcal.spec.signature import Members, Signature
 from tests.study import Study
 
@@ -42,12 +41,13 @@ def test_ten_runs_tell_half_a_nat_from_a_fiftieth(count):
 
 
 def test_a_measurement_replaces_the_estimate_but_not_the_doubts_of_modes():
-    doubts = [Doubt("unresolved", "", ""), Doubt("rival", "", "")]
+    good = Measurement(10, 0, 0.01)
+    assert not good.doubts and "unresolved" in good.settled and "rival" not in good.settled
+    assert "0.5 nats" in Measurement(10, 0, 0.5).doubts[0].cause
+    assert "3 of 10" in Measurement(10, 3, 0.01).doubts[0].cause
 
-    def codes(*figures):
-        return [doubt.code for doubt in Verification(*figures).revise(doubts)]
 
-    assert codes(10, 0, 0.01) == ["rival"]
-    assert codes(10, 0, 0.5) == codes(10, 3, 0.01) == ["verification", "rival"]
-    assert codes(10, 0, np.nan, 10, 1.1) == ["unresolved", "rival"]
-    assert codes(10, 0, np.nan, 10, 2.0)[0] == codes(10, 0, np.nan, 10, 0.3)[0] == "verification"
+@pytest.mark.parametrize(("ratio", "doubted"), [(1.1, False), (2.0, True), (0.3, True)])
+def test_a_stochastic_simulator_is_checked_by_its_scatter_alone(ratio, doubted):
+    measurement = Measurement(10, 0, np.nan, 10, ratio)
+    assert bool(measurement.doubts) == doubted and not measurement.settled
