@@ -32,6 +32,7 @@ from pymc_adaptcal.spec.outcome import Outcome, failure, told
 from pymc_adaptcal.spec.run import History, Request, Run, Step
 from pymc_adaptcal.spec.signature import Signature
 from pymc_adaptcal.store.owner import ASKER
+from pymc_adaptcal.verification import verified
 
 Seed = int | np.random.Generator | np.random.RandomState | None
 
@@ -294,6 +295,51 @@ class Calibration:
             idata, doubts = sample_result(self._target, state, tables, bool(confirmed_only), kwargs, of_runs=of_runs)
         for message in doubts:
             _warn(message)
+        return idata
+
+    def verify(
+        self,
+        idata: Any,
+        runs: int = 10,
+        *,
+        batch_size: int | None = None,
+        workers: int = 1,
+        executor: Any = None,
+        asynchronous: bool = False,
+        timeout: float | None = None,
+        retries: int = 0,
+        progressbar: bool = True,
+        random_seed: Seed = None,
+    ) -> Any:
+        """Measure a result's error by real runs at its draws. They are kept, and cost no budget.
+
+        Parameters
+        ----------
+        idata : InferenceData or DataTree
+            A result of `sample`, or of `calibrate` on the same model.
+        runs : int
+            How many calls of the simulators to make, at least two for each.
+        batch_size, workers, executor, asynchronous, timeout, retries, progressbar
+            As for `run`.
+        random_seed : int or numpy.random.Generator, optional
+            Chooses the draws. By default the calibration's, so that a repeated check repeats no run.
+
+        Returns
+        -------
+        InferenceData or DataTree
+            A copy of the result with the group `verification`, which `summary` then goes by.
+        """
+        check_count("runs", runs, 2)
+        execution = Execution(batch_size, workers, executor, asynchronous, timeout, retries)
+        rng = np.random.default_rng(self._seed if random_seed is None else _as_seed(random_seed))
+        if not self._ledger.read().finished:
+            self.add_runs(idata)
+        if progressbar:
+            say(f"Checking the posterior with {counted(runs)}.")
+        fit = self._loop.ready_state(self._ledger.read())
+        idata, found = verified(idata, fit, int(runs), rng, lambda requests: self._make(requests, execution))
+        for doubt in found.doubts:
+            _warn(doubt.message)
         return idata
 
     def _interim(self) -> Any:

@@ -19,6 +19,7 @@ from pymc_adaptcal.script import refuse_second_start, script_hidden
 from pymc_adaptcal.spec.fingerprint import Fingerprint, changes, fingerprint, name_in, steady
 from pymc_adaptcal.spec.run import ADDED, History, Request, Run, requested_run
 from pymc_adaptcal.spec.signature import Signature
+from pymc_adaptcal.store.duplicates import inputs_of
 from pymc_adaptcal.store.ledger import Key, Ledger
 from pymc_adaptcal.store.owner import new_loop
 
@@ -79,18 +80,28 @@ class Simulators:
             say(f"`parse` now reads {counted(mended)} that it had failed on.")
 
     def make(self, requests: Sequence[Request], execution: Execution) -> list[Run]:
-        """Make these runs as one step, whatever the budget, and return them as they ended."""
-        ledger, dispatcher = self.ledger, self.dispatcher(execution, math.inf, bool(requests))
-        runs: list[Run] = []
+        """Each request's run as it ended, whatever the budget. One that was made or begun before is not repeated."""
+        ledger = self.ledger
+        keys = [inputs_of(requested_run(ledger.signatures[r.simulator], 0, r, 0)) for r in requests]
+        wanted = dict(zip(keys, requests, strict=True))
+
+        def found(history: History) -> dict[Any, Run]:
+            return {inputs_of(run): run for run in history.runs if run.status != "cancelled"}
+
+        known = found(ledger.read())
+        dispatcher = self.dispatcher(execution, math.inf, not all(k in known and known[k].finished for k in keys))
         with script_hidden(), self.working(dispatcher) as owner:
-            while requests and not runs:
-                history = ledger.read()
-                runs = self.commit(history, requests, history.memory, math.nan, owner)
+            runs = ledger.reclaim(math.inf, owner, lambda run: inputs_of(run) in wanted)
+            while True:
+                known = found(history := ledger.read())
+                if not (new := [request for key, request in wanted.items() if key not in known]):
+                    break
+                runs += self.commit(history, new, history.memory, math.nan, owner)
             dispatcher.submit(runs)
             while len(dispatcher):
                 dispatcher.collect()
-        ids = {run.id for run in runs}
-        return [run for run in ledger.read().runs if run.id in ids]
+        ended = {run.id: run for run in ledger.read().runs}
+        return [ended[known[key].id] for key in keys]
 
     def commit(
         self, history: History, requests: Sequence[Request], memory: Any, criterion: float, owner: str

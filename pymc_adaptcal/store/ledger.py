@@ -154,15 +154,15 @@ class Ledger(Book):
         with self._transaction() as db:
             return self._pending(db, is_abandoned)
 
-    def reclaim(self, budget: float, owner: str | None = None) -> list[Run]:
-        """Take over the runs that were abandoned, as far as the budget reaches."""
+    def reclaim(self, budget: float, owner: str | None = None, wanted: Callable[[Run], bool] = bool) -> list[Run]:
+        """Take over the `wanted` runs that were abandoned, as far as the budget reaches."""
         if not self.abandoned():
             return []
         with self._transaction(write=True) as db:
             abandoned, runs = self._pending(db, is_abandoned), []
             left = self._read(db).left(budget) + sum(run.cost for run in abandoned)
             for run in abandoned:
-                if run.cost <= max(left, 0):
+                if wanted(run) and run.cost <= max(left, 0):
                     left -= run.cost
                     runs.append(run)
                     self._update(db, run.id, owner=owner or this_process(), code=self._code(db, run))

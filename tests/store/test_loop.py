@@ -267,3 +267,20 @@ def test_a_pending_run_without_a_seed_is_not_given_to_a_stochastic_simulator(tmp
     loop.propose(loop.ledger.read(), 1, None, "gone:1:0")
     seeded = loop_of((replace(PLAIN, stochastic=True), lambda a, seed: plain(seed)), store=store)
     assert run(seeded, 1).tally == "1 cancelled, 1 ok"
+
+
+def test_an_interrupted_or_repeated_verification_repeats_no_run():
+    def interrupted(a):
+        calls.append(a)
+        if len(calls) == 2:
+            raise KeyboardInterrupt
+        return plain(a)
+
+    calls = []
+    make = loop_of((PLAIN, interrupted)).simulators.make
+    requests = [Request("y", np.array([a]), np.empty(0), VERIFICATION) for a in (7.0, 8.0, 7.0, 9.0)]
+    with pytest.raises(KeyboardInterrupt):
+        make(requests, Execution())
+    for _ in range(2):
+        assert [(r.id, r.output[0]) for r in make(requests, Execution())] == [(0, 7), (1, 8), (0, 7), (2, 9)]
+    assert calls == [7, 8, 8, 9]
