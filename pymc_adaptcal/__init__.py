@@ -4,7 +4,7 @@ from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
-    from pymc_adaptcal.calibration import Calibration, calibrate
+    from pymc_adaptcal.calibration import Calibration
     from pymc_adaptcal.design.improvement import expected_improvement
     from pymc_adaptcal.design.paper import EI
     from pymc_adaptcal.emulator import GP, Emulator
@@ -12,6 +12,7 @@ if TYPE_CHECKING:
     from pymc_adaptcal.forecasting import forecast
     from pymc_adaptcal.model.graph.exact import exact_model
     from pymc_adaptcal.model.graph.simulator import Coarse, Output, Simulator
+    from pymc_adaptcal.one_call import calibrate
     from pymc_adaptcal.posterior.divergence import kl_divergence
     from pymc_adaptcal.programs.command import Command
     from pymc_adaptcal.programs.umbridge import UMBridge
@@ -41,7 +42,7 @@ _HOMES = {
     "Store": "store.store",
     "StoreError": "errors",
     "UMBridge": "programs.umbridge",
-    "calibrate": "calibration",
+    "calibrate": "one_call",
     "exact_model": "model.graph.exact",
     "expected_improvement": "design.improvement",
     "forecast": "forecasting",

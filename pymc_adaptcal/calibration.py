@@ -1,12 +1,11 @@
-"""Calibration in one call, or step by step."""
+"""A calibration, step by step."""
 
 import copy
 import os
 import warnings
 import weakref
-from collections.abc import Generator, Mapping, Sequence
+from collections.abc import Generator, Sequence
 from contextlib import closing
-from numbers import Integral
 from typing import Any, Self
 
 import numpy as np
@@ -16,9 +15,8 @@ from pymc_adaptcal.design import Planner
 from pymc_adaptcal.emulator import GP, Emulator
 from pymc_adaptcal.errors import CalibrationWarning
 from pymc_adaptcal.execution.options import Execution
-from pymc_adaptcal.loop import Loop, prices
+from pymc_adaptcal.loop import Loop
 from pymc_adaptcal.model.graph.snapshot import Snapshot
-from pymc_adaptcal.model.sampling.options import check_sample_options
 from pymc_adaptcal.model.target.adapter import ModelTarget
 from pymc_adaptcal.progress import counted, say
 from pymc_adaptcal.report.runs import design_group, holds_runs, joint_design, run_groups, runs_in
@@ -26,15 +24,13 @@ from pymc_adaptcal.result import interim_result, sample_result, surrogate_of
 from pymc_adaptcal.script import refuse_second_start, script_hidden
 from pymc_adaptcal.simulators import Simulators
 from pymc_adaptcal.spec.archive import archived_runs
-from pymc_adaptcal.spec.checks import check_count, check_limit, checked_budget, unsaveable_coords
-from pymc_adaptcal.spec.limits import MIN_RUNS, check_size
+from pymc_adaptcal.spec.checks import Seed, as_seed, check_count, unsaveable_coords
+from pymc_adaptcal.spec.limits import check_size
 from pymc_adaptcal.spec.outcome import Outcome, failure, told
 from pymc_adaptcal.spec.run import History, Request, Run, Step
 from pymc_adaptcal.spec.signature import Signature
 from pymc_adaptcal.store.owner import ASKER
 from pymc_adaptcal.verification import verified
-
-Seed = int | np.random.Generator | np.random.RandomState | None
 
 
 class Calibration:
@@ -66,7 +62,7 @@ class Calibration:
         store: str | os.PathLike[str] | None = None,
         random_seed: Seed = None,
     ) -> None:
-        seed, self._seeded = _as_seed(random_seed), random_seed is not None
+        seed, self._seeded = as_seed(random_seed), random_seed is not None
         self._snapshot = snapshot = Snapshot(model)
         for signature in snapshot.signatures:
             check_size(signature, 0)
@@ -331,7 +327,7 @@ class Calibration:
         """
         check_count("runs", runs, 2)
         execution = Execution(batch_size, workers, executor, asynchronous, timeout, retries)
-        rng = np.random.default_rng(self._seed if random_seed is None else _as_seed(random_seed))
+        rng = np.random.default_rng(self._seed if random_seed is None else as_seed(random_seed))
         if not self._ledger.read().finished:
             self.add_runs(idata)
         if progressbar:
@@ -396,117 +392,6 @@ class Calibration:
             if doubt.cause not in self._warned:
                 self._warned.add(doubt.cause)
                 warnings.warn(doubt.message, CalibrationWarning, stacklevel=stacklevel)
-
-
-def calibrate(
-    budget: float,
-    *,
-    strategy: Any = "kl",
-    initial: int | None = None,
-    initial_design: str = "sites",
-    emulator: GP | None = None,
-    tol: float | None = None,
-    batch_size: int | None = None,
-    workers: int = 1,
-    executor: Any = None,
-    asynchronous: bool = False,
-    timeout: float | None = None,
-    retries: int = 0,
-    store: str | os.PathLike[str] | None = None,
-    random_seed: Seed = None,
-    progressbar: bool = True,
-    sample_kwargs: Mapping[str, Any] | None = None,
-    model: Any = None,
-) -> Any:
-    """Choose and make simulator runs, then sample the posterior. Call it in place of `pymc.sample`.
-
-    Parameters
-    ----------
-    budget : int or float
-        The most runs in all, over calls and restarts, each weighed by its `cost`. Failed runs and retries count.
-    strategy : {"kl", "A", "B", "C", "direct"} or strategy object
-        How runs are chosen: for what they tell of the posterior, or by the paper's expected improvement.
-    initial : int, optional
-        The size of the space-filling start. `initial=budget` makes a one-shot design.
-    initial_design : {"sites", "box"}
-        For a pointwise simulator: start at the field sites, or anywhere in their bounding box.
-    emulator : GP, optional
-        Options for the emulator.
-    tol : float, optional
-        Stop early once `kl_estimate` stays below this many nats.
-    batch_size : int, optional
-        The number of runs under way at once. By default `workers`; required with `executor`.
-    workers : int
-        The number of local processes. With one and no `timeout`, the simulator runs in this process.
-    executor : concurrent.futures.Executor or distributed.Client, optional
-        Where to make the runs instead.
-    asynchronous : bool
-        Give a free worker a new run at once. The design then depends on the order in which runs end.
-    timeout : float, optional
-        Seconds for one run, from its start.
-    retries : int
-        How often to try a failed run again.
-    store : path, optional
-        A file that keeps each run as it ends. The same script started again resumes from it.
-    random_seed : int or numpy.random.Generator, optional
-        Seeds the design and the sampler.
-    progressbar : bool
-        Whether to show the progress of the runs and of the sampler.
-    sample_kwargs : dict, optional
-        Arguments of `Calibration.sample`, and so of `pymc.sample`.
-    model : pymc.Model, optional
-        By default, that of the enclosing `with` block.
-
-    Returns
-    -------
-    InferenceData or DataTree
-        What `pymc.sample` returns, with the groups `design`, `design_stats` and `emulator`.
-
-    Raises
-    ------
-    SimulatorError
-        If too few runs succeed.
-
-    Warns
-    -----
-    CalibrationWarning
-        If the result should not be trusted yet.
-
-    Examples
-    --------
-    >>> with pm.Model():
-    ...     tau = pm.Uniform("tau", 5, 15)
-    ...     y = ac.Simulator("y", code, params=[tau], x=x)
-    ...     pm.Normal("z", y, 0.3, observed=z)
-    ...     idata = ac.calibrate(budget=30)
-    """
-    check_limit("budget", 0 if budget is None else budget)
-    if not isinstance(sample_kwargs, Mapping | None):
-        raise TypeError(f"sample_kwargs must be a dict of arguments for pm.sample, not {sample_kwargs!r}.")
-    execution = Execution(batch_size, workers, executor, asynchronous, timeout, retries)
-    design: dict[str, Any] = {"strategy": strategy, "initial": initial, "initial_design": initial_design}
-    calibration = Calibration(model, emulator=emulator, store=store, random_seed=random_seed, **design)
-    # A store may hold added runs.
-    checked_budget(budget, prices(calibration._snapshot.signatures), MIN_RUNS if store is None else 1)
-    check_sample_options(calibration._snapshot, sample_kwargs or {})
-    try:
-        calibration._run(budget, tol, execution, progressbar)
-        return calibration.sample(**{"progressbar": progressbar, **(sample_kwargs or {})})
-    except BaseException as error:
-        if path := calibration._ledger.rescue():
-            error.add_note(f"The runs so far were saved. To go on from them, give store={str(path)!r}.")
-        raise
-
-
-def _as_seed(random_seed: Seed) -> int:
-    if isinstance(random_seed, np.random.Generator | np.random.RandomState):
-        return int.from_bytes(random_seed.bytes(7))
-    if random_seed is None:
-        return int.from_bytes(os.urandom(7))
-    if not isinstance(random_seed, Integral):
-        raise TypeError(f"random_seed must be an integer or a NumPy generator, not {random_seed!r}.")
-    check_count("random_seed", random_seed, 0)
-    return int(random_seed)
 
 
 def _warn(message: str) -> None:

@@ -1,12 +1,15 @@
 """Checks of the numbers that users give as options."""
 
 import math
+import os
 from collections.abc import Collection, Mapping, Sequence
 from datetime import datetime, timedelta
 from numbers import Integral, Real
 from typing import Any
 
 import numpy as np
+
+Seed = int | np.random.Generator | np.random.RandomState | None
 
 
 def check_count(name: str, value: Any, least: int) -> None:
@@ -52,3 +55,14 @@ def unsaveable_coords(coords: Mapping[str, Sequence[Any] | None]) -> list[str]:
         if np.array(labels).dtype == object and not (times or texts):
             found.append(dim)
     return found
+
+
+def as_seed(random_seed: Seed) -> int:
+    if isinstance(random_seed, np.random.Generator | np.random.RandomState):
+        return int.from_bytes(random_seed.bytes(7))
+    if random_seed is None:
+        return int.from_bytes(os.urandom(7))
+    if not isinstance(random_seed, Integral):
+        raise TypeError(f"random_seed must be an integer or a NumPy generator, not {random_seed!r}.")
+    check_count("random_seed", random_seed, 0)
+    return int(random_seed)
