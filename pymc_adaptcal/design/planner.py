@@ -18,6 +18,7 @@ from pymc_adaptcal.design.policy import Batch, Policy
 from pymc_adaptcal.design.problem import Problem
 from pymc_adaptcal.design.start import Start
 from pymc_adaptcal.design.stopping import is_searching
+from pymc_adaptcal.design.waves import Waves
 from pymc_adaptcal.emulator import GP, Method
 from pymc_adaptcal.emulator.linalg import one_thread
 from pymc_adaptcal.posterior.target import Target
@@ -80,6 +81,8 @@ class Planner:
 
     @property
     def policy(self) -> Policy:
+        if not self._chosen and any(signature.stochastic for signature in self.signatures):
+            return Waves()
         return self._chosen or (KL() if self.problem.measured else Greedy())
 
     def check_size(self, n_runs: int) -> None:
@@ -98,7 +101,12 @@ class Planner:
         self, runs: Sequence[Run], memory: dict[str, Any], n: int, *, limit: float | None, budget: float | None
     ) -> Proposal:
         """n runs that cost at most `limit`. Under a limit, the start and a policy that runs all sites give more."""
-        fit, saved = self.assess(runs, memory), self._read(memory)
+        saved = self._read(memory)
+        if len(saved.queue) >= n and isinstance(self.policy, Waves):  # They go on as if their step had never been cut.
+            count = n if limit is None else self._affordable(saved.queue, limit)
+            requests = [self._seeded(request, place) for place, request in enumerate(saved.queue[:count], len(runs))]
+            return Proposal(requests, replace(saved, queue=saved.queue[count:]).to_json(), self._state(saved).criterion)
+        fit = self.assess(runs, memory)
         rng, left = np.random.default_rng([self._seed, len(runs), 1, 1]), math.inf if limit is None else limit
         size = (
             max(1, min(n, math.floor(limit / self.signatures[0].cost + 1e-9))) if limit and self.problem.measured else n
@@ -130,8 +138,7 @@ class Planner:
         for request in saved.queue:
             batch = batch.including(signatures[request.simulator], request)
         batch, state = self.policy.propose(rng, self._state(saved), fit, batch)
-        costs = np.cumsum([signatures[request.simulator].price(request.level) for request in batch.requests])
-        count = batch.size if limit is None else int(np.sum(costs <= limit + 1e-9))
+        count = batch.size if limit is None else self._affordable(batch.requests, limit)
         saved = replace(
             saved,
             warm=fit.warm_start(),
@@ -140,6 +147,10 @@ class Planner:
             policies={type(self.policy).__name__: asdict(state)},
         )
         return replace(batch, requests=batch.requests[:count]), saved
+
+    def _affordable(self, requests: Sequence[Request], limit: float) -> int:
+        signatures = {signature.name: signature for signature in self.signatures}
+        return int(np.sum(np.cumsum([signatures[r.simulator].price(r.level) for r in requests]) <= limit + 1e-9))
 
     def _read(self, memory: dict[str, Any]) -> Checkpoint:
         return Checkpoint.from_json(memory, self.problem.fingerprint, len(self.signatures))

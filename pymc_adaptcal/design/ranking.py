@@ -11,7 +11,7 @@ from pymc_adaptcal.arrays import Array
 from pymc_adaptcal.design.problem import Problem
 from pymc_adaptcal.design.table import Table
 from pymc_adaptcal.emulator import Emulator, Hyperparameters, Suite, Training
-from pymc_adaptcal.posterior.likelihood import surrogate_likelihood
+from pymc_adaptcal.posterior.likelihood import Likelihood, surrogate_likelihood
 from pymc_adaptcal.posterior.target import Observation
 from pymc_adaptcal.spec.limits import MIN_RUNS
 from pymc_adaptcal.spec.run import Run
@@ -66,6 +66,8 @@ def rank(problem: Problem, tables: Sequence[Table], warm: WarmStart) -> Ranking:
     (table,), prior = tables, problem.prior
     theta = table.inputs.theta
     steps = [np.array([run.theta for run in runs]) for _, runs in groupby(table.ok, lambda run: run.step)]
+    if table.signature.stochastic:  # A budget may cut a wave into two steps, which must not change the rounding.
+        steps = np.split(theta, range(64, len(theta), 64))
     points = np.vstack([prior.locate_set(rows) for rows in steps])
     penalties = np.minimum(-2.0 * prior.log_density_at(points, theta), RULED_OUT)
     if problem.measured:
@@ -78,8 +80,12 @@ def rank(problem: Problem, tables: Sequence[Table], warm: WarmStart) -> Ranking:
     else:
         pilot = _pilot(problem, tables, warm)
         observation = problem.observe_emulators(points[0] if warm.point is None else np.array(warm.point), pilot)
-        misfits = surrogate_likelihood(pilot, observation).misfit(theta)
+        likelihood = surrogate_likelihood(pilot, observation)
+        misfits = likelihood.misfit(theta)
         best = int(np.argmin(misfits + penalties))
+        if pilot.blocks[0].emulator.run_scatter:
+            excess = _by_density(likelihood, theta)
+            return Ranking(observation, float(misfits[best]), [excess], points, misfits, penalties)
     # One site cannot tell how well its θ fits.
     excess = np.zeros(len(theta)) if table.signature.rowwise else excess_over(best, misfits, penalties)
     return Ranking(observation, float(misfits[best]), [excess], points, misfits, penalties)
@@ -112,12 +118,24 @@ def _pilot_of(problem: Problem, index: int, table: Table, warm: WarmStart) -> Em
     return problem.method.fit(runs, warm.start(index), optimize=False, cache=cache)[0]
 
 
+def _by_density(likelihood: Likelihood, theta: Array) -> Array:
+    """A random run is as good as its θ is likely. Its own fit is luck, and a misfit is blind to the scatter's size."""
+    values = likelihood.log_density(theta)[0]
+    return 2.0 * (values.max() - values)
+
+
 def _by_distance(problem: Problem, tables: Sequence[Table], warm: WarmStart) -> Ranking:
     """A run is as good as its output is near, in units of the noise, to one that the last mode calls for."""
     pilot, point = _pilot(problem, tables, warm), problem.prior.center if warm.point is None else np.array(warm.point)
     observation, theta = problem.observe_emulators(point, pilot), problem.prior.evaluate(point[None])[1]
     wanted, excess = pilot.outputs(theta)[0], []
-    for table, outputs in zip(tables, problem.layout.outputs, strict=True):
+    for table, block in zip(tables, pilot, strict=True):
+        if block.emulator.run_scatter:
+            moved = theta.repeat(len(table.ok), axis=0)
+            moved[:, block.columns] = table.inputs.theta
+            excess.append(_by_density(surrogate_likelihood(pilot, observation), moved))
+            continue
+        outputs = block.outputs
         size = table.signature.run_size
         weights = np.sqrt(observation.precision[outputs].reshape(-1, size).mean(axis=0))
         squares = cdist(table.outputs * weights, wanted[0, outputs].reshape(-1, size) * weights, "sqeuclidean")

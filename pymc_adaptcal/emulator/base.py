@@ -37,6 +37,10 @@ class Scatter(Protocol):
     @property
     def rank(self) -> int: ...
 
+    @property
+    def middle(self) -> Array:
+        """A θ amid the runs that it was fitted to."""
+
     def root(self, theta: Array) -> Array:
         """F (S, J, rank), at θ (S, p)."""
 
@@ -45,6 +49,9 @@ class Scatter(Protocol):
 
     def expression(self, theta: Any, xp: Any) -> Any:
         """F at one θ, from the plain array operations of the module `xp`."""
+
+    def plausible(self, rng: np.random.Generator) -> "Scatter":
+        """Another scatter that the runs allow as well."""
 
 
 class Toolkit(Protocol):
@@ -115,6 +122,11 @@ class Emulator(ABC):
     @property
     def scatter(self) -> Scatter | None:
         """Only if the model's tensor is one realisation, which takes a simulator of one call."""
+        return None
+
+    @property
+    def run_scatter(self) -> Scatter | None:
+        """That of the runs, also where the model's tensor is their mean. `LeftOut.relative` leaves it out."""
         return None
 
     def variance(self, query: Query) -> Array:

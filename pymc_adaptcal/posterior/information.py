@@ -26,7 +26,8 @@ class Information:
         self.errors = [block.emulator.field.errors(theta[:, block.columns]) for block in self.blocks]
         # The particles were drawn before any fantasy, so the data pull on them as they did then.
         self.residuals, self.relative = likelihood.moments(theta)
-        self.inverse = likelihood.inverse(self.relative)
+        self.theta, self.extra = theta, likelihood.extra_noise(theta)
+        self.inverse = likelihood.inverse(self.relative, self.extra)
         self.score = likelihood.score(likelihood.times(self.residuals[:, None], self.inverse)[:, 0])
 
     def screen(self, simulator: int, candidates: Query) -> Array:
@@ -47,20 +48,29 @@ class Information:
         return 0.5 * gain
 
     def remaining(self, rng: np.random.Generator) -> float:
-        """The mutual information itself, in nats. It cannot exceed the logarithm of the particles' number."""
+        """The mutual information itself, in nats. Each part is at most the logarithm of the particles' number."""
+        return self._of_means(rng) + float(self.likelihood.scatter_errors(self.theta, rng).sum())
+
+    def _of_means(self, rng: np.random.Generator) -> float:
         likelihood, count = self.likelihood, len(self.residuals)
         paths = np.concatenate([errors.paths(_PATHS * likelihood.n_errors, rng) for errors in self.errors], axis=2)
         paths = paths.reshape(_PATHS, -1, *paths.shape[1:])
         # Matheron's rule conditions each path on the data, as seen from a particle of its own.
         owners = rng.integers(count, size=_PATHS)
         innovation = self.residuals[owners] - likelihood.push(paths[np.arange(_PATHS), :, owners])
-        innovation -= rng.standard_normal(innovation.shape)
+        noise = rng.standard_normal(innovation.shape)
+        roots = None if self.extra is None else np.linalg.cholesky(self.extra + np.eye(len(likelihood.data)))
+        innovation -= noise if roots is None else (roots[owners] @ noise[..., None])[..., 0]
         score = likelihood.score(likelihood.times(innovation[:, None], self.inverse[owners])[:, 0])
         for block, errors in zip(self.blocks, self.errors, strict=True):
             paths[..., block.calls] += errors.among(owners, score[..., block.calls])
 
         misses = self.residuals - likelihood.push(paths.swapaxes(1, 2))
-        log_weights = -0.5 * (misses**2).sum(axis=2) - log_normal(self.residuals, likelihood.covariance(self.relative))
+        cov, volumes = likelihood.covariance(self.relative), 0.0
+        if roots is not None:
+            misses = np.linalg.solve(roots, misses.transpose(1, 2, 0)).transpose(2, 0, 1)
+            cov, volumes = cov + self.extra, np.log(np.einsum("skk->sk", roots)).sum(axis=1)
+        log_weights = -0.5 * (misses**2).sum(axis=2) - volumes - log_normal(self.residuals, cov)
         log_weights -= log_weights.max(axis=1, keepdims=True)
         log_weights -= np.log(np.exp(log_weights).mean(axis=1, keepdims=True))
         return max(float((np.exp(log_weights) * log_weights).mean()), 0.0)

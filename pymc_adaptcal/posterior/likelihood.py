@@ -5,18 +5,24 @@ from collections.abc import Iterator
 from functools import cached_property
 
 import numpy as np
+from scipy.special import log_softmax
 
 from pymc_adaptcal.arrays import Array
 from pymc_adaptcal.emulator import Suite
+from pymc_adaptcal.emulator.base import Scatter
+from pymc_adaptcal.emulator.linalg import inverse_cholesky
 from pymc_adaptcal.posterior.gaussian import log_normal
 from pymc_adaptcal.posterior.target import Observation
 
 _CHUNK = 2**16
 """Numbers in the largest temporary array."""
+_SCATTER_DRAWS, _SCATTER_PARTICLES = 16, 64
 
 
 def surrogate_likelihood(suite: Suite, observation: Observation) -> "Likelihood":
     """In the diagonal form if each datum depends on one call, and no two calls of a simulator share their θ."""
+    if any(block.emulator.scatter for block in suite):
+        return Scattered(suite, observation)
     if all(len(s.calls) == 1 or not s.calls.shared for s in suite.layout.signatures):
         owners = observation.owners(suite.owners)
         if owners is not None:
@@ -117,10 +123,18 @@ class Likelihood(ABC):
     def variances(self, cov: Array) -> Array:
         return cov if self.diagonal else np.einsum("skk->sk", cov)
 
-    def inverse(self, relative: Array) -> Array:
-        """The inverse covariance of the residuals, noise included."""
-        cov = self.covariance(relative)
+    def inverse(self, relative: Array, extra: Array | None = None) -> Array:
+        """The inverse covariance of the residuals, with the noise and any `extra_noise`."""
+        cov = self.covariance(relative) if extra is None else self.covariance(relative) + extra
         return 1.0 / (1.0 + cov) if self.diagonal else np.linalg.inv(cov + np.eye(len(self.data)))
+
+    def extra_noise(self, theta: Array) -> Array | None:
+        """What the noise's covariance (S, k, k) has beyond I, if it changes with θ."""
+        return None
+
+    def scatter_errors(self, theta: Array, rng: np.random.Generator) -> Array:
+        """For each simulator, the KL divergence that the error in its scatter adds, over the particles `theta`."""
+        return np.zeros(len(self.suite.blocks))
 
     def times(self, rows: Array, matrices: Array) -> Array:
         """Rows (S, m, k), each times its own covariance or inverse."""
@@ -132,7 +146,8 @@ class Likelihood(ABC):
         values, variances = [], []
         for chunk in np.array_split(theta, min(len(theta), 1 + len(theta) * width // _CHUNK)):
             residuals, relative = self.moments(chunk)
-            values.append(log_normal(residuals, self.covariance(relative)))
+            cov, extra = self.covariance(relative), self.extra_noise(chunk)
+            values.append(log_normal(residuals, cov if extra is None else cov + extra))
             variances.append(self.variances(relative))
         return np.concatenate(values), np.maximum(np.concatenate(variances), 0.0)
 
@@ -248,6 +263,65 @@ class Dense(Likelihood):
         gains = square.diagonal()
         alone = self.n_errors == 1 and len(square) == square.shape[1]
         return np.outer(gains, gains) if alone and np.count_nonzero(square) == np.count_nonzero(gains) else None
+
+
+class Scattered(Dense):
+    """Some simulators give one realisation, whose scatter is noise that no run removes.
+
+    The data are whitened by the noise and by the scatter as it is amid the runs, so a misfit is a χ² there. How the
+    scatter differs elsewhere is the `extra_noise`, which the density holds and least squares do not.
+    """
+
+    def __init__(self, suite: Suite, observation: Observation) -> None:
+        super().__init__(suite, observation)
+        self._scatters = {i: scatter for i, block in enumerate(suite) if (scatter := block.emulator.scatter)}
+        middle, eye = np.zeros((1, suite.layout.width)), np.eye(len(self.data))
+        unseen = 0.0
+        for index, scatter in self._scatters.items():
+            block = suite.blocks[index]
+            middle[:, block.columns] = scatter.middle
+            unseen += block.emulator.basis.leftover @ observation.precision[block.outputs]
+        whiten = inverse_cholesky(eye + self._scatter(middle, self._scatters)[0])
+        self.data, self._direct, self._loadings = whiten @ self.data, self._direct @ whiten.T, whiten @ self._loadings
+        self._factor = self._rotated(self._loadings.reshape(-1, *suite.shape) * np.sqrt(suite.variances))
+        self.precision = (self._loadings**2).sum(axis=0).reshape(suite.shape)
+        self.floor /= 1.0 + unseen / max(len(observation.data) - len(eye), 1)
+        self._without_scatter = whiten @ whiten.T - eye
+
+    @property
+    def cost(self) -> float:
+        return self.suite.cost + 4 * len(self.data) ** 3
+
+    def covariance(self, relative: Array) -> Array:
+        return relative * self._of_one_call if self.suite.shape[1] == 1 else super().covariance(relative)
+
+    def extra_noise(self, theta: Array) -> Array:
+        return self._without_scatter + self._scatter(theta, self._scatters)
+
+    def scatter_errors(self, theta: Array, rng: np.random.Generator) -> Array:
+        residuals, relative = self.moments(theta := theta[:_SCATTER_PARTICLES])
+        cov, errors = self.covariance(relative) + self.extra_noise(theta), np.zeros(len(self.suite.blocks))
+        fitted = log_normal(residuals, cov)
+        for index, scatter in self._scatters.items():
+            rest = cov - self._scatter(theta, {index: scatter})
+            others = (self._scatter(theta, {index: scatter.plausible(rng)}) for _ in range(_SCATTER_DRAWS))
+            changes = np.array([log_normal(residuals, rest + other) - fitted for other in others])
+            log_weights = log_softmax(changes, axis=1)
+            errors[index] = (np.exp(log_weights) * log_weights).sum(axis=1).mean() + np.log(len(theta))
+        return errors
+
+    @cached_property
+    def _of_one_call(self) -> Array:
+        return self._factor[..., 0] @ self._factor[..., 0].T
+
+    def _scatter(self, theta: Array, scatters: dict[int, Scatter]) -> Array:
+        """The covariance (S, k, k) that these simulators' scatters give the data."""
+        loadings, roots = self._loadings.reshape(-1, *self.suite.shape), []
+        for index, scatter in scatters.items():
+            block = self.suite.blocks[index]
+            roots.append(np.ascontiguousarray(block.own(loadings)[..., 0]) @ scatter.root(theta[:, block.columns]))
+        root = np.concatenate(roots, axis=2)
+        return root @ root.mT
 
 
 def _span(directions: Array, others: Array) -> tuple[Array, Array]:

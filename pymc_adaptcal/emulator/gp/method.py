@@ -8,6 +8,7 @@ from pymc_adaptcal.emulator.gaps import with_gaps
 from pymc_adaptcal.emulator.gp.fitting import fit
 from pymc_adaptcal.emulator.gp.options import Options
 from pymc_adaptcal.emulator.gp.process import Updater
+from pymc_adaptcal.emulator.stochastic.fitting import fit_stochastic, is_quiet
 from pymc_adaptcal.emulator.training import Hyperparameters, Method, Training
 
 
@@ -44,6 +45,9 @@ class GP(Options, Method):
         optimize: bool = True,
         cache: dict[str, Any] | None = None,
     ) -> tuple[Emulator, Hyperparameters]:
+        if runs.signature.stochastic and not is_quiet(runs, start):
+            return fit_stochastic(self, runs, start, optimize=optimize)
+        start = None if start and "mean" in start else start
         updater = None if cache is None else cache.setdefault("updater", Updater())
         emulator, found = fit(self, runs, start, optimize=optimize, updater=updater)
         return replace(emulator, basis=with_gaps(emulator.basis, runs)), found

@@ -1,0 +1,1 @@
+"""The emulator of a stochastic simulator: a smooth mean, and a scatter whose covariance changes with θ."""
