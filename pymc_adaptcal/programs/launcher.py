@@ -11,6 +11,7 @@ from typing import Any
 
 import numpy as np
 
+from pymc_adaptcal.arrays import Array
 from pymc_adaptcal.execution.runner import OUTSIDE_SIGNALS, Interrupted, Runner, Setting
 from pymc_adaptcal.execution.supervisor import STDERR, STDOUT
 from pymc_adaptcal.programs.deck import Deck
@@ -114,19 +115,26 @@ class Launcher(Runner):
         if code > 0:
             return Outcome("failed", None, f"The program ended with exit code {code}.", seconds)
         outcome = self.read(folder.path, job)
-        if outcome.output is not None:
-            inherited = self.deck.inherited(folder.path, receipt["untouched"])
-            inputs = self.deck.filled.intersection(receipt["untouched"])
-            parts = job.expected.split if job.expected else lambda output: {None: output}
-            if not is_stale(folder.path, inherited, inputs, outcome.output, lambda view: self.read(view, job), parts):
-                return replace(outcome, seconds=seconds)
+        if (values := _values_in(outcome)) is not None and self._is_stale(folder, job, values, receipt["untouched"]):
             message = (
                 "parse took values from a file that came with the deck, and that this run did not write. Remove old "
                 "outputs from the deck. If the values are meant to be constant, read them from outside the folder."
             )
             outcome = Outcome("failed", None, message)
+        if outcome.status == "ok":
+            return replace(outcome, seconds=seconds)
         message = f"The program ended with exit code 0, but gave no output to use. {outcome.message}"
         return replace(outcome, message=message, seconds=seconds)
+
+    def _is_stale(self, folder: Folder, job: Job, values: Array, untouched: list[str]) -> bool:
+        inherited, inputs = self.deck.inherited(folder.path, untouched), self.deck.filled.intersection(untouched)
+        parts = job.expected.split if job.expected else lambda output: {None: output}
+        return is_stale(folder.path, inherited, inputs, values, lambda view: _values_in(self.read(view, job)), parts)
+
+
+def _values_in(outcome: Outcome) -> Array | None:
+    """Also those of a failed run, which are kept in case the simulator is later declared `partial`."""
+    return outcome.held if outcome.output is None else outcome.output
 
 
 def values_of(job: Job) -> dict[str, Any]:

@@ -14,7 +14,6 @@ from typing import Any
 import numpy as np
 
 from pymc_adaptcal.arrays import Array
-from pymc_adaptcal.spec.outcome import Outcome
 
 Change = Callable[[bytes], bytes]
 _NUMBER = re.compile(rb"(?:\d+\.?\d*|\.\d+)(?:[eE][-+]?\d+)?")
@@ -38,7 +37,7 @@ def is_stale(
     inherited: Mapping[str, int],
     inputs: Collection[str],
     output: Array,
-    read: Callable[[Path], Outcome],
+    read: Callable[[Path], Array | None],
     split: Callable[[Array], Mapping[Any, Array]],
 ) -> bool:
     """`inherited` says how many bytes of each file came with the deck. `inputs` are the filled templates.
@@ -68,7 +67,7 @@ def is_stale(
                     old, new = halves(name)
                     if content := (deck or bytes)(old) + (run or bytes)(new):
                         path.write_bytes(content)
-            other = read(Path(view)).output
+            other = read(Path(view))
         if other is None or (other := other.ravel()).shape != output.shape:
             return None
         return (other != output) & ~(np.isnan(other) & np.isnan(output))
@@ -79,7 +78,8 @@ def is_stale(
     if not (answers := [trial for trial in trials if trial is not None]):
         # It checks the run's files too closely for that, so look for the values themselves.
         old, new = zip(*map(halves, {*inherited, *written}), strict=True)
-        return bool((np.isin(abs(output), _numbers(old)) & ~np.isin(abs(output), _numbers(new))).all() and output.any())
+        given = abs(output[~np.isnan(output)])
+        return bool((np.isin(given, _numbers(old)) & ~np.isin(given, _numbers(new))).all() and given.any())
     if (suspect := ~np.any(answers, axis=0)).all():
         return True
     from_deck = moved(deck=_NONZERO_DIGITS)

@@ -335,6 +335,15 @@ def test_parse_may_use_constants_from_the_deck(deck, script, parse, expected):
     assert run.output.tolist() == expected
 
 
+@pytest.mark.parametrize("partial", [False, True])
+def test_an_old_output_that_ends_early_is_not_kept_either(deck, partial):
+    (deck / "out.txt").write_text("7.5 6.25 5.5")
+    command = shell("echo converged", deck=deck, parse=checked("converged"))
+    outcome = outcome_of(command, replace(SIGNATURE, partial=partial), [2, 1])
+    assert "came with the deck" in outcome.message
+    assert outcome.held is None
+
+
 def test_a_deck_that_was_a_runs_folder_does_not_pass_for_a_finished_run(deck):
     (deck / ".exit.json").write_text('{"code": 0, "seconds": 1, "untouched": []}')
     (deck / ".stop").touch()
