@@ -1,6 +1,8 @@
 """The density of whitened data given the emulator's moments, and its gradients, in NumPy."""
 
-from typing import NamedTuple
+from abc import ABC, abstractmethod
+from functools import cached_property
+from typing import Any, NamedTuple
 
 import numpy as np
 from scipy.linalg import lapack
@@ -9,72 +11,160 @@ from pymc_adaptcal.arrays import Array
 
 
 class Density(NamedTuple):
-    """The value, and its gradients: for the mean, twice that for `relative`, and for the data and the design."""
+    """The value, and its gradients: for the mean, twice that for `relative`, for `scatter`, the data and the design."""
 
     value: float
     d_mean: Array
     d_relative: Array
+    d_scatter: Array | None
     d_system: list[Array]
 
 
-class System:
-    """log N(data; design·c, I + design·Cov(c)·designᵀ) + (r/2)·log 2π.
+class Rows:
+    """The rows of a design with `width` columns, each of which belongs to one of `n_calls` calls.
 
-    The components c (J, n) are independent, and component j has the covariance `variances[j]` times `relative`.
+    A call's rows can be rotated so that no more than `width` of them depend on it. If that `pays`, `kept` are the
+    owners of those. Otherwise they are `owners`.
     """
 
-    def __init__(self, data: Array, design: Array, variances: Array) -> None:
-        self.data, self.design, self._variances = data, design, variances
-        rows, size = design.shape
+    def __init__(self, owners: Array, width: int, n_calls: int) -> None:
+        calls, counts = np.unique(owners, return_counts=True)
+        self.owners, self.n_calls, self.pays = owners, n_calls, len(calls) * width < len(owners)
+        self.kept = calls.repeat(width) if self.pays else owners
+        self.one_each = np.array_equal(self.kept, np.arange(n_calls))
+        filled, order = np.arange(counts.max()) < counts[:, None], np.argsort(owners, kind="stable")
+        self._table, self._places = np.full(filled.shape, len(owners)), np.flatnonzero(filled)[np.argsort(order)]
+        self._table[filled] = order
+
+    @cached_property
+    def indicator(self) -> Array:
+        """(n_calls, kept rows), which sums the rows of each call."""
+        return (np.arange(self.n_calls)[:, None] == self.kept).astype(float)
+
+    def by_call(self, values: Any, xp: Any = np) -> Any:
+        """Rows as a table (calls, rows of each, ...), padded with zeros."""
+        return (
+            values[None] if len(self._table) == 1 else xp.concatenate([values, xp.zeros_like(values[:1])])[self._table]
+        )
+
+    def by_row(self, table: Array) -> Array:
+        return table[0] if len(table) == 1 else table.reshape(-1, *table.shape[2:])[self._places]
+
+    def rotate(self, design: Array) -> tuple[Array, Array]:
+        """Each call's orthonormal axes (calls, rows of each, width), and the design's `kept` rows along them."""
+        axes, reduced = np.linalg.qr(self.by_call(design))
+        return axes, reduced.reshape(-1, design.shape[1])
+
+
+class System(ABC):
+    """log N(data; D·c, I + D·Cov(c)·Dᵀ) + (r/2)·log 2π, where the design says what D is.
+
+    Row j of the components c (J, n) has the covariance `variances[j]` times `relative`. The rows are independent,
+    but for a `scatter` F (J·n, rank), which adds F·Fᵀ.
+    """
+
+    def __init__(self, data: Array, design: Array, variances: Array, rows: Rows) -> None:
         self.sensitivity = float(variances.max() * np.vdot(design, design))
         """About how many nats the density moves for a unit of error in `relative`."""
-        self._gains = design.diagonal().copy()
-        self._direct = (
-            len(variances) == 1 and rows == size and np.count_nonzero(design) == np.count_nonzero(self._gains)
-        )
-        if self._direct:
-            self._pairs = np.outer(variances * self._gains, self._gains)
-        else:
-            self._axes: Array | None = None
-            self._reduced = design
-            if rows > size:
-                self._axes, self._reduced = np.linalg.qr(design)
-            scaled = self._reduced.reshape(len(self._reduced), len(variances), -1) * variances[:, None]
-            self._scaled = scaled.reshape(-1, scaled.shape[2])
+        self._data, self._design, self._variances, self._rows, self._floor = data, design, variances, rows, 0.0
+        if rows.pays:
+            self._axes, self._design = rows.rotate(design)
+            self._data = (rows.by_call(data)[:, None] @ self._axes).ravel()
+            self._outside = data - self._unrotated(self._data[:, None])[:, 0]
+            self._floor = -0.5 * (self._outside @ self._outside)
 
-    def density(self, mean: Array, relative: Array, *, fixed: bool) -> Density:
+    def density(self, mean: Array, relative: Array, scatter: Array | None, *, fixed: bool) -> Density:
         """`d_system` is empty if `fixed`. Raises `LinAlgError` if rounding has made the covariance indefinite."""
-        return (self._site_by_site if self._direct else self._mixed)(mean, relative, fixed)
+        predicted, cov, spread = self._moments(mean, relative)
+        if scatter is not None:
+            loadings = self._design @ scatter
+            cov += loadings @ loadings.T
+        value, weights, inverse = _standard(self._data - predicted, cov)
+        d_mean, d_relative = self._gradients(weights, inverse)
+        d_scatter = None
+        if scatter is not None:
+            d_scatter = self._design.T @ (np.outer(weights, weights @ loadings) - inverse @ loadings)
+        if fixed:
+            return Density(value + self._floor, d_mean, d_relative, d_scatter, [])
+        given, shrink = mean + (self._variances * d_mean) @ relative, self._shrink(inverse, spread)
+        if scatter is not None:
+            given += (scatter @ (weights @ loadings)).reshape(mean.shape)
+            shrink += inverse @ loadings @ scatter.T
+        if self._rows.pays:
+            weights, shrink = self._unrotated(weights[:, None])[:, 0] + self._outside, self._unrotated(shrink)
+        d_design = weights[:, None] * self._seen(given) - shrink
+        return Density(value + self._floor, d_mean, d_relative, d_scatter, [-weights, d_design])
 
-    def _site_by_site(self, mean: Array, relative: Array, fixed: bool) -> Density:
-        """Each site is observed on its own, which spares all products with the design."""
-        value, weights, inverse = _standard(self.data - self._gains * mean[0], relative * self._pairs)
-        d_relative = weights[:, None] * weights
+    def _unrotated(self, kept: Array) -> Array:
+        return self._rows.by_row(self._axes @ kept.reshape(len(self._axes), -1, kept.shape[1]))
+
+    @abstractmethod
+    def _moments(self, mean: Array, relative: Array) -> tuple[Array, Array, Array]:
+        """D·mean, D·Cov(c)·Dᵀ without the scatter, and what `_shrink` needs."""
+
+    @abstractmethod
+    def _gradients(self, weights: Array, inverse: Array) -> tuple[Array, Array]:
+        """`d_mean` and `d_relative`, from the results of `_standard`."""
+
+    @abstractmethod
+    def _shrink(self, inverse: Array, spread: Array) -> Array:
+        """`inverse`·D·Cov(c), in the design's shape."""
+
+    @abstractmethod
+    def _seen(self, components: Array) -> Array:
+        """What each row of the design multiplies."""
+
+
+class ByCall(System):
+    """Each datum depends on one call. The design is (r, J), and `variances` are (J, 1)."""
+
+    def __init__(self, data: Array, design: Array, variances: Array, rows: Rows) -> None:
+        super().__init__(data, design, variances, rows)
+        self._scaled = self._design * variances.T
+        self._pairs = np.dot(self._scaled, self._design.T)
+
+    def _moments(self, mean: Array, relative: Array) -> tuple[Array, Array, Array]:
+        if not self._rows.one_each and len(relative) > 1:
+            mean, relative = mean[:, kept := self._rows.kept], relative[kept][:, kept]
+        return np.vecdot(self._design, mean.T), relative * self._pairs, relative
+
+    def _gradients(self, weights: Array, inverse: Array) -> tuple[Array, Array]:
+        d_mean, d_relative = self._design.T * weights, weights[:, None] * weights
         d_relative -= inverse
         d_relative *= self._pairs
-        d_system = []
-        if not fixed:
-            spread = (self._variances * self._gains)[:, None] * relative
-            d_system = [-weights, np.outer(weights, mean + weights @ spread) - inverse @ spread]
-        return Density(value, (weights * self._gains)[None], d_relative, d_system)
+        if self._rows.one_each:
+            return d_mean, d_relative
+        sums = self._rows.indicator
+        return d_mean @ sums.T, sums @ d_relative @ sums.T
 
-    def _mixed(self, mean: Array, relative: Array, fixed: bool) -> Density:
-        axes, reduced, scaled = self._axes, self._reduced, self._scaled
-        residuals = self.data - self.design @ mean.ravel()
-        inside = residuals if axes is None else residuals @ axes
-        spread = (scaled @ relative).reshape(reduced.shape)
-        value, weights, inverse = _standard(inside, spread @ reduced.T)
-        if axes is not None:
-            residuals -= axes @ inside
-            value -= 0.5 * (residuals @ residuals)
-        pull = (weights @ reduced).reshape(mean.shape)
-        d_relative = (pull.T * self._variances) @ pull - scaled.T @ (inverse @ reduced).reshape(scaled.shape)
-        if fixed:
-            return Density(value, pull, d_relative, [])
-        moved, shrink = mean.ravel() + weights @ spread, inverse @ spread
-        if axes is not None:
-            weights, shrink = axes @ weights + residuals, axes @ shrink
-        return Density(value, pull, d_relative, [-weights, np.outer(weights, moved) - shrink])
+    def _shrink(self, inverse: Array, spread: Array) -> Array:
+        return (inverse * spread) @ self._scaled
+
+    def _seen(self, components: Array) -> Array:
+        return components.T[self._rows.owners] if components.shape[1] > 1 else components.T
+
+
+class Mixed(System):
+    """Any datum may depend on any call. The design is (r, J·n), and `variances` are (J, n)."""
+
+    def __init__(self, data: Array, design: Array, variances: Array, rows: Rows) -> None:
+        super().__init__(data, design, variances, rows)
+        self._scaled = (self._design * variances.ravel()).reshape(-1, variances.shape[1])
+
+    def _moments(self, mean: Array, relative: Array) -> tuple[Array, Array, Array]:
+        spread = (self._scaled @ relative).reshape(self._design.shape)
+        return self._design @ mean.ravel(), spread @ self._design.T, spread
+
+    def _gradients(self, weights: Array, inverse: Array) -> tuple[Array, Array]:
+        d_mean = (weights @ self._design).reshape(self._variances.shape)
+        explained = self._scaled.T @ (inverse @ self._design).reshape(self._scaled.shape)
+        return d_mean, (d_mean * self._variances).T @ d_mean - explained
+
+    def _shrink(self, inverse: Array, spread: Array) -> Array:
+        return inverse @ spread
+
+    def _seen(self, components: Array) -> Array:
+        return components.ravel()
 
 
 def _standard(residuals: Array, cov: Array) -> tuple[float, Array, Array]:

@@ -9,10 +9,11 @@ from scipy.linalg import block_diag
 from scipy.stats import multivariate_normal, norm
 
 import pymc_adaptcal as ac
+from pymc_adaptcal.emulator import Suite
 from pymc_adaptcal.model._backend import compat
 from pymc_adaptcal.model._backend.evaluator import Evaluator
+from pymc_adaptcal.model.surrogate.groups import factors_of, groups_of
 from pymc_adaptcal.model.surrogate.ops import EmulatorLikelihood, EmulatorMoments
-from pymc_adaptcal.posterior.gaussian import System
 from pymc_adaptcal.posterior.region import Barrier
 from tests.model import zoo
 from tests.model.zoo import COV, X, Z
@@ -51,26 +52,35 @@ def theta(request, emulator):
 
 @pytest.mark.parametrize("plain", [False, True])
 def test_gradient_of_the_moments(emulator, theta, plain):
-    op, t, rng = EmulatorMoments(emulator.emulator), pt.dvector(), np.random.default_rng(1)
+    op, t, rng = EmulatorMoments(*groups_of(Suite([emulator.emulator]))), pt.dvector(), np.random.default_rng(1)
     weights = [rng.standard_normal(moment.type.shape) for moment in op(t)]
     check_gradients(
         [t], sum((w * m).sum() for w, m in zip(weights, (op.plain if plain else op)(t), strict=True)), [theta]
     )
 
 
-@pytest.mark.parametrize("rows", [2, 20, "diagonal"])
-def test_gradient_of_the_likelihood_and_its_plain_form(emulator, theta, rows):
-    rng, (mean, relative, _) = np.random.default_rng(1), emulator.emulator.field.linearize(np.array([5.1, 0.77]))
-    fence = Barrier(np.ones(len(relative)) / relative.trace(), 0.3)
-    op, inputs = EmulatorLikelihood(emulator.emulator, fence), [pt.dvector(), pt.dvector(), pt.dmatrix()]
-    design = np.diag(rng.normal(size=mean.size)) if rows == "diagonal" else rng.standard_normal((rows, mean.size))
-    values = [theta, design @ mean.ravel() + rng.standard_normal(len(design)), design]
+def check_likelihood(suite, theta, rows, owners):
+    """With a random design, and a barrier that θ lies beyond: the op's gradients, and its other forms' values."""
+    rng, (mean, relative) = np.random.default_rng(1), suite.moments(theta[None] * 1.02, full=False)
+    barrier = Barrier(np.ones(relative.size) / relative.sum(), 0.3)
+    factors = [factor for factor in factors_of(suite, groups_of(suite), rows, owners) if factor.size]
+    seen = mean.reshape(1, -1) if owners is None else mean[0].T[owners]
+    design = rng.standard_normal((rows, seen.shape[1]))
+    values = [theta, (design * seen).sum(axis=1) + rng.standard_normal(rows), design]
+    op, inputs = EmulatorLikelihood(factors, barrier), [pt.dvector(), pt.dvector(), pt.dmatrix()]
     check_gradients(inputs, op(*inputs)[0], values)
     expected = Evaluator(inputs, op.plain(*inputs))(*values)
-    fixed = EmulatorLikelihood(emulator.emulator, fence, System(*values[1:], emulator.emulator.variances))
+    fixed = EmulatorLikelihood(factors, barrier, values[1:])
     for outputs in (op(*inputs), fixed(inputs[0]), fixed.plain(inputs[0])):
         for value, plain in zip(Evaluator(inputs, outputs)(*values), expected, strict=False):
             np.testing.assert_allclose(value, plain, rtol=1e-3, atol=1e-4)
+
+
+@pytest.mark.parametrize(("rows", "by_call"), [(2, False), (30, False), (2, True), (6, True), (40, True)])
+def test_gradient_of_the_likelihood_and_its_plain_form(emulator, theta, rows, by_call):
+    suite = Suite([emulator.emulator])
+    owners = np.arange(rows) ** (1 if rows == 6 else 2) % suite.shape[1]
+    check_likelihood(suite, theta, rows, owners if by_call else None)
 
 
 def dense(case, v):

@@ -12,7 +12,8 @@ from pytensor.tensor.random.basic import MvNormalRV, NormalRV
 
 from pymc_adaptcal.arrays import Array
 from pymc_adaptcal.model._backend.compat import cholesky
-from pymc_adaptcal.model._backend.evaluator import constant_value
+from pymc_adaptcal.model._backend.evaluator import Evaluator, constant_value, substitute
+from pymc_adaptcal.model.graph.arguments import shape_of
 from pymc_adaptcal.model.graph.placeholder import placeholders_in
 from pymc_adaptcal.model.graph.snapshot import Entry, Snapshot
 
@@ -84,7 +85,7 @@ class Form:
     """
 
     def __init__(self, snapshot: Snapshot) -> None:
-        self._random = [entry.variable for entry in snapshot.entries if entry.random]
+        self._snapshot, self._random = snapshot, [entry.variable for entry in snapshot.entries if entry.random]
         parts = [part for signature in snapshot.signatures for part in signature.parts.values()]
         kinds = [EXPONENTIAL if part.transform == "log" else AFFINE for part in parts]
         self._start = dict(zip(snapshot.outputs, kinds, strict=True))
@@ -108,6 +109,42 @@ class Form:
         self.terms = terms if self.marginal else []
         self.outputs = [e for e in snapshot.of_kind("deterministic") if placeholders_in([e.variable])]
 
+    def owners(self, calls: Array) -> list[Array] | None:
+        """For each term, the one call that each whitened datum depends on, given each output's call.
+
+        None if some datum may mix calls, for any value of the other variables.
+        """
+        if not calls.any():
+            return [np.zeros(term.data.size, int) for term in self.terms]
+        means, outputs = [term.mean for term in self.terms], self._snapshot.outputs
+        known, factors = self._kinds(means), {}
+        for node in toposort(means, blockers=[*outputs, *self._random]):
+            for variable in node.inputs if known[node.outputs[0]] else ():
+                if known.get(variable) or self._snapshot.parents([variable]).isdisjoint(self._random):
+                    continue
+                if _name(node) == "Switch" and variable is node.inputs[0]:
+                    return None
+                if variable.dtype.startswith("float"):
+                    factors[variable] = None
+                elif "Subtensor" in _name(node):
+                    return None
+        # NaN marks whatever it reaches, however small the coefficient. Each bit of a call's number takes two tries.
+        memo = {v: pt.zeros(shape_of(v), v.dtype) for v in self._snapshot.parents(means)}
+        shapes = Evaluator([], substitute(factors, dict(memo)))()
+        flat = pt.tensor(dtype="float64", shape=calls.shape)
+        memo |= {v: pt.ones(value.shape, v.dtype) for v, value in zip(factors, shapes, strict=True)}
+        probe = Evaluator([flat], substitute(means, memo | self._snapshot.filled(flat)))
+        owners = [np.zeros(term.data.shape, int) for term in self.terms]
+        for bit in 2 ** np.arange(int(calls.max()).bit_length()):
+            tries = [probe(np.where((calls & bit) == value, np.nan, 1.0)) for value in (bit, 0)]
+            for term, own, *results in zip(self.terms, owners, *tries, strict=True):
+                hits = np.array([np.broadcast_to(np.isnan(result), own.shape) for result in results])
+                hits = hits.any(axis=-1, keepdims=True) if term.multivariate else hits
+                if hits.all(axis=0).any():
+                    return None
+                own += bit * hits[0]
+        return [own.ravel() for own in owners]
+
     def _is_gaussian(self, entry: Entry) -> bool:
         if not entry.random or not isinstance(op := entry.variable.owner.op, NormalRV | MvNormalRV):
             return False
@@ -116,11 +153,15 @@ class Form:
         return shared and entry.transform is None and self._dependence([mean, scale]) == [AFFINE, FREE]
 
     def _dependence(self, variables: Sequence[Variable]) -> list[int]:
+        known = self._kinds(variables)
+        return [known.get(variable, FREE) for variable in variables]
+
+    def _kinds(self, variables: Sequence[Variable]) -> dict[Variable, int]:
         known = dict(self._start)
         for node in toposort(variables, blockers=[*known, *self._random]):
             kinds = [known.get(variable, FREE) for variable in node.inputs]
             known.update(dict.fromkeys(node.outputs, _propagate(node, kinds) if any(kinds) else FREE))
-        return [known.get(variable, FREE) for variable in variables]
+        return known
 
 
 def inputs_of(entry: Entry) -> list[Variable]:
@@ -136,9 +177,13 @@ def _term(entry: Entry) -> Term:
     return Term(entry, np.asarray(constant_value(entry.data), float), mean, scale, multivariate)
 
 
-def _propagate(node: Any, kinds: list[int]) -> int:
+def _name(node: Any) -> str:
     op = getattr(node.op, "core_op", node.op)
-    name = type(op.scalar_op if type(op).__name__ == "Elemwise" else op).__name__
+    return type(op.scalar_op if type(op).__name__ == "Elemwise" else op).__name__
+
+
+def _propagate(node: Any, kinds: list[int]) -> int:
+    op, name = getattr(node.op, "core_op", node.op), _name(node)
     only_first, kind = not any(kinds[1:]), max(kinds)
     if name in ("Shape", "Shape_i"):
         return FREE

@@ -1,32 +1,37 @@
-"""The user's model, rebuilt with the emulator in the simulator's place."""
+"""The user's model, rebuilt with the emulators in the simulators' place."""
 
+from collections.abc import Callable
 from typing import Any
 
-import numpy as np
 import pymc as pm
-import pytensor
 import pytensor.tensor as pt
 from pytensor.graph.traversal import ancestors
 
 from pymc_adaptcal.emulator import Emulator, Suite
 from pymc_adaptcal.model._backend.evaluator import constant_value, substitute
 from pymc_adaptcal.model.graph.form import Form
-from pymc_adaptcal.model.graph.snapshot import Memo, Snapshot
+from pymc_adaptcal.model.graph.snapshot import Memo, Placed, Snapshot
+from pymc_adaptcal.model.surrogate.groups import Factor, Group, Moments, groups_of
 from pymc_adaptcal.model.surrogate.joint import PyMCToolkit
-from pymc_adaptcal.model.surrogate.marginal import MarginalShares, marginal_density, observe_marginally
-from pymc_adaptcal.model.surrogate.ops import EmulatorLikelihood, EmulatorMoments, error_root, plain_likelihood
-from pymc_adaptcal.posterior.gaussian import System
+from pymc_adaptcal.model.surrogate.marginal import MarginalShares, Whitened, observe_marginally
+from pymc_adaptcal.model.surrogate.ops import EmulatorLikelihood, EmulatorMoments, plain_likelihood, symbolic_moments
 from pymc_adaptcal.posterior.region import Barrier
 
 
-def error_name(snapshot: Snapshot) -> str:
-    """The latent form's standard normal variable."""
-    return f"{snapshot.signature.name}_emulator_error"
+def latent_names(simulator: str) -> tuple[str, str]:
+    """The latent form's standard normal variables: the emulator's error (J, n_calls), and the scatter."""
+    return f"{simulator}_emulator_error", f"{simulator}_scatter"
+
+
+def noise_of(group: Group, error: Any, scatter: Any, xp: Any) -> Any:
+    """A group's share of those two, as its `Moments` take it."""
+    own = error[:, group.own].ravel()
+    return xp.concatenate([own, scatter]) if group.scatter else own
 
 
 def build_surrogate(
     snapshot: Snapshot,
-    emulator: Emulator,
+    suite: Suite | Emulator,
     *,
     barrier: Barrier | None = None,
     joint: bool = False,
@@ -36,62 +41,91 @@ def build_surrogate(
 
     In the marginal form, the deterministic y is the emulator's mean.
     """
-    form, memo = Form(snapshot), Memo()
-    moments: list[Any] = []
-    shape = len(emulator.basis.vectors), len(emulator.signature.sites)
-
-    def with_error(noise: Any) -> Any:
-        mean, relative, variances = moments
-        error = pt.sqrt(variances)[:, None] * (noise @ error_root(emulator, relative).T)
-        return snapshot.simulators[0].natural(emulator.expand(mean + error))
-
-    def output(simulator: Any, theta: Any) -> Any:
-        moments.extend(
-            emulator.joint(theta, PyMCToolkit()) if joint else (*EmulatorMoments(emulator)(theta), emulator.variances)
-        )
-        if form.marginal:
-            return snapshot.simulators[0].natural(emulator.expand(moments[0]))
-        if barrier:
-            pm.Potential(f"{snapshot.signature.name}_fence", barrier.log_factor(pt.diagonal(moments[1]), pt))
-        return with_error(pm.Normal(error_name(snapshot), shape=shape))
-
-    def likelihood(data: Any, design: Any) -> Any:
-        if joint:
-            return plain_likelihood(moments[0], error_root(emulator, moments[1]), moments[2], data, design)
-        theta, known_data, known_design = (
-            memo[snapshot.simulators[0].theta],
-            constant_value(data),
-            constant_value(design),
-        )
-        if known_data is None or known_design is None:
-            return EmulatorLikelihood(emulator, barrier)(theta, data, design)[0]
-        system = System(known_data, known_design, emulator.variances)
-        return EmulatorLikelihood(emulator, barrier, system)(theta)[0]
-
+    suite = Suite([suite]) if isinstance(suite, Emulator) else suite
+    builder = _Builder(snapshot, suite, barrier, joint)
+    form, memo = builder.form, builder.memo
     entries = [entry for entry in snapshot.entries if outputs or entry not in form.outputs]
     replaced = {term.entry.variable for term in form.terms}
     late = [entry for entry in entries if not replaced.isdisjoint(ancestors([entry.variable]))]
     with snapshot.new_model() as model:
-        snapshot.add([entry for entry in entries if entry not in late], memo, output)
+        snapshot.add([entry for entry in entries if entry not in late], memo, builder.fill)
+        for simulator in snapshot.simulators:
+            snapshot.place(simulator, memo, builder.fill)
         if form.marginal:
-            snapshot.place(snapshot.simulators[0], memo, output)
-            given = {
-                entry.variable: memo[entry.variable] for entry in snapshot.entries if entry.random and entry not in late
-            }
-            total = marginal_density(snapshot, form.terms, Suite([emulator]).directions(), given, likelihood)
-            noise = pt.random.normal(size=shape, rng=pytensor.shared(np.random.default_rng()))
-            forward = given | {
-                old: _drawn(memo[old], memo.get(snapshot.named(snapshot.signature.variable(key)).variable), fresh)
-                for key, old, fresh in zip(snapshot.signature.parts, snapshot.outputs, with_error(noise), strict=True)
-            }
-            shares = [_own_density(term, memo) for term in form.terms]
-            shares[0] = MarginalShares()(total - pt.sum([own.sum() for own in shares[1:]]), shares[0])
-            for term, own in zip(form.terms, shares, strict=True):
-                (draw,) = substitute([term.entry.variable], forward)
-                draw.name = None
-                memo[term.entry.variable] = observe_marginally(term, draw, own)
-        snapshot.add([entry for entry in late if entry.variable not in replaced], memo, output)
+            builder.observe({e.variable: memo[e.variable] for e in snapshot.entries if e.random and e not in late})
+        elif barrier:
+            variances = pt.concatenate([builder.variances[group] for group in builder.groups])
+            pm.Potential(f"{snapshot.signatures[0].name}_fence", barrier.log_factor(variances, pt))
+        snapshot.add([entry for entry in late if entry.variable not in replaced], memo, builder.fill)
     return model
+
+
+class _Builder:
+    """Adds to the current model. Each group has `moments` and relative `variances` once its simulator is filled."""
+
+    def __init__(self, snapshot: Snapshot, suite: Suite, barrier: Barrier | None, joint: bool) -> None:
+        if list(suite.emulators) != (names := [signature.name for signature in snapshot.signatures]):
+            raise ValueError(f"The model's simulators are {names}, but the emulators are of {list(suite.emulators)}.")
+        self.snapshot, self.suite, self.barrier, self.joint = snapshot, suite, barrier, joint
+        self.form, self.memo, self.groups = Form(snapshot), Memo(), groups_of(suite)
+        self.moments: dict[Group, Moments] = {}
+        self.variances: dict[Group, Any] = {}
+
+    def fill(self, simulator: Placed, theta: Any) -> list[Any]:
+        emulator, groups = self._own(simulator)
+        whole = emulator.joint(theta, PyMCToolkit()) if self.joint else None
+        for group in groups:
+            (mean, relative, *scatter), variances = EmulatorMoments(group)(theta), emulator.variances
+            if whole:
+                mean, relative, variances = whole[0][:, group.own], whole[1][group.own, group.own], whole[2]
+            self.moments[group] = symbolic_moments(group, mean, relative, variances, *scatter)
+            self.variances[group] = pt.diagonal(relative)
+        if self.form.marginal:
+            return self._parts(simulator, [self.moments[group].mean for group in groups])
+        return self._with_error(simulator, lambda name, shape: pm.Normal(name, shape=shape))
+
+    def observe(self, given: Memo) -> None:
+        """Register the marginal form's terms, with the other random variables as `given`."""
+        snapshot, memo, terms = self.snapshot, self.memo, self.form.terms
+        total = Whitened(snapshot, self.form, self.suite, self.groups, given).density(self._likelihood)
+        forward = dict(given)
+        for simulator in snapshot.simulators:
+            names = map(simulator.signature.variable, simulator.signature.parts)
+            fresh = self._with_error(simulator, lambda name, shape: pm.Normal.dist(shape=shape))
+            for name, old, new in zip(names, simulator.outputs, fresh, strict=True):
+                forward[old] = _drawn(memo[old], memo.get(snapshot.named(name).variable), new)
+        shares = [_own_density(term, memo) for term in terms]
+        shares[0] = MarginalShares()(total - pt.sum([own.sum() for own in shares[1:]]), shares[0])
+        for term, own in zip(terms, shares, strict=True):
+            (draw,) = substitute([term.entry.variable], forward)
+            draw.name = None
+            memo[term.entry.variable] = observe_marginally(term, draw, own)
+
+    def _likelihood(self, factors: list[Factor], data: Any, design: Any) -> Any:
+        if self.joint:
+            return plain_likelihood(factors, data, design, self.moments)
+        (theta,), known_data, known_design = (
+            substitute([self.snapshot.theta], self.memo),
+            *map(constant_value, (data, design)),
+        )
+        if known_data is None or known_design is None:
+            return EmulatorLikelihood(factors, self.barrier)(theta, data, design)[0]
+        return EmulatorLikelihood(factors, self.barrier, (known_data, known_design))(theta)[0]
+
+    def _own(self, simulator: Placed) -> tuple[Emulator, list[Group]]:
+        emulator = self.suite.emulators[simulator.signature.name]
+        return emulator, [group for group in self.groups if group.block.emulator is emulator]
+
+    def _with_error(self, simulator: Placed, normal: Callable[[str, tuple[int, ...]], Any]) -> list[Any]:
+        (emulator, groups), names = self._own(simulator), latent_names(simulator.signature.name)
+        error = normal(names[0], (len(emulator.variances), len(emulator.signature.calls)))
+        scatter = normal(names[1], (emulator.scatter.rank,)) if emulator.scatter else None
+        return self._parts(
+            simulator, [self.moments[g].components(noise_of(g, error, scatter, pt), g.shape) for g in groups]
+        )
+
+    def _parts(self, simulator: Placed, components: list[Any]) -> list[Any]:
+        return simulator.natural(self._own(simulator)[0].expand(pt.concatenate(components, axis=1)))
 
 
 def _drawn(mean: Any, named: Any, fresh: Any) -> Any:

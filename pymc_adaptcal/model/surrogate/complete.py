@@ -36,8 +36,8 @@ def complete(sample: Sample, replay: Replay, draws: list[Draw], log_likelihood: 
     group, snapshot, form = compat.dataset(sample.idata, "posterior"), replay.snapshot, replay.form
     shape = group.sizes["chain"], group.sizes["draw"]
     sample.theta = np.reshape([draw.theta for draw in draws], (*shape, -1))
-    sample.components = np.reshape([draw.components for draw in draws], (*shape, *draws[0].mean.shape))
-    first = [*draws[0].values, replay.emulator.expand(draws[0].components)]
+    sample.components = np.reshape([draw.components for draw in draws], (*shape, *replay.suite.shape))
+    first = [*draws[0].values, replay.suite.expand(draws[0].components)]
 
     def affordable(entries: list[Entry], values: Sequence[Array]) -> list[Entry]:
         large = [e for e, value in zip(entries, values, strict=True) if np.size(value) * len(draws) > MOST_STORED]
@@ -57,7 +57,7 @@ def complete(sample: Sample, replay: Replay, draws: list[Draw], log_likelihood: 
         return result.assign_coords({dim: list(values) for dim, values in labels.items()})
 
     def with_output(function: Any) -> Iterator[Sequence[Array]]:
-        return (function(*draw.values, replay.emulator.expand(draw.components)) for draw in draws)
+        return (function(*draw.values, replay.suite.expand(draw.components)) for draw in draws)
 
     entries = affordable(form.outputs, replay.deterministics(form.outputs)(*first)) + (
         form.missing if form.marginal else []
@@ -78,9 +78,9 @@ def doubts_of_draws(replay: Replay, draws: Sequence[Draw], rng: np.random.Genera
     """The emulator's error at the draws, measured by the likelihood itself."""
     densities, jumps = replay.densities(replay.form.likelihood), []
     for draw in draws[:: max(1, len(draws) // 200)]:
-        other = replay.perturbed(draw.mean, draw.root, rng.standard_normal(draw.mean.size))
+        other = replay.with_other_error(draw, rng)
         ours, theirs = (
-            sum(map(np.sum, densities(*draw.values, replay.emulator.expand(c)))) for c in (draw.components, other)
+            sum(map(np.sum, densities(*draw.values, replay.suite.expand(c)))) for c in (draw.components, other)
         )
         jumps.append(not abs(ours - theirs) < _JUMP)
     if (share := np.mean(jumps)) > _MAX_JUMPING:

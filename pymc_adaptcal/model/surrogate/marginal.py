@@ -1,10 +1,11 @@
 """The marginal form: the Gaussian terms' joint density, with the emulator's error integrated out."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
 import pymc as pm
+import pytensor
 import pytensor.tensor as pt
 from pymc.logprob.abstract import _logprob
 from pytensor.compile import optdb
@@ -17,56 +18,68 @@ from pytensor.tensor.math import Sum
 from pytensor.tensor.random.op import RandomVariable
 
 from pymc_adaptcal.arrays import Array
+from pymc_adaptcal.emulator import Suite
 from pymc_adaptcal.model._backend.evaluator import constant_value, substitute
-from pymc_adaptcal.model.graph.form import Term
+from pymc_adaptcal.model.graph.form import Form, Term
 from pymc_adaptcal.model.graph.snapshot import Memo, Snapshot
+from pymc_adaptcal.model.surrogate.groups import Factor, Group, factors_of
+from pymc_adaptcal.posterior.gaussian import Rows
 
 
-def linear_map(snapshot: Snapshot, term: Term, rows: Any, memo: Memo) -> tuple[Any, Any, Any]:
-    """b, A·rows for flat outputs (k, n), and the term's scale, with the other variables as in `memo`."""
-    flat = pt.tensor(dtype="float64", shape=(snapshot.layout.size,))
-    (mean,) = substitute([term.mean], memo | snapshot.filled(flat))
-    offset, scale = substitute([term.mean, term.scale], memo | snapshot.filled(pt.zeros(snapshot.layout.size)))
-    return offset, vectorize_graph(mean, {flat: rows}) - offset, scale
+class Whitened:
+    """The terms as `data` ~ N(`design`·components, I), with the other variables as in `memo`.
 
-
-def whitened_system(snapshot: Snapshot, term: Term, directions: Array, memo: Memo) -> tuple[Any, Any, Any]:
-    """`data` and `design` for `EmulatorLikelihood`, and the rest of the term's log density.
-
-    Where the design is constant up to a scalar, it is factorised once, so a long output costs nothing later.
+    `rest` is the remainder of their log density, `scales` are the terms' own, and `factors` split the data into
+    independent parts. If `reduced`, a design that is constant up to a scalar is factorised once, so that a long
+    output costs nothing later.
     """
-    offset, moved, scale = linear_map(snapshot, term, pt.as_tensor(directions), memo)
-    factor, pattern = (1.0, scale) if term.multivariate else _split_scalar(scale)
-    design = term.whiten(moved[1:], pattern).T
-    data = term.whiten((term.data - offset - moved[0])[None], pattern)[0]
-    data, rest = (
-        _folded(data),
-        -_folded(term.log_scale(pattern)) - term.data.size * pt.log(pt.cast(factor, "float64")),
-    )
-    if (known := constant_value(design)) is not None and len(known) >= known.shape[1]:
-        axes, known = np.linalg.qr(known)
-        known[np.abs(known) < 1e-15 * np.linalg.norm(known, axis=0)] = 0.0  # A diagonal design is faster.
-        inside = _folded(data @ axes)
-        data, rest = inside, rest - 0.5 * _folded(((data - axes @ inside) ** 2).sum()) / factor**2
-    return data / factor, (design if known is None else pt.as_tensor(known)) / factor, rest
+
+    def __init__(
+        self, snapshot: Snapshot, form: Form, suite: Suite, groups: list[Group], memo: Memo, *, reduced: bool = True
+    ) -> None:
+        owners = form.owners(suite.owners)
+        directions = pt.as_tensor(suite.directions() if owners is None else suite.patterns())
+        flat = pt.tensor(dtype="float64", shape=(snapshot.layout.size,))
+        parts, self.scales = [], []
+        for term, own in zip(form.terms, owners or [np.zeros(t.data.size, int) for t in form.terms], strict=True):
+            (mean,) = substitute([term.mean], memo | snapshot.filled(flat))
+            offset, scale = substitute([term.mean, term.scale], memo | snapshot.filled(pt.zeros(flat.type.shape)))
+            moved = vectorize_graph(mean, {flat: directions})
+            factor, pattern = (1.0, scale) if term.multivariate else _split_scalar(scale)
+            data = _folded(term.whiten((term.data - moved[0])[None], pattern)[0])
+            design = term.whiten(moved[1:] - offset, pattern).T
+            rest = -_folded(term.log_scale(pattern)) - term.data.size * pt.log(pt.cast(factor, "float64"))
+            if (known := constant_value(design)) is not None:
+                if reduced and (rows := Rows(own, known.shape[1], suite.shape[1])).pays:
+                    data, known, outside = _rotated(data, known, rows)
+                    own, rest = rows.kept, rest - 0.5 * outside / factor**2
+                design = pt.as_tensor(known)
+            parts.append((data / factor, design / factor, rest, own))
+            self.scales.append(scale)
+        datas, designs, rests, kept = zip(*parts, strict=True)
+        self.data, self.design, self.rest = (
+            _folded(pt.concatenate(datas)),
+            _folded(pt.concatenate(designs)),
+            pt.sum(rests),
+        )
+        self.factors = factors_of(suite, groups, sum(map(len, kept)), None if owners is None else np.concatenate(kept))
+
+    def density(self, likelihood: Callable[[list[Factor], Any, Any], Any]) -> Any:
+        """The terms' joint log density, given that of the factors that hold data."""
+        value = likelihood([factor for factor in self.factors if factor.size], self.data, self.design)
+        # An invalid scale has no logarithm.
+        return pt.switch(pt.isnan(self.rest), -np.inf, self.rest + value)
 
 
-def marginal_density(
-    snapshot: Snapshot,
-    terms: Sequence[Term],
-    directions: Array,
-    memo: Memo,
-    likelihood: Callable[[Any, Any], Any],
-) -> Any:
-    """The joint log density of the terms. `likelihood` takes their stacked data and design."""
-    data, designs, rests = zip(*(whitened_system(snapshot, term, directions, memo) for term in terms), strict=True)
-    rest = pt.sum(rests)
-    # An invalid scale has no logarithm.
-    return pt.switch(
-        pt.isnan(rest),
-        -np.inf,
-        rest + likelihood(_folded(pt.concatenate(data)), _folded(pt.concatenate(designs))),
-    )
+def _rotated(data: Any, design: Array, rows: Rows) -> tuple[Any, Array, Any]:
+    """The data and the design in the rows that depend on the components, and the others' sum of squares."""
+    axes, design = rows.rotate(design)
+    if len(axes) == 1:
+        inside = _folded(data @ axes[0])
+        return inside, design, _folded(((data - axes[0] @ inside) ** 2).sum())
+    table = rows.by_call(data, pt)
+    inside = _folded((table[:, :, None] * axes).sum(axis=1))
+    return inside.ravel(), design, _folded(((table - (axes * inside[:, None]).sum(axis=2)) ** 2).sum())
 
 
 def _folded(variable: Any) -> Any:
@@ -139,5 +152,6 @@ def _marginal_logp(op: Any, values: Any, rng: Any, size: Any, draw: Any, shares:
 def observe_marginally(term: Term, draw: Variable, shares: Any) -> Variable:
     """Register the term's variable in the current model."""
     signature = "(n),()->(n)" if term.multivariate else "(),()->()"
-    variable = MarginalRV(signature=signature)(draw, shares)
+    rng = pytensor.shared(np.random.default_rng())
+    _, variable = MarginalRV(signature=signature).make_node(rng, None, draw, shares).outputs
     return pm.modelcontext(None).register_rv(variable, term.entry.name, observed=term.entry.data, dims=term.entry.dims)

@@ -5,22 +5,21 @@ Each has a `plain` form, made of PyTensor's own operations, which takes its plac
 
 import math
 import warnings
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
 import pytensor.tensor as pt
 from pytensor.compile import optdb
 from pytensor.gradient import DisconnectedType, grad, grad_not_implemented
-from pytensor.graph.basic import Apply
+from pytensor.graph.basic import Apply, Variable
 from pytensor.graph.op import Op
 from pytensor.graph.replace import graph_replace
 from pytensor.graph.rewriting.basic import in2out, node_rewriter
 
 from pymc_adaptcal.arrays import Array
-from pymc_adaptcal.emulator import Emulator
-from pymc_adaptcal.emulator.linalg import smooth_root
 from pymc_adaptcal.model._backend.compat import cholesky
-from pymc_adaptcal.posterior.gaussian import System
+from pymc_adaptcal.model.surrogate.groups import Factor, Group, Moments
 from pymc_adaptcal.posterior.region import Barrier
 
 OBJECT_MODE = "Numba will use object mode to run (Emulator|Refuse|Marginal)"
@@ -32,13 +31,6 @@ _ROUNDING = 1e-4
 
 
 class EmulatorOp(Op):
-    """Ops of one class on the same emulator are equal, so that PyTensor computes them once."""
-
-    __props__: tuple[str, ...] = ("emulator",)
-
-    def __init__(self, emulator: Emulator) -> None:
-        self.emulator = emulator
-
     def __str__(self) -> str:
         return type(self).__name__
 
@@ -46,52 +38,68 @@ class EmulatorOp(Op):
         raise NotImplementedError
 
 
-class EmulatorMoments(EmulatorOp):
-    """θ → the components' mean (J, n_sites) and their relative covariance (n_sites, n_sites)."""
+class GroupOp(EmulatorOp):
+    """Ops of one class on the same group are equal, so that PyTensor computes them once."""
+
+    __props__ = ("group",)
+
+    def __init__(self, group: Group) -> None:
+        self.group = group
+
+
+class EmulatorMoments(GroupOp):
+    """A simulator's θ → a group's mean (J, n), its relative covariance (n, n), and its scatter if it has one."""
 
     def make_node(self, theta: Any) -> Apply:
-        n_components, n_sites = len(self.emulator.basis.vectors), len(self.emulator.signature.sites)
-        outputs = [pt.tensor(dtype="float64", shape=(rows, n_sites)) for rows in (n_components, n_sites)]
-        return Apply(self, [pt.as_tensor(theta)], outputs)
+        (n_components, n_calls), scatter = self.group.shape, self.group.scatter
+        shapes = [(n_components, n_calls), (n_calls, n_calls), *([(n_components, scatter.rank)] if scatter else [])]
+        return Apply(self, [pt.as_tensor(theta)], [pt.tensor(dtype="float64", shape=shape) for shape in shapes])
 
     def perform(self, node: Apply, inputs: Any, outputs: Any) -> None:
         with np.errstate(all="ignore"):
-            outputs[0][0], outputs[1][0] = map(np.ascontiguousarray, self.emulator.field.linearize(inputs[0])[:2])
+            outputs[0][0], outputs[1][0] = map(np.ascontiguousarray, self.group.predictor.linearize(inputs[0])[:2])
+            if self.group.scatter:
+                outputs[2][0] = np.ascontiguousarray(self.group.scatter.root(inputs[0][None])[0])
 
     def pullback(self, inputs: Any, outputs: Any, cotangents: Any) -> list[Any]:
         pairs = zip(outputs, cotangents, strict=True)
         dense = [pt.zeros(out.type.shape) if isinstance(g.type, DisconnectedType) else g for out, g in pairs]
-        return [EmulatorPullback(self.emulator)(inputs[0], *dense)]
+        return [EmulatorPullback(self.group)(inputs[0], *dense)]
 
     L_op = pullback
 
     def plain(self, *inputs: Any) -> list[Any]:
-        return list(self.emulator.field.expression(inputs[0], pt))
+        scatter = [self.group.scatter.expression(inputs[0], pt)] if self.group.scatter else []
+        return [*self.group.predictor.expression(inputs[0], pt), *scatter]
 
 
-class EmulatorPullback(EmulatorOp):
-    def make_node(self, theta: Any, d_mean: Any, d_relative: Any) -> Apply:
-        return Apply(self, [theta, d_mean, d_relative], [theta.type()])
+class EmulatorPullback(GroupOp):
+    def make_node(self, theta: Any, *cotangents: Any) -> Apply:
+        return Apply(self, [theta, *cotangents], [theta.type()])
 
     def perform(self, node: Apply, inputs: Any, outputs: Any) -> None:
         with np.errstate(all="ignore"):
-            outputs[0][0] = self.emulator.field.linearize(inputs[0])[2](inputs[1], inputs[2] + inputs[2].T)
+            gradient = self.group.predictor.linearize(inputs[0])[2](inputs[1], inputs[2] + inputs[2].T)
+            if self.group.scatter:
+                gradient = gradient + self.group.scatter.linearize(inputs[0])[1](inputs[3])
+        outputs[0][0] = gradient
 
     def plain(self, *inputs: Any) -> list[Any]:
-        moments = self.emulator.field.expression(inputs[0], pt)
-        return [grad(None, inputs[0], known_grads=dict(zip(moments, inputs[1:], strict=True)))]
+        pairs = zip(EmulatorMoments(self.group).plain(inputs[0]), inputs[1:], strict=True)
+        return [grad(None, inputs[0], known_grads={m: g for m, g in pairs if isinstance(m, Variable)})]
 
 
 class EmulatorLikelihood(EmulatorOp):
-    """θ, data, design → the density of their `System`, then its gradient for each input.
+    """The model's θ, data, design → the density of the factors, then its gradient for each input.
 
-    With a constant `system`, θ is the only input.
+    With `known` data and design, θ is the only input.
     """
 
-    __props__ = ("emulator", "barrier", "system")
-
-    def __init__(self, emulator: Emulator, barrier: Barrier | None, system: System | None = None) -> None:
-        self.emulator, self.barrier, self.system = emulator, barrier, system
+    def __init__(self, factors: Sequence[Factor], barrier: Barrier | None, known: Sequence[Array] = ()) -> None:
+        self.factors, self.barrier, self.known = factors, barrier, known
+        self._systems = [factor.system(*known) for factor in factors] if known else None
+        self._calls = [slice(factor.groups[0].calls.start, factor.groups[-1].calls.stop) for factor in factors]
+        self._n_calls = factors[0].suite.shape[1]
 
     def make_node(self, *inputs: Any) -> Apply:
         variables = [pt.as_tensor(value) for value in inputs]
@@ -109,13 +117,23 @@ class EmulatorLikelihood(EmulatorOp):
             cell[0] = value
 
     def _evaluate(self, theta: Array, *given: Array) -> list[Array]:
-        system = self.system or System(given[0], given[1], self.emulator.variances)
-        mean, relative, pullback = self.emulator.field.linearize(theta, _ROUNDING / (system.sensitivity + 1e-300))
-        value, d_mean, d_relative, d_system = system.density(mean, relative, fixed=not given)
-        if self.barrier and self.barrier.weights @ relative.diagonal() > self.barrier.limit:
-            value += self.barrier.log_factor(relative.diagonal())
-            d_relative += np.diag(2.0 * self.barrier.slope(relative.diagonal()))
-        return [np.asarray(value), pullback(d_mean, d_relative), *d_system]
+        value, variances, parts = 0.0, np.zeros(self._n_calls), []
+        d_theta, d_given = np.zeros(len(theta)), [np.zeros(array.shape) for array in given]
+        for index, (factor, calls) in enumerate(zip(self.factors, self._calls, strict=True)):
+            system = self._systems[index] if self._systems else factor.system(*given)
+            tolerance = _ROUNDING / (system.sensitivity + 1e-300)
+            density, variances[calls], pullback = factor.density(system, theta, tolerance, not given)
+            if given:
+                d_given[0][factor.rows], d_given[1][factor.rows, factor.columns] = density.d_system
+            value += density.value
+            parts.append((density, pullback, calls))
+        if self.barrier and self.barrier.weights @ variances > self.barrier.limit:
+            value, slope = value + self.barrier.log_factor(variances), self.barrier.slope(variances)
+            for density, _, calls in parts:
+                density.d_relative[np.diag_indices_from(density.d_relative)] += 2.0 * slope[calls]
+        for density, pullback, _ in parts:
+            pullback(density, d_theta)
+        return [np.asarray(value), d_theta, *d_given]
 
     def pullback(self, inputs: Any, outputs: Any, cotangents: Any) -> list[Any]:
         if not all(isinstance(g.type, DisconnectedType) for g in cotangents[1:]):
@@ -125,30 +143,32 @@ class EmulatorLikelihood(EmulatorOp):
     L_op = pullback
 
     def plain(self, *inputs: Any) -> list[Any]:
-        mean, relative = self.emulator.field.expression(inputs[0], pt)
-        data, design = map(pt.as_tensor, (self.system.data, self.system.design)) if self.system else inputs[1:]
-        value = plain_likelihood(mean, error_root(self.emulator, relative), self.emulator.variances, data, design)
+        groups, moments, variances = [g for factor in self.factors for g in factor.groups], {}, pt.zeros(self._n_calls)
+        for group in groups:
+            mean, relative, *scatter = EmulatorMoments(group).plain(inputs[0][group.block.columns])
+            moments[group] = symbolic_moments(group, mean, relative, group.block.emulator.variances, *scatter)
+            variances = pt.set_subtensor(variances[group.calls], pt.diagonal(relative))
+        data, design = map(pt.as_tensor, self.known or inputs[1:])
+        value = plain_likelihood(self.factors, data, design, moments)
         if self.barrier:
-            value += self.barrier.log_factor(pt.diagonal(relative), pt)
+            value += self.barrier.log_factor(variances, pt)
         return [value, *grad(value, list(inputs))]
 
 
-def error_root(emulator: Emulator, relative: Any, xp: Any = pt) -> Any:
-    """The `smooth_root` of a relative covariance at the model's calls."""
-    size = len(emulator.signature.calls)
-    return smooth_root(relative, size, emulator.field.jitter if size > 1 else 0.0, xp, cholesky if xp is pt else None)
+def symbolic_moments(group: Group, mean: Any, relative: Any, variances: Any, scatter: Any = None) -> Moments:
+    return Moments(mean, pt.sqrt(variances)[:, None], group.root(relative, pt), scatter)
 
 
-def plain_likelihood(mean: Any, error: Any, variances: Any, data: Any, design: Any) -> Any:
-    """What `EmulatorLikelihood` computes, from the emulator's mean and its `error_root`."""
-    n_components, n_sites = mean.type.shape
-    size, residuals = n_components * n_sites, data - design @ mean.ravel()
-    scaled = (design.reshape((-1, n_components, n_sites)) * pt.sqrt(variances)[:, None]).reshape((-1, n_sites))
-    factor = (scaled @ error).reshape((-1, size))
-    root = cholesky(factor.T @ factor + np.eye(size))
-    half = pt.linalg.solve_triangular(root, residuals @ factor, lower=True, check_finite=False)
-    noise = pt.linalg.solve_triangular(root.T, half, lower=False, check_finite=False)
-    return -0.5 * (((residuals - factor @ noise) ** 2).sum() + noise @ noise) - pt.log(pt.diagonal(root)).sum()
+def plain_likelihood(factors: Sequence[Factor], data: Any, design: Any, moments: dict[Group, Moments]) -> Any:
+    """What `EmulatorLikelihood` computes, from the data and the design, and each group's moments."""
+    value = 0.0
+    for factor in factors:
+        residuals, loadings = factor.standardized(data, design, [moments[g] for g in factor.groups], pt)
+        root = cholesky(loadings.T @ loadings + np.eye(sum(group.n_errors for group in factor.groups)))
+        half = pt.linalg.solve_triangular(root, residuals @ loadings, lower=True, check_finite=False)
+        noise = pt.linalg.solve_triangular(root.T, half, lower=False, check_finite=False)
+        value -= 0.5 * (((residuals - loadings @ noise) ** 2).sum() + noise @ noise) + pt.log(pt.diagonal(root)).sum()
+    return value
 
 
 @node_rewriter([EmulatorOp])

@@ -2,6 +2,7 @@
 
 from collections.abc import Iterator, Mapping
 from dataclasses import dataclass
+from itertools import accumulate, pairwise
 from typing import Any
 
 import numpy as np
@@ -13,71 +14,75 @@ from pymc_adaptcal.arrays import Array
 from pymc_adaptcal.emulator import Emulator, Suite
 from pymc_adaptcal.model._backend.compat import cholesky
 from pymc_adaptcal.model._backend.evaluator import Evaluator, substitute, without_checks
-from pymc_adaptcal.model.graph.form import Form
+from pymc_adaptcal.model.graph.form import Form, Term
 from pymc_adaptcal.model.graph.snapshot import Memo, Snapshot
-from pymc_adaptcal.model.surrogate.build import error_name
-from pymc_adaptcal.model.surrogate.marginal import linear_map, whitened_system
-from pymc_adaptcal.model.surrogate.ops import error_root
+from pymc_adaptcal.model.surrogate.build import latent_names, noise_of
+from pymc_adaptcal.model.surrogate.groups import Factor, Group, Moments, groups_of
+from pymc_adaptcal.model.surrogate.marginal import Whitened
 
 
 @dataclass(frozen=True, eq=False)
 class Draw:
-    """The free variables' `values`, and the components (J, n_sites): their `mean`, a `root` of their relative
-    covariance, and one draw of them given the data."""
+    """The free variables' `values`, each group's `moments`, and one draw given the data of its `noises`."""
 
     values: list[Array]
     theta: Array
-    mean: Array
-    root: Array
+    moments: dict[Group, Moments]
+    noises: list[Array]
     components: Array
 
 
 class Replay:
     """The user's graph as NumPy functions of one posterior draw."""
 
-    def __init__(self, snapshot: Snapshot, emulator: Emulator) -> None:
-        self.snapshot, self.emulator, self.form = snapshot, emulator, Form(snapshot)
+    def __init__(self, snapshot: Snapshot, suite: Suite | Emulator) -> None:
+        suite = Suite([suite]) if isinstance(suite, Emulator) else suite
+        self.snapshot, self.suite, self.form, self.groups = snapshot, suite, Form(snapshot), groups_of(suite)
         self._free = snapshot.of_kind("free")
         self._inputs = [entry.variable.type() for entry in self._free]
         self._given: Memo = {entry.variable: value for entry, value in zip(self._free, self._inputs, strict=True)}
         self._given |= {entry.variable: entry.data for entry in snapshot.of_kind("observed")}
         self._flat = pt.tensor(dtype="float64", shape=(snapshot.layout.size,))
-        self._sds = np.sqrt(emulator.variances)[:, None]
         self._theta = Evaluator(self._inputs, substitute([snapshot.theta], dict(self._given)))
         if self.form.marginal:
-            directions = Suite([emulator]).directions()
-            systems = [whitened_system(snapshot, term, directions, self._given) for term in self.form.terms]
-            self._system = Evaluator(self._inputs, [pt.concatenate([s[i] for s in systems]) for i in (0, 1)])
+            whitened = Whitened(snapshot, self.form, suite, self.groups, self._given)
+            self._factors, self._system = whitened.factors, Evaluator(self._inputs, [whitened.data, whitened.design])
             nodes = [entry.variable.owner for entry in self.form.missing]
             self._missing = self._function([node.op.dist_params(node)[0] for node in nodes])
-
-    def values(self, posterior: Mapping[str, Array], index: int) -> list[Array]:
-        return [posterior[entry.name][index] for entry in self._free]
-
-    def theta(self, values: list[Array]) -> Array:
-        return self._theta(*values)[0]
 
     def draws(self, posterior: Mapping[str, Array], rng: np.random.Generator) -> Iterator[Draw]:
         """`posterior` holds each variable's draws along its first axis."""
         for index in range(len(posterior[self._free[0].name])):
-            values = self.values(posterior, index)
-            mean, relative, _ = self.emulator.field.linearize(theta := self.theta(values))
-            root = error_root(self.emulator, relative, np)
+            values = [posterior[entry.name][index] for entry in self._free]
+            (theta,) = self._theta(*values)
+            moments = {group: group.moments(theta[group.block.columns]) for group in self.groups}
             if self.form.marginal:
-                data, design = self._system(*values)
-                factor, upper = self._factorize(design, root)
-                centre = blas.dtrsv(upper, (data - design @ mean.ravel()) @ factor, trans=1)
-                noise = blas.dtrsv(upper, centre + rng.standard_normal(mean.size))
+                noises = self._given_data(values, moments, rng)
             else:
-                noise = posterior[error_name(self.snapshot)][index]
-            components = self.perturbed(mean, root, noise)
+                noises = []
+                for group in self.groups:
+                    error, scatter = latent_names(group.block.emulator.signature.name)
+                    noises.append(
+                        noise_of(group, posterior[error][index], group.scatter and posterior[scatter][index], np)
+                    )
+            components = self.components(moments, noises)
             if self.form.marginal and self.form.missing:
-                values = self._move_missing(values, mean, components)
-            yield Draw(values, theta, mean, root, components)
+                values = self._move_missing(values, moments, components)
+            yield Draw(values, theta, moments, noises, components)
 
-    def perturbed(self, mean: Array, root: Array, noise: Array) -> Array:
-        """The components for a standard normal `noise`."""
-        return mean + self._sds * (noise.reshape(mean.shape) @ root.T)
+    def components(self, moments: dict[Group, Moments], noises: list[Array]) -> Array:
+        """For each group's standard normal noise."""
+        components = np.zeros(self.suite.shape)
+        for group, noise in zip(self.groups, noises, strict=True):
+            components[group.block.components, group.calls] = moments[group].components(noise, group.shape)
+        return components
+
+    def with_other_error(self, draw: Draw, rng: np.random.Generator) -> Array:
+        """The draw's components with the emulators' error drawn anew, and the scatter as it was."""
+        noises = [noise.copy() for noise in draw.noises]
+        for group, noise in zip(self.groups, noises, strict=True):
+            rng.standard_normal(out=noise[: group.shape[0] * group.shape[1]])
+        return self.components(draw.moments, noises)
 
     def deterministics(self, entries: list[Any]) -> Evaluator:
         """From a draw's values and flat output, the values of these entries."""
@@ -99,43 +104,47 @@ class Replay:
         return Evaluator([*self._inputs, self._flat], without_checks(densities))
 
     def conditionals(self) -> "Conditionals":
-        directions, parts = pt.as_tensor(Suite([self.emulator]).directions()), []
-        for term in self.form.terms:
-            offset, moved, scale = linear_map(self.snapshot, term, directions, self._given)
-            whitener = (
-                pt.broadcast_to(1.0 / scale, term.data.shape).ravel()
-                if not term.multivariate
-                else (
-                    pt.linalg.solve_triangular(
-                        cholesky(scale), pt.eye(term.data.shape[-1]), lower=True, check_finite=False
-                    )
-                )
-            )
-            parts += [
-                term.whiten((term.data - offset - moved[0])[None], scale)[0],
-                term.whiten(moved[1:], scale).T,
-                whitener,
-            ]
-        return Conditionals(self, Evaluator(self._inputs, parts))
+        whitened = Whitened(self.snapshot, self.form, self.suite, self.groups, self._given, reduced=False)
+        whiteners = [
+            pt.linalg.solve_triangular(cholesky(scale), pt.eye(term.data.shape[-1]), lower=True, check_finite=False)
+            if term.multivariate
+            else pt.broadcast_to(1.0 / scale, term.data.shape).ravel()
+            for term, scale in zip(self.form.terms, whitened.scales, strict=True)
+        ]
+        parts = Evaluator(self._inputs, [whitened.data, whitened.design, *whiteners])
+        return Conditionals(self.form.terms, [factor for factor in whitened.factors if factor.size], parts)
 
     def _function(self, variables: list[Any]) -> Evaluator:
         memo = self._given | self.snapshot.filled(self._flat)
         return Evaluator([*self._inputs, self._flat], substitute(variables, memo))
 
-    def _factorize(self, design: Array, root: Array) -> tuple[Array, Array]:
-        """F, which takes the standard normal error to the whitened data, and U with UᵀU = I + FᵀF."""
-        size = design.shape[1]
-        factor = (root.T @ design.T.reshape(-1, len(root), len(design)) * self._sds[..., None]).reshape(size, -1).T
-        # By QR, since forming FᵀF would round the identity away where the emulator is very unsure.
-        return factor, lapack.dtpqrt(0, min(size, 32), np.eye(size, order="F"), factor, overwrite_a=1)[0]
+    def _given_data(self, values: list[Array], moments: dict[Group, Moments], rng: np.random.Generator) -> list[Array]:
+        """A draw of each group's noise."""
+        (data, design), noises = self._system(*values), []
+        for factor in self._factors:
+            ends = list(accumulate((group.n_errors for group in factor.groups), initial=0))
+            noise = rng.standard_normal(ends[-1])
+            if factor.size:
+                residuals, loadings = factor.standardized(data, design, [moments[g] for g in factor.groups], np)
+                upper = _precision_root(loadings)
+                noise = blas.dtrsv(upper, blas.dtrsv(upper, residuals @ loadings, trans=1) + noise)
+            noises += [noise[low:high] for low, high in pairwise(ends)]
+        return noises
 
-    def _move_missing(self, values: list[Array], mean: Array, components: Array) -> list[Array]:
+    def _move_missing(self, values: list[Array], moments: dict[Group, Moments], components: Array) -> list[Array]:
         """Missing values were sampled around the emulator's mean, and belong around this draw of the output."""
-        before, after = (self._missing(*values, self.emulator.expand(c)) for c in (mean, components))
+        mean = self.components(moments, [np.zeros(group.n_errors) for group in self.groups])
+        before, after = (self._missing(*values, self.suite.expand(c)) for c in (mean, components))
         shifts = {entry: new - old for entry, old, new in zip(self.form.missing, before, after, strict=True)}
         return [
             value + shifts[entry] if entry in shifts else value for entry, value in zip(self._free, values, strict=True)
         ]
+
+
+def _precision_root(loadings: Array) -> Array:
+    """U with UᵀU = I + FᵀF. By QR, since FᵀF would round the identity away where the emulator is very unsure."""
+    size = loadings.shape[1]
+    return lapack.dtpqrt(0, min(size, 32), np.eye(size, order="F"), loadings, overwrite_a=1)[0]
 
 
 def at_new_sites(emulator: Emulator, theta: Array, components: Array, sites: Array, rng: np.random.Generator) -> Array:
@@ -144,10 +153,10 @@ def at_new_sites(emulator: Emulator, theta: Array, components: Array, sites: Arr
     rows = {site.tobytes(): row for row, site in enumerate(field + 0.0)}
     index = [rows.setdefault(site.tobytes(), len(rows)) for site in sites + 0.0]
     at, n = emulator.at(emulator.signature.calls.at(np.array([np.frombuffer(key) for key in rows]))), len(field)
-    sds, results = np.sqrt(emulator.variances)[:, None], []
+    sds, (group,), results = np.sqrt(emulator.variances)[:, None], groups_of(Suite([emulator])), []
     for own, known in zip(theta, components, strict=True):
         mean, relative, _ = at.linearize(own)
-        root = error_root(emulator, relative[:n, :n], np)
+        root = group.root(relative[:n, :n], np)
         cross = solve_triangular(root, relative[:n, n:], lower=True, check_finite=False)
         new = mean[:, n:] + solve_triangular(root, (known - mean[:, :n]).T, lower=True, check_finite=False).T @ cross
         values, vectors = np.linalg.eigh(relative[n:, n:] - cross.T @ cross)
@@ -160,18 +169,20 @@ def at_new_sites(emulator: Emulator, theta: Array, components: Array, sites: Arr
 class Conditionals:
     """In the marginal form, each observation's density given all the others: what leave-one-out needs."""
 
-    replay: Replay
+    terms: list[Term]
+    factors: list[Factor]
     parts: Evaluator
 
     def __call__(self, draw: Draw) -> list[Array]:
-        parts = self.parts(*draw.values)
-        data, design = np.concatenate(parts[0::3]), np.vstack(parts[1::3])
-        factor, upper = self.replay._factorize(design, draw.root)
-        # The whitened data have precision I − ZZᵀ.
-        z = blas.dtrsm(1.0, upper, factor, side=1, overwrite_b=1).T
-        residuals = data - design @ draw.mean.ravel()
-        rows, end, densities = np.vstack([residuals - (z @ residuals) @ z, z]), 0, []
-        for term, whitener in zip(self.replay.form.terms, parts[2::3], strict=True):
+        data, design, *whiteners = self.parts(*draw.values)
+        # A factor's whitened data have precision I − ZᵀZ. No row of an MvNormal is in two, so they can share rows.
+        rows = np.zeros((1 + max(sum(g.n_errors for g in factor.groups) for factor in self.factors), len(data)))
+        for factor in self.factors:
+            residuals, loadings = factor.standardized(data, design, [draw.moments[g] for g in factor.groups], np)
+            z = blas.dtrsm(1.0, _precision_root(loadings), loadings, side=1).T
+            rows[0, factor.rows], rows[1 : 1 + len(z), factor.rows] = residuals - (z @ residuals) @ z, z
+        end, densities = 0, []
+        for term, whitener in zip(self.terms, whiteners, strict=True):
             piece = rows[:, end : (end := end + term.data.size)]
             if term.multivariate:
                 piece = (piece.reshape(-1, len(whitener)) @ whitener).reshape(piece.shape)
