@@ -96,6 +96,12 @@ def test_tiny_parameters_and_nuisance_variables_cost_no_more():
     assert idata["sample_stats"]["n_steps"].mean() < 10
 
 
+def test_a_seed_fixes_the_draws():
+    calibration = line(lambda y: pm.Normal("z", y, 0.2, observed=1.0))
+    first, second = (calibration.sample(**RUN | {"draws": 5, "tune": 5})["posterior"]["k"] for _ in range(2))
+    np.testing.assert_array_equal(first, second)
+
+
 def test_chains_that_fail_are_run_again_for_longer_up_to_a_limit(monkeypatch):
     asked, judge, sample = [], nuts.judge, pm.sample
     monkeypatch.setattr(pm, "sample", wraps(sample)(lambda **given: asked.append(given["draws"]) or sample(**given)))

@@ -89,6 +89,7 @@ class Step(pm.NUTS):
             initial_point=density.unflatten(density.start),
             **{"step_scale": step_size * density.size**0.25} | settings,
         )
+        self.potential.set_rng(self.rng.spawn(1)[0])
 
     def step(self, point: dict[str, Array]) -> tuple[dict[str, Array], list[dict[str, Any]]]:
         with np.errstate(all="ignore"):

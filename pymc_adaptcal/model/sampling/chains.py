@@ -3,6 +3,7 @@
 import math
 from collections.abc import Callable, Sequence
 from dataclasses import replace
+from itertools import groupby, islice
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -67,10 +68,9 @@ def run_chains(
             doubts += more
 
         sampler = nuts.Sampler(density, judged, bool(search), parsed)
-        parts = [
-            [c for c in (found if missed else known) if c.mode == k] for k in range(len(found if missed else basins))
-        ]
-        starts = [part[0].center[None] if missed else _starts(density, basins[k], part) for k, part in enumerate(parts)]
+        parts = [list(part) for _, part in groupby(found if missed else known, lambda c: c.mode)]
+        places = [c.mean[None, : len(point)] for c in found] if missed else [basin.points for basin in basins]
+        starts = [_starts(density, points, part) for points, part in zip(places, parts, strict=True)]
         kernel = None
         if parsed.own_step:
             kernel = sampler.warm_up(Kernel(density, Approximation(_evened(known) + _evened(found))), starts, rng)
@@ -142,17 +142,18 @@ def _evened(components: Sequence[Component]) -> list[Component]:
     return [replace(c, weight=c.weight * (0.8 / masses.sum() + 0.2 / len(masses) / masses[c.mode])) for c in components]
 
 
-def _starts(density: Density, basin: Basin, components: Sequence[Component]) -> Array:
-    """Vectors at some of the basin's particles, each with the nuisance variables where its component expects them."""
-    p, vectors = basin.points.shape[1], []
-    for point in basin.points[:16]:
+def _starts(density: Density, points: Array, components: Sequence[Component]) -> Array:
+    """Vectors at some of the `points`, each with the nuisance variables about where its component expects them."""
+    p, vectors = points.shape[1], []
+    for point in points[:16]:
         whitened = [c.inverse[:p, :p] @ (point - c.mean[:p]) for c in components]
         z, component = min(zip(whitened, components, strict=True), key=lambda pair: pair[0] @ pair[0])
         expected = component.center
-        expected[: density.size] += component.color(np.pad(z, (0, density.size - p)))
-        choices = [warmup.place(density, point, others) for others in (expected, component.center, None)]
-        vectors += [max(choices, key=lambda vector: np.nan_to_num(density(vector)[0], nan=-np.inf))]
-    return np.array([vector for vector in vectors if np.isfinite(density(vector)[0])])
+        # nutpie cannot start where an entry's gradient is zero.
+        expected[: density.size] += component.color(np.pad(z, (0, density.size - p), constant_values=0.1))
+        choices = (warmup.place(density, point, others) for others in (expected, component.center, None))
+        vectors += islice((vector for vector in choices if np.isfinite(density(vector)[0])), 1)
+    return np.array(vectors)
 
 
 def _mix(results: Sequence[nuts.Result], mixture: Approximation, rng: np.random.Generator) -> tuple[Any, Array]:

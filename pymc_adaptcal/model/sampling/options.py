@@ -156,7 +156,7 @@ def _try_out(snapshot: Snapshot, options: Options) -> None:
 
     try:
         if options.sampler != "pymc":
-            compat.sample_external(model, [{"x": np.zeros(())}], given | {"nuts": options.nuts}, dense=True)
+            compat.sample_external(model, [{"x": np.array(0.5)}], given | {"nuts": options.nuts}, dense=True)
         else:
             sample() if options.compiling else without_compiling(sample)
     except Exception as error:
