@@ -13,6 +13,7 @@ from pymc_adaptcal.design.assessment import Fit, Unready, assess
 from pymc_adaptcal.design.checkpoint import Checkpoint
 from pymc_adaptcal.design.gain import Greedy
 from pymc_adaptcal.design.kl import KL
+from pymc_adaptcal.design.levels import Levels
 from pymc_adaptcal.design.paper import EI, DirectEI
 from pymc_adaptcal.design.policy import Batch, Policy
 from pymc_adaptcal.design.problem import Problem
@@ -81,9 +82,9 @@ class Planner:
 
     @property
     def policy(self) -> Policy:
-        if not self._chosen and any(signature.stochastic for signature in self.signatures):
-            return Waves()
-        return self._chosen or (KL() if self.problem.measured else Greedy())
+        stochastic = any(signature.stochastic for signature in self.signatures)
+        policy = self._chosen or (Waves() if stochastic else KL() if self.problem.measured else Greedy())
+        return Levels(policy) if any(signature.coarse for signature in self.signatures) else policy
 
     def check_size(self, n_runs: int) -> None:
         for signature in self.signatures:
@@ -109,7 +110,9 @@ class Planner:
         fit = self.assess(runs, memory)
         rng, left = np.random.default_rng([self._seed, len(runs), 1, 1]), math.inf if limit is None else limit
         size = (
-            max(1, min(n, math.floor(limit / self.signatures[0].cost + 1e-9))) if limit and self.problem.measured else n
+            max(1, min(n, math.floor(limit / self.signatures[0].price("coarse") + 1e-9)))
+            if limit and self.problem.measured
+            else n
         )
         batch, plan = self._start.propose(rng, saved.plan, fit, Batch(size, left), budget is not None)
         saved = replace(saved, plan=plan)

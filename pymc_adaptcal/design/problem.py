@@ -49,9 +49,9 @@ class Problem:
 
     @property
     def measured(self) -> bool:
-        """Whether a run also tells, without an emulator, how well its θ fits the data."""
+        """Whether a run also tells, without an emulator, how well its θ fits the data. A coarse one is corrected."""
         signature = self.domains[0].signature
-        return self.layout.single_call and not signature.stochastic and not signature.coarse
+        return self.layout.single_call and not signature.stochastic
 
     @property
     def radius(self) -> float:

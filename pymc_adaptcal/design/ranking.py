@@ -11,6 +11,7 @@ from pymc_adaptcal.arrays import Array
 from pymc_adaptcal.design.problem import Problem
 from pymc_adaptcal.design.table import Table
 from pymc_adaptcal.emulator import Emulator, Hyperparameters, Suite, Training
+from pymc_adaptcal.emulator.levels.method import why_dropped
 from pymc_adaptcal.posterior.likelihood import Likelihood, surrogate_likelihood
 from pymc_adaptcal.posterior.target import Observation
 from pymc_adaptcal.spec.limits import MIN_RUNS
@@ -55,7 +56,9 @@ class Ranking:
 def tabulate(problem: Problem, runs: Sequence[Run], warm: WarmStart) -> list[Table]:
     tables = [Table(domain, runs) for domain in problem.domains]
     for index, table in enumerate(tables):
-        if table.gaps.any() and len(table.ok) >= MIN_RUNS:
+        if why_dropped(warm.start(index)) or table.coarse_fails:
+            tables[index] = Table(table.domain.without_coarse, runs)
+        elif (table.gaps.any() or table.inputs.coarse.any()) and len(table.ok) >= MIN_RUNS:
             tables[index] = Table(table.domain, runs, _pilot_of(problem, index, table, warm))
     return tables
 
@@ -103,7 +106,7 @@ def training(table: Table, precision: Array | None, excess: Array, misfit: float
     with np.errstate(divide="ignore"):
         noise = np.full(size, np.inf) if precision is None else precision.reshape(-1, size).mean(axis=0) ** -0.5
     described = table.signature, table.domain.scale, table.ids, table.inputs
-    return Training(*described, table.outputs, noise, excess, misfit, table.jacobians, table.gap_variances)
+    return Training(*described, table.returned, noise, excess, misfit, table.jacobians, table.gap_variances)
 
 
 def _pilot(problem: Problem, tables: Sequence[Table], warm: WarmStart) -> Suite:

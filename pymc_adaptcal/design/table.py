@@ -1,7 +1,7 @@
 """The runs of each simulator as arrays, and what follows from them without an emulator."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
@@ -11,7 +11,9 @@ from pymc_adaptcal.arrays import Array
 from pymc_adaptcal.design.feasibility import Feasibility
 from pymc_adaptcal.emulator import Emulator
 from pymc_adaptcal.emulator.gaps import filled, roughly_filled
+from pymc_adaptcal.emulator.levels.emulator import LevelEmulator
 from pymc_adaptcal.emulator.scaling import Scale
+from pymc_adaptcal.spec.limits import MIN_RUNS
 from pymc_adaptcal.spec.query import Query
 from pymc_adaptcal.spec.run import Request, Run
 from pymc_adaptcal.spec.signature import Signature
@@ -37,6 +39,10 @@ class Domain:
     def scale(self) -> Scale:
         return Scale.of_prior(self.run_draws)
 
+    @cached_property
+    def without_coarse(self) -> "Domain":
+        return Domain(replace(self.signature, coarse=None), self.draws)
+
     def scaled(self, query: Query) -> Array:
         return np.hstack([self.scale(query.theta), Scale.of_sites(self.signature.sites)(query.sites)])
 
@@ -50,21 +56,38 @@ class Domain:
 class Table:
     """One simulator's runs. `ids`, `inputs`, `outputs` and `jacobians` are of those that succeeded, listed in `ok`.
 
-    A `pilot` emulator of the same runs fills the gaps that they left, which otherwise get a rough value.
+    A `pilot` emulator of the same runs fills the gaps that they left, which otherwise get a rough value. It also
+    corrects the coarse runs' outputs. Those runs are left out if the signature has no coarse level.
     """
 
     def __init__(self, domain: Domain, runs: Sequence[Run], pilot: Emulator | None = None) -> None:
         self.domain, self.signature, self._pilot = domain, domain.signature, pilot
-        self.made = [run for run in runs if run.simulator == self.signature.name and run.status != "cancelled"]
+        own = [run for run in runs if run.simulator == self.signature.name and run.status != "cancelled"]
+        self.made = [run for run in own if self.signature.coarse or run.level == "fine"]
         """The runs that have ended or will."""
         self.ok = [run for run in self.made if run.status == "ok"]
+        if sum(run.level == "coarse" for run in self.ok) < MIN_RUNS:
+            self.ok = [run for run in self.ok if run.level == "fine"]
         self.pending = [run for run in self.made if run.status == "pending"]
         self.ids, self.inputs = np.array([run.id for run in self.ok], int), domain.query(self.ok)
 
     @property
-    def outputs(self) -> Array:
+    def first_level(self) -> str:
+        """The level of the initial design."""
+        return "coarse" if self.signature.coarse else "fine"
+
+    @property
+    def returned(self) -> Array:
         """(M, m), on the emulated scale, with no gaps."""
         return self._filled[0]
+
+    @cached_property
+    def outputs(self) -> Array:
+        """`returned`, but what the fine simulator is expected to give where a run was coarse."""
+        if not isinstance(self._pilot, LevelEmulator):
+            return self.returned
+        corrected = self._pilot.corrected(self.inputs.theta, self.returned)
+        return np.where(self.inputs.coarse[:, None], corrected, self.returned)
 
     @property
     def gap_variances(self) -> Array | None:
@@ -97,6 +120,12 @@ class Table:
                 values[row] = run.jacobian.reshape(values.shape[1:])
         values[:, logged] /= np.exp(self.outputs[:, logged, None])
         return values
+
+    @property
+    def coarse_fails(self) -> bool:
+        """Whether the coarse model has failed all through the start and beyond, or in most of many runs."""
+        statuses = [run.status for run in self.made if run.level == "coarse"]
+        return statuses.count("failed") > self.signature.n_params + 4 * (1 + statuses.count("ok"))
 
     def feasibility(self, candidates: Query) -> Array:
         """The probability that each would succeed. A failure at one level says nothing of the other."""

@@ -9,6 +9,7 @@ from pymc_adaptcal.diagnostics.codes import MORE_RUNS, UNRESOLVED, Doubt, in_ord
 from pymc_adaptcal.diagnostics.conflict import best_fit, model_doubts, model_remarks
 from pymc_adaptcal.diagnostics.gaps import gap_doubts
 from pymc_adaptcal.diagnostics.jumps import find_jump, runs_on_a_stair
+from pymc_adaptcal.diagnostics.levels import level_doubts, level_remarks
 
 _WILD = 1e15
 """A value this many times the smallest of its output leaves no digits for that one."""
@@ -19,11 +20,11 @@ __all__ = ["UNRESOLVED", "Doubt", "best_fit", "find_doubts", "find_remarks"]
 
 def find_doubts(fit: Fit) -> list[Doubt]:
     """The doubts, those that more runs cannot settle first."""
-    return in_order([*_of_simulator(fit), *gap_doubts(fit), *model_doubts(fit), *_of_runs(fit)])
+    return in_order([*_of_simulator(fit), *gap_doubts(fit), *level_doubts(fit), *model_doubts(fit), *_of_runs(fit)])
 
 
 def find_remarks(fit: Fit) -> list[Doubt]:
-    return [*model_remarks(fit), *_wild_outputs(fit)]
+    return [*model_remarks(fit), *level_remarks(fit), *_wild_outputs(fit)]
 
 
 def _wild_outputs(fit: Fit) -> Iterator[Doubt]:

@@ -1,6 +1,7 @@
 """`GP`: the default way to emulate a simulator."""
 
 from dataclasses import dataclass, replace
+from functools import partial
 from typing import Any
 
 from pymc_adaptcal.emulator.base import Emulator
@@ -8,6 +9,8 @@ from pymc_adaptcal.emulator.gaps import with_gaps
 from pymc_adaptcal.emulator.gp.fitting import fit
 from pymc_adaptcal.emulator.gp.options import Options
 from pymc_adaptcal.emulator.gp.process import Updater
+from pymc_adaptcal.emulator.gradients.method import fit_gradients
+from pymc_adaptcal.emulator.levels.method import fit_levels, why_dropped
 from pymc_adaptcal.emulator.stochastic.fitting import fit_stochastic, is_quiet
 from pymc_adaptcal.emulator.training import Hyperparameters, Method, Training
 
@@ -48,6 +51,18 @@ class GP(Options, Method):
         if runs.signature.stochastic and not is_quiet(runs, start):
             return fit_stochastic(self, runs, start, optimize=optimize)
         start = None if start and "mean" in start else start
+        if runs.signature.coarse or why_dropped(start):
+            plain = replace(self, trend="constant", plain=False)
+            return fit_levels(partial(plain._fit_outputs, optimize=optimize, cache=cache), runs, start, optimize)
+        if runs.jacobians is not None:
+            return fit_gradients(
+                self, partial(self._fit_outputs, optimize=optimize, cache=cache), runs, start, optimize
+            )
+        return self._fit_outputs(runs, start, optimize=optimize, cache=cache)
+
+    def _fit_outputs(
+        self, runs: Training, start: Hyperparameters | None, *, optimize: bool, cache: dict[str, Any] | None
+    ) -> tuple[Emulator, Hyperparameters]:
         updater = None if cache is None else cache.setdefault("updater", Updater())
         emulator, found = fit(self, runs, start, optimize=optimize, updater=updater)
         return replace(emulator, basis=with_gaps(emulator.basis, runs)), found

@@ -1,0 +1,40 @@
+"""What the runs show of a coarse model, and of Jacobians."""
+
+from collections.abc import Iterator
+
+import numpy as np
+
+from pymc_adaptcal.design import Fit
+from pymc_adaptcal.diagnostics.codes import Doubt
+from pymc_adaptcal.emulator.levels.method import MIN_FINE_RUNS, why_dropped
+from pymc_adaptcal.posterior.witnesses import witnessed
+
+
+def level_doubts(fit: Fit) -> Iterator[Doubt]:
+    for table, hyperparameters in zip(fit.tables, fit.hyperparameters, strict=True):
+        if fault := hyperparameters.get("fault"):
+            yield Doubt(
+                "jacobian",
+                f"The Jacobian of {table.signature.name!r} disagrees with its outputs, and was not used: {fault}",
+                "Check it against finite differences, in the units of the parameters and the output. If it is right, "
+                "the solver's output is too rough for it. Without `jacobian`, the outputs so far stay valid.",
+            )
+    if not witnessed(fit.likelihood, np.array([mode.theta for mode in fit.modes])).any():
+        yield Doubt(
+            "unconfirmed",
+            "The posterior rests on the coarse model: too few fine runs have been made there to correct it.",
+            f"Raise the budget, so that it pays for at least {MIN_FINE_RUNS} fine runs, and one in the posterior.",
+        )
+
+
+def level_remarks(fit: Fit) -> Iterator[Doubt]:
+    declared = fit.problem.layout.signatures
+    for signature, table, hyperparameters in zip(declared, fit.tables, fit.hyperparameters, strict=True):
+        finding = why_dropped(hyperparameters)
+        if signature.coarse and (finding or not table.signature.coarse):
+            yield Doubt(
+                "coarse_dropped",
+                f"The coarse model of {signature.name!r} was dropped: {finding or 'most of its runs failed'}.",
+                "The posterior does not rest on it. Check that it takes the same parameters in the same order and "
+                "gives the same outputs, or use a less coarse one.",
+            )

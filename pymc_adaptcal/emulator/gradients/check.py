@@ -1,0 +1,111 @@
+"""Whether the Jacobians agree with the differences between neighbouring runs, and if not, what the mistake may be.
+
+Between two runs the trapezoid rule predicts the change in output. If the step is short, its error is small beside
+the bend, which is half the difference between what the two Jacobians predict.
+"""
+
+from collections.abc import Iterator
+
+import numpy as np
+from scipy.spatial.distance import cdist
+
+from pymc_adaptcal.arrays import Array
+from pymc_adaptcal.emulator.training import Training
+
+_MAX_STEP = 0.15
+"""The longest step that is judged, for each parameter, as a share of the prior's bulk."""
+_MAX_PAIRS = 30
+_TOLERANCE = 0.1
+"""A Jacobian that is off by less is only noisy, and still helps."""
+_HARMLESS = 0.1
+"""Differences below this, in standard deviations of the data's noise, may be the solver's own."""
+
+
+def find_fault(runs: Training) -> str | None:
+    """What is wrong with the Jacobians, as a sentence, if the runs show that something is."""
+    assert runs.jacobians is not None
+    ends = _pairs(runs)
+    if not ends.size:
+        return None
+    spread = np.ptp(runs.outputs[ends.ravel()], axis=0)
+    seen = np.isfinite(runs.noise)
+    unit = runs.noise if seen.any() else np.where(spread > 0, 0.01 * spread, 1.0)
+    theta, jacobians = runs.inputs.theta[ends], runs.jacobians[ends] / unit[:, None]
+    # On the prior's scale, a parameter that is emulated by its logarithm bends less.
+    steps = np.diff(runs.scale(theta), axis=0) / runs.scale.slope(theta)
+    changes, columns = np.diff(runs.outputs[ends], axis=0)[0] / unit, jacobians * steps[:, :, None]
+    first, second = columns.sum(axis=3)
+    predicted = (first + second) / 2
+    errors, bends = _size(changes - predicted), _size(second - first) / 2
+    sizes = np.maximum(_size(changes), _size(predicted))
+    judged = (bends < 0.25 * sizes) & (sizes > _HARMLESS)
+    gross = (errors > _TOLERANCE * sizes + 2.0 * bends + _HARMLESS)[judged].sum() > judged.sum() / 2
+
+    weights = 1.0 / (bends + 1e-3 * sizes + _HARMLESS)[:, None]
+    misses, columns = (weights * (changes - predicted)).ravel(), (weights[..., None] * columns.mean(axis=0))
+    remedies = list(_by_one_column(runs, columns.reshape(len(misses), -1), misses))
+    if gross:
+        remedies = [*_by_all_columns(runs, ends, jacobians, steps, unit, weights, changes), *remedies]
+    elif not (errors > 2.0 * bends + _HARMLESS).any():
+        return None
+    explanation = next((text for text, left in remedies if left < 0.05 * misses @ misses), None)
+    if not gross and not explanation:
+        return None
+    pair = int(np.argmax(errors * weights[:, 0]))
+    ids = " and ".join(map(str, runs.ids[ends[:, pair]]))
+    cause = f"between runs {ids}, it misses the change in output by {errors[pair] / max(sizes[pair], 1e-300):.0%}."
+    return f"{cause} {explanation}" if explanation else cause
+
+
+def _size(rows: Array) -> Array:
+    return np.linalg.norm(rows, axis=-1)
+
+
+def _pairs(runs: Training) -> Array:
+    """The rows (2, n) of the closest pairs of a run and its nearest neighbour, both with a Jacobian."""
+    assert runs.jacobians is not None
+    rows = np.flatnonzero(np.isfinite(runs.jacobians).all(axis=(1, 2)))
+    if len(rows) < 2:
+        return np.empty((2, 0), int)
+    u = runs.scale(runs.inputs.theta[rows])
+    gaps = cdist(u, u) / np.sqrt(u.shape[1])
+    gaps[gaps == 0] = np.inf
+    pairs = np.unique(np.sort([np.arange(len(u)), gaps.argmin(axis=1)], axis=0), axis=1)
+    lengths = gaps[*pairs]
+    return rows[pairs[:, np.argsort(lengths, kind="stable")[: min(_MAX_PAIRS, np.sum(lengths < _MAX_STEP))]]]
+
+
+def _by_one_column(runs: Training, columns: Array, misses: Array) -> Iterator[tuple[str, float]]:
+    """The best rescaling of one column, and the squared error that it leaves."""
+    norms = np.maximum((columns**2).sum(axis=0), 1e-300)
+    shifts = misses @ columns / norms
+    best = int(np.argmax(shifts**2 * norms))
+    if abs(shifts[best]) > 2.0 * _TOLERANCE:
+        text = f"It would agree if the derivatives in {runs.signature.labels[best]} were multiplied by {1 + shifts[best]:.2g}."
+        yield text, float(misses @ misses - shifts[best] ** 2 * norms[best])
+
+
+def _by_all_columns(
+    runs: Training, ends: Array, jacobians: Array, steps: Array, unit: Array, weights: Array, changes: Array
+) -> Iterator[tuple[str, float]]:
+    """Common mistakes, and the squared error that is left once each is undone."""
+    assert runs.jacobians is not None
+    wanted, (m, p) = (weights * changes).ravel(), jacobians.shape[2:]
+
+    def predicted(mended: Array) -> Array:
+        return (weights * (mended @ steps[..., None]).mean(axis=0)[..., 0]).ravel()
+
+    natural, theta = runs.signature.natural(runs.outputs[ends]), runs.inputs.theta[ends]
+    gains = np.where(runs.signature.logged, natural, 1.0)[..., None]
+    transposed = (runs.jacobians[ends] * gains).reshape(2, -1, p, m).mT / (gains * unit[:, None])
+    logarithms = jacobians / np.where(theta > 0, theta, 1.0)[:, :, None]
+    for text, mended in [
+        ("It seems transposed: the last axis must run over the parameters.", transposed),
+        ("It seems to be with respect to the logarithms of the parameters.", logarithms),
+        ("It seems to be that of the output's logarithm.", jacobians * natural[..., None]),
+        ("Its columns seem to be in reverse order.", jacobians[..., ::-1]),
+    ]:
+        yield text, float(np.sum((wanted - predicted(mended)) ** 2))
+    given = predicted(jacobians)
+    factor = wanted @ given / max(given @ given, 1e-300)
+    yield f"It would agree if it were multiplied by {factor:.3g}.", float(np.sum((wanted - factor * given) ** 2))

@@ -1,0 +1,45 @@
+"""Which emulator a simulator with a coarse model gets, and whether that model helps."""
+
+from collections.abc import Callable
+from dataclasses import replace
+
+from pymc_adaptcal.arrays import Array
+from pymc_adaptcal.emulator.base import Emulator
+from pymc_adaptcal.emulator.gp.emulator import GPEmulator
+from pymc_adaptcal.emulator.levels.fitting import correct
+from pymc_adaptcal.emulator.training import Hyperparameters, Training
+
+MIN_FINE_RUNS = 3
+"""Fewer say too little of the correction, either to trust it or to give it up."""
+MAX_UNEXPLAINED = 0.25
+"""A coarse model is dropped if the correction makes over this share of the variance of the fine one's slopes."""
+
+
+def why_dropped(hyperparameters: Hyperparameters | None) -> str | None:
+    """The finding that made a fit give the coarse model up. Later fits get only fine runs, and hand it on."""
+    return (hyperparameters or {}).get("dropped")
+
+
+def fit_levels(
+    plain: Callable[[Training, Hyperparameters | None], tuple[Emulator, Hyperparameters]],
+    runs: Training,
+    start: Hyperparameters | None,
+    optimize: bool,
+) -> tuple[Emulator, Hyperparameters]:
+    """`plain` fits a Gaussian process to runs of one level."""
+    start, coarse = start or {}, runs.inputs.coarse
+    if not coarse.any():
+        emulator, found = plain(runs, start.get("fine"))
+        return emulator, {"fine": found, "dropped": why_dropped(start)}
+    base, found = plain(_only(runs, coarse), start.get("coarse"))
+    assert isinstance(base, GPEmulator)
+    emulator, correction = correct(base, runs, start.get("correction"), optimize=optimize)
+    share, pairs, dropped = correction["unexplained"], correction["pairs"], None
+    if pairs >= MIN_FINE_RUNS and share > MAX_UNEXPLAINED:
+        dropped = f"after {pairs} runs at both levels, it explained only {1 - share:.0%} of how the output varies"
+    return emulator, {"coarse": found, "correction": correction, "dropped": dropped}
+
+
+def _only(runs: Training, rows: Array) -> Training:
+    excess = runs.excess[rows] - runs.excess[rows].min()
+    return replace(runs, ids=runs.ids[rows], inputs=runs.inputs[rows], outputs=runs.outputs[rows], excess=excess)
