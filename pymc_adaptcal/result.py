@@ -30,7 +30,7 @@ _MAX_PRIOR_NUMBERS = 1_000_000
 
 def surrogate_of(snapshot: Snapshot, fit: Fit, joint: bool) -> Any:
     """The whole surrogate posterior as a PyMC model."""
-    return build_surrogate(snapshot, fit.suite.blocks[0].emulator, joint=joint)
+    return build_surrogate(snapshot, fit.suite, joint=joint)
 
 
 def sample_result(
@@ -44,7 +44,7 @@ def sample_result(
     """The result, with `tables` among its groups, and what to warn of. `of_runs` are doubts that the store has."""
     with one_thread():
         basins, barrier = fit.region(confirmed_only)
-        sample = sample_surrogate(target, fit.suite.blocks[0].emulator, basins, barrier, options)
+        sample = sample_surrogate(target, fit.suite, basins, barrier, options)
         idata, found = sample.idata, sample.diagnostics
         chains = Chains(*(np.array(found[name], float) for name in ("r_hat", "ess", "divergences")))
         masses = np.array(found["basin_log_mass"], float), np.array(found["basin_confirmed"], bool)

@@ -4,7 +4,7 @@ from collections.abc import Sequence
 from functools import partial
 from typing import Any
 
-from pymc_adaptcal.emulator import Emulator
+from pymc_adaptcal.emulator import Suite
 from pymc_adaptcal.model._backend import compat
 from pymc_adaptcal.model.sampling.chains import run_chains
 from pymc_adaptcal.model.sampling.nuts import flat
@@ -18,7 +18,7 @@ from pymc_adaptcal.posterior.region import Barrier, Basin
 
 def sample_surrogate(
     target: ModelTarget,
-    emulator: Emulator,
+    suite: Suite,
     basins: Sequence[Basin],
     barrier: Barrier | None,
     options: dict[str, Any],
@@ -28,7 +28,7 @@ def sample_surrogate(
     rng, wanted = generator(options.get("random_seed")), options.get("var_names")
     options["idata_kwargs"] = dict(options.get("idata_kwargs") or {})
     log_likelihood = options["idata_kwargs"].pop("log_likelihood", True)
-    build, replay = partial(build_surrogate, snapshot, emulator, outputs=False), Replay(snapshot, emulator)
+    build, replay = partial(build_surrogate, snapshot, suite, outputs=False), Replay(snapshot, suite)
     sample = Sample(*run_chains(target, build(barrier=barrier), build if barrier else None, basins, options, rng))
     draws = list(replay.draws(flat(compat.dataset(sample.idata, "posterior")), rng))
     complete(sample, replay, draws, bool(log_likelihood))
