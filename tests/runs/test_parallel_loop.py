@@ -16,7 +16,7 @@ QUIET = {"progressbar": False}
 def test_one_worker_and_four_give_the_same_runs():
     def uneven(x, a, b):
         time.sleep(0.1 * a)
-        return np.nan if b > 1.7 else a * np.exp(-b * x)
+        return np.nan if hash((a, b)) % 3 == 0 else a * np.exp(-b * x)
 
     one, four = (calibration(uneven).run(14, batch_size=4, workers=n, **QUIET).runs for n in (1, 4))
     assert one.drop_vars("seconds").identical(four.drop_vars("seconds"))
