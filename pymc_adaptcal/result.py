@@ -121,11 +121,12 @@ def _simulators(
     observer = np.full(len(prediction), -1)
     fields = field_data(fit.observation, suite.layout, observer, prediction)
     masses, simulators = softmax([basin.log_mass for basin in basins]), {}
+    # The draws do not say which basin they are in, and a rough basin's particles say nothing of its width.
+    draws = theta.reshape(-1, theta.shape[2])
+    samples = [draws if basin.rough or (len(basins) == 1 and len(draws) >= 100) else basin.theta for basin in basins]
     for block, table, misfits, field in zip(suite, fit.tables, fit.misfits, fields, strict=True):
         scale, calls = table.domain.scale, table.signature.calls
         index = calls.index[:1] if calls.shared else calls.index
-        # A rough basin's particles say nothing of its width.
-        samples = [theta.reshape(-1, theta.shape[2]) if basin.rough else basin.theta for basin in basins]
         simulators[table.signature.name] = Emulated(
             emulator=block.emulator,
             theta=theta[..., block.columns],

@@ -5,8 +5,9 @@ from collections.abc import Iterable, Iterator, Sequence
 
 import numpy as np
 
-from pymc_adaptcal.diagnostics.codes import Doubt
+from pymc_adaptcal.diagnostics.codes import MORE_RUNS, Doubt
 
+NO_EMULATOR = Doubt("unconfirmed", "Too few runs have succeeded for an emulator.", MORE_RUNS)
 _MUCH_STRAY = 0.2
 
 
@@ -16,11 +17,11 @@ def rounded(value: float) -> str:
 
 def sampler_doubts(r_hat: float, ess: float, divergences: float) -> Iterator[Doubt]:
     """From the worst basin's figures."""
-    return _of_sampler(r_hat, ess, divergences, (1.05, 100, 0.01), unchecked=False)
+    return _of_sampler(r_hat, ess, divergences, (1.05, 100, 0.01))
 
 
 def sampler_remarks(r_hat: float, ess: float, divergences: float) -> Iterator[Doubt]:
-    return _of_sampler(r_hat, ess, divergences, (1.01, 400, 0.0), unchecked=True)
+    return _of_sampler(r_hat, ess, divergences, (1.01, 400, 0.0))
 
 
 def failure_remarks(messages: Sequence[str]) -> Iterator[Doubt]:
@@ -62,15 +63,12 @@ def jump_remarks(description: str, doubts: Iterable[Doubt]) -> Iterator[Doubt]:
         yield Doubt("discontinuity", description, advice)
 
 
-def _of_sampler(
-    r_hat: float, ess: float, divergences: float, limits: tuple[float, float, float], *, unchecked: bool
-) -> Iterator[Doubt]:
-    """The sampler's faults past these limits. With `unchecked`, a missing r_hat is one."""
+def _of_sampler(r_hat: float, ess: float, divergences: float, limits: tuple[float, float, float]) -> Iterator[Doubt]:
+    """The sampler's faults past these limits."""
     again = "Sample again, which costs no run,"
     faults, remedy = [], f"{again} with more draws and tuning."
-    if np.isnan(r_hat) and unchecked:
-        faults.append("r_hat could not be computed")
-        remedy = f"{again} with several chains."
+    if np.isnan(r_hat):
+        faults.append("r_hat could not be computed, since the chains are too few, too short or stuck")
     if r_hat > limits[0]:
         faults.append(f"r_hat is {r_hat:.3f}, above {limits[0]}")
     if ess < limits[1]:

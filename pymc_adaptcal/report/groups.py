@@ -5,6 +5,7 @@ Every name that a file holds is written out here. An emulator's own are those of
 
 import json
 from collections.abc import Iterable, Mapping
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -70,6 +71,20 @@ def read_result(idata: Any) -> Result:
 def read_progress(source: Any) -> Record:
     """A result, or what a `Calibration` under way has so far."""
     return source._interim() if hasattr(type(source), "_interim") else read_result(source)
+
+
+def at_posterior(idata: Any, result: Result, own: Emulated) -> Emulated:
+    """A simulator's share at the posterior's draws, which may have been thinned on their own."""
+    posterior = read_group(idata, "posterior")
+    if not {"chain", "draw"} <= set(posterior.dims):
+        raise ValueError("The posterior must keep its chain and draw dimensions: select with lists or slices.")
+    name = group_name("emulator", own.signature.name, len(result.simulators))
+    try:
+        group = read_group(idata, name)[["theta", "components"]]
+        group = group.sel(chain=posterior["chain"].values, draw=posterior["draw"].values)
+    except KeyError:
+        raise ValueError(f"The posterior holds draws that the result's `{name}` group does not.") from None
+    return replace(own, theta=by_draw(group, "theta"), components=by_draw(group, "components"))
 
 
 def _checked(group: xr.Dataset, expected: int) -> xr.Dataset:

@@ -1,24 +1,24 @@
-"""Using a result's emulator again, with no run."""
+"""Using a result's emulators again, with no run."""
 
 import json
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
 import xarray as xr
 
-from pymc_adaptcal.arrays import Array
-from pymc_adaptcal.emulator import Emulator
 from pymc_adaptcal.model.graph.snapshot import Snapshot
 from pymc_adaptcal.model.surrogate.build import build_surrogate
 from pymc_adaptcal.model.surrogate.replay import at_new_sites
-from pymc_adaptcal.report._single import read_barrier, read_emulator, read_group
+from pymc_adaptcal.report.groups import at_posterior, read_result
+from pymc_adaptcal.report.outputs import check_numbers, labelled, labels_of
+from pymc_adaptcal.report.schema import Result
 from pymc_adaptcal.spec.identity import differences, identify
-
-_MOST_NUMBERS = 250_000_000
+from pymc_adaptcal.spec.signature import Signature
 
 
 def surrogate_model(idata: Any, model: Any = None) -> Any:
-    """The model that was sampled: yours, with the result's emulator in the simulator's place.
+    """The model that was sampled: yours, with the result's emulators in the simulators' places.
 
     Parameters
     ----------
@@ -32,11 +32,13 @@ def surrogate_model(idata: Any, model: Any = None) -> Any:
     pymc.Model
         For `pymc.sample_prior_predictive`, `pymc.sample_posterior_predictive` and `pymc.compute_log_likelihood`.
     """
-    emulator = read_emulator(idata)
-    return build_surrogate(_matching(idata, emulator, model), emulator, barrier=read_barrier(idata))
+    result = read_result(idata)
+    return build_surrogate(_matching(result, model), result.suite, barrier=result.assessment.barrier)
 
 
-def predict(idata: Any, x: Any = None, model: Any = None, *, random_seed: Any = None) -> xr.DataArray:
+def predict(
+    idata: Any, x: Any = None, model: Any = None, *, simulator: str | None = None, random_seed: Any = None
+) -> xr.DataArray | xr.Dataset:
     """Draws of the simulator's output given the data, with the emulator's error. No run is made.
 
     Parameters
@@ -46,72 +48,59 @@ def predict(idata: Any, x: Any = None, model: Any = None, *, random_seed: Any = 
     x : array_like, optional
         Other sites than the field sites, for a pointwise simulator.
     model : pymc.Model, optional
-        The model that was calibrated. It labels the output's dimensions if the posterior does not hold it.
+        The model that was calibrated. It labels the output's dimensions if the result does not.
+    simulator : str, optional
+        Whose output to give, if there are several.
     random_seed : int or numpy.random.Generator, optional
         Seeds the emulator's error at new sites.
 
     Returns
     -------
-    xarray.DataArray
-        By chain and draw. Without `x`, it equals the output in the posterior.
+    xarray.DataArray or xarray.Dataset
+        By chain and draw. Without `x`, it equals the output in the posterior. With `outputs` it is a Dataset,
+        whose variables are named as in the model: `{name}_{key}`.
     """
-    emulator, posterior = read_emulator(idata), read_group(idata, "posterior")
-    signature, (theta, components) = emulator.signature, _draws(idata, posterior)
-    dims, coords = _labels(posterior, emulator, None if model is None else _matching(idata, emulator, model))
-    sites = None if x is None else signature.as_sites(x)
-    shape = signature.shape if sites is None else (len(sites), *signature.run_shape)
-    if (size := len(theta) * np.prod(shape)) > _MOST_NUMBERS:
-        raise ValueError(
-            f"That would be {size:,} numbers. Thin the result first, as in idata.isel(draw=slice(None, None, 100))."
-        )
-    if sites is None:
-        values = emulator.expand(components)
-    else:
-        values = at_new_sites(emulator, theta, components, sites, np.random.default_rng(random_seed))
-        coords.pop(dims[0], None)
-        coords |= {dims[0]: sites[:, 0]} if sites.shape[1] == 1 else {}
-    values = values.reshape(posterior.sizes["chain"], posterior.sizes["draw"], *shape)
-    coords = {dim: coords.get(dim, np.arange(n)) for dim, n in zip(dims, shape, strict=True)}
-    return xr.DataArray(
-        np.exp(values) if signature.transform == "log" else values,
-        {"chain": posterior["chain"].values, "draw": posterior["draw"].values, **coords},
-        ("chain", "draw", *dims),
-        signature.name,
-    )
+    result = read_result(idata)
+    own = at_posterior(idata, result, result.one(simulator))
+    signature = named = own.signature
+    if model is not None:
+        named = next(s for s in _matching(result, model).signatures if s.name == signature.name)
+    labels = {key: labels_of(named, key, result.posterior) for key in signature.parts}
+    if x is None:
+        check_numbers(len(own.draws) * signature.size)
+        return labelled(signature, own.emulator.expand(own.component_draws), labels, result.posterior)
+    sites = signature.as_sites(x)
+    check_numbers(len(own.draws) * len(sites) * signature.run_size)
+    values = at_new_sites(own.emulator, own.draws, own.component_draws, sites, np.random.default_rng(random_seed))
+    for dims, coords in labels.values():
+        coords[dims[0]] = sites[:, 0] if sites.shape[1] == 1 else np.arange(len(sites))
+    return labelled(_with_rows(signature, len(sites)), values, labels, result.posterior)
 
 
-def _draws(idata: Any, posterior: xr.Dataset) -> list[Array]:
-    """θ and the components at the posterior's draws, which may have been thinned on their own."""
-    if not {"chain", "draw"} <= set(posterior.dims):
-        raise ValueError("The posterior must keep its chain and draw dimensions: select with lists or slices.")
-    try:
-        group = read_group(idata, "emulator")[["theta", "components"]]
-        group = group.sel(chain=posterior["chain"].values, draw=posterior["draw"].values)
-    except KeyError:
-        raise ValueError("The posterior holds draws that the result's `emulator` group does not.") from None
-    return [group[name].values.reshape(-1, *group[name].shape[2:]) for name in ("theta", "components")]
+def _with_rows(signature: Signature, count: int) -> Signature:
+    parts = {key: replace(part, shape=(count, *part.shape[1:])) for key, part in (signature.outputs or {}).items()}
+    return replace(signature, shape=(count, *signature.run_shape), outputs=parts or None)
 
 
-def _labels(posterior: xr.Dataset, emulator: Emulator, snapshot: Snapshot | None) -> tuple[list[str], dict[str, Any]]:
-    name, rank = emulator.signature.name, len(emulator.signature.shape)
-    if name in posterior:
-        dims = [str(dim) for dim in posterior[name].dims[2:]]
-        return dims, {dim: posterior[dim].values for dim in dims}
-    if snapshot is None:
-        return [f"{name}_dim_{axis}" for axis in range(rank)], {}
-    dims = snapshot.named(name).axes(rank)
-    return dims, {dim: list(labels) for dim in dims if (labels := snapshot.coords.get(dim))}
-
-
-def _matching(idata: Any, emulator: Emulator, model: Any) -> Snapshot:
-    snapshot = Snapshot(model)
-    theirs, ours = emulator.signature, snapshot.signature
-    found = differences(json.loads(read_group(idata, "design").attrs["identity"]), identify(ours))
-    found += [
-        f"{key} {getattr(theirs, key)!r} there, {getattr(ours, key)!r} here"
-        for key in ("name", "transform")
-        if getattr(theirs, key) != getattr(ours, key)
-    ]
+def _matching(result: Result, model: Any) -> Snapshot:
+    snapshot, found = Snapshot(model), []
+    if (names := [signature.name for signature in snapshot.signatures]) != list(result.simulators):
+        found.append(f"the names {list(result.simulators)} there, {names} here")
+    for ours, (name, own) in zip(snapshot.signatures, result.simulators.items(), strict=False):
+        found += differences(json.loads(result.designs[name].attrs["identity"]), identify(ours))
+        there, here = _emulated_as(own.signature), _emulated_as(ours)
+        found += [f"{key} {there[key]!r} there, {here[key]!r} here" for key in there if there[key] != here[key]]
+        if own.signature.members and not np.array_equal(own.signature.sites, ours.sites):
+            found.append("other members")
     if found:
         raise ValueError(f"The result is of another simulator than this model's: {'; '.join(found)}.")
     return snapshot
+
+
+def _emulated_as(signature: Signature) -> dict[str, Any]:
+    """What runs do not depend on, but an emulator does."""
+    return {
+        "transform": [part.transform for part in signature.parts.values()],
+        "stochastic": signature.stochastic,
+        "varying parameters": list(signature.members.varying) if signature.members else [],
+    }

@@ -135,6 +135,12 @@ class Result(Record):
     def suite(self) -> Suite:
         return Suite([own.emulator for own in self.simulators.values()])
 
+    @property
+    def doubts(self) -> list[Doubt]:
+        """The assessment's, as the verification leaves them."""
+        found, verified = self.assessment.doubts, self.verification
+        return [*(d for d in found if d.code not in verified.settled), *verified.doubts] if verified else list(found)
+
     def one(self, simulator: str | None) -> Emulated:
         """The simulator of this name, which may be left out if there is only one."""
         if simulator is None and len(self.simulators) == 1:
@@ -150,20 +156,31 @@ class Result(Record):
     @cached_property
     def parameters(self) -> "Parameters":
         """The simulators' parameters. One that they share is listed once, and namesakes get the simulator's name."""
-        labels, columns, seen = [], [], {}
+        names: list[tuple[str, str]] = []
+        columns: list[tuple[Array, Array]] = []
+        namesakes: dict[str, list[int]] = {}
+        of_column = []
         for name, own in self.simulators.items():
             for label, draws, prior in zip(own.signature.model_labels, own.draws.T, own.prior.T, strict=True):
-                if label not in seen or not np.array_equal(seen[label], draws):
-                    labels.append(f"{name}.{label}" if label in seen else label)
+                known = namesakes.setdefault(label, [])
+                of_column.append(next((i for i in known if np.array_equal(columns[i][0], draws)), len(names)))
+                if of_column[-1] == len(names):
+                    names.append((name, label))
                     columns.append((draws, prior))
-                    seen.setdefault(label, draws)
-        return Parameters(labels, *map(np.column_stack, zip(*columns, strict=True)))
+                    known.append(of_column[-1])
+        draws, prior = map(np.column_stack, zip(*columns, strict=True))
+        labels = [f"{name}.{label}" if namesakes[label][1:] else label for name, label in names]
+        return Parameters(labels, draws, prior, np.array(of_column))
 
 
 @dataclass(frozen=True, eq=False)
 class Parameters:
-    """`draws` from the posterior and from the `prior`, with a column for each label."""
+    """`draws` from the posterior and from the `prior`, with a column for each label.
+
+    `of_column` says which of them each entry of the model's θ is.
+    """
 
     labels: list[str]
     draws: Array
     prior: Array
+    of_column: Array

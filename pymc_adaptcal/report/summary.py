@@ -1,21 +1,26 @@
-"""Whether a posterior can be trusted, and what to do next."""
+"""Whether a posterior can be trusted, what to do next, and what it says of each parameter."""
 
 import textwrap
 from collections import Counter
 from collections.abc import Iterator
-from dataclasses import dataclass
+from dataclasses import asdict, dataclass, field
+from functools import partial
 from html import escape
 from typing import Any
 
 import numpy as np
 
-from pymc_adaptcal.diagnostics.doubts import UNRESOLVED, Doubt
-from pymc_adaptcal.report import _single as groups
-from pymc_adaptcal.report.remarks import parameter_remarks
-from pymc_adaptcal.report.validation import validate
+from pymc_adaptcal.diagnostics import findings
+from pymc_adaptcal.diagnostics.codes import UNRESOLVED, Doubt, in_order
+from pymc_adaptcal.diagnostics.findings import rounded
+from pymc_adaptcal.diagnostics.parameters import parameter_remarks
+from pymc_adaptcal.report.groups import read_progress
+from pymc_adaptcal.report.parameters import HEADER, effects, parameter_table, table_rows
+from pymc_adaptcal.report.schema import Result
+from pymc_adaptcal.report.spending import all_runs, spending
+from pymc_adaptcal.report.validation import leave_one_out
 
 _WIDTH = 100
-_MUCH_STRAY = 0.2
 _STATUSES = {"ok": "ok", "failed": "failed", "timeout": "timed out", "pending": "pending", "cancelled": "cancelled"}
 
 
@@ -31,11 +36,15 @@ class Summary:
         In the same form, what is worth knowing but does not make the posterior wrong.
     figures : dict
         The numbers behind the verdict.
+    parameters : pandas.DataFrame or None
+        Each parameter's `median`, its 95% interval from `low` to `high`, and `width_ratio`: that interval's width
+        over the prior's. None while the runs are too few for an emulator.
     """
 
     doubts: tuple[Doubt, ...]
     remarks: tuple[Doubt, ...]
     figures: dict[str, Any]
+    parameters: Any = field(default=None, compare=False)
 
     @property
     def trusted(self) -> bool:
@@ -43,6 +52,8 @@ class Summary:
 
     @property
     def verdict(self) -> str:
+        if not self._sampled:
+            return "The runs so far are enough: no check failed." if self.trusted else "The runs so far will not do."
         return "This posterior can be used: no check failed." if self.trusted else "Do not trust this posterior yet."
 
     @property
@@ -51,25 +62,37 @@ class Summary:
             return self.doubts[0].remedy
         more = any(remark.code in ("stray_mass", "overconfident") for remark in self.remarks)
         runs = "See the remarks on whether to make more runs." if more else "No more runs are needed."
-        return f"{runs} Look at ac.plot_fit for patterns that the model misses."
+        then = "Look at ac.plot_fit for patterns that the model misses." if self._sampled else "Call `sample`."
+        return f"{runs} {then}"
+
+    @property
+    def _sampled(self) -> bool:
+        return "r_hat" in self.figures
 
     def __repr__(self) -> str:
         def line(label: str, text: str) -> str:
             return textwrap.fill(text, _WIDTH, initial_indent=f"{label:<13}", subsequent_indent=" " * 13)
 
-        return "\n\n".join([self.verdict, *("\n".join(line(*row) for row in block) for block in self._blocks())])
+        blocks = ["\n".join(line(*row) for row in block) for block in self._blocks()]
+        if rows := self._table():
+            widths = [max(12, *(len(cell) + 1 for cell in column)) for column in zip(*rows, strict=True)]
+            blocks.insert(2, "\n".join(" ".join(map(str.ljust, row, widths)).rstrip() for row in rows))
+        return "\n\n".join([self.verdict, *blocks])
 
     def _repr_html_(self) -> str:
-        style = 'style="text-align:left;vertical-align:top"'
-        rows = [
-            f"<tr><th {style}>{escape(label)}</th><td {style}>{escape(text)}</td></tr>"
-            for block in self._blocks()
-            for label, text in block
-        ]
+        def cells(tag: str, texts: Any) -> str:
+            return "".join(f'<{tag} style="text-align:left;vertical-align:top">{escape(t)}</{tag}>' for t in texts)
+
+        rows = [cells("th", [label]) + cells("td", [text]) for block in self._blocks() for label, text in block]
+        table = [cells("td" if number else "th", row) for number, row in enumerate(self._table())]
+        tables = "".join(f"<table><tr>{'</tr><tr>'.join(part)}</tr></table>" for part in (rows, table) if part)
         return (
             f'<div style="border-left:4px solid {"#2a9d5c" if self.trusted else "#d1342f"};padding-left:1em;'
-            f'max-width:55em"><p><strong>{self.verdict}</strong></p><table>{"".join(rows)}</table></div>'
+            f'max-width:55em"><p><strong>{self.verdict}</strong></p>{tables}</div>'
         )
+
+    def _table(self) -> list[tuple[str, ...]]:
+        return [] if self.parameters is None else [HEADER, *table_rows(self.parameters)]
 
     def _blocks(self) -> list[list[tuple[str, str]]]:
         advice = [("Cause", doubt.cause) for doubt in self.doubts[:1]] + [("Next step", self.next_step)]
@@ -82,119 +105,119 @@ class Summary:
 
 
 def summary(idata: Any) -> Summary:
-    """Whether this posterior can be trusted: a verdict, the figures behind it, and the next step.
+    """Whether this posterior can be trusted: a verdict, the next step, the figures behind them, and the parameters.
 
     Parameters
     ----------
-    idata : InferenceData or DataTree
-        A result of `calibrate`, also one loaded from a file.
+    idata : InferenceData, DataTree or Calibration
+        A result of `calibrate`, also one loaded from a file. Or a calibration under way, whose parameters are
+        then the design's approximation.
 
     Returns
     -------
     Summary
-        Print it, or read `trusted`, `verdict`, `next_step`, `doubts`, `remarks` and `figures`.
+        Print it, or read `trusted`, `verdict`, `next_step`, `doubts`, `remarks`, `figures` and `parameters`.
 
     Examples
     --------
     >>> print(ac.summary(idata))
     >>> assert ac.summary(idata).trusted
     """
-    facts, design = groups.read_facts(idata), groups.read_group(idata, "design")
-    near = validate(idata).sel(region="posterior")
-    statuses = Counter(design["status"].values.tolist())
+    result = read_progress(idata)
+    runs = all_runs(result)
+    statuses = Counter(runs["status"].values.tolist())
+    figures = {"runs": {status: statuses[status] for status in _STATUSES}, "spent": list(map(asdict, spending(runs)))}
+    failures = runs["message"].values[np.isin(runs["status"], ["failed", "timeout"])]
+    remarks = list(findings.failure_remarks(list(map(str, failures))))
+    if not isinstance(result, Result):
+        return Summary((findings.NO_EMULATOR,), tuple(remarks), figures)
+    figures |= _figures(result)
+    doubts, others = _findings(result, figures)
+    return Summary(tuple(doubts), (*remarks, *others), figures, parameter_table(result).to_dataframe())
+
+
+def _figures(result: Result) -> dict[str, Any]:
+    known, verified, emulators = result.assessment, result.verification, {}
+    for name, own in result.simulators.items():
+        near = leave_one_out(own, result.designs[name]).sel(region="posterior")
+        names = [name for name in ("error_to_noise", "error_to_claim", "coverage", "scatter_to_claim") if name in near]
+        emulators[name] = {"validation_runs": near["runs"].item()} | {name: near[name].item() for name in names}
     figures = {
-        "runs": {status: statuses[status] for status in _STATUSES},
-        "kl_estimate": facts["kl_estimate"],
-        "stray_mass": facts["stray_mass"],
-        "confirmed_basins": int(np.sum(facts["basin_confirmed"])),
-        "confirmed_only": groups.read_barrier(idata) is not None,
-        "validation_runs": near["runs"].item(),
-        **{name: near[name].item() for name in ("error_to_noise", "error_to_claim", "coverage")},
-        "n_data": facts["n_data"],
-        "residual_to_noise": float(np.sqrt(facts["best_fit"] / facts["n_data"])),
-        "fixed_noise": facts["fixed_noise"],
-        "r_hat": float(np.max(facts["r_hat"])),
-        "ess": float(np.min(facts["ess"])),
-        "divergences": float(np.max(facts["divergences"])),
+        "kl_estimate": known.kl_estimate,
+        "stray_mass": known.stray_mass,
+        "confirmed_basins": int(known.basin_confirmed.sum()),
+        "confirmed_only": known.barrier is not None,
+        "emulators": emulators,
+        **max(emulators.values(), key=lambda own: own["error_to_noise"]),
+        "n_data": known.n_data,
+        "residual_to_noise": float(np.sqrt(known.best_misfit / known.n_data)),
+        "fixed_noise": known.fixed_noise,
     }
-    doubts = [*facts["doubts"], *_of_sampler(figures, r_hat=1.05, ess=100, divergences=0.01)]
-    remarks = [*_of_runs(design), *_of_emulator(figures)]
-    codes = {doubt.code for doubt in doubts}
-    remarks += facts["remarks"]
-    if "sampler" not in codes:
-        remarks += _of_sampler(figures, r_hat=1.01, ess=400, divergences=0.0, unchecked=True)
-    if figures["confirmed_basins"]:  # Otherwise a wide posterior shows only that runs are lacking.
-        remarks += parameter_remarks(idata)
-    return Summary(tuple(doubts), tuple(remarks), figures)
+    if verified:
+        figures |= {"kl_measured": verified.kl, "verification_runs": verified.runs}
+    if chains := known.chains:
+        worst = chains.r_hat.max(), chains.ess.min(), chains.divergences.max()
+        figures |= dict(zip(("r_hat", "ess", "divergences"), map(float, worst), strict=True))
+    return figures
 
 
-def _rows(figures: dict[str, Any]) -> Iterator[tuple[str, str]]:
-    f, basins = figures, figures["confirmed_basins"]
-    yield "Runs", ", ".join(f"{count} {_STATUSES[status]}" for status, count in f["runs"].items() if count)
-    meaning = f"below {UNRESOLVED} is good" if basins else "unreliable until a basin is confirmed"
-    yield "kl_estimate", f"{_rounded(f['kl_estimate'])} nats from the true posterior ({meaning})"
+def _findings(result: Result, figures: dict[str, Any]) -> tuple[list[Doubt], list[Doubt]]:
+    doubts, remarks = result.doubts, list(result.assessment.remarks)
+    confirmed, several = figures["confirmed_basins"], len(result.simulators) > 1
+    remarks += findings.stray_remarks(figures["stray_mass"]) if confirmed else []
+    for name, own in figures["emulators"].items():
+        remarks += findings.validation_remarks(own["error_to_claim"], own["error_to_noise"], name if several else None)
+    if "r_hat" in figures:
+        sampler = figures["r_hat"], figures["ess"], figures["divergences"]
+        doubts += (faults := list(findings.sampler_doubts(*sampler)))
+        remarks += [] if faults else findings.sampler_remarks(*sampler)
+    if confirmed:  # Otherwise a wide posterior shows only that runs are lacking.
+        own, conflict = (
+            result.parameters,
+            any(found.code in ("prior_conflict", "prior_tail") for found in doubts + remarks),
+        )
+        remarks += parameter_remarks(own.labels, own.draws, own.prior, partial(effects, result), conflict=conflict)
+    if verified := result.verification:
+        remarks = [remark for remark in remarks if remark.code not in verified.settled] + list(verified.remarks)
+    return in_order(doubts), remarks
+
+
+def _rows(f: dict[str, Any]) -> Iterator[tuple[str, str]]:
+    yield "Runs", ", ".join(f"{count} {_STATUSES[status]}" for status, count in f["runs"].items() if count) or "none"
+    for number, own in enumerate(f["spent"] if len(f["spent"]) > 1 else []):
+        time = f", {_duration(own['seconds'])}" if own["seconds"] >= 1 else ""
+        yield "Spent" * (not number), f"{own['label']}: {own['runs']} runs, cost {own['cost']:.6g}{time}"
+    if "kl_estimate" not in f:
+        return
+    basins, good = f["confirmed_basins"], f"below {UNRESOLVED} is good"
+    if "kl_measured" in f:
+        how = f"measured by {f['verification_runs']} runs"
+        yield "Verified", f"{rounded(f['kl_measured'])} nats from the true posterior, {how} ({good})"
+        yield "kl_estimate", f"{rounded(f['kl_estimate'])} nats, as estimated before those runs"
+    else:
+        meaning = good if basins else "unreliable until a basin is confirmed"
+        yield "kl_estimate", f"{rounded(f['kl_estimate'])} nats from the true posterior, as estimated ({meaning})"
     confirmed = {0: "no basin is confirmed", 1: "1 basin is confirmed"}.get(basins, f"{basins} basins are confirmed")
     kept = "left out" if f["confirmed_only"] else "sampled too"
     yield "stray_mass", f"{f['stray_mass']:.1%} of the mass is unconfirmed by runs, and {kept}; {confirmed}"
-    yield (
-        "Emulator",
-        f"error {_rounded(f['error_to_noise'])} times the noise, in the {f['validation_runs']} runs nearest the "
-        f"posterior; {f['coverage']:.0%} within its 95% intervals",
-    )
+    for name, own in f["emulators"].items():
+        yield (
+            "Emulator",
+            f"{name}: "
+            * (len(f["emulators"]) > 1)
+            + f"error {rounded(own['error_to_noise'])} times the noise, in the {own['validation_runs']} runs nearest "
+            f"the posterior; {own['coverage']:.0%} within its 95% intervals",
+        )
+        if "scatter_to_claim" in own:
+            yield "Scatter", f"{rounded(own['scatter_to_claim'])} times what the emulator has learned (about 1 is good)"
     noise = "stated noise (about 1 is good)" if f["fixed_noise"] else "noise as the model has it"
-    yield "Fit", f"residuals {_rounded(f['residual_to_noise'])} times the {noise}, n = {f['n_data']}"
-    mixing = "too few chains or draws for r_hat" if np.isnan(f["r_hat"]) else f"r_hat {f['r_hat']:.3f}"
-    size = "" if np.isnan(f["ess"]) else f", effective sample size {f['ess']:.0f}"
-    yield "Sampler", f"{mixing}{size}, {f['divergences']:.1%} divergent"
+    yield "Fit", f"residuals {rounded(f['residual_to_noise'])} times the {noise}, n = {f['n_data']}"
+    if "r_hat" in f:
+        mixing = "r_hat could not be computed" if np.isnan(f["r_hat"]) else f"r_hat {f['r_hat']:.3f}"
+        size = "" if np.isnan(f["ess"]) else f", effective sample size {f['ess']:.0f}"
+        yield "Sampler", f"{mixing}{size}, {f['divergences']:.1%} divergent"
 
 
-def _rounded(value: float) -> str:
-    return "under 0.001" if value < 0.001 else f"{float(f'{value:.2g}'):g}"
-
-
-def _of_sampler(
-    figures: dict[str, Any], *, r_hat: float, ess: float, divergences: float, unchecked: bool = False
-) -> Iterator[Doubt]:
-    """The sampler's faults, if its worst basin is past these limits. With `unchecked`, a missing r_hat is one."""
-    again = "Sample again, which costs no run,"
-    faults, remedy = [], f"{again} with more draws and tuning."
-    if np.isnan(figures["r_hat"]) and unchecked:
-        faults.append("r_hat could not be computed")
-        remedy = f"{again} with several chains."
-    if figures["r_hat"] > r_hat:
-        faults.append(f"r_hat is {figures['r_hat']:.3f}, above {r_hat}")
-    if figures["ess"] < ess:
-        faults.append(f"the effective sample size is {figures['ess']:.0f}, below {ess}")
-    if figures["divergences"] > divergences:
-        faults.append(f"{figures['divergences']:.1%} of the draws diverged")
-        remedy = f"{again} with target_accept=0.95 and more tuning."
-    if faults:
-        yield Doubt("sampler", f"The draws may be imprecise: {'; '.join(faults)}.", remedy)
-
-
-def _of_runs(design: Any) -> Iterator[Doubt]:
-    failed = design.isel(run=np.isin(design["status"].values, ["failed", "timeout"]))
-    if failed.sizes["run"]:
-        reasons = [str(message).strip().partition("\n")[0] or "no reason" for message in failed["message"].values]
-        reason, count = Counter(reasons).most_common(1)[0]
-        yield Doubt(
-            "failed_runs",
-            f'The commonest failure ({count} of {len(reasons)}) is "{reason[:200]}".',
-            "ac.plot_design shows where runs failed, and the design group holds every message.",
-        )
-
-
-def _of_emulator(figures: dict[str, Any]) -> Iterator[Doubt]:
-    if figures["confirmed_basins"] and figures["stray_mass"] > _MUCH_STRAY:
-        yield Doubt(
-            "stray_mass",
-            "The emulator is too unsure away from the runs to rule out another mode.",
-            "If the simulator may fit the data in a second way, raise the budget: spare runs go to look for it.",
-        )
-    if figures["error_to_claim"] > 2.5 and figures["error_to_noise"] > 0.1:
-        yield Doubt(
-            "overconfident",
-            f"Near the posterior, the emulator's errors are {_rounded(figures['error_to_claim'])} times as large as "
-            "it claims.",
-            "Make a few runs at posterior draws, and give them to ac.validate.",
-        )
+def _duration(seconds: float) -> str:
+    size, unit = (3600, "h") if seconds >= 7200 else (60, "min") if seconds >= 120 else (1, "s")
+    return f"{seconds / size:.0f} {unit}"

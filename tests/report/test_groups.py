@@ -7,9 +7,9 @@ import numpy as np
 import pymc as pm
 import pytest
 import xarray as xr
+from pymc_adaptcal.report.access import read_group
 
 import pymc_adaptcal as ac
-from pymc_adaptcal.report._single import read_emulator, read_group
 from tests.report.cases import SAMPLING, TIMES, decay, decay_model
 
 REPORTS = [ac.summary, ac.validate, ac.plot_design, ac.plot_convergence, ac.plot_fit, ac.plot_validation]

@@ -1,9 +1,9 @@
 import matplotlib.pyplot as plt
 import numpy as np
 import pytest
+from pymc_adaptcal.report.access import read_group
 
 import pymc_adaptcal as ac
-from pymc_adaptcal.report._single import read_draws, read_emulator, read_group
 from tests.report.cases import NOISE, TIMES, decay, errors
 
 pytestmark = pytest.mark.filterwarnings("error::UserWarning", "error::RuntimeWarning")

@@ -3,10 +3,10 @@ import re
 
 import numpy as np
 import pytest
+from pymc_adaptcal.report.access import read_group
 from scipy.optimize import curve_fit
 
 import pymc_adaptcal as ac
-from pymc_adaptcal.report._single import read_group
 from tests.report.cases import NOISE, TIMES, calibrated, decay, errors
 
 

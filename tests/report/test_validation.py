@@ -1,8 +1,8 @@
 import numpy as np
 import pytest
+from pymc_adaptcal.report.access import read_group
 
 import pymc_adaptcal as ac
-from pymc_adaptcal.report._single import read_draws, read_emulator, read_group
 from tests.report.cases import NOISE, TIMES, decay, two_species
 
 FAR = {"height": [0.7, 3.7, 1.0, 3.0, 3.3], "rate": [0.3, 1.8, 1.4, 0.4, 1.2]}

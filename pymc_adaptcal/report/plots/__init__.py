@@ -1,8 +1,9 @@
-"""The four plots of a result."""
+"""The plots of a result."""
 
 from pymc_adaptcal.report.plots.convergence import plot_convergence
 from pymc_adaptcal.report.plots.design import plot_design
 from pymc_adaptcal.report.plots.fit import plot_fit
+from pymc_adaptcal.report.plots.sensitivity import plot_sensitivity
 from pymc_adaptcal.report.plots.validation import plot_validation
 
-__all__ = ["plot_convergence", "plot_design", "plot_fit", "plot_validation"]
+__all__ = ["plot_convergence", "plot_design", "plot_fit", "plot_sensitivity", "plot_validation"]

@@ -9,7 +9,7 @@ from matplotlib.ticker import LogLocator, MaxNLocator, NullFormatter
 
 from pymc_adaptcal.arrays import Array
 
-BLUE, ORANGE, RED, GREY, INK = "#2a6fb0", "#e8890c", "#d1342f", "#9aa0a6", "#22262a"
+BLUE, ORANGE, GREEN, RED, GREY, INK = "#2a6fb0", "#e8890c", "#2a9d5c", "#d1342f", "#9aa0a6", "#22262a"
 FAILED: dict[str, Any] = {"marker": "x", "color": RED, "linewidths": 1.4, "s": 32, "label": "failed run", "zorder": 4}
 
 Size = tuple[float, float] | None
@@ -20,6 +20,11 @@ def row(count: int, ax: Any, figsize: Size, size: tuple[float, float] = (3.5, 3.
     if ax is not None:
         return _given(ax, (count,))
     return _grid(1, count, figsize, size)[0]
+
+
+def square(ax: Any, figsize: Size, size: tuple[float, float]) -> Array:
+    """Two rows of two panels, or the user's."""
+    return _grid(2, 2, figsize, size) if ax is None else _given(ax, (2, 2))
 
 
 def stacks(
@@ -41,15 +46,22 @@ def legend(axes: Array, own_figure: bool) -> None:
     """One legend for all panels: below them, or in the first if the figure is the user's."""
     entries = {label: handle for ax in axes.flat for handle, label in zip(*ax.get_legend_handles_labels(), strict=True)}
     first = axes.flat[0]
+    if not entries:
+        return
     if own_figure:
-        columns = max(2, int(first.figure.get_figwidth() / 1.6))
+        columns = max(1, int(first.figure.get_figwidth() / (0.5 + 0.07 * max(16, *map(len, entries)))))
         first.figure.legend(entries.values(), entries, loc="outside lower center", ncols=columns, frameon=False)
     else:
         first.legend(entries.values(), entries, fontsize="small")
 
 
+def plain(text: str) -> str:
+    """Users' names and labels, which Matplotlib would read as mathematics between dollar signs."""
+    return text.replace("$", r"\$")
+
+
 def title(ax: Any, text: str) -> None:
-    ax.set_title(text, loc="left", fontsize="medium")
+    ax.set_title(plain(text), loc="left", fontsize="medium")
 
 
 def plain_ticks(axis: Any, integer: bool = False) -> None:

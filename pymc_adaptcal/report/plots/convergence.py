@@ -1,23 +1,29 @@
 """How the calibration got on, run by run."""
 
+from itertools import cycle
 from typing import Any
 
 import numpy as np
+import xarray as xr
 from matplotlib.ticker import PercentFormatter
 
 from pymc_adaptcal.arrays import Array
-from pymc_adaptcal.diagnostics.doubts import UNRESOLVED
-from pymc_adaptcal.report import _single as groups
+from pymc_adaptcal.diagnostics.codes import UNRESOLVED
+from pymc_adaptcal.report.groups import read_progress
 from pymc_adaptcal.report.plots import canvas
+from pymc_adaptcal.report.schema import Result
+from pymc_adaptcal.report.spending import FINISHED, all_runs, spending
+
+_GOAL: dict[str, Any] = {"color": canvas.GREY, "linestyle": "--", "linewidth": 1}
 
 
 def plot_convergence(idata: Any, *, ax: Any = None, figsize: canvas.Size = None) -> Array:
-    """Plot each run's misfit, `kl_estimate` and `stray_mass` against the number of runs.
+    """Plot each run's misfit, `kl_estimate` and `stray_mass` against the number of runs, or their cost.
 
     Parameters
     ----------
-    idata : InferenceData or DataTree
-        A result of `calibrate`.
+    idata : InferenceData, DataTree or Calibration
+        A result of `calibrate`, or a calibration under way.
     ax : array of three matplotlib axes, optional
     figsize : tuple, optional
 
@@ -25,44 +31,69 @@ def plot_convergence(idata: Any, *, ax: Any = None, figsize: canvas.Size = None)
     -------
     array of three matplotlib axes
     """
-    facts, steps = groups.read_facts(idata), groups.read_group(idata, "design_stats")
-    status = groups.read_group(idata, "design")["status"].values
-    ok = status[np.isin(status, ["ok", "failed", "timeout"])] == "ok"
-    counts = np.arange(1, len(ok) + 1)
+    result = read_progress(idata)
+    runs = all_runs(result)
+    runs = runs.isel(run=np.isin(runs["status"], FINISHED))
+    priced = len(spending(runs)) > 1 and runs["cost"].values.any()
+    places = np.cumsum(runs["cost"].values) if priced else np.arange(1, runs.sizes["run"] + 1)
     axes = fit, divergence, stray = canvas.row(3, ax, figsize)
-
-    misses = np.maximum(np.sqrt(facts["misfits"] / facts["n_data"]), 1e-3)
-    fit.scatter(counts[ok], misses, 16, color=canvas.GREY, linewidths=0, label="run")
-    fit.step(counts[ok], np.minimum.accumulate(misses), where="post", color=canvas.INK, label="best so far")
-    if not ok.all():
+    if isinstance(result, Result):
+        _misfits(fit, result, runs, places)
+        _estimates(divergence, stray, result, places)
+    else:
+        divergence.text(0.5, 0.5, "Too few good runs so far", ha="center", transform=divergence.transAxes)
+        fit.set_ylim(0.5, 100)
+        divergence.set_ylim(0.01, 10)
+    if (failed := runs["status"].values != "ok").any():
         fit.set_ymargin(0.12)
-        fit.scatter(counts[~ok], np.full((~ok).sum(), 0.97), transform=fit.get_xaxis_transform(), **canvas.FAILED)
-    fit.axhline(1.0, color=canvas.GREY, linestyle="--", linewidth=1, label="goal")
+        fit.scatter(places[failed], np.full(failed.sum(), 0.97), transform=fit.get_xaxis_transform(), **canvas.FAILED)
+    fit.axhline(1.0, label="goal", **_GOAL)
     fit.set(yscale="log", ylabel="residuals ÷ noise")
     canvas.title(fit, "Fit to the data")
-
-    # Added runs make no step, so the last point comes from the final emulator.
-    steps = steps.isel(step=(steps["runs"].values > 0) & (steps["runs"].values < len(ok)))
-    runs = np.append(steps["runs"].values, len(ok))
-    kl, mass = (np.append(steps[name].values, facts[name]) for name in ("kl_estimate", "stray_mass"))
-    kl, confirmed = np.maximum(kl, 1e-9), mass < 1.0
-    divergence.plot(runs, kl, color=canvas.BLUE, linewidth=1.2)
-    divergence.scatter(runs[confirmed], kl[confirmed], 16, color=canvas.BLUE)
-    if not confirmed.all():
-        hollow = {"facecolors": "white", "edgecolors": canvas.BLUE, "zorder": 3, "label": "all mass is stray"}
-        divergence.scatter(runs[~confirmed], kl[~confirmed], 16, **hollow)
-    divergence.axhline(UNRESOLVED, color=canvas.GREY, linestyle="--", linewidth=1)
+    divergence.axhline(UNRESOLVED, **_GOAL)
     divergence.set(yscale="log", ylabel="kl_estimate (nats)")
     canvas.title(divergence, "Distance from the true posterior")
-
-    stray.plot(runs, mass, "o-", color=canvas.BLUE, linewidth=1.2, markersize=4)
     stray.set(ylim=(-0.04, 1.04), ylabel="stray_mass")
     stray.yaxis.set_major_formatter(PercentFormatter(1.0))
     canvas.title(stray, "Mass where no run has looked")
     for panel in axes:
-        panel.set(xlabel="runs", xlim=(0, len(ok) * 1.04))
-        canvas.plain_ticks(panel.xaxis, integer=True)
+        panel.set(xlabel="cost" if priced else "runs", xlim=(0, max(places, default=1) * 1.04))
+        canvas.plain_ticks(panel.xaxis, integer=not priced)
     for panel in (fit, divergence):
         canvas.plain_ticks(panel.yaxis)
     canvas.legend(axes, ax is None)
     return axes
+
+
+def _misfits(ax: Any, result: Result, runs: xr.Dataset, places: Array) -> None:
+    known = {
+        id: misfit for own in result.simulators.values() for id, misfit in zip(own.run_ids, own.misfits, strict=True)
+    }
+    misfits = np.array([known.get(id, np.nan) for id in runs["run"].values])
+    misses, kinds = np.maximum(np.sqrt(misfits / result.assessment.n_data), 1e-3), spending(runs)
+    colours = cycle([canvas.GREY] if len(kinds) == 1 else [canvas.ORANGE, canvas.GREY, canvas.GREEN, "#8e5bb5"])
+    for kind, colour in zip(kinds, colours, strict=False):
+        rows = (runs["simulator"].values == kind.simulator) & (runs["level"].values == kind.level) & ~np.isnan(misses)
+        label = canvas.plain(f"{kind.label}: {kind.runs} runs, cost {kind.cost:.4g}") if len(kinds) > 1 else "run"
+        style = {"s": 20, "zorder": 3} if kind.level == "fine" else {"s": 8, "marker": "s"}
+        ax.scatter(places[rows], misses[rows], color=colour, linewidths=0, label=label, **style)
+    rows = (runs["level"].values == "fine") & ~np.isnan(misses)
+    ax.step(places[rows], np.minimum.accumulate(misses[rows]), where="post", color=canvas.INK, label="best so far")
+
+
+def _estimates(divergence: Any, stray: Any, result: Result, places: Array) -> None:
+    # Added runs make no step, so the last point comes from the final emulator.
+    counts, last = result.steps["runs"].values, result.assessment
+    steps = result.steps.isel(step=(counts > 0) & (counts < len(places)))
+    x = np.append(places[steps["runs"].values.astype(int) - 1], places[-1])
+    kl = np.maximum(np.append(steps["kl_estimate"].values, last.kl_estimate), 1e-9)
+    mass = np.append(steps["stray_mass"].values, last.stray_mass)
+    confirmed = mass < 1.0
+    divergence.plot(x, kl, color=canvas.BLUE, linewidth=1.2)
+    divergence.scatter(x[confirmed], kl[confirmed], 16, color=canvas.BLUE)
+    if not confirmed.all():
+        hollow = {"facecolors": "white", "edgecolors": canvas.BLUE, "zorder": 3, "label": "all mass is stray"}
+        divergence.scatter(x[~confirmed], kl[~confirmed], 16, **hollow)
+    if verified := result.verification:
+        divergence.scatter(x[-1], max(verified.kl, 1e-9), 70, color=canvas.INK, marker="*", zorder=4, label="measured")
+    stray.plot(x, mass, "o-", color=canvas.BLUE, linewidth=1.2, markersize=4)

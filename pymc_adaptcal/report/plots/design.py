@@ -11,11 +11,13 @@ from matplotlib.pyplot import get_cmap
 from matplotlib.ticker import MaxNLocator
 
 from pymc_adaptcal.arrays import Array
-from pymc_adaptcal.report import _single as groups
 from pymc_adaptcal.report.field import thinned
+from pymc_adaptcal.report.groups import read_result
 from pymc_adaptcal.report.plots import canvas
+from pymc_adaptcal.report.schema import Emulated
 
 _ORDER = ListedColormap(get_cmap("inferno_r")(np.linspace(0.1, 0.9, 64)))
+_MAX_VIEWS = 20
 
 
 @dataclass(frozen=True, eq=False)
@@ -47,22 +49,27 @@ def plot_design(
     *,
     var_names: str | Sequence[str] | None = None,
     kind: str | None = None,
+    simulator: str | None = None,
     ax: Any = None,
     figsize: canvas.Size = None,
 ) -> Array:
     """Plot the runs in their order, and the failures, over the posterior.
 
-    Each view is drawn twice: over the prior's range, and close to the posterior.
+    Each view is drawn twice: over the prior's range, and close to the posterior. With `each`, the posterior
+    is that of all members together.
 
     Parameters
     ----------
     idata : InferenceData or DataTree
         A result of `calibrate`.
     var_names : str or list of str, optional
-        The simulator's parameters to show, such as "b" or "b[0]". By default all.
+        The simulator's parameters to show, such as "b" or "b[0]". By default all, or of more than 20, those
+        that the data narrowed most.
     kind : {"pairs", "order"}, optional
         A view for each pair of parameters, or for each parameter against the run's number. By default
-        "pairs" for up to four. A lone parameter is paired with the site, if the simulator is pointwise.
+        "pairs" for up to four. A lone parameter is paired with the site or the known input, if there is one.
+    simulator : str, optional
+        Whose runs to show, if there are several.
     ax : array of matplotlib axes, optional
         Where to draw, in the shape that is returned.
     figsize : tuple, optional
@@ -72,27 +79,29 @@ def plot_design(
     array of matplotlib axes, (views, 2)
         The prior's range, then the close view.
     """
-    design = groups.read_group(idata, "design")
+    result = read_result(idata)
+    own = result.one(simulator)
+    design = result.designs[own.signature.name]
     design = design.isel(run=design["status"].values != "cancelled")
-    views = _views(idata, design, var_names, kind)
+    views = _views(own, design, var_names, kind, _MAX_VIEWS if var_names is None and ax is None else None)
     crowded = len(views) > 6
     if len(views) == 1:
         axes = canvas.row(2, ax, figsize, (4.2, 3.5))[None]
     else:
         size, across = ((2.6, 1.6), 5) if crowded else ((3.3, 2.7), 3)
         axes = canvas.stacks(len(views), ax, figsize, size, across=across)
-    ids, status = design["run"].values, design["status"].values
+    ids = design["run"].values
     colours = {"cmap": _ORDER, "norm": Normalize(ids.min(), ids.max())}
     for (across_axis, up_axis), pair in zip(views, axes, strict=True):
         for panel, close in zip(pair, (False, True), strict=True):
             _posterior(panel, across_axis, up_axis, close)
-            dots = _runs(panel, across_axis.runs, up_axis.runs, ids, status, colours, crowded)
+            dots = _runs(panel, across_axis.runs, up_axis.runs, design, colours, crowded)
             _frame(panel, across_axis, up_axis, close)
             if not crowded:
                 canvas.title(panel, "Close to the posterior" if close else "Prior's range")
         if crowded:
             pair[0].set(xlabel="")
-            pair[1].set(ylabel=f"{up_axis.label}, close")
+            pair[1].set(ylabel=canvas.plain(f"{up_axis.label}, close"))
     if views[0][0].runs.dtype.kind != "i":  # Otherwise the run's number is an axis already.
         bar = axes[0, 0].figure.colorbar(dots, ax=list(axes.flat), label="run", fraction=0.04, aspect=30, pad=0.02)
         bar.locator = MaxNLocator(integer=True)
@@ -101,18 +110,24 @@ def plot_design(
     return axes
 
 
-def _views(idata: Any, design: Any, var_names: Any, kind: str | None) -> list[tuple[_Axis, _Axis]]:
+def _views(own: Emulated, design: Any, var_names: Any, kind: str | None, most: int | None) -> list[tuple[_Axis, _Axis]]:
     if kind not in (None, "pairs", "order"):
         raise ValueError(f"kind must be 'pairs' or 'order', not {kind!r}.")
     labels = design["parameter"].values.tolist()
-    draws, log = groups.read_draws(idata), groups.read_prior_scale(idata).log
-    prior = groups.read_facts(idata)["prior_quantiles"][[2, -3]]
-    shown = [
-        _Axis(labels[i], design["theta"].values[:, i], draws[:, i], prior[:, i], bool(log[i]))
-        for i in _columns(labels, var_names)
-    ]
+    calls, columns = own.signature.calls, _columns(labels, var_names)
+    index = calls.index[:1] if calls.shared else calls.index
+    draws, prior = (
+        thinned(v, max(50, 20_000 // len(index)))[:, index].reshape(-1, len(labels)) for v in (own.draws, own.prior)
+    )
+    if most and len(columns) > most:
+        widths = own.scale(draws).std(axis=0) / np.maximum(own.scale(prior).std(axis=0), 1e-300)
+        columns = sorted(np.argsort(widths, kind="stable")[:most].tolist())
+    prior, log = np.quantile(prior, [0.01, 0.99], axis=0), own.scale.log
+    shown = [_Axis(labels[i], design["theta"].values[:, i], draws[:, i], prior[:, i], bool(log[i])) for i in columns]
     if kind != "order" and len(shown) == 1 and "x" in design and design["x"].size == design.sizes["run"]:
-        return [(_Axis("x", design["x"].values.ravel()), shown[0])]
+        return [
+            (_Axis(str(design["known"].item()) if "known" in design else "x", design["x"].values.ravel()), shown[0])
+        ]
     if len(shown) > 1 and (kind == "pairs" or (kind is None and len(shown) <= 4)):
         return list(combinations(shown, 2))
     return [(_Axis("run", design["run"].values), axis) for axis in shown]
@@ -142,7 +157,9 @@ def _posterior(ax: Any, across: _Axis, up: _Axis, close: bool) -> None:
         peak = edges[counts.argmax() :][:2].mean()
         ax.axhline(peak, color=canvas.BLUE, linewidth=0.8, label="posterior density and its peak")
         return
-    points = thinned(across.draws, 1500), thinned(up.draws, 1500)
+    # At random, since even steps could fall on the same members each time.
+    rows = np.random.default_rng(0).permutation(len(up.draws))[:1500]
+    points = across.draws[rows], up.draws[rows]
     ax.scatter(*points, s=9, color=canvas.BLUE, alpha=0.25, linewidths=0, rasterized=True)
     ax.scatter([], [], s=20, color=canvas.BLUE, alpha=0.6, linewidths=0, label="posterior draws")
     if not close:
@@ -158,11 +175,17 @@ def _marked(axis: _Axis) -> Array:
     return back(close.mean() + np.array([-0.5, 0.5]) * max(np.ptp(close), np.ptp(whole) / 20))
 
 
-def _runs(ax: Any, x: Array, y: Array, ids: Array, status: Array, colours: dict[str, Any], small: bool) -> Any:
+def _runs(ax: Any, x: Array, y: Array, design: Any, colours: dict[str, Any], small: bool) -> Any:
+    ids, status = design["run"].values, design["status"].values
     ok, failed, pending = status == "ok", np.isin(status, ["failed", "timeout"]), status == "pending"
     size = 18 if small or len(x) > 150 else 34
+    if "level" in design and (coarse := ok & (design["level"].values == "coarse")).any():
+        ax.scatter(x[coarse], y[coarse], size / 3, ids[coarse], marker="s", linewidths=0, zorder=2.5, **colours)
+        ax.scatter([], [], 12, color=_ORDER(0.5), marker="s", linewidths=0, label=f"coarse run ({coarse.sum()})")
+        ok &= ~coarse
+    label = f"fine run ({ok.sum()})" if "level" in design else "run"
     dots = ax.scatter(x[ok], y[ok], size, ids[ok], edgecolors="white", linewidths=0.5, zorder=3, **colours)
-    ax.scatter([], [], 30, color=_ORDER(0.5), linewidths=0, label="run")
+    ax.scatter([], [], 30, color=_ORDER(0.5), linewidths=0, label=label)
     if failed.any():
         ax.scatter(x[failed], y[failed], **canvas.FAILED | {"s": size})
     if pending.any():
@@ -171,7 +194,12 @@ def _runs(ax: Any, x: Array, y: Array, ids: Array, status: Array, colours: dict[
 
 
 def _frame(ax: Any, across: _Axis, up: _Axis, close: bool) -> None:
-    ax.set(xscale=across.scale(close), yscale=up.scale(close), xlabel=across.label, ylabel=up.label)
+    ax.set(
+        xscale=across.scale(close),
+        yscale=up.scale(close),
+        xlabel=canvas.plain(across.label),
+        ylabel=canvas.plain(up.label),
+    )
     ax.set(xlim=across.limits(close), ylim=up.limits(close))
     canvas.plain_ticks(ax.xaxis, integer=across.runs.dtype.kind == "i")
     canvas.plain_ticks(ax.yaxis)

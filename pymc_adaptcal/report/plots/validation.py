@@ -14,7 +14,14 @@ _GUIDE: dict[str, Any] = {"color": canvas.INK, "linewidth": 0.8, "zorder": 1}
 
 
 def plot_validation(
-    idata: Any, params: Any = None, outputs: Any = None, x: Any = None, *, ax: Any = None, figsize: canvas.Size = None
+    idata: Any,
+    params: Any = None,
+    outputs: Any = None,
+    x: Any = None,
+    *,
+    simulator: str | None = None,
+    ax: Any = None,
+    figsize: canvas.Size = None,
 ) -> Array:
     """Plot what `validate` finds: the errors' size, their quantiles, and the pivoted Cholesky errors.
 
@@ -24,6 +31,8 @@ def plot_validation(
         A result of `calibrate`.
     params, outputs, x : optional
         Runs that the emulator has not seen, as for `validate`. By default, each run is left out in turn.
+    simulator : str, optional
+        Whose emulator to show, if there are several.
     ax : array of three matplotlib axes, optional
     figsize : tuple, optional
 
@@ -31,7 +40,7 @@ def plot_validation(
     -------
     array of three matplotlib axes
     """
-    checks = validate(idata, params, outputs, x)
+    checks = validate(idata, params, outputs, x, simulator=simulator)
     axes = sizes, quantiles, pivots = canvas.row(3, ax, figsize)
     for near, colour, label in ((False, canvas.GREY, "runs elsewhere"), (True, canvas.BLUE, "runs near the posterior")):
         part = checks.isel(run=checks["near"].values == near, output=checks["observed"].values)
@@ -53,7 +62,7 @@ def plot_validation(
     sizes.set(xlim=limits, ylim=limits)
     for axis in (sizes.xaxis, sizes.yaxis):
         canvas.plain_ticks(axis)
-    canvas.title(sizes, f"{checks.attrs['method'].capitalize()} errors")
+    canvas.title(sizes, f"{checks.attrs['method'].capitalize()} errors{', with scatter' * ('scatter' in checks)}")
 
     quantiles.plot([-3, 3], [-3, 3], **_GUIDE)
     quantiles.set(xlabel="normal quantile", ylabel="error ÷ claimed sd")

@@ -1,0 +1,78 @@
+"""A simulator's outputs at a result's draws: their labels, their values, and the emulator's share in them."""
+
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+import xarray as xr
+
+from pymc_adaptcal.arrays import Array
+from pymc_adaptcal.emulator import Emulator
+from pymc_adaptcal.emulator.base import Scatter
+from pymc_adaptcal.report.field import thinned
+from pymc_adaptcal.spec.signature import Signature
+
+Labels = tuple[list[str], dict[str, Any]]
+"""The names of an output's dimensions, and the coordinates of those that have any."""
+_MAX_NUMBERS = 250_000_000
+
+
+def check_numbers(count: int) -> None:
+    if count > _MAX_NUMBERS:
+        raise ValueError(
+            f"That would be {count:,} numbers. Thin the result first, as in idata.isel(draw=slice(None, None, 100))."
+        )
+
+
+def labels_of(signature: Signature, key: str | None, posterior: xr.Dataset) -> Labels:
+    """The posterior's, if it holds this output, and otherwise the signature's."""
+    name, part = signature.variable(key), signature.parts[key]
+    if name in posterior:
+        dims = [str(dim) for dim in posterior[name].dims if dim not in ("chain", "draw")]
+        if tuple(posterior.sizes[dim] for dim in dims) == part.shape:
+            return dims, {dim: posterior[dim].values for dim in dims if dim in posterior.coords}
+    named = [*(part.dims or ()), *[None] * len(part.shape)][: len(part.shape)]
+    dims = [dim or f"{name}_dim_{axis}" for axis, dim in enumerate(named)]
+    return dims, {dim: np.array(signature.coords[dim]) for dim in dims if signature.coords.get(dim) is not None}
+
+
+def labelled(
+    signature: Signature, flat: Array, labels: Mapping[str | None, Labels], posterior: xr.Dataset
+) -> xr.DataArray | xr.Dataset:
+    """Flat outputs on the emulated scale, one for each draw, in the user's units. Named outputs make a Dataset."""
+    draws, arrays = {dim: posterior[dim].values for dim in ("chain", "draw")}, {}
+    for key, values in signature.split(flat.reshape(*map(len, draws.values()), -1)).items():
+        (dims, coords), part, name = labels[key], signature.parts[key], signature.variable(key)
+        coords = {dim: coords.get(dim, np.arange(n)) for dim, n in zip(dims, part.shape, strict=True)}
+        values = np.exp(values) if part.transform == "log" else values
+        arrays[name] = xr.DataArray(values, draws | coords, (*draws, *dims), name)
+    return xr.Dataset(arrays) if signature.outputs else arrays[signature.name]
+
+
+def values_at(emulator: Emulator, components: Array, index: Array) -> Array:
+    """From components (S, J, calls), some of the flat outputs, without forming the rest."""
+    calls, columns = _places(emulator.signature, index)
+    values = np.empty((len(components), len(index)))
+    for call in np.unique(calls):
+        values[:, calls == call] = components[..., call] @ emulator.basis.vectors[:, columns[calls == call]]
+    return values + emulator.basis.offset[columns]
+
+
+def error_at(emulator: Emulator, theta: Array, index: Array) -> Array:
+    """The standard deviation of the emulator's error at some flat outputs, on average over draws of θ."""
+    (calls, columns), basis = _places(emulator.signature, index), emulator.basis
+    relative = emulator.field.moments(thinned(theta, max(8, 100 // len(emulator.signature.calls))), full=False)[1]
+    sizes = emulator.variances @ basis.vectors[:, columns] ** 2
+    return np.sqrt(relative.mean(axis=0)[calls] * sizes + basis.leftover[columns])
+
+
+def scatter_at(emulator: Emulator, scatter: Scatter, theta: Array, index: Array) -> Array:
+    """Likewise, that of a stochastic simulator's scatter."""
+    roots, vectors = scatter.root(thinned(theta, 50)), emulator.basis.vectors[:, index]
+    return np.sqrt(np.einsum("jn,jn->n", vectors, (roots @ roots.mT).mean(axis=0) @ vectors))
+
+
+def _places(signature: Signature, index: Array) -> tuple[Array, Array]:
+    """The call that gives each flat output, and its place in that call's output."""
+    rows, columns = np.divmod(index, signature.run_size)
+    return signature.site_index[rows], columns

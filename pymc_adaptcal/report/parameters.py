@@ -1,0 +1,110 @@
+"""Each parameter's estimate, interval and narrowing, as a table that stays short."""
+
+from collections.abc import Iterator
+from itertools import groupby
+from typing import Any, NamedTuple
+
+import numpy as np
+import xarray as xr
+
+from pymc_adaptcal.arrays import Array
+from pymc_adaptcal.emulator.scaling import Scale
+from pymc_adaptcal.report.field import thinned
+from pymc_adaptcal.report.schema import Parameters, Result
+
+HEADER = "Parameter", "Median", "95% interval", "Width ÷ prior's"
+_ENDS = [0.025, 0.975]
+_MAX_ROWS, _MAX_ENTRIES = 16, 4
+
+
+class _Row(NamedTuple):
+    cells: tuple[str, str, str, str]
+    ratio: float
+    entries: int = 1
+
+
+def width_ratios(parameters: Parameters) -> Array:
+    """The 95% interval's width over the prior's, on a logarithmic scale where that suits the prior. NaN if constant."""
+    scale = Scale.of_prior(parameters.prior)
+    after, before = (np.ptp(np.quantile(scale(v), _ENDS, axis=0), axis=0) for v in (parameters.draws, parameters.prior))
+    return np.divide(after, before, out=np.full(len(after), np.nan), where=before > 0)
+
+
+def parameter_table(result: Result) -> xr.Dataset:
+    """The simulators' parameters, then the model's other small free variables, whose priors are not kept."""
+    own = result.parameters
+    labels, columns = list(own.labels), list(own.draws.T)
+    taken = {label.partition("[")[0] for label in labels}
+    for name in result.assessment.free:
+        if name in result.posterior and name not in taken:
+            variable = result.posterior[name]
+            dims = [dim for dim in variable.dims if dim not in ("chain", "draw")]
+            if np.prod([variable.sizes[dim] for dim in dims]) <= _MAX_ENTRIES:
+                for index, values in _entries(variable, dims):
+                    if not any(np.array_equal(values, column) for column in own.draws.T):
+                        labels.append(f"{name}[{index}]" if dims else name)
+                        columns.append(values.astype(float))
+    low, high, median = np.transpose([np.quantile(column, [*_ENDS, 0.5]) for column in columns])
+    ratios = np.append(width_ratios(own), np.full(len(labels) - len(own.labels), np.nan))
+    figures = {"median": median, "low": low, "high": high, "width_ratio": ratios}
+    return xr.Dataset({name: ("parameter", values) for name, values in figures.items()}, {"parameter": labels})
+
+
+def table_rows(table: Any) -> list[tuple[str, ...]]:
+    """A DataFrame of `parameter_table` as text. If it is long, a vector takes one row, and then only the
+    parameters that were narrowed most and least are kept."""
+    rows = []
+    for name, group in groupby(table.itertuples(), lambda entry: entry.Index.partition("[")[0]):
+        entries = list(group)
+        if len(table) > _MAX_ROWS and len(entries) > _MAX_ENTRIES:
+            medians, ratios = np.array([(entry.median, entry.width_ratio) for entry in entries]).T
+            spans = f"{medians.min():.3g} to {medians.max():.3g}", "", _percent_span(ratios)
+            rows.append(_Row((f"{name} ({len(entries)} entries)", *spans), np.median(ratios), len(entries)))
+        else:
+            rows += [_Row(_cells(entry), entry.width_ratio) for entry in entries]
+    if len(rows) > _MAX_ROWS:
+        others = [row for row in rows if np.isnan(row.ratio)]
+        ranked = sorted((row for row in rows if not np.isnan(row.ratio)), key=lambda row: row.ratio)
+        hidden, others = [*ranked[6:-6], *others[3:]], others[:3]
+        count, span = sum(row.entries for row in hidden), _percent_span(np.array([row.ratio for row in hidden]))
+        rows = [*ranked[:6], _Row((f"({count} more)", "", "", span), np.nan), *ranked[6:][-6:], *others]
+    return [row.cells for row in rows]
+
+
+def effects(result: Result, which: Array) -> Array:
+    """The whitened sum of squares by which the output typically moves when each of these parameters goes to the
+    far parts of its prior."""
+    suite, parameters, simulators = result.suite, result.parameters, result.simulators.values()
+    count = int(np.clip(1e10 / (suite.cost * len(which)), 1, 16))
+    theta = thinned(np.hstack([own.draws for own in simulators]), count)
+    precision, here, found = np.concatenate([own.precision for own in simulators]), suite.mean(theta), []
+    for parameter in which:
+        sizes = []
+        for end in np.quantile(parameters.prior[:, parameter], [0.1, 0.9]):
+            there = suite.mean(np.where(parameters.of_column == parameter, end, theta))
+            sizes.append(np.median((suite.expand(there) - suite.expand(here)) ** 2 @ precision))
+        found.append(max(sizes))
+    return np.array(found)
+
+
+def percent(ratio: float) -> str:
+    return "" if np.isnan(ratio) else f"{ratio:.0%}" if ratio >= 0.0995 else f"{100 * ratio:.2g}%"
+
+
+def _entries(variable: xr.DataArray, dims: list[Any]) -> Iterator[tuple[str, Array]]:
+    values = variable.transpose(*dims, ...).values
+    for index in np.ndindex(values.shape[: len(dims)]):
+        yield ",".join(map(str, index)), values[index].ravel()
+
+
+def _cells(entry: Any) -> tuple[str, str, str, str]:
+    """With the digits that the interval's width calls for."""
+    size, width = max(abs(entry.low), abs(entry.high)), entry.high - entry.low
+    digits = int(np.clip(np.floor(np.log10(size)) - np.floor(np.log10(width)) + 2, 3, 12)) if width > 0 else 3
+    median, low, high = (f"{value:#.{digits}g}".rstrip(".") for value in (entry.median, entry.low, entry.high))
+    return entry.Index, median, f"{low} to {high}", percent(entry.width_ratio)
+
+
+def _percent_span(ratios: Array) -> str:
+    known = ratios[np.isfinite(ratios)]
+    return f"{percent(known.min())} to {percent(known.max())}" if len(known) else ""

@@ -1,0 +1,114 @@
+"""What the data have fixed, from the posterior's draws alone: so only where the emulator is accurate."""
+
+import warnings
+from typing import Any
+
+import numpy as np
+import xarray as xr
+
+from pymc_adaptcal.arrays import Array
+from pymc_adaptcal.emulator.scaling import Scale
+from pymc_adaptcal.errors import CalibrationWarning
+from pymc_adaptcal.report.combinations import Comparison
+from pymc_adaptcal.report.field import part_outputs, thinned
+from pymc_adaptcal.report.groups import read_result
+from pymc_adaptcal.report.outputs import error_at, values_at
+from pymc_adaptcal.report.parameters import width_ratios
+from pymc_adaptcal.report.schema import Emulated, Result
+
+_MAX_OUTPUTS = 2000
+
+
+def sensitivity(idata: Any, *, simulator: str | None = None) -> xr.Dataset:
+    """How far the data narrowed each parameter, what they cannot tell apart, and what ties outputs to parameters.
+
+    It makes no run, and describes the posterior only, not the whole prior.
+
+    Parameters
+    ----------
+    idata : InferenceData or DataTree
+        A result of `calibrate`.
+    simulator : str, optional
+        The only one whose outputs to cover. By default all.
+
+    Returns
+    -------
+    xarray.Dataset
+        `width_ratio` by `parameter`: the posterior's width over the prior's. `combination_width` and
+        `combination_weight` by `combination`, such as "a × b": what the data fix of parameters that they cannot
+        tell apart. `direction_width` and `direction_weight`: all principal directions, the best known first.
+        By `output` and `parameter`, `information`: the share of a parameter's precision that an observation
+        gives, and `variance_share`: the share of an output's variance that knowing a parameter would remove.
+        By `output`, `emulator_share`: the variance of the emulator's error over the output's.
+
+    Warns
+    -----
+    CalibrationWarning
+        If the posterior is in doubt.
+
+    Examples
+    --------
+    >>> found = ac.sensitivity(idata)
+    >>> found["combination_width"].to_series()
+    >>> found["information"].sel(parameter="rate").idxmax()
+    """
+    result = read_result(idata)
+    warn_of_doubts(result, "sensitivity")
+    parameters = result.parameters
+    if len(parameters.draws) < 10:
+        raise ValueError(f"sensitivity needs many draws, but the result has {len(parameters.draws)}.")
+    comparison = Comparison.best(parameters)
+    (widths, weights), named = comparison.directions, comparison.confounded()
+    scaled = Scale.of_prior(parameters.prior)(parameters.draws)
+    outputs = xr.concat([_of_outputs(own, scaled) for own in result.some(simulator)], "output")
+    return outputs.assign(
+        width_ratio=("parameter", width_ratios(parameters)),
+        combination_width=("combination", np.array([width for width, _ in named.values()], float)),
+        combination_weight=(
+            ("combination", "parameter"),
+            np.reshape([w for _, w in named.values()], (-1, len(weights.T))),
+        ),
+        direction_width=("direction", widths),
+        direction_weight=(("direction", "parameter"), weights),
+    ).assign_coords(
+        parameter=parameters.labels, logged=("parameter", comparison.logged), combination=np.array(list(named), str)
+    )
+
+
+def warn_of_doubts(result: Result, what: str) -> None:
+    if result.doubts:
+        message = f"The posterior is in doubt, and so is this {what}. {result.doubts[0].message}"
+        warnings.warn(message, CalibrationWarning, stacklevel=3)
+
+
+def _of_outputs(own: Emulated, theta: Array) -> xr.Dataset:
+    signature, chosen, labels, variables = own.signature, [], [], []
+    for key, index in part_outputs(signature).items():
+        name, places = signature.variable(key), thinned(np.arange(index.size), _MAX_OUTPUTS)
+        entries = np.transpose(np.unravel_index(places, index.shape or (1,)))
+        chosen.append(index.ravel()[places])
+        labels += [f"{name}[{','.join(map(str, entry))}]" if index.shape else name for entry in entries]
+        variables += [name] * len(places)
+    index = np.concatenate(chosen)
+    values = values_at(own.emulator, own.component_draws, index)
+    values -= values.mean(axis=0)
+    variance = (values**2).mean(axis=0)
+    variance[variance <= 1e-24 * own.emulator.basis.offset[index % signature.run_size] ** 2] = np.nan
+
+    linear = _standardized(theta)
+    curved = _standardized(linear**2 - (linear**3).mean(axis=0) * linear)
+    slopes, curves = values.T @ linear / len(values), values.T @ curved / len(values)
+    return xr.Dataset(
+        {
+            # With Gaussian noise, −d log Var(θ) / d log(the observation's precision).
+            "information": (("output", "parameter"), slopes**2 * own.precision[index, None]),
+            "variance_share": (("output", "parameter"), (slopes**2 + curves**2) / variance[:, None]),
+            "emulator_share": ("output", error_at(own.emulator, own.draws, index) ** 2 / variance),
+        },
+        {"output": labels, "variable": ("output", variables), "observed": ("output", own.precision[index] > 0)},
+    )
+
+
+def _standardized(columns: Array) -> Array:
+    deviations = columns - columns.mean(axis=0)
+    return deviations / np.where(np.ptp(columns, axis=0) > 0, deviations.std(axis=0), np.inf)
