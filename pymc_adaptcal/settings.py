@@ -16,9 +16,6 @@ REFIT_GROWTH = 1.04
 """Hyperparameters are refitted from their last values once the runs have grown by this factor."""
 SEARCH_GROWTH = 1.3
 """After this growth, they are also searched for afresh, over all kernels."""
-DIAG = -1.0
-SLOPES = 1000
-MAXFUN = 20
 
 # The start
 FIRST_STEP = 0.3
@@ -33,12 +30,12 @@ FLAT = 1e-4
 # Descents and restarts
 RADIUS = 0.2
 """Times √p, the distance in the prior's bulk past which two runs may lie in different basins."""
-TRUST_RADIUS = 0.25
+TRUST_RADIUS = 0.35
 """Times √p, the first radius of a trust region, in the prior's standard deviations."""
 GOOD_STEP, POOR_STEP = 0.6, 0.1
 """The shares of its predicted reduction above which a step widens the region, and below which it narrows it."""
 MIN_RADIUS = 0.05
-SCOUT_DRAWS = 8
+"""A run that shapes the posterior teaches the emulator, so the region is then at least this wide again."""
 DESCEND = 0.5
 """Times p, the predicted reduction in cost that calls for a descent."""
 WORTHWHILE = 3.0
@@ -47,7 +44,8 @@ RESTART_RADIUS = 0.5
 """As `TRUST_RADIUS`, for a restart."""
 SCOUTS = 3
 """Times p + 1, the runs that fill the space before restarts begin, the start included."""
-POOR_STREAK = 1
+SCOUT_DRAWS = 8
+"""A scout is the loneliest of so many prior draws. Of many more, it would be a corner."""
 RESTART_PATIENCE = 2
 """A restart gives up after this many runs that fail to improve on its best."""
 RESTART_GAIN = 0.05
@@ -74,11 +72,12 @@ CONFIRMED = 2.0
 HARMLESS = 0.05
 """An error that moves a basin's posterior by fewer nats than this does not count against it."""
 BENDS = 4
+"""The steps that move draws from Laplace's approximation onto a curved posterior."""
 MAX_SMC_DIMENSIONS = 16
 """Past this, particles come from Laplace's approximation, and not from sequential Monte Carlo."""
 
 # Candidates for the KL gain
-STRETCHES = (-0.5, 0.0, 0.5)
+STRETCHES = (-0.5, -0.25)
 """Candidates are particles, moved from their basin's centre by these shares of their distance."""
 SHARED_STRETCHES = (-0.7, -0.4, 0.0)
 """The same where a run is one call of many. Those runs are too many to leave behind as the posterior shrinks."""

@@ -152,7 +152,7 @@ def _restarts_in_a_row(fit: Fit) -> int:
     if not fit.prior.target.fixed_observation and fit.n_ok > 10 * fit.problem.layout.width:
         # Unknown noise absorbs the misfit of a false basin, and only its slowness to resolve gives it away.
         return 3 if confirmed else 1
-    return (1 if confirmed else settings.POOR_STREAK) * _fits_poorly(fit)
+    return int(_fits_poorly(fit))
 
 
 def _fits_poorly(fit: Fit) -> bool:

@@ -126,5 +126,7 @@ def filling_a_gap(batch: Batch, table: Table, source: str, rng: np.random.Genera
     candidates = Query.fine(np.take_along_axis(draws, calls.index[which], axis=1), calls.sites[which])
     taken = domain.scaled(domain.query([*table.made, *batch.of(table)]))
     gaps = cdist(domain.scaled(candidates), taken).min(axis=1, initial=1e3)
-    best = np.argmax(gaps * table.feasibility(candidates))
-    return batch.plus(table.signature, candidates.theta[best], source, call=int(which[best]))
+    scores = gaps * table.feasibility(candidates)
+    best = np.argmax(scores)
+    criterion = math.nan if source == _SOURCE else scores[best]
+    return batch.plus(table.signature, candidates.theta[best], source, criterion, call=int(which[best]))

@@ -64,12 +64,12 @@ class Posterior:
         """Valid points from a mode's Laplace approximation."""
         points = mode.point + rng.standard_normal((n, len(mode.point))) @ mode.factor.T
         points = np.where(np.isfinite(self.prior.evaluate(points)[0])[:, None], points, mode.point)
-        return self._bent(mode, points) if self.gaussian and not self.likelihood.suite.layout.has_members else points
+        return self._bent(mode, points) if self.likelihood.suite.layout.single_call else points
 
     def _bent(self, mode: Mode, points: Array) -> Array:
         """Draws moved to where the emulator's mean fits the data as its linearisation does.
 
-        Along the many directions that the data leave free, a Gaussian soon leaves a curved posterior.
+        Along the directions that the data leave free, a Gaussian soon leaves a curved posterior.
         """
         prior, likelihood = self.prior, self.likelihood
         residuals, jacobian = (part[0] for part in derivatives_of(prior, likelihood)(mode.point[None])[:2])
@@ -92,7 +92,7 @@ class Posterior:
     def errors(self) -> Array:
         """The emulator's typical error in each mode."""
         rng = self._rng(0)
-        return np.array([np.median(self.error(self.prior.evaluate(self.around(m, 32, rng))[1])) for m in self.modes])
+        return np.array([np.median(self.error(self.prior.evaluate(self.around(m, 64, rng))[1])) for m in self.modes])
 
     @cached_property
     def confirmed(self) -> Array:

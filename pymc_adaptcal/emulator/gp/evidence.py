@@ -60,7 +60,7 @@ class MarginalLikelihood:
             *[(0.0, settings.WARP_SD or 1.0, -warp, warp)] * p,
             (0.0, 1.0, -4.0 * free, 4.0 * free),
             (0.0, 1.5, -steep, steep),
-            (settings.DIAG, 1.5, settings.DIAG - steep, settings.DIAG + steep),
+            (-1.0, 1.5, -1.0 - steep, -1.0 + steep),
             *[(-1.0, 2.0, -8.0 * main_effects, 8.0 * main_effects)] * 2,
             (nugget, 15.0, nugget, top),
             (focus, _FOCUS_SD, focus - 2 * reach, focus + reach),

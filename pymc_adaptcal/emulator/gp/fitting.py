@@ -38,7 +38,7 @@ def fit(
     """
     signature, p, near = runs.signature, runs.signature.n_params, _near(runs.signature.n_params)
     excess = runs.excess if options.focus else np.zeros(len(runs.ids))
-    outputs, excess = _winsorize(runs.outputs, excess, runs.misfit)
+    outputs, excess = _winsorize(_without_sentinels(runs, near), excess, runs.misfit)
     basis, values = reduce_outputs(outputs, runs.noise, 1.0 / (1.0 + excess / near), max_components(signature))
     refit = not start or (optimize and len(excess) >= start["fitted"] * settings.REFIT_GROWTH)
     kept = None if refit else start
@@ -80,6 +80,23 @@ def _held(excess: Array, fitted: Hyperparameters | None, near: float) -> Array:
     return excess
 
 
+def _without_sentinels(runs: Training, near: float) -> Array:
+    """The outputs, with the best run's value for an unobserved one that is a million times too large in a poor run.
+
+    No misfit marks such a value, which is a code for "no data" or a blow-up, and it would drown all the others.
+    """
+    unobserved, poor = np.flatnonzero(np.isinf(runs.noise)), runs.excess > near
+    if not len(unobserved) or not poor.any():
+        return runs.outputs
+    values = runs.outputs[:, unobserved]
+    usual = np.abs(values[~poor]).max(axis=0)
+    rows, columns = np.nonzero((np.abs(values) > 1e6 * usual) & (usual > 0))
+    outputs = runs.outputs.copy() if len(rows) else runs.outputs
+    for row, column in zip(rows, unobserved[columns], strict=True):
+        outputs[row, column] = outputs[runs.excess.argmin(), column]
+    return outputs
+
+
 def _winsorize(outputs: Array, excess: Array, misfit: float) -> tuple[Array, Array]:
     """Pull runs that miss by orders of magnitude towards the best, keeping their order and direction.
 
@@ -111,16 +128,18 @@ def _optimize(evidence: MarginalLikelihood, start: Hyperparameters | None) -> Hy
     hyper, kernels = (
         (np.array(start["hyper"]), tuple(start["kernels"])) if start else (evidence.hyperprior[0], (name,) * 2)
     )
-    directions = ""
+    # Runs that only just fix a plane say nothing of its curvature.
+    directions, informed = "", count > p + 1 or options.plain
     # Directions and hyperparameters each improve the other, from step to step. With no last step, go round twice.
     for _ in range(1 if start or options.plain else 2):
         if not options.plain and settings.STEEPNESS_POWER:
             pilot = evidence.process(hyper, kernels, Updater(), len(evidence.u))[0]
             directions = geometry.pack(geometry.steep_directions(pilot, _good_rows(evidence)))
             evidence = replace(evidence, directions=geometry.unpack(directions, p))
-        loss, hyper, kernels = _descend(evidence, hyper, kernels)
+        if informed:
+            loss, hyper, kernels = _descend(evidence, hyper, kernels)
     searched = start["searched"] if start else 0
-    if count >= searched * settings.SEARCH_GROWTH:
+    if informed and count >= searched * settings.SEARCH_GROWTH:
         searched, (loss, hyper, kernels) = count, _search(evidence, (loss, hyper, kernels))
     found = {"hyper": hyper.tolist(), "kernels": list(kernels), "directions": directions}
     return found | {"fitted": count, "searched": searched}
@@ -130,7 +149,6 @@ def _good_rows(evidence: MarginalLikelihood) -> Array:
     """Some of the best runs, or of the latest half if none is better than another."""
     count, p = evidence.u.shape
     size = min(count, p + 1 if evidence.nugget_shares.any() else max(p + 1, count // 2))
-    size = min(size, settings.SLOPES)
     return np.arange(count - 1, count - 1 - size, -1)[:: 1 + (size - 1) // _MAX_SLOPES]
 
 
@@ -166,7 +184,7 @@ def _descend(evidence: MarginalLikelihood, hyper: Array, kernels: tuple[str, str
         return value, gradient[free] * unit
 
     bounds = np.column_stack([low[free], high[free]]) / unit[:, None]
-    limits = {"maxfun": 40 if evidence.options.plain else settings.MAXFUN, "maxls": 6, "ftol": 1e-5, "gtol": 1e-2}
+    limits = {"maxfun": 40 if evidence.options.plain else 20, "maxls": 6, "ftol": 1e-5, "gtol": 1e-2}
     result = minimize(loss, hyper[free] / unit, jac=True, method="L-BFGS-B", bounds=bounds, options=limits)
     hyper[free] = result.x * unit
     return float(result.fun), hyper, kernels
