@@ -74,7 +74,7 @@ def _best(
     own = np.take_along_axis(theta, calls.index[which], axis=1)
     candidates = Query(own, calls.sites[which], np.full(len(own), level == "coarse"))
     discount = table.feasibility(candidates) ** settings.FEASIBILITY_POWER
-    if not fit.likelihood.diagonal:
+    if len(theta) > _SCREENED + _UNSCREENED:
         order = np.argsort(-discount * information.screen(simulator, candidates))
         # The screen is blind to what a run teaches where the emulator is very unsure, so some others go on too.
         kept = np.concatenate([order[:_SCREENED], rng.choice(order[_SCREENED:], _UNSCREENED, replace=False)])
