@@ -1,6 +1,6 @@
 """The library's own cost, as ratios to plain PyMC measured in the same run.
 
-python benchmarks/speed.py gradients pruning cold
+python benchmarks/speed.py gradients members pruning cold
 """
 
 import argparse
@@ -83,6 +83,40 @@ def gradients():
     print(f"one design step: {1e3 * step:.0f} ms, or {step / conditional:.0f} pm.gp gradients (target 100 on PyMC 6)")
 
 
+def population(count):
+    """A surrogate model of subjects with three parameters and a dose each, and unknown noise."""
+    rng, hours = np.random.default_rng(0), np.linspace(0.5, 12, 10)
+    doses = rng.uniform(3, 6, count)
+
+    def level(hours, theta, dose):
+        uptake, clearance, volume = np.exp(theta + np.array([0.5, -2.5, -0.7]))
+        return dose / volume * (np.exp(-clearance * hours) - np.exp(-uptake * hours))
+
+    data = [level(hours, rng.normal(0, 0.2, 3), dose) + rng.normal(0, 0.3, 10) for dose in doses]
+    with pm.Model() as model:
+        theta = pm.Normal("theta", pm.Normal("mean", 0, 0.3, shape=3), 0.2, shape=(count, 3))
+        y = ac.Simulator("y", level, {}, x=hours, each={"theta": theta, "dose": doses})
+        pm.Normal("z", y, pm.HalfNormal("noise", 1), observed=data)
+    return ac.Calibration(model, initial=60, random_seed=0).run(60, progressbar=False).surrogate_model()
+
+
+def members():
+    functions = [
+        without_compiling(lambda m=model: m.logp_dlogp_function(ravel_inputs=True, mode=get_default_mode()))
+        for model in map(population, (20, 200))
+    ]
+    times = np.zeros((11, 2))
+    for row, (column, function) in itertools.product(range(len(times)), enumerate(functions)):
+        function.set_extra_values({})
+        points = np.random.default_rng(row).normal(0, 0.2, (20, 4 + 3 * (20, 200)[column]))
+        start = time.process_time()
+        results = [function(point) for point in points]
+        times[row, column] = (time.process_time() - start) / len(points)
+        assert all(np.isfinite(value) for value, _ in results)
+    few, many = np.median(times, axis=0)
+    print(f"20 members {1e3 * few:.2f} ms, 200 members {1e3 * many:.1f} ms, ratio {many / few:.1f} (target 15)")
+
+
 def pruning():
     """The share of exact EI evaluations that the bound saves, on the paper's first 6-D grid."""
     grid = np.array(list(itertools.product(np.linspace(0, 1, 6), repeat=3)))
@@ -110,7 +144,7 @@ def cold():
 
 
 if __name__ == "__main__":
-    measures = {function.__name__: function for function in (gradients, pruning, cold)}
+    measures = {function.__name__: function for function in (gradients, members, pruning, cold)}
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawTextHelpFormatter)
     parser.add_argument("measures", nargs="+", choices=measures)
     print("PyMC", pm.__version__)

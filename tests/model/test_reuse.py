@@ -9,7 +9,7 @@ import xarray as xr
 
 import pymc_adaptcal as ac
 from pymc_adaptcal.model._backend.compat import dataset, groups
-from pymc_adaptcal.model.sampling import sample as sampling
+from pymc_adaptcal.model.surrogate import complete
 from tests.model import zoo
 from tests.model.zoo import X, Z
 
@@ -139,7 +139,7 @@ def test_recomputed_log_likelihood_and_loo(case):
 
 
 def test_outputs_too_large_to_keep_are_left_to_predict(monkeypatch):
-    monkeypatch.setattr(sampling, "MOST_STORED", 20)
+    monkeypatch.setattr(complete, "MAX_STORED", 20)
     idata, model = zoo.calibration(rough, 8).sample(**SHORT | {"draws": 5}), zoo.build(rough)
     assert "y" not in dataset(idata, "posterior") and "log_likelihood" not in groups(idata)
     assert ac.predict(idata, model=model)["site"].values.tolist() == list("uvwxyz")

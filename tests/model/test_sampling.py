@@ -14,6 +14,7 @@ from scipy import stats
 from scipy.special import softmax
 
 import pymc_adaptcal as ac
+from pymc_adaptcal.emulator import Suite
 from pymc_adaptcal.model._backend.compat import dataset
 from pymc_adaptcal.model.graph.snapshot import Snapshot
 from pymc_adaptcal.model.sampling.sample import sample_surrogate
@@ -100,6 +101,7 @@ SPAWNED = """
 import threading
 import pymc as pm
 import pymc_adaptcal as ac
+from pymc_adaptcal.emulator import Suite
 
 if __name__ == "__main__":
     lock = threading.Lock()
@@ -203,7 +205,9 @@ def test_basins_of_one_hill_share_their_chains(uncompiled):
     points = np.random.default_rng(0).normal(0, 0.25, (200, 2))
     halves = [points[side] for side in (points[:, 0] < 0, points[:, 0] >= 0)]
     basins = [Basin(half, target.evaluate(half)[1], np.log(0.5), True, i) for i, half in enumerate(halves)]
-    sample = sample_surrogate(target, emulator, basins, None, zoo.QUICK | {"draws": 300, "tune": 30, "random_seed": 1})
+    sample = sample_surrogate(
+        target, Suite([emulator]), basins, None, zoo.QUICK | {"draws": 300, "tune": 30, "random_seed": 1}
+    )
     assert len(sample.diagnostics["r_hat"]) == 1
 
 

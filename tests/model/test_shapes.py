@@ -20,9 +20,9 @@ from pymc_adaptcal.model._backend.linker import without_compiling
 from pymc_adaptcal.model.graph.form import Form
 from pymc_adaptcal.model.graph.snapshot import Snapshot
 from pymc_adaptcal.model.surrogate.build import build_surrogate
+from pymc_adaptcal.model.surrogate.conditional import Postprocessor
 from pymc_adaptcal.model.surrogate.groups import groups_of
 from pymc_adaptcal.model.surrogate.ops import EmulatorMoments
-from pymc_adaptcal.model.surrogate.replay import Replay
 from tests.model import shapes, zoo
 from tests.model.test_ops import check_gradients, check_likelihood
 from tests.model.zoo import COV, X
@@ -138,11 +138,11 @@ def somewhere(model):
 def test_density_conditionals_and_draws_are_the_dense_formulas(case, scatter):
     snapshot, suite = rough(case, scatter)
     assert (Form(snapshot).owners(suite.owners) is None) == (case in (*shapes.MIXED, many_pooled))
-    model, replay = build_surrogate(snapshot, suite), Replay(snapshot, suite)
+    model, processor = build_surrogate(snapshot, suite), Postprocessor(snapshot, suite)
     (point, v), count = somewhere(model), 300
-    draws = list(replay.draws({name: [value] * count for name, value in v.items()}, np.random.default_rng(0)))
+    draws = list(processor.draws({name: [value] * count for name, value in v.items()}, np.random.default_rng(0)))
     (mean, cov), (a, noise) = moments(suite, draws[0].theta), dense(case, v)
-    a, z = a.reshape(len(noise), -1), np.concatenate([term.data.ravel() for term in replay.form.terms])
+    a, z = a.reshape(len(noise), -1), np.concatenate([term.data.ravel() for term in processor.form.terms])
     miss, total = z - a @ mean, a @ cov @ a.T + noise
     assert np.trace(np.linalg.solve(noise, total - noise)) > 0.02
     (density,) = zoo.evaluate(model, [model.logp(model.observed_RVs)], point)
@@ -150,7 +150,9 @@ def test_density_conditionals_and_draws_are_the_dense_formulas(case, scatter):
 
     precision = np.linalg.inv(total)
     alone = norm(0, precision.diagonal() ** -0.5).logpdf(precision @ miss / precision.diagonal())
-    np.testing.assert_allclose(np.concatenate([np.ravel(c) for c in replay.conditionals()(draws[0])]), alone, atol=1e-3)
+    np.testing.assert_allclose(
+        np.concatenate([np.ravel(c) for c in processor.leave_one_out()(draws[0])]), alone, atol=1e-3
+    )
 
     gain, outputs = cov @ a.T @ precision, suite.expand(np.array([draw.components for draw in draws]))
     scores = (outputs - mean - gain @ miss) / np.sqrt((cov - gain @ a @ cov).diagonal())
@@ -191,7 +193,9 @@ def test_the_latent_form_has_the_dense_covariance(case, scatter):
     def at(given):
         return output(*((point | given)[variable.name] for variable in model.value_vars))[0]
 
-    (draw,) = Replay(snapshot, suite).draws({name: [value] for name, value in v.items()}, np.random.default_rng(0))
+    (draw,) = Postprocessor(snapshot, suite).draws(
+        {name: [value] for name, value in v.items()}, np.random.default_rng(0)
+    )
     np.testing.assert_allclose(suite.expand(draw.components), at({}))
     zero = {name: 0 * value for name, value in point.items() if name.endswith(("_emulator_error", "_scatter"))}
     steps = [{name: row.reshape(value.shape)} for name, value in zero.items() for row in np.eye(value.size)]

@@ -76,6 +76,38 @@ def test_the_model_can_be_drawn(case):
         ({"bounds": [(4, 5)]}, TypeError, "must map"),
         ({"transform": "sqrt"}, ValueError, "transform"),
         ({"version": 1.5}, TypeError, "version"),
+        *(({"cost": cost}, ValueError, "positive and finite") for cost in (0, -1, np.nan, np.inf)),
+        ({"cost": "1"}, TypeError, "cost must be a number"),
+        ({"coarse": [never]}, TypeError, r"ac\.Coarse"),
+        ({"coarse": ac.Coarse(never, cost=2)}, ValueError, "must cost less"),
+        ({"coarse": ac.Coarse(lambda x: 0, cost=0.1)}, TypeError, "coarse fn.*cannot be called"),
+        ({"jacobian": "yes"}, TypeError, "True or False"),
+        ({"stochastic": "median"}, ValueError, "'mean'"),
+        ({"stochastic": True}, TypeError, "seed="),
+        ({"stochastic": True, "params": lambda a, b: {"seed": a}}, ValueError, "no parameter may have that name"),
+        ({"fn": lambda x, a, b, seed: 0}, TypeError, "stochastic=True"),
+        ({"each": {"d": X}, "pointwise": True}, ValueError, "each cannot be combined with pointwise"),
+        ({"each": {"d": X}, "jacobian": True}, ValueError, "each cannot be combined with jacobian"),
+        ({"stochastic": "mean", "partial": True}, ValueError, "stochastic cannot be combined with partial"),
+        ({"coarse": ac.Coarse(never, cost=0.1), "jacobian": True}, ValueError, "coarse cannot be combined"),
+        ({"each": [X]}, TypeError, "each must map"),
+        ({"each": {}}, ValueError, "number of members"),
+        ({"each": {"d": X, "e": X[:2]}}, ValueError, "number of members"),
+        ({"each": {"d": 2.0}}, ValueError, "first axis"),
+        ({"each": lambda a, b: {"d": a}}, ValueError, "first axis"),
+        ({"each": lambda a, b: {"d": [a, b]}}, TypeError, "Stack them"),
+        ({"each": {"d": ["low", "high"]}}, ValueError, "array of numbers"),
+        ({"each": {"d": [[1, 2], [3]]}}, ValueError, "array of numbers"),
+        ({"each": {"d": X + zoo.GAPS}}, ValueError, "NaN"),
+        ({"each": {"a": X}}, ValueError, "both params and each"),
+        ({"each": {"d": X}, "params": {}}, ValueError, "nothing to calibrate"),
+        ({"each": {"d": X[:2]}, "shape": 6}, ValueError, "start with the 2 members"),
+        ({"each": {"d": X}}, TypeError, "d=..."),
+        ({"outputs": ["u"]}, TypeError, r"ac\.Output"),
+        ({"outputs": {}}, ValueError, "needs names"),
+        ({"outputs": {"u": ac.Output(), "v": ac.Output(shape=-1)}}, ValueError, "Output 'v'.*positive"),
+        ({"outputs": {"u": ac.Output(), "bounds": ac.Output()}}, ValueError, "cannot be named"),
+        ({"name": "a"}, ValueError, "already exists"),
     ],
 )
 def test_wrong_arguments(changes, error, message):
@@ -94,9 +126,11 @@ def fit(y, z=Z, sd=0.1):
 @pytest.mark.parametrize(
     ("make", "message"),
     [
-        (lambda a, b: fit(a), "must have one ac.Simulator"),
+        (lambda a, b: fit(a), "must have an ac.Simulator"),
         (lambda a, b: (unrun(a, b), fit(a)), "nothing to calibrate it against"),
-        (lambda a, b: (fit(unrun(a, b)), ac.Simulator("w", never, [a, b], x=X)), "only one"),
+        (lambda a, b: (fit(unrun(a, b)), ac.Simulator("w", never, [a, b], x=X)), "Simulator 'w', so there is nothing"),
+        (lambda a, b: (unrun(a, b, outputs={"u": ac.Output()}), unrun(a, b)), "named 'y' already"),
+        (lambda a, b: ac.Simulator("w", never, {"a": unrun(a, b)[0], "b": b}, x=X), "cannot be chained"),
         (lambda a, b: fit(unrun(pm.Poisson("n", 3), b)), "discrete variable 'n'.*continuous prior"),
         (lambda a, b: fit(unrun(pm.Flat("f"), b)), "improper.*pm.Uniform"),
         (lambda a, b: fit(unrun(pm.HalfFlat("f"), b, bounds={"a": (4, 6)})), "improper.*pm.Uniform"),
@@ -148,7 +182,37 @@ def test_the_model_is_unchanged_and_its_data_are_copied():
     assert surrogate.initial_point() == point
     ours, theirs = (zoo.evaluate(m, [m.logp()], point)[0] for m in (surrogate, twin))
     assert ours == pytest.approx(theirs, rel=0.02)
-    np.testing.assert_allclose(Snapshot(model).signature.x, 2 * X)
+    np.testing.assert_allclose(Snapshot(model).signatures[0].x, 2 * X)
+
+
+def test_members_known_inputs_are_read_by_label_and_follow_the_data():
+    with pm.Model(coords={"subject": list("uvw"), "time": X}) as model:
+        each = {"dose": pd.Series([3, 1, 2], list("wuv")), "mass": pm.Data("mass", [5.0, 6.0, 7.0])}
+        each["b"] = pm.Normal("b", shape=(3, 2))
+        ac.Simulator("y", None, [pm.Normal("a")], each=each, dims=("subject", "time"), bounds={"b": ([-1, -2], None)})
+        pm.set_data({"mass": [8.0, 9.0, 10.0]})
+    snapshot = Snapshot(model)
+    (signature,) = snapshot.signatures
+    assert signature.sites.tolist() == [[1, 8], [2, 9], [3, 10]]
+    assert (signature.labels, signature.shape) == (["a", "b[0]", "b[1]"], (3, 6))
+    assert signature.coords["subject"] == tuple("uvw")
+    assert snapshot.limits["y"][0].tolist() == [-np.inf, -1, -2]
+    assert snapshot.low.tolist() == [-np.inf, *[-1, -2] * 3]
+
+
+def test_named_outputs_are_tensors_that_refuse_to_run():
+    with pm.Model(coords={"site": range(6)}) as model:
+        y = unrun(*zoo.priors(), outputs={"u": ac.Output(dims="site"), "v": ac.Output(shape=())})
+    assert y == {"u": model["y_u"], "v": model["y_v"]}
+    assert (y["u"].type.shape, y["v"].type.shape, model.named_vars_to_dims["y_u"]) == ((6,), (), ("site",))
+    with pytest.raises(RuntimeError, match=r"ac\.calibrate"):
+        y["v"].eval()
+
+
+def test_a_parameter_of_a_deterministic_simulator_may_be_named_seed():
+    with pm.Model():
+        ac.Simulator("y", lambda seed: seed, [pm.Normal("seed")], shape=1)
+        assert Snapshot().layout.labels == ["seed"]
 
 
 def test_fn_gets_plain_values():
@@ -179,6 +243,17 @@ def test_the_exact_model_keeps_to_the_bounds():
         logp = ac.exact_model().compile_logp()
     assert logp({"a_interval__": 1.0, "b_interval__": 0.0}) == -np.inf
     assert np.isfinite(logp({"a_interval__": -1.0, "b_interval__": 0.0}))
+
+
+def test_the_exact_model_drops_the_jacobian_and_refuses_a_stochastic_simulator():
+    with pm.Model():
+        fit(ac.Simulator("y", lambda x, a, b: (zoo.decay(x, a, b), None), zoo.priors(), x=X, jacobian=True))
+        exact = ac.exact_model()
+    twin = zoo.build(zoo.plain, zoo.formula)
+    np.testing.assert_allclose(*(zoo.evaluate(m, [m.logp()], twin.initial_point()) for m in (exact, twin)))
+    with pm.Model(), pytest.raises(ValueError, match="stochastic"):
+        fit(ac.Simulator("y", lambda x, a, b, seed: x, zoo.priors(), x=X, stochastic=True))
+        ac.exact_model()
 
 
 def test_the_exact_model_needs_a_function():

@@ -12,7 +12,11 @@ from tests.model import zoo
 pytestmark = pytest.mark.filterwarnings("ignore::pymc.exceptions.ImputationWarning")
 
 
-@pytest.fixture(scope="module", params=zoo.MARGINAL + zoo.LATENT, ids=lambda case: case.__name__)
+FAST = [zoo.several, zoo.discrepancy, zoo.pointwise, zoo.hierarchical, zoo.counts, zoo.heavy_tails]
+CASES = [pytest.param(case, marks=[] if case in FAST else pytest.mark.slow) for case in zoo.MARGINAL + zoo.LATENT]
+
+
+@pytest.fixture(scope="module", params=CASES, ids=lambda case: case.__name__)
 def pair(request, uncompiled):
     case = request.param
     return case, zoo.calibration(case, 90 if case is zoo.pointwise else 30), zoo.build(case, zoo.formula)

@@ -11,7 +11,7 @@ from pymc_adaptcal.model.sampling.nuts import flat
 from pymc_adaptcal.model.sampling.options import check_sample_options, generator
 from pymc_adaptcal.model.surrogate.build import build_surrogate
 from pymc_adaptcal.model.surrogate.complete import Sample, complete, doubts_of_draws
-from pymc_adaptcal.model.surrogate.replay import Replay
+from pymc_adaptcal.model.surrogate.conditional import Postprocessor
 from pymc_adaptcal.model.target.adapter import ModelTarget
 from pymc_adaptcal.posterior.region import Barrier, Basin
 
@@ -28,12 +28,12 @@ def sample_surrogate(
     rng, wanted = generator(options.get("random_seed")), options.get("var_names")
     options["idata_kwargs"] = dict(options.get("idata_kwargs") or {})
     log_likelihood = options["idata_kwargs"].pop("log_likelihood", True)
-    build, replay = partial(build_surrogate, snapshot, suite, outputs=False), Replay(snapshot, suite)
+    build, processor = partial(build_surrogate, snapshot, suite, outputs=False), Postprocessor(snapshot, suite)
     sample = Sample(*run_chains(target, build(barrier=barrier), build if barrier else None, basins, options, rng))
-    draws = list(replay.draws(flat(compat.dataset(sample.idata, "posterior")), rng))
-    complete(sample, replay, draws, bool(log_likelihood))
-    if not replay.form.marginal:
-        sample.doubts += doubts_of_draws(replay, draws, rng)
+    draws = list(processor.draws(flat(compat.dataset(sample.idata, "posterior")), rng))
+    complete(sample, processor, draws, bool(log_likelihood))
+    if not processor.form.marginal:
+        sample.doubts += doubts_of_draws(processor, draws, rng)
     if wanted is not None:
         sample.idata["posterior"] = compat.dataset(sample.idata, "posterior")[list(wanted)]
     return sample

@@ -11,9 +11,9 @@ from pymc_adaptcal.arrays import Array
 from pymc_adaptcal.diagnostics.codes import Doubt
 from pymc_adaptcal.model._backend import compat
 from pymc_adaptcal.model.graph.snapshot import Entry
-from pymc_adaptcal.model.surrogate.replay import Draw, Replay
+from pymc_adaptcal.model.surrogate.conditional import Draw, Postprocessor
 
-MOST_STORED = 25_000_000
+MAX_STORED = 25_000_000
 """The most numbers that one variable of the result may hold."""
 _JUMP, _MAX_JUMPING = 2.0, 0.2
 """The emulator's error may change the log likelihood by this many nats, at this share of the draws."""
@@ -31,16 +31,16 @@ class Sample:
     left_out: list[str] = field(default_factory=list)
 
 
-def complete(sample: Sample, replay: Replay, draws: list[Draw], log_likelihood: bool) -> None:
+def complete(sample: Sample, processor: Postprocessor, draws: list[Draw], log_likelihood: bool) -> None:
     """Add the deterministics that y reaches, and the log likelihood of each observation."""
-    group, snapshot, form = compat.dataset(sample.idata, "posterior"), replay.snapshot, replay.form
+    group, snapshot, form = compat.dataset(sample.idata, "posterior"), processor.snapshot, processor.form
     shape = group.sizes["chain"], group.sizes["draw"]
     sample.theta = np.reshape([draw.theta for draw in draws], (*shape, -1))
-    sample.components = np.reshape([draw.components for draw in draws], (*shape, *replay.suite.shape))
-    first = [*draws[0].values, replay.suite.expand(draws[0].components)]
+    sample.components = np.reshape([draw.components for draw in draws], (*shape, *processor.suite.shape))
+    first = [*draws[0].values, processor.suite.expand(draws[0].components)]
 
     def affordable(entries: list[Entry], values: Sequence[Array]) -> list[Entry]:
-        large = [e for e, value in zip(entries, values, strict=True) if np.size(value) * len(draws) > MOST_STORED]
+        large = [e for e, value in zip(entries, values, strict=True) if np.size(value) * len(draws) > MAX_STORED]
         sample.left_out += [entry.name for entry in large]
         return [entry for entry in entries if entry not in large]
 
@@ -57,30 +57,30 @@ def complete(sample: Sample, replay: Replay, draws: list[Draw], log_likelihood: 
         return result.assign_coords({dim: list(values) for dim, values in labels.items()})
 
     def with_output(function: Any) -> Iterator[Sequence[Array]]:
-        return (function(*draw.values, replay.suite.expand(draw.components)) for draw in draws)
+        return (function(*draw.values, processor.suite.expand(draw.components)) for draw in draws)
 
-    entries = affordable(form.outputs, replay.deterministics(form.outputs)(*first)) + (
+    entries = affordable(form.outputs, processor.deterministics(form.outputs)(*first)) + (
         form.missing if form.marginal else []
     )
     if entries:
-        sample.idata["posterior"] = group.assign(stacked(entries, with_output(replay.deterministics(entries))))
+        sample.idata["posterior"] = group.assign(stacked(entries, with_output(processor.deterministics(entries))))
     observed = snapshot.of_kind("observed")
-    if not log_likelihood or not observed or affordable(observed, replay.densities(observed)(*first)) != observed:
+    if not log_likelihood or not observed or affordable(observed, processor.densities(observed)(*first)) != observed:
         return
     terms = [term.entry for term in form.terms]
     others = [entry for entry in observed if entry not in terms]
-    parts = [stacked(terms, map(replay.conditionals(), draws))] if terms else []
-    parts += [stacked(others, with_output(replay.densities(others)))] if others else []
+    parts = [stacked(terms, map(processor.leave_one_out(), draws))] if terms else []
+    parts += [stacked(others, with_output(processor.densities(others)))] if others else []
     sample.idata["log_likelihood"] = xr.merge(parts)
 
 
-def doubts_of_draws(replay: Replay, draws: Sequence[Draw], rng: np.random.Generator) -> Iterator[Doubt]:
+def doubts_of_draws(processor: Postprocessor, draws: Sequence[Draw], rng: np.random.Generator) -> Iterator[Doubt]:
     """The emulator's error at the draws, measured by the likelihood itself."""
-    densities, jumps = replay.densities(replay.form.likelihood), []
+    densities, jumps = processor.densities(processor.form.likelihood), []
     for draw in draws[:: max(1, len(draws) // 200)]:
-        other = replay.with_other_error(draw, rng)
+        other = processor.with_other_error(draw, rng)
         ours, theirs = (
-            sum(map(np.sum, densities(*draw.values, replay.suite.expand(c)))) for c in (draw.components, other)
+            sum(map(np.sum, densities(*draw.values, processor.suite.expand(c)))) for c in (draw.components, other)
         )
         jumps.append(not abs(ours - theirs) < _JUMP)
     if (share := np.mean(jumps)) > _MAX_JUMPING:

@@ -14,7 +14,7 @@ from pytensor.graph.traversal import ancestors
 from pymc_adaptcal.arrays import Array
 from pymc_adaptcal.model._backend.evaluator import Evaluator, substitute
 from pymc_adaptcal.model.graph.snapshot import Entry, Snapshot
-from pymc_adaptcal.model.target.observer import Observer
+from pymc_adaptcal.model.target.approximation import GaussianApproximation
 from pymc_adaptcal.model.target.space import Space
 from pymc_adaptcal.posterior.particles import resample, temper
 from pymc_adaptcal.posterior.target import Observation
@@ -25,8 +25,8 @@ class ModelTarget:
 
     def __init__(self, snapshot: Snapshot) -> None:
         self.space = space = Space(snapshot)
-        self.observer = Observer(space)
-        self.fixed_observation = self.observer.fixed
+        self._approximation = GaussianApproximation(space)
+        self.fixed_observation = self._approximation.fixed
         self._evaluate = _batched([space.point.vector], [space.log_prior(), *space.graph([snapshot.theta])])
         self._own_density = _batched([space.point.vector], [space.log_density(space.point.entries)])
 
@@ -35,7 +35,11 @@ class ModelTarget:
         return np.where(np.isfinite(log_prior), log_prior, -np.inf), theta
 
     def observe(self, point: Array, output: Array, variance: Array | None = None) -> Observation:
-        return self.observer(point, output, variance)
+        return self._approximation(point, output, variance)
+
+    def observed_by(self, point: Array, output: Array) -> dict[str, Array]:
+        """For each observed variable or Potential, by name, a mask of the flat outputs that it depends on."""
+        return self._approximation.observed_by(point, output)
 
     def _log_unweighted(self, points: Array) -> Array:
         """The density that `pm.draw` follows, which knows nothing of bounds, Potentials and other data."""

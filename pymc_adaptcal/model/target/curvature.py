@@ -8,46 +8,48 @@ from pymc_adaptcal.arrays import Array
 
 Gradient = Callable[[Array], Array]
 
-_MOST_COUPLED = 2000
+_MAX_COUPLED = 2000
 """Up to this many outputs, a likelihood that couples them gets its full curvature."""
 _DROP = 0.6
 
 
 def gaussian_fit(gradient: Gradient, output: Array, low: float, high: float) -> tuple[Array, Array]:
-    """The root R of a precision, and the pull g, such that RᵀR·(best output − `output`) = g, the gradient.
+    """The root R of a precision, and the score g, such that RᵀR·(best output − `output`) = g, the gradient.
 
     R is a vector if it is diagonal. With the exact gradient, the design converges on the true mode. The
     likelihood exists for outputs between `low` and `high`.
     """
-    pull, steps = gradient(output), 1e-5 * (np.abs(output) + 1e-3 * np.abs(output).mean() + 1e-300)
+    score, steps = gradient(output), 1e-5 * (np.abs(output) + 1e-3 * np.abs(output).mean() + 1e-300)
     steps = np.minimum(steps, 1e-2 * np.minimum(output - low, high - output))
 
-    def bend(signs: Array) -> Array:
+    def difference(signs: Array) -> Array:
         return (gradient(output - signs * steps) - gradient(output + signs * steps)) / 2
 
-    diagonal = bend(np.ones(len(output))) / steps
+    diagonal = difference(np.ones(len(output))) / steps
     signs = np.random.default_rng(0).choice([-1.0, 1.0], (3, len(output)))
-    separable = all(np.allclose(bend(s) * s / steps, diagonal, 1e-3, 1e-9 * np.abs(diagonal).max()) for s in signs)
+    separable = all(
+        np.allclose(difference(s) * s / steps, diagonal, 1e-3, 1e-9 * np.abs(diagonal).max()) for s in signs
+    )
     if separable:
 
         def within(at: Array) -> Array:
             inside = (low < at) & (at < high)
             return gradient(np.where(inside, at, output)) * inside
 
-        return np.sqrt(_secant(within, output, pull, steps, np.abs(diagonal))), pull
-    if len(output) > _MOST_COUPLED:
-        return np.sqrt(np.sqrt(np.mean([(bend(s) / steps) ** 2 for s in signs], axis=0))), pull
-    hessian = np.array([bend(row) for row in np.eye(len(output))]) * steps
+        return np.sqrt(_secant(within, output, score, steps, np.abs(diagonal))), score
+    if len(output) > _MAX_COUPLED:
+        return np.sqrt(np.sqrt(np.mean([(difference(s) / steps) ** 2 for s in signs], axis=0))), score
+    hessian = np.array([difference(row) for row in np.eye(len(output))]) * steps
     values, vectors = np.linalg.eigh((hessian + hessian.T) / 2)
     kept = np.abs(values) >= 1e-9 * np.abs(values).max()
-    return (vectors[:, kept] * np.sqrt(np.abs(values[kept]))).T / steps, pull
+    return (vectors[:, kept] * np.sqrt(np.abs(values[kept]))).T / steps, score
 
 
-def _secant(gradient: Gradient, output: Array, pull: Array, steps: Array, local: Array) -> Array:
+def _secant(gradient: Gradient, output: Array, score: Array, steps: Array, local: Array) -> Array:
     """Each output's mean curvature on the way to its datum, as in reweighted least squares.
 
     The local curvature would be negative at an outlier of a heavy-tailed likelihood, and nearly zero far from
-    a count. Where the pull never turns, as for a censored value, the way ends once it has dropped by `_DROP`.
+    a count. Where the score never turns, as for a censored value, the way ends once it has dropped by `_DROP`.
     """
     curvature = local
     for drop in (_DROP, 1.0):
@@ -55,10 +57,10 @@ def _secant(gradient: Gradient, output: Array, pull: Array, steps: Array, local:
         turned = np.zeros(len(output), bool)
         for _ in range(14):
             middle = (low + high) / 2
-            along = gradient(output + np.sign(pull) * steps * 10**middle) * pull
-            short = along > (1.0 - drop) * pull**2
+            along = gradient(output + np.sign(score) * steps * 10**middle) * score
+            short = along > (1.0 - drop) * score**2
             low, high = np.where(short, middle, low), np.where(short, high, middle)
             turned |= along < 0
         found = (low > -6.0) & (high < 12.0) & (turned | (drop < 1.0))
-        curvature = np.where(found, drop * np.abs(pull) / (steps * 10 ** ((low + high) / 2)), curvature)
+        curvature = np.where(found, drop * np.abs(score) / (steps * 10 ** ((low + high) / 2)), curvature)
     return curvature

@@ -1,7 +1,6 @@
 """The model's free variables as two flat, unconstrained vectors, and its densities as graphs of those."""
 
 from collections.abc import Sequence
-from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -64,23 +63,13 @@ class Space:
         copies = substitute(variables, self.memo)
         return self._flatten(self.model.replace_rvs_by_values(copies))
 
-    def values(self, point: Array, nuisance: Array, output: Array) -> dict[str, Array]:
-        """The variables in the two vectors, by name and on their own scales."""
-        names = [entry.name for entry in (*self.point.entries, *self.nuisance.entries)]
-        return dict(zip(names, self._values(point, nuisance, output), strict=True))
-
-    @cached_property
-    def _values(self) -> Evaluator:
-        variables = [entry.variable for entry in (*self.point.entries, *self.nuisance.entries)]
-        return Evaluator([self.point.vector, self.nuisance.vector, self.output], self.graph(variables))
-
-    def log_density(self, entries: Sequence[Entry], *, walls: bool = True) -> Any:
-        """The sum of some densities, with their Jacobians. Without `walls`, a Potential of −inf counts as zero."""
+    def log_density(self, entries: Sequence[Entry], *, constraints: bool = True) -> Any:
+        """The sum of some densities, with their Jacobians. Without `constraints`, a Potential of −inf is zero."""
         if not entries:
             return pt.zeros(())
         terms = self.model.logp([self.model[entry.name] for entry in entries], sum=False)
         terms = [
-            term if walls or entry.random else pt.switch(pt.isinf(term), 0.0, term)
+            term if constraints or entry.random else pt.switch(pt.isinf(term), 0.0, term)
             for entry, term in zip(entries, self._flatten(without_checks(terms)), strict=True)
         ]
         return pt.add(*[term.sum().astype("float64") for term in terms])

@@ -31,7 +31,7 @@ _NOT_FINITE = (
 Whiten = Callable[[Array], Array]
 
 
-class Observer:
+class GaussianApproximation:
     """`Target.observe` for a model. `fixed` tells whether the answer is always the same."""
 
     def __init__(self, space: Space) -> None:
@@ -43,7 +43,9 @@ class Observer:
         densities = space.snapshot.of_kind("free", "observed", "potential")
         prior = space.log_density([e for e in densities if e not in space.prior_terms and e not in form.dependent])
         likelihood = (
-            self._marginal_graphs(form.terms) if form.marginal else space.log_density(form.likelihood, walls=False)
+            self._marginal_graphs(form.terms)
+            if form.marginal
+            else space.log_density(form.likelihood, constraints=False)
         )
         self.fixed = form.marginal and set(inputs[:2]).isdisjoint(ancestors([likelihood]))
         total = prior + likelihood
@@ -51,20 +53,15 @@ class Observer:
         self._prior_slope = Evaluator(inputs[:2], [_gradient(prior, inputs[1])])
         self._theta = Evaluator(inputs[:1], space.graph([space.snapshot.theta]))
         direct = space.graph([term.mean for term in form.terms]) if form.marginal else [likelihood]
-        self._drifts = inputs[0] in ancestors(direct)
+        self._direct = inputs[0] in ancestors(direct)
         if not form.marginal:
-            self._pull = Evaluator(inputs, [_gradient(likelihood, space.output), likelihood])
-            self._strict = Evaluator(inputs, [space.log_density(form.likelihood)])
+            self._score = Evaluator(inputs, [_gradient(likelihood, space.output), likelihood])
         self._check()
-
-    def allows(self, point: Array, nuisance: Array, output: Array) -> bool:
-        """In the latent form, whether the likelihood is above zero."""
-        return bool(np.isfinite(self._strict(point, nuisance, output)[0]))
 
     def __call__(self, point: Array, output: Array, variance: Array | None) -> Observation:
         sd = np.sqrt(variance) if variance is not None and self._uncertain else 0.0 * output
         output = self._usable(point, output)
-        nuisance = self.best_nuisance(point, output, sd)
+        nuisance = self._best_nuisance(point, output, sd)
         build = self._gaussian if self._space.form.marginal else self._approximate
         data, whiten, precision, residuals = build(point, nuisance, output)
         level = float(self._posterior(point, nuisance, output, 0.0 * sd)[0]) + 0.5 * np.sum(
@@ -72,16 +69,16 @@ class Observer:
         )
         if not np.isfinite(data).all() or not np.isfinite(precision).all():
             raise ValueError(_NOT_FINITE)
-        drift = None
-        if self._drifts:
-            drift = self._drift(point, lambda at: residuals(nuisance, at))
-            data = data + self._theta(point)[0] @ drift
-        held = Observation(data, whiten, precision, level, drift)
+        direct = None
+        if self._direct:
+            direct = self._direct_jacobian(point, lambda at: residuals(nuisance, at))
+            data = data + self._theta(point)[0] @ direct
+        held = Observation(data, whiten, precision, level, direct)
         if not residuals or not 0 < len(nuisance) <= _MAX_NUISANCES:
             return held
         shift, project = self._integrate(point, nuisance, lambda other: residuals(other, point))
-        drift = None if drift is None else project(drift)
-        integrated = Observation(project(data - shift), lambda rows: project(whiten(rows)), precision, level, drift)
+        direct = None if direct is None else project(direct)
+        integrated = Observation(project(data - shift), lambda rows: project(whiten(rows)), precision, level, direct)
         return held if self._couples_members(integrated) and not self._couples_members(held) else integrated
 
     def _couples_members(self, observation: Observation) -> bool:
@@ -92,7 +89,7 @@ class Observer:
         calls = np.concatenate([own.start + s.site_index.repeat(s.run_size) for s, own in signatures])
         return observation.owners(calls) is None
 
-    def _drift(self, point: Array, residuals: Callable[[Array], Array]) -> Array:
+    def _direct_jacobian(self, point: Array, residuals: Callable[[Array], Array]) -> Array:
         """How the whitened mean moves with θ while the output is held, (p, r)."""
         steps = _STEP * np.eye(len(point))
         moves = np.array([residuals(point - step) - residuals(point + step) for step in steps])
@@ -100,17 +97,16 @@ class Observer:
         units = np.maximum(np.linalg.norm(changes, axis=0), 1e-300)
         return np.linalg.pinv(changes / units, 1e-8) @ np.nan_to_num(moves) / units[:, None]
 
-    def nuisance_variances(self, point: Array, nuisance: Array, output: Array, sd: Array) -> Array:
-        """From the curvature in each nuisance parameter alone, and at most one."""
-        if len(nuisance) > _MAX_NUISANCES:
-            return np.ones(len(nuisance))
-        slopes = [self._posterior(point, nuisance + step, output, sd)[1] for step in _STEP * np.eye(len(nuisance))]
-        curvature = (
-            self._posterior(point, nuisance, output, sd)[1] - np.diag(np.reshape(slopes, (len(nuisance),) * 2))
-        ) / _STEP
-        return 1.0 / np.maximum(np.nan_to_num(curvature, posinf=1.0), 1.0)
+    def observed_by(self, point: Array, output: Array) -> dict[str, Array]:
+        """For each density of the likelihood, by name, the outputs that it has a slope in."""
+        space, entries = self._space, self._space.form.likelihood
+        slopes = Evaluator(self._inputs, [_gradient(space.log_density([entry]), space.output) for entry in entries])
+        # Moved a little, since an exact fit has no slope.
+        near = self._usable(point, output) * np.random.default_rng(0).uniform(0.999, 1.0, len(output)) + 1e-200
+        values = slopes(point, space.nuisance.start, near)
+        return {entry.name: np.nan_to_num(slope) != 0 for entry, slope in zip(entries, values, strict=True)}
 
-    def best_nuisance(self, point: Array, output: Array, sd: Array) -> Array:
+    def _best_nuisance(self, point: Array, output: Array, sd: Array) -> Array:
         def loss(nuisance: Array) -> tuple[float, Array]:
             value, slope = self._posterior(point, nuisance, output, sd)
             if not (np.isfinite(value) and np.isfinite(slope).all()):
@@ -134,7 +130,7 @@ class Observer:
             return
         wobble = np.random.default_rng(0).uniform(0.1, 0.9, len(ones))
         probes = [sign * scale * wobble for scale in np.logspace(-6, 6, 13) for sign in (1, -1)]
-        results = [self._pull(point, nuisance, probe) for probe in (*probes, *self._data_as_outputs())]
+        results = [self._score(point, nuisance, probe) for probe in (*probes, *self._data_as_outputs())]
         slopes = [slope for slope, value in results if np.isfinite(value)]
         if slopes and not np.any(slopes):
             raise ValueError(
@@ -165,7 +161,7 @@ class Observer:
             return output
         positive = np.maximum(np.abs(output), 1e-3 * np.abs(output).mean() + 1e-12)
         for candidate in (output, positive, -positive, np.clip(output, 1e-3, 1 - 1e-3), *self._data_as_outputs()):
-            slope, value = self._pull(point, self._space.nuisance.start, candidate)
+            slope, value = self._score(point, self._space.nuisance.start, candidate)
             if np.isfinite(value) and np.isfinite(slope).all() and (value or slope.any()):
                 return candidate
         return output
@@ -188,7 +184,7 @@ class Observer:
         whitened = pt.concatenate(moved, axis=1)
         self._data = Evaluator(self._inputs[:2], [pt.concatenate(data)])
         self._whiten = Evaluator([*self._inputs[:2], rows], [whitened])
-        self._bend = Evaluator([*self._inputs[:2], rows], [_gradient(0.5 * (whitened**2).sum(), rows)])
+        self._times_precision = Evaluator([*self._inputs[:2], rows], [_gradient(0.5 * (whitened**2).sum(), rows)])
         means = [space.graph([term.mean])[0] for term in terms]
         held = {vector: vector.type() for vector in self._inputs[:2]}
         scales = [substitute(space.graph([term.scale]), dict(held))[0] for term in terms]
@@ -202,7 +198,7 @@ class Observer:
     def _gaussian(self, point: Array, nuisance: Array, output: Array) -> tuple[Array, Whiten, Array, Any]:
         # The rows' norms in AᵀΣ⁻¹A, from a few probes: its diagonal if it is diagonal, and more otherwise.
         probes = np.random.default_rng(0).choice([-1.0, 1.0], (8, len(output)))
-        precision = np.sqrt((self._bend(point, nuisance, probes)[0] ** 2).mean(axis=0))
+        precision = np.sqrt((self._times_precision(point, nuisance, probes)[0] ** 2).mean(axis=0))
         misses = self._misses
         return (
             self._data(point, nuisance)[0],
@@ -212,17 +208,17 @@ class Observer:
         )
 
     def _approximate(self, point: Array, nuisance: Array, output: Array) -> tuple[Array, Whiten, Array, Any]:
-        def pull(at: Array, other: Array = nuisance, moved: Array = point) -> Array:
-            return np.nan_to_num(self._pull(moved, other, at)[0], nan=0.0, posinf=0.0, neginf=0.0)
+        def score(at: Array, other: Array = nuisance, moved: Array = point) -> Array:
+            return np.nan_to_num(self._score(moved, other, at)[0], nan=0.0, posinf=0.0, neginf=0.0)
 
         def valid(at: Array) -> bool:
-            slope, value = self._pull(point, nuisance, at)
+            slope, value = self._score(point, nuisance, at)
             return bool(np.isfinite(value) and slope.any())
 
         # Rates and probabilities: one output past its limit would take the slope from all the others.
         low = 0.0 if (output > 0).all() and not valid(-output) else -np.inf
         high = 1.0 if (output < 1).all() and not valid(output + 1) else np.inf
-        root, slope = gaussian_fit(pull, output, low, high)
+        root, slope = gaussian_fit(score, output, low, high)
         if root.ndim == 1:
             seen = np.flatnonzero(root) if root.any() else np.arange(len(root))
             inverse = np.divide(1.0, root, out=np.zeros(len(root)), where=root > 0)
@@ -231,7 +227,7 @@ class Observer:
                 (root * best)[seen],
                 lambda rows: (rows * root)[:, seen],
                 root**2,
-                lambda other, moved: (inverse * pull(best if valid(best) else output, other, moved))[seen],
+                lambda other, moved: (inverse * score(best if valid(best) else output, other, moved))[seen],
             )
         inverse = np.linalg.pinv(root)
         best = output + inverse @ (slope @ inverse)
@@ -239,7 +235,7 @@ class Observer:
             root @ best,
             lambda rows: rows @ root.T,
             (root**2).sum(axis=0),
-            lambda other, moved: pull(best, other, moved) @ inverse,
+            lambda other, moved: score(best, other, moved) @ inverse,
         )
 
     def _integrate(self, point: Array, nuisance: Array, residuals: Callable[[Array], Array]) -> tuple[Array, Whiten]:

@@ -1,0 +1,176 @@
+"""What is drawn after NUTS: the simulator's output given θ and the data, and all that follows from it."""
+
+from collections.abc import Iterator, Mapping
+from dataclasses import dataclass
+from itertools import accumulate, pairwise
+from typing import Any
+
+import numpy as np
+import pytensor.tensor as pt
+from pymc.logprob.basic import conditional_logp
+from scipy.linalg import blas, lapack
+
+from pymc_adaptcal.arrays import Array
+from pymc_adaptcal.emulator import Suite
+from pymc_adaptcal.model._backend.compat import cholesky
+from pymc_adaptcal.model._backend.evaluator import Evaluator, substitute, without_checks
+from pymc_adaptcal.model.graph.form import Form, Term
+from pymc_adaptcal.model.graph.snapshot import Memo, Snapshot
+from pymc_adaptcal.model.surrogate.build import latent_names, noise_of
+from pymc_adaptcal.model.surrogate.groups import Factor, Group, Moments, groups_of
+from pymc_adaptcal.model.surrogate.marginal import Whitened
+
+
+@dataclass(frozen=True, eq=False)
+class Draw:
+    """The free variables' `values`, each group's `moments`, and one draw given the data of its `noises`."""
+
+    values: list[Array]
+    theta: Array
+    moments: dict[Group, Moments]
+    noises: list[Array]
+    components: Array
+
+
+class Postprocessor:
+    """The user's graph as NumPy functions of one posterior draw."""
+
+    def __init__(self, snapshot: Snapshot, suite: Suite) -> None:
+        self.snapshot, self.suite, self.form, self.groups = snapshot, suite, Form(snapshot), groups_of(suite)
+        self._free = snapshot.of_kind("free")
+        self._inputs = [entry.variable.type() for entry in self._free]
+        self._given: Memo = {entry.variable: value for entry, value in zip(self._free, self._inputs, strict=True)}
+        self._given |= {entry.variable: entry.data for entry in snapshot.of_kind("observed")}
+        self._flat = pt.tensor(dtype="float64", shape=(snapshot.layout.size,))
+        self._theta = Evaluator(self._inputs, substitute([snapshot.theta], dict(self._given)))
+        if self.form.marginal:
+            whitened = Whitened(snapshot, self.form, suite, self.groups, self._given)
+            self._factors, self._system = whitened.factors, Evaluator(self._inputs, [whitened.data, whitened.design])
+            nodes = [entry.variable.owner for entry in self.form.missing]
+            self._missing = self._function([node.op.dist_params(node)[0] for node in nodes])
+
+    def draws(self, posterior: Mapping[str, Array], rng: np.random.Generator) -> Iterator[Draw]:
+        """`posterior` holds each variable's draws along its first axis."""
+        for index in range(len(posterior[self._free[0].name])):
+            values = [posterior[entry.name][index] for entry in self._free]
+            (theta,) = self._theta(*values)
+            moments = {group: group.moments(theta[group.block.columns]) for group in self.groups}
+            if self.form.marginal:
+                noises = self._given_data(values, moments, rng)
+            else:
+                noises = []
+                for group in self.groups:
+                    error, scatter = latent_names(group.block.emulator.signature.name)
+                    noises.append(
+                        noise_of(group, posterior[error][index], group.scatter and posterior[scatter][index], np)
+                    )
+            components = self.components(moments, noises)
+            if self.form.marginal and self.form.missing:
+                values = self._move_missing(values, moments, components)
+            yield Draw(values, theta, moments, noises, components)
+
+    def components(self, moments: dict[Group, Moments], noises: list[Array]) -> Array:
+        """For each group's standard normal noise."""
+        components = np.zeros(self.suite.shape)
+        for group, noise in zip(self.groups, noises, strict=True):
+            components[group.block.components, group.calls] = moments[group].components(noise, group.shape)
+        return components
+
+    def with_other_error(self, draw: Draw, rng: np.random.Generator) -> Array:
+        """The draw's components with the emulators' error drawn anew, and the scatter as it was."""
+        noises = [noise.copy() for noise in draw.noises]
+        for group, noise in zip(self.groups, noises, strict=True):
+            rng.standard_normal(out=noise[: group.shape[0] * group.shape[1]])
+        return self.components(draw.moments, noises)
+
+    def deterministics(self, entries: list[Any]) -> Evaluator:
+        """From a draw's values and flat output, the values of these entries."""
+        return self._function([entry.variable for entry in entries])
+
+    def densities(self, entries: list[Any]) -> Evaluator:
+        """Likewise, their log densities, element by element."""
+        memo = self._given | self.snapshot.filled(self._flat)
+        densities = []
+        for entry in entries:
+            if not entry.random:
+                densities += substitute([entry.variable], memo)
+                continue
+            # A multivariate variable with missing values has two parts, and one density.
+            node = entry.variable.owner
+            copies = node.clone_with_new_inputs(substitute(node.inputs, memo)).outputs
+            values = {new: memo[old] for old, new in zip(node.outputs, copies, strict=True) if old in self._given}
+            densities.append(conditional_logp(values, warn_rvs=False)[memo[entry.variable]])
+        return Evaluator([*self._inputs, self._flat], without_checks(densities))
+
+    def leave_one_out(self) -> "LeaveOneOut":
+        whitened = Whitened(self.snapshot, self.form, self.suite, self.groups, self._given, reduced=False)
+        whiteners = [
+            pt.linalg.solve_triangular(cholesky(scale), pt.eye(term.data.shape[-1]), lower=True, check_finite=False)
+            if term.multivariate
+            else pt.broadcast_to(1.0 / scale, term.data.shape).ravel()
+            for term, scale in zip(self.form.terms, whitened.scales, strict=True)
+        ]
+        parts = Evaluator(self._inputs, [whitened.data, whitened.design, *whiteners])
+        return LeaveOneOut(self.form.terms, [factor for factor in whitened.factors if factor.size], parts)
+
+    def _function(self, variables: list[Any]) -> Evaluator:
+        memo = self._given | self.snapshot.filled(self._flat)
+        return Evaluator([*self._inputs, self._flat], substitute(variables, memo))
+
+    def _given_data(self, values: list[Array], moments: dict[Group, Moments], rng: np.random.Generator) -> list[Array]:
+        """A draw of each group's noise."""
+        (data, design), noises = self._system(*values), []
+        for factor in self._factors:
+            ends = list(accumulate((group.n_errors for group in factor.groups), initial=0))
+            noise = rng.standard_normal(ends[-1])
+            if factor.size:
+                residuals, loadings = factor.standardized(data, design, [moments[g] for g in factor.groups], np)
+                upper = _precision_root(loadings)
+                noise = blas.dtrsv(upper, blas.dtrsv(upper, residuals @ loadings, trans=1) + noise)
+            noises += [noise[low:high] for low, high in pairwise(ends)]
+        return noises
+
+    def _move_missing(self, values: list[Array], moments: dict[Group, Moments], components: Array) -> list[Array]:
+        """Missing values were sampled around the emulator's mean, and belong around this draw of the output."""
+        mean = self.components(moments, [np.zeros(group.n_errors) for group in self.groups])
+        before, after = (self._missing(*values, self.suite.expand(c)) for c in (mean, components))
+        shifts = {entry: new - old for entry, old, new in zip(self.form.missing, before, after, strict=True)}
+        return [
+            value + shifts[entry] if entry in shifts else value for entry, value in zip(self._free, values, strict=True)
+        ]
+
+
+def _precision_root(loadings: Array) -> Array:
+    """U with UᵀU = I + FᵀF. By QR, since FᵀF would round the identity away where the emulator is very unsure."""
+    size = loadings.shape[1]
+    return lapack.dtpqrt(0, min(size, 32), np.eye(size, order="F"), loadings, overwrite_a=1)[0]
+
+
+@dataclass(frozen=True, eq=False)
+class LeaveOneOut:
+    """In the marginal form, each observation's density given all the others: what leave-one-out needs."""
+
+    terms: list[Term]
+    factors: list[Factor]
+    parts: Evaluator
+
+    def __call__(self, draw: Draw) -> list[Array]:
+        data, design, *whiteners = self.parts(*draw.values)
+        # A factor's whitened data have precision I − ZᵀZ. No row of an MvNormal is in two, so they can share rows.
+        rows = np.zeros((1 + max(sum(g.n_errors for g in factor.groups) for factor in self.factors), len(data)))
+        for factor in self.factors:
+            residuals, loadings = factor.standardized(data, design, [draw.moments[g] for g in factor.groups], np)
+            z = blas.dtrsm(1.0, _precision_root(loadings), loadings, side=1).T
+            rows[0, factor.rows], rows[1 : 1 + len(z), factor.rows] = residuals - (z @ residuals) @ z, z
+        end, densities = 0, []
+        for term, whitener in zip(self.terms, whiteners, strict=True):
+            piece = rows[:, end : (end := end + term.data.size)]
+            if term.multivariate:
+                piece = (piece.reshape(-1, len(whitener)) @ whitener).reshape(piece.shape)
+                own = np.resize((whitener**2).sum(axis=0), term.data.size)
+            else:
+                piece, own = whitener * piece, whitener**2
+            precision = np.maximum(own - np.einsum("kn,kn->n", piece[1:], piece[1:]), 1e-16 * own)
+            density = 0.5 * (np.log(precision / (2 * np.pi)) - piece[0] ** 2 / precision)
+            densities.append(density.reshape(term.data.shape))
+        return densities
