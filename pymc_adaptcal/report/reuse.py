@@ -9,7 +9,7 @@ import xarray as xr
 
 from pymc_adaptcal.model.graph.snapshot import Snapshot
 from pymc_adaptcal.model.surrogate.build import build_surrogate
-from pymc_adaptcal.model.surrogate.replay import at_new_sites
+from pymc_adaptcal.model.surrogate.sites import at_new_sites
 from pymc_adaptcal.report.groups import at_posterior, read_result
 from pymc_adaptcal.report.outputs import check_numbers, labelled, labels_of
 from pymc_adaptcal.report.schema import Result

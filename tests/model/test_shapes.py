@@ -17,6 +17,7 @@ from pymc_adaptcal.emulator.gp.emulator import GPEmulator
 from pymc_adaptcal.model._backend import compat
 from pymc_adaptcal.model._backend.evaluator import Evaluator
 from pymc_adaptcal.model._backend.linker import without_compiling
+from pymc_adaptcal.model.graph.arguments import shape_of
 from pymc_adaptcal.model.graph.form import Form
 from pymc_adaptcal.model.graph.snapshot import Snapshot
 from pymc_adaptcal.model.surrogate.build import build_surrogate
@@ -123,7 +124,10 @@ def dense(case, v):
 def somewhere(model):
     """A point, and the free variables' values there."""
     rng = np.random.default_rng(0)
-    point = {name: value + rng.normal(0, 0.3, value.shape) for name, value in model.initial_point().items()}
+    point = {
+        v.name: rng.normal(-1.5 * (v.name == "s_log__"), 0.3, shape_of(model.values_to_rvs[v]))
+        for v in model.value_vars
+    }
     values = zoo.evaluate(model, model.replace_rvs_by_values(model.free_RVs), point)
     return point, {variable.name: value for variable, value in zip(model.free_RVs, values, strict=True)}
 
@@ -217,7 +221,7 @@ def test_prior_predictive_draws_hold_the_scatter():
 def test_the_joint_form_at_the_fitted_hyperparameters_is_the_usual_one(case):
     snapshot, suite = rough(case)
     usual, joint = build_surrogate(snapshot, suite), build_surrogate(snapshot, suite, joint=True)
-    point = {name: 0 * value for name, value in joint.initial_point().items()} | somewhere(usual)[0]
+    point = {name: 0 * value for name, value in somewhere(joint)[0].items()} | somewhere(usual)[0]
     ours, theirs = (zoo.evaluate(model, [model.logp(model.observed_RVs)], point)[0] for model in (joint, usual))
     assert ours == pytest.approx(theirs, rel=1e-3, abs=1e-2)
 

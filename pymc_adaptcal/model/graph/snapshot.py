@@ -110,11 +110,6 @@ class Snapshot:
             self.entries = [_confined(entry, simulator) for entry in self.entries]
 
     @property
-    def signature(self) -> Signature:
-        """The first simulator's."""
-        return self.signatures[0]
-
-    @property
     def functions(self) -> dict[str, dict[str, Any]]:
         """By simulator and level, what makes a run: a callable, or None."""
         return {s.signature.name: dict(s.declaration.functions) for s in self.simulators}

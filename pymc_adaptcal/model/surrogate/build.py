@@ -31,7 +31,7 @@ def noise_of(group: Group, error: Any, scatter: Any, xp: Any) -> Any:
 
 def build_surrogate(
     snapshot: Snapshot,
-    suite: Suite | Emulator,
+    suite: Suite,
     *,
     barrier: Barrier | None = None,
     joint: bool = False,
@@ -41,7 +41,6 @@ def build_surrogate(
 
     In the marginal form, the deterministic y is the emulator's mean.
     """
-    suite = Suite([suite]) if isinstance(suite, Emulator) else suite
     builder = _Builder(snapshot, suite, barrier, joint)
     form, memo = builder.form, builder.memo
     entries = [entry for entry in snapshot.entries if outputs or entry not in form.outputs]
