@@ -29,11 +29,11 @@ def exponentials(problems, seed):
     return problems.Problem("exponentials", curve, x, z, 0.01, box, 100)
 
 
-def trial(problem, seed):
+def trial(problem, seed, draws):
     calibration = ac.Calibration(score.build(problem)[0], random_seed=seed)
     calibration.run(problem.budget, tol=0.003, progressbar=False)
     start = time.process_time()
-    idata = calibration.sample(progressbar=False, cores=1)
+    idata = calibration.sample(draws=draws, progressbar=False, cores=1)
     seconds, report = time.process_time() - start, ac.summary(idata)
     distance, f = problems.worst_ks(problem.reference, score.draws(idata, problem.box)), report.figures
     return (
@@ -47,6 +47,7 @@ if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawTextHelpFormatter)
     parser.add_argument("yardstick")
     parser.add_argument("--seeds", type=int, default=10)
+    parser.add_argument("--draws", type=int, default=1000)
     parser.add_argument("--record", type=Path, default=Path("ridges.txt"))
     args = parser.parse_args()
     sys.path.insert(0, args.yardstick)
@@ -61,5 +62,5 @@ if __name__ == "__main__":
         for problem in (rat43, exponentials(problems, seed)):
             if (label := f"{problem.name} seed {seed}:") not in args.record.read_text():
                 with args.record.open("a") as record:
-                    print(label, trial(problem, seed), file=record)
+                    print(label, trial(problem, seed, args.draws), file=record)
     print(args.record.read_text(), end="")

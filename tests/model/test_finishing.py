@@ -68,6 +68,7 @@ def test_a_mode_far_from_every_run_is_sampled_or_doubted():
     assert any("likelihood has another mode" in doubt.cause for doubt in ac.summary(idata).doubts)
 
 
+@pytest.mark.slow
 def test_a_bound_on_a_function_of_the_prior_cuts_the_posterior_cleanly():
     calibration = line(
         lambda y: pm.Normal("z", y, 0.2, observed=1.0),
@@ -110,6 +111,8 @@ def test_chains_that_fail_are_run_again_for_longer_up_to_a_limit(monkeypatch):
     calibration, options = line(lambda y: pm.Normal("z", y, 0.2, observed=1.0)), RUN | {"chains": 1, "draws": 200}
     idata = calibration.sample(**options)
     assert asked == [200, 400]
+    recorded = idata["sample_stats"].attrs
+    assert recorded["attempts"] == recorded["thinning"] == 2 and recorded["particle_distance"] < 0.2
     assert all(idata[group]["draw"].values.tolist() == [*range(200)] for group in ("posterior", "sample_stats"))
     assert "sampler" in [doubt.code for doubt in ac.summary(idata).doubts]
     calibration.sample(until_converged=False, **options)

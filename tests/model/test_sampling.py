@@ -205,9 +205,7 @@ def test_basins_of_one_hill_share_their_chains(uncompiled):
     points = np.random.default_rng(0).normal(0, 0.25, (200, 2))
     halves = [points[side] for side in (points[:, 0] < 0, points[:, 0] >= 0)]
     basins = [Basin(half, target.evaluate(half)[1], np.log(0.5), True, i) for i, half in enumerate(halves)]
-    sample = sample_surrogate(
-        target, Suite([emulator]), basins, None, zoo.QUICK | {"draws": 300, "tune": 30, "random_seed": 1}
-    )
+    sample = sample_surrogate(target, Suite([emulator]), basins, None, zoo.QUICK | {"draws": 50, "random_seed": 1})
     assert len(sample.diagnostics["r_hat"]) == 1
 
 

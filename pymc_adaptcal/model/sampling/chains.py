@@ -29,7 +29,7 @@ _MAX_LOST = 0.05
 
 
 class Chains(NamedTuple):
-    """`diagnostics` holds lists. See `docs/sampling.md`."""
+    """`diagnostics` holds lists: by set of chains, by basin, or for `particle_distance` of one item at most."""
 
     idata: Any
     diagnostics: dict[str, Any]
@@ -84,14 +84,17 @@ def run_chains(
                 results.append(sampler.finish(alone, own, rng))
             idata, vectors = _mix(results, Approximation([c for part in parts for c in part]), rng)
 
+    comparable = not (rough or missed) and len(np.unique(basins[0].points, axis=0)) >= 100
     diagnostics = {
         **{name: [getattr(r.convergence, name) for r in results] for name in ("r_hat", "ess", "divergences")},
         "attempts": [r.attempts for r in results],
         "thinning": [r.thinning for r in results],
-        "particle_distance": [] if rough or missed else [particle_distance(vectors[:, : len(point)], basins)],
+        "particle_distance": [particle_distance(vectors[:, : len(point)], basins)] if comparable else [],
         "basin_log_mass": [basin.log_mass for basin in basins],
         "basin_confirmed": [basin.confirmed for basin in basins],
     }
+    kept = ("attempts", "thinning", "particle_distance")
+    idata["sample_stats"].attrs.update({name: max(diagnostics[name]) for name in kept if diagnostics[name]})
     return Chains(idata, diagnostics, doubts)
 
 
