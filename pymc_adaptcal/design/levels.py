@@ -19,7 +19,8 @@ from pymc_adaptcal.spec.run import Request
 _ANCHOR, _PAIR = "anchor", "pair"
 """The sources of a fine run at a mode, and of a coarse run at a fine one's θ."""
 _BY_GAIN = Move.SHAPE, Move.EXPLORE
-NEGLIGIBLE_GAIN = 1e-4
+_NEGLIGIBLE_GAIN = 1e-4
+"""What is left of a budget after the last fine run goes on coarse runs only while they gain more nats than this."""
 
 
 class Levels(Policy):
@@ -58,7 +59,7 @@ def _noted(state: Any, place: int) -> Any:
 
 
 def _anchor(fit: Fit, batch: Batch) -> Request | None:
-    """A fine run at the best mode that has a coarse run but no fine one. Others wait until the main one is confirmed."""
+    """A fine run at the best mode that has only coarse ones. Other modes wait until the main one is confirmed."""
     modes = fit.modes if fit.posterior.confirmed[0] else fit.modes[:1]
     theta = np.array([mode.theta for mode in fit.modes])
     for block, table in zip(fit.suite, fit.tables, strict=True):
@@ -86,7 +87,7 @@ def _level(fit: Fit, table: Table, batch: Batch, request: Request, gain: float) 
         return fine
     if request.source not in _BY_GAIN:
         return "coarse"
-    return request.level if fine or not gain < NEGLIGIBLE_GAIN else None
+    return request.level if fine or not gain < _NEGLIGIBLE_GAIN else None
 
 
 def _is_open(fit: Fit, table: Table, batch: Batch, request: Request) -> bool:

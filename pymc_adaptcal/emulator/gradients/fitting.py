@@ -22,7 +22,10 @@ _EVIDENCE_OBSERVATIONS, _EVIDENCE_COMPONENTS = 300, 12
 """Hyperparameters are fitted on so many of the best runs' derivatives, and of the leading components."""
 _WILD = 1e8
 """A run that misses by this much more than the best would drown the others in rounding, and is left out."""
-POWER, FOCUS_POWER, EV_POWER, CENTRED, CORE, FOCUS, GSHARE, NEV = 0.5, 0.5, 2.0, 0.0, 4, -9.0, 1.0, 50
+_CORE = 4
+"""So many of the best runs count fully in the evidence, however badly they fit."""
+_POWER = 2.0
+"""The components' errors are far from independent, so together they count as this many."""
 
 
 def fit(
@@ -93,17 +96,15 @@ class Evidence:
 
     @cached_property
     def weights(self) -> Array:
-        reach = max(_near(self.u.shape[1]), self.excess[-CORE:].max())
-        return np.maximum(1.0, self.excess / reach) ** -FOCUS_POWER
+        reach = max(_near(self.u.shape[1]), self.excess[-_CORE:].max())
+        return np.maximum(1.0, self.excess / reach) ** -0.5
 
     @cached_property
     def steepness(self) -> Array:
-        """The root of the mean JᵀJ, with a norm of 1: a simulator mostly bends where it is steep."""
-        w = self.weights[self.rows] ** 2
-        g = self.gradients - CENTRED * np.tensordot(w / w.sum(), self.gradients, 1)
-        weighted = g * np.sqrt(w)[:, None, None]
+        """The mean JᵀJ to the power ¾, with a norm of 1: a simulator mostly bends where it is steep."""
+        weighted = self.gradients * self.weights[self.rows, None, None]
         values, vectors = np.linalg.eigh(np.tensordot(weighted, weighted, ((0, 2), (0, 2))))
-        return (vectors * (np.maximum(values, 0.0) / max(values[-1], 1e-300)) ** POWER) @ vectors.T
+        return (vectors * (np.maximum(values, 0.0) / max(values[-1], 1e-300)) ** 0.75) @ vectors.T
 
     @cached_property
     def hyperprior(self) -> tuple[Array, Array, Array, Array]:
@@ -116,7 +117,7 @@ class Evidence:
             (-1.0, 1.5, -6.0, 5.0),
             (nugget, 15.0, nugget, np.log(0.5) if given == "auto" else nugget),
             (least + 5.0, 15.0, least + 5.0, np.log(0.5)),
-            (FOCUS, 3.0, -25.0, 0.0),
+            (-9.0, 3.0, -25.0, 0.0),
         ]
         mean, sd, low, high = np.array(rows).T
         return mean, sd, low, high
@@ -129,7 +130,7 @@ class Evidence:
         flat = solve_triangular(metric, self.gradients.swapaxes(0, 1).reshape(p, -1), lower=True, check_finite=False)
         shares = np.maximum(self.excess - _near(p), 0.0)
         extra, gradients = focus * shares / max(shares.max(), 1e-300), flat.reshape(p, count, -1).swapaxes(0, 1)
-        observed = self.values, nugget + extra, self.rows, gradients, gradient_nugget + GSHARE * extra[self.rows]
+        observed = self.values, nugget + extra, self.rows, gradients, gradient_nugget + extra[self.rows]
         return GradientProcess(kernel, self.u @ metric, *observed), metric
 
     def scatter(self, process: GradientProcess) -> Array:
@@ -147,7 +148,7 @@ class Evidence:
         value -= weights[self.rows] @ (
             (p - r) * np.log(process.across_factor.diagonal()) - np.log(metric.diagonal()).sum()
         )
-        return float(EV_POWER * value + 0.5 * np.sum(((hyper - mean) / sd) ** 2))
+        return float(_POWER * value + 0.5 * np.sum(((hyper - mean) / sd) ** 2))
 
     def reduced(self) -> "Evidence":
         """Of the best runs and the leading components only."""
@@ -165,12 +166,17 @@ class Evidence:
 def _optimize(whole: Evidence, start: Hyperparameters | None) -> Hyperparameters:
     evidence, (mean, sd, low, high), given = whole.reduced(), whole.hyperprior, whole.options.kernel
     hyper, fits = np.clip(start["hyper"], low, high) if start else mean, []
-    for kernel in ["squared_exponential", "matern52"] if given == "auto" else [given]:
+    count, searched = len(whole.u), start["searched"] if start else 0
+    if start and count < 1.5 * searched:
+        kernels = [start["kernel"]]
+    else:
+        kernels, searched = ["squared_exponential", "matern52"] if given == "auto" else [given], count
+    for kernel in kernels:
         # The loss is flat in a nugget that is far too small, so the first steps are long.
         steps = np.diag(np.where(hyper < (low + high) / 2, 0.5, -0.5) * sd)
-        limits = {"initial_simplex": np.vstack([hyper, hyper + steps]), "maxfev": NEV, "fatol": 0.3, "xatol": np.inf}
+        limits = {"initial_simplex": np.vstack([hyper, hyper + steps]), "maxfev": 50, "fatol": 0.3, "xatol": np.inf}
         bounds, arguments = np.column_stack([low, high]), (kernel, whole.steepness)
         result = minimize(evidence.loss, hyper, arguments, "Nelder-Mead", bounds=bounds, options=limits)
         fits.append((result.fun, result.x.tolist(), kernel))
     _, best, kernel = min(fits)
-    return {"hyper": best, "kernel": kernel}
+    return {"hyper": best, "kernel": kernel, "searched": searched}

@@ -21,7 +21,8 @@ _POWER = 3.0
 _MAX_RUNS = 60
 """The correction's hyperparameters are fitted on at most this many of the best fine runs."""
 _NEGLIGIBLE = 1e-3
-SHRINK = 3.0
+_SHRINKAGE = 3.0
+"""The shape of the correction's covariance is guessed with the weight of this many runs."""
 
 
 def correct(
@@ -168,7 +169,7 @@ class Residuals:
         """
         values, vectors = np.linalg.eigh(coarse_cov)
         root = np.sqrt(np.maximum(values, 1e-6 * values[-1]))
-        cov = SHRINK * (vectors * (root / root.sum())) @ vectors.T
+        cov = _SHRINKAGE * (vectors * (root / root.sum())) @ vectors.T
         if len(self.r2) > 1:
             errors = self.standardized(hyper)[0]
             cov += len(errors) * errors.T @ errors / max(np.sum(errors**2), 1e-300)
