@@ -10,7 +10,7 @@ from pymc_adaptcal.design.assessment import Fit
 from pymc_adaptcal.design.kl import KLState, Move, Step
 from pymc_adaptcal.design.policy import Batch, Policy
 from pymc_adaptcal.design.table import Table
-from pymc_adaptcal.emulator.levels.method import MIN_FINE_RUNS, why_dropped
+from pymc_adaptcal.emulator.coarse import MIN_FINE_RUNS, why_dropped
 from pymc_adaptcal.posterior.witnesses import has_run
 from pymc_adaptcal.spec import limits
 from pymc_adaptcal.spec.query import Query

@@ -18,6 +18,7 @@ from pymc_adaptcal.design.table import Domain, Table
 from pymc_adaptcal.posterior.copula import copula_quantiles
 from pymc_adaptcal.spec.limits import MIN_RUNS
 from pymc_adaptcal.spec.query import Query
+from pymc_adaptcal.spec.run import Run
 
 _SOURCE = "initial"
 Plan = list[list[int]]
@@ -41,6 +42,8 @@ class Start:
         p, (n_calls, d) = signature.n_params, signature.sites.shape
         if self.initial:
             return self.initial
+        if signature.jacobian and self.local:
+            return MIN_RUNS
         if self._is_local(problem):
             return p + 1
         if self.all_sites or not signature.rowwise:
@@ -55,14 +58,14 @@ class Start:
         for table, (size, used) in zip(fit.tables, plan, strict=True):
             if used < size:
                 design, calls = self._design(fit.problem, table.domain, size)
-            while used < size and batch.affords(table.signature) and (budgeted or len(batch) < batch.size):
-                batch = batch.plus(
-                    table.signature, design.theta[used], _SOURCE, site=design.sites[used], call=calls[used]
-                )
+            signature, level = table.signature, table.first_level
+            while used < size and batch.affords(signature, level) and (budgeted or len(batch) < batch.size):
+                theta, site = design.theta[used], design.sites[used]
+                batch = batch.plus(signature, theta, _SOURCE, site=site, call=calls[used], level=level)
                 used += 1
             after.append([size, used])
         needy = [table for table in fit.tables if batch.of(table) or self._needs_filling(table, fit)]
-        while len(batch) < batch.size and (needy := [table for table in needy if batch.affords(table.signature)]):
+        while len(batch) < batch.size and (needy := [t for t in needy if batch.affords(t.signature, t.first_level)]):
             table = min(needy, key=lambda t: (len(t.made) + len(batch.of(t))) * t.signature.cost)
             batch = filling_a_gap(batch, table, _SOURCE, rng)
         return batch, after
@@ -71,11 +74,13 @@ class Start:
         return self.local and problem.measured and bool(settings.FIRST_STEP)
 
     def _plan(self, fit: Fit | Unready, batch: Batch, budgeted: bool) -> Plan:
-        sizes = [max(self.size(fit.problem, table) - len(table.ok), 0) for table in fit.tables]
+        sizes = [max(self.size(fit.problem, table) - _count(table, table.ok), 0) for table in fit.tables]
         # Filling the last batch takes no more time, and with whole outputs it often saves a later one.
         if not self.initial and fit.problem.layout.single_call and -sizes[0] % batch.size <= sizes[0] / 3:
             sizes[0] += -sizes[0] % batch.size
-        cost = sum(size * table.signature.cost for size, table in zip(sizes, fit.tables, strict=True))
+        cost = sum(
+            size * table.signature.price(table.first_level) for size, table in zip(sizes, fit.tables, strict=True)
+        )
         # Several simulators leave half of the budget for the runs that only the data can place.
         room = batch.left if self.initial or len(sizes) == 1 else batch.left / 2
         if budgeted and cost > room:
@@ -84,9 +89,11 @@ class Start:
 
     def _needs_filling(self, table: Table, fit: Fit | Unready) -> bool:
         """Whether the start was cut short or has failed, or has left the emulator nothing to go on."""
-        size, usable = self.size(fit.problem, table), len(table.ok) + len(table.pending)
+        size, usable = self.size(fit.problem, table), _count(table, [*table.ok, *table.pending])
         if not fit.ready:
             return len(table.ok) < MIN_RUNS
+        if table.signature.jacobian and fit.emulators[table.signature.name].kind != "gradients":
+            size = max(size, table.signature.n_params + 1)
         if len(fit.tables) == 1 and (len(table.made) < size or usable < min(size, table.signature.n_params + 2)):
             return True
         return fit.flat or table in uncovered(fit)
@@ -99,8 +106,10 @@ class Start:
         def quantiles(unit: Array) -> Array:
             return problem.prior.quantiles(unit) if problem.located else copula_quantiles(domain.run_draws, unit)
 
-        if self._is_local(problem):
+        if self._is_local(problem) or (signature.jacobian and self.local):
             axes = np.linalg.qr(rng.standard_normal((p, p))).Q * rng.choice([-1.0, 1.0], p)
+            # One short step shows whether the Jacobian is right.
+            axes = axes[:, :1] / 3 if signature.jacobian else axes
             unit = ndtr(np.vstack([np.zeros(p), settings.FIRST_STEP * axes.T]))[:size]
             if size > len(unit):
                 unit = np.vstack([unit, maximin(size - len(unit), p, rng)[0]])
@@ -118,15 +127,21 @@ class Start:
         return Query.fine(quantiles(unit), np.asarray(chosen)), cdist(chosen, sites).argmin(axis=1)
 
 
+def _count(table: Table, runs: list[Run]) -> int:
+    return sum(run.level == table.first_level for run in runs)
+
+
 def filling_a_gap(batch: Batch, table: Table, source: str, rng: np.random.Generator, count: int = 64) -> Batch:
     """With the one of `count` prior draws that lies furthest from all runs, and is likely to succeed."""
     domain, calls = table.domain, table.signature.calls
     draws = domain.draws[rng.integers(len(domain.draws), size=count)]
     which = rng.integers(len(calls), size=len(draws))
     candidates = Query.fine(np.take_along_axis(draws, calls.index[which], axis=1), calls.sites[which])
+    candidates.coarse[:] = table.first_level == "coarse"
     taken = domain.scaled(domain.query([*table.made, *batch.of(table)]))
     gaps = cdist(domain.scaled(candidates), taken).min(axis=1, initial=1e3)
     scores = gaps * table.feasibility(candidates)
     best = np.argmax(scores)
     criterion = math.nan if source == _SOURCE else scores[best]
-    return batch.plus(table.signature, candidates.theta[best], source, criterion, call=int(which[best]))
+    theta, call = candidates.theta[best], int(which[best])
+    return batch.plus(table.signature, theta, source, criterion, call=call, level=table.first_level)

@@ -22,8 +22,10 @@ def uncovered(fit: Fit) -> list[Table]:
     A design that set out from this prior's median has left that part out on purpose, and looks there in its turn.
     """
     tables = [table for table in fit.tables if table.uncovered.max() > settings.UNCOVERED]
-    if tables and fit.problem.measured:
-        theta, scale = tables[0].domain.query(tables[0].made).theta, fit.prior.scale
+    if not fit.problem.measured:  # Jacobians always set out from there.
+        return [table for table in tables if not table.signature.jacobian]
+    if tables:
+        theta, scale = tables[0].domain.query(fit.runs).theta, fit.prior.scale
         if np.abs(scale(theta) - scale(fit.problem.median)).max(axis=1).min() < 1e-6:
             return []
     return tables

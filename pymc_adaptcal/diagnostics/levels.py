@@ -6,7 +6,7 @@ import numpy as np
 
 from pymc_adaptcal.design import Fit
 from pymc_adaptcal.diagnostics.codes import Doubt
-from pymc_adaptcal.emulator.levels.method import MIN_FINE_RUNS, why_dropped
+from pymc_adaptcal.emulator.coarse import MIN_FINE_RUNS, why_dropped
 from pymc_adaptcal.posterior.witnesses import witnessed
 
 

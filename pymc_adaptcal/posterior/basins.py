@@ -15,6 +15,7 @@ from pymc_adaptcal.posterior.modes import Mode, derivatives_of, is_large
 from pymc_adaptcal.posterior.particles import Mixture, effective_size, log_sum, resample, temper
 from pymc_adaptcal.posterior.prior import Prior
 from pymc_adaptcal.posterior.region import Barrier, Basin
+from pymc_adaptcal.posterior.witnesses import witnessed
 
 _ROUGH_STARTS = 4
 
@@ -102,7 +103,7 @@ class Posterior:
             for row in np.flatnonzero(~confirmed & (self.errors < 10.0 * self.tolerance)):
                 theta = self.prior.evaluate(self.around(self.modes[row], 48, rng))[1]
                 confirmed[row] = Information(self.likelihood, theta).remaining(rng) < settings.HARMLESS
-        return confirmed
+        return confirmed & witnessed(self.likelihood, np.array([mode.theta for mode in self.modes]))
 
     @cached_property
     def barrier(self) -> Barrier:

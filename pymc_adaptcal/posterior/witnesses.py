@@ -5,7 +5,7 @@ from scipy.spatial.distance import cdist
 
 from pymc_adaptcal.arrays import Array
 from pymc_adaptcal.emulator import Block
-from pymc_adaptcal.emulator.levels.method import MIN_FINE_RUNS
+from pymc_adaptcal.emulator.coarse import MIN_FINE_RUNS
 from pymc_adaptcal.posterior.likelihood import Likelihood
 from pymc_adaptcal.spec.query import Query
 
