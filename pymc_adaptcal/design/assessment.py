@@ -157,7 +157,7 @@ class Fit:
 
     @cached_property
     def posterior(self) -> Posterior:
-        return self._posterior(int(np.clip(3e8 / self.likelihood.cost, 128, 512)))
+        return self._posterior(int(np.clip(3e8 / self._particle_cost, 128, 512)))
 
     @property
     def stray_mass(self) -> float:
@@ -166,7 +166,7 @@ class Fit:
     @property
     def n_particles(self) -> int:
         """How many particles the information measures can afford."""
-        return int(np.clip(1e8 / self.likelihood.cost, 48, 192))
+        return int(np.clip(1e8 / self._particle_cost, 48, 192))
 
     @cached_property
     def reported_theta(self) -> Array:
@@ -212,6 +212,11 @@ class Fit:
         excess = [] if measured and not partial else [values.tolist() for values in self.ranking.excess]
         best = int(self.tables[0].ids[self.best])
         return WarmStart(self.hyperparameters, excess, best, self.modes[0].point.tolist(), moments)
+
+    @property
+    def _particle_cost(self) -> float:
+        """In multiplications. The gain takes logarithms for each component and each of hundreds of candidates."""
+        return self.likelihood.cost + 3e4 * self.likelihood.n_errors
 
     def _posterior(self, size: int) -> Posterior:
         seed = int(self.rng(0).integers(2**62))

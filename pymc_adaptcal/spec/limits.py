@@ -6,6 +6,7 @@ USUAL_COMPONENTS = 40
 MIN_RUNS = 2
 MOST_RUNS = 5000
 MOST_PARAMETERS = 200
+MOST_MODEL_PARAMETERS = 1000
 MOST_SITES = 1000
 MOST_OUTPUTS = 1_000_000
 MOST_NUMBERS = 50_000_000
@@ -19,9 +20,11 @@ def max_components(signature: Signature) -> int:
 
 def check_size(signature: Signature, n_runs: int) -> None:
     n_sites = len(signature.sites)
-    terms = n_sites * min(signature.run_size, USUAL_COMPONENTS)
+    # Members' errors are not held jointly, so only a pointwise simulator has all these terms in one matrix.
+    terms = (1 if signature.members else n_sites) * min(signature.run_size, USUAL_COMPONENTS)
     fewer_outputs = "Return only the outputs that are observed or wanted, or thin them."
     whole = "Drop pointwise=True, so that one run gives all sites."
+    fewer_members = "Calibrate fewer members at once, or let them share parameters."
     limits = [
         (
             signature.n_params,
@@ -29,7 +32,8 @@ def check_size(signature: Signature, n_runs: int) -> None:
             "parameters",
             "Fix those that matter least, or reduce a field to a few modes.",
         ),
-        (n_sites, MOST_SITES, "distinct sites", whole),
+        (signature.width, MOST_MODEL_PARAMETERS, "parameters over all members", fewer_members),
+        (n_sites, MOST_SITES, *(("members", fewer_members) if signature.members else ("distinct sites", whole))),
         (signature.size, MOST_OUTPUTS, "outputs", fewer_outputs),
         (terms, MOST_CURVE_TERMS, f"sites × outputs per site (counting at most {USUAL_COMPONENTS})", whole),
         (n_runs, MOST_RUNS, "runs", "Lower the budget, or add only the runs that fit the data best."),

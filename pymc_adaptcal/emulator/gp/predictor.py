@@ -137,8 +137,13 @@ class SiteErrors(Errors):
         return cov - (known @ self._flat.T).reshape(cov.shape)
 
     def paths(self, count: int, rng: np.random.Generator) -> Array:
-        """Draws from the prior, corrected at the runs."""
+        """With several sites, draws from the prior that are corrected at the runs."""
         process, (size, n_sites, _) = self.process, self._whitened.shape
+        if n_sites == 1:
+            root = pivoted_root(
+                process.between(self.u, self.u) + process.correlation.constant - self._flat @ self._flat.T
+            )
+            return (rng.standard_normal((count, root.shape[1])) @ root.T)[..., None]
         u = np.vstack([self.u, process.u])
         sites, index = np.unique(np.vstack([self.field.sites, process.sites]), axis=0, return_inverse=True)
         by_theta = pivoted_root(process.between(u, u))
