@@ -3,19 +3,35 @@ strict: true
 theme: readthedocs
 nav:
   - Quick start: index.md
-  - How to:
+  - Tutorial: tutorial.md
+  - Describe the study:
       - Write the model: models.md
+      - Calibrate a population: members.md
+      - Use several solvers: several-solvers.md
+      - Return named outputs: named-outputs.md
+      - Use runs that end early: partial-runs.md
+      - Use a coarse model or a Jacobian: coarse-and-jacobians.md
+      - Calibrate a stochastic simulator: stochastic.md
+  - Make the runs:
       - Couple a program: programs.md
       - Keep and reuse runs: store.md
       - Run in parallel: parallel.md
+      - Work from the shell: command-line.md
+  - Use the result:
+      - Sample: sampling.md
+      - Read a result: results.md
+      - Check it with real runs: verify.md
       - Predict and compare: after-sampling.md
-  - Read a result: results.md
-  - Method: method.md
-  - The paper: paper.md
-  - Runs needed: benchmarks.md
-  - Speed: speed.md
-  - Limits: limits.md
-  - API: api.md
+  - Reference:
+      - Doubts and remarks: diagnostics.md
+      - Method: method.md
+      - The paper: paper.md
+      - Runs needed: benchmarks.md
+      - Speed: speed.md
+      - Limits: limits.md
+      - Glossary: glossary.md
+      - API: api.md
+      - Contributing: contributing.md
 plugins:
   - search
   - mkdocstrings:

@@ -11,7 +11,7 @@ from pymc_adaptcal.arrays import Array
 from pymc_adaptcal.design.problem import Problem
 from pymc_adaptcal.design.table import Table
 from pymc_adaptcal.emulator import Emulator, Hyperparameters, Suite, Training
-from pymc_adaptcal.emulator.levels.method import why_dropped
+from pymc_adaptcal.emulator.coarse import why_dropped
 from pymc_adaptcal.posterior.likelihood import Likelihood, surrogate_likelihood
 from pymc_adaptcal.posterior.target import Observation
 from pymc_adaptcal.spec.limits import MIN_RUNS

@@ -10,8 +10,8 @@ from pymc_adaptcal import settings
 from pymc_adaptcal.arrays import Array
 from pymc_adaptcal.design.feasibility import Feasibility
 from pymc_adaptcal.emulator import Emulator
+from pymc_adaptcal.emulator.coarse import LevelEmulator
 from pymc_adaptcal.emulator.gaps import filled, roughly_filled
-from pymc_adaptcal.emulator.levels.emulator import LevelEmulator
 from pymc_adaptcal.emulator.scaling import Scale
 from pymc_adaptcal.spec.limits import MIN_RUNS
 from pymc_adaptcal.spec.query import Query
