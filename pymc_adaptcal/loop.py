@@ -7,12 +7,11 @@ from collections.abc import Generator, Iterable
 from contextlib import suppress
 from dataclasses import dataclass, replace
 
-from pymc_adaptcal import progress
 from pymc_adaptcal.design import Fit, Planner, Unready
 from pymc_adaptcal.errors import SimulatorError, StoreError
 from pymc_adaptcal.execution.dispatch import Dispatcher
 from pymc_adaptcal.execution.options import Execution
-from pymc_adaptcal.progress import Bar, counted, say
+from pymc_adaptcal.progress import Bar, counted, log_run, say
 from pymc_adaptcal.simulators import Simulators
 from pymc_adaptcal.spec.checks import check_limit, checked_budget
 from pymc_adaptcal.spec.run import History, Run, Step
@@ -109,7 +108,7 @@ class Loop:
                     if run.finished and run.id not in known and run.id in self.ledger.endings:
                         known.add(run.id)
                         ended.append(run)
-                        getattr(progress, "log_run", lambda *_: None)(run, history)
+                        log_run(run, history, bar.unseen)
                 self._check_hope(history, ended, execution.batch)
                 if len(dispatcher) <= (leaving if goes_on(history) else 0):
                     return history

@@ -7,7 +7,7 @@ import os
 import re
 import sqlite3
 from collections import Counter
-from collections.abc import Iterable
+from collections.abc import Collection, Iterable
 from dataclasses import dataclass
 from typing import Any
 
@@ -37,7 +37,8 @@ class Status:
     """How one calibration stands. What is not known is NaN.
 
     `counts` has the number of runs for each (simulator, level, status), and `failures` for each first line of a
-    message, the commonest first. `budget` is the latest loop's. `running` sees only this machine.
+    message, the commonest first. `budget` is the latest loop's. `running` sees only this machine. `best_misfit`
+    and `kl_estimate` date from when `assessed` runs had finished.
     """
 
     simulators: list[str]
@@ -49,6 +50,7 @@ class Status:
     kl_estimate: float
     failures: dict[str, int]
     running: bool
+    assessed: int
 
 
 class Store:
@@ -87,18 +89,37 @@ class Store:
     @property
     def runs(self) -> list[Run]:
         """Every run so far."""
-        return self._runs("1")
+        return self.select(None)
 
     @property
     def pending(self) -> list[Run]:
         """The runs that were asked for and have not ended."""
-        return copy.deepcopy(self._runs("status = 'pending'"))
+        return copy.deepcopy(self.select(["pending"]))
+
+    def select(self, statuses: Collection[str] | None) -> list[Run]:
+        """The runs that have one of these statuses, or all."""
+        with self._database.transaction() as db:
+            query = "SELECT id, status FROM runs WHERE calibration = ? ORDER BY id"
+            rows = [(book, *row) for book in self._open(db) for row in db.execute(query, (book.token,))]
+            found = [book.get(db, id) for book, id, status in rows if statuses is None or status in statuses]
+        return [run for run in found if run]
+
+    def find_many(self, keys: Iterable[tuple[int, str | None]]) -> list[Run]:
+        """The run for each (id, simulator)."""
+        with self._database.transaction() as db:
+            books, runs = self._open(db), dict[tuple[int, str | None], Run]()
+            for index, key in enumerate(keys := list(keys)):
+                try:
+                    runs[key] = runs.get(key) or self._find(db, books, *key)[1]
+                except ValueError as error:
+                    raise AnswerError(str(error), index) from None
+        return [runs[key] for key in keys]
 
     def table(self) -> Any:
         """A `pandas.DataFrame` with a row for each run: its id, simulator, status, inputs and outputs."""
         import pandas as pd
 
-        runs = self._runs("1")
+        runs = self.runs
         table = pd.DataFrame(columns_of(list(self.signatures.values()), runs))
         return table.astype({name: "Int64" for name in ("seed", "member") if name in table})
 
@@ -149,12 +170,6 @@ class Store:
             for token in self._chosen(db):
                 db.execute("UPDATE calibrations SET stops = stops + 1 WHERE token = ?", (token,))
 
-    def _runs(self, condition: str) -> list[Run]:
-        with self._database.transaction() as db:
-            query = f"SELECT id FROM runs WHERE calibration = ? AND {condition} ORDER BY id"
-            found = [book.get(db, id) for book in self._open(db) for (id,) in db.execute(query, (book.token,))]
-        return [run for run in found if run]
-
     def _chosen(self, db: sqlite3.Connection) -> dict[str, list[sqlite3.Row]]:
         """The simulators' rows, by calibration."""
         rows = db.execute("SELECT name, calibration, identity FROM simulators ORDER BY name").fetchall()
@@ -172,6 +187,8 @@ class Store:
         return [Book(self._database, token, found) for token, found in signatures.items()]
 
     def _find(self, db: sqlite3.Connection, books: list[Book], run: Run | int, name: str | None) -> tuple[Book, Run]:
+        if self._simulator and name not in (None, self._simulator):
+            raise ValueError(f"The run is given as one of {name!r}, but the simulator chosen is {self._simulator!r}.")
         self._check_name(name, [known for book in books for known in book.signatures])
         id, name = run_id(run), name or (run.simulator if isinstance(run, Run) else None) or None
         found = [(book, known) for book in books if (known := book.get(db, id)) and name in (None, known.simulator)]
@@ -180,7 +197,7 @@ class Store:
             raise ValueError(f"The store never asked for a run {id}{of}.")
         if len(found) > 1:
             names = [known.simulator for _, known in found]
-            raise ValueError(f"The simulators {names} each have a run {id}. Say which with `simulator`.")
+            raise ValueError(f"The simulators {names} each have a run {id}. Name one with simulator= or --simulator.")
         return found[0][0], found[0][0].find(db, run)
 
     def _check_name(self, name: str | None, names: list[str]) -> None:
@@ -216,8 +233,9 @@ def _status(db: sqlite3.Connection, token: str, names: list[str]) -> Status:
     rows = [row for row in rows if row["simulator"] in names]
     paid = [row for row in rows if row["source"] not in (ADDED, VERIFICATION)]
     failures = Counter(row["message"].partition("\n")[0] for row in rows if row["status"] in ("failed", "timeout"))
-    query = "SELECT best_misfit, kl_estimate FROM steps WHERE calibration = ? AND best_misfit NOT NULL ORDER BY -step"
-    best_misfit, kl_estimate = map(number, db.execute(query, (token,)).fetchone() or (None, None))
+    query = "SELECT runs, best_misfit, kl_estimate FROM steps WHERE calibration = ? AND best_misfit NOT NULL"
+    assessed, *figures = db.execute(f"{query} ORDER BY -step", (token,)).fetchone() or (0, None, None)
+    best_misfit, kl_estimate = map(number, figures)
     return Status(
         names,
         dict(Counter((row["simulator"], row["level"], row["status"]) for row in rows)),
@@ -228,4 +246,5 @@ def _status(db: sqlite3.Connection, token: str, names: list[str]) -> Status:
         kl_estimate,
         dict(failures.most_common()),
         any(map(is_alive, {row["owner"] for row in rows if row["status"] == "pending"})),
+        assessed,
     )

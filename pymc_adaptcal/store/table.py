@@ -31,7 +31,21 @@ def input_columns(signature: Signature, outputs: Sequence[str] = ()) -> list[str
     return parameters + _apart(_labels(known), "site", [*outputs, *output_columns(s), *parameters])
 
 
-def columns_of(signatures: Sequence[Signature], runs: Sequence[Run], outputs: bool = True) -> dict[str, Any]:
+def jacobian_columns(signature: Signature) -> list[str]:
+    """A column for each entry of a run's flat Jacobian, if it has one: `dy[0]/dk`."""
+    outputs = output_columns(signature) if signature.jacobian else []
+    return [f"d{output}/d{label}" for output in outputs for label in signature.labels]
+
+
+def requests_of(signatures: Sequence[Signature], runs: Sequence[Run], blanks: bool = False) -> dict[str, Any]:
+    """The columns that say how to make the runs. `blanks` adds those that their answers go in."""
+    columns = columns_of(signatures, runs, outputs=blanks, jacobians=blanks)
+    return {name: values for name, values in columns.items() if name not in ("status", *_LAST)}
+
+
+def columns_of(
+    signatures: Sequence[Signature], runs: Sequence[Run], outputs: bool = True, jacobians: bool = False
+) -> dict[str, Any]:
     """The table, column by column. A cell that does not apply is NaN, or None among integers and text."""
     applies = {
         "level": any(s.coarse for s in signatures),
@@ -47,6 +61,8 @@ def columns_of(signatures: Sequence[Signature], runs: Sequence[Run], outputs: bo
         _fill(inputs, input_columns(s, taken), {row: runs[row].inputs for row in rows}, len(runs))
         if outputs:
             _fill(results, output_columns(s), {row: runs[row].output for row in rows}, len(runs))
+        if jacobians and s.jacobian:
+            _fill(results, jacobian_columns(s), {row: runs[row].jacobian for row in rows}, len(runs))
     return first | inputs | results | {name: [getattr(run, name) for run in runs] for name in _LAST}
 
 

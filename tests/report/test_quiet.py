@@ -1,3 +1,4 @@
+import re
 import subprocess
 import sys
 from pathlib import Path
@@ -34,8 +35,10 @@ def output_of(progressbar, monkeypatch):
     return [line.strip() for line in (done.stdout + done.stderr).splitlines() if line.strip()]
 
 
-def test_an_ordinary_calibration_prints_only_its_progress_bars(monkeypatch):
-    first, *rest = output_of(True, monkeypatch)
+def test_an_ordinary_calibration_prints_only_its_progress(monkeypatch):
+    lines = output_of(True, monkeypatch)
+    first, *rest = [line for line in lines if not re.match(r"\S+ \S+ Run \d+ ", line)]
+    assert len(lines) - len(rest) - 1 == 25  # There is no terminal here, so each run has a line.
     assert first.startswith("Simulator runs")
     assert [line for line in rest if not (line.startswith("Progress") or set(line) & set("━─"))] == []
 

@@ -1,0 +1,3 @@
+from pymc_adaptcal.cli import main
+
+main(prog_name="adaptcal")

@@ -1,0 +1,169 @@
+"""Tables as files: CSV and .xlsx read as rows of text, and CSV written for a spreadsheet to open."""
+
+import csv
+import io
+import math
+import re
+import warnings
+import zipfile
+from collections.abc import Iterable, Iterator, Mapping
+from contextlib import closing
+from dataclasses import dataclass
+from typing import IO, Any, NamedTuple
+
+MAX_BYTES, MAX_CELLS, MAX_ROWS = 50_000_000, 2_500_000, 20_000
+
+# A formula, or with no word in it a number, date or time.
+_NOT_TEXT = re.compile(r"\s*([=+@-].*|[\W\d]*\d[\W\deE]*|true|false)\s*", re.DOTALL | re.IGNORECASE)
+
+
+class TableError(ValueError):
+    """The table cannot be taken as it is."""
+
+
+@dataclass(frozen=True)
+class Dialect:
+    """How a CSV file is written. `decimal` also holds for numbers that a workbook keeps as text."""
+
+    separator: str = ","
+    decimal: str = "."
+    encoding: str | None = None
+
+
+class Row(NamedTuple):
+    """`place` is "line 3" of a CSV file, or "row 3" of a workbook."""
+
+    place: str
+    cells: list[str]
+
+
+@dataclass(frozen=True)
+class Table:
+    """The rows that are not blank. In a workbook they may be `ragged`, as a cell's column is never in doubt."""
+
+    header: Row
+    rows: list[Row]
+    ragged: bool
+
+
+def read_table(file: IO[bytes], workbook: bool, dialect: Dialect, sheet: str | None = None, skip: int = 0) -> Table:
+    """The header is the first row with any text after `skip` rows."""
+    data = file.read(MAX_BYTES + 1)
+    _check_size(len(data), MAX_BYTES, "bytes")
+    rows = _workbook_rows(data, dialect, sheet, skip) if workbook else _csv_rows(data, dialect, skip)
+    if not rows:
+        raise TableError("The table is empty. It needs a header, and a row for each run.")
+    return Table(rows[0], rows[1:], workbook)
+
+
+def write_table(file: IO[bytes], columns: Mapping[str, Iterable[Any]], dialect: Dialect) -> None:
+    """CSV, with every number in full and an empty cell for None and NaN."""
+
+    def cell(value: Any) -> Any:
+        if isinstance(value, float):
+            return "" if math.isnan(value) else repr(float(value)).replace(".", dialect.decimal)
+        return as_text(value) if isinstance(value, str) else value
+
+    text = io.TextIOWrapper(file, dialect.encoding or "utf-8", "backslashreplace", newline="")
+    try:
+        writer = csv.writer(text, delimiter=dialect.separator, lineterminator="\n")
+        writer.writerow(map(cell, columns))
+        writer.writerows(map(cell, row) for row in zip(*columns.values(), strict=True))
+    finally:
+        text.detach()
+
+
+def as_text(text: str) -> str:
+    """With an apostrophe before what a spreadsheet would compute or convert."""
+    text = re.sub(r"\r\n?", "\n", text)
+    return f"'{text}" if _NOT_TEXT.fullmatch(text) else text
+
+
+def from_text(text: str) -> str:
+    """The inverse of `as_text`."""
+    return text[1:] if text.startswith("'") and _NOT_TEXT.fullmatch(text[1:]) else text
+
+
+def _csv_rows(data: bytes, dialect: Dialect, skip: int) -> list[Row]:
+    _check_size(data.count(dialect.separator.encode()) + max(map(data.count, (b"\n", b"\r"))), MAX_CELLS, "cells")
+    lines = io.TextIOWrapper(io.BytesIO(data), dialect.encoding or "utf-8-sig", newline="")
+    reader, rows, start = csv.reader(lines, delimiter=dialect.separator, strict=True, skipinitialspace=True), [], 1
+    try:
+        for _ in zip(range(skip), lines, strict=False):
+            pass
+        for cells in reader:
+            _keep(rows, f"line {skip + start}", cells)
+            start = reader.line_num + 1
+    except UnicodeError as error:
+        raise TableError(
+            f"The file is not {dialect.encoding or 'UTF-8'} text ({error}). Give its --encoding, such as cp1252 or "
+            "utf-16. A workbook must be an .xlsx file, with a name that ends so."
+        ) from None
+    except csv.Error as error:
+        raise TableError(
+            f"Line {skip + start} is not valid CSV: {error}. Check its quotes, or give the file's --separator."
+        ) from None
+    return rows
+
+
+def _workbook_rows(data: bytes, dialect: Dialect, sheet: str | None, skip: int) -> list[Row]:
+    import openpyxl
+
+    def opened(values: bool) -> Any:
+        return closing(openpyxl.load_workbook(io.BytesIO(data), read_only=True, data_only=values, keep_links=False))
+
+    try:
+        with zipfile.ZipFile(io.BytesIO(data)) as archive:  # It yields no more than these sizes.
+            _check_size(sum(part.file_size for part in archive.infolist()), MAX_BYTES, "bytes when unpacked")
+        # openpyxl warns of styles and extensions that it would not save again.
+        with warnings.catch_warnings(action="ignore"), opened(True) as values, opened(False) as formulas:
+            name, rows = _sheet_name(values, sheet), list[Row]()
+            for number, pair in enumerate(zip(_cells(values[name]), _cells(formulas[name]), strict=True), 1):
+                if number > skip:
+                    _keep(rows, f"row {number}", [_text(*cell, dialect) for cell in zip(*pair, strict=True)])
+    except TableError:
+        raise
+    except Exception as error:  # openpyxl passes on whatever a damaged part causes.
+        raise TableError(
+            f"The file is not an .xlsx workbook, or is damaged or locked with a password ({error}). Save it again, "
+            "as .xlsx or as .csv."
+        ) from None
+    return rows
+
+
+def _sheet_name(book: Any, sheet: str | None) -> str:
+    names = [each.title for each in book.worksheets]
+    if sheet is not None:
+        if sheet not in names:
+            raise TableError(f"The workbook has no sheet {sheet!r}, only {names}.")
+        return sheet
+    used = [name for name in names if any(cell.value is not None for row in _cells(book[name]) for cell in row)]
+    if len(used) > 1:
+        raise TableError(f"The workbook has the sheets {used}. Say which with --sheet.")
+    return (used or names)[0]
+
+
+def _cells(sheet: Any) -> Iterator[Any]:
+    sheet.reset_dimensions()  # The size that a file states may be wrong.
+    count = 0
+    for row in sheet.iter_rows():
+        _check_size(count := count + max(len(row), 1), MAX_CELLS, "cells")
+        yield row
+
+
+def _text(cell: Any, formula: Any, dialect: Dialect) -> str:
+    if cell.value is None:
+        # A formula that was never computed is no empty cell.
+        return str(formula.value) if formula.data_type == "f" and cell.data_type == "n" else ""
+    return repr(cell.value).replace(".", dialect.decimal) if isinstance(cell.value, float) else str(cell.value)
+
+
+def _keep(rows: list[Row], place: str, cells: list[str]) -> None:
+    if any(cells := [cell.strip() for cell in cells]):
+        rows.append(Row(place, cells))
+        _check_size(len(rows), MAX_ROWS, "rows")
+
+
+def _check_size(size: int, limit: int, what: str) -> None:
+    if size > limit:
+        raise TableError(f"The table has more than {limit:,} {what}, which is the limit. Tell it in parts.")
