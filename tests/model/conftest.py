@@ -8,5 +8,5 @@ def uncompiled():
 
     The mode stays PyTensor's default, so `sample` takes the path that users get.
     """
-    with pytensor.config.change_flags(cxx="", linker="py"):
+    with pytensor.config.change_flags(cxx="", linker="py", traceback__limit=0):
         yield

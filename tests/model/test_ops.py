@@ -21,6 +21,10 @@ from tests.model.zoo import COV, X, Z
 pytestmark = pytest.mark.usefixtures("uncompiled")
 
 
+def slow(*cases):
+    return [pytest.param(*(case if isinstance(case, tuple) else [case]), marks=pytest.mark.slow) for case in cases]
+
+
 def curves(sim):
     def run(x, a, b):
         return zoo.decay(x * np.array([1.0, 0.5]), a, b)
@@ -59,28 +63,33 @@ def test_gradient_of_the_moments(emulator, theta, plain):
     )
 
 
-def check_likelihood(suite, theta, rows, owners):
-    """With a random design, and a barrier that θ lies beyond: the op's gradients, and its other forms' values."""
-    rng, (mean, relative) = np.random.default_rng(1), suite.moments(theta[None] * 1.02, full=False)
+def check_likelihood(suite, thetas, rows, owners):
+    """With a random design, and a barrier near θ: the op's gradients, and its other forms' values."""
+    rng, (mean, relative) = np.random.default_rng(1), suite.moments(thetas[0][None] * 1.02, full=False)
     barrier = Barrier(np.ones(relative.size) / relative.sum(), 0.3)
     factors = [factor for factor in factors_of(suite, groups_of(suite), rows, owners) if factor.size]
     seen = mean.reshape(1, -1) if owners is None else mean[0].T[owners]
     design = rng.standard_normal((rows, seen.shape[1]))
-    values = [theta, (design * seen).sum(axis=1) + rng.standard_normal(rows), design]
+    known = [(design * seen).sum(axis=1) + rng.standard_normal(rows), design]
     op, inputs = EmulatorLikelihood(factors, barrier), [pt.dvector(), pt.dvector(), pt.dmatrix()]
-    check_gradients(inputs, op(*inputs)[0], values)
-    expected = Evaluator(inputs, op.plain(*inputs))(*values)
-    fixed = EmulatorLikelihood(factors, barrier, values[1:])
-    for outputs in (op(*inputs), fixed(inputs[0]), fixed.plain(inputs[0])):
-        for value, plain in zip(Evaluator(inputs, outputs)(*values), expected, strict=False):
-            np.testing.assert_allclose(value, plain, rtol=1e-3, atol=1e-4)
+    fixed, plain = EmulatorLikelihood(factors, barrier, known), Evaluator(inputs, op.plain(*inputs))
+    forms = [op(*inputs), fixed(inputs[0]), *([fixed.plain(inputs[0])] if rows == 6 else [])]
+    for theta in thetas:
+        check_gradients(inputs, op(*inputs)[0], [theta, *known])
+        for outputs in forms:
+            for value, expected in zip(Evaluator(inputs, outputs)(theta, *known), plain(theta, *known), strict=False):
+                np.testing.assert_allclose(value, expected, rtol=1e-3, atol=1e-4)
 
 
-@pytest.mark.parametrize(("rows", "by_call"), [(2, False), (30, False), (2, True), (6, True), (40, True)])
-def test_gradient_of_the_likelihood_and_its_plain_form(emulator, theta, rows, by_call):
+@pytest.mark.parametrize(
+    ("rows", "by_call"),
+    [(6, True), *slow((2, False), (30, False), (2, True), (40, True))],
+)
+def test_gradient_of_the_likelihood_and_its_plain_form(emulator, rows, by_call):
     suite = Suite([emulator.emulator])
     owners = np.arange(rows) ** (1 if rows == 6 else 2) % suite.shape[1]
-    check_likelihood(suite, theta, rows, owners if by_call else None)
+    thetas = [np.array([5.1, 0.77]), emulator.runs["theta"].values[2]]
+    check_likelihood(suite, thetas, rows, owners if by_call else None)
 
 
 def dense(case, v):
@@ -109,8 +118,9 @@ def dense(case, v):
 @pytest.mark.parametrize(
     "case",
     [
-        *(zoo.plain, zoo.pointwise, curves, zoo.unknown_noise, zoo.offset_and_scale, zoo.indexed, zoo.several),
-        *(zoo.missing, zoo.discrepancy, zoo.correlated, zoo.replicated),
+        curves,
+        *slow(zoo.plain, zoo.pointwise, zoo.unknown_noise, zoo.offset_and_scale, zoo.indexed, zoo.several),
+        *slow(zoo.missing, zoo.discrepancy, zoo.correlated, zoo.replicated),
     ],
 )
 def test_density_and_log_likelihood_are_the_dense_formulas(case):

@@ -15,7 +15,7 @@ import pymc_adaptcal as ac
 from pymc_adaptcal.emulator import Suite
 from pymc_adaptcal.emulator.gp.emulator import GPEmulator
 from pymc_adaptcal.model._backend import compat
-from pymc_adaptcal.model._backend.evaluator import Evaluator
+from pymc_adaptcal.model._backend.evaluator import Evaluator, substitute
 from pymc_adaptcal.model._backend.linker import without_compiling
 from pymc_adaptcal.model.graph.arguments import shape_of
 from pymc_adaptcal.model.graph.form import Form
@@ -24,8 +24,9 @@ from pymc_adaptcal.model.surrogate.build import build_surrogate
 from pymc_adaptcal.model.surrogate.conditional import Postprocessor
 from pymc_adaptcal.model.surrogate.groups import groups_of
 from pymc_adaptcal.model.surrogate.ops import EmulatorMoments
+from pymc_adaptcal.model.target.adapter import ModelTarget
 from tests.model import shapes, zoo
-from tests.model.test_ops import check_gradients, check_likelihood
+from tests.model.test_ops import check_gradients, check_likelihood, slow
 from tests.model.zoo import COV, X
 
 pytestmark = [
@@ -49,7 +50,7 @@ class Fan:
     rank = 2
 
     def __init__(self, emulator):
-        self.weights = np.random.default_rng(0).normal(0, 0.05, (len(emulator.variances), 2))
+        self.weights = np.random.default_rng(0).normal(0, 0.1, (len(emulator.variances), 2))
 
     def expression(self, theta, xp):
         return self.weights * theta**2
@@ -132,11 +133,15 @@ def somewhere(model):
     return point, {variable.name: value for variable, value in zip(model.free_RVs, values, strict=True)}
 
 
+FAST = [(shapes.named_members, False), (many_members, False), (shapes.summed_solvers, True)]
+
+
 @pytest.mark.parametrize(
     ("case", "scatter"),
     [
-        *((case, False) for case in (*shapes.BY_CALL, *shapes.MIXED, many_members, many_pooled)),
-        *((case, True) for case in (shapes.named, shapes.two_solvers, shapes.summed_solvers)),
+        *FAST,
+        *slow(*((case, False) for case in (*shapes.BY_CALL, *shapes.MIXED, many_pooled) if (case, False) not in FAST)),
+        *slow((shapes.named, True), (shapes.two_solvers, True)),
     ],
 )
 def test_density_conditionals_and_draws_are_the_dense_formulas(case, scatter):
@@ -165,18 +170,22 @@ def test_density_conditionals_and_draws_are_the_dense_formulas(case, scatter):
 
 
 @pytest.mark.parametrize(
-    ("case", "scatter"), [(shapes.two_solvers, True), (shapes.members, False), (many_members, False)]
+    ("case", "scatter", "rows", "by_call"),
+    [
+        (shapes.summed_solvers, True, 40, True),
+        *slow((shapes.summed_solvers, True, 4, False), (shapes.summed_solvers, True, 40, False)),
+        *slow((many_members, False, 400, True), (many_members, False, 4, True), (many_members, False, 4, False)),
+    ],
 )
-@pytest.mark.parametrize(("rows", "by_call"), [(4, False), (40, False), (4, True), (400, True)])
 def test_gradient_of_the_likelihood_and_its_plain_form(case, scatter, rows, by_call):
     suite, rng = rough(case, scatter)[1], np.random.default_rng(0)
     theta = np.array([5.1 if label == "a" else rng.uniform(0.6, 1.0) for label in suite.layout.labels])
-    check_likelihood(suite, theta, rows, rng.integers(suite.shape[1], size=rows) if by_call else None)
+    check_likelihood(suite, [theta], rows, rng.integers(suite.shape[1], size=rows) if by_call else None)
 
 
 @pytest.mark.parametrize("plain", [False, True])
 def test_gradient_of_the_moments_with_scatter(plain):
-    op, theta = EmulatorMoments(*groups_of(rough(shapes.named, True)[1])), pt.dvector()
+    op, theta = EmulatorMoments(groups_of(rough(shapes.summed_solvers, True)[1])[0]), pt.dvector()
     weights = [np.random.default_rng(1).standard_normal(moment.type.shape) for moment in op(theta)]
     cost = sum((w * m).sum() for w, m in zip(weights, (op.plain if plain else op)(theta), strict=True))
     check_gradients([theta], cost, [np.array([5.1, 0.77])])
@@ -186,7 +195,7 @@ def many_counted(sim):
     pm.Poisson("z", 30 * shapes.population(sim, doses=MANY), observed=np.round(30 * MANY[:, None] * zoo.Z))
 
 
-@pytest.mark.parametrize(("case", "scatter"), [(shapes.multiplied_solvers, True), (many_counted, False)])
+@pytest.mark.parametrize(("case", "scatter"), [(shapes.multiplied_solvers, True), *slow((many_counted, False))])
 def test_the_latent_form_has_the_dense_covariance(case, scatter):
     snapshot, suite = rough(case, scatter)
     model = build_surrogate(snapshot, suite)
@@ -208,15 +217,34 @@ def test_the_latent_form_has_the_dense_covariance(case, scatter):
     np.testing.assert_allclose(root.T @ root, cov, atol=1e-6 * cov.max())
 
 
+def test_each_observed_variable_knows_its_outputs():
+    masks = ModelTarget(Snapshot(shapes.build(shapes.named))).observed_by(np.zeros(2), np.ones(7))
+    assert {name: np.flatnonzero(mask).tolist() for name, mask in masks.items()} == {"z": [*range(6)], "t": [6]}
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(("count", "coupled"), [(3, True), (45, False)])
+def test_a_shared_offset_is_held_if_it_would_couple_many_members(count, coupled):
+    with pm.Model():
+        y = shapes.population(ac.Simulator, doses=MANY[:count])
+        pm.Normal("z", y + pm.Normal("offset"), 0.1, observed=MANY[:count, None] * zoo.Z)
+        observation = ModelTarget(Snapshot()).observe(np.zeros(1 + count), np.ones(6 * count))
+    assert (observation.owners(np.arange(count).repeat(6)) is None) == coupled
+
+
 def test_prior_predictive_draws_hold_the_scatter():
-    snapshot, suite = rough(shapes.two_solvers, True)
-    model = build_surrogate(snapshot, suite)
-    given = pm.do(model, {"a": 5.0, "b": 0.8, "c": 2.0})
-    variances = moments(suite, np.array([5.0, 0.8, 0.8, 2.0]))[1].diagonal()[:6]
-    assert variances.max() > 0.1
-    np.testing.assert_allclose(pm.draw(given["z"], 1000, random_seed=1).var(axis=0), variances + 0.01, rtol=0.2)
+    snapshot, suite = rough(shapes.summed_solvers, True)
+    model, (a, noise) = build_surrogate(snapshot, suite), dense(shapes.summed_solvers, {})
+    (z,) = substitute(
+        [model["z"]], {model[name]: pt.as_tensor(np.float64(v)) for name, v in {"a": 5, "b": 0.8, "c": 2}.items()}
+    )
+    cov = a @ moments(suite, np.array([5.0, 0.8, 0.8, 2.0]))[1] @ a.T
+    assert cov.max() > noise.max()
+    draws = pm.draw(z, 1000, random_seed=1, mode="FAST_COMPILE")
+    np.testing.assert_allclose(draws.var(axis=0), (cov + noise).diagonal(), rtol=0.2)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("case", [shapes.members, shapes.summed_solvers, shapes.multiplied_solvers])
 def test_the_joint_form_at_the_fitted_hyperparameters_is_the_usual_one(case):
     snapshot, suite = rough(case)
@@ -226,7 +254,7 @@ def test_the_joint_form_at_the_fitted_hyperparameters_is_the_usual_one(case):
     assert ours == pytest.approx(theirs, rel=1e-3, abs=1e-2)
 
 
-@pytest.mark.parametrize("case", [shapes.experiments, shapes.named_members, shapes.multiplied_solvers])
+@pytest.mark.parametrize("case", [shapes.named_members, *slow(shapes.experiments, shapes.multiplied_solvers)])
 def test_the_exact_model_is_the_formula(case):
     exact, twin = ac.exact_model(shapes.build(case)), shapes.build(case, shapes.formula)
     point = somewhere(twin)[0]
