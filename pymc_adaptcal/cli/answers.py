@@ -113,7 +113,8 @@ class _Reader:
 
     def outcome(self, row: Row, run: Run) -> Outcome | None:
         """None if the row has no outputs."""
-        signature, expected, names = (of[run.simulator] for of in (self._signatures, self._expected, self._outputs))
+        signature, expected = self._signatures[run.simulator], self._expected[run.simulator]
+        names = self._outputs[run.simulator]
         self._require(names, f"the outputs of {run.simulator!r}")
         empty = [name for name in names if self._cell(row, name) in _EMPTY]
         if len(empty) == len(names):

@@ -225,9 +225,9 @@ def report(result: Path, output: str, title: str | None) -> None:
         raise ValueError(
             f"{result} is not a result from `idata.to_netcdf`, or is damaged. For a store, use `adaptcal status`."
         ) from error
-    content = page(idata, title or f"Calibration report: {result.name}").encode(errors="replace")
+    text = page(idata, title or f"Calibration report: {result.name}", f"Written by pymc_adaptcal {__version__}.")
     with click.open_file(output, "wb") as file:
-        file.write(content)
+        file.write(text.encode(errors="replace"))
 
 
 def _stdout_alone() -> IO[bytes]:

@@ -87,7 +87,8 @@ def from_text(text: str) -> str:
 def _csv_rows(data: bytes, dialect: Dialect, skip: int) -> list[Row]:
     _check_size(data.count(dialect.separator.encode()) + max(map(data.count, (b"\n", b"\r"))), MAX_CELLS, "cells")
     lines = io.TextIOWrapper(io.BytesIO(data), dialect.encoding or "utf-8-sig", newline="")
-    reader, rows, start = csv.reader(lines, delimiter=dialect.separator, strict=True, skipinitialspace=True), [], 1
+    reader = csv.reader(lines, delimiter=dialect.separator, strict=True, skipinitialspace=True)
+    rows, start = list[Row](), 1
     try:
         for _ in zip(range(skip), lines, strict=False):
             pass

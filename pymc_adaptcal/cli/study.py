@@ -73,7 +73,7 @@ def _written_options(tree: ast.Module, names: dict[str, Any]) -> tuple[dict[str,
             for keyword in node.keywords:
                 if keyword.arg in (*_DESIGN, None):
                     written.setdefault(keyword.arg or "**", {})[ast.dump(keyword.value)] = keyword.value
-    options, unread = {}, []
+    options, unread = dict[str, Any](), []
     for name, expressions in written.items():
         expression, *others = expressions.values()
         try:

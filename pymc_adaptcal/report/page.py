@@ -10,7 +10,6 @@ from xml.etree.ElementTree import Element, SubElement, tostring
 import matplotlib.pyplot as plt
 import numpy as np
 
-from pymc_adaptcal import __version__
 from pymc_adaptcal.report import plots
 from pymc_adaptcal.report.groups import read_result
 from pymc_adaptcal.report.schema import Result
@@ -42,7 +41,7 @@ _PLOTS = {
 }
 
 
-def page(idata: Any, title: str) -> str:
+def page(idata: Any, title: str, footer: str) -> str:
     """The verdict, the parameters, the plots and the failures. The page is built as a tree, which escapes all text."""
     result, found = read_result(idata), summary(idata)
     root = Element("html", lang="en")
@@ -71,7 +70,7 @@ def page(idata: Any, title: str) -> str:
             _figure(body, heading, getattr(plots, name), idata, {"simulator": simulator} if simulator else {})
     _add(body, "h2", "Failures")
     _failures(body, result)
-    _add(body, "footer", f"Written by pymc_adaptcal {__version__}.")
+    _add(body, "footer", footer)
     return f"<!DOCTYPE html>\n{tostring(root, 'unicode', method='html')}\n"
 
 
