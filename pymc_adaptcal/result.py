@@ -11,13 +11,14 @@ from pymc_adaptcal.arrays import Array
 from pymc_adaptcal.design import Fit, Unready, one_thread
 from pymc_adaptcal.diagnostics.codes import Doubt, in_order
 from pymc_adaptcal.diagnostics.doubts import best_fit, find_doubts, find_remarks
-from pymc_adaptcal.diagnostics.findings import jump_remarks
+from pymc_adaptcal.diagnostics.findings import jump_remarks, sampler_doubts
 from pymc_adaptcal.diagnostics.jumps import find_jump
 from pymc_adaptcal.emulator.scaling import Scale
 from pymc_adaptcal.model.graph.snapshot import Snapshot
 from pymc_adaptcal.model.sampling.sample import sample_surrogate
 from pymc_adaptcal.model.surrogate.build import build_surrogate
 from pymc_adaptcal.model.target.adapter import ModelTarget
+from pymc_adaptcal.model.target.reach import observers
 from pymc_adaptcal.posterior.region import Barrier, Basin
 from pymc_adaptcal.progress import say
 from pymc_adaptcal.report.access import read_group
@@ -26,6 +27,7 @@ from pymc_adaptcal.report.groups import result_groups
 from pymc_adaptcal.report.schema import Assessment, Chains, Emulated, Record, Result
 
 _MAX_PRIOR_NUMBERS = 1_000_000
+_ENOUGH_DRAWS, _FAR_APART = 1000, 1.2
 
 
 def surrogate_of(snapshot: Snapshot, fit: Fit, joint: bool) -> Any:
@@ -57,9 +59,9 @@ def sample_result(
     if sample.left_out:
         say(f"Too large to keep for every draw: {', '.join(sample.left_out)}. ac.predict gives y for a few draws.")
     messages = [doubt.message for doubt in assessment.doubts]
-    # Lesser faults of the sampler are left to PyMC's messages and to `summary`.
-    if not messages and (r_hat := chains.r_hat.max()) > 1.2:
-        messages.append(f"The chains disagree: r_hat is {r_hat:.2f}. Sample again, with more draws and tuning.")
+    # Whoever asks for only a few draws knows that they are imprecise.
+    if sample.theta[..., 0].size >= _ENOUGH_DRAWS or (not messages and chains.r_hat.max() > _FAR_APART):
+        messages += [doubt.message for doubt in sampler_doubts(*chains.worst)]
     return idata, messages
 
 
@@ -118,7 +120,7 @@ def _simulators(
 ) -> dict[str, Emulated]:
     suite, prior = fit.suite, fit.prior.theta[: _MAX_PRIOR_NUMBERS // fit.suite.layout.width]
     prediction = suite.expand(components.mean(axis=(0, 1)))
-    observer = np.full(len(prediction), -1)
+    observer = np.where(fit.observation.precision > 0, observers(target.space, prediction), -1)
     fields = field_data(fit.observation, suite.layout, observer, prediction)
     masses, simulators = softmax([basin.log_mass for basin in basins]), {}
     # The draws do not say which basin they are in, and a rough basin's particles say nothing of its width.

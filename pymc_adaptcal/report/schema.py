@@ -78,6 +78,10 @@ class Chains:
     ess: Array
     divergences: Array
 
+    @property
+    def worst(self) -> tuple[float, float, float]:
+        return float(self.r_hat.max()), float(self.ess.min()), float(self.divergences.max())
+
 
 @dataclass(frozen=True, eq=False)
 class Assessment:

@@ -20,7 +20,7 @@ from pymc_adaptcal.report.schema import Result
 from pymc_adaptcal.report.spending import all_runs, spending
 from pymc_adaptcal.report.validation import leave_one_out
 
-_WIDTH = 100
+_WIDTH, _MIN_PARTICLES = 100, 100
 _STATUSES = {"ok": "ok", "failed": "failed", "timeout": "timed out", "pending": "pending", "cancelled": "cancelled"}
 
 
@@ -38,7 +38,7 @@ class Summary:
         The numbers behind the verdict.
     parameters : pandas.DataFrame or None
         Each parameter's `median`, its 95% interval from `low` to `high`, and `width_ratio`: that interval's width
-        over the prior's. None while the runs are too few for an emulator.
+        over the prior's. None if a calibration under way cannot tell yet.
     """
 
     doubts: tuple[Doubt, ...]
@@ -133,7 +133,13 @@ def summary(idata: Any) -> Summary:
         return Summary((findings.NO_EMULATOR,), tuple(remarks), figures)
     figures |= _figures(result)
     doubts, others = _findings(result, figures)
-    return Summary(tuple(doubts), (*remarks, *others), figures, parameter_table(result).to_dataframe())
+    table = parameter_table(result).to_dataframe() if _has_draws(result) else None
+    return Summary(tuple(doubts), (*remarks, *others), figures, table)
+
+
+def _has_draws(result: Result) -> bool:
+    """Before sampling, a few particles may stand for the whole posterior, and then say nothing of its width."""
+    return bool(result.assessment.chains) or len(np.unique(result.parameters.draws, axis=0)) >= _MIN_PARTICLES
 
 
 def _figures(result: Result) -> dict[str, Any]:
@@ -155,9 +161,8 @@ def _figures(result: Result) -> dict[str, Any]:
     }
     if verified:
         figures |= {"kl_measured": verified.kl, "verification_runs": verified.runs}
-    if chains := known.chains:
-        worst = chains.r_hat.max(), chains.ess.min(), chains.divergences.max()
-        figures |= dict(zip(("r_hat", "ess", "divergences"), map(float, worst), strict=True))
+    if known.chains:
+        figures |= dict(zip(("r_hat", "ess", "divergences"), known.chains.worst, strict=True))
     return figures
 
 
@@ -167,11 +172,10 @@ def _findings(result: Result, figures: dict[str, Any]) -> tuple[list[Doubt], lis
     remarks += findings.stray_remarks(figures["stray_mass"]) if confirmed else []
     for name, own in figures["emulators"].items():
         remarks += findings.validation_remarks(own["error_to_claim"], own["error_to_noise"], name if several else None)
-    if "r_hat" in figures:
-        sampler = figures["r_hat"], figures["ess"], figures["divergences"]
-        doubts += (faults := list(findings.sampler_doubts(*sampler)))
-        remarks += [] if faults else findings.sampler_remarks(*sampler)
-    if confirmed:  # Otherwise a wide posterior shows only that runs are lacking.
+    if chains := result.assessment.chains:
+        doubts += (faults := list(findings.sampler_doubts(*chains.worst)))
+        remarks += [] if faults else findings.sampler_remarks(*chains.worst)
+    if confirmed and _has_draws(result):  # Otherwise a wide posterior shows only that runs are lacking.
         own, conflict = (
             result.parameters,
             any(found.code in ("prior_conflict", "prior_tail") for found in doubts + remarks),

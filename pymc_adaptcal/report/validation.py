@@ -134,7 +134,9 @@ def _checks(own: Emulated, trial: _Trial) -> xr.Dataset:
         region = _judge(actual[rows], standardized[rows][:, seen], decorrelated, len(emulator.ids))
         if roots is not None:
             share = scatter[rows][:, seen] / np.maximum(sd[rows][:, seen] ** 2, 1e-300)
-            region |= _judge_scatter(standardized[rows][:, seen], share, beside_noise(removable)[rows])
+            # To one realisation, the scatter is more noise.
+            errors = beside_noise(removable) / (np.hypot(1.0, beside_noise(scatter)) if emulator.scatter else 1.0)
+            region |= _judge_scatter(standardized[rows][:, seen], share, errors[rows])
         regions.append(region)
     by_output = {"error": trial.errors, "sd": sd, "standardized_error": standardized}
     by_output |= {} if roots is None else {"scatter": np.sqrt(scatter)}

@@ -9,10 +9,11 @@ from pathlib import Path
 import arviz as az
 import numpy as np
 import pymc as pm
+import pytest
 import xarray as xr
 
 import pymc_adaptcal as ac
-from pymc_adaptcal.report.groups import result_groups
+from pymc_adaptcal.report.groups import read_result, result_groups
 from pymc_adaptcal.report.schema import Chains
 
 TIMES = np.linspace(0.1, 4.0, 24)
@@ -231,6 +232,18 @@ CASES = {
     "stochastic": (stochastic_model, 120),
     "mean": (lambda: stochastic_model("mean"), 120),
 }
+
+
+def slow(*names):
+    return [pytest.param(name, marks=pytest.mark.slow) for name in names]
+
+
+def emulator_of(idata):
+    return read_result(idata).one(None).emulator
+
+
+def draws_of(idata):
+    return read_result(idata).one(None).draws
 
 
 def calibration(name):

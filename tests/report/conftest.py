@@ -1,31 +1,35 @@
 from functools import cache
 
-import arviz as az
 import matplotlib.pyplot as plt
 import pytest
 
-from tests.report.cases import calibrated
+from tests.report import cases
 
 plt.switch_backend("Agg")
 
 
 @pytest.fixture(scope="session")
-def fresh():
-    """From a case's name, its result and the warnings that it gave."""
-    return cache(calibrated)
+def old():
+    """From a case's name, the result that release 0.1.0 saved."""
+    return cache(cases.format_1)
 
 
 @pytest.fixture(scope="session")
-def loaded(fresh, tmp_path_factory):
-    """From a case's name, its result as it comes back from a file."""
+def ran():
+    """From a case's name, its calibration with the budget spent."""
+    return cache(cases.calibration)
 
-    @cache
-    def load(name):
-        path = tmp_path_factory.mktemp("results") / f"{name}.nc"
-        fresh(name)[0].to_netcdf(str(path))
-        return az.from_netcdf(str(path))
 
-    return load
+@pytest.fixture(scope="session")
+def loaded(ran):
+    """From a case's name, its result without a sampler, as it comes back from a file."""
+    return cache(lambda name: cases.saved_and_loaded(cases.unsampled(ran(name))))
+
+
+@pytest.fixture(scope="session")
+def sampled(ran):
+    """From a case's name, its sampled result."""
+    return cache(lambda name: ran(name).sample(progressbar=False, **cases.SAMPLING))
 
 
 @pytest.fixture(autouse=True)

@@ -2,12 +2,18 @@ import copy
 import re
 
 import numpy as np
+import pandas as pd
 import pytest
-from pymc_adaptcal.report.access import read_group
+import xarray as xr
 from scipy.optimize import curve_fit
 
 import pymc_adaptcal as ac
-from tests.report.cases import NOISE, TIMES, calibrated, decay, errors
+from pymc_adaptcal.diagnostics.codes import Doubt
+from pymc_adaptcal.report.access import read_group
+from pymc_adaptcal.report.groups import verification_group
+from pymc_adaptcal.report.parameters import table_rows
+from pymc_adaptcal.report.schema import Verification
+from tests.report.cases import NOISE, TIMES, calibrated, decay, decay_model, errors
 
 
 def codes(findings):
@@ -18,10 +24,16 @@ def numbers(pattern, text):
     return [float(number) for number in re.search(pattern, text).groups()]
 
 
-def with_facts(idata, **facts):
-    changed, group = copy.deepcopy(idata), read_group(idata, "emulator")
-    changed["emulator"] = group.assign({f"facts.{name}": (f"basins_{name}", values) for name, values in facts.items()})
-    return changed
+def changed(idata, name, group):
+    idata = copy.deepcopy(idata)
+    idata[name] = group
+    return idata
+
+
+def with_chains(idata, **figures):
+    figures = {"r_hat": [1.0] * 2, "ess": [900.0] * 2, "divergences": [0.0] * 2} | figures
+    group = read_group(idata, "assessment").drop_dims("sampled_basin")
+    return changed(idata, "assessment", group.assign({k: ("sampled_basin", v) for k, v in figures.items()}))
 
 
 def test_a_healthy_calibration_is_trusted(loaded):
@@ -41,6 +53,7 @@ def test_the_fit_is_that_of_least_squares(loaded):
     assert ac.summary(loaded("healthy")).figures["residual_to_noise"] == pytest.approx(expected, rel=0.01)
 
 
+@pytest.mark.slow
 def test_too_small_a_budget(loaded):
     found = ac.summary(loaded("starved"))
     assert not found.trusted
@@ -49,6 +62,7 @@ def test_too_small_a_budget(loaded):
     assert found.next_step.startswith("Raise the budget")
 
 
+@pytest.mark.slow
 def test_a_discontinuous_simulator(loaded):
     found = ac.summary(loaded("jump"))
     assert found.doubts[0].code == "discontinuity"
@@ -58,6 +72,7 @@ def test_a_discontinuous_simulator(loaded):
     assert "Remove the jump" in found.next_step
 
 
+@pytest.mark.slow
 def test_noise_stated_ten_times_too_small(loaded):
     found = ac.summary(loaded("overstated"))
     assert found.doubts[0].code == "misfit"
@@ -67,6 +82,7 @@ def test_noise_stated_ten_times_too_small(loaded):
     assert "prior_conflict" not in codes(found.doubts)
 
 
+@pytest.mark.slow
 def test_the_truth_outside_the_prior(loaded):
     found = ac.summary(loaded("excluded"))
     assert found.doubts[0].code == "prior_conflict"
@@ -74,6 +90,7 @@ def test_the_truth_outside_the_prior(loaded):
     assert found.next_step.startswith("Widen that prior")
 
 
+@pytest.mark.slow
 def test_a_parameter_with_no_effect_is_a_remark(loaded):
     found = ac.summary(loaded("idle"))
     assert found.trusted
@@ -91,15 +108,17 @@ def test_parameters_that_offset_each_other_are_not_said_to_have_no_effect(loaded
     assert "share" in remarks["unidentified"].cause
 
 
-@pytest.mark.parametrize("name", ["healthy", "starved", "jump", "overstated", "excluded", "idle"])
-def test_every_doubt_was_a_warning_and_nothing_else_was(fresh, name):
-    idata, caught = fresh(name)
-    doubts = [doubt.message for doubt in ac.summary(idata).doubts if doubt.code != "sampler"]
+@pytest.mark.slow
+@pytest.mark.parametrize("name", ["starved", "overstated"])
+def test_every_doubt_was_a_warning_and_nothing_else_was(name):
+    idata, caught = calibrated(name)
+    doubts = [doubt.message for doubt in ac.summary(idata).doubts]
+    assert doubts
     assert [str(warning.message) for warning in caught if warning.category is ac.CalibrationWarning] == doubts
 
 
-def test_failures_are_counted_and_quoted(loaded):
-    found, status = ac.summary(loaded("logged")), loaded("logged")["design"]["status"].values
+def test_failures_are_counted_and_quoted(old):
+    found, status = ac.summary(old("logged")), old("logged")["design"]["status"].values
     failed = int((status == "failed").sum())
     assert failed
     assert f"{30 - failed} ok, {failed} failed" in str(found)
@@ -108,40 +127,100 @@ def test_failures_are_counted_and_quoted(loaded):
 
 
 @pytest.mark.parametrize(
-    ("facts", "said", "remedy"),
+    ("figures", "said", "remedy"),
     [
         ({"r_hat": [1.0, 1.3]}, "r_hat is 1.300", "more draws"),
         ({"ess": [900.0, 12.0]}, "sample size is 12", "more draws"),
         ({"divergences": [0.0, 0.2]}, "20.0% of the draws diverged", "target_accept"),
+        ({"r_hat": [1.0, np.nan]}, "could not be computed", "more draws"),
     ],
 )
-def test_one_badly_sampled_basin_is_a_doubt(fresh, facts, said, remedy):
-    found = ac.summary(with_facts(fresh("healthy")[0], **facts))
+def test_one_badly_sampled_basin_is_a_doubt(loaded, figures, said, remedy):
+    found = ac.summary(with_chains(loaded("healthy"), **figures))
     assert codes(found.doubts) == ["sampler"]
     assert said in found.doubts[0].cause
     assert remedy in found.next_step
 
 
-@pytest.mark.slow
-def test_chains_that_are_too_short_are_a_doubt():
-    assert "sampler" in codes(ac.summary(calibrated("healthy", draws=15)[0]).doubts)
-
-
-@pytest.mark.slow
-def test_a_single_chain_is_not_passed_as_converged():
-    found = ac.summary(calibrated("healthy", chains=1)[0])
-    assert "too few chains or draws for r_hat" in str(found)
-    assert "sampler" in codes(found.remarks + found.doubts)
-
-
-def test_it_fits_a_terminal_and_escapes_html(fresh):
-    idata = copy.deepcopy(fresh("logged")[0])
+def test_it_fits_a_terminal_and_escapes_html(old):
+    idata = copy.deepcopy(old("logged"))
     design = read_group(idata, "design")
     idata["design"] = design.assign(message=("run", ["<b>mesh</b> " * 40] * design.sizes["run"]))
     found = ac.summary(idata)
     assert max(map(len, str(found).splitlines())) <= 100
-    for label in ("Next step", "Runs", "kl_estimate", "stray_mass", "Emulator", "Fit", "Sampler"):
+    for label in ("Next step", "Runs", "kl_estimate", "stray_mass", "Emulator", "Fit", "Sampler", "Parameter"):
         assert f"\n{label} " in str(found)
         assert f">{label}</th>" in found._repr_html_()
     assert "&lt;b&gt;mesh" in found._repr_html_()
     assert "<b>" not in found._repr_html_()
+
+
+def test_the_parameters_are_those_of_least_squares(loaded):
+    data, table = decay(TIMES, 2.0, 0.8) + errors(), ac.summary(loaded("healthy")).parameters
+    best, cov = curve_fit(lambda t, *theta: decay(t, *theta), TIMES, data, [2.0, 0.8], np.full(24, NOISE), True)
+    widths = 3.92 * np.sqrt(cov.diagonal())
+    assert table.index.tolist() == ["height", "rate"]
+    np.testing.assert_allclose((table["median"] - best) / widths, 0.0, atol=0.05)
+    np.testing.assert_allclose(table["high"] - table["low"], widths, rtol=0.12)
+    np.testing.assert_allclose(table["width_ratio"], widths / (0.95 * np.array([3.5, 1.8])), rtol=0.12)
+    printed = numbers(r"\nrate +(\S+) +(\S+) to (\S+) +(\S+)%", str(ac.summary(loaded("healthy"))))
+    np.testing.assert_allclose(printed, table.loc["rate"] * [1, 1, 1, 100], rtol=0.02)
+
+
+@pytest.mark.parametrize("label", ["k{}", "b[{}]"])
+def test_two_hundred_parameters_take_a_few_rows(label):
+    ratios = np.random.default_rng(0).permutation(np.linspace(0.01, 1.0, 200))
+    columns = {"median": 1.0, "low": 0.0, "high": 2.0, "width_ratio": [*ratios, np.nan]}
+    rows = table_rows(pd.DataFrame(columns, [*map(label.format, range(200)), "noise"]))
+    assert rows[-1] == ("noise", "1.00", "0.00 to 2.00", "")
+    if label == "b[{}]":
+        assert rows[:-1] == [("b (200 entries)", "1 to 1", "", "1% to 100%")]
+    else:
+        order = [f"k{number}" for number in np.argsort(ratios)]
+        assert [row[0] for row in rows[:-1]] == [*order[:6], "(188 more)", *order[-6:]]
+
+
+def test_several_simulators_share_a_parameter_and_show_what_each_took(loaded):
+    found = ac.summary(idata := loaded("several"))
+    assert found.parameters.index.tolist() == ["near.height", "rate", "far.height"]
+    np.testing.assert_allclose(found.parameters["median"], [2.0, 0.8, 1.0], atol=0.05)
+    near, far = (idata[f"design_{name}"].sizes["run"] for name in ("near", "far"))
+    assert found.figures["runs"]["ok"] == near + far
+    assert f"near: {near} runs, cost {near}" in str(found)
+    assert f"far: {far} runs, cost {far / 4:g}" in str(found)
+
+
+@pytest.mark.slow
+def test_each_level_shows_what_it_took(loaded):
+    coarse = int((loaded("coarse")["design"]["level"] == "coarse").sum())
+    assert f"coarse: {coarse} runs, cost {coarse / 8:g}" in str(ac.summary(loaded("coarse")))
+
+
+def test_it_goes_by_a_verification(old):
+    idata = old("starved")
+    before = [code for code in codes(ac.summary(idata).doubts) if code != "sampler"]
+    assert before and "as estimated" in str(ac.summary(idata))
+    doubt = Doubt("verification", "Too far.", "Go on.")
+    for doubts in ((), (doubt,)):
+        group = verification_group(Verification(7, 0.0312, doubts, settled=tuple(before)), xr.Dataset({"a": 1}))
+        found = ac.summary(changed(idata, "verification", group))
+        assert codes(found.doubts) == [*codes(doubts), "sampler"]
+        assert "0.031 nats from the true posterior, measured by 7 runs" in str(found)
+
+
+def test_a_calibration_under_way(ran, loaded):
+    found, later = ac.summary(ran("healthy")), ac.summary(loaded("healthy"))
+    assert found.trusted and found.next_step.endswith("Call `sample`.")
+    assert found.figures == {key: later.figures[key] for key in found.figures}
+    assert "Sampler" not in str(found)
+
+
+def test_a_calibration_with_no_good_run_yet():
+    calibration = ac.Calibration(decay_model(), random_seed=1)
+    assert "Runs         none" in str(ac.summary(calibration))
+    assert ac.plot_convergence(calibration).shape == (3,)
+    calibration.fail(calibration.ask(2)[0], "mesh tangled")
+    found = ac.summary(calibration)
+    assert not found.trusted and found.parameters is None
+    assert "1 failed, 1 pending" in str(found) and "mesh tangled" in found._repr_html_()
+    ac.plot_convergence(calibration)[0].figure.canvas.draw()

@@ -1,9 +1,10 @@
 import numpy as np
 import pytest
-from pymc_adaptcal.report.access import read_group
 
 import pymc_adaptcal as ac
-from tests.report.cases import NOISE, TIMES, decay, two_species
+from pymc_adaptcal.report.access import read_group
+from pymc_adaptcal.report.groups import read_result
+from tests.report.cases import NOISE, SCATTER, TIMES, decay, draws_of, emulator_of, gauges, shaky, two_species
 
 FAR = {"height": [0.7, 3.7, 1.0, 3.0, 3.3], "rate": [0.3, 1.8, 1.4, 0.4, 1.2]}
 
@@ -26,9 +27,9 @@ def covariance(process, u):
     return process.prior(u, none, u, none) - cross @ np.linalg.solve(among, cross.T)
 
 
-def test_leave_one_out_equals_conditioning_on_the_other_runs(loaded):
-    idata = loaded("starved")
-    emulator, design, checks = read_emulator(idata), read_group(idata, "design"), ac.validate(idata)
+def test_leave_one_out_equals_conditioning_on_the_other_runs(old):
+    idata = old("starved")
+    emulator, design, checks = emulator_of(idata), read_group(idata, "design"), ac.validate(idata)
     process, basis = emulator.process, emulator.basis
     among = process.prior(process.u, process.sites, process.u, process.sites) + np.diag(process.nuggets)
     assert checks.attrs["method"] == "leave-one-out"
@@ -46,9 +47,9 @@ def test_leave_one_out_equals_conditioning_on_the_other_runs(loaded):
         assert found["actual"] == pytest.approx(np.sqrt(np.mean(error**2)) / NOISE, rel=1e-5)
 
 
-def test_held_out_errors_are_those_of_predict(loaded):
-    checks = ac.validate(loaded("starved"), FAR, outputs_at(FAR))
-    mean, variance = read_emulator(loaded("starved")).predict(FAR)
+def test_held_out_errors_are_those_of_predict(old):
+    checks = ac.validate(old("starved"), FAR, outputs_at(FAR))
+    mean, variance = emulator_of(old("starved")).predict(FAR)
     expected = (outputs_at(FAR) - mean) / np.sqrt(variance)
     assert checks.attrs["method"] == "held-out"
     np.testing.assert_allclose(checks["standardized_error"], expected, rtol=1e-5, atol=1e-6)
@@ -58,16 +59,16 @@ def test_held_out_errors_are_those_of_predict(loaded):
     assert region["error_to_claim"] == pytest.approx(np.sqrt(np.mean(expected[rows] ** 2)), rel=1e-5)
 
 
-def test_a_region_without_runs_has_no_figures(loaded):
-    empty = ac.validate(loaded("healthy"), FAR, outputs_at(FAR)).sel(region="posterior")
+def test_a_region_without_runs_has_no_figures(old):
+    empty = ac.validate(old("healthy"), FAR, outputs_at(FAR)).sel(region="posterior")
     assert empty["runs"] == 0
     assert np.isnan([empty[name] for name in ("coverage", "error_to_noise", "mahalanobis", "p_value")]).all()
 
 
-def test_outputs_drawn_from_the_emulator_pass_and_wider_ones_fail(loaded):
+def test_outputs_drawn_from_the_emulator_pass_and_wider_ones_fail(old):
     """The runs come in close pairs, so only a check that undoes their correlation finds independent errors."""
-    idata, rng = loaded("starved"), np.random.default_rng(0)
-    emulator = read_emulator(idata)
+    idata, rng = old("starved"), np.random.default_rng(0)
+    emulator = emulator_of(idata)
     theta = np.repeat(np.column_stack(list(FAR.values())), 2, axis=0) + rng.normal(0, 0.05, (10, 2))
     params = dict(zip(FAR, theta.T, strict=True))
     root = np.linalg.cholesky(covariance(emulator.process, emulator.scale(theta)) + emulator.nugget * np.eye(10))
@@ -96,9 +97,9 @@ def test_rounding_and_dropped_components_do_not_swamp_the_pivoted_errors(loaded,
     assert (checks["mahalanobis"] < 10 * checks["degrees"]).all()
 
 
-def test_the_posterior_is_judged_apart_from_the_rest(loaded):
-    idata = loaded("healthy")
-    height, rate = read_draws(idata)[::100].T
+def test_the_posterior_is_judged_apart_from_the_rest(old):
+    idata = old("healthy")
+    height, rate = draws_of(idata)[::4].T
     params = {"height": [*height, *FAR["height"]], "rate": [*rate, *FAR["rate"]]}
     outputs = outputs_at(params)
     outputs[len(height) :] += 10.0
@@ -109,8 +110,8 @@ def test_the_posterior_is_judged_apart_from_the_rest(loaded):
     assert checks["coverage"].sel(region="elsewhere") == 0
 
 
-def test_logged_outputs_are_checked_on_their_logarithm_and_failures_left_out(loaded):
-    idata = loaded("logged")
+def test_logged_outputs_are_checked_on_their_logarithm_and_failures_left_out(old):
+    idata = old("logged")
     design = read_group(idata, "design")
     assert ac.validate(idata)["run"].values.tolist() == design["run"].values[design["status"] == "ok"].tolist()
     outputs = np.array([np.full((len(TIMES), 2), np.nan), 1.5 * two_species(TIMES, 2.0, 0.8)])
@@ -119,9 +120,9 @@ def test_logged_outputs_are_checked_on_their_logarithm_and_failures_left_out(loa
     np.testing.assert_allclose(checks["error"], np.log(1.5), atol=0.005)
 
 
-def test_pointwise_runs_at_new_sites_or_at_all_the_field_sites(loaded):
-    idata, k, x = loaded("single"), np.array([2.45, 2.5, 2.55]), np.array([0.2, 0.4, 0.8])
-    emulator, checks = read_emulator(idata), ac.validate(idata, {"k": k}, np.sin(k * x), x)
+def test_pointwise_runs_at_new_sites_or_at_all_the_field_sites(old):
+    idata, k, x = old("single"), np.array([2.45, 2.5, 2.55]), np.array([0.2, 0.4, 0.8])
+    emulator, checks = emulator_of(idata), ac.validate(idata, {"k": k}, np.sin(k * x), x)
     mean, variance = map(np.diag, emulator.predict({"k": k}, x))
     np.testing.assert_allclose(checks["error"][:, 0], np.sin(k * x) - mean, atol=1e-7)
     np.testing.assert_allclose(checks["sd"][:, 0], np.sqrt(variance), rtol=0.05)
@@ -129,10 +130,10 @@ def test_pointwise_runs_at_new_sites_or_at_all_the_field_sites(loaded):
     assert ac.validate(idata).sizes["run"] == 25
 
 
-def test_a_repeated_run_counts_once(loaded):
+def test_a_repeated_run_counts_once(old):
     twice = {name: values[:1] * 2 for name, values in FAR.items()}
-    once = ac.validate(loaded("starved"), {name: values[:1] for name, values in FAR.items()}, outputs_at(FAR)[:1])
-    checks = ac.validate(loaded("starved"), twice, outputs_at(twice))
+    once = ac.validate(old("starved"), {name: values[:1] for name, values in FAR.items()}, outputs_at(FAR)[:1])
+    checks = ac.validate(old("starved"), twice, outputs_at(twice))
     assert checks["mahalanobis"].max() == pytest.approx(once["mahalanobis"].max().item(), rel=0.01)
 
 
@@ -146,6 +147,65 @@ def test_a_repeated_run_counts_once(loaded):
         ({"params": FAR, "outputs": np.full((5, 24), np.nan)}, ValueError, "None of the 5 runs"),
     ],
 )
-def test_bad_runs_are_refused(loaded, arguments, error, message):
+def test_bad_runs_are_refused(old, arguments, error, message):
     with pytest.raises(error, match=message):
-        ac.validate(loaded("starved"), **arguments)
+        ac.validate(old("starved"), **arguments)
+
+
+def test_each_simulator_is_checked_on_its_own_runs(loaded):
+    idata = loaded("several")
+    for name in ("near", "far"):
+        checks = ac.validate(idata, simulator=name)
+        assert checks["run"].values.tolist() == idata[f"design_{name}"]["run"].values.tolist()
+        assert checks["error_to_noise"].sel(region="posterior") < 0.1
+    with pytest.raises(ValueError, match=r"simulator must be one of \['near', 'far'\], not None"):
+        ac.validate(idata)
+
+
+@pytest.mark.slow
+def test_a_members_run_is_near_only_to_members_with_its_known_input(loaded):
+    own = read_result(idata := loaded("members")).one(None)
+    rates, doses = np.median(own.draws, axis=0), own.signature.sites[:, 0]
+    params = {"rate": [*rates, 0.3], "height": [*doses, doses[0]]}
+    outputs = outputs_at(params)[:, ::3]
+    outputs[1] += 10 * NOISE
+    checks = ac.validate(idata, params, outputs)
+    assert checks["near"].values.tolist() == [True] * 5 + [False]
+    np.testing.assert_allclose(checks["actual"][:5], [0, 10, 0, 0, 0], atol=0.1)
+
+
+@pytest.mark.slow
+def test_named_outputs_are_checked_on_their_own_scales_and_gaps_left_out(loaded):
+    values = gauges(TIMES, 2.0, 0.8)
+    level = np.where(np.arange(24) < 20, values["level"], np.nan)
+    outputs = {"level": [level], "total": [1.5 * values["total"]]}
+    checks = ac.validate(loaded("outputs"), {"height": [2.0], "rate": [0.8]}, outputs).isel(run=0)
+    np.testing.assert_allclose(checks["error"], [*0 * level, np.log(1.5)], atol=0.002)
+    assert checks["actual"] == pytest.approx(np.log(1.5) / 0.05 / np.sqrt(21), rel=0.02)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("name", ["stochastic", "mean"])
+def test_the_scatter_is_checked(loaded, name):
+    def check(size, shift=lambda seed: 0.0):
+        params = dict(zip(FAR, draws_of(loaded(name))[:200].T, strict=True))
+        runs = enumerate(zip(*params.values(), strict=True))
+        outputs = [shaky(TIMES[::4], *theta, seed, size) + shift(seed) for seed, theta in runs]
+        return ac.validate(loaded(name), params, outputs).sel(region="posterior")
+
+    same, wider, skewed = check(SCATTER), check(2 * SCATTER), check(SCATTER, lambda seed: 1.0 * (seed % 10 == 0))
+    # 120 runs fix each output's scatter to about 7%.
+    assert float(same["scatter"].mean()) == pytest.approx(SCATTER, rel=0.15)
+    assert same["scatter_to_claim"] == pytest.approx(1.0, abs=0.15)
+    assert wider["scatter_to_claim"] == pytest.approx(2.0, abs=0.3)
+    assert wider["p_value"] < 1e-3
+    assert abs(same["skewness"]) < 0.3 and skewed["skewness"] > 1.5
+    assert ac.summary(loaded(name)).figures["scatter_to_claim"] == pytest.approx(1.0, abs=0.2)
+
+
+@pytest.mark.slow
+def test_only_fine_runs_are_checked(loaded):
+    design = read_group(loaded("coarse"), "design")
+    fine = design["run"].values[design["level"].values == "fine"]
+    assert 0 < len(fine) < design.sizes["run"]
+    assert ac.validate(loaded("coarse"))["run"].values.tolist() == fine.tolist()

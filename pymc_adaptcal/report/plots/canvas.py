@@ -73,6 +73,10 @@ def plain_ticks(axis: Any, integer: bool = False) -> None:
         axis.set_major_locator(LogLocator(subs=(1, 2, 5) if high < 100 * low else (1,)))
         axis.set_major_formatter("{x:g}")
         axis.set_minor_formatter(NullFormatter())
+    elif high <= 4 * low:
+        axis.set_major_locator(MaxNLocator(4, steps=[1, 2, 5, 10]))
+        axis.set_major_formatter("{x:g}")
+        axis.set_minor_formatter(NullFormatter())
 
 
 def _grid(rows: int, columns: int, figsize: Size, size: tuple[float, float], **options: Any) -> Array:

@@ -22,7 +22,7 @@ _MAX_VIEWS = 20
 
 @dataclass(frozen=True, eq=False)
 class _Axis:
-    """One coordinate of the runs. Only a parameter has posterior `draws` and the `prior`'s range."""
+    """One coordinate of the runs. Only a parameter has the `prior`'s range; a member's input has `draws` too."""
 
     label: str
     runs: Array
@@ -35,7 +35,7 @@ class _Axis:
         with np.errstate(all="ignore"):
             values = forward(np.concatenate([self.runs, *(v for v in (self.draws, self.prior) if v is not None)]))
         whole = _widened(values[np.isfinite(values)], 0.05)
-        if not close or self.draws is None:
+        if not close or self.draws is None or self.prior is None:
             return back(whole)
         return back(np.clip(_widened(forward(np.quantile(self.draws, [0.005, 0.995])), 0.7), *whole))
 
@@ -125,9 +125,9 @@ def _views(own: Emulated, design: Any, var_names: Any, kind: str | None, most: i
     prior, log = np.quantile(prior, [0.01, 0.99], axis=0), own.scale.log
     shown = [_Axis(labels[i], design["theta"].values[:, i], draws[:, i], prior[:, i], bool(log[i])) for i in columns]
     if kind != "order" and len(shown) == 1 and "x" in design and design["x"].size == design.sizes["run"]:
-        return [
-            (_Axis(str(design["known"].item()) if "known" in design else "x", design["x"].values.ravel()), shown[0])
-        ]
+        label = str(design["known"].item()) if "known" in design else "x"
+        sites = None if calls.shared else np.resize(calls.sites, len(draws))
+        return [(_Axis(label, design["x"].values.ravel(), sites), shown[0])]
     if len(shown) > 1 and (kind == "pairs" or (kind is None and len(shown) <= 4)):
         return list(combinations(shown, 2))
     return [(_Axis("run", design["run"].values), axis) for axis in shown]

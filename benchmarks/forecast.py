@@ -1,0 +1,134 @@
+"""`forecast` with 2p + 4 runs, against running the new scenario at every draw.
+
+    python benchmarks/forecast.py [epidemic heat aquifer] [--seeds 3] [--runs N] [--keep FOLDER]
+
+It prints, for the worst output, the error of the mean in standard deviations, and that of the standard deviation.
+With --keep, each calibration is made once.
+"""
+
+import argparse
+import tempfile
+import warnings
+from functools import partial
+from pathlib import Path
+
+import arviz as az
+import numpy as np
+import pymc as pm
+from scipy.integrate import odeint
+from scipy.linalg import solveh_banded
+
+import pymc_adaptcal as ac
+
+CELLS = 16
+
+
+def infected(days, contact, recovery, seeded, cut=0.0):
+    """The infected share in an SIR epidemic, whose contacts fall by `cut` around day 25."""
+
+    def rates(state, day):
+        new = contact * (1.0 - cut / (1.0 + np.exp(25.0 - day))) * state[0] * state[1]
+        return -new, new - recovery * state[1]
+
+    return odeint(rates, [1.0 - seeded, seeded], [0.0, *days], rtol=1e-9, atol=1e-12)[1:, 1]
+
+
+def epidemic(rng):
+    """Calibrated on the rise; forecast through the peak, under a lockdown."""
+    days = np.arange(2.0, 26.0, 2.0)
+    params = [pm.LogNormal("contact", np.log(0.4), 0.3), pm.LogNormal("recovery", np.log(0.15), 0.2)]
+    y = ac.Simulator("y", infected, [*params, pm.LogNormal("seeded", np.log(1e-3), 0.5)], x=days, transform="log")
+    pm.Normal("z", pm.math.log(y), 0.08, observed=rng.normal(np.log(infected(days, 0.42, 0.16, 8e-4)), 0.08))
+    return 40, partial(infected, cut=0.4), np.arange(26.0, 62.0, 3.0)
+
+
+def temperatures(times, log_k, loss, period=np.inf):
+    """At three depths of a wall of seven layers, whose face is heated steadily or in cycles."""
+    conductance = 40.0 * np.exp(log_k).repeat(3)
+    matrix = np.diag(conductance + np.append(conductance[1:], loss)) - np.diag(conductance[1:], -1)
+    rates, modes = np.linalg.eigh(matrix)
+    turn = 2j * np.pi / period
+    response = ((np.exp(turn * times)[:, None] - np.exp(-np.outer(times, rates))) / (rates + turn)).real
+    return (response * conductance[0] * modes[0] @ modes[[4, 11, 18]].T).ravel()
+
+
+def heat(rng):
+    """Calibrated on a step; forecast under a cycle."""
+    times = np.linspace(0.5, 8.0, 8)
+    params = [pm.Normal("log_k", 0.0, 0.3, shape=7), pm.Uniform("loss", 1.0, 6.0)]
+    y = ac.Simulator("y", temperatures, params, x=times, shape=24)
+    pm.Normal("z", y, 0.01, observed=rng.normal(temperatures(times, rng.normal(0.0, 0.3, 7), 3.0), 0.01))
+    return 60, partial(temperatures, period=6.0), times
+
+
+def _modes(count):
+    waves = sorted(np.ndindex(8, 8), key=lambda wave: np.hypot(*wave))[:count]
+    centres = np.pi * (np.arange(CELLS) + 0.5) / CELLS
+    return np.array([np.outer(np.cos(i * centres), np.cos(j * centres)) / (2.0 + np.hypot(i, j)) for i, j in waves])
+
+
+MODES = _modes(32)
+
+
+def heads(wells, field, pumping=0.0):
+    """Steady flow in a square aquifer with fixed heads around it, even recharge, and a pump off its centre."""
+    k = np.pad(np.exp(0.7 * np.tensordot(field, MODES, 1)), 1, "edge")
+    down, across = (2.0 / (1.0 / a + 1.0 / b) for a, b in ((k[1:, 1:-1], k[:-1, 1:-1]), (k[1:-1, 1:], k[1:-1, :-1])))
+    bands, source = np.zeros((CELLS + 1, CELLS, CELLS)), np.full((CELLS, CELLS), 0.05)
+    bands[0] = down[1:] + down[:-1] + across[:, 1:] + across[:, :-1]
+    bands[1, :, :-1], bands[CELLS, :-1] = -across[:, 1:-1], -down[1:-1]
+    source[5, 10] -= pumping
+    return solveh_banded(bands.reshape(CELLS + 1, -1), source.ravel(), lower=True)[wells]
+
+
+def aquifer(rng):
+    """Calibrated at rest; forecast under pumping, at other wells."""
+    cells = np.arange(CELLS**2).reshape(CELLS, CELLS)
+    wells = cells[1::2, 1::2].ravel()
+    y = ac.Simulator("y", heads, [pm.Normal("field", shape=32)], x=wells)
+    pm.Normal("z", y, 0.02, observed=rng.normal(heads(wells, rng.normal(size=32)), 0.02))
+    return 130, partial(heads, pumping=3.0), cells[2::3, 2::3].ravel()
+
+
+def score(problem, folder, seeds, runs):
+    with pm.Model() as model:
+        budget, scenario, x = problem(np.random.default_rng(0))
+    if not (path := Path(folder, f"{problem.__name__}.nc")).exists():
+        sampling = {"draws": 1000, "chains": 2, "cores": 1}
+        ac.calibrate(budget, tol=0.02, model=model, random_seed=0, progressbar=False, sample_kwargs=sampling).to_netcdf(
+            path
+        )
+    idata = az.from_netcdf(path)
+    draws = {variable.name: np.concatenate(idata["posterior"][variable.name].values) for variable in model.free_RVs}
+    exact = np.array([scenario(x, **dict(zip(draws, row, strict=True))) for row in zip(*draws.values(), strict=True)])
+    p = sum(values[0].size for values in draws.values())
+    for seed in range(seeds):
+        with warnings.catch_warnings(record=True) as caught:
+            warnings.simplefilter("always", ac.CalibrationWarning)
+            options = {"x": x, "shape": exact.shape[1], "random_seed": seed, "progressbar": False}
+            found = ac.forecast(idata, scenario, runs or 2 * p + 4, **options)
+        mean = np.abs((found.mean(("chain", "draw")).values - exact.mean(axis=0)) / exact.std(axis=0)).max()
+        sd = np.abs(found.std(("chain", "draw")).values / exact.std(axis=0) - 1.0).max()
+        warned = any("too few" in str(warning.message) for warning in caught)
+        print(
+            f"{problem.__name__:9} p {p:2}  runs {found.runs:3}  mean {mean:.3f}  sd {sd:6.1%}  its own estimates: "
+            f"mean {found.mean_error:.3f}, a draw {found.emulator_error:.2f}{'  warned' * warned}",
+            flush=True,
+        )
+
+
+def main():
+    problems = {problem.__name__: problem for problem in (epidemic, heat, aquifer)}
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("problems", nargs="*", default=list(problems))
+    parser.add_argument("--seeds", type=int, default=3)
+    parser.add_argument("--runs", type=int)
+    parser.add_argument("--keep")
+    options = parser.parse_args()
+    with tempfile.TemporaryDirectory() as folder:
+        for name in options.problems:
+            score(problems[name], options.keep or folder, options.seeds, options.runs)
+
+
+if __name__ == "__main__":
+    main()

@@ -1,0 +1,165 @@
+"""Runs, and an emulator, for a function of parameters whose posterior is known by its draws."""
+
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import Any, NamedTuple
+
+import numpy as np
+from scipy.spatial.distance import cdist
+from scipy.stats import ortho_group
+
+from pymc_adaptcal.arrays import Array
+from pymc_adaptcal.design.planner import Proposal
+from pymc_adaptcal.design.table import Domain, Table
+from pymc_adaptcal.emulator import GP, Emulator, Training
+from pymc_adaptcal.emulator.scaling import Scale
+from pymc_adaptcal.spec.limits import MIN_RUNS, check_size
+from pymc_adaptcal.spec.query import Query
+from pymc_adaptcal.spec.run import Request, Run
+from pymc_adaptcal.spec.signature import Part, Signature
+
+_MAX_CANDIDATES, _CHUNK = 4000, 2000
+_SPAN = 8.0
+"""The emulator's unit of length, in posterior standard deviations."""
+
+
+class Progress(NamedTuple):
+    """What the loop asks of an assessment. A forecast has no data, and so none of its figures."""
+
+    ready: bool
+    best_misfit: float = math.nan
+    kl_estimate: float = math.nan
+    stray_mass: float = math.nan
+
+
+class Forecast(NamedTuple):
+    """Flat outputs (S, size) on the emulated scale. In units of each one's standard deviation, the emulator's
+    `error` at a draw, and the `shift` that it may cause in the mean."""
+
+    values: Array
+    error: Array
+    shift: Array
+
+
+@dataclass(frozen=True, eq=False)
+class Forecaster:
+    """A planner for the loop. `draws` (S, width) are of the simulator's θ, and `scale` suits one run's.
+
+    Its design is one fixed sequence, so any number of runs can be made at once.
+    """
+
+    signature: Signature
+    draws: Array
+    scale: Scale
+    seed: int
+
+    def check_size(self, n_runs: int) -> None:
+        check_size(self.signature, n_runs)
+
+    def assess(self, runs: Sequence[Run], memory: dict[str, Any]) -> Progress:
+        return Progress(sum(run.status == "ok" for run in runs) >= MIN_RUNS)
+
+    def propose(self, runs: Sequence[Run], memory: dict[str, Any], n: int, *, limit: float, budget: float) -> Proposal:
+        first, requests = sum(run.status != "cancelled" for run in runs), []
+        design = self._design(int(budget))
+        for place in range(first, min(first + min(n, int(limit)), len(design))):
+            seed = int(np.random.default_rng([self.seed, place]).integers(1, 2**31))
+            request = Request(self.signature.name, design.theta[place], design.sites[place], "forecast")
+            requests.append(replace(request, seed=seed) if self.signature.stochastic else request)
+        return Proposal(requests, {}, math.nan)
+
+    def forecast(self, runs: Sequence[Run], rng: np.random.Generator) -> Forecast:
+        """Each draw gets an error of its own, and a realisation's scatter if there is any."""
+        emulator, (count, calls) = self._emulator(runs), (len(self.draws), len(self.signature.calls))
+        basis, u = emulator.basis, self._whitened(self.signature.calls.query(self.draws))
+        values, relative = np.empty((len(u), len(basis.offset))), np.empty(len(u))
+        for start in range(0, len(u), _CHUNK):
+            rows = slice(start, start + _CHUNK)
+            query = Query.fine(u[rows])
+            relative[rows] = emulator.variance(query) + (0.0 if emulator.run_scatter else emulator.nugget)
+            components = rng.normal(emulator.mean(query), np.sqrt(np.outer(relative[rows], emulator.variances)))
+            if emulator.scatter:
+                noise = rng.standard_normal((len(query), 1, emulator.scatter.rank))
+                components += np.vecdot(emulator.scatter.root(query.theta), noise)
+            values[rows] = rng.normal(components @ basis.vectors + basis.offset, np.sqrt(basis.leftover))
+        values, sizes = values.reshape(count, calls, -1), emulator.variances @ basis.vectors**2
+        some = u.reshape(count, calls, -1)[:: 1 + count // max(20, 1000 // calls)].swapaxes(0, 1)
+        common = [emulator.cross_cov(Query.fine(own), Query.fine(own)) for own in some]
+        common = [max(cov.sum() - cov.trace(), 0.0) / (cov.size - len(cov)) for cov in common]
+        spread = np.where(values.std(axis=0) > 1e-12 * np.abs(basis.offset), values.std(axis=0), np.inf)
+        error = np.sqrt(np.outer(relative.reshape(count, calls).mean(axis=0), sizes) + basis.leftover) / spread
+        flat = values[:, self.signature.site_index].reshape(count, -1)
+        return Forecast(flat, error, np.sqrt(np.outer(common, sizes)) / spread)
+
+    @property
+    def rank(self) -> int:
+        """The number of directions in which the runs' inputs vary."""
+        return self._frame[1].shape[1]
+
+    @cached_property
+    def _candidates(self) -> Query:
+        """Some of the calls at some of the draws."""
+        calls, rng = self.signature.calls, np.random.default_rng([self.seed, 0, 0])
+        return calls.query(rng.permutation(self.draws)[: max(_MAX_CANDIDATES // len(calls), 4)])
+
+    @cached_property
+    def _frame(self) -> tuple[Array, Array]:
+        """The mean and a root (n, rank) of the covariance of the runs' scaled inputs."""
+        inputs = self._scaled(self._candidates)
+        mean, unit = inputs.mean(axis=0), np.where(np.ptp(inputs, axis=0) > 0, inputs.std(axis=0), np.inf)
+        _, sizes, axes = np.linalg.svd((inputs - mean) / unit / np.sqrt(len(inputs)), full_matrices=False)
+        return mean, (axes[sizes > 1e-7].T * sizes[sizes > 1e-7]) * np.where(np.isfinite(unit), unit, 0.0)[:, None]
+
+    def _scaled(self, query: Query) -> Array:
+        return np.hstack([self.scale(query.theta), Scale.of_sites(self.signature.sites)(query.sites)])
+
+    def _whitened(self, query: Query) -> Array:
+        mean, root = self._frame
+        return (self._scaled(query) - mean) @ np.linalg.pinv(root).T
+
+    @cached_property
+    def _start(self) -> Query:
+        """The centre, then opposite pairs along random axes, as far out as a typical draw.
+
+        The mean over the pairs is exact for a cubic, and their differences give slopes free of curvature. A
+        point that would lie apart from the draws, as between two modes, moves to the nearest draw.
+        """
+        pool, (mean, root), k = self._candidates, self._frame, self.rank
+        points = self._whitened(pool)
+        if self.signature.rowwise:
+            return pool[[np.linalg.norm(points, axis=1).argmin()]]
+        axes = ortho_group.rvs(k, random_state=np.random.default_rng([self.seed, 0, 1])) if k > 1 else np.ones((1, 1))
+        theta = self.scale.inverse(mean + np.sqrt(k) * np.vstack([np.zeros(k), axes, -axes]) @ root.T)
+        theta = theta.clip(pool.theta.min(axis=0), pool.theta.max(axis=0))
+        distances, among = cdist(self._whitened(Query.fine(theta)), points), cdist(points[:300], points)
+        apart = distances.min(axis=1) > np.quantile(np.where(among > 0, among, np.inf).min(axis=1), 0.95)
+        theta[apart] = pool.theta[distances.argmin(axis=1)[apart]]
+        return Query.fine(theta[np.sort(np.unique(theta, axis=0, return_index=True)[1])])
+
+    def _design(self, count: int) -> Query:
+        """The start, and then each time the draw that is farthest from all runs, outliers apart."""
+        points, chosen = self._whitened(self._candidates), []
+        radii = np.linalg.norm(points, axis=1)
+        gaps = cdist(points, self._whitened(self._start)).min(axis=1) * (radii <= np.quantile(radii, 0.99))
+        while len(self._start) + len(chosen) < count and gaps.any():
+            chosen.append(int(gaps.argmax()))
+            gaps = np.minimum(gaps, np.linalg.norm(points - points[chosen[-1]], axis=1))
+        return Query.joined([self._start, self._candidates[chosen]])
+
+    def _emulator(self, runs: Sequence[Run]) -> Emulator:
+        """Of one run, in whitened inputs. It has a linear trend if the runs can fix one."""
+        ours, k = self.signature, self.rank
+        table = Table(Domain(ours, self.draws), runs)
+        parts = {key: Part((span.stop - span.start,)) for key, span in ours.spans.items() if key}
+        signature = Signature(
+            ours.name, {"u": (k,)}, (ours.run_size,), outputs=parts or None, stochastic=ours.stochastic
+        )
+        scale, inputs = (
+            Scale(np.zeros(k, bool), np.zeros(k), np.full(k, _SPAN)),
+            Query.fine(self._whitened(table.inputs)),
+        )
+        noise, excess = np.full(ours.run_size, np.inf), np.zeros(len(inputs))
+        method = GP(trend="linear" if len(inputs) > k + 1 else "constant", focus=False)
+        return method.fit(Training(signature, scale, table.ids, inputs, table.outputs, noise, excess))[0]
