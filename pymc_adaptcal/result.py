@@ -18,7 +18,6 @@ from pymc_adaptcal.model.graph.snapshot import Snapshot
 from pymc_adaptcal.model.sampling.sample import sample_surrogate
 from pymc_adaptcal.model.surrogate.build import build_surrogate
 from pymc_adaptcal.model.target.adapter import ModelTarget
-from pymc_adaptcal.model.target.reach import observers
 from pymc_adaptcal.posterior.region import Barrier, Basin
 from pymc_adaptcal.progress import say
 from pymc_adaptcal.report.access import read_group
@@ -120,7 +119,9 @@ def _simulators(
 ) -> dict[str, Emulated]:
     suite, prior = fit.suite, fit.prior.theta[: _MAX_PRIOR_NUMBERS // fit.suite.layout.width]
     prediction = suite.expand(components.mean(axis=(0, 1)))
-    observer = np.where(fit.observation.precision > 0, observers(target.space, prediction), -1)
+    observer, masks = np.full(len(prediction), -1), target.observed_by(target.space.point.start, prediction)
+    for place, entry in enumerate(target.space.snapshot.of_kind("observed")):
+        observer[masks.get(entry.name, False) & (observer < 0)] = place
     fields = field_data(fit.observation, suite.layout, observer, prediction)
     masses, simulators = softmax([basin.log_mass for basin in basins]), {}
     # The draws do not say which basin they are in, and a rough basin's particles say nothing of its width.

@@ -15,6 +15,7 @@ from pymc_adaptcal.design.planner import Proposal
 from pymc_adaptcal.design.table import Domain, Table
 from pymc_adaptcal.emulator import GP, Emulator, Training
 from pymc_adaptcal.emulator.scaling import Scale
+from pymc_adaptcal.posterior.chart import Chart
 from pymc_adaptcal.spec.limits import MIN_RUNS, check_size
 from pymc_adaptcal.spec.query import Query
 from pymc_adaptcal.spec.run import Request, Run
@@ -72,8 +73,8 @@ class Forecaster:
 
     def forecast(self, runs: Sequence[Run], rng: np.random.Generator) -> Forecast:
         """Each draw gets an error of its own, and a realisation's scatter if there is any."""
-        emulator, (count, calls) = self._emulator(runs), (len(self.draws), len(self.signature.calls))
-        basis, u = emulator.basis, self._whitened(self.signature.calls.query(self.draws))
+        (chart, emulator), (count, calls) = self._best_emulator(runs), (len(self.draws), len(self.signature.calls))
+        basis, u = emulator.basis, chart(self._scaled(self.signature.calls.query(self.draws)))
         values, relative = np.empty((len(u), len(basis.offset))), np.empty(len(u))
         for start in range(0, len(u), _CHUNK):
             rows = slice(start, start + _CHUNK)
@@ -96,7 +97,7 @@ class Forecaster:
     @property
     def rank(self) -> int:
         """The number of directions in which the runs' inputs vary."""
-        return self._frame[1].shape[1]
+        return self._chart.rank
 
     @cached_property
     def _candidates(self) -> Query:
@@ -105,19 +106,15 @@ class Forecaster:
         return calls.query(rng.permutation(self.draws)[: max(_MAX_CANDIDATES // len(calls), 4)])
 
     @cached_property
-    def _frame(self) -> tuple[Array, Array]:
-        """The mean and a root (n, rank) of the covariance of the runs' scaled inputs."""
-        inputs = self._scaled(self._candidates)
-        mean, unit = inputs.mean(axis=0), np.where(np.ptp(inputs, axis=0) > 0, inputs.std(axis=0), np.inf)
-        _, sizes, axes = np.linalg.svd((inputs - mean) / unit / np.sqrt(len(inputs)), full_matrices=False)
-        return mean, (axes[sizes > 1e-7].T * sizes[sizes > 1e-7]) * np.where(np.isfinite(unit), unit, 0.0)[:, None]
+    def _chart(self) -> Chart:
+        """Members and sites form clusters, which no curve runs through."""
+        return Chart.of(self._scaled(self._candidates), curved=not self.signature.rowwise)
 
     def _scaled(self, query: Query) -> Array:
         return np.hstack([self.scale(query.theta), Scale.of_sites(self.signature.sites)(query.sites)])
 
     def _whitened(self, query: Query) -> Array:
-        mean, root = self._frame
-        return (self._scaled(query) - mean) @ np.linalg.pinv(root).T
+        return self._chart(self._scaled(query))
 
     @cached_property
     def _start(self) -> Query:
@@ -126,15 +123,15 @@ class Forecaster:
         The mean over the pairs is exact for a cubic, and their differences give slopes free of curvature. A
         point that would lie apart from the draws, as between two modes, moves to the nearest draw.
         """
-        pool, (mean, root), k = self._candidates, self._frame, self.rank
+        pool, k = self._candidates, self.rank
         points = self._whitened(pool)
         if self.signature.rowwise:
             return pool[[np.linalg.norm(points, axis=1).argmin()]]
         axes = ortho_group.rvs(k, random_state=np.random.default_rng([self.seed, 0, 1])) if k > 1 else np.ones((1, 1))
-        theta = self.scale.inverse(mean + np.sqrt(k) * np.vstack([np.zeros(k), axes, -axes]) @ root.T)
+        theta = self.scale.inverse(self._chart.inverse(np.sqrt(k) * np.vstack([np.zeros(k), axes, -axes])))
         theta = theta.clip(pool.theta.min(axis=0), pool.theta.max(axis=0))
         distances, among = cdist(self._whitened(Query.fine(theta)), points), cdist(points[:300], points)
-        apart = distances.min(axis=1) > np.quantile(np.where(among > 0, among, np.inf).min(axis=1), 0.95)
+        apart = distances.min(axis=1) > np.quantile(np.where(among > 0, among, np.inf).min(axis=1), 0.99)
         theta[apart] = pool.theta[distances.argmin(axis=1)[apart]]
         return Query.fine(theta[np.sort(np.unique(theta, axis=0, return_index=True)[1])])
 
@@ -148,18 +145,22 @@ class Forecaster:
             gaps = np.minimum(gaps, np.linalg.norm(points - points[chosen[-1]], axis=1))
         return Query.joined([self._start, self._candidates[chosen]])
 
-    def _emulator(self, runs: Sequence[Run]) -> Emulator:
-        """Of one run, in whitened inputs. It has a linear trend if the runs can fix one."""
-        ours, k = self.signature, self.rank
-        table = Table(Domain(ours, self.draws), runs)
-        parts = {key: Part((span.stop - span.start,)) for key, span in ours.spans.items() if key}
-        signature = Signature(
-            ours.name, {"u": (k,)}, (ours.run_size,), outputs=parts or None, stochastic=ours.stochastic
-        )
-        scale, inputs = (
-            Scale(np.zeros(k, bool), np.zeros(k), np.full(k, _SPAN)),
-            Query.fine(self._whitened(table.inputs)),
-        )
+    def _best_emulator(self, runs: Sequence[Run]) -> tuple[Chart, Emulator]:
+        """A scenario like the data is simplest along the posterior's bends, and one unlike them may be simplest
+        in the parameters themselves. Leave-one-out errors decide."""
+        table, fits = Table(Domain(self.signature, self.draws), runs), []
+        for chart in [self._chart, replace(self._chart, bends={})][: 1 + bool(self._chart.bends)]:
+            emulator = self._emulator(table, chart)
+            errors = emulator.leave_one_out().errors @ emulator.basis.vectors
+            fits.append((np.log((errors**2).sum(axis=0) + 1e-300).sum(), chart, emulator))
+        return min(fits, key=lambda fit: fit[0])[1:]
+
+    def _emulator(self, table: Table, chart: Chart) -> Emulator:
+        """Of one run, in the chart's coordinates. It has a linear trend if the runs can fix one."""
+        ours, k, inputs = self.signature, chart.rank, Query.fine(chart(self._scaled(table.inputs)))
+        parts = {key: Part((span.stop - span.start,)) for key, span in ours.spans.items() if key} or None
+        signature = Signature(ours.name, {"u": (k,)}, (ours.run_size,), outputs=parts, stochastic=ours.stochastic)
+        scale = Scale(np.zeros(k, bool), np.zeros(k), np.full(k, _SPAN))
         noise, excess = np.full(ours.run_size, np.inf), np.zeros(len(inputs))
         method = GP(trend="linear" if len(inputs) > k + 1 else "constant", focus=False)
         return method.fit(Training(signature, scale, table.ids, inputs, table.outputs, noise, excess))[0]
