@@ -48,12 +48,12 @@ def fit_stochastic(
     spread = np.sqrt(np.average((runs.outputs - near @ runs.outputs / near.sum()) ** 2, axis=0, weights=near))
     known = np.isfinite(runs.noise)
     unit = np.where(known, runs.noise, np.where(spread > 0, spread, 1.0))
-    basis, values = summarize(runs.outputs, unit, near)
+    basis, values = summarize(runs.signature, runs.outputs, unit, near)
 
     found = start if start and "mean" in start else None
     refit = not found or (optimize and len(u) >= _GROWTH * found["fitted"])
     root, sizes, weights = np.eye(values.shape[1]), np.ones(len(u)), near
-    for step in range(_ROUNDS):
+    for step in range(rounds := _ROUNDS - (not optimize)):
         # In these components the scatter is white, and the mean moves most in the first few.
         whitened = np.linalg.solve(root, values.T).T
         turn = np.linalg.eigh(whitened.T / (sizes + remoteness) @ whitened)[1][:, ::-1]
@@ -64,10 +64,10 @@ def fit_stochastic(
         smoothed = replace(regression, kernel=found["kernel"]).smoothed(np.array(found["mean"]))
         inflation = np.sqrt(sizes / smoothed.nuggets)[:, None] / np.sqrt(1.0 - smoothed.leverages)
         residuals = (smoothed.residuals * inflation) @ vectors
-        floor = _floor(residuals, weights, known.any(), runs.signature.stochastic is True)
+        floor = _floor(residuals, weights, bool(known.any()))
         chain = fit_scatter(runs.scale, theta, residuals, weights, floor)
-        if step < _ROUNDS - 1:
-            trust = _trust(chain, theta, residuals, floor) ** (1.0 if runs.signature.stochastic is True else 1.0 - near)
+        if step < rounds - 1:
+            trust = _trust(chain, theta, residuals) ** (1.0 if runs.signature.stochastic is True else 1.0 - near)
             root, sizes, weights = _typical_root(chain), chain.size(theta) / trust, near * trust
 
     chain = replace(chain, loadings=np.linalg.solve(vectors.T, chain.loadings))
@@ -84,7 +84,7 @@ def _optimized(options: Options, regression: Regression, last: Hyperparameters |
     return {"mean": hyper.tolist(), "kernel": kernel, "fitted": len(regression.u)}
 
 
-def _floor(residuals: Array, weights: Array, noise_known: bool, realisation: bool) -> Array:
+def _floor(residuals: Array, weights: Array, noise_known: bool) -> Array:
     sd = np.sqrt(weights @ residuals**2 / weights.sum())
     return _FLOOR * np.clip(sd, _QUIET, 1.0) * (1.0 if noise_known else 0.1)
 
@@ -94,7 +94,7 @@ def _typical_root(chain: ChainScatter) -> Array:
     return chain.loadings @ np.linalg.solve(np.eye(chain.rank) - chain.lags[0], np.diag(sd))
 
 
-def _trust(chain: ChainScatter, theta: Array, residuals: Array, floor: Array) -> Array:
+def _trust(chain: ChainScatter, theta: Array, residuals: Array) -> Array:
     """Below one for a run that is another kind of outcome, such as an epidemic that died out."""
     squares = (chain.innovations(theta, residuals / chain.loadings.diagonal()) ** 2).sum(axis=1)
     return 1.0 / np.maximum(squares / (_STRAY * chi2.isf(0.01, chain.rank)), 1.0) ** 2

@@ -17,8 +17,8 @@ from pymc_adaptcal.emulator.stochastic.pooling import Hyperprior, Pooled, pool
 
 _REACH = 4.0
 """The scatter stops changing about this many standard deviations of the runs from their centre."""
-_MOVING_LAGS = 3
-"""How many of the strongest lags have coefficients that change with θ."""
+_KEPT_LAGS, _MOVING_LAGS = 20, 3
+"""How many of the strongest lags are kept, and how many of those have coefficients that change with θ."""
 _MAX_CURVED = 6
 """With more parameters, the log variances have no products of two of them."""
 _ROUNDS = 3
@@ -127,10 +127,10 @@ def fit_scatter(scale: Scale, theta: Array, residuals: Array, weights: Array, fl
     centre, axes = _frame(scale(theta), shares)
     scatter = ChainScatter(scale, centre, axes, np.diag(sd), np.zeros((1 + p, size, size)), np.empty(0))
     terms = scatter.terms(theta)
-    log_variances, moving = np.zeros((terms.shape[1], size)), np.empty(0, int)
+    log_variances, kept, moving = np.zeros((terms.shape[1], size)), np.arange(1, size), np.empty(0, int)
     for _ in range(_ROUNDS):
         # A slot is a lag, and the term of θ that multiplies it.
-        slots = np.array([(lag, 0) for lag in range(1, size)] + [(lag, 1 + i) for lag in moving for i in range(p)], int)
+        slots = np.array([(lag, 0) for lag in kept] + [(lag, 1 + i) for lag in moving for i in range(p)], int)
         slots = slots.reshape(-1, 2)
         lags = _fit_lags(values, floor, terms, slots, weights[:, None] * np.exp(-terms @ log_variances))
         scatter = replace(scatter, lags=_arranged(lags.coefficients, slots, p), log_variances=0.0 * log_variances)
@@ -139,7 +139,8 @@ def fit_scatter(scale: Scale, theta: Array, residuals: Array, weights: Array, fl
         used = (1.0 - np.einsum("jpp->jp", lags.carried)).sum(axis=1) * (shares @ shares)
         variances = _fit_variances(squares / np.maximum(1.0 - used, 0.3), terms, weights, p)
         log_variances = variances.coefficients.T
-        moving = 1 + np.argsort(-(lags.coefficients[:, : size - 1] ** 2).sum(axis=0))[:_MOVING_LAGS]
+        kept = kept[np.argsort(-(lags.coefficients[:, : len(kept)] ** 2).sum(axis=0), kind="stable")[:_KEPT_LAGS]]
+        moving = kept[:_MOVING_LAGS]
     return replace(scatter, log_variances=log_variances, posteriors=(lags, slots, variances))
 
 

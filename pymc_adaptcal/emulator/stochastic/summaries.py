@@ -1,33 +1,57 @@
 """What the scatter is modelled in: the outputs themselves, or a few summaries of long ones."""
 
+import math
+
 import numpy as np
 
 from pymc_adaptcal.arrays import Array
 from pymc_adaptcal.emulator.basis import Basis
+from pymc_adaptcal.spec.signature import Signature
 
-MAX_SUMMARIES = 64
-_MAX_PRINCIPAL = 24
-_CLEAR = 8.0
-"""A principal component is kept if its variance is so many times the median one's."""
+MAX_WHOLE = 64
+"""An output of up to so many values is modelled value by value."""
+_BLOCKS, _MAX_PRINCIPAL = 36, 8
+_CLEAR = 3.0
+"""A principal component is kept if its variance is so many times what the scatter alone would give one."""
 
 
-def summarize(outputs: Array, unit: Array, weights: Array) -> tuple[Basis, Array]:
+def summarize(signature: Signature, outputs: Array, unit: Array, weights: Array) -> tuple[Basis, Array]:
     """The basis, and each run's values in it, in the outputs' `unit`.
 
-    Long outputs keep their clear principal components, then their slowest cosines. Weaker components would be
-    chosen for this sample's own scatter, and so overstate that of the data.
+    A long output keeps the means of blocks, and the clear principal components of what is left. Weaker ones would
+    be chosen for these runs' own scatter, and so misstate that of the data.
     """
     shares = weights / weights.sum()
     offset, size = shares @ outputs, outputs.shape[1]
     rows = (outputs - offset) / unit
-    if size <= MAX_SUMMARIES:
+    if size <= MAX_WHOLE:
         return Basis(offset, np.diag(unit), np.zeros(size)), rows
-    roots = np.sqrt(shares)
-    sizes, mixtures = np.linalg.eigh(rows @ rows.T * roots * roots[:, None])
-    sizes, mixtures = sizes[::-1][:size], mixtures[:, ::-1]
-    count = np.clip(np.sum(sizes > _CLEAR * max(np.median(sizes), 1e-14 * sizes[0])), 1, _MAX_PRINCIPAL)
-    cosines = np.cos(np.pi * np.outer(np.arange(MAX_SUMMARIES - count), np.arange(size) + 0.5) / size)
-    directions = np.linalg.qr(np.vstack([mixtures[:, :count].T * roots @ rows, cosines]).T).Q.T
+    blocks = _blocks(signature)
+    directions = (blocks == np.unique(blocks)[:, None]).astype(float)
+    directions /= np.sqrt(directions.sum(axis=1, keepdims=True))
     values = rows @ directions.T
     rows -= values @ directions
+    principal = _clear_components(rows * np.sqrt(shares)[:, None], 1.0 / (shares @ shares), size - len(directions))
+    values, directions = np.hstack([values, scores := rows @ principal.T]), np.vstack([directions, principal])
+    rows -= scores @ principal
     return Basis(offset, directions * unit, np.einsum("m,mn,mn->n", shares, rows, rows) * unit**2), values
+
+
+def _blocks(signature: Signature) -> Array:
+    """Each value's block: a stretch of one part's first axis. A few series side by side, such as species, stay apart."""
+    labels, quota = [], max(_BLOCKS // len(signature.parts), 1)
+    for part in signature.parts.values():
+        size, series = math.prod(part.shape), math.prod(part.shape[1:])
+        series = series if 4 * series <= quota else 1
+        row, column = np.divmod(np.arange(size), series)
+        labels.append(len(labels) * quota + row * (quota // series) // (size // series) * series + column)
+    return np.concatenate(labels)
+
+
+def _clear_components(rows: Array, count: float, dimensions: int) -> Array:
+    """Orthonormal directions that stand out of the Marchenko–Pastur bulk of `count` runs."""
+    sizes, mixtures = np.linalg.eigh(rows @ rows.T)
+    sizes, mixtures = sizes[::-1], mixtures[:, ::-1]
+    edge = sizes[_MAX_PRINCIPAL:].sum() / max(dimensions, 1) * (1.0 + np.sqrt(dimensions / count)) ** 2
+    kept = np.flatnonzero(sizes[:_MAX_PRINCIPAL] > max(_CLEAR * edge, 1e-10 * sizes[0], 1e-6))
+    return mixtures[:, kept].T @ rows / np.sqrt(sizes[kept, None])
