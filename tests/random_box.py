@@ -72,3 +72,8 @@ def walk(steps=10, **changes):
     t = np.linspace(1, 10, steps)
     options = {"truth": [1.0, 0.6], "limits": [(-1, 3), (0.1, 2)], "sigma": 0.1} | changes
     return gaussian(lambda theta: (theta[0] * t, theta[1] ** 2 * np.minimum(t, t[:, None])), **options)
+
+
+def particles(fit):
+    """Equal-weight draws of θ from the posterior that would be sampled."""
+    return fit.prior.evaluate(fit._posterior(2000).reported.draw(2000, np.random.default_rng(0)))[1]

@@ -17,6 +17,7 @@ from pymc_adaptcal.design.levels import Levels
 from pymc_adaptcal.design.paper import EI, DirectEI
 from pymc_adaptcal.design.policy import Batch, Policy
 from pymc_adaptcal.design.problem import Problem
+from pymc_adaptcal.design.repeat import with_repeat
 from pymc_adaptcal.design.start import Start
 from pymc_adaptcal.design.stopping import is_searching
 from pymc_adaptcal.design.waves import Waves
@@ -116,6 +117,8 @@ class Planner:
         )
         batch, plan = self._start.propose(rng, saved.plan, fit, Batch(size, left), budget is not None)
         saved = replace(saved, plan=plan)
+        if fit.ready and not batch and not self._chosen:
+            batch = with_repeat(batch, fit)
         if fit.ready and not batch:
             batch, saved = self._follow_policy(rng, saved, fit, batch, limit)
         requests = [self._seeded(request, place) for place, request in enumerate(batch.requests, len(runs))]

@@ -13,6 +13,7 @@ from pymc_adaptcal.arrays import Array
 from pymc_adaptcal.design.table import Domain
 from pymc_adaptcal.emulator import Method, Suite
 from pymc_adaptcal.posterior.prior import Prior
+from pymc_adaptcal.posterior.realisation import observe_realisation
 from pymc_adaptcal.posterior.target import Observation, Target
 from pymc_adaptcal.spec.layout import Layout
 from pymc_adaptcal.spec.signature import Signature
@@ -73,5 +74,4 @@ class Problem:
         return known[key]
 
     def observe_emulators(self, point: Array, suite: Suite) -> Observation:
-        mean, variance = suite.outputs(self.prior.evaluate(point[None])[1])
-        return self.prior.target.observe(point, mean[0], variance[0])
+        return observe_realisation(self.prior.target, point, self.prior.evaluate(point[None])[1], suite)

@@ -13,6 +13,7 @@ DOUBTS = {
     "jacobian": "The Jacobians disagree with the differences between runs",
     "undeclared_stochastic": "The same parameters gave different outputs",
     "non_gaussian_scatter": "A stochastic simulator's scatter is far from Gaussian near the posterior",
+    "lost_scatter": "A long stochastic output scatters in more ways than are modelled",
     "discontinuity": "The output jumps at or beside the posterior",
     "solver_noise": "The output is rough beside the data's noise",
     "failures": "Over a tenth of the posterior lies where runs fail",

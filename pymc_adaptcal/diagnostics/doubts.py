@@ -5,11 +5,13 @@ from collections.abc import Iterator
 import numpy as np
 
 from pymc_adaptcal.design import Fit, stopping
+from pymc_adaptcal.design.repeat import ROUGH, roughness
 from pymc_adaptcal.diagnostics.codes import MORE_RUNS, UNRESOLVED, Doubt, in_order
 from pymc_adaptcal.diagnostics.conflict import best_fit, model_doubts, model_remarks
 from pymc_adaptcal.diagnostics.gaps import gap_doubts
 from pymc_adaptcal.diagnostics.jumps import find_jump, runs_on_a_stair
 from pymc_adaptcal.diagnostics.levels import level_doubts, level_remarks
+from pymc_adaptcal.diagnostics.scatter import scatter_doubts
 
 _WILD = 1e15
 """A value this many times the smallest of its output leaves no digits for that one."""
@@ -44,15 +46,12 @@ def _wild_outputs(fit: Fit) -> Iterator[Doubt]:
 
 
 def _of_simulator(fit: Fit) -> Iterator[Doubt]:
-    n_data, roughness = len(fit.observation.data), 0.0
-    for block in fit.suite:
-        emulator = block.emulator
-        if emulator.nugget > 1e-11 and not emulator.signature.stochastic:
-            roughness += emulator.nugget * (emulator.variances @ block.own(fit.likelihood.precision).sum(axis=1))
-            precision = fit.observation.precision[block.outputs]
-            roughness += np.resize(emulator.basis.leftover, len(precision)) @ precision
-    rough = roughness > 0.1 * n_data
-    if count := runs_on_a_stair(fit):
+    n_data, total = len(fit.observation.data), sum(roughness(fit, block) for block in fit.suite)
+    rough, random = total > ROUGH * n_data, list(scatter_doubts(fit))
+    yield from random
+    if any(doubt.code == "undeclared_stochastic" for doubt in random):
+        pass  # It explains whatever looks rough, or like a jump.
+    elif count := runs_on_a_stair(fit):
         yield Doubt(
             "discontinuity",
             f"The simulator is discontinuous: {count} of the best runs have different parameters and the very same "
@@ -71,9 +70,9 @@ def _of_simulator(fit: Fit) -> Iterator[Doubt]:
         yield Doubt(
             "solver_noise",
             f"The simulator's output is rough: its scatter about a smooth function is "
-            f"{np.sqrt(roughness / n_data):.2g} times the data's noise.",
+            f"{np.sqrt(total / n_data):.2g} times the data's noise.",
             "Tighten the solver's tolerances or write more digits. If the output jumps, keep the priors to one "
-            "side of the jump.",
+            "side of the jump. If it is random, give the Simulator stochastic=True.",
         )
     if (share := max(_failing_share(fit, simulator) for simulator in range(len(fit.tables)))) > 0.1:
         yield Doubt(

@@ -151,7 +151,7 @@ class Emulator(ABC):
         return self.at(self.signature.calls)
 
     def predict(self, params: Any, x: Any = None, *, full_cov: bool = False) -> tuple[Array, Array]:
-        """The emulator's mean and uncertainty, in the user's units.
+        """The emulator's mean and uncertainty, in the user's units. With `stochastic=True`, one realisation's.
 
         Parameters
         ----------
@@ -181,6 +181,9 @@ class Emulator(ABC):
             mean, cov = self._in_outputs(self.mean(query)[..., None], relative, np.zeros(1, int))
         else:
             mean, cov = self.outputs(theta, sites, full_cov=full_cov)
+        if self.scatter:
+            roots = self.scatter.root(theta).mT @ self.basis.vectors
+            cov = cov + (roots.mT @ roots if full_cov else (roots**2).sum(axis=1))
         logged = np.resize(signature.logged, mean.shape[1])
         if not logged.any():
             return mean, cov

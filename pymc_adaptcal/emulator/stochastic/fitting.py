@@ -22,8 +22,8 @@ _GROWTH = 1.4
 """The kernel is refitted once the runs have grown by this factor."""
 _NEAR_SHARE = 0.5
 """At least this share of the runs count as near the posterior."""
-_STRAY = 3.0
-"""A run counts less if its squared distance is over so many times what one Gaussian run in a hundred reaches."""
+_STRAY, _STRAY_AXES = 5.5, 4
+"""A run stops counting about so many robust standard deviations out, along one of so many principal axes."""
 _ROUNDS = 3
 
 
@@ -48,6 +48,7 @@ def fit_stochastic(
     spread = np.sqrt(np.average((runs.outputs - near @ runs.outputs / near.sum()) ** 2, axis=0, weights=near))
     known = np.isfinite(runs.noise)
     unit = np.where(known, runs.noise, np.where(spread > 0, spread, 1.0))
+    noise = 1.0 if known.any() else 0.1  # In that unit, as far as it can be guessed.
     basis, values = summarize(runs.signature, runs.outputs, unit, near)
 
     found = start if start and "mean" in start else None
@@ -64,10 +65,12 @@ def fit_stochastic(
         smoothed = replace(regression, kernel=found["kernel"]).smoothed(np.array(found["mean"]))
         inflation = np.sqrt(sizes / smoothed.nuggets)[:, None] / np.sqrt(1.0 - smoothed.leverages)
         residuals = (smoothed.residuals * inflation) @ vectors
-        floor = _floor(residuals, weights, bool(known.any()))
+        floor = _FLOOR * noise * np.clip(np.sqrt(weights @ residuals**2 / weights.sum()), _QUIET, 1.0)
         chain = fit_scatter(runs.scale, theta, residuals, weights, floor)
         if step < rounds - 1:
-            trust = _trust(chain, theta, residuals) ** (1.0 if runs.signature.stochastic is True else 1.0 - near)
+            trust = np.ones(len(u))
+            if runs.signature.stochastic is True:  # A mean over seeds must count every outcome.
+                trust = _trust(residuals / np.sqrt(chain.size(theta))[:, None], near, noise)
             root, sizes, weights = _typical_root(chain), chain.size(theta) / trust, near * trust
 
     chain = replace(chain, loadings=np.linalg.solve(vectors.T, chain.loadings))
@@ -84,20 +87,21 @@ def _optimized(options: Options, regression: Regression, last: Hyperparameters |
     return {"mean": hyper.tolist(), "kernel": kernel, "fitted": len(regression.u)}
 
 
-def _floor(residuals: Array, weights: Array, noise_known: bool) -> Array:
-    sd = np.sqrt(weights @ residuals**2 / weights.sum())
-    return _FLOOR * np.clip(sd, _QUIET, 1.0) * (1.0 if noise_known else 0.1)
-
-
 def _typical_root(chain: ChainScatter) -> Array:
     sd = np.exp(0.5 * chain.log_variances[0])
     return chain.loadings @ np.linalg.solve(np.eye(chain.rank) - chain.lags[0], np.diag(sd))
 
 
-def _trust(chain: ChainScatter, theta: Array, residuals: Array) -> Array:
-    """Below one for a run that is another kind of outcome, such as an epidemic that died out."""
-    squares = (chain.innovations(theta, residuals / chain.loadings.diagonal()) ** 2).sum(axis=1)
-    return 1.0 / np.maximum(squares / (_STRAY * chi2.isf(0.01, chain.rank)), 1.0) ** 2
+def _trust(residuals: Array, near: Array, noise: float) -> Array:
+    """Near zero for a run that is another kind of outcome, such as an epidemic that died out.
+
+    A few of those set a principal axis, and would hide behind the variance that they give it, so medians judge.
+    """
+    axes = np.linalg.eigh(residuals.T * near @ residuals)[1][:, -_STRAY_AXES:]
+    scores, typical = residuals @ axes, near >= np.median(near)
+    gaps = np.abs(scores - np.median(scores[typical], axis=0))
+    widths = np.hypot(1.48 * np.median(gaps[typical], axis=0), noise)
+    return np.maximum(1.0 / (1.0 + np.minimum((gaps / widths).max(axis=1) / _STRAY, 10.0) ** 12), 1e-4)
 
 
 def _assembled(

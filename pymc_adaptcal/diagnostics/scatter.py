@@ -1,0 +1,83 @@
+"""Randomness that the emulators do not describe: undeclared, far from Gaussian, or lost from a long output."""
+
+from collections.abc import Iterator
+
+import numpy as np
+from scipy.special import ndtr
+
+from pymc_adaptcal.arrays import Array
+from pymc_adaptcal.design import Fit
+from pymc_adaptcal.design.table import Table
+from pymc_adaptcal.diagnostics.codes import Doubt
+from pymc_adaptcal.emulator import Block
+from pymc_adaptcal.emulator.base import Scatter
+
+_VISIBLE = 0.1
+"""A difference between repeated runs counts from this share of the noise."""
+_DIRECTIONS = 3
+_NON_GAUSSIAN, _SIGNIFICANT = 0.1, 1.3
+"""The Kolmogorov distance that is a doubt, if it is also so many times 1/√runs."""
+_LOST = 0.25
+"""The share of the noise's variance that a long output's summaries may leave out."""
+
+
+def scatter_doubts(fit: Fit) -> Iterator[Doubt]:
+    for table, block, excess in zip(fit.tables, fit.suite, fit.ranking.excess, strict=True):
+        name, precision = table.signature.name, fit.observation.precision[block.outputs]
+        if (times := undeclared_scatter(fit, table, block)) > 0:
+            yield Doubt(
+                "undeclared_stochastic",
+                f"{name!r} is random: the same parameters gave outputs that scatter by {times:.2g} times the noise. "
+                "The posterior leaves that out, so it is too narrow.",
+                "Give the Simulator stochastic=True, and its function an argument `seed`. If the scatter is only "
+                'Monte Carlo error, use stochastic="mean".',
+            )
+        if not (scatter := block.emulator.scatter):
+            continue
+        near = table.ids[excess <= np.quantile(excess, 0.6)]
+        distance = distance_from_gaussian(fit, block, scatter, np.isin(block.emulator.ids, near))
+        if distance > max(_NON_GAUSSIAN, _SIGNIFICANT / np.sqrt(len(near))):
+            yield Doubt(
+                "non_gaussian_scatter",
+                f"Near the posterior, the runs of {name!r} scatter in a way that is far from Gaussian (a Kolmogorov "
+                f"distance of {distance:.2f}), so the posterior may be too wide or in the wrong place.",
+                "If some runs die out and the data did not, draw again inside the simulator until one takes off, or "
+                "start it later. If the scatter is skewed, return square roots or logarithms.",
+            )
+        lost = block.emulator.basis.leftover @ precision / max(np.count_nonzero(precision), 1)
+        if lost > _LOST and not fit.prior.target.fixed_observation:
+            yield Doubt(
+                "lost_scatter",
+                f"The output of {name!r} is too long for all its scatter to be modelled. What is left out is "
+                f"{np.sqrt(lost):.2g} times the noise, which then has to cover it.",
+                "Sum or thin the outputs and the data to 64 values or fewer.",
+            )
+
+
+def undeclared_scatter(fit: Fit, table: Table, block: Block) -> float:
+    """The largest sd between runs of a deterministic simulator with the same inputs, in units of the noise, or 0."""
+    if table.signature.stochastic:
+        return 0.0
+    inputs = np.column_stack([table.inputs.theta, table.inputs.sites, table.inputs.coarse])
+    _, first, place = np.unique(inputs, axis=0, return_index=True, return_inverse=True)
+    twins = first[place.ravel()]
+    precision = fit.observation.precision[block.outputs].reshape(-1, table.signature.run_size).mean(axis=0)
+    largest = 0.0
+    for row in np.flatnonzero((twins != np.arange(len(twins))) & ~table.inputs.coarse):
+        ours, theirs = (table.signature.emulated(np.reshape(table.ok[i].output, (1, -1)))[0] for i in (row, twins[row]))
+        largest = max(largest, np.nansum((ours - theirs) ** 2 * precision) / max(2 * np.count_nonzero(precision), 1))
+    return float(np.sqrt(largest)) if largest > _VISIBLE**2 else 0.0
+
+
+def distance_from_gaussian(fit: Fit, block: Block, scatter: Scatter, rows: Array) -> float:
+    """How far these runs' departures, with the noise added, are from Gaussian in the directions of most scatter."""
+    emulator = block.emulator
+    moves = np.zeros((len(emulator.variances), fit.suite.layout.size))
+    moves[:, block.outputs] = emulator.basis.vectors
+    loadings = np.linalg.qr(fit.observation.whiten(moves).T).R
+    errors = emulator.leave_one_out().errors[rows] @ loadings.T
+    axes = np.linalg.svd(errors, full_matrices=False).Vh[:_DIRECTIONS]
+    errors, roots = errors @ axes.T, axes @ loadings @ scatter.root(emulator.inputs.theta[rows])
+    levels = np.linspace(-3.0, 3.0, 61)
+    shares = ndtr(levels[:, None, None] * np.sqrt(1.0 + (roots**2).sum(axis=2)) - errors).mean(axis=1)
+    return float(np.abs(shares - ndtr(levels)[:, None]).max())
