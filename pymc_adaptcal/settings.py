@@ -40,15 +40,21 @@ DESCEND = 0.5
 """Times p, the predicted reduction in cost that calls for a descent."""
 WORTHWHILE = 3.0
 """Times p, the predicted reduction that leaves the posterior. It is a doubt, and worth a restart."""
-RESTART_RADIUS = 0.5
-"""As `TRUST_RADIUS`, for a restart."""
+RADIUS_DECAY = 0.87
+"""That distance shrinks by this factor with each p + 1 scouts past the first ones."""
+SLOW = 6
+"""Times p, the runs after which a basin that is not resolved under unknown noise may be a false one."""
+RESTART_FOCUS = 1000.0
+"""To a restart's emulator, a run one standard deviation away in each parameter is this much worse a fit."""
 SCOUTS = 3
 """Times p + 1, the runs that fill the space before restarts begin, the start included."""
+BLOWN_UP = 1e4
+"""While the best misfit is this many times that of an output of zero, scouts go before the descent."""
 SCOUT_DRAWS = 8
 """A scout is the loneliest of so many prior draws. Of many more, it would be a corner."""
 RESTART_PATIENCE = 2
 """A restart gives up after this many runs that fail to improve on its best."""
-RESTART_GAIN = 0.05
+RESTART_GAIN = 0.1
 """The share of its gap to the best run that a restart must expect to close."""
 RESOLVED = 0.01
 """Below this `kl_estimate`, looking for other basins is worth more than refining the known ones."""

@@ -20,7 +20,7 @@ from pymc_adaptcal.posterior.modes import Mode, find_modes, is_large, laplace, t
 from pymc_adaptcal.posterior.prior import Prior
 from pymc_adaptcal.posterior.region import Barrier, Basin
 from pymc_adaptcal.posterior.target import Observation
-from pymc_adaptcal.spec.limits import MIN_RUNS
+from pymc_adaptcal.spec.limits import MIN_RUNS, max_components
 from pymc_adaptcal.spec.run import Run
 
 
@@ -192,7 +192,14 @@ class Fit:
     @cached_property
     def kl_estimate(self) -> float:
         remaining = Information(self.likelihood, self.reported_theta).remaining(self.rng(2))
-        return remaining * max(self.variance_inflation, 1.0)
+        return remaining * max(self.variance_inflation, 1.0) + 0.5 * self._dropped
+
+    @property
+    def _dropped(self) -> float:
+        """What the components that smooth simulators' emulators had no room for add to a good run's misfit."""
+        smooth = [(b.emulator, self.observation.precision[b.outputs]) for b in self.suite if b.emulator.nugget <= 1e-11]
+        full = [(e, weights) for e, weights in smooth if len(e.variances) >= max_components(e.signature)]
+        return float(sum(np.resize(e.basis.leftover, len(weights)) @ weights for e, weights in full))
 
     def region(self, confirmed_only: bool) -> tuple[list[Basin], Barrier | None]:
         """The basins to sample, from many more particles than a step uses, and the barrier around them."""

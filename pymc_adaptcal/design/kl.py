@@ -8,9 +8,10 @@ import numpy as np
 
 from pymc_adaptcal import settings
 from pymc_adaptcal.design.assessment import Fit
-from pymc_adaptcal.design.descent import Descent, Restarts, descend, next_radius
+from pymc_adaptcal.design.descent import Descent, descend, first_radius, next_radius
 from pymc_adaptcal.design.gain import with_best_gain
 from pymc_adaptcal.design.policy import Batch, Policy
+from pymc_adaptcal.design.restarts import Restarts
 from pymc_adaptcal.design.start import filling_a_gap
 from pymc_adaptcal.emulator import Hyperparameters
 from pymc_adaptcal.spec.query import Query
@@ -58,7 +59,12 @@ class KLState:
         return replace(self, moves=[*self.moves, list(step)])
 
     def restarts(self, fit: Fit) -> Restarts:
-        return Restarts(fit, {step.place: step.parent for step in self.steps if step.move == Move.RESTART}, self.spent)
+        made = [step for step in self.steps if step.move == Move.RESTART and step.parent is not None]
+        steps, probes = ({s.place: s.parent or 0 for s in made if bool(s.length) == kind} for kind in (True, False))
+        # Or else the runs would soon leave no place far enough from a better one.
+        scouts = sum(step.move == Move.SCOUT for step in self.steps) / (fit.problem.layout.width + 1)
+        radius = fit.problem.radius * settings.RADIUS_DECAY ** max(scouts - settings.SCOUTS + 1, 0)
+        return Restarts(fit, steps, probes, self.spent, radius)
 
     def needs_scouts(self, fit: Fit, planned: int = 0) -> bool:
         """Whether too few runs have been placed without regard to the data."""
@@ -72,8 +78,7 @@ class KLState:
         for step in self.steps:
             if step.parent not in rows or step.place >= len(fit.runs) or not (run := fit.runs[step.place]).finished:
                 continue
-            first = settings.RESTART_RADIUS if step.move == Move.RESTART else settings.TRUST_RADIUS
-            radius, row = radii.get(step.parent, first * np.sqrt(fit.problem.layout.width)), rows[step.parent]
+            radius, row = radii.get(step.parent, first_radius(fit)), rows[step.parent]
             if step.length:
                 gain = costs[row] - costs[rows[run.id]] if run.id in rows else 0.0
                 radius = next_radius(radius, step.length, gain / (step.predicted * (1.0 + fit.misfits[0][row])))
@@ -113,8 +118,16 @@ def _choose(rng: np.random.Generator, state: KLState, fit: Fit, batch: Batch) ->
         record = Step(place, move, best if move == Move.SHAPE else None)
         return with_best_gain(batch, fit, particles, move.value, rng), state.after(record)
 
+    def scout() -> tuple[Batch, KLState]:
+        added = filling_a_gap(batch, table, Move.SCOUT.value, rng, settings.SCOUT_DRAWS)
+        return added, state.after(Step(place, Move.SCOUT))
+
+    # Down an exponential, each step gains only a factor of e.
+    blown_up = fit.best_misfit > settings.BLOWN_UP * (1.0 + fit.observation.data**2).sum()
+    if blown_up and state.needs_scouts(fit, len(batch)):
+        return scout()
     if Move.DESCENT not in under_way:
-        step = descend(fit, fit.likelihood, fit.best, radii.get(best, settings.TRUST_RADIUS * np.sqrt(width)))
+        step = descend(fit, fit.likelihood, fit.best, radii.get(best, first_radius(fit)))
         if step.reduction > settings.DESCEND * width:
             return take(step, Move.DESCENT, fit.best)
 
@@ -135,10 +148,8 @@ def _choose(rng: np.random.Generator, state: KLState, fit: Fit, batch: Batch) ->
             state = replace(state, spent=restart.spent, hyperparameters=restart.hyperparameters)
             if restart.step and restart.row is not None:
                 return take(restart.step, Move.RESTART, restart.row)
-        if state.needs_scouts(fit, len(batch)) or _fits_poorly(fit):
-            return filling_a_gap(batch, table, Move.SCOUT.value, rng, settings.SCOUT_DRAWS), state.after(
-                Step(place, Move.SCOUT)
-            )
+        if state.needs_scouts(fit, len(batch)) or _fits_poorly(fit) or _is_slow(fit):
+            return scout()
         if fit.stray_mass > settings.STRAY_TO_EXPLORE and recent[-1] != Move.EXPLORE and streak > 1:
             return shape(posterior.whole.draw(posterior.size, rng), Move.EXPLORE)
     return shape(posterior.confined.draw(posterior.size, rng), Move.SHAPE)
@@ -149,10 +160,15 @@ def _restarts_in_a_row(fit: Fit) -> int:
     confirmed = fit.posterior.confirmed[0]
     if confirmed and fit.kl_estimate < settings.RESOLVED:
         return 3
-    if not fit.prior.target.fixed_observation and fit.n_ok > 10 * fit.problem.layout.width:
-        # Unknown noise absorbs the misfit of a false basin, and only its slowness to resolve gives it away.
-        return 3 if confirmed else 1
+    if _is_slow(fit):
+        return 3 if confirmed and fit.n_ok > 2 * settings.SLOW * fit.problem.layout.width else 1
     return int(_fits_poorly(fit))
+
+
+def _is_slow(fit: Fit) -> bool:
+    """Unknown noise absorbs the misfit of a false basin, and only its slowness to resolve gives it away."""
+    late = fit.n_ok > settings.SLOW * fit.problem.layout.width
+    return late and not fit.prior.target.fixed_observation and fit.kl_estimate >= settings.RESOLVED
 
 
 def _fits_poorly(fit: Fit) -> bool:

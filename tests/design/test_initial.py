@@ -63,8 +63,9 @@ def test_design_depends_on_the_seed_and_not_on_units(restricted):
 
 
 @pytest.mark.parametrize(
-    ("batch", "options", "expected"), [(1, {}, 6), (4, {}, 8), (5, {}, 6), (4, {"initial": 6}, 6), (7, {}, 7)]
+    ("batch", "options", "expected"),
+    [(1, {}, 3), (2, {}, 4), (4, {"initial": 6}, 6), (4, {"strategy": "A"}, 8), (7, {}, 7)],
 )
 def test_the_default_start_fills_its_last_batch_if_that_takes_few_runs(batch, options, expected):
-    runs = box.decay().calibrate(11, batch=batch, **options).runs
+    runs = box.decay().calibrate(9, batch=batch, **options).runs
     assert sum(run.source == "initial" for run in runs) == expected

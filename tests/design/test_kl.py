@@ -1,9 +1,14 @@
 """The default strategy, against posteriors by quadrature."""
 
+from dataclasses import replace
+
 import numpy as np
 import pytest
 from scipy import special
 
+from pymc_adaptcal import GP
+from pymc_adaptcal.design.assessment import assess
+from pymc_adaptcal.design.feasibility import Feasibility
 from pymc_adaptcal.diagnostics.doubts import find_doubts
 from tests.box import Box, decay, draws, wave
 
@@ -33,6 +38,7 @@ def test_a_needle_is_resolved_in_a_few_runs(batch):
     assert len(np.unique(state.tables[0].inputs.theta, axis=0)) == len(state.tables[0].inputs.theta)
 
 
+@pytest.mark.slow
 def test_a_pointwise_design_beats_a_one_shot_design_by_far():
     box = wave()
     grid = box.grid(2000)
@@ -40,12 +46,14 @@ def test_a_pointwise_design_beats_a_one_shot_design_by_far():
     assert box.divergence(box.calibrate(30, initial=30).emulators["y"], grid) > 0.2
 
 
+@pytest.mark.slow
 def test_both_mirror_image_modes_are_found_and_weighed():
     state = mirror().calibrate(60)
     assert np.mean(draws(state)[:, 0] < 0) == pytest.approx(0.5, abs=0.05)
     assert not codes(state)
 
 
+@pytest.mark.slow
 def test_unequal_modes_get_their_weights():
     box = wave([0.1, 0.3, 0.8], truth=12.5)
     grid = box.grid(4000)
@@ -66,6 +74,7 @@ def test_too_few_runs_are_in_doubt_and_leave_all_mass_stray():
     assert "unconfirmed" in codes(state) and state.stray_mass == 1.0
 
 
+@pytest.mark.slow
 def test_a_model_that_misses_the_data_still_gets_its_own_posterior():
     box = decay(stated=0.1)
     state = box.calibrate(30)
@@ -77,6 +86,29 @@ def test_the_design_keeps_away_from_where_runs_fail():
     state = box.calibrate(30, spoil=lambda y, t: y * np.nan if t[0] > 4.8 or rng.random() < 0.1 else y)
     assert sum(run.theta[0] > 4.8 for run in state.runs) <= 4
     assert local_divergence(box, state) < 0.01
+
+
+def test_runs_keep_to_the_half_of_the_posterior_where_they_succeed(monkeypatch):
+    def failures():
+        fit = decay(noise=0.2).calibrate(20, initial=8, spoil=lambda y, t: y * np.nan if t[0] < 1.95 else y)
+        return sum(run.status == "failed" for run in fit.runs[8:])
+
+    avoiding = failures()
+    monkeypatch.setattr(Feasibility, "__call__", lambda self, inputs: np.ones(len(inputs)))
+    assert avoiding <= failures() / 2 and avoiding <= 5
+
+
+class Overconfident(GP):
+    def fit(self, *arguments, **options):
+        emulator, found = super().fit(*arguments, **options)
+        return replace(emulator, process=replace(emulator.process, variances=emulator.variances / 100)), found
+
+
+def test_error_bars_that_are_too_narrow_do_not_lower_kl_estimate():
+    honest = decay().calibrate(9)
+    narrow = assess(replace(honest.problem, method=Overconfident(), caches={}), honest.runs, honest.warm)
+    assert narrow.variance_inflation == pytest.approx(100 * honest.variance_inflation, rel=0.05)
+    assert narrow.kl_estimate > 0.1 * honest.kl_estimate
 
 
 def test_rounded_outputs_still_give_the_posterior():

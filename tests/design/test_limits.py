@@ -11,7 +11,7 @@ import pymc_adaptcal as ac
     ("budget", "parameters", "options", "message"),
     [
         (10**6, 2, {"shape": 5}, "runs"),
-        (10, 51, {"shape": 5}, "parameters"),
+        (10, 201, {"shape": 5}, "parameters"),
         (10, 2, {"shape": 10**8}, "outputs"),
         (1000, 2, {"shape": 10**5}, "numbers to hold"),
         (10, 2, {"x": np.arange(1001.0), "pointwise": True}, "distinct sites"),

@@ -150,7 +150,7 @@ def test_a_gap_gets_the_prediction_of_the_runs_that_have_that_value():
 
 def test_runs_that_end_early_are_used_and_exclude_nothing():
     rng = np.random.default_rng(0)
-    study = with_gaps(lambda theta: (T > 3.5 + 2 * theta[1]) | (rng.random(len(T)) < 0.1))
+    study = with_gaps(lambda theta: (3.5 + 2 * theta[1] < T) | (rng.random(len(T)) < 0.1))
     fit = study.calibrate(18)
     assert fit.tables[0].gaps.any(axis=1).mean() > 0.3
     assert_matches(draws(fit), *exact_moments(study, decay))

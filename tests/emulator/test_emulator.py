@@ -112,9 +112,8 @@ def test_the_papers_emulator_is_at_the_maximum_likelihood():
 def test_the_evidence_has_the_right_gradient(kernels):
     rng = np.random.default_rng(1)
     u, sites = rng.random((25, 3)) - 0.5, rng.choice(4, (25, 2)) / 3
-    evidence = MarginalLikelihood(
-        GP(), u, sites, np.sin(3 * u + sites[:, :1]), np.linspace(0.1, 1, 25), np.linspace(1, 0, 25)
-    )
+    focus = np.linspace(0.1, 1, 25), np.linspace(1, 0, 25)
+    evidence = MarginalLikelihood(GP(), u, sites, np.sin(3 * u + sites[:, :1]), *focus, rng.normal(size=(2, 3)))
     hyper = evidence.hyperprior[0] + 0.3 * rng.standard_normal(len(evidence.hyperprior[0]))
     hyper[-2] = np.log(1e-4)
     numerical = optimize.approx_fprime(hyper, lambda h: evidence.loss(h, kernels)[0], 1e-6)

@@ -53,7 +53,12 @@ def long_double_variance(gp, u):
 def factorised(monkeypatch):
     """The sizes of the matrices that were factorised in full."""
     sizes, original = [], process.inverse_cholesky
-    monkeypatch.setattr(process, "inverse_cholesky", lambda matrix: sizes.append(len(matrix)) or original(matrix))
+
+    def note(matrix):
+        if len(matrix) > 300:  # Hyperparameters are fitted on fewer.
+            sizes.append(len(matrix))
+
+    monkeypatch.setattr(process, "inverse_cholesky", lambda matrix: note(matrix) or original(matrix))
     return sizes
 
 
@@ -82,10 +87,11 @@ def test_the_factorisation_is_renewed_when_runs_have_piled_up_or_the_fit_has_mov
     updater = process.Updater()
     _, first = fitted(400, None, updater)
     assert fitted(403, first, updater, truth=0.2)[1]["fitted"] == 400
-    assert fitted(410, first, updater)[1]["fitted"] == 410
-    assert factorised == [400, 403, 410]
+    assert fitted(420, first, updater)[1]["fitted"] == 420
+    assert factorised == [400, 403, 420]
 
 
+@pytest.mark.slow
 def test_a_design_resumed_between_refits_equals_an_unbroken_one(tmp_path, factorised):
     with pm.Model() as model:
         y = ac.Simulator("y", code, [pm.Uniform("theta", 0, 1, shape=3)], x=X)
