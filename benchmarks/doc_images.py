@@ -1,7 +1,10 @@
 """Draw the pictures in docs/images from the demo's calibration: python benchmarks/doc_images.py"""
 
+import contextlib
 import io
+import re
 import runpy
+import tempfile
 from pathlib import Path
 from unittest.mock import patch
 
@@ -51,7 +54,18 @@ def save(figure, name, dpi):
     image.save(ROOT / "docs" / "images" / f"{name}.png", optimize=True)
 
 
+def tutorial():
+    """Runs the tutorial's code, which prints what the page shows."""
+    page = (ROOT / "docs" / "tutorial.md").read_text(encoding="utf-8")
+    with tempfile.TemporaryDirectory() as folder, contextlib.chdir(folder):
+        Path("page.py").write_text("\n".join(re.findall(r"^```python\n(.*?)^```", page, re.DOTALL | re.MULTILINE)))
+        idata = runpy.run_path("page.py")["idata"]
+    for name in ("fit", "sensitivity"):
+        save(getattr(ac, f"plot_{name}")(idata).flat[0].figure, f"tutorial-{name}", 80)
+
+
 def main():
+    tutorial()
     idata = demo_result()
     (ROOT / "docs" / "images").mkdir(exist_ok=True)
     save(overview(idata), "overview", 130)

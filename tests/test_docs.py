@@ -8,6 +8,8 @@ from pathlib import Path
 
 import pytest
 
+from tests.runs.test_programs import require
+
 ROOT = Path(__file__).parents[1]
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
 
@@ -30,6 +32,8 @@ def test_fragments_compile(page):
 @pytest.mark.slow
 @pytest.mark.parametrize("page", [page for page in PAGES[1:] if blocks(page, "python")], ids=lambda page: page.name)
 def test_examples_run(page, tmp_path):
+    if page.name == "tutorial.md":
+        require("ngspice")
     (tmp_path / "page.py").write_text("\n".join(blocks(page, "python")), encoding="utf-8")
     run(sys.executable, "page.py", cwd=tmp_path, env=os.environ | {"MPLBACKEND": "Agg"})
 

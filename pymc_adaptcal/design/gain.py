@@ -71,6 +71,9 @@ def _best(
     table = fit.tables[simulator]
     calls, kept = table.signature.calls, np.arange(len(theta))
     which = rng.integers(len(calls), size=len(theta))
+    if not calls.shared:  # Of many members, the few that the emulator knows least hold most of its error.
+        variances = information.blocks[simulator].emulator.field.moments(theta, full=False)[1]
+        which = (variances / rng.exponential(size=variances.shape)).argmax(axis=1)
     own = np.take_along_axis(theta, calls.index[which], axis=1)
     candidates = Query(own, calls.sites[which], np.full(len(own), level == "coarse"))
     discount = table.feasibility(candidates) ** settings.FEASIBILITY_POWER
