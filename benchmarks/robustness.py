@@ -28,7 +28,7 @@ def judged(problem, calibration):
     with warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("always")
         idata = calibration.sample(progressbar=False)
-    codes = [code for code, *_ in json.loads(idata["emulator"].attrs["doubts"])]
+    codes = [code for code, *_ in json.loads(idata["assessment"].attrs["doubts"])]
     warned = any(warning.category is ac.CalibrationWarning for warning in caught)
     return yardstick.score(problem, yardstick.draws(problem, idata)), (codes or ["chains"]) if warned else []
 

@@ -41,8 +41,8 @@ def ladder(first, growth):
 def ours(problem, method, seed, nuts=False):
     """The runs needed, and the CPU time without the scoring. With `nuts`, its draws must be correct too."""
     model, spent = yardstick.model(problem), 0.0
-    calibration = None
-    for budget in ladder(2 * len(problem.box) + 3, 1.08 if method == "kl" else 1.25):
+    calibration, p = None, len(problem.box)
+    for budget in ladder(p + 2, 1.08) if method == "kl" else ladder(2 * p + 3, 1.25):
         start = cpu_seconds()
         if method == "one-shot":
             calibration = ac.Calibration(model, initial=budget, random_seed=seed)

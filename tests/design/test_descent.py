@@ -71,12 +71,14 @@ def test_the_region_grows_after_a_good_step_and_shrinks_after_a_poor_one(spoiled
 
 
 def test_scouts_and_restarts_leave_a_false_basin_at_the_median():
-    x = np.linspace(0, 1, 60)
-    box = Box(lambda x, t: np.sin(t * x), x, [(1, 79)], [5.0], 0.05)
-    fit = box.calibrate(30)
+    def code(x, t):  # A wide basin that fits poorly, and a narrow one behind a ridge.
+        return np.hstack([t * (t - 3) * (t + 3) / 10, special.expit(4 * (1.5 - t))])
+
+    box = Box(code, np.arange(2.0), [(-4, 4)], [3.0], 0.01)
+    fit = box.calibrate(25)
     assert {"scout", "restart"} <= set(sources(fit))
     assert fit.misfits[0][: sources(fit).index("scout")].min() > 1000
-    assert draws(fit).mean() == pytest.approx(5.0, abs=0.07)
+    assert draws(fit).mean() == pytest.approx(3.0, abs=0.02)
 
 
 @pytest.mark.slow
