@@ -29,20 +29,24 @@ def new_cases(days, r0, recovery, seed):
 
 
 def expected_reports(days, r0, recovery, seed):
-    """With a background of other illnesses, which also keeps the logarithm finite."""
     return BACKGROUND + REPORTED * new_cases(days, r0, recovery, seed)
+
+
+def root_reports(days, r0, recovery, seed):
+    """For a Poisson count n of mean m, √(n + 3/8) is about Normal(√(m + 1/8), 1/2). Roots also scatter more evenly."""
+    return np.sqrt(expected_reports(days, r0, recovery, seed) + 1 / 8)
 
 
 def build():
     reports = np.random.default_rng(1).poisson(expected_reports(DAYS, r0=2.2, recovery=0.25, seed=1))
     with pm.Model(coords={"day": DAYS}) as model:
         params = [pm.Uniform("r0", 1.2, 4), pm.Uniform("recovery", 0.1, 0.6)]
-        y = ac.Simulator("y", expected_reports, params, x=DAYS, dims="day", transform="log", stochastic=True)
-        pm.Poisson("reports", y, observed=reports, dims="day")
+        y = ac.Simulator("y", root_reports, params, x=DAYS, dims="day", stochastic=True)
+        pm.Normal("reports", y, 0.5, observed=np.sqrt(reports + 3 / 8), dims="day")
     return model
 
 
 if __name__ == "__main__":
-    idata = ac.calibrate(budget=250, random_seed=1, model=build())
+    idata = ac.calibrate(budget=400, random_seed=1, model=build())
     print(az.summary(idata, var_names=["r0", "recovery"], round_to=3))
     print(ac.summary(idata))

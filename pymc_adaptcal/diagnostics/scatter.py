@@ -42,7 +42,7 @@ def scatter_doubts(fit: Fit) -> Iterator[Doubt]:
                 f"Near the posterior, the runs of {name!r} scatter in a way that is far from Gaussian (a Kolmogorov "
                 f"distance of {distance:.2f}), so the posterior may be too wide or in the wrong place.",
                 "If some runs die out and the data did not, draw again inside the simulator until one takes off, or "
-                "start it later. If the scatter is skewed, return square roots or logarithms.",
+                "start it later. If the scatter is skewed, change the output's scale, as to square roots.",
             )
         lost = block.emulator.basis.leftover @ precision / max(np.count_nonzero(precision), 1)
         if lost > _LOST and not fit.prior.target.fixed_observation:

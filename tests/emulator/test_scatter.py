@@ -69,7 +69,7 @@ def test_outputs_that_never_scatter_or_follow_from_others_are_modelled():
     assert cov[1, 1] == pytest.approx(1.0, rel=0.5)
 
 
-def test_a_long_output_keeps_its_series_apart_and_its_scatter_unbiased():
+def test_a_long_output_keeps_its_mean_and_the_size_of_its_scatter():
     fast = np.sin(np.arange(600.0))
     emulator = fitted(lambda theta, rng: theta[0] * fast + 0.3 * rng.standard_normal(600), 150)
     vectors = emulator.basis.vectors
