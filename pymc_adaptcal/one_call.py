@@ -42,7 +42,7 @@ def calibrate(
     strategy : {"kl", "A", "B", "C", "direct"} or strategy object
         How runs are chosen: for what they tell of the posterior, or by the paper's expected improvement.
     initial : int, optional
-        The size of the space-filling start. `initial=budget` makes a one-shot design.
+        The size of a space-filling start, in place of the default. `initial=budget` makes a one-shot design.
     initial_design : {"sites", "box"}
         For a pointwise simulator: start at the field sites, or anywhere in their bounding box.
     emulator : GP, optional
