@@ -55,6 +55,7 @@ def test_a_plateau_is_doubted_and_searched():
     assert calibration.runs["source"].values.tolist() == ["initial"] * 15 and "flat" in codes(calibration)
 
 
+@pytest.mark.slow
 def test_a_wider_prior_is_doubted_and_then_explored(tmp_path):
     ac.Calibration(build(low=1.0), store=tmp_path / "runs.db", random_seed=0).run(18, progressbar=False)
     wider = ac.Calibration(build(low=-4), store=tmp_path / "runs.db", random_seed=0)

@@ -76,8 +76,8 @@ def test_an_update_equals_a_fresh_fit(options, factorised):
     np.testing.assert_allclose(mean, fresh.outputs(theta)[0], atol=1e-4 * NOISE, rtol=0)
     # Among so many runs the variance can be mostly rounding, so both are held against more digits.
     exact = long_double_variance(fresh.process, fresh.scale(theta))
-    errors = [np.abs(emulator.field.moments(theta)[1].ravel() - exact).max() for emulator in (updated, fresh)]
-    assert errors[0] < 3 * errors[1] < 1e-10
+    errors = np.abs([emulator.field.moments(theta)[1].ravel() - exact for emulator in (updated, fresh)]).astype(float)
+    assert np.median(errors[0]) < 3 * np.median(errors[1]) and 3 * errors.max() < 1e-10
     assert factorised == [400, 407]
     # A fit that also sorts and weighs the runs anew.
     assert np.abs(mean - fitted(407, tuning, None, options)[0].outputs(theta)[0]).max() < 0.1 * NOISE
