@@ -197,6 +197,8 @@ class _Reader:
         advice = "Write plain digits, with no unit or grouping."
         if text.startswith("="):
             advice = "A formula has a value only once a spreadsheet has computed and saved it."
+        elif not text.isascii():
+            advice = f"It holds {next(letter for letter in text if not letter.isascii())!a}, which is not ASCII."
         elif _NUMBER.fullmatch(text.replace(other, ".")):
             advice = f"If {other!r} is the decimal mark, give --decimal '{other}'. Thousands may not be grouped."
         raise ValueError(f"{name!r} is {_BRIEF.repr(text)}, which is not a number. {advice}")

@@ -102,3 +102,40 @@ def test_only_the_table_is_printed_and_the_script_takes_the_runs_as_its_own(adap
     study.write_text(study.read_text().replace("No run", "Not one run").replace("class", "\nclass"))
     with pytest.warns(ac.CalibrationWarning):
         runpy.run_path(str(study), run_name="__main__")
+
+
+SHAPES = """
+import pymc as pm
+import pymc_adaptcal as ac
+
+with pm.Model() as model:
+    a, k = pm.Uniform("a", 0, 1), pm.Uniform("k", 1, 2, shape=2)
+    outputs = {"c": ac.Output(shape=(2, 2)), "t": ac.Output(shape=2)}
+    pk = ac.Simulator("pk", None, [], each={"k": k, "dose": [10, 20]}, outputs=outputs, partial=True)
+    pm.Normal("z", pk["t"], 0.1, observed=[15, 30])
+    pm.Normal("w", ac.Simulator("count", None, [a], shape=(), stochastic="mean"), 0.1, observed=0.5)
+    pm.Normal("v", ac.Simulator("flow", None, [a], shape=(), jacobian=True), 0.1, observed=0.25)
+"""
+
+
+@pytest.mark.slow
+def test_several_kinds_of_simulator_go_round(adaptcal, tmp_path):
+    (tmp_path / "study.py").write_text(SHAPES)
+    command = [sys.executable, "-m", "pymc_adaptcal.cli", "ask", "study.py", "runs.db", "--seed", "1", "--blanks"]
+    for count in ("24", "3"):
+        done = subprocess.run([*command, "-n", count], capture_output=True, text=True)
+        assert done.returncode == 0, done.stderr
+        t = pd.read_csv(io.StringIO(done.stdout))
+        t["pk_t"], t["pk_c[0]"], t["pk_c[1]"] = t.k * t.dose, t.k, t.k.where(t.k < 1.8) ** 2
+        t["count"], t["flow"], t["dflow/da"] = t.a + 1e-4 * (t.seed % 100), t.a**2, 2 * t.a
+        adaptcal("tell", "runs.db", "-", input=t.to_csv())
+    runs = ac.Store("runs.db").runs
+    assert [run.status for run in runs] == ["ok"] * 27
+    assert {run.simulator for run in runs} == {"pk", "count", "flow"}
+    for run in runs:
+        if run.simulator == "pk":
+            assert run.output[2] == pytest.approx(run.params["k"] * [10, 20][run.member])
+        elif run.simulator == "count":
+            assert run.output == pytest.approx(run.params["a"] + 1e-4 * (run.seed % 100))
+        else:
+            assert run.jacobian == pytest.approx([2 * run.params["a"]])

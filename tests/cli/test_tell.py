@@ -92,6 +92,7 @@ def test_each_refusal_names_the_option_that_reads_the_file(adaptcal, simple, con
         ("2,1,5,2,", "5 cells"),
         ('2,"1,234",2,3', "--decimal ','"),
         ("2,1_000,2,3", "not a number"),
+        ("2,−1,2,3", r"'\u2212', which is not ASCII"),
         ("2,12%,2,3", "not a number"),
         ("2,#DIV/0!,2,3", "not a number"),
         ('2,"1,2,3', "not valid CSV"),
