@@ -87,7 +87,7 @@ def summaries(y):
 
 ABC = {
     "outbreak": [("identity", 1.2), ("identity", 2.0)],
-    "tank": [("identity", 0.3), (summaries, 0.5), (summaries, 1.0)],
+    "tank": [("identity", 0.3), (summaries, 0.2), (summaries, 0.5)],
 }
 """The summary statistics and the kernel's width that are tried."""
 
@@ -98,16 +98,16 @@ def smc_abc(box, statistic, epsilon, draws, seed):
 
     runs = 0
 
-    def simulate(rng, theta, size=None):
+    def simulate(rng, *theta_and_size):
         nonlocal runs
         runs += 1
-        return box.simulate(np.ravel(theta), rng)
+        return box.simulate(np.array([np.ravel(value)[0] for value in theta_and_size[:-1]]), rng)
 
     with pm.Model(), warnings.catch_warnings():
         warnings.simplefilter("ignore")
         theta = pm.Uniform("theta", box.low, box.high)
-        options = {"sum_stat": statistic, "epsilon": epsilon, "signature": "(p)->(n)", "shape": box.z.shape}
-        pm.Simulator("z", simulate, theta, observed=box.z, **options)
+        options = {"sum_stat": statistic, "epsilon": epsilon, "observed": box.z}
+        pm.Simulator("z", simulate, *(theta[i] for i in range(len(box.low))), **options)
         quiet = {"progressbar": False, "compute_convergence_checks": False}
         idata = pm.sample_smc(draws, chains=1, cores=1, random_seed=seed, **quiet)
     return idata["posterior"]["theta"].values[0], runs
@@ -153,7 +153,7 @@ def main():
     parser.add_argument("study", choices=["abc", "coverage", "mean"])
     parser.add_argument("--yardstick", help="the folder that holds shapes.py")
     parser.add_argument("--seeds", type=int, default=3)
-    parser.add_argument("--draws", type=int, nargs="+", default=[25, 100], help="SMC-ABC's numbers of particles")
+    parser.add_argument("--draws", type=int, nargs="+", default=[25, 50, 100], help="SMC-ABC's numbers of particles")
     args = parser.parse_args()
     if args.study == "abc" and not args.yardstick:
         parser.error("abc needs --yardstick")

@@ -72,7 +72,7 @@ def _extended(batch: Batch, fit: Fit, rng: np.random.Generator) -> Batch:
 def _is_tested(fit: Fit, batch: Batch, index: int) -> bool:
     """Whether replicates have shown a scatter, or have lately shown none: it may appear only near the posterior."""
     table = fit.tables[index]
-    sources = [run.source for run in (*table.made, *batch.of(table))]
+    sources = [run.source for run in table.made] + [request.source for request in batch.of(table)]
     if not table.signature.stochastic:
         return True
     return REPLICATE in (sources if fit.suite.blocks[index].emulator.run_scatter else sources[len(sources) // 2 :])

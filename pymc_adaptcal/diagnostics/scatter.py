@@ -64,7 +64,9 @@ def undeclared_scatter(fit: Fit, table: Table, block: Block) -> float:
     precision = fit.observation.precision[block.outputs].reshape(-1, table.signature.run_size).mean(axis=0)
     largest = 0.0
     for row in np.flatnonzero((twins != np.arange(len(twins))) & ~table.inputs.coarse):
-        ours, theirs = (table.signature.emulated(np.reshape(table.ok[i].output, (1, -1)))[0] for i in (row, twins[row]))
+        ours, theirs = (
+            table.signature.emulated(np.asarray(table.ok[i].output).reshape(1, -1))[0] for i in (row, twins[row])
+        )
         largest = max(largest, np.nansum((ours - theirs) ** 2 * precision) / max(2 * np.count_nonzero(precision), 1))
     return float(np.sqrt(largest)) if largest > _VISIBLE**2 else 0.0
 

@@ -152,3 +152,10 @@ def test_an_unknown_noise_is_fitted_to_a_realisation_and_not_to_the_mean(walked)
     gain = root.T @ root @ np.linalg.inv(root.T @ root + box.sigma**2 * np.eye(6))
     np.testing.assert_allclose(seen[-1][0], mean + gain @ (box.z - mean))
     np.testing.assert_allclose(seen[-1][1], error + box.sigma**2 * gain.diagonal())
+
+
+@pytest.mark.parametrize("budget", [2, 5, 14])
+def test_one_parameter_and_one_output_need_no_more_runs_than_a_deterministic_simulator(budget):
+    box = RandomBox(lambda theta, rng: theta + 0.1 * rng.standard_normal(1), [(0, 4)], np.array([1.5]), 0.05)
+    draws = particles(box.calibrate(budget))
+    assert abs(draws.mean() - 1.5) < 3 * draws.std() and draws.std() > 0.05

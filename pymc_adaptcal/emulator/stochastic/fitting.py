@@ -43,7 +43,7 @@ def fit_stochastic(
 ) -> tuple[StochasticEmulator, Hyperparameters]:
     theta, u = runs.inputs.theta, runs.scale(runs.inputs.theta)
     reach = max(np.quantile(runs.excess, _NEAR_SHARE), 3.0 * chi2.isf(0.05, theta.shape[1]))
-    remoteness = (runs.excess / reach) ** 2 * options.focus
+    remoteness = np.minimum(runs.excess / reach, 1e60) ** 2 * options.focus
     near = 1.0 / (1.0 + remoteness) ** 2
     spread = np.sqrt(np.average((runs.outputs - near @ runs.outputs / near.sum()) ** 2, axis=0, weights=near))
     known = np.isfinite(runs.noise)
@@ -51,7 +51,7 @@ def fit_stochastic(
     noise = 1.0 if known.any() else 0.1  # In that unit, as far as it can be guessed.
     basis, values = summarize(runs.signature, runs.outputs, unit, near)
 
-    found = start if start and "mean" in start else None
+    found = start if start and "mean" in start else {}
     refit = not found or (optimize and len(u) >= _GROWTH * found["fitted"])
     root, sizes, weights = np.eye(values.shape[1]), np.ones(len(u)), near
     for step in range(rounds := _ROUNDS - (not optimize)):
@@ -78,7 +78,7 @@ def fit_stochastic(
     return _assembled(runs, basis, regression.values, smoothed, chain, weights), found
 
 
-def _optimized(options: Options, regression: Regression, last: Hyperparameters | None) -> Hyperparameters:
+def _optimized(options: Options, regression: Regression, last: Hyperparameters) -> Hyperparameters:
     hyper = np.array(last["mean"]) if last else regression.guess
     names = ["matern52", "squared_exponential"] if options.kernel == "auto" else [options.kernel]
     (_, hyper), kernel = min(

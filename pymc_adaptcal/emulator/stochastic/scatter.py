@@ -103,8 +103,8 @@ class ChainScatter:
         return {f"scatter_{name}": getattr(self, name) for name in _ARRAYS}
 
     @classmethod
-    def from_arrays(cls, scale: Scale, arrays: Mapping[str, Array]) -> Self:
-        return cls(scale, *(arrays[f"scatter_{name}"] for name in _ARRAYS))
+    def from_arrays(cls, scale: Scale, arrays: Mapping[str, Any]) -> Self:
+        return cls(scale, **{name: arrays[f"scatter_{name}"] for name in _ARRAYS})
 
     @cached_property
     def _flat_lags(self) -> Array:

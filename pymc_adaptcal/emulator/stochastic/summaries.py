@@ -39,7 +39,8 @@ def summarize(signature: Signature, outputs: Array, unit: Array, weights: Array)
 
 def _blocks(signature: Signature) -> Array:
     """Each value's block: a stretch of one part's first axis. A few series, such as species, stay apart."""
-    labels, quota = [], max(_BLOCKS // len(signature.parts), 1)
+    labels: list[Array] = []
+    quota = max(_BLOCKS // len(signature.parts), 1)
     for part in signature.parts.values():
         size, series = math.prod(part.shape), math.prod(part.shape[1:])
         series = series if 4 * series <= quota else 1
