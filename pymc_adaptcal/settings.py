@@ -42,8 +42,8 @@ WORTHWHILE = 3.0
 """Times p, the predicted reduction that leaves the posterior. It is a doubt, and worth a restart."""
 RADIUS_DECAY = 0.87
 """That distance shrinks by this factor with each p + 1 scouts past the first ones."""
-SLOW = 6
-"""Times p, the runs after which a basin that is not resolved under unknown noise may be a false one."""
+SLOW = 3
+"""Times p, the shaping runs after which a basin that is not resolved under unknown noise may be a false one."""
 RESTART_FOCUS = 1000.0
 """To a restart's emulator, a run one standard deviation away in each parameter is this much worse a fit."""
 SCOUTS = 3

@@ -2,6 +2,7 @@
 
 from dataclasses import dataclass, field, replace
 from enum import StrEnum
+from itertools import takewhile
 from typing import NamedTuple
 
 import numpy as np
@@ -141,34 +142,39 @@ def _choose(rng: np.random.Generator, state: KLState, fit: Fit, batch: Batch) ->
             )
         return shape(posterior.around(mode, posterior.size, rng), Move.COMPETITOR)
 
-    streak = _restarts_in_a_row(fit)
+    streak = _restarts_in_a_row(fit, slowness := _slowness(fit, recent))
     if streak and not set(recent[-streak:]) <= {Move.RESTART, Move.SCOUT, Move.EXPLORE}:
         if not state.needs_scouts(fit, len(batch)):
             restart = state.restarts(fit).attempt(state.hyperparameters, radii)
             state = replace(state, spent=restart.spent, hyperparameters=restart.hyperparameters)
             if restart.step and restart.row is not None:
                 return take(restart.step, Move.RESTART, restart.row)
-        if state.needs_scouts(fit, len(batch)) or _fits_poorly(fit) or _is_slow(fit):
+        if state.needs_scouts(fit, len(batch)) or _fits_poorly(fit) or slowness > 1:
             return scout()
         if fit.stray_mass > settings.STRAY_TO_EXPLORE and recent[-1] != Move.EXPLORE and streak > 1:
             return shape(posterior.whole.draw(posterior.size, rng), Move.EXPLORE)
     return shape(posterior.confined.draw(posterior.size, rng), Move.SHAPE)
 
 
-def _restarts_in_a_row(fit: Fit) -> int:
+def _restarts_in_a_row(fit: Fit, slowness: float) -> int:
     """How many runs may look for other basins, for each that refines the known ones."""
     confirmed = fit.posterior.confirmed[0]
     if confirmed and fit.kl_estimate < settings.RESOLVED:
         return 3
-    if _is_slow(fit):
-        return 3 if confirmed and fit.n_ok > 2 * settings.SLOW * fit.problem.layout.width else 1
+    if slowness > 1:
+        return 3 if confirmed and slowness > 2 else 1
     return int(_fits_poorly(fit))
 
 
-def _is_slow(fit: Fit) -> bool:
-    """Unknown noise absorbs the misfit of a false basin, and only its slowness to resolve gives it away."""
-    late = fit.n_ok > settings.SLOW * fit.problem.layout.width
-    return late and not fit.prior.target.fixed_observation and fit.kl_estimate >= settings.RESOLVED
+def _slowness(fit: Fit, moves: list[Move | None]) -> float:
+    """The runs that have shaped the posterior since the last descent without resolving it, over the usual number.
+
+    Unknown noise absorbs the misfit of a false basin, and only this gives it away.
+    """
+    if fit.prior.target.fixed_observation or fit.kl_estimate < settings.RESOLVED:
+        return 0.0
+    since = list(takewhile(lambda move: move != Move.DESCENT, reversed(moves)))
+    return since.count(Move.SHAPE) / (settings.SLOW * fit.problem.layout.width)
 
 
 def _fits_poorly(fit: Fit) -> bool:
