@@ -77,7 +77,7 @@ def forecast(
     x, shape, dims, transform, pointwise, outputs, stochastic, version
         As for `Simulator`. With neither `x` nor `shape`, the output has the calibrated simulator's shape.
     coords : mapping, optional
-        Labels for `dims`, beside those that the result has.
+        Labels for `dims`. By default the axis along `x` has its values, and the others the result's labels.
     each : mapping, optional
         Known inputs of the members, such as new doses, in addition to the calibration's or in their place.
     name : str
@@ -113,7 +113,7 @@ def forecast(
     known |= {str(dim): labels.values for dim, labels in result.posterior.coords.items() if labels.ndim == 1}
     declared = {"x": x, "shape": shape, "dims": dims, "transform": transform, "pointwise": pointwise}
     declared |= {"outputs": outputs, "stochastic": stochastic, "version": version}
-    signature = scenario_signature(name, fn, source, each, known | dict(coords or {}), declared)
+    signature = scenario_signature(name, fn, source, each, known, coords or {}, declared)
     theta, prior_theta = (np.hstack([values[key] for key in signature.parameters]) for values in (draws, prior))
     if len(np.unique(theta, axis=0)) < 10:
         raise ValueError("A forecast needs many draws, but the result has fewer than 10 that differ.")

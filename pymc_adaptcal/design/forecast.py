@@ -90,7 +90,11 @@ class Forecaster:
         common = [emulator.cross_cov(Query.fine(own), Query.fine(own)) for own in some]
         common = [max(cov.sum() - cov.trace(), 0.0) / (cov.size - len(cov)) for cov in common]
         spread = np.where(values.std(axis=0) > 1e-12 * np.abs(basis.offset), values.std(axis=0), np.inf)
-        error = np.sqrt(np.outer(relative.reshape(count, calls).mean(axis=0), sizes) + basis.leftover) / spread
+        claimed = np.outer(relative.reshape(count, calls).mean(axis=0), sizes) + basis.leftover
+        # So few runs can be overfitted. Leaving one out would count scatter, or the loss of a member's only run.
+        checked = not emulator.run_scatter and not self.signature.rowwise
+        found = ((emulator.leave_one_out().errors @ basis.vectors) ** 2).mean(axis=0) if checked else 0.0
+        error = np.sqrt(np.maximum(claimed, found)) / spread
         flat = values[:, self.signature.site_index].reshape(count, -1)
         return Forecast(flat, error, np.sqrt(np.outer(common, sizes)) / spread)
 
