@@ -69,7 +69,7 @@ def main():
     idata = demo_result()
     (ROOT / "docs" / "images").mkdir(exist_ok=True)
     save(overview(idata), "overview", 130)
-    for name in ("design", "convergence", "fit", "validation"):
+    for name in ("design", "convergence", "fit", "validation", "sensitivity"):
         save(getattr(ac, f"plot_{name}")(idata).flat[0].figure, name, 80)
 
 

@@ -39,9 +39,10 @@ class Problem:
 
     @cached_property
     def fingerprint(self) -> str:
-        """What was learned under another prior, seed or emulator would mislead."""
+        """What was learned under another prior, seed, emulator or coarse model would mislead."""
         draws = np.hstack([self.prior.points[:8], self.prior.theta[:8]])
-        return sha256(f"{self.method} {[f'{value:.3g}' for value in draws.ravel()]}".encode()).hexdigest()[:16]
+        extras = "".join(f"{s.jacobian} {s.coarse} " for s in self.layout.signatures if s.jacobian or s.coarse)
+        return sha256(f"{extras}{self.method} {[f'{value:.3g}' for value in draws.ravel()]}".encode()).hexdigest()[:16]
 
     @property
     def located(self) -> bool:

@@ -56,7 +56,7 @@ class Ranking:
 def tabulate(problem: Problem, runs: Sequence[Run], warm: WarmStart) -> list[Table]:
     tables = [Table(domain, runs) for domain in problem.domains]
     for index, table in enumerate(tables):
-        if why_dropped(warm.start(index)) or table.coarse_fails:
+        if why_dropped(warm.start(index), table.ids) or table.coarse_fails:
             tables[index] = Table(table.domain.without_coarse, runs)
         elif (table.gaps.any() or table.inputs.coarse.any()) and len(table.ok) >= MIN_RUNS:
             tables[index] = Table(table.domain, runs, _pilot_of(problem, index, table, warm))

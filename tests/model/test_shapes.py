@@ -6,6 +6,7 @@ from functools import cache
 import arviz as az
 import numpy as np
 import pymc as pm
+import pytensor
 import pytensor.tensor as pt
 import pytest
 from scipy.linalg import block_diag
@@ -215,6 +216,22 @@ def test_the_latent_form_has_the_dense_covariance(case, scatter):
     root, (mean, cov) = np.array([at(zero | step) for step in steps]) - at(zero), moments(suite, draw.theta)
     np.testing.assert_allclose(at(zero), mean)
     np.testing.assert_allclose(root.T @ root, cov, atol=1e-6 * cov.max())
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(
+    ("case", "scatter"), [(shapes.members, False), (shapes.summed_solvers, True), (shapes.multiplied_solvers, True)]
+)
+def test_jax_gives_the_same_density_and_gradient(case, scatter):
+    jax = pytest.importorskip("jax")
+    from pymc.sampling.jax import get_jaxified_logp
+
+    model = build_surrogate(*rough(case, scatter))
+    point, density = somewhere(model)[0], model.logp()
+    expected = zoo.evaluate(model, [density, *pytensor.grad(density, model.value_vars)], point)
+    value, slopes = jax.jit(jax.value_and_grad(get_jaxified_logp(model)))([point[v.name] for v in model.value_vars])
+    for ours, theirs in zip([value, *slopes], expected, strict=True):
+        np.testing.assert_allclose(ours, theirs, rtol=1e-4, atol=1e-4)
 
 
 def test_each_observed_variable_knows_its_outputs():

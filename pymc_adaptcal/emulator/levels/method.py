@@ -15,9 +15,13 @@ MAX_UNEXPLAINED = 0.25
 """A coarse model is dropped if the correction makes over this share of the variance of the fine one's slopes."""
 
 
-def why_dropped(hyperparameters: Hyperparameters | None) -> str | None:
-    """The finding that made a fit give the coarse model up. Later fits get only fine runs, and hand it on."""
-    return (hyperparameters or {}).get("dropped")
+def why_dropped(hyperparameters: Hyperparameters | None, ids: Array | None = None) -> str | None:
+    """The finding that made a fit give the coarse model up. Later fits get only fine runs, and hand it on.
+
+    It lapses if the coarse runs behind it are not among `ids`, as happens when that model is mended.
+    """
+    finding, run = (hyperparameters or {}).get("dropped") or (None, None)
+    return finding if ids is None or run in ids else None
 
 
 def fit_levels(
@@ -30,13 +34,14 @@ def fit_levels(
     start, coarse = start or {}, runs.inputs.coarse
     if not coarse.any():
         emulator, found = plain(runs, start.get("fine"))
-        return emulator, {"fine": found, "dropped": why_dropped(start)}
+        return emulator, {"fine": found, "dropped": None if runs.signature.coarse else start.get("dropped")}
     base, found = plain(_only(runs, coarse), start.get("coarse"))
     assert isinstance(base, GPEmulator)
     emulator, correction = correct(base, runs, start.get("correction"), optimize=optimize)
     share, pairs, dropped = correction["unexplained"], correction["pairs"], None
     if pairs >= MIN_FINE_RUNS and share > MAX_UNEXPLAINED:
-        dropped = f"after {pairs} runs at both levels, it explained only {1 - share:.0%} of how the output varies"
+        finding = f"after {pairs} runs at both levels, it explained only {1 - share:.0%} of how the output varies"
+        dropped = [finding, int(base.ids.min())]
     return emulator, {"coarse": found, "correction": correction, "dropped": dropped}
 
 
