@@ -52,5 +52,6 @@ if __name__ == "__main__":
         fine.seconds, rough.seconds = [], []
         idata = ac.calibrate(budget=80, tol=0.02, random_seed=1, model=build(fine, data, coarse))
         draws = idata["posterior"]["conductivity"].values.reshape(-1, 9)
-        print(f"{len(fine.seconds)} fine and {len(rough.seconds)} coarse runs: {sum(fine.seconds + rough.seconds):.1f} s")
+        seconds = sum(fine.seconds + rough.seconds)
+        print(f"{len(fine.seconds)} fine and {len(rough.seconds)} coarse runs: {seconds:.1f} s")
         print("mean", draws.mean(axis=0).round(3), "\nsd  ", draws.std(axis=0).round(3))

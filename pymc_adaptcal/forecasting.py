@@ -149,7 +149,8 @@ def _parameters(sources: Sequence[Emulated], fn: Any) -> tuple[Signature, dict[s
     names = [own.signature.name for own in sources]
     if len(sources) > 1 and any(own.signature.members for own in sources):
         raise ValueError(f"Say whose parameters fn takes: simulator must be one of {names}.")
-    shapes, draws, prior, taken = {}, {}, {}, _named_by(fn)
+    draws: dict[str, Array] = {}
+    shapes, prior, taken = {}, {}, _named_by(fn)
     for own in sources:
         ends = np.cumsum([np.prod(shape, dtype=int) for shape in own.signature.model_shapes.values()])[:-1]
         parts = np.split(own.draws, ends, axis=1), np.split(own.prior, ends, axis=1)

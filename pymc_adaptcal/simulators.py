@@ -123,7 +123,8 @@ class Simulators:
 
     def codes(self, history: History) -> dict[str, Fingerprint]:
         """The runs' fingerprints, to go with them to another calibration. Those in doubt here are marked."""
-        codes, exported = self.ledger.codes(), {}
+        codes = self.ledger.codes()
+        exported: dict[str, Fingerprint] = {}
         for key, fn in self._each():
             runs, volatile = _good(history, key), self.ledger.volatile(key[0])
             changed = self._changed(key, fn, runs, codes)

@@ -85,17 +85,17 @@ class Forecaster:
                 noise = rng.standard_normal((len(query), 1, emulator.scatter.rank))
                 components += np.vecdot(emulator.scatter.root(query.theta), noise)
             values[rows] = rng.normal(components @ basis.vectors + basis.offset, np.sqrt(basis.leftover))
-        values, sizes = values.reshape(count, calls, -1), emulator.variances @ basis.vectors**2
+        outputs, sizes = values.reshape(count, calls, -1), emulator.variances @ basis.vectors**2
         some = u.reshape(count, calls, -1)[:: 1 + count // max(20, 1000 // calls)].swapaxes(0, 1)
-        common = [emulator.cross_cov(Query.fine(own), Query.fine(own)) for own in some]
-        common = [max(cov.sum() - cov.trace(), 0.0) / (cov.size - len(cov)) for cov in common]
-        spread = np.where(values.std(axis=0) > 1e-12 * np.abs(basis.offset), values.std(axis=0), np.inf)
+        covs = [emulator.cross_cov(Query.fine(own), Query.fine(own)) for own in some]
+        common = [max(cov.sum() - cov.trace(), 0.0) / (cov.size - len(cov)) for cov in covs]
+        spread = np.where(outputs.std(axis=0) > 1e-12 * np.abs(basis.offset), outputs.std(axis=0), np.inf)
         claimed = np.outer(relative.reshape(count, calls).mean(axis=0), sizes) + basis.leftover
         # So few runs can be overfitted. Leaving one out would count scatter, or the loss of a member's only run.
         checked = not emulator.run_scatter and not self.signature.rowwise
         found = ((emulator.leave_one_out().errors @ basis.vectors) ** 2).mean(axis=0) if checked else 0.0
         error = np.sqrt(np.maximum(claimed, found)) / spread
-        flat = values[:, self.signature.site_index].reshape(count, -1)
+        flat = outputs[:, self.signature.site_index].reshape(count, -1)
         return Forecast(flat, error, np.sqrt(np.outer(common, sizes)) / spread)
 
     @property
@@ -141,7 +141,8 @@ class Forecaster:
 
     def _design(self, count: int) -> Query:
         """The start, and then each time the draw that is farthest from all runs, outliers apart."""
-        points, chosen = self._whitened(self._candidates), []
+        points = self._whitened(self._candidates)
+        chosen: list[int] = []
         radii = np.linalg.norm(points, axis=1)
         gaps = cdist(points, self._whitened(self._start)).min(axis=1) * (radii <= np.quantile(radii, 0.99))
         while len(self._start) + len(chosen) < count and gaps.any():

@@ -77,7 +77,9 @@ class KLState:
         radii: dict[int, float] = {}
         rows, costs = {id: row for row, id in enumerate(fit.tables[0].ids.tolist())}, fit.costs[0]
         for step in self.steps:
-            if step.parent not in rows or step.place >= len(fit.runs) or not (run := fit.runs[step.place]).finished:
+            if step.parent is None or step.parent not in rows or step.place >= len(fit.runs):
+                continue
+            if not (run := fit.runs[step.place]).finished:
                 continue
             radius, row = radii.get(step.parent, first_radius(fit)), rows[step.parent]
             if step.length:

@@ -182,7 +182,7 @@ def _columns(signatures: Sequence[Signature], runs: Sequence[Run]) -> dict[str, 
         "code": any(run.code for run in runs),
         "reading": any(run.reading for run in runs),
     }
-    columns = {}
+    columns: dict[str, Any] = {}
     for name, kind in _COLUMNS.items():
         if applies.get(name, True):
             values, absent = [getattr(run, name) for run in runs], "" if kind is str else NONE

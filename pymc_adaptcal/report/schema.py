@@ -149,7 +149,7 @@ class Result(Record):
         """The simulator of this name, which may be left out if there is only one."""
         if simulator is None and len(self.simulators) == 1:
             return next(iter(self.simulators.values()))
-        if simulator not in self.simulators:
+        if simulator is None or simulator not in self.simulators:
             raise ValueError(f"simulator must be one of {list(self.simulators)}, not {simulator!r}.")
         return self.simulators[simulator]
 

@@ -167,7 +167,7 @@ def _distance(own: Emulated, runs: Query) -> Array:
     points, draws = own.scale(runs.theta) @ whitener, thinned(own.draws, max(50, 500 // len(calls)))
     apart = np.column_stack([cdist(points, own.scale(draws[:, i]) @ whitener).min(axis=1) for i in calls.index])
     alike = np.isclose(runs.sites[:, None], calls.sites, rtol=1e-9, atol=1e-12 * np.abs(calls.sites).max(0)).all(axis=2)
-    return np.where(alike | ~alike.any(axis=1, keepdims=True), apart, np.inf).min(axis=1)
+    return np.where(alike | ~np.any(alike, axis=1, keepdims=True), apart, np.inf).min(axis=1)
 
 
 def _scores(emulator: Emulator, trial: _Trial, weights: Array, roots: Array | None) -> tuple[Array, Array]:

@@ -42,7 +42,9 @@ def identify(signature: Signature, deck: str | None = None, coarse_deck: str | N
         identity["each"] = [[name, list(np.shape(values)[1:])] for name, values in s.members.known.items()]
     # Each sequence of labels as a digest of the set, and one of the order.
     dims = [tuple(dim for dim in (part.dims or ())[s.rowwise :] if dim) for part in s.parts.values()]
-    sequences = {f"dims {key or ''}".strip(): names for key, names in zip(s.parts, dims, strict=True) if names[1:]}
+    sequences: dict[str, Any] = {
+        f"dims {key or ''}".strip(): names for key, names in zip(s.parts, dims, strict=True) if names[1:]
+    }
     sequences |= {f"coords {dim}": s.coords[dim] for names in dims for dim in names if s.coords.get(dim) is not None}
     texts = {name: [str(label(item)) for item in items] for name, items in sequences.items()}
     return identity | ({"labels": {k: [digest(sorted(v)), digest(v)] for k, v in texts.items()}} if texts else {})

@@ -32,7 +32,7 @@ def label(value: Any) -> Any:
     if isinstance(value, datetime.datetime) and value.tzinfo:
         value = value.astimezone(datetime.UTC).replace(tzinfo=None)
     if isinstance(value, datetime.date | np.datetime64) and value == value:
-        return np.datetime64(value, "us")
+        return np.datetime64(value).astype("datetime64[us]")
     if isinstance(value, datetime.timedelta | np.timedelta64):
         return np.timedelta64(value, "us")
     if isinstance(value, Integral | np.bool_):
@@ -91,8 +91,8 @@ def arranged(value: Any, axes: Sequence[Axis], gaps: bool = False) -> tuple[Arra
     if not any(axis.name or axis.labels for axis in axes):
         return as_floats(value), False
     if isinstance(value, list | tuple) and value and len(axes) > 1 and is_labelled(value[0]):
-        rows = [arranged(row, axes[1:], gaps) for row in value]
-        return np.array([row for row, _ in rows]), any(moved for _, moved in rows)
+        parts = [arranged(row, axes[1:], gaps) for row in value]
+        return np.array([row for row, _ in parts]), any(moved for _, moved in parts)
     value = without_other_columns(value, axes)
     values, given = as_floats(value), axes_of(value)
     if given is None or len(given) != len(axes):

@@ -100,7 +100,7 @@ class Store:
         """The runs that have one of these statuses, or all."""
         with self._database.transaction() as db:
             query = "SELECT id, status FROM runs WHERE calibration = ? ORDER BY id"
-            rows = [(book, *row) for book in self._open(db) for row in db.execute(query, (book.token,))]
+            rows = [(book, id, status) for book in self._open(db) for id, status in db.execute(query, (book.token,))]
             found = [book.get(db, id) for book, id, status in rows if statuses is None or status in statuses]
         return [run for run in found if run]
 

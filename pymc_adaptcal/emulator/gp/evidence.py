@@ -74,7 +74,7 @@ class MarginalLikelihood:
         own, along, across = self._metric_terms(hyper)
         metric = np.diag(np.sqrt(own + across))
         if len(self.directions):
-            metric = np.linalg.qr(np.vstack([metric, np.sqrt(along) * self.directions]), mode="r").T
+            metric = np.transpose(np.linalg.qr(np.vstack([metric, np.sqrt(along) * self.directions]), mode="r"))
         constant = 0.0 if self.options.plain else 1.0
         main_effects = expit(hyper[-4:-2]) * (d > 0 and not self.options.plain)
         warp, site_scales = hyper[p + d : 2 * p + d], np.exp(hyper[p : p + d])

@@ -81,7 +81,8 @@ def _by_one_column(runs: Training, columns: Array, misses: Array) -> Iterator[tu
     shifts = misses @ columns / norms
     best = int(np.argmax(shifts**2 * norms))
     if abs(shifts[best]) > 2.0 * _TOLERANCE:
-        text = f"It would agree if the derivatives in {runs.signature.labels[best]} were multiplied by {1 + shifts[best]:.2g}."
+        label = runs.signature.labels[best]
+        text = f"It would agree if the derivatives in {label} were multiplied by {1 + shifts[best]:.2g}."
         yield text, float(misses @ misses - shifts[best] ** 2 * norms[best])
 
 

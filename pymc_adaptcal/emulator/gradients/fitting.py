@@ -34,7 +34,8 @@ def fit(
     """Some run must have a Jacobian."""
     assert runs.jacobians is not None
     p, excess = runs.signature.n_params, runs.excess * options.focus
-    order, rows = _chosen(excess, runs.misfit, np.isfinite(runs.jacobians).all(axis=(1, 2)), p, MAX_OBSERVATIONS)
+    complete = np.asarray(np.isfinite(runs.jacobians).all(axis=(1, 2)))
+    order, rows = _chosen(excess, runs.misfit, complete, p, MAX_OBSERVATIONS)
     theta, excess = runs.inputs.theta[order], excess[order]
     slopes = runs.jacobians[order[rows]].mT / np.broadcast_to(runs.scale.slope(theta), theta.shape)[rows, :, None]
     basis, values, gradients = _reduced(runs, runs.outputs[order], slopes, rows, excess)

@@ -76,6 +76,9 @@ class Step(pm.NUTS):
     """A step method that makes `transition(vector, step)`, which calls `trajectory` in coordinates of its choice."""
 
     stats_dtypes_shapes = pm.NUTS.stats_dtypes_shapes | {"hit_wall": (bool, []), "jumps": (np.int64, [])}
+    integrator: Any
+    max_treedepth: int
+    early_max_treedepth: int
 
     def __init__(
         self, vars: Any, *, model: Any, density: Density, transition: Transition, step_size: float, **settings: Any

@@ -117,7 +117,8 @@ class Form:
         if not calls.any():
             return [np.zeros(term.data.size, int) for term in self.terms]
         means, outputs = [term.mean for term in self.terms], self._snapshot.outputs
-        known, factors = self._kinds(means), {}
+        known = self._kinds(means)
+        factors: dict[Any, Any] = {}
         for node in toposort(means, blockers=[*outputs, *self._random]):
             for variable in node.inputs if known[node.outputs[0]] else ():
                 if known.get(variable) or self._snapshot.parents([variable]).isdisjoint(self._random):
@@ -139,7 +140,7 @@ class Form:
             tries = [probe(np.where((calls & bit) == value, np.nan, 1.0)) for value in (bit, 0)]
             for term, own, *results in zip(self.terms, owners, *tries, strict=True):
                 hits = np.array([np.broadcast_to(np.isnan(result), own.shape) for result in results])
-                hits = hits.any(axis=-1, keepdims=True) if term.multivariate else hits
+                hits = np.asarray(hits.any(axis=-1, keepdims=True)) if term.multivariate else hits
                 if hits.all(axis=0).any():
                     return None
                 own += bit * hits[0]

@@ -182,7 +182,7 @@ def Simulator(
         arguments.check_call(function, signature, "fn" if level == "fine" else "The coarse fn")
 
     known = {key: each[key] for key in members.known} if members and each is not None else {}
-    data = {key: value for key, value in {None: x, **known}.items() if isinstance(value, Variable)}
+    data = {key: value for key, value in [(None, x), *known.items()] if isinstance(value, Variable)}
     variables = {tensor.name: key for key, tensor in tensors.items() if key in (bounds or {})}
     limits = arguments.read_bounds(bounds, signature.parameters)
     theta = pt.concatenate([tensor.astype("float64").ravel() for tensor in tensors.values()])

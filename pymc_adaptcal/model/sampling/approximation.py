@@ -166,5 +166,5 @@ def fit_scores(component: Component, vectors: Array, gradients: Array) -> Compon
 
 def triangular(root: Array) -> Array:
     """The Cholesky factor of root·rootᵀ, without forming that."""
-    lower = np.linalg.qr(root.T, mode="r").T
+    lower = np.transpose(np.linalg.qr(root.T, mode="r"))
     return lower * np.sign(np.diag(lower))

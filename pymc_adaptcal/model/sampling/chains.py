@@ -57,9 +57,10 @@ def run_chains(
         judged = _mask(density, [entry.name for entry in free])
         searched = judged & ~_mask(density, [entry.name for entry in space.form.missing])
         rough = any(basin.rough for basin in basins)
-        search = not space.form.marginal or searched[density.size :].any()
-        search = search and not rough and searched[: density.size].sum() <= modes.MAX_SEARCHED
-        found, missed = [], False
+        search = not space.form.marginal or bool(searched[density.size :].any())
+        search = search and not rough and int(searched[: density.size].sum()) <= modes.MAX_SEARCHED
+        found: list[Component] = []
+        missed = False
         if search:
             whole = Density(unbarred(), first, parsed.compiling) if unbarred else density
             others = [e.name for e in free if e not in space.point.entries and e not in space.form.missing]
@@ -67,7 +68,7 @@ def run_chains(
             found, missed, more = _real_modes(density, whole, known, wide, searched, rng)
             doubts += more
 
-        sampler = nuts.Sampler(density, judged, bool(search), parsed)
+        sampler = nuts.Sampler(density, judged, search, parsed)
         parts = [list(part) for _, part in groupby(found if missed else known, lambda c: c.mode)]
         places = [c.mean[None, : len(point)] for c in found] if missed else [basin.points for basin in basins]
         starts = [_starts(density, points, part) for points, part in zip(places, parts, strict=True)]
@@ -147,7 +148,8 @@ def _evened(components: Sequence[Component]) -> list[Component]:
 
 def _starts(density: Density, points: Array, components: Sequence[Component]) -> Array:
     """Vectors at some of the `points`, each with the nuisance variables about where its component expects them."""
-    p, vectors = points.shape[1], []
+    p = points.shape[1]
+    vectors: list[Array] = []
     for point in points[:16]:
         whitened = [c.inverse[:p, :p] @ (point - c.mean[:p]) for c in components]
         z, component = min(zip(whitened, components, strict=True), key=lambda pair: pair[0] @ pair[0])

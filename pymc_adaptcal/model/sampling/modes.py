@@ -35,7 +35,7 @@ def prior_vectors(density: Density, points: Array, names: Sequence[str], rng: np
     """The design's `points`, half of them with the nuisance variables `names` drawn from their priors too."""
     vectors, n = np.tile(density.start, (len(points), 1)), len(points) // 2
     if names:
-        values = {name: [value] * n for name, value in density.values(density.start).items()}
+        values = {name: np.array([value] * n) for name, value in density.values(density.start).items()}
         try:
             with pytensor.config.change_flags(cxx=""):
                 variables = [density.model[name] for name in names]
@@ -67,7 +67,8 @@ def find_modes(
         searched, [*near, *wide[order[:_CLIMBS]], *wide[rng.permutation(order[_CLIMBS:])[:_CLIMBS]]], density.start
     )
 
-    scales, modes = laplace.widths(density, starts[0], rows), []
+    scales = laplace.widths(density, starts[0], rows)
+    modes: list[Mode] = []
 
     def explore(vectors: Sequence[Array], limit: int) -> None:
         ends = [laplace.climb(density, vector, rows, scales, limit) for vector in vectors]

@@ -108,7 +108,7 @@ def refit(kernel: Kernel, vectors: Array, rng: np.random.Generator) -> Kernel:
         return replace(kernel, approximation=_adapted(kernel, vectors[:1000], rng))
     # The old components stay, since the chains may have missed a part.
     components = [replace(c, weight=0.25 * w) for c, w in zip(old.components, old.weights, strict=True)]
-    owners = [old.components[old.log_terms(vector).argmax()] for vector in vectors]
+    owners = [old.components[int(old.log_terms(vector).argmax())] for vector in vectors]
     groups = np.unique([[c.mode, *c.discrete] for c in owners], axis=0, return_inverse=True)[1].ravel()
     for group in np.unique(groups):
         points, owner = vectors[groups == group, :size], owners[(groups == group).argmax()]
@@ -134,7 +134,7 @@ def _adapted(kernel: Kernel, vectors: Array, rng: np.random.Generator) -> Approx
     mixture = kernel.approximation
     labels = np.array([kernel.pick(vector, rng)[0] for vector in vectors])
     components = list(mixture.components)
-    for k in np.flatnonzero(np.bincount(labels) >= 10):
+    for k in np.flatnonzero(np.bincount(labels) >= 10).tolist():
         own = vectors[labels == k]
         gradients = np.array([kernel.density(vector)[1] for vector in own])
         gradients[:, : mixture.dense] += [mixture.log_share(vector, k)[1] for vector in own]

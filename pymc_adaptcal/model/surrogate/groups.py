@@ -142,7 +142,7 @@ class Factor:
         def pullback(density: Density, total: Array) -> None:
             for columns, rows, calls, ranks, inner, outer in parts:
                 total[columns] += inner(density.d_mean[rows, calls], density.d_relative[calls, calls])
-                if outer:
+                if outer and density.d_scatter is not None:
                     total[columns] += outer(np.reshape(density.d_scatter, scatter.shape)[rows, calls.start, ranks])
 
         flat = scatter.reshape(mean.size, -1) if ends[-1] else None
