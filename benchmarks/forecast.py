@@ -15,12 +15,10 @@ from pathlib import Path
 import arviz as az
 import numpy as np
 import pymc as pm
+from made_up import WELLS, heads
 from scipy.integrate import odeint
-from scipy.linalg import solveh_banded
 
 import pymc_adaptcal as ac
-
-CELLS = 16
 
 
 def infected(days, contact, recovery, seeded, cut=0.0):
@@ -61,33 +59,12 @@ def heat(rng):
     return 60, partial(temperatures, period=6.0), times
 
 
-def _modes(count):
-    waves = sorted(np.ndindex(8, 8), key=lambda wave: np.hypot(*wave))[:count]
-    centres = np.pi * (np.arange(CELLS) + 0.5) / CELLS
-    return np.array([np.outer(np.cos(i * centres), np.cos(j * centres)) / (2.0 + np.hypot(i, j)) for i, j in waves])
-
-
-MODES = _modes(32)
-
-
-def heads(wells, field, pumping=0.0):
-    """Steady flow in a square aquifer with fixed heads around it, even recharge, and a pump off its centre."""
-    k = np.pad(np.exp(0.7 * np.tensordot(field, MODES, 1)), 1, "edge")
-    down, across = (2.0 / (1.0 / a + 1.0 / b) for a, b in ((k[1:, 1:-1], k[:-1, 1:-1]), (k[1:-1, 1:], k[1:-1, :-1])))
-    bands, source = np.zeros((CELLS + 1, CELLS, CELLS)), np.full((CELLS, CELLS), 0.05)
-    bands[0] = down[1:] + down[:-1] + across[:, 1:] + across[:, :-1]
-    bands[1, :, :-1], bands[CELLS, :-1] = -across[:, 1:-1], -down[1:-1]
-    source[5, 10] -= pumping
-    return solveh_banded(bands.reshape(CELLS + 1, -1), source.ravel(), lower=True)[wells]
-
-
 def aquifer(rng):
     """Calibrated at rest; forecast under pumping, at other wells."""
-    cells = np.arange(CELLS**2).reshape(CELLS, CELLS)
-    wells = cells[1::2, 1::2].ravel()
+    wells = WELLS[1::2, 1::2].ravel()
     y = ac.Simulator("y", heads, [pm.Normal("field", shape=32)], x=wells)
     pm.Normal("z", y, 0.02, observed=rng.normal(heads(wells, rng.normal(size=32)), 0.02))
-    return 130, partial(heads, pumping=3.0), cells[2::3, 2::3].ravel()
+    return 130, partial(heads, pumping=3.0), WELLS[2::3, 2::3].ravel()
 
 
 def score(problem, folder, seeds, runs):

@@ -27,14 +27,14 @@ def judged(problem, calibration):
     """The score of NUTS's draws, and a code for each warning."""
     with warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("always")
-        idata = calibration.sample(progressbar=False)
+        idata = calibration.sample(progressbar=False, cores=1)
     codes = [code for code, *_ in json.loads(idata["assessment"].attrs["doubts"])]
     warned = any(warning.category is ac.CalibrationWarning for warning in caught)
-    return yardstick.score(problem, yardstick.draws(problem, idata)), (codes or ["chains"]) if warned else []
+    return yardstick.score(problem, yardstick.draws(idata)), (codes or ["chains"]) if warned else []
 
 
 def sampled(problem, seed, budget):
-    return yardstick.draws(problem, calibrated(problem, seed, budget).sample(progressbar=False))
+    return yardstick.draws(calibrated(problem, seed, budget).sample(progressbar=False, cores=1))
 
 
 def stopping(problems, seeds):
@@ -108,10 +108,10 @@ def conditions(problems, seeds):
 
 def batches(problems, seeds):
     """The runs after which the score first meets the yardstick's limit on its median."""
-    from score import TARGETS, true_kl
+    from score import TARGETS, build, true_kl
 
     def needed(problem, seed, size):
-        calibration = ac.Calibration(yardstick.model(problem), random_seed=seed)
+        calibration = ac.Calibration(build(problem)[0], random_seed=seed)
         for step in calibration.steps(4 * problem.budget, batch_size=size, progressbar=False):
             if problem.pointwise and true_kl(problem, calibration.emulator) < TARGETS[problem.name][0]:
                 return step.runs
@@ -137,7 +137,6 @@ def main():
     parser.add_argument("--seeds", type=int, default=10)
     args = parser.parse_args()
     problems = yardstick.load(args.yardstick)
-    del problems["heat"]
     warnings.simplefilter("ignore", ac.CalibrationWarning)
     logging.disable()
     for study in args.studies:
