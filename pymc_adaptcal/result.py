@@ -10,7 +10,8 @@ from scipy.special import softmax
 from pymc_adaptcal.arrays import Array
 from pymc_adaptcal.design import Fit, Unready, one_thread
 from pymc_adaptcal.diagnostics.codes import Doubt, in_order
-from pymc_adaptcal.diagnostics.doubts import best_fit, find_doubts, find_remarks
+from pymc_adaptcal.diagnostics.conflict import best_fit
+from pymc_adaptcal.diagnostics.doubts import find_doubts, find_remarks
 from pymc_adaptcal.diagnostics.findings import jump_remarks, sampler_doubts
 from pymc_adaptcal.diagnostics.jumps import find_jump
 from pymc_adaptcal.emulator.scaling import Scale

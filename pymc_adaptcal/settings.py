@@ -48,6 +48,8 @@ RESTART_FOCUS = 1000.0
 """To a restart's emulator, a run one standard deviation away in each parameter is this much worse a fit."""
 SCOUTS = 3
 """Times p + 1, the runs that fill the space before restarts begin, the start included."""
+MAX_SEARCH_WIDTH = 10
+"""A search grows with p only up to this."""
 BLOWN_UP = 1e4
 """While the best misfit is this many times that of an output of zero, scouts go before the descent."""
 SCOUT_DRAWS = 8

@@ -6,7 +6,7 @@ from scipy.spatial.distance import cdist
 from pymc_adaptcal.arrays import Array
 
 _PARTNERS = 32
-_MOST_EXCHANGES = 1000
+_MAX_EXCHANGES = 1000
 
 
 def maximin(
@@ -66,7 +66,7 @@ def _spread(design: Array, movable: int, rng: np.random.Generator) -> Array:
     squared = cdist(design, design, "sqeuclidean")
     np.fill_diagonal(squared, np.inf)
     energy = _repulsion(squared)
-    for _ in range(min(4 * n * columns, _MOST_EXCHANGES)):
+    for _ in range(min(4 * n * columns, _MAX_EXCHANGES)):
         # Crowded points are tried most often, but not only they: moving another may make room.
         i = rng.integers(n) if rng.random() < 0.5 else (energy.sum(axis=1) * rng.random(n)).argmax()
         column = design[:, rng.integers(movable)]

@@ -12,9 +12,10 @@ from pymc_adaptcal.design.assessment import Fit
 from pymc_adaptcal.design.descent import Descent, descend, first_radius, next_radius
 from pymc_adaptcal.design.gain import with_best_gain
 from pymc_adaptcal.design.policy import Batch, Policy
-from pymc_adaptcal.design.restarts import Restarts
+from pymc_adaptcal.design.restarts import Restarts, search_unit
 from pymc_adaptcal.design.start import filling_a_gap
 from pymc_adaptcal.emulator import Hyperparameters
+from pymc_adaptcal.spec.limits import MIN_RUNS
 from pymc_adaptcal.spec.query import Query
 
 
@@ -63,14 +64,15 @@ class KLState:
         made = [step for step in self.steps if step.move == Move.RESTART and step.parent is not None]
         steps, probes = ({s.place: s.parent or 0 for s in made if bool(s.length) == kind} for kind in (True, False))
         # Or else the runs would soon leave no place far enough from a better one.
-        scouts = sum(step.move == Move.SCOUT for step in self.steps) / (fit.problem.layout.width + 1)
+        scouts = sum(step.move == Move.SCOUT for step in self.steps) / search_unit(fit)
         radius = fit.problem.radius * settings.RADIUS_DECAY ** max(scouts - settings.SCOUTS + 1, 0)
         return Restarts(fit, steps, probes, self.spent, radius)
 
     def needs_scouts(self, fit: Fit, planned: int = 0) -> bool:
         """Whether too few runs have been placed without regard to the data."""
         aimed = sum(step.move != Move.SCOUT for step in self.steps)
-        return len(fit.runs) + planned - aimed < settings.SCOUTS * (fit.problem.layout.width + 1)
+        start = MIN_RUNS if fit.tables[0].signature.jacobian else fit.problem.layout.width + 1
+        return len(fit.runs) + planned - aimed < start + (settings.SCOUTS - 1) * search_unit(fit)
 
     def radii(self, fit: Fit) -> dict[int, float]:
         """The trust radius at each run that a step has left from or led to, by its id."""

@@ -97,7 +97,7 @@ def _is_open(fit: Fit, table: Table, batch: Batch, request: Request) -> bool:
         return False
     to_come = 0 if np.isinf(batch.left) else batch.left / min(table.signature.cost for table in fit.tables)
     query = table.domain.query([replace(request, level="coarse")])
-    return len(fit.runs) + len(batch) + to_come + 1 <= limits.MOST_RUNS and table.feasibility(query)[0] > 0.3
+    return len(fit.runs) + len(batch) + to_come + 1 <= limits.MAX_RUNS and table.feasibility(query)[0] > 0.3
 
 
 def _lacks_twin(fit: Fit, table: Table, batch: Batch, request: Request) -> bool:

@@ -30,7 +30,7 @@ def with_repeat(batch: Batch, fit: Fit) -> Batch:
     for table, block, costs in zip(fit.tables, fit.suite, fit.costs, strict=True):
         signature, fine = table.signature, np.flatnonzero(~table.inputs.coarse)
         due = len(fine) >= _MIN_RUNS * (signature.n_params + 1) and batch.affords(signature)
-        if not due or any(run.source == REPEAT for run in table.made):
+        if not due or signature.stochastic or table.domain.query(table.made).repeats.any():
             continue
         # Short length scales can hide a scatter, but then the posterior never resolves.
         if roughness(fit, block) > ROUGH * len(fit.observation.data) or fit.kl_estimate > _UNSETTLED:

@@ -25,6 +25,11 @@ class Restart(NamedTuple):
     hyperparameters: Hyperparameters | None
 
 
+def search_unit(fit: Fit) -> int:
+    """The runs by which a search is measured. In many dimensions no affordable number fills the space."""
+    return min(fit.problem.layout.width, 2 if fit.tables[0].signature.jacobian else settings.MAX_SEARCH_WIDTH) + 1
+
+
 class Restarts:
     """A restart first *probes* p directions. Without that, the emulator leads it back to the basin that it knows.
 
@@ -66,7 +71,7 @@ class Restarts:
     @property
     def finished(self) -> bool:
         """Whether restarts have had a fair try, and none is under way."""
-        tried = self._tried > self._fit.problem.layout.width
+        tried = self._tried >= search_unit(self._fit)
         if not self.open:
             return tried or not self._waiting
         return tried and self._ids[self.open[0]] not in self._heads | set(self._probes)

@@ -123,9 +123,11 @@ class Table:
 
     @property
     def coarse_fails(self) -> bool:
-        """Whether the coarse model has failed all through the start and beyond, or in most of many runs."""
-        statuses = [run.status for run in self.made if run.level == "coarse"]
-        return statuses.count("failed") > self.signature.n_params + 4 * (1 + statuses.count("ok"))
+        """Whether the coarse model has failed or stood still well beyond the start, or failed in most of many runs."""
+        statuses, p = [run.status for run in self.made if run.level == "coarse"], self.signature.n_params
+        if statuses.count("ok") > 5 * (p + 1) and not np.ptp(self.returned[self.inputs.coarse], axis=0).any():
+            return True
+        return statuses.count("failed") > p + 4 * (1 + statuses.count("ok"))
 
     def feasibility(self, candidates: Query) -> Array:
         """The probability that each would succeed. A failure at one level says nothing of the other."""

@@ -72,16 +72,16 @@ def _extended(batch: Batch, fit: Fit, rng: np.random.Generator) -> Batch:
 def _is_tested(fit: Fit, batch: Batch, index: int) -> bool:
     """Whether replicates have shown a scatter, or have lately shown none: it may appear only near the posterior."""
     table = fit.tables[index]
-    sources = [run.source for run in table.made] + [request.source for request in batch.of(table)]
     if not table.signature.stochastic:
         return True
-    return REPLICATE in (sources if fit.suite.blocks[index].emulator.run_scatter else sources[len(sources) // 2 :])
+    repeats = table.domain.query([*table.made, *batch.of(table)]).repeats
+    return bool(repeats[0 if fit.suite.blocks[index].emulator.run_scatter else len(repeats) // 2 :].any())
 
 
 def _with_test(batch: Batch, fit: Fit, index: int) -> Batch:
     """A replicate of the most likely run. The first time, of the next one too."""
     table = fit.tables[index]
-    first = not any(run.source == REPLICATE for run in table.made)
+    first = not table.domain.query(table.made).repeats.any()
     for row in np.argsort(fit.costs[index], kind="stable")[: 1 + first]:
         if batch.affords(table.signature) or len(fit.tables) == 1:
             batch = batch.plus(table.signature, table.inputs.theta[row], REPLICATE, fit.kl_estimate / len(table.made))

@@ -7,7 +7,7 @@ import numpy as np
 from pymc_adaptcal.design import Fit, stopping
 from pymc_adaptcal.design.repeat import ROUGH, roughness
 from pymc_adaptcal.diagnostics.codes import MORE_RUNS, UNRESOLVED, Doubt, in_order
-from pymc_adaptcal.diagnostics.conflict import best_fit, model_doubts, model_remarks
+from pymc_adaptcal.diagnostics.conflict import model_doubts, model_remarks
 from pymc_adaptcal.diagnostics.gaps import gap_doubts
 from pymc_adaptcal.diagnostics.jumps import find_jump, runs_on_a_stair
 from pymc_adaptcal.diagnostics.levels import level_doubts, level_remarks
@@ -15,9 +15,6 @@ from pymc_adaptcal.diagnostics.scatter import scatter_doubts
 
 _WILD = 1e15
 """A value this many times the smallest of its output leaves no digits for that one."""
-
-
-__all__ = ["UNRESOLVED", "Doubt", "best_fit", "find_doubts", "find_remarks"]
 
 
 def find_doubts(fit: Fit) -> list[Doubt]:

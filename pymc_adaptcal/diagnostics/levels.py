@@ -28,13 +28,13 @@ def level_doubts(fit: Fit) -> Iterator[Doubt]:
 
 
 def level_remarks(fit: Fit) -> Iterator[Doubt]:
-    declared = fit.problem.layout.signatures
+    declared, unusable = fit.problem.layout.signatures, "its runs mostly failed, or were all alike"
     for signature, table, hyperparameters in zip(declared, fit.tables, fit.hyperparameters, strict=True):
         finding = why_dropped(hyperparameters)
         if signature.coarse and (finding or not table.signature.coarse):
             yield Doubt(
                 "coarse_dropped",
-                f"The coarse model of {signature.name!r} was dropped: {finding or 'most of its runs failed'}.",
+                f"The coarse model of {signature.name!r} was dropped: {finding or unusable}.",
                 "The posterior does not rest on it. Check that it takes the same parameters in the same order and "
                 "gives the same outputs, or use a less coarse one.",
             )

@@ -4,18 +4,18 @@ from pymc_adaptcal.spec.signature import Signature
 
 USUAL_COMPONENTS = 40
 MIN_RUNS = 2
-MOST_RUNS = 5000
-MOST_PARAMETERS = 200
-MOST_MODEL_PARAMETERS = 1000
-MOST_SITES = 1000
-MOST_OUTPUTS = 1_000_000
-MOST_NUMBERS = 50_000_000
-MOST_CURVE_TERMS = 2000
+MAX_RUNS = 5000
+MAX_PARAMETERS = 200
+MAX_MODEL_PARAMETERS = 1000
+MAX_SITES = 1000
+MAX_OUTPUTS = 1_000_000
+MAX_NUMBERS = 50_000_000
+MAX_CURVE_TERMS = 2000
 
 
 def max_components(signature: Signature) -> int:
     """The most that an emulator keeps: one for each parameter and 100 for curvature, if the calls leave room."""
-    return max(USUAL_COMPONENTS, min(signature.n_params + 100, MOST_CURVE_TERMS // len(signature.sites)))
+    return max(USUAL_COMPONENTS, min(signature.n_params + 100, MAX_CURVE_TERMS // len(signature.sites)))
 
 
 def check_size(signature: Signature, n_runs: int) -> None:
@@ -28,18 +28,18 @@ def check_size(signature: Signature, n_runs: int) -> None:
     limits = [
         (
             signature.n_params,
-            MOST_PARAMETERS,
+            MAX_PARAMETERS,
             "parameters",
             "Fix those that matter least, or reduce a field to a few modes.",
         ),
-        (signature.width, MOST_MODEL_PARAMETERS, "parameters over all members", fewer_members),
-        (n_sites, MOST_SITES, *(("members", fewer_members) if signature.members else ("distinct sites", whole))),
-        (signature.size, MOST_OUTPUTS, "outputs", fewer_outputs),
-        (terms, MOST_CURVE_TERMS, f"sites × outputs per site (counting at most {USUAL_COMPONENTS})", whole),
-        (n_runs, MOST_RUNS, "runs", "Lower the budget, or add only the runs that fit the data best."),
+        (signature.width, MAX_MODEL_PARAMETERS, "parameters over all members", fewer_members),
+        (n_sites, MAX_SITES, *(("members", fewer_members) if signature.members else ("distinct sites", whole))),
+        (signature.size, MAX_OUTPUTS, "outputs", fewer_outputs),
+        (terms, MAX_CURVE_TERMS, f"sites × outputs per site (counting at most {USUAL_COMPONENTS})", whole),
+        (n_runs, MAX_RUNS, "runs", "Lower the budget, or add only the runs that fit the data best."),
         (
             max(n_runs, terms) * (signature.run_size if n_runs > terms else signature.size),
-            MOST_NUMBERS,
+            MAX_NUMBERS,
             "numbers to hold",
             fewer_outputs,
         ),

@@ -32,6 +32,12 @@ class Query:
     def __getitem__(self, rows: Any) -> "Query":
         return Query(self.theta[rows], self.sites[rows], self.coarse[rows])
 
+    @property
+    def repeats(self) -> Array:
+        """Which runs have the same inputs as an earlier one."""
+        first = np.unique(np.column_stack([self.theta, self.sites, self.coarse]), axis=0, return_index=True)[1]
+        return ~np.isin(np.arange(len(self)), first)
+
 
 @dataclass(frozen=True, eq=False)
 class Calls:

@@ -115,7 +115,7 @@ def test_coarse_failures_do_not_keep_fine_runs_away(truth):
 
 
 def test_cheap_runs_stay_within_the_limit_on_runs(monkeypatch):
-    monkeypatch.setattr(limits, "MOST_RUNS", 14)
+    monkeypatch.setattr(limits, "MAX_RUNS", 14)
     fit, _ = calibrate(replace(PLAIN, coarse=Level(1e-4)), 5)
     assert len(fit.runs) <= 14 and spent(fit)["fine"] == 4
 

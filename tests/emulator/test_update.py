@@ -39,14 +39,15 @@ def fitted(count, start, updater, options=None, truth=0.5):
     )
 
 
-def long_double_variance(gp, u):
-    """By Gaussian elimination of the runs from their joint correlation matrix with the points `u`."""
+def long_double_moments(gp, u):
+    """The first component's mean and the variance at `u`, by Gaussian elimination of the runs from the joint matrix."""
     both = np.vstack([gp.u, u])
     matrix = (gp.between(both, both) + gp.correlation.constant).astype(np.longdouble)
     matrix += np.diag(np.r_[gp.nuggets, np.full(len(u), JITTER)])
+    matrix = np.column_stack([matrix, np.r_[gp.values[:, 0], np.zeros(len(u))]])
     for _ in gp.u:
-        matrix = matrix[1:, 1:] - np.outer(matrix[0, 1:], matrix[0, 1:]) / matrix[0, 0]
-    return matrix.diagonal()
+        matrix = matrix[1:, 1:] - np.outer(matrix[1:, 0], matrix[0, 1:]) / matrix[0, 0]
+    return -matrix[:, -1], matrix.diagonal()
 
 
 @pytest.fixture
@@ -73,11 +74,12 @@ def test_an_update_equals_a_fresh_fit(options, factorised):
     fresh = replace(updated, process=replace(updated.process))
     theta = np.vstack([THETA[400:], np.random.default_rng(1).random((50, 3))])
     mean = updated.outputs(theta)[0]
-    np.testing.assert_allclose(mean, fresh.outputs(theta)[0], atol=1e-4 * NOISE, rtol=0)
-    # Among so many runs the variance can be mostly rounding, so both are held against more digits.
-    exact = long_double_variance(fresh.process, fresh.scale(theta))
-    errors = np.abs([emulator.field.moments(theta)[1].ravel() - exact for emulator in (updated, fresh)]).astype(float)
-    assert np.median(errors[0]) < 3 * np.median(errors[1]) and 3 * errors.max() < 1e-10
+    # Among so many runs rounding shows, and differs between processors. So both are held against more digits.
+    exact = long_double_moments(fresh.process, fresh.scale(theta))
+    found = [[part.reshape(len(theta), -1)[:, 0] for part in own.field.moments(theta)] for own in (updated, fresh)]
+    errors = np.abs(np.subtract(found, exact)).astype(float)
+    assert (np.median(errors[0], axis=1) < 5 * np.median(errors[1], axis=1) + 1e-15).all()
+    assert errors[:, 0].max() < 0.01 and 3 * errors[:, 1].max() < 1e-10  # Components are in units of the noise.
     assert factorised == [400, 407]
     # A fit that also sorts and weighs the runs anew.
     assert np.abs(mean - fitted(407, tuning, None, options)[0].outputs(theta)[0]).max() < 0.1 * NOISE

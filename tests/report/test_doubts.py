@@ -52,8 +52,10 @@ def test_a_steep_but_smooth_simulator_has_no_jump():
 
 
 def test_solver_noise_is_not_taken_for_a_jump():
-    rng = np.random.default_rng(0)
-    doubts = doubts_of(decay_model(lambda t, height, rate: decay(t, height, rate) + rng.normal(0, NOISE, len(t))), 35)
+    def rough(times, height, rate):
+        return np.random.default_rng(int(1e12 * height)).normal(decay(times, height, rate), NOISE)
+
+    doubts = doubts_of(decay_model(rough), 35)
     assert "Tighten the solver" in doubts["solver_noise"].remedy
     assert "discontinuity" not in doubts
 

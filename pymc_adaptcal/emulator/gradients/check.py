@@ -48,7 +48,7 @@ def find_fault(runs: Training) -> str | None:
         remedies = [*_by_all_columns(runs, ends, jacobians, steps, unit, weights, changes), *remedies]
     elif not (errors > 2.0 * bends + _HARMLESS).any():
         return None
-    explanation = next((text for text, left in remedies if left < 0.05 * misses @ misses), None)
+    explanation = min(((left, text) for text, left in remedies if left < 0.05 * misses @ misses), default=(0, ""))[1]
     if not gross and not explanation:
         return None
     pair = int(np.argmax(errors * weights[:, 0]))
