@@ -10,6 +10,7 @@ STEEPNESS_POWER = 0.75
 LENGTH_SD = 0.5
 """The prior's standard deviation for the log of each parameter's length scale, about their common level."""
 WARP_SD = 1.0
+"""The prior's standard deviation for the warp of each parameter's axis."""
 FOCUS_POWER = 0.5
 """A far run's weight in the evidence falls as this power of its excess misfit."""
 REFIT_GROWTH = 1.04
@@ -30,6 +31,8 @@ FLAT = 1e-4
 # Descents and restarts
 RADIUS = 0.2
 """Times √p, the distance in the prior's bulk past which two runs may lie in different basins."""
+RADIUS_DECAY = 0.87
+"""That distance shrinks by this factor with each search unit of scouts past the first ones."""
 TRUST_RADIUS = 0.35
 """Times √p, the first radius of a trust region, in the prior's standard deviations."""
 GOOD_STEP, POOR_STEP = 0.6, 0.1
@@ -40,16 +43,14 @@ DESCEND = 0.5
 """Times p, the predicted reduction in cost that calls for a descent."""
 WORTHWHILE = 3.0
 """Times p, the predicted reduction that leaves the posterior. It is a doubt, and worth a restart."""
-RADIUS_DECAY = 0.87
-"""That distance shrinks by this factor with each p + 1 scouts past the first ones."""
 SLOW = 3
 """Times p, the shaping runs after which a basin that is not resolved under unknown noise may be a false one."""
 RESTART_FOCUS = 1000.0
 """To a restart's emulator, a run one standard deviation away in each parameter is this much worse a fit."""
 SCOUTS = 3
-"""Times p + 1, the runs that fill the space before restarts begin, the start included."""
+"""The search units of runs that fill the space before restarts begin. The start counts as one."""
 MAX_SEARCH_WIDTH = 10
-"""A search grows with p only up to this."""
+"""A search unit is p + 1 runs, with p no larger than this."""
 BLOWN_UP = 1e4
 """While the best misfit is this many times that of an output of zero, scouts go before the descent."""
 SCOUT_DRAWS = 8
@@ -61,6 +62,7 @@ RESTART_GAIN = 0.1
 RESOLVED = 0.01
 """Below this `kl_estimate`, looking for other basins is worth more than refining the known ones."""
 STRAY_TO_EXPLORE = 0.1
+"""With more of the surrogate posterior outside confirmed basins, spare runs go there."""
 
 # Failures
 BLAME = (0.7, 0.95, 1.0)

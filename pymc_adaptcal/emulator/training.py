@@ -36,6 +36,11 @@ class Training:
     gap_variances: Array | None = None
 
 
+def near_misfit(n_params: int) -> float:
+    """A run whose misfit is within this of the best one's may lie in the posterior, so it is interpolated."""
+    return max(30.0, 3.0 * n_params)
+
+
 class Method(ABC):
     """A kind of emulator with its options, as `Calibration(emulator=...)` takes it. Its repr must name them all."""
 

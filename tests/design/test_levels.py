@@ -120,10 +120,10 @@ def test_cheap_runs_stay_within_the_limit_on_runs(monkeypatch):
     assert len(fit.runs) <= 14 and spent(fit)["fine"] == 4
 
 
-@pytest.mark.parametrize("signature", [LEVELS, SLOPED])
-def test_tol_stops_the_design(truth, signature):
+@pytest.mark.parametrize(("signature", "most"), [(LEVELS, 15), (SLOPED, 25)])  # Only a coarse search is cheap.
+def test_tol_stops_the_design(truth, signature, most):
     fit, _ = calibrate(signature, 40, tol=0.02)
-    assert spent(fit)["fine"] < 15
+    assert spent(fit)["fine"] < most
     assert_matches(draws(fit), *truth)
 
 

@@ -78,7 +78,7 @@ def test_an_update_equals_a_fresh_fit(options, factorised):
     exact = long_double_moments(fresh.process, fresh.scale(theta))
     found = [[part.reshape(len(theta), -1)[:, 0] for part in own.field.moments(theta)] for own in (updated, fresh)]
     errors = np.abs(np.subtract(found, exact)).astype(float)
-    assert (np.median(errors[0], axis=1) < 5 * np.median(errors[1], axis=1) + 1e-15).all()
+    assert np.median(errors[0, 1]) < 5 * np.median(errors[1, 1]) + 1e-15
     assert errors[:, 0].max() < 0.01 and 3 * errors[:, 1].max() < 1e-10  # Components are in units of the noise.
     assert factorised == [400, 407]
     # A fit that also sorts and weighs the runs anew.

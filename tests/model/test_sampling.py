@@ -191,11 +191,11 @@ def test_a_limit_that_leaves_only_a_tail_is_doubted(uncompiled):
 
 
 def test_a_large_error_in_the_latent_form_is_doubted(uncompiled):
-    with pm.Model():
-        y = ac.Simulator("y", lambda k: np.array([k, np.sin(9 * k)]), [pm.Uniform("k", 0, 3)], shape=2)
+    with pm.Model():  # Eight runs cannot follow the second output, so its mean is about zero, give or take 0.25.
+        y = ac.Simulator("y", lambda k: np.array([k, np.sin(4 * k * k)]), [pm.Uniform("k", 0, 3)], shape=2)
         pm.Normal("z", y[0], 0.2, observed=1.5)
-        pm.Potential("limit", pt.switch(abs(y[1]) < 0.5, 0, -np.inf))
-        cal = ac.Calibration(initial=6, random_seed=1).run(6, progressbar=False)
+        pm.Potential("limit", pt.switch(y[1] < 0, 0, -np.inf))
+        cal = ac.Calibration(initial=8, random_seed=1).run(8, progressbar=False)
     with pytest.warns(ac.CalibrationWarning, match="changes the log likelihood"):
         cal.sample(draws=100, tune=30, max_treedepth=3, **zoo.QUICK)
 

@@ -15,7 +15,7 @@ from pymc_adaptcal.emulator.gp.kernels import KERNELS
 from pymc_adaptcal.emulator.gp.options import Options
 from pymc_adaptcal.emulator.gp.process import Updater
 from pymc_adaptcal.emulator.scaling import Scale
-from pymc_adaptcal.emulator.training import Hyperparameters, Training
+from pymc_adaptcal.emulator.training import Hyperparameters, Training, near_misfit
 from pymc_adaptcal.spec.limits import max_components
 
 # Hyperparameters are fitted on at most this many of the best runs, or four for each parameter.
@@ -36,7 +36,7 @@ def fit(
 
     With many runs, and the same `updater` at each step, the factorisation is updated between refits.
     """
-    signature, p, near = runs.signature, runs.signature.n_params, _near(runs.signature.n_params)
+    signature, p, near = runs.signature, runs.signature.n_params, near_misfit(runs.signature.n_params)
     excess = runs.excess if options.focus else np.zeros(len(runs.ids))
     outputs, excess = _winsorize(_without_sentinels(runs, near), excess, runs.misfit)
     basis, values = reduce_outputs(outputs, runs.noise, 1.0 / (1.0 + excess / near), max_components(signature))
@@ -62,11 +62,6 @@ def fit(
     basis = replace(basis, vectors=rotation.T @ basis.vectors)
     nugget = evidence.unpack(hyper, kernels)[1]
     return GPEmulator(signature, scale, site_scale, basis, process, nugget, runs.ids[order]), fitted
-
-
-def _near(n_params: int) -> float:
-    """A run whose misfit is within this of the best one's may lie in the posterior, so it is interpolated."""
-    return max(30.0, 3.0 * n_params)
 
 
 def _held(excess: Array, fitted: Hyperparameters | None, near: float) -> Array:
@@ -111,7 +106,7 @@ def _winsorize(outputs: Array, excess: Array, misfit: float) -> tuple[Array, Arr
 
 def _focus(excess: Array, n_params: int) -> tuple[Array, Array]:
     """Each run's weight in the evidence, and the factor of its nugget."""
-    core, near = 2 * (n_params + 1), _near(n_params)
+    core, near = 2 * (n_params + 1), near_misfit(n_params)
     reach = max(near, np.sort(excess)[min(core, len(excess)) - 1])
     weights = 1.0 / np.maximum(1.0, excess / reach) ** settings.FOCUS_POWER
     nugget_shares = np.maximum(excess - near, 0.0)

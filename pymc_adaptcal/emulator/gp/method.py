@@ -17,7 +17,7 @@ from pymc_adaptcal.emulator.training import Hyperparameters, Method, Training
 
 @dataclass(frozen=True, kw_only=True)
 class GP(Options, Method):
-    """Options for the Gaussian-process emulator. The defaults need no fitted and ignore units.
+    """Options for the Gaussian-process emulator. The defaults need no tuning and ignore units.
 
     Parameters
     ----------

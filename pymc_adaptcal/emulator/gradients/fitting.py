@@ -13,7 +13,7 @@ from pymc_adaptcal.emulator.gp.options import Options
 from pymc_adaptcal.emulator.gradients.emulator import GradientEmulator
 from pymc_adaptcal.emulator.gradients.process import GradientProcess
 from pymc_adaptcal.emulator.linalg import JITTER
-from pymc_adaptcal.emulator.training import Hyperparameters, Training
+from pymc_adaptcal.emulator.training import Hyperparameters, Training, near_misfit
 from pymc_adaptcal.spec.limits import max_components
 
 MAX_OBSERVATIONS = 2500
@@ -51,11 +51,6 @@ def fit(
     return GradientEmulator(*described, rotated, variances, nugget, runs.ids[order], theta), found
 
 
-def _near(p: int) -> float:
-    """A run whose misfit is within this of the best one's may lie in the posterior."""
-    return max(30.0, 3.0 * p)
-
-
 def _chosen(excess: Array, misfit: float, has_jacobian: Array, p: int, size: int) -> tuple[Array, Array]:
     """The runs to use, from the worst to the best, and the places among them of those whose Jacobians are used."""
     order = np.argsort(-excess, kind="stable")
@@ -69,7 +64,7 @@ def _chosen(excess: Array, misfit: float, has_jacobian: Array, p: int, size: int
 
 def _reduced(runs: Training, outputs: Array, slopes: Array, rows: Array, excess: Array) -> tuple[Basis, Array, Array]:
     """A basis that holds the outputs and the Jacobians' columns, and both in that basis."""
-    (count, p, size), weights = slopes.shape, 1.0 / (1.0 + excess / _near(slopes.shape[1]))
+    (count, p, size), weights = slopes.shape, 1.0 / (1.0 + excess / near_misfit(slopes.shape[1]))
     step = 0.2 * np.sqrt(p)
     moved = (outputs[rows, None] + step * slopes).reshape(-1, size)
     stacked, weights = np.vstack([outputs, moved]), np.concatenate([weights, (weights[rows] / p).repeat(p)])
@@ -97,7 +92,7 @@ class Evidence:
 
     @cached_property
     def weights(self) -> Array:
-        reach = max(_near(self.u.shape[1]), self.excess[-_CORE:].max())
+        reach = max(near_misfit(self.u.shape[1]), self.excess[-_CORE:].max())
         return np.maximum(1.0, self.excess / reach) ** -0.5
 
     @cached_property
@@ -129,7 +124,7 @@ class Evidence:
         metric = np.linalg.cholesky(b * b * steepness + np.diag(a * a + c * c * steepness.diagonal()))
         count, p, _ = self.gradients.shape
         flat = solve_triangular(metric, self.gradients.swapaxes(0, 1).reshape(p, -1), lower=True, check_finite=False)
-        shares = np.maximum(self.excess - _near(p), 0.0)
+        shares = np.maximum(self.excess - near_misfit(p), 0.0)
         extra, gradients = focus * shares / max(shares.max(), 1e-300), flat.reshape(p, count, -1).swapaxes(0, 1)
         observed = self.values, nugget + extra, self.rows, gradients, gradient_nugget + extra[self.rows]
         return GradientProcess(kernel, self.u @ metric, *observed), metric
