@@ -72,7 +72,7 @@ def gradients():
     *ours, conditional, joint = np.median(times, axis=0)
     print(f"pm.gp's log density and gradient: {1e3 * conditional:.2f} ms conditioned, {1e3 * joint:.1f} ms joint")
     for label, seconds in zip(("as `sample` runs it", "compiled by PyMC"), ours, strict=True):
-        ratios = f"{conditional / seconds:.1f} (target 3) and {joint / seconds:.0f} (target 30)"
+        ratios = f"{conditional / seconds:.1f} and {joint / seconds:.0f}"
         print(f"ours, {label}: {1e3 * seconds:.2f} ms, ratios {ratios}")
 
     wave = ac.Calibration(paper_problems.two_dimensional(np.arange(1, 10) / 10, 0).model, random_seed=0)
@@ -80,7 +80,7 @@ def gradients():
     start = time.process_time()
     wave.run(30, progressbar=False)
     step = (time.process_time() - start) / 20
-    print(f"one design step: {1e3 * step:.0f} ms, or {step / conditional:.0f} pm.gp gradients (target 100 on PyMC 6)")
+    print(f"one design step: {1e3 * step:.0f} ms, or {step / conditional:.0f} pm.gp gradients")
 
 
 def population(count):
@@ -114,7 +114,7 @@ def members():
         times[row, column] = (time.process_time() - start) / len(points)
         assert all(np.isfinite(value) for value, _ in results)
     few, many = np.median(times, axis=0)
-    print(f"20 members {1e3 * few:.2f} ms, 200 members {1e3 * many:.1f} ms, ratio {many / few:.1f} (target 15)")
+    print(f"20 members {1e3 * few:.2f} ms, 200 members {1e3 * many:.1f} ms, ratio {many / few:.1f}")
 
 
 def pruning():
@@ -140,7 +140,7 @@ def cold():
             start = sum(os.times()[2:4])
             subprocess.run([sys.executable, *arguments], env=env, check=True, capture_output=True)
             seconds.append(sum(os.times()[2:4]) - start)
-    print(f"cold demo {seconds[0]:.0f} s, formula {seconds[1]:.0f} s, ratio {seconds[0] / seconds[1]:.2f} (target 1.5)")
+    print(f"cold demo {seconds[0]:.0f} s, formula {seconds[1]:.0f} s, ratio {seconds[0] / seconds[1]:.2f}")
 
 
 if __name__ == "__main__":

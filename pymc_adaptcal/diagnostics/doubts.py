@@ -4,6 +4,7 @@ from collections.abc import Iterator
 
 import numpy as np
 
+from pymc_adaptcal import settings
 from pymc_adaptcal.design import Fit, stopping
 from pymc_adaptcal.design.repeat import ROUGH, roughness
 from pymc_adaptcal.diagnostics.codes import MORE_RUNS, UNRESOLVED, Doubt, in_order
@@ -125,7 +126,8 @@ def _of_runs(fit: Fit) -> Iterator[Doubt]:
             f"The posterior may still be {fit.kl_estimate:.2g} nats from the true one; below {UNRESOLVED} is good.",
             MORE_RUNS,
         )
-    if stopping.is_descending(fit):
+    # Where no run has fitted as well as the posterior does, the error bars must leave a wide margin.
+    if fit.kl_estimate > settings.RESOLVED and stopping.is_descending(fit):
         yield Doubt("descending", "The emulator predicts a clearly better fit than any run has shown.", MORE_RUNS)
     if mode := stopping.competing_mode(fit):
         where = fit.problem.layout.describe(mode.theta)
