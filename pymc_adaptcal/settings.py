@@ -21,6 +21,8 @@ SEARCH_GROWTH = 1.3
 # The start
 FIRST_STEP = 0.3
 """The length of the local start's steps from the prior's median, in its standard deviations."""
+DEAR_START = 3
+"""The fewest runs with which one of several simulators starts. With two, its error bars are too narrow."""
 UNCOVERED = 1 / 3
 """With more of a parameter's prior beyond the runs, as after widening it, the design fills the space again."""
 UNCOVERED_MARGIN = 0.15

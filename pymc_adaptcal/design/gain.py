@@ -29,8 +29,12 @@ class Greedy(Policy):
     """For any model, since it needs no run to have a misfit of its own."""
 
     def propose(self, rng: np.random.Generator, state: Stateless, fit: Fit, batch: Batch) -> tuple[Batch, Stateless]:
+        posterior = fit.posterior
+        # Or else the cheapest of several simulators maps the whole prior, while the others wait.
+        local = len(fit.tables) > 1 and not (posterior.confirmed[0] and fit.kl_estimate < settings.RESOLVED)
+        particles = posterior.confined if local else posterior.whole
         while batch.open(fit.problem.layout.signatures):
-            batch = with_best_gain(batch, fit, fit.posterior.whole.draw(fit.posterior.size, rng), "kl", rng)
+            batch = with_best_gain(batch, fit, particles.draw(posterior.size, rng), "kl", rng)
         return batch, state
 
 

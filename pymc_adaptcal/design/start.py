@@ -46,9 +46,12 @@ class Start:
             return MIN_RUNS
         if self._is_local(problem):
             return p + 1
-        if self.all_sites or not signature.rowwise:
-            return (2 * p + 2) * n_calls
-        return 3 * (p + (min(d, 3) if signature.members else d))
+        whole = self.all_sites or not signature.rowwise
+        size = (2 * p + 2) * n_calls if whole else 3 * (p + (min(d, 3) if signature.members else d))
+        # A dear simulator keeps its runs until cheaper ones have narrowed the posterior.
+        prices = [own.price("coarse" if own.coarse else "fine") for own in problem.layout.signatures]
+        share = min(prices) / signature.price(table.first_level) if len(prices) > 1 and not signature.stochastic else 1
+        return min(size, max(math.ceil(size * share), settings.DEAR_START))
 
     def propose(
         self, rng: np.random.Generator, plan: Plan, fit: Fit | Unready, batch: Batch, budgeted: bool
