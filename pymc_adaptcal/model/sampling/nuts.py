@@ -69,7 +69,8 @@ class Sampler:
             more = 1 if result.mixed else 2 if attempt == 1 or result.ess > result.wanted_ess / 2 else 4
             affordable = _MAX_GRADIENTS / (float(stats["n_steps"].mean()) + (kernel.tries if kernel else 0))
             wanted = int(min(thinning * more, _MAX_THINNING, affordable))
-            if attempt == _MAX_ATTEMPTS or wanted < thinning:
+            repeats = attempt > 1 and wanted == thinning and not result.mixed
+            if attempt == _MAX_ATTEMPTS or wanted < thinning or repeats:
                 break
             accept = options.nuts.get("target_accept", 0.8)
             accept = accept if result.smooth else 1.0 - (1.0 - accept) / 3
