@@ -1,6 +1,6 @@
 """How CPU time and peak memory grow with size. Each case is a whole calibration in a process of its own.
 
-python benchmarks/scale.py outputs runs sites parameters steps refusals
+python benchmarks/scale.py outputs runs sites parameters members steps refusals
 """
 
 import argparse
@@ -20,24 +20,26 @@ from threadpoolctl import threadpool_limits
 import pymc_adaptcal as ac
 
 STEPS = 5
-# The two sizes of each case, and its other settings. All but the last STEPS runs are space-filling.
+# A usual case, and one at the limit. All but the last STEPS runs are space-filling.
 CASES = {
-    "outputs": ((10_000, 100_000), {"runs": 200}),
-    "runs": ((200, 2000), {"outputs": 50}),
-    "sites": ((50, 500), {"runs": 150}),
-    "parameters": ((2, 20), {"outputs": 200, "runs": 150}),
+    "outputs": [{"outputs": size, "runs": 50} for size in (10_000, 1_000_000)],
+    "runs": [{"outputs": 50, "runs": size} for size in (200, 5000)],
+    "sites": [{"sites": size, "runs": 150} for size in (50, 1000)],
+    "parameters": [{"parameters": size, "outputs": 200, "runs": 100 + size} for size in (20, 200)],
+    "members": [{"members": size, "parameters": 1, "outputs": 10, "runs": 30} for size in (20, 1000)],
 }
 
 
-def build(outputs=None, sites=None, parameters=3):
+def build(outputs=None, sites=None, parameters=3, members=None):
     def code(x, theta):
         return np.exp(np.cos(np.pi * np.multiply.outer(x, np.arange(parameters))) @ theta / parameters)
 
-    x = np.linspace(0, 1, sites or outputs)
-    z = code(x, np.full(parameters, 0.3)) + np.random.default_rng(0).normal(0, 0.02, len(x))
+    x, rows = np.linspace(0, 1, sites or outputs), (members,) if members else ()
+    z = code(x, np.full(parameters, 0.3)) + np.random.default_rng(0).normal(0, 0.02, (*rows, len(x)))
     with pm.Model() as model:
-        y = ac.Simulator("y", code, [pm.Uniform("theta", -1, 1, shape=parameters)], x=x, pointwise=bool(sites))
-        pm.Normal("z", y, pm.HalfNormal("noise", 0.1), observed=z)
+        theta = {"theta": pm.Uniform("theta", -1, 1, shape=(*rows, parameters))}
+        arguments = {"params": {}, "each": theta} if members else {"params": theta, "pointwise": bool(sites)}
+        pm.Normal("z", ac.Simulator("y", code, x=x, **arguments), pm.HalfNormal("noise", 0.1), observed=z)
     return model
 
 
@@ -45,7 +47,7 @@ def calibrate(runs, **sizes):
     start = time.process_time()
     calibration = ac.Calibration(build(**sizes), initial=runs - STEPS, random_seed=0).run(runs, progressbar=False)
     designed = time.process_time()
-    idata = calibration.sample(draws=100, tune=100, cores=1, progressbar=False, compute_convergence_checks=False)
+    idata = calibration.sample(draws=100, tune=100, chains=2, cores=1, until_converged=False, progressbar=False)
     theta = idata["posterior"]["theta"]
     miss = float(np.abs((theta.mean(("chain", "draw")) - 0.3) / theta.std(("chain", "draw"))).max())
     peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 2**20
@@ -109,5 +111,5 @@ if __name__ == "__main__":
     for name in parser.parse_args().cases:
         if name in others:
             print(f"{name}: {apart(others[name])}", flush=True)
-        for size in CASES[name][0] if name in CASES else ():
-            print(f"{size:,} {name}: {apart(calibrate, **CASES[name][1], **{name: size})}", flush=True)
+        for case in CASES.get(name, ()):
+            print(f"{case}: {apart(calibrate, **case)}", flush=True)
