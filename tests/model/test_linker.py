@@ -66,8 +66,8 @@ def test_a_batch_of_points_gives_what_each_gives(change, uncompiled):
 
 def test_a_sum_of_booleans_and_an_integer_counts_both():
     count = pt.lscalar()
-    graph = (double > 0) + ((double > 1) + count)
-    assert pytensor.function([double, count], graph, mode=NUMPY)(2.0, 3) == 5
+    # Rewrites flatten sums into this form. PyTensor 3's Python mode gives 4, so it is no oracle here.
+    assert Evaluator([double, count], [pt.add(double > 0, double > 1, count)])(2.0, 3) == [5]
 
 
 @pytest.mark.filterwarnings("ignore::pymc_adaptcal.CalibrationWarning")
