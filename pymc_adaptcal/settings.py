@@ -75,6 +75,8 @@ FEASIBILITY_POWER = 2.0
 # Modes and basins
 VALLEY = 4.0
 """Two minima are one mode unless the cost between them rises by this much above the worse one."""
+REMOTE = 30.0
+"""Times p, the excess cost past which a run starts no search for a mode, in many dimensions."""
 NEGLIGIBLE_MODE = 20.0
 """A mode whose cost is this far above the main one's holds no mass worth following."""
 COMPETING_MODE = 8.0

@@ -63,7 +63,10 @@ def _find_modes(
     large = is_large(prior, likelihood)
     if problem.located:
         u, costs = prior.scale(tables[0].inputs.theta), ranking.misfits + ranking.penalties
-        near = ranking.points[topographical_minima(u, costs, problem.radius / (1 if large else 2))[:4]]
+        rows = topographical_minima(u, costs, problem.radius / (1 if large else 2))[:4]
+        if large:  # From a far worse run, a search only crawls to the main mode. Restarts look into those.
+            rows = rows[costs[rows] <= costs.min() + settings.REMOTE * problem.layout.width]
+        near = ranking.points[rows]
     else:
         near = np.array([prior.center] if warm.point is None else [warm.point, prior.center])
     wide = near[:0]

@@ -211,6 +211,7 @@ def stochastic_model(kind=True):
 CASES = {
     "healthy": (decay_model, 25),
     "starved": (decay_model, 5),
+    "unstarted": (decay_model, 3),
     "jump": (lambda: decay_model(switching), 40),
     "overstated": (lambda: decay_model(noise=NOISE / 10), 30),
     "excluded": (lambda: decay_model(rate=2.6), 30),

@@ -55,7 +55,7 @@ def test_the_fit_is_that_of_least_squares(loaded):
 
 @pytest.mark.slow
 def test_too_small_a_budget(loaded):
-    found = ac.summary(loaded("starved"))
+    found = ac.summary(loaded("unstarted"))
     assert not found.trusted
     assert "Do not trust" in found.verdict
     assert found.doubts[0].code in ("unconfirmed", "unresolved", "outside_runs")
@@ -109,7 +109,7 @@ def test_parameters_that_offset_each_other_are_not_said_to_have_no_effect(loaded
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("name", ["starved", "overstated"])
+@pytest.mark.parametrize("name", ["unstarted", "overstated"])
 def test_every_doubt_was_a_warning_and_nothing_else_was(name):
     idata, caught = calibrated(name)
     doubts = [doubt.message for doubt in ac.summary(idata).doubts]

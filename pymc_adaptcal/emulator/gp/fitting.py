@@ -80,7 +80,7 @@ def _without_sentinels(runs: Training, near: float) -> Array:
 
     No misfit marks such a value, which is a code for "no data" or a blow-up, and it would drown all the others.
     """
-    unobserved, poor = np.flatnonzero(np.isinf(runs.noise)), runs.excess > near
+    unobserved, poor = np.flatnonzero(np.isinf(runs.noise)), runs.excess > runs.excess.min() + near
     if not len(unobserved) or not poor.any():
         return runs.outputs
     values = runs.outputs[:, unobserved]
