@@ -23,9 +23,9 @@ LEVELS, SLOPED = replace(PLAIN, coarse=Level(0.05)), replace(PLAIN, jacobian=Tru
 STUDY = Study([], {}, 2, lambda points: points, noisy(decay([0.5, 0.8])), NOISE)
 
 
-def euler(theta):
+def euler(theta, steps=3):
     """Alone, it puts the posterior several sd off."""
-    return np.exp(0.3 * theta[0]) / (1 + np.exp(0.3 * theta[1]) * T / 3) ** 3
+    return np.exp(0.3 * theta[0]) / (1 + np.exp(0.3 * theta[1]) * T / steps) ** steps
 
 
 def slopes(theta):
@@ -160,7 +160,7 @@ def test_both_work_with_named_and_logged_outputs_several_simulators_and_unknown_
     clean = np.r_[np.log(rise([0.5, 0.8])["early"]), rise([0.5, 0.8])["late"], np.log(decay([0.5, 0.8]))]
     z = clean + rng.normal(0, 0.05, 24)
     with pm.Model():
-        t, coarse = pm.Normal("t", shape=2), ac.Coarse(lambda t: {"all": euler(t)}, cost=0.1)
+        t, coarse = pm.Normal("t", shape=2), ac.Coarse(lambda t: {"all": euler(t, steps=20)}, cost=0.1)
         a = ac.Simulator("a", with_slopes, [t], outputs=outputs, jacobian=True)
         logged = {"all": ac.Output(shape=8, transform="log")}
         b = ac.Simulator("b", lambda t: {"all": decay(t)}, [t], outputs=logged, coarse=coarse)
