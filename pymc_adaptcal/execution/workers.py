@@ -171,9 +171,10 @@ class _Worker:
             multiprocessing.current_process().daemon = False
             self._executor = loky.ProcessPoolExecutor(1, initializer=_set_up, initargs=(os.getpid(),), **self._options)
         try:
-            self._find_process()
+            self._find_process(os.getpid)
             self._run(_preload, payload)
-            self._find_process()  # loky replaces a process that has grown much.
+            # loky replaces a process that has grown much since its first task. A successor's is then the import.
+            self._find_process(_preload, payload)
         except Exception as error:
             self.close()
             if isinstance(error, Interrupted):
@@ -184,9 +185,9 @@ class _Worker:
                 raise Interrupted("Its process was killed as it started.") from error
             raise RuntimeError(f"A worker process could not load the simulator: {error!r}") from error
 
-    def _find_process(self) -> None:
+    def _find_process(self, *task: Any) -> None:
         with suppress(psutil.NoSuchProcess):  # The next task will tell how it died.
-            self._process = psutil.Process(self._run(os.getpid))
+            self._process = psutil.Process(self._run(*task))
 
     def _run(self, *task: Any, timeout: float = math.inf) -> Any:
         if self._closing.is_set():
@@ -231,8 +232,9 @@ def _set_up(driver: int) -> None:
 _load = functools.cache(cloudpickle.loads)
 
 
-def _preload(payload: bytes) -> None:
+def _preload(payload: bytes) -> int:
     _load(payload)
+    return os.getpid()
 
 
 def _call(payload: bytes, job: Job) -> Outcome:

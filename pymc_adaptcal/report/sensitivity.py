@@ -58,7 +58,9 @@ def sensitivity(idata: Any, *, simulator: str | None = None) -> xr.Dataset:
     if len(parameters.draws) < 10:
         raise ValueError(f"sensitivity needs many draws, but the result has {len(parameters.draws)}.")
     comparison = Comparison.best(parameters)
-    (widths, weights), named = comparison.directions, comparison.confounded()
+    widths, weights = comparison.directions
+    # Among too few draws, some combinations are narrow by chance.
+    named = comparison.confounded() if len(np.unique(parameters.draws, axis=0)) > 2 * len(comparison.labels) else {}
     scaled = Scale.of_prior(parameters.prior)(parameters.draws)
     outputs = xr.concat([_of_outputs(own, scaled) for own in result.some(simulator)], "output")
     return outputs.assign(

@@ -119,6 +119,21 @@ def test_an_id_that_has_passed_to_another_process_is_left_alone():
     assert survived
 
 
+@pytest.mark.slow
+def test_a_simulator_that_takes_much_memory_to_load_keeps_its_process():
+    def load():
+        ballast = np.ones(50_000_000)
+        time.sleep(1.1)  # loky looks at a process's size once a second.
+        return lambda x, a, b: x * 0 + os.getpid() * ballast[0]
+
+    class Heavy:
+        def __reduce__(self):
+            return load, ()
+
+    runs = carry_out(Heavy(), asked([1, 2, 3]), timeout=60)
+    assert len({run.output[0] for run in runs}) == 1
+
+
 def test_workers_share_the_cores(monkeypatch):
     monkeypatch.setattr(loky, "cpu_count", lambda: 2)
     for name in ("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS"):
