@@ -9,6 +9,7 @@ from scipy import special
 from pymc_adaptcal import GP
 from pymc_adaptcal.design.assessment import assess
 from pymc_adaptcal.design.feasibility import Feasibility
+from pymc_adaptcal.design.stopping import is_descending
 from pymc_adaptcal.diagnostics.doubts import find_doubts
 from tests.box import Box, decay, draws, wave
 
@@ -72,6 +73,14 @@ def test_tol_stops_early_but_only_after_restarts():
 def test_too_few_runs_are_in_doubt_and_leave_all_mass_stray():
     state = decay().calibrate(3)
     assert "unconfirmed" in codes(state) and state.stray_mass == 1.0
+
+
+@pytest.mark.parametrize(("runs", "doubted"), [(8, True), (16, False)])
+def test_a_fit_that_no_run_has_shown_is_doubted_unless_it_is_well_resolved(runs, doubted):
+    box = decay(noise=0.05, limits=[(0.2, 6), (0.3, 1.5)])
+    state = box.calibrate(runs, initial=runs)
+    assert is_descending(state) and ("descending" in codes(state)) == doubted
+    assert doubted or local_divergence(box, state) < 0.01
 
 
 @pytest.mark.slow

@@ -125,6 +125,11 @@ def test_two_simulators_give_the_joint_posterior_within_the_budget():
     assert_matches(draws(fit)[:, :2], *exact_moments(study, lambda t: np.r_[decay(t), np.sin(t[1] * T / 2)]))
 
 
+def test_a_dear_simulator_starts_with_few_runs():
+    start = next(pair().steps(30))
+    assert Counter(run.simulator for run in start.runs) == {"dear": 3, "cheap": 4}
+
+
 def test_a_simulator_that_teaches_nothing_is_left_alone_however_cheap():
     fit = pair(second=lambda theta, site: 1e-6 * theta[0] * T).calibrate(9.9)
     chosen = [run.simulator for run in fit.runs if run.source != "initial"]
