@@ -83,6 +83,10 @@ COMPETING_MODE = 8.0
 """An unconfirmed mode whose cost is within this of a confirmed one's must be looked into."""
 CONFIRMED = 2.0
 """Times p, the variance that the emulator may add to the log likelihood in a confirmed basin."""
+BARRIER = 3.0
+"""The barrier lets in errors of so many times a basin's typical one, and any that would count as confirmed."""
+MAX_BARRIER = 8.0
+"""In many dimensions, the latter only up to this."""
 HARMLESS = 0.05
 """An error that moves a basin's posterior by fewer nats than this does not count against it."""
 BENDS = 4

@@ -109,7 +109,9 @@ class Posterior:
     def barrier(self) -> Barrier:
         """Around the confirmed basins, or around the main mode while there are none."""
         inside = self.errors[self.confirmed].max() if self.confirmed.any() else self.errors[0]
-        return Barrier(self.weights, float(max(self.tolerance, 3.0 * inside)))
+        # In many dimensions there is so much room where the error is larger that chains would drift there.
+        floor = min(self.tolerance, settings.MAX_BARRIER) if self.gaussian else self.tolerance
+        return Barrier(self.weights, float(max(floor, settings.BARRIER * inside)))
 
     @cached_property
     def whole(self) -> Particles:
