@@ -28,7 +28,7 @@ DOUBTS = {
     "verification": "Real runs at posterior draws measured too large an error",
     "unresolved": "`kl_estimate` is too high",
     "latent_error": "In the latent form, the emulator's error moves the likelihood too much",
-    "descending": "The emulator predicts a clearly better fit than any run has shown, and `kl_estimate` is over 0.01",
+    "descending": "The emulator predicts a clearly better fit than any run has shown, and `kl_estimate` is over 0.03",
     "rival": "The emulator predicts another mode that no run has confirmed",
     "sampler": "The chains have not mixed, have diverged, or could not be checked",
 }

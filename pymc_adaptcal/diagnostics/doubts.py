@@ -4,7 +4,6 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from pymc_adaptcal import settings
 from pymc_adaptcal.design import Fit, stopping
 from pymc_adaptcal.design.repeat import ROUGH, roughness
 from pymc_adaptcal.diagnostics.codes import MORE_RUNS, UNRESOLVED, Doubt, in_order
@@ -16,6 +15,8 @@ from pymc_adaptcal.diagnostics.scatter import scatter_doubts
 
 _WILD = 1e15
 """A value this many times the smallest of its output leaves no digits for that one."""
+_UNSEEN = 0.03
+"""The `kl_estimate` that is good enough where no run has fitted as well as the posterior does."""
 
 
 def find_doubts(fit: Fit) -> list[Doubt]:
@@ -126,8 +127,7 @@ def _of_runs(fit: Fit) -> Iterator[Doubt]:
             f"The posterior may still be {fit.kl_estimate:.2g} nats from the true one; below {UNRESOLVED} is good.",
             MORE_RUNS,
         )
-    # Where no run has fitted as well as the posterior does, the error bars must leave a wide margin.
-    if fit.kl_estimate > settings.RESOLVED and stopping.is_descending(fit):
+    if fit.kl_estimate > _UNSEEN and stopping.is_descending(fit):
         yield Doubt("descending", "The emulator predicts a clearly better fit than any run has shown.", MORE_RUNS)
     if mode := stopping.competing_mode(fit):
         where = fit.problem.layout.describe(mode.theta)
