@@ -26,6 +26,7 @@ class WarmStart:
     """What one assessment hands to the next, as JSON. The lists have an item for each simulator.
 
     `best` is a run's id, `point` the main mode's, and `moments` the particles' mean and covariance.
+    `kl_estimate` steers no run, and only tells the diagnostics how new a low estimate is.
     """
 
     hyperparameters: list[Hyperparameters] = field(default_factory=list)
@@ -33,6 +34,7 @@ class WarmStart:
     best: int | None = None
     point: list[float] | None = None
     moments: list[list] | None = None
+    kl_estimate: float = 0.0
 
     def start(self, simulator: int) -> Hyperparameters | None:
         return self.hyperparameters[simulator] if self.hyperparameters else None

@@ -15,8 +15,8 @@ from pymc_adaptcal.diagnostics.scatter import scatter_doubts
 
 _WILD = 1e15
 """A value this many times the smallest of its output leaves no digits for that one."""
-_UNSEEN = 0.03
-"""The `kl_estimate` that is good enough where no run has fitted as well as the posterior does."""
+_SAFE = 0.03
+"""The `kl_estimate` that is good enough if it has only just fallen, or if no run has fitted as well as the posterior."""
 
 
 def find_doubts(fit: Fit) -> list[Doubt]:
@@ -127,7 +127,14 @@ def _of_runs(fit: Fit) -> Iterator[Doubt]:
             f"The posterior may still be {fit.kl_estimate:.2g} nats from the true one; below {UNRESOLVED} is good.",
             MORE_RUNS,
         )
-    if fit.kl_estimate > _UNSEEN and stopping.is_descending(fit):
+    elif fit.kl_estimate > _SAFE and fit.warm.kl_estimate > UNRESOLVED:
+        yield Doubt(
+            "unresolved",
+            f"`kl_estimate` has only just fallen, from {fit.warm.kl_estimate:.2g} to {fit.kl_estimate:.2g} nats, and "
+            "no run has put that to the test.",
+            MORE_RUNS,
+        )
+    if fit.kl_estimate > _SAFE and stopping.is_descending(fit):
         yield Doubt("descending", "The emulator predicts a clearly better fit than any run has shown.", MORE_RUNS)
     if mode := stopping.competing_mode(fit):
         where = fit.problem.layout.describe(mode.theta)
