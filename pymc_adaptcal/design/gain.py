@@ -65,6 +65,8 @@ def _candidates(fit: Fit, particles: Array, rng: np.random.Generator) -> Array:
     # The gain looks one run ahead and favours the edges, but the posterior will shrink.
     shared = any(len(s.calls) > 1 and s.calls.shared for s in layout.signatures)
     stretch = rng.choice(settings.SHARED_STRETCHES if shared else settings.STRETCHES, size=(count, 1))
+    if all(s.jacobian and len(fit.runs) < s.n_params for s in layout.signatures):
+        stretch *= 0.0  # So few runs cannot tell how the output changes from the centre outwards.
     log_prior, theta = prior.evaluate(base + stretch * (base - centres[labels]))
     return np.where(np.isfinite(log_prior)[:, None], theta, prior.evaluate(base)[1])
 

@@ -16,7 +16,7 @@ from pymc_adaptcal.diagnostics.scatter import scatter_doubts
 _WILD = 1e15
 """A value this many times the smallest of its output leaves no digits for that one."""
 _SAFE = 0.03
-"""The `kl_estimate` that is good enough if it has only just fallen, or if no run has fitted as well as the posterior."""
+"""The `kl_estimate` that is good enough if it has only just fallen, or if no run has shown so good a fit."""
 
 
 def find_doubts(fit: Fit) -> list[Doubt]:

@@ -166,7 +166,9 @@ def _optimize(whole: Evidence, start: Hyperparameters | None) -> Hyperparameters
     if start and count < 1.5 * searched:
         kernels = [start["kernel"]]
     else:
-        kernels, searched = ["squared_exponential", "matern52"] if given == "auto" else [given], count
+        # With fewer runs than parameters every prediction extrapolates, which the smoother kernel does too boldly.
+        offered = ["matern52", "squared_exponential"][: 1 + (count > whole.u.shape[1])]
+        kernels, searched = offered if given == "auto" else [given], count
     for kernel in kernels:
         # The loss is flat in a nugget that is far too small, so the first steps are long.
         steps = np.diag(np.where(hyper < (low + high) / 2, 0.5, -0.5) * sd)
