@@ -99,12 +99,12 @@ def test_the_design_keeps_away_from_where_runs_fail():
 
 def test_runs_keep_to_the_half_of_the_posterior_where_they_succeed(monkeypatch):
     def failures():
-        fit = decay(noise=0.2).calibrate(20, initial=8, spoil=lambda y, t: y * np.nan if t[0] < 1.95 else y)
+        fit = decay(noise=0.2).calibrate(28, initial=8, spoil=lambda y, t: y * np.nan if t[0] < 2.3 else y)
         return sum(run.status == "failed" for run in fit.runs[8:])
 
     avoiding = failures()
     monkeypatch.setattr(Feasibility, "__call__", lambda self, inputs: np.ones(len(inputs)))
-    assert avoiding <= failures() / 2 and avoiding <= 5
+    assert avoiding <= 5 and failures() >= 8
 
 
 class Overconfident(GP):

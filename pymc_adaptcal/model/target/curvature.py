@@ -57,7 +57,8 @@ def _secant(gradient: Gradient, output: Array, score: Array, steps: Array, local
         turned = np.zeros(len(output), bool)
         for _ in range(14):
             middle = (low + high) / 2
-            along = gradient(output + np.sign(score) * steps * 10**middle) * score
+            with np.errstate(over="ignore"):  # Far out, only the sign matters.
+                along = gradient(output + np.sign(score) * steps * 10**middle) * score
             short = along > (1.0 - drop) * score**2
             low, high = np.where(short, middle, low), np.where(short, high, middle)
             turned |= along < 0
