@@ -112,7 +112,7 @@ def test_an_id_that_has_passed_to_another_process_is_left_alone():
         wait_until(lambda: not former.is_running())
         # As if the system had given the worker's id to the stranger, which started at another time.
         worker._process = impostor = psutil.Process(stranger.pid)
-        impostor._ident = (stranger.pid, former._ident[1])
+        impostor._ident = (stranger.pid, impostor._ident[1] - 1.0)  # The real two can share a clock tick.
         worker.close(just_died=True)
         survived = stranger.poll() is None
         stranger.kill()
