@@ -13,9 +13,13 @@ _NOISE = 0.1
 """A smaller correlation between two columns of draws is taken for sampling error."""
 
 
+def normal_scores(draws: Array) -> Array:
+    return ndtri((draws.argsort(axis=0).argsort(axis=0) + 0.5) / len(draws))
+
+
 def copula_root(draws: Array) -> Array:
     """The symmetric root of the correlation between the draws' normal scores."""
-    scores = ndtri((draws.argsort(axis=0).argsort(axis=0) + 0.5) / len(draws))
+    scores = normal_scores(draws)
     correlation = scores.T @ scores / len(scores)
     values, vectors = np.linalg.eigh(np.where(np.abs(correlation) > _NOISE, correlation, 0.0))
     return (vectors * np.sqrt(np.maximum(values, 0.0))) @ vectors.T
@@ -25,6 +29,20 @@ def copula_quantiles(draws: Array, unit: Array) -> Array:
     """The values that rows of the unit cube stand for."""
     levels = ndtr(ndtri(unit) @ copula_root(draws))
     return np.column_stack([np.quantile(*pair) for pair in zip(draws.T, levels.T, strict=True)])
+
+
+class CopulaRegression:
+    """Predicts y from x, linearly in the normal scores of paired draws. It interpolates any elementwise monotone map."""
+
+    def __init__(self, x: Array, y: Array) -> None:
+        self._x, self._y = np.sort(x.T).copy(), np.sort(y.T).copy()
+        self._levels = ndtri((np.arange(len(x)) + 0.5) / len(x))
+        self._slopes = np.linalg.lstsq(normal_scores(x), normal_scores(y))[0]
+
+    def __call__(self, x: Array) -> Array:
+        scores = np.column_stack([np.interp(*pair, self._levels) for pair in zip(x.T, self._x, strict=True)])
+        pairs = zip((scores @ self._slopes).T, self._y, strict=True)
+        return np.column_stack([np.interp(score, self._levels, values) for score, values in pairs])
 
 
 class CopulaTarget:

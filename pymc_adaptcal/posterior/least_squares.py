@@ -37,6 +37,8 @@ def minimize_squares(
     active = np.arange(len(points))
     costs, damping = _costs(objective, points[:, None], active)[:, 0], np.ones(len(points))
     for _ in range(30):
+        if not len(active := active[costs[active] > enough]):
+            break
         residuals, jacobian, slope, curvature = (
             derivatives(points[active]) if derivatives else differentiate(objective, points[active], active, spread)
         )
@@ -59,9 +61,6 @@ def minimize_squares(
         )
         damping[active] = np.maximum(damping[active] * np.where(moved, _DAMPINGS[best], 1e4), 1e-9)
         active = active[np.where(moved, gain > tolerance + 1e-4 * np.abs(costs[active]), damping[active] < 1e5)]
-        active = active[costs[active] > enough]
-        if not len(active):
-            break
     return points, costs
 
 

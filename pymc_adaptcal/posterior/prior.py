@@ -1,17 +1,18 @@
 """The prior, known through a sample: its scale, its quantiles, and the way back from θ to a point."""
 
-from functools import partial
+from functools import cached_property, partial
 
 import numpy as np
 from scipy.spatial.distance import cdist
 
 from pymc_adaptcal.arrays import Array
 from pymc_adaptcal.emulator.scaling import Scale
-from pymc_adaptcal.posterior.copula import CopulaTarget, copula_quantiles
+from pymc_adaptcal.posterior.copula import CopulaRegression, CopulaTarget, copula_quantiles
 from pymc_adaptcal.posterior.least_squares import minimize_squares
 from pymc_adaptcal.posterior.target import Target
 
 _DRAWS = 4096
+_CORRECTIONS = 6
 
 
 class Prior:
@@ -72,5 +73,20 @@ class Prior:
             log_density, reached = self.target.evaluate(points)
             return self.scale(reached) - goals[owners], np.where(np.isfinite(log_density), 0.0, np.inf)
 
-        starts = self.points[cdist(goals, self.scale(self.theta), "sqeuclidean").argmin(axis=1)]
+        squares = cdist(goals, self.scale(self.theta), "sqeuclidean")
+        starts, least = self.points[squares.argmin(axis=1)], squares.min(axis=1)
+        # A guess, corrected by its own error, usually spares the search its p × p Jacobians.
+        guesses = wanted = self._regression(theta)
+        for _ in range(_CORRECTIONS):
+            log_density, reached = self.evaluate(guesses)
+            squares = ((self.scale(reached) - goals) ** 2).sum(axis=1)
+            better = np.isfinite(log_density) & (squares < least)
+            starts[better], least[better] = guesses[better], squares[better]
+            if not (better & (least > tolerance)).any():
+                break
+            guesses = guesses + wanted - self._regression(reached)
         return minimize_squares(objective, starts, self.spread, tolerance=tolerance, enough=tolerance)[0]
+
+    @cached_property
+    def _regression(self) -> CopulaRegression:
+        return CopulaRegression(self.theta, self.points)
