@@ -27,7 +27,7 @@ _LONG_QUEUE, _SECONDS_PER_READ = 50, 0.5
 
 def prices(signatures: Iterable[Signature]) -> list[float]:
     """What a run costs, for each simulator and level."""
-    return [s.price(level) for s in signatures for level in ["fine", "coarse"][: 1 + bool(s.coarse)]]
+    return [s.price(level) for s in signatures for level in s.levels]
 
 
 @dataclass(frozen=True)
@@ -66,10 +66,12 @@ class Loop:
             self.ledger.record(step)
         return replace(history, steps=[*history.steps[:-1], step])
 
-    def propose(self, history: History, n: int, budget: float | None, owner: str) -> list[Run] | None:
+    def propose(
+        self, history: History, n: int, budget: float | None, owner: str, tol: float | None = None
+    ) -> list[Run] | None:
         """Commit the next step's runs: none if another process has just made that step, None if none is wanted."""
         left = None if budget is None else history.left(budget)
-        proposal = self.planner.propose(history.located, history.memory, n, limit=left, budget=budget)
+        proposal = self.planner.propose(history.located, history.memory, n, limit=left, budget=budget, tol=tol)
         if not proposal.requests:
             return None
         return self.simulators.commit(history, proposal.requests, proposal.memory, float(proposal.criterion), owner)
@@ -135,7 +137,7 @@ class Loop:
                     continue  # The caller may have told, added or cancelled runs.
                 if settled or not goes_on(history):
                     break
-                if (runs := self.propose(history, execution.batch - len(dispatcher), budget, owner)) is not None:
+                if (runs := self.propose(history, execution.batch - len(dispatcher), budget, owner, tol)) is not None:
                     dispatcher.submit(runs)
                 elif len(dispatcher):
                     collect(0)

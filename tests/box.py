@@ -66,7 +66,7 @@ class Box:
         """The last state. `spoil(output, theta)` may change a run's output, or make it NaN to fail the run."""
         planner, runs, self.memory = Planner(self, [self.signature], seed=seed, **options), [], {}
         while len(runs) < budget and not (tol and planner.settled(planner.assess(runs, self.memory), tol)):
-            proposal = planner.propose(runs, self.memory, batch, limit=budget - len(runs), budget=budget)
+            proposal = planner.propose(runs, self.memory, batch, limit=budget - len(runs), budget=budget, tol=tol)
             self.memory, runs, step = json.loads(json.dumps(proposal.memory)), list(runs), len(runs)
             for request in proposal.requests:
                 output = self.code(request.site if self.pointwise else self.x, request.theta[None])[0]

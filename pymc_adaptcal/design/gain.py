@@ -31,7 +31,7 @@ class Greedy(Policy):
     def propose(self, rng: np.random.Generator, state: Stateless, fit: Fit, batch: Batch) -> tuple[Batch, Stateless]:
         posterior = fit.posterior
         # Or else the cheapest of several simulators maps the whole prior, while the others wait.
-        local = len(fit.tables) > 1 and not (posterior.confirmed[0] and fit.kl_estimate < settings.RESOLVED)
+        local = len(fit.tables) > 1 and not (posterior.confirmed[0] and batch.resolves(fit))
         particles = posterior.confined if local else posterior.whole
         while batch.open(fit.problem.layout.signatures):
             batch = with_best_gain(batch, fit, particles.draw(posterior.size, rng), "kl", rng)
@@ -47,7 +47,7 @@ def with_best_gain(batch: Batch, fit: Fit, particles: Array, source: str, rng: n
     choices = [
         _best(fit, information, simulator, level, theta[:, block.columns], rng)
         for simulator, block in enumerate(fit.suite)
-        for level in ("fine", "coarse")[: 1 + bool(block.emulator.signature.coarse)]
+        for level in block.emulator.signature.levels
         if batch.affords(block.emulator.signature, level)
     ]
     best = max(choices, key=lambda choice: choice.merit)

@@ -146,7 +146,8 @@ def _choose(rng: np.random.Generator, state: KLState, fit: Fit, batch: Batch) ->
             )
         return shape(posterior.around(mode, posterior.size, rng), Move.COMPETITOR)
 
-    streak = _restarts_in_a_row(fit, slowness := _slowness(fit, recent))
+    slowness = 0.0 if batch.resolves(fit) else _slowness(fit, recent)
+    streak = _restarts_in_a_row(fit, batch, slowness)
     if streak and not set(recent[-streak:]) <= {Move.RESTART, Move.SCOUT, Move.EXPLORE}:
         if not state.needs_scouts(fit, len(batch)):
             restart = state.restarts(fit).attempt(state.hyperparameters, radii)
@@ -160,10 +161,10 @@ def _choose(rng: np.random.Generator, state: KLState, fit: Fit, batch: Batch) ->
     return shape(posterior.confined.draw(posterior.size, rng), Move.SHAPE)
 
 
-def _restarts_in_a_row(fit: Fit, slowness: float) -> int:
+def _restarts_in_a_row(fit: Fit, batch: Batch, slowness: float) -> int:
     """How many runs may look for other basins, for each that refines the known ones."""
     confirmed = fit.posterior.confirmed[0]
-    if confirmed and fit.kl_estimate < settings.RESOLVED:
+    if confirmed and batch.resolves(fit):
         return 3
     if slowness > 1:
         return 3 if confirmed and slowness > 2 else 1
@@ -175,7 +176,7 @@ def _slowness(fit: Fit, moves: list[Move | None]) -> float:
 
     Unknown noise absorbs the misfit of a false basin, and only this gives it away.
     """
-    if fit.prior.target.fixed_observation or fit.kl_estimate < settings.RESOLVED:
+    if fit.prior.target.fixed_observation:
         return 0.0
     since = list(takewhile(lambda move: move != Move.DESCENT, reversed(moves)))
     return since.count(Move.SHAPE) / (settings.SLOW * fit.problem.layout.width)

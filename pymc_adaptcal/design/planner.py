@@ -100,7 +100,14 @@ class Planner:
 
     @one_thread()
     def propose(
-        self, runs: Sequence[Run], memory: dict[str, Any], n: int, *, limit: float | None, budget: float | None
+        self,
+        runs: Sequence[Run],
+        memory: dict[str, Any],
+        n: int,
+        *,
+        limit: float | None,
+        budget: float | None,
+        tol: float | None = None,
     ) -> Proposal:
         """n runs that cost at most `limit`. Under a limit, the start and a policy that runs all sites give more."""
         saved = self._read(memory)
@@ -115,7 +122,7 @@ class Planner:
             if limit and self.problem.measured
             else n
         )
-        batch, plan = self._start.propose(rng, saved.plan, fit, Batch(size, left), budget is not None)
+        batch, plan = self._start.propose(rng, saved.plan, fit, Batch(size, left, tol or 0.0), budget is not None)
         saved = replace(saved, plan=plan)
         if fit.ready and not batch and not self._chosen:
             batch = with_repeat(batch, fit)

@@ -23,10 +23,14 @@ _ROUNDING = 1e-9
 
 @dataclass(frozen=True, eq=False)
 class Batch:
-    """The runs of one step as they are chosen: `size` are wanted, and `left` of the budget is still free."""
+    """The runs of one step as they are chosen: `size` are wanted, and `left` of the budget is still free.
+
+    `tol` is the accuracy at which the design will stop, or zero.
+    """
 
     size: int
     left: float = math.inf
+    tol: float = 0.0
     requests: tuple[Request, ...] = ()
     criterion: float = math.nan
 
@@ -36,9 +40,13 @@ class Batch:
     def affords(self, signature: Signature, level: str = "fine") -> bool:
         return signature.price(level) <= self.left + _ROUNDING
 
+    def resolves(self, fit: Fit) -> bool:
+        """Whether the known basins are accurate enough that looking for others is worth more than refining them."""
+        return fit.kl_estimate < max(settings.RESOLVED, self.tol)
+
     def open(self, signatures: Sequence[Signature]) -> bool:
         """Whether another run is wanted, and some is affordable."""
-        return len(self) < self.size and any(self.affords(s, level) for s in signatures for level in ("fine", "coarse"))
+        return len(self) < self.size and any(self.affords(s, level) for s in signatures for level in s.levels)
 
     def plus(
         self,

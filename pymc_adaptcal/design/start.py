@@ -49,8 +49,10 @@ class Start:
         whole = self.all_sites or not signature.rowwise
         size = (2 * p + 2) * n_calls if whole else 3 * (p + (min(d, 3) if signature.members else d))
         # A dear simulator keeps its runs until cheaper ones have narrowed the posterior.
-        prices = [own.price("coarse" if own.coarse else "fine") for own in problem.layout.signatures]
-        share = min(prices) / signature.price(table.first_level) if len(prices) > 1 and not signature.stochastic else 1
+        prices = [own.price(own.first_level) for own in problem.layout.signatures]
+        share = (
+            min(prices) / signature.price(signature.first_level) if len(prices) > 1 and not signature.stochastic else 1
+        )
         return min(size, max(math.ceil(size * share), settings.DEAR_START))
 
     def propose(
@@ -61,14 +63,16 @@ class Start:
         for table, (size, used) in zip(fit.tables, plan, strict=True):
             if used < size:
                 design, calls = self._design(fit.problem, table.domain, size)
-            signature, level = table.signature, table.first_level
+            signature, level = table.signature, table.signature.first_level
             while used < size and batch.affords(signature, level) and (budgeted or len(batch) < batch.size):
                 theta, site = design.theta[used], design.sites[used]
                 batch = batch.plus(signature, theta, _SOURCE, site=site, call=calls[used], level=level)
                 used += 1
             after.append([size, used])
         needy = [table for table in fit.tables if batch.of(table) or self._needs_filling(table, fit)]
-        while len(batch) < batch.size and (needy := [t for t in needy if batch.affords(t.signature, t.first_level)]):
+        while len(batch) < batch.size and (
+            needy := [t for t in needy if batch.affords(t.signature, t.signature.first_level)]
+        ):
             table = min(needy, key=lambda t: (len(t.made) + len(batch.of(t))) * t.signature.cost)
             batch = filling_a_gap(batch, table, _SOURCE, rng)
         return batch, after
@@ -82,7 +86,8 @@ class Start:
         if not self.initial and fit.problem.layout.single_call and -sizes[0] % batch.size <= sizes[0] / 3:
             sizes[0] += -sizes[0] % batch.size
         cost = sum(
-            size * table.signature.price(table.first_level) for size, table in zip(sizes, fit.tables, strict=True)
+            size * table.signature.price(table.signature.first_level)
+            for size, table in zip(sizes, fit.tables, strict=True)
         )
         # Several simulators leave half of the budget for the runs that only the data can place.
         room = batch.left if self.initial or len(sizes) == 1 else batch.left / 2
@@ -131,7 +136,7 @@ class Start:
 
 
 def _count(table: Table, runs: list[Run]) -> int:
-    return sum(run.level == table.first_level for run in runs)
+    return sum(run.level == table.signature.first_level for run in runs)
 
 
 def filling_a_gap(batch: Batch, table: Table, source: str, rng: np.random.Generator, count: int = 64) -> Batch:
@@ -140,11 +145,11 @@ def filling_a_gap(batch: Batch, table: Table, source: str, rng: np.random.Genera
     draws = domain.draws[rng.integers(len(domain.draws), size=count)]
     which = rng.integers(len(calls), size=len(draws))
     candidates = Query.fine(np.take_along_axis(draws, calls.index[which], axis=1), calls.sites[which])
-    candidates.coarse[:] = table.first_level == "coarse"
+    candidates.coarse[:] = table.signature.first_level == "coarse"
     taken = domain.scaled(domain.query([*table.made, *batch.of(table)]))
     gaps = cdist(domain.scaled(candidates), taken).min(axis=1, initial=1e3)
     scores = gaps * table.feasibility(candidates)
     best = np.argmax(scores)
     criterion = math.nan if source == _SOURCE else scores[best]
     theta, call = candidates.theta[best], int(which[best])
-    return batch.plus(table.signature, theta, source, criterion, call=call, level=table.first_level)
+    return batch.plus(table.signature, theta, source, criterion, call=call, level=table.signature.first_level)

@@ -72,11 +72,6 @@ class Table:
         self.ids, self.inputs = np.array([run.id for run in self.ok], int), domain.query(self.ok)
 
     @property
-    def first_level(self) -> str:
-        """The level of the initial design."""
-        return "coarse" if self.signature.coarse else "fine"
-
-    @property
     def returned(self) -> Array:
         """(M, m), on the emulated scale, with no gaps."""
         return self._filled[0]

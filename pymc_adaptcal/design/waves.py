@@ -1,7 +1,7 @@
 """The policy for stochastic simulators. One noisy run teaches little, so runs come in waves that grow."""
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 from scipy.spatial.distance import cdist
@@ -97,7 +97,7 @@ def _with_wave(batch: Batch, fit: Fit, index: int, rng: np.random.Generator) -> 
     if made < _COVER * (p + 1) and block.emulator.run_scatter:
         for _ in range(count):
             batch = filling_a_gap(batch, table, NEW, rng, 8)
-        return Batch(batch.size, batch.left, batch.requests, criterion)
+        return replace(batch, criterion=criterion)
     draws = _widened(fit, 4 * count + 64, rng)[:, block.columns]
     chances = table.feasibility(Query.fine(draws)) ** settings.FEASIBILITY_POWER + 1e-300
     places = draws[rng.choice(len(draws), count, replace=False, p=chances / chances.sum())]

@@ -32,7 +32,7 @@ def copula_quantiles(draws: Array, unit: Array) -> Array:
 
 
 class CopulaRegression:
-    """Predicts y from x, linearly in the normal scores of paired draws. It interpolates any elementwise monotone map."""
+    """Predicts y from x, linearly in the normal scores of paired draws. It fits any elementwise monotone map."""
 
     def __init__(self, x: Array, y: Array) -> None:
         self._x, self._y = np.sort(x.T).copy(), np.sort(y.T).copy()

@@ -161,6 +161,15 @@ class Signature:
             return values
         return np.exp(values, out=np.array(values, float), where=np.resize(self.logged, values.shape[-1]))
 
+    @property
+    def levels(self) -> tuple[str, ...]:
+        return ("fine", "coarse") if self.coarse else ("fine",)
+
+    @property
+    def first_level(self) -> str:
+        """The level of the initial design."""
+        return self.levels[-1]
+
     def price(self, level: str) -> float:
         """What one run at this level takes from the budget."""
         return self.coarse.cost if level == "coarse" and self.coarse else self.cost

@@ -5,7 +5,8 @@ import pytest
 from scipy import optimize, special
 
 from pymc_adaptcal import settings
-from pymc_adaptcal.design.descent import descend
+from pymc_adaptcal.design.descent import descend, next_radius
+from pymc_adaptcal.design.kl import KLState
 from pymc_adaptcal.posterior.least_squares import differentiate, minimize_within
 from tests.box import Box, decay, draws
 
@@ -70,6 +71,11 @@ def test_the_region_grows_after_a_good_step_and_shrinks_after_a_poor_one(spoiled
     assert sources(fit)[2:] == ["descent"] * 2 and low < second / first < high
 
 
+@pytest.mark.parametrize(("ratio", "radius"), [(-1.0, 0.4), (0.05, 0.4), (0.3, 1.0), (0.9, 1.6)])
+def test_the_radius_follows_the_share_of_the_predicted_gain(ratio, radius):
+    assert next_radius(1.0, 0.8, ratio) == radius
+
+
 def test_scouts_and_restarts_leave_a_false_basin_at_the_median():
     def code(x, t):  # A wide basin that fits poorly, and a narrow one behind a ridge.
         return np.hstack([t * (t - 3) * (t + 3) / 10, special.expit(4 * (1.5 - t))])
@@ -79,6 +85,8 @@ def test_scouts_and_restarts_leave_a_false_basin_at_the_median():
     assert {"scout", "restart"} <= set(sources(fit))
     assert fit.misfits[0][: sources(fit).index("scout")].min() > 1000
     assert draws(fit).mean() == pytest.approx(3.0, abs=0.02)
+    steps = KLState(**box.memory["policies"]["KL"]).steps
+    assert any(step.move == "restart" and step.length for step in steps), "Restarts probed, but never descended."
 
 
 @pytest.mark.slow

@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 from scipy import special
 
-from pymc_adaptcal import GP
+from pymc_adaptcal import GP, settings
 from pymc_adaptcal.design.assessment import assess
 from pymc_adaptcal.design.feasibility import Feasibility
 from pymc_adaptcal.design.stopping import is_descending
@@ -68,6 +68,12 @@ def test_tol_stops_early_but_only_after_restarts():
     state = box.calibrate(60, tol=0.01)
     assert len(state.runs) < 40 and "restart" in [run.source for run in state.runs]
     assert local_divergence(box, state) < 0.01
+
+
+def test_the_search_does_not_wait_for_more_accuracy_than_tol_asks(monkeypatch):
+    monkeypatch.setattr(settings, "RESOLVED", 1e-12)
+    sources = [run.source for run in decay().calibrate(60, tol=0.05).runs]
+    assert len(sources) < 40 and "restart" in sources
 
 
 def test_too_few_runs_are_in_doubt_and_leave_all_mass_stray():

@@ -25,7 +25,7 @@ class Turns:
         ready = any(run.status == "ok" for run in runs)
         return SimpleNamespace(ready=ready, emulators={}, best_misfit=2.0, kl_estimate=0.5, stray_mass=0.0)
 
-    def propose(self, runs, memory, n, *, limit, budget):
+    def propose(self, runs, memory, n, *, limit, budget, tol=None):
         requests, left, n = [], np.inf if limit is None else limit, n if runs else max(n, self.start)
         for i in range(len(runs), len(runs) + n):
             turns = itertools.islice(itertools.cycle(self.turns), i, i + len(self.turns))
