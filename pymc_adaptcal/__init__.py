@@ -24,7 +24,7 @@ if TYPE_CHECKING:
     from pymc_adaptcal.spec.run import Run
     from pymc_adaptcal.store.store import Store
 
-__version__ = "0.2.0"
+__version__ = "0.3.0"
 
 # Names load on first use, so that a worker can import the package without importing PyMC.
 _HOMES = {

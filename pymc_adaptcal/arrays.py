@@ -1,4 +1,4 @@
-"""The array type that the rooms exchange."""
+"""The array type that the packages exchange."""
 
 from typing import Any, TypeAlias
 

@@ -125,17 +125,13 @@ def forecast(
     scale = Scale.of_prior(signature.calls.query(prior_theta[:: len(signature.calls)]).theta)
     planner = Forecaster(signature, theta, scale, seed)
     loop = Loop(planner, simulators)  # type: ignore[arg-type]
-    try:
+    with simulators.ledger.rescuing():
         with script_hidden():
             for _ in loop.steps(budget, None, execution, progressbar):
                 pass
         loop.ready_state(history := simulators.ledger.read())
         with one_thread():
             found = planner.forecast(history.runs, np.random.default_rng([seed, 1, 1]))
-    except BaseException as error:
-        if path := simulators.ledger.rescue():
-            error.add_note(f"The runs so far were saved. To go on from them, give store={str(path)!r}.")
-        raise
     for message in [*(doubt.message for doubt in simulators.doubts(history)), *_faults(found, history, planner.rank)]:
         warnings.warn(message, CalibrationWarning, stacklevel=2)
     labels = {key: labels_of(signature, key, xr.Dataset()) for key in signature.parts}

@@ -104,10 +104,6 @@ def calibrate(
     # A store may hold added runs.
     checked_budget(budget, prices(calibration._snapshot.signatures), MIN_RUNS if store is None else 1)
     check_sample_options(calibration._snapshot, sample_kwargs or {})
-    try:
+    with calibration._ledger.rescuing():
         calibration._run(budget, tol, execution, progressbar)
         return calibration.sample(**{"progressbar": progressbar, **(sample_kwargs or {})})
-    except BaseException as error:
-        if path := calibration._ledger.rescue():
-            error.add_note(f"The runs so far were saved. To go on from them, give store={str(path)!r}.")
-        raise

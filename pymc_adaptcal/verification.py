@@ -13,7 +13,7 @@ from pymc_adaptcal.posterior.likelihood import surrogate_likelihood
 from pymc_adaptcal.report.groups import read_result, verification_group
 from pymc_adaptcal.report.schema import Result, Verification
 from pymc_adaptcal.spec.identity import differences, identify
-from pymc_adaptcal.spec.run import VERIFICATION, Request, Run
+from pymc_adaptcal.spec.run import VERIFICATION, Request, Run, draw_seed
 from pymc_adaptcal.spec.signature import Signature
 
 
@@ -64,7 +64,7 @@ def _matched(result: Result, signatures: Sequence[Signature]) -> Sequence[Signat
 
 
 def _request(signature: Signature, theta: Array, probe: Probe, rng: np.random.Generator) -> Request:
-    calls, seed = signature.calls, int(rng.integers(1, 2**31)) if signature.stochastic else None
+    calls, seed = signature.calls, draw_seed(rng) if signature.stochastic else None
     own, member = theta[calls.index[probe.call]], signature.member_of(probe.call)
     return Request(signature.name, own, calls.sites[probe.call], VERIFICATION, seed=seed, member=member)
 

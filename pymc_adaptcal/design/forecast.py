@@ -18,7 +18,7 @@ from pymc_adaptcal.emulator.scaling import Scale
 from pymc_adaptcal.posterior.chart import Chart
 from pymc_adaptcal.spec.limits import MIN_RUNS, check_size
 from pymc_adaptcal.spec.query import Query
-from pymc_adaptcal.spec.run import Request, Run
+from pymc_adaptcal.spec.run import Request, Run, draw_seed
 from pymc_adaptcal.spec.signature import Part, Signature
 
 _MAX_CANDIDATES, _CHUNK = 4000, 2000
@@ -62,11 +62,13 @@ class Forecaster:
     def assess(self, runs: Sequence[Run], memory: dict[str, Any]) -> Progress:
         return Progress(sum(run.status == "ok" for run in runs) >= MIN_RUNS)
 
-    def propose(self, runs: Sequence[Run], memory: dict[str, Any], n: int, *, limit: float, budget: float) -> Proposal:
+    def propose(
+        self, runs: Sequence[Run], memory: dict[str, Any], n: int, *, limit: float, budget: float, tol: None = None
+    ) -> Proposal:
         first, requests = sum(run.status != "cancelled" for run in runs), []
         design = self._design(int(budget))
         for place in range(first, min(first + min(n, int(limit)), len(design))):
-            seed = int(np.random.default_rng([self.seed, place]).integers(1, 2**31))
+            seed = draw_seed(np.random.default_rng([self.seed, place]))
             request = Request(self.signature.name, design.theta[place], design.sites[place], "forecast")
             requests.append(replace(request, seed=seed) if self.signature.stochastic else request)
         return Proposal(requests, {}, math.nan)

@@ -27,7 +27,7 @@ from pymc_adaptcal.posterior.target import Target
 from pymc_adaptcal.spec.checks import check_count
 from pymc_adaptcal.spec.layout import Layout
 from pymc_adaptcal.spec.limits import MIN_RUNS, check_size
-from pymc_adaptcal.spec.run import Request, Run
+from pymc_adaptcal.spec.run import Request, Run, draw_seed
 from pymc_adaptcal.spec.signature import Signature
 
 _PAPER = {"A": EI(sites="all"), "B": EI(sites="variance"), "C": EI(sites="influence"), "direct": DirectEI()}
@@ -178,4 +178,4 @@ class Planner:
     def _seeded(self, request: Request, place: int) -> Request:
         if not any(s.stochastic for s in self.signatures if s.name == request.simulator):
             return request
-        return replace(request, seed=int(np.random.default_rng([self._seed, place, 2, 1]).integers(1, 2**31)))
+        return replace(request, seed=draw_seed(np.random.default_rng([self._seed, place, 2, 1])))

@@ -50,7 +50,7 @@ class Measurement:
     @property
     def doubts(self) -> tuple[Doubt, ...]:
         found = []
-        again = "Sample again: the runs of the check are found, and improve the emulator. Or raise the budget."
+        again = "Sample again: the runs of the check are kept, and improve the emulator. Or raise the budget."
         if self.failed > 0.1 * self.runs:
             cause = f"{self.failed} of {self.runs} real runs at posterior draws failed."
             found.append(Doubt("verification", cause, "Read their messages, then repair the solver or set `bounds`."))
@@ -123,7 +123,7 @@ def _log_ratio(likelihood: Likelihood, theta: Array, probe: Probe, real: Array) 
     """The change in the log likelihood when one call's real output takes the emulator's place."""
     suite, observation = likelihood.suite, likelihood.observation
     both = suite.expand(suite.mean(theta)).repeat(2, axis=0)
-    entries = suite.owners == suite.blocks[probe.simulator].calls.start + probe.call
+    entries = suite.layout.owners == suite.blocks[probe.simulator].calls.start + probe.call
     real = np.resize(real, entries.sum())
     both[1, entries] = np.where(np.isnan(real), both[0, entries], real)
     emulated, actual = -0.5 * observation.misfit(both, theta.repeat(2, axis=0))

@@ -9,7 +9,7 @@ from pymc_adaptcal.arrays import Array
 from pymc_adaptcal.spec.limits import USUAL_COMPONENTS
 
 # A direction is dropped if it moves a good run by less than this many standard deviations of the noise.
-_NEGLIGIBLE = 1e-3
+NEGLIGIBLE = 1e-3
 # Past the usual number, components are kept only until the rest add less than this to a good run's misfit.
 _REMAINDER = 1e-2
 
@@ -30,22 +30,24 @@ class Basis:
         return cls(arrays["basis_offset"], arrays["basis_vectors"], arrays["basis_leftover"])
 
 
-def reduce_outputs(outputs: Array, noise: Array, weights: Array, limit: int = USUAL_COMPONENTS) -> tuple[Basis, Array]:
-    """Weighted principal components in units of the noise: the basis, and each run's components.
+def output_units(noise: Array, spread: Array) -> Array:
+    """An output with infinite `noise` was never observed, and is measured against its own `spread`."""
+    return np.where(np.isfinite(noise), noise, np.where(spread > 0, spread, 1.0))
 
-    An output with infinite `noise` was never observed, and is measured against its own spread.
-    """
+
+def reduce_outputs(outputs: Array, noise: Array, weights: Array, limit: int = USUAL_COMPONENTS) -> tuple[Basis, Array]:
+    """Weighted principal components in units of the noise: the basis, and each run's components."""
     weights = weights / weights.sum()
     offset = weights @ outputs
     # One working copy, changed in place, since it can be hundreds of megabytes.
     rows = outputs - offset
     rows *= np.sqrt(weights)[:, None]
     spread = np.sqrt(np.einsum("mn,mn->n", rows, rows))
-    unit = np.where(np.isfinite(noise), noise, np.where(spread > 0, spread, 1.0))
+    unit = output_units(noise, spread)
     rows /= unit
     sizes, directions = _principal_axes(rows, limit)
     needed = max(USUAL_COMPONENTS, int(np.sum(np.cumsum(sizes[::-1] ** 2) > _REMAINDER)))
-    directions = directions[: int(np.clip((sizes > _NEGLIGIBLE).sum(), 1, min(needed, limit)))]
+    directions = directions[: int(np.clip((sizes > NEGLIGIBLE).sum(), 1, min(needed, limit)))]
     weighted = rows @ directions.T
     for row, scores in zip(rows, weighted, strict=True):
         row -= scores @ directions

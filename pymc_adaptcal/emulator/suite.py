@@ -49,12 +49,6 @@ class Suite:
         """(J, N)."""
         return self.padded([np.outer(b.emulator.variances, np.ones(len(b.emulator.signature.calls))) for b in self])
 
-    @cached_property
-    def owners(self) -> Array:
-        """The call that gives each entry of the flat output."""
-        signatures = zip(self.layout.signatures, self.layout.calls, strict=True)
-        return np.concatenate([calls.start + s.site_index.repeat(s.run_size) for s, calls in signatures])
-
     @property
     def cost(self) -> float:
         return sum(block.emulator.field.cost for block in self)
@@ -106,5 +100,5 @@ class Suite:
             return patterns
         rows = np.zeros((1 + self.shape[0] * self.shape[1], self.layout.size))
         rows[0] = patterns[0]
-        rows[1:].reshape(*self.shape, -1)[:, self.owners, np.arange(self.layout.size)] = patterns[1:]
+        rows[1:].reshape(*self.shape, -1)[:, self.layout.owners, np.arange(self.layout.size)] = patterns[1:]
         return rows

@@ -24,7 +24,7 @@ def surrogate_likelihood(suite: Suite, observation: Observation) -> "Likelihood"
     if any(block.emulator.scatter for block in suite):
         return Scattered(suite, observation)
     if all(len(s.calls) == 1 or not s.calls.shared for s in suite.layout.signatures):
-        owners = observation.owners(suite.owners)
+        owners = observation.owners(suite.layout.owners)
         if owners is not None:
             return Diagonal(suite, observation, owners)
     return Dense(suite, observation)

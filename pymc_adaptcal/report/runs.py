@@ -16,7 +16,7 @@ from pymc_adaptcal.spec.identity import differences
 from pymc_adaptcal.spec.outcome import Outcome, fault_in
 from pymc_adaptcal.spec.reading import Expected
 from pymc_adaptcal.spec.run import History, Run, Step
-from pymc_adaptcal.spec.signature import Signature, _labels
+from pymc_adaptcal.spec.signature import Signature, entry_labels
 
 NONE = -1
 """In the columns `seed` and `member`, which hold integers."""
@@ -68,7 +68,7 @@ def design_group(
         variables["x"] = stacked("x", [run.site for run in runs], np.shape(s.x)[1:])
     elif s.members and s.members.known:
         variables["x"] = ["run", "known"], np.reshape([run.site for run in runs], (-1, s.sites.shape[1]))
-        coords["known"] = _labels({name: np.shape(values)[1:] for name, values in s.members.known.items()})
+        coords["known"] = entry_labels(s.known_shapes)
     dims, outputs = variables["output"] = stacked("output", [run.output for run in runs], s.run_shape)
     for key, part in (s.outputs or {}).items():
         shape = part.shape[s.rowwise :]

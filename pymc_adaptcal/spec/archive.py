@@ -13,7 +13,7 @@ from pymc_adaptcal.spec.labels import as_floats, is_labelled, is_xarray, label, 
 from pymc_adaptcal.spec.outcome import Outcome, judge
 from pymc_adaptcal.spec.reading import Expected, ShapeError, names_in, read_output
 from pymc_adaptcal.spec.run import ADDED, Run, new_run
-from pymc_adaptcal.spec.signature import Shape, Signature, _labels
+from pymc_adaptcal.spec.signature import Shape, Signature, entry_labels
 
 
 def archived_runs(
@@ -74,7 +74,7 @@ def added_run(signature: Signature, theta: Array, site: Any, outcome: Outcome, *
 
 def output_labels(signature: Signature, key: str | None) -> list[str]:
     """A table's columns for one output of one run: `y[0]`, or `y_head[0]`."""
-    return _labels({signature.variable(key): signature.parts[key].shape[signature.rowwise :]})
+    return entry_labels({signature.variable(key): signature.parts[key].shape[signature.rowwise :]})
 
 
 class _Rows:
@@ -117,8 +117,7 @@ class _Rows:
 
 def _inputs(s: Signature, params: Any, rows: _Rows) -> tuple[Array, Array]:
     """Each row's θ, and its known inputs of `each`."""
-    known = {name: np.shape(values)[1:] for name, values in (s.members.known if s.members else {}).items()}
-    inputs = replace(s, parameters={**s.parameters, **known})
+    inputs = replace(s, parameters={**s.parameters, **s.known_shapes})
     if hasattr(params, "keys"):
         shapes = dict.fromkeys(inputs.labels, ()) | dict(inputs.parameters)
         params = {name: _numbers(name, params[name], shapes[name], rows) for name in shapes if name in params} | {

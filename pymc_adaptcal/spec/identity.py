@@ -39,7 +39,7 @@ def identify(signature: Signature, deck: str | None = None, coarse_deck: str | N
     if s.coarse:  # Another coarse model is no difference, since the fine runs hold.
         identity["coarse"] = {"version": s.coarse.version, "deck": coarse_deck}
     if s.members:
-        identity["each"] = [[name, list(np.shape(values)[1:])] for name, values in s.members.known.items()]
+        identity["each"] = [[name, list(shape)] for name, shape in s.known_shapes.items()]
     # Each sequence of labels as a digest of the set, and one of the order.
     dims = [tuple(dim for dim in (part.dims or ())[s.rowwise :] if dim) for part in s.parts.values()]
     sequences: dict[str, Any] = {
@@ -84,16 +84,6 @@ def _holds_a_set(value: Any) -> bool:
         value = getattr(value, "__dict__", ())
     items = value.values() if isinstance(value, Mapping) else value if isinstance(value, list | tuple) else ()
     return isinstance(value, set | frozenset) or any(map(_holds_a_set, items))
-
-
-@functools.cache
-def release() -> str:
-    from importlib import metadata
-
-    try:
-        return metadata.version("pymc-adaptcal")
-    except metadata.PackageNotFoundError:
-        return "source"
 
 
 def digest(value: Any) -> str:

@@ -5,6 +5,8 @@ from dataclasses import dataclass
 from functools import cached_property
 from itertools import accumulate, pairwise
 
+import numpy as np
+
 from pymc_adaptcal.arrays import Array
 from pymc_adaptcal.spec.signature import Signature
 
@@ -27,6 +29,12 @@ class Layout:
     @cached_property
     def calls(self) -> list[slice]:
         return _slices(len(signature.calls) for signature in self.signatures)
+
+    @cached_property
+    def owners(self) -> Array:
+        """The call that gives each entry of the flat output."""
+        signatures = zip(self.signatures, self.calls, strict=True)
+        return np.concatenate([calls.start + s.site_index.repeat(s.run_size) for s, calls in signatures])
 
     @property
     def width(self) -> int:

@@ -180,6 +180,11 @@ class History:
         return ", ".join(f"{count} {status}" for status, count in Counter(r.status for r in self.runs).items())
 
 
+def draw_seed(rng: np.random.Generator) -> int:
+    """A stochastic simulator's seed. It fits a 32-bit integer, and is never 0, which many codes take for "any"."""
+    return int(rng.integers(1, 2**31))
+
+
 def new_run(signature: Signature, id: int, theta: Any, site: Any, **fields: Any) -> Run:
     """A run at θ and, if the simulator has known inputs, at `site`, with its arguments in the form that `fn` takes."""
     theta, x = np.array(theta, float), signature.x

@@ -81,7 +81,7 @@ class Signature:
     @cached_property
     def labels(self) -> list[str]:
         """One label for each entry of a run's θ: `k`, `b[0]`, `b[1]`."""
-        return _labels(self.parameters)
+        return entry_labels(self.parameters)
 
     @cached_property
     def model_shapes(self) -> dict[str, Shape]:
@@ -91,7 +91,12 @@ class Signature:
 
     @cached_property
     def model_labels(self) -> list[str]:
-        return _labels(self.model_shapes)
+        return entry_labels(self.model_shapes)
+
+    @property
+    def known_shapes(self) -> dict[str, Shape]:
+        """Those of one member's known inputs."""
+        return {name: np.shape(rows)[1:] for name, rows in self.members.known.items()} if self.members else {}
 
     @property
     def n_params(self) -> int:
@@ -233,10 +238,7 @@ class Signature:
 
     def pack_known(self, params: Any) -> Array:
         """Likewise, the members' known inputs as sites (S, d)."""
-        known = self.members.known if self.members else {}
-        return (
-            _packed({name: np.shape(rows)[1:] for name, rows in known.items()}, params) if known else np.empty((1, 0))
-        )
+        return _packed(self.known_shapes, params) if self.known_shapes else np.empty((1, 0))
 
     def unpack(self, theta: Array) -> dict[str, Any]:
         """The keyword arguments of `fn` for one θ: plain floats and fresh arrays."""
@@ -249,7 +251,7 @@ class Signature:
         return params
 
 
-def _labels(shapes: Mapping[str, Shape]) -> list[str]:
+def entry_labels(shapes: Mapping[str, Shape]) -> list[str]:
     return [
         f"{name}[{','.join(map(str, index))}]" if shape else name
         for name, shape in shapes.items()
@@ -260,7 +262,7 @@ def _labels(shapes: Mapping[str, Shape]) -> list[str]:
 def _packed(shapes: Mapping[str, Shape], params: Any) -> Array:
     if not hasattr(params, "keys"):
         raise TypeError(f"params must map the names {list(shapes)} to values, not be {type(params)}.")
-    columns, labels = [], iter(_labels(shapes))
+    columns, labels = [], iter(entry_labels(shapes))
     for name, shape in shapes.items():
         own = [next(labels) for _ in range(math.prod(shape))]
         if name in params:

@@ -5,8 +5,8 @@ import math
 import os
 import sqlite3
 import time
-from collections.abc import Callable, Collection, Mapping, Sequence
-from contextlib import suppress
+from collections.abc import Callable, Collection, Iterator, Mapping, Sequence
+from contextlib import contextmanager, suppress
 from dataclasses import replace
 from pathlib import Path
 from typing import Any
@@ -206,6 +206,16 @@ class Ledger(Book):
         with self._transaction(write=True) as db:
             if self._update(db, run.id, ("failed",), status="pending", message="", code=self._code(db, run)):
                 self._end(db, run.id, replace(outcome, seconds=run.seconds))
+
+    @contextmanager
+    def rescuing(self) -> Iterator[None]:
+        """If the block fails, `rescue` the runs, and have the error say where they are."""
+        try:
+            yield
+        except BaseException as error:
+            if path := self.rescue():
+                error.add_note(f"The runs so far were saved. To go on from them, give store={str(path)!r}.")
+            raise
 
     def rescue(self) -> Path | None:
         """Write good runs that are only in memory to a new store, as their calibration is about to go."""

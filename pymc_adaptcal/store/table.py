@@ -8,7 +8,7 @@ import numpy as np
 
 from pymc_adaptcal.spec.archive import output_labels
 from pymc_adaptcal.spec.run import Run
-from pymc_adaptcal.spec.signature import Signature, _labels
+from pymc_adaptcal.spec.signature import Signature, entry_labels
 
 _FIRST = ("id", "simulator", "status")
 _OPTIONAL = ("level", "seed", "member")
@@ -22,13 +22,10 @@ def output_columns(signature: Signature) -> list[str]:
 
 def input_columns(signature: Signature, outputs: Sequence[str] = ()) -> list[str]:
     """A column for each entry of a run's θ, and then of its site."""
-    s, known = signature, {}
-    if s.pointwise:
-        known = {"x": np.shape(s.x)[1:]}
-    elif s.members:
-        known = {name: np.shape(values)[1:] for name, values in s.members.known.items()}
+    s = signature
+    known = {"x": np.shape(s.x)[1:]} if s.pointwise else s.known_shapes
     parameters = _apart(s.labels, s.name, [*outputs, *output_columns(s)])
-    return parameters + _apart(_labels(known), "site", [*outputs, *output_columns(s), *parameters])
+    return parameters + _apart(entry_labels(known), "site", [*outputs, *output_columns(s), *parameters])
 
 
 def jacobian_columns(signature: Signature) -> list[str]:

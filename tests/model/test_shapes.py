@@ -147,7 +147,7 @@ FAST = [(shapes.named_members, False), (many_members, False), (shapes.summed_sol
 )
 def test_density_conditionals_and_draws_are_the_dense_formulas(case, scatter):
     snapshot, suite = rough(case, scatter)
-    assert (Form(snapshot).owners(suite.owners) is None) == (case in (*shapes.MIXED, many_pooled))
+    assert (Form(snapshot).owners(suite.layout.owners) is None) == (case in (*shapes.MIXED, many_pooled))
     model, processor = build_surrogate(snapshot, suite), Postprocessor(snapshot, suite)
     (point, v), count = somewhere(model), 300
     draws = list(processor.draws({name: [value] * count for name, value in v.items()}, np.random.default_rng(0)))

@@ -97,6 +97,13 @@ class Correlation:
     main_effect: float
     site_main_effect: float
 
+    @classmethod
+    def of_theta(cls, kernel: str, metric: Array, warp: Array) -> "Correlation":
+        """For a simulator of one call, with an unknown mean."""
+        if kernel not in KERNELS:
+            raise ValueError(f"The emulator has the unknown kernel {kernel!r}.")
+        return cls(kernel, kernel, metric, warp, np.empty(0), 1.0, 0.0, 0.0)
+
     def radial(self, r2: Any, xp: Any = np) -> Any:
         """k_θ at a squared distance between features."""
         values = KERNELS[self.kernel](r2, xp)

@@ -7,6 +7,7 @@ import numpy as np
 from scipy.linalg import solve_triangular
 from scipy.optimize import minimize
 
+from pymc_adaptcal import settings
 from pymc_adaptcal.arrays import Array
 from pymc_adaptcal.emulator.basis import Basis, reduce_outputs
 from pymc_adaptcal.emulator.gp.options import Options
@@ -93,14 +94,14 @@ class Evidence:
     @cached_property
     def weights(self) -> Array:
         reach = max(near_misfit(self.u.shape[1]), self.excess[-_CORE:].max())
-        return np.maximum(1.0, self.excess / reach) ** -0.5
+        return np.maximum(1.0, self.excess / reach) ** -settings.FOCUS_POWER
 
     @cached_property
     def steepness(self) -> Array:
-        """The mean JᵀJ to the power ¾, with a norm of 1: a simulator mostly bends where it is steep."""
+        """A power of the mean JᵀJ, with a norm of 1: a simulator mostly bends where it is steep."""
         weighted = self.gradients * self.weights[self.rows, None, None]
         values, vectors = np.linalg.eigh(np.tensordot(weighted, weighted, ((0, 2), (0, 2))))
-        return (vectors * (np.maximum(values, 0.0) / max(values[-1], 1e-300)) ** 0.75) @ vectors.T
+        return (vectors * (np.maximum(values, 0.0) / max(values[-1], 1e-300)) ** settings.STEEPNESS_POWER) @ vectors.T
 
     @cached_property
     def hyperprior(self) -> tuple[Array, Array, Array, Array]:

@@ -151,7 +151,7 @@ class LevelEmulator(Emulator):
             signature,
             Scale.from_arrays(arrays, "scale"),
             Basis.from_arrays(arrays),
-            Correlation(str(kernel), str(kernel), metric, warp, np.empty(0), 1.0, 0.0, 0.0),
+            Correlation.of_theta(str(kernel), metric, warp),
             Correction(*map(float, arrays["correction"])),
             float(arrays["nugget"]),
             float(arrays["coarse_nugget"]),

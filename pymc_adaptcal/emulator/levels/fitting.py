@@ -7,7 +7,7 @@ from scipy.optimize import minimize
 from scipy.spatial.distance import cdist
 
 from pymc_adaptcal.arrays import Array
-from pymc_adaptcal.emulator.basis import Basis
+from pymc_adaptcal.emulator.basis import NEGLIGIBLE, Basis, output_units
 from pymc_adaptcal.emulator.gp.emulator import GPEmulator
 from pymc_adaptcal.emulator.levels.emulator import Correction, LevelEmulator
 from pymc_adaptcal.emulator.linalg import JITTER, inverse_cholesky
@@ -20,7 +20,6 @@ _POWER = 3.0
 """The components are far from independent, so together they count as no more than this many."""
 _MAX_RUNS = 60
 """The correction's hyperparameters are fitted on at most this many of the best fine runs."""
-_NEGLIGIBLE = 1e-3
 _SHRINKAGE = 3.0
 """The shape of the correction's covariance is guessed with the weight of this many runs."""
 
@@ -93,11 +92,11 @@ def _widened(base: GPEmulator, runs: Training, outputs: Array) -> tuple[Basis, A
     With it come the matrix that takes the coarse components there, and the fine outputs' components.
     """
     spread = runs.outputs[np.argsort(runs.excess, kind="stable")[: 2 + len(runs.ids) // 2]].std(axis=0)
-    unit = np.where(np.isfinite(runs.noise), runs.noise, np.where(spread > 0, spread, 1.0))
+    unit = output_units(runs.noise, spread)
     axes, embedding = np.linalg.qr((base.basis.vectors / unit).T)
     rows = (outputs - base.basis.offset) / unit
     _, sizes, extra = np.linalg.svd(rows - rows @ axes @ axes.T, full_matrices=False)
-    extra = extra[sizes > max(_NEGLIGIBLE, 1e-12 * np.linalg.norm(rows))][:USUAL_COMPONENTS]
+    extra = extra[sizes > max(NEGLIGIBLE, 1e-12 * np.linalg.norm(rows))][:USUAL_COMPONENTS]
     axes = np.vstack([axes.T, extra])
     values = rows @ axes.T
     leftover = ((rows - values @ axes) ** 2).sum(axis=0) / max(len(rows), 1) * unit**2

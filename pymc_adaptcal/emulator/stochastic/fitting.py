@@ -6,7 +6,7 @@ import numpy as np
 from scipy.stats import chi2
 
 from pymc_adaptcal.arrays import Array
-from pymc_adaptcal.emulator.basis import Basis
+from pymc_adaptcal.emulator.basis import Basis, output_units
 from pymc_adaptcal.emulator.gp.options import Options
 from pymc_adaptcal.emulator.stochastic.emulator import StochasticEmulator
 from pymc_adaptcal.emulator.stochastic.mean import Regression, Smoothed
@@ -46,9 +46,8 @@ def fit_stochastic(
     remoteness = np.minimum(runs.excess / reach, 1e60) ** 2 * options.focus
     near = 1.0 / (1.0 + remoteness) ** 2
     spread = np.sqrt(np.average((runs.outputs - near @ runs.outputs / near.sum()) ** 2, axis=0, weights=near))
-    known = np.isfinite(runs.noise)
-    unit = np.where(known, runs.noise, np.where(spread > 0, spread, 1.0))
-    noise = 1.0 if known.any() else 0.1  # In that unit, as far as it can be guessed.
+    unit = output_units(runs.noise, spread)
+    noise = 1.0 if np.isfinite(runs.noise).any() else 0.1  # In that unit, as far as it can be guessed.
     basis, values = summarize(runs.signature, runs.outputs, unit, near)
 
     found = start if start and "mean" in start else {}

@@ -15,7 +15,7 @@ from scipy.spatial.distance import cdist
 from scipy.special import logsumexp, softmax
 
 from pymc_adaptcal.arrays import Array
-from pymc_adaptcal.emulator.gp.kernels import KERNELS, Correlation
+from pymc_adaptcal.emulator.gp.kernels import Correlation
 from pymc_adaptcal.emulator.linalg import JITTER, SMOOTH_JITTER, inverse_cholesky
 
 _RATIOS = np.exp(np.arange(-6.0, 22.0, 0.5))
@@ -71,7 +71,7 @@ class Smoother:
 
     @classmethod
     def from_arrays(cls, arrays: Mapping[str, Any]) -> Self:
-        correlation = _correlation(str(arrays["mean_kernel"]), arrays["mean_metric"], arrays["mean_warp"])
+        correlation = Correlation.of_theta(str(arrays["mean_kernel"]), arrays["mean_metric"], arrays["mean_warp"])
         centres, weights, reducer = (arrays[f"mean_{name}"] for name in _ARRAYS)
         return cls(correlation, centres, weights, reducer, float(arrays["mean_signal"]))
 
@@ -137,7 +137,7 @@ class Regression:
 
     def _unpack(self, hyper: Array) -> tuple[Correlation, Array]:
         p = self.u.shape[1]
-        correlation = _correlation(self.kernel, np.diag(np.exp(-hyper[:p])), hyper[p : 2 * p])
+        correlation = Correlation.of_theta(self.kernel, np.diag(np.exp(-hyper[:p])), hyper[p : 2 * p])
         return correlation, self.sizes + np.exp(hyper[-1]) * self.remoteness
 
     def _centres(self, hyper: Array) -> Array:
@@ -172,12 +172,6 @@ class Regression:
         squares = (self.values**2).T @ (1.0 / nuggets) - (_RATIOS[:, None] / spectrum) @ projections**2
         scatters = (np.maximum(squares, 0.0) + 2.0) / count
         return -0.5 * (count * np.log(scatters) + np.log(spectrum).sum(axis=1, keepdims=True)), scatters
-
-
-def _correlation(kernel: str, metric: Array, warp: Array) -> Correlation:
-    if kernel not in KERNELS:
-        raise ValueError(f"The emulator has the unknown kernel {kernel!r}.")
-    return Correlation(kernel, kernel, metric, warp, np.empty(0), 1.0, 0.0, 0.0)
 
 
 def _between(k: Correlation, u: Array, others: Array) -> Array:

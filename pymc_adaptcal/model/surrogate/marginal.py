@@ -37,7 +37,7 @@ class Whitened:
     def __init__(
         self, snapshot: Snapshot, form: Form, suite: Suite, groups: list[Group], memo: Memo, *, reduced: bool = True
     ) -> None:
-        owners = form.owners(suite.owners)
+        owners = form.owners(suite.layout.owners)
         directions = pt.as_tensor(suite.directions() if owners is None else suite.patterns())
         flat = pt.tensor(dtype="float64", shape=(snapshot.layout.size,))
         parts, self.scales = [], []

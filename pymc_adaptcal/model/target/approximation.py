@@ -85,9 +85,7 @@ class GaussianApproximation:
         layout = self._space.snapshot.layout
         if not layout.has_members or layout.calls[-1].stop <= _MAX_COUPLED_MEMBERS:
             return False
-        signatures = zip(layout.signatures, layout.calls, strict=True)
-        calls = np.concatenate([own.start + s.site_index.repeat(s.run_size) for s, own in signatures])
-        return observation.owners(calls) is None
+        return observation.owners(layout.owners) is None
 
     def _direct_jacobian(self, point: Array, residuals: Callable[[Array], Array]) -> Array:
         """How the whitened mean moves with θ while the output is held, (p, r)."""
