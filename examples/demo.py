@@ -1,6 +1,5 @@
 """Calibrate a damped oscillator to noisy measurements, in 25 runs of its solver."""
 
-import arviz as az
 import numpy as np
 import pymc as pm
 from scipy.integrate import solve_ivp
@@ -27,7 +26,7 @@ def main():
         position = ac.Simulator("position", solver, params=[stiffness, damping], x=times)
         pm.Normal("measured", position, noise, observed=measured)
         idata = ac.calibrate(budget=25, random_seed=1)
-    print(az.summary(idata, var_names=["stiffness", "damping", "noise"]))
+    print(ac.summary(idata))
     print("The data were made with stiffness 3.0, damping 0.5 and noise 0.03.")
 
 

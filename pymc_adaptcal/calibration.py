@@ -2,7 +2,6 @@
 
 import copy
 import os
-import warnings
 import weakref
 from collections.abc import Generator, Sequence
 from contextlib import closing
@@ -13,7 +12,7 @@ import xarray as xr
 
 from pymc_adaptcal.design import Planner
 from pymc_adaptcal.emulator import GP, Emulator
-from pymc_adaptcal.errors import CalibrationWarning
+from pymc_adaptcal.errors import warn
 from pymc_adaptcal.execution.options import Execution
 from pymc_adaptcal.loop import Loop
 from pymc_adaptcal.model.graph.snapshot import Snapshot
@@ -69,7 +68,7 @@ class Calibration:
         used = {dim: snapshot.coords.get(dim) for entry in snapshot.entries for dim in entry.dims or () if dim}
         if unsaveable := unsaveable_coords(used):
             message = f"to_netcdf cannot save the coords of {unsaveable}. Give them as text, numbers or datetime64."
-            warnings.warn(message, UserWarning, stacklevel=2)
+            warn(message, UserWarning)
         self._target = ModelTarget(snapshot)
         self._open_loop: weakref.ref[Any] | None = None
         self._warned: set[str] = set()
@@ -290,7 +289,7 @@ class Calibration:
         with script_hidden():
             idata, doubts = sample_result(self._target, state, tables, bool(confirmed_only), kwargs, of_runs=of_runs)
         for message in doubts:
-            _warn(message)
+            warn(message)
         return idata
 
     def verify(
@@ -335,7 +334,7 @@ class Calibration:
         fit = self._loop.ready_state(self._ledger.read())
         idata, found = verified(idata, fit, int(runs), rng, lambda requests: self._make(requests, execution))
         for doubt in found.doubts:
-            _warn(doubt.message)
+            warn(doubt.message)
         return idata
 
     def _interim(self) -> Any:
@@ -353,7 +352,7 @@ class Calibration:
         def watched(steps: Generator[Step, None, None]) -> Generator[Step, None, None]:
             with closing(steps):
                 for step in steps:
-                    self._warn_of_runs(stacklevel=4)
+                    self._warn_of_runs()
                     yield step
 
         # A loop that was left part-way still holds its runs. One that is running in another thread keeps them.
@@ -387,12 +386,8 @@ class Calibration:
             raise ValueError(f"Run {getattr(run, 'id', run)} is of the simulator {name!r}, not of {claimed!r}.")
         return name
 
-    def _warn_of_runs(self, stacklevel: int = 3) -> None:
+    def _warn_of_runs(self) -> None:
         for doubt in self._simulators.doubts(self._ledger.read()):
             if doubt.cause not in self._warned:
                 self._warned.add(doubt.cause)
-                warnings.warn(doubt.message, CalibrationWarning, stacklevel=stacklevel)
-
-
-def _warn(message: str) -> None:
-    warnings.warn(message, CalibrationWarning, stacklevel=3)
+                warn(doubt.message)

@@ -3,7 +3,6 @@
 import functools
 import inspect
 import os
-import warnings
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import replace
 from typing import Any
@@ -15,7 +14,7 @@ from pymc_adaptcal.arrays import Array
 from pymc_adaptcal.design import one_thread
 from pymc_adaptcal.design.forecast import Forecast, Forecaster
 from pymc_adaptcal.emulator.scaling import Scale
-from pymc_adaptcal.errors import CalibrationWarning
+from pymc_adaptcal.errors import warn
 from pymc_adaptcal.execution.options import Execution
 from pymc_adaptcal.execution.runner import Program
 from pymc_adaptcal.loop import Loop
@@ -133,7 +132,7 @@ def forecast(
         with one_thread():
             found = planner.forecast(history.runs, np.random.default_rng([seed, 1, 1]))
     for message in [*(doubt.message for doubt in simulators.doubts(history)), *_faults(found, history, planner.rank)]:
-        warnings.warn(message, CalibrationWarning, stacklevel=2)
+        warn(message)
     labels = {key: labels_of(signature, key, xr.Dataset()) for key in signature.parts}
     figures = {"emulator_error": float(found.error.max()), "mean_error": float(found.shift.max())}
     runs = history.finished - len(history.failures)

@@ -1,6 +1,5 @@
 """What the data have fixed, from the posterior's draws alone: so only where the emulator is accurate."""
 
-import warnings
 from typing import Any
 
 import numpy as np
@@ -8,7 +7,7 @@ import xarray as xr
 
 from pymc_adaptcal.arrays import Array
 from pymc_adaptcal.emulator.scaling import Scale
-from pymc_adaptcal.errors import CalibrationWarning
+from pymc_adaptcal.errors import warn
 from pymc_adaptcal.report.combinations import Comparison
 from pymc_adaptcal.report.field import part_outputs, thinned
 from pymc_adaptcal.report.groups import read_result
@@ -80,7 +79,7 @@ def sensitivity(idata: Any, *, simulator: str | None = None) -> xr.Dataset:
 def warn_of_doubts(result: Result, what: str) -> None:
     if result.doubts:
         message = f"The posterior is in doubt, and so is this {what}. {result.doubts[0].message}"
-        warnings.warn(message, CalibrationWarning, stacklevel=3)
+        warn(message)
 
 
 def _of_outputs(own: Emulated, theta: Array) -> xr.Dataset:

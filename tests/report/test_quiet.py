@@ -3,7 +3,11 @@ import subprocess
 import sys
 from pathlib import Path
 
+import pymc as pm
 import pytest
+
+import pymc_adaptcal as ac
+from tests.report.cases import TIMES, decay
 
 SCRIPT = """
 import warnings
@@ -46,3 +50,11 @@ def test_an_ordinary_calibration_prints_only_its_progress(monkeypatch):
 @pytest.mark.slow
 def test_without_progress_bars_it_prints_nothing(monkeypatch):
     assert output_of(False, monkeypatch) == []
+
+
+def test_a_warning_blames_the_users_own_line():
+    with pm.Model(), pytest.warns(ac.CalibrationWarning) as caught:
+        y = ac.Simulator("y", decay, [pm.LogNormal("height"), pm.Uniform("rate", 0.2, 2.0)], x=TIMES)
+        pm.Normal("z", y, 0.003, observed=decay(TIMES, 2.0, 0.8))
+        ac.calibrate(3, random_seed=1, progressbar=False, sample_kwargs={"draws": 50, "tune": 50, "cores": 1})
+    assert {warning.filename for warning in caught if warning.category is ac.CalibrationWarning} == {__file__}
