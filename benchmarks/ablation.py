@@ -1,9 +1,9 @@
 """What each of the design's heuristics buys, with one switched off at a time.
 
-    python benchmarks/ablation.py ../shared/yardstick accuracy search
+    python benchmarks/ablation.py ../shared/yardstick accuracy pointwise search
 
-`accuracy` is the score at a small budget. `search` is the runs until one fits the data, where the first descent
-often ends in a false basin. Each result is saved, so the command resumes.
+`accuracy` and `pointwise` are errors at a small budget. `search` is the runs until one fits the data, where the first
+descent often ends in a false basin. Each result is saved, so the command resumes.
 """
 
 import argparse
@@ -25,15 +25,16 @@ from pymc_adaptcal import settings
 ACCURACY = {
     "local start": {"FIRST_STEP": 0.0},
     "trust region": {"TRUST_RADIUS": 100.0, "POOR_STEP": -np.inf},
-    "reopened region": {"MIN_RADIUS": 0.0},
     "steep directions": {"STEEPNESS_POWER": 0.0},
+    "doubt of those directions": {"FREE_DIRECTIONS": np.inf},
     "own lengths": {"LENGTH_SD": 1e-3},
     "warps": {"WARP_SD": 0.0},
     "weighted evidence": {"FOCUS_POWER": 0.0},
     "bent draws": {"BENDS": 0},
-    "shrunk candidates": {"STRETCHES": (0.0,)},
+    "shrunk candidates": {"STRETCHES": (0.0,), "INWARD_STRETCHES": (0.0,)},
     "fresh searches": {"SEARCH_GROWTH": 1e9},
 }
+POINTWISE = {name: ACCURACY[name] for name in ("own lengths", "warps", "shrunk candidates", "fresh searches")}
 SEARCH = {
     "restarts": {"RESTART_GAIN": 1e9},
     "trust region": ACCURACY["trust region"],
@@ -54,6 +55,13 @@ def accuracy(problem, seed):
     if len(problem.box) <= settings.MAX_SMC_DIMENSIONS:
         return yardstick.score(problem, yardstick.particles(calibration))
     return yardstick.score(problem, yardstick.draws(calibration.sample(chains=2, cores=1, progressbar=False)))
+
+
+def pointwise(make, seed):
+    from score import build, true_kl
+
+    calibration = ac.Calibration(build(problem := make(seed))[0], random_seed=seed)
+    return true_kl(problem, calibration.run(problem.budget, progressbar=False).emulator)
 
 
 def ringing(x, theta):
@@ -114,11 +122,14 @@ def compare(measure, switches, problems, seeds):
 def main():
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawTextHelpFormatter)
     parser.add_argument("yardstick", type=Path, help="the folder of problems.py")
-    parser.add_argument("studies", nargs="+", choices=["accuracy", "search"])
+    parser.add_argument("studies", nargs="+", choices=["accuracy", "pointwise", "search"])
     parser.add_argument("--seeds", type=int, default=5)
     args = parser.parse_args()
+    problems = yardstick.load(args.yardstick, HARD)
     if "accuracy" in args.studies:
-        compare(accuracy, ACCURACY, yardstick.load(args.yardstick, HARD), range(args.seeds))
+        compare(accuracy, ACCURACY, problems, range(args.seeds))
+    if "pointwise" in args.studies:
+        compare(pointwise, POINTWISE, yardstick.source().POINTWISE, range(args.seeds))
     if "search" in args.studies:
         compare(search, SEARCH, CURVES, range(args.seeds))
 

@@ -7,6 +7,8 @@ only set a numerical accuracy or a size in memory stay beside their code.
 # The emulator
 STEEPNESS_POWER = 0.75
 """The squared metric has a term in this power of JᵀJ. Zero leaves it out."""
+FREE_DIRECTIONS = 16
+"""Past about this p, that term needs ever stronger evidence to outweigh its own diagonal."""
 LENGTH_SD = 0.5
 """The prior's standard deviation for the log of each parameter's length scale, about their common level."""
 WARP_SD = 1.0
@@ -39,8 +41,6 @@ TRUST_RADIUS = 0.35
 """Times √p, the first radius of a trust region, in the prior's standard deviations."""
 GOOD_STEP, POOR_STEP = 0.6, 0.1
 """The shares of its predicted reduction above which a step widens the region, and below which it narrows it."""
-MIN_RADIUS = 0.05
-"""A run that shapes the posterior teaches the emulator, so the region is then at least this wide again."""
 DESCEND = 0.5
 """Times p, the predicted reduction in cost that calls for a descent."""
 WORTHWHILE = 3.0
@@ -95,10 +95,10 @@ MAX_SMC_DIMENSIONS = 16
 """Past this, particles come from Laplace's approximation, and not from sequential Monte Carlo."""
 
 # Candidates for the KL gain
-STRETCHES = (-0.5, -0.25)
+STRETCHES = (-0.7, -0.4, 0.0)
 """Candidates are particles, moved from their basin's centre by these shares of their distance."""
-SHARED_STRETCHES = (-0.7, -0.4, 0.0)
-"""The same where a run is one call of many. Those runs are too many to leave behind as the posterior shrinks."""
+INWARD_STRETCHES = (-0.5, -0.25)
+"""In many dimensions every particle is at the edge, so all move, once there are more runs than parameters."""
 
 # Stopping
 STEADY = 3

@@ -63,10 +63,8 @@ def _candidates(fit: Fit, particles: Array, rng: np.random.Generator) -> Array:
     _, labels = np.unique(fit.posterior.label(base), return_inverse=True)
     centres = np.array([base[labels == label].mean(axis=0) for label in range(labels.max() + 1)])
     # The gain looks one run ahead and favours the edges, but the posterior will shrink.
-    shared = any(len(s.calls) > 1 and s.calls.shared for s in layout.signatures)
-    stretch = rng.choice(settings.SHARED_STRETCHES if shared else settings.STRETCHES, size=(count, 1))
-    if all(s.jacobian and len(fit.runs) < s.n_params for s in layout.signatures):
-        stretch *= 0.0  # So few runs cannot tell how the output changes from the centre outwards.
+    inward = fit.posterior.gaussian and all(len(table.ok) > table.signature.n_params for table in fit.tables)
+    stretch = rng.choice(settings.INWARD_STRETCHES if inward else settings.STRETCHES, size=(count, 1))
     log_prior, theta = prior.evaluate(base + stretch * (base - centres[labels]))
     return np.where(np.isfinite(log_prior)[:, None], theta, prior.evaluate(base)[1])
 

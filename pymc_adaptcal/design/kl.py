@@ -87,8 +87,6 @@ class KLState:
             if step.length:
                 gain = costs[row] - costs[rows[run.id]] if run.id in rows else 0.0
                 radius = next_radius(radius, step.length, gain / (step.predicted * (1.0 + fit.misfits[0][row])))
-            else:  # The emulator has learned since the region shrank.
-                radius = max(radius, settings.MIN_RADIUS)
             radii[step.parent] = radii[run.id] = radius
         return radii
 

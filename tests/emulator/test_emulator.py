@@ -5,7 +5,7 @@ import numpy as np
 import pytest
 from scipy import optimize, stats
 
-from pymc_adaptcal import GP
+from pymc_adaptcal import GP, settings
 from pymc_adaptcal.emulator import Training
 from pymc_adaptcal.emulator.gp.contraction import ByPairOfSites, BySite
 from pymc_adaptcal.emulator.gp.emulator import GPEmulator
@@ -109,7 +109,8 @@ def test_the_papers_emulator_is_at_the_maximum_likelihood():
 
 
 @pytest.mark.parametrize("kernels", [("matern52", "matern32"), ("squared_exponential", "matern52")])
-def test_the_evidence_has_the_right_gradient(kernels):
+def test_the_evidence_has_the_right_gradient(kernels, monkeypatch):
+    monkeypatch.setattr(settings, "FREE_DIRECTIONS", 2)
     rng = np.random.default_rng(1)
     u, sites = rng.random((25, 3)) - 0.5, rng.choice(4, (25, 2)) / 3
     focus = np.linspace(0.1, 1, 25), np.linspace(1, 0, 25)

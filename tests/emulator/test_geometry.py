@@ -10,20 +10,21 @@ from pymc_adaptcal.spec.query import Query
 from pymc_adaptcal.spec.signature import Signature
 
 
-def fitted(theta, outputs, noise=0.01, excess=None, **options):
+def fitted(theta, outputs, noise=0.01, excess=None, start=None, **options):
     count, p = theta.shape
     described = Signature("y", {"theta": (p,)}, outputs.shape[1:]), Scale.of_sites(np.outer([0, 1], np.ones(p)))
     noise, excess = np.broadcast_to(noise, outputs.shape[1]), np.zeros(count) if excess is None else excess
-    return GP(**options).fit(Training(*described, np.arange(count), Query.fine(theta), outputs, noise, excess))
+    return GP(**options).fit(Training(*described, np.arange(count), Query.fine(theta), outputs, noise, excess), start)
 
 
 def error(emulator, code, theta):
     return np.sqrt(np.mean((emulator.outputs(theta)[0] - code(theta)) ** 2))
 
 
-def test_an_oblique_ridge_is_learned_from_the_emulators_own_slopes(monkeypatch):
+@pytest.mark.parametrize("p", [12, 48])
+def test_an_oblique_ridge_is_learned_from_the_emulators_own_slopes(p, monkeypatch):
     rng = np.random.default_rng(0)
-    theta, held_out, direction = rng.random((50, 12)), rng.random((100, 12)), rng.choice([-0.6, 0.6], 12)
+    theta, held_out, direction = rng.random((4 * p + 2, p)), rng.random((100, p)), rng.choice([-2, 2], p) / p**0.5
 
     def code(theta):
         return np.sin((theta - 0.5) @ direction[:, None] + np.arange(3))
@@ -31,7 +32,26 @@ def test_an_oblique_ridge_is_learned_from_the_emulators_own_slopes(monkeypatch):
     emulator, found = fitted(theta, code(theta))
     monkeypatch.setattr(settings, "STEEPNESS_POWER", 0.0)
     assert error(emulator, code, held_out) < 0.25 * error(fitted(theta, code(theta))[0], code, held_out)
-    assert len(found["hyper"]) <= 2 * 12 + 7
+    assert len(found["hyper"]) <= 2 * p + 7
+
+
+def test_many_directions_that_are_fitted_to_the_runs_are_not_taken_on_trust(monkeypatch):
+    rng, p = np.random.default_rng(0), 48
+    theta, held_out = rng.random((150, p)), rng.random((200, p))
+    inner, outer = 3 * rng.normal(size=(p, 100)) / np.arange(3, p + 3)[:, None], rng.normal(size=(100, 20))
+
+    def code(theta):
+        return np.exp((theta - 0.5) @ inner) @ outer
+
+    def final_error():
+        found = None
+        for count in range(60, 151, 10):
+            emulator, found = fitted(theta[:count], code(theta[:count]), start=found)
+        return error(emulator, code, held_out)
+
+    doubting = final_error()
+    monkeypatch.setattr(settings, "FREE_DIRECTIONS", np.inf)
+    assert doubting < 0.9 * final_error()
 
 
 @pytest.mark.parametrize("trend", ["constant", "linear"])

@@ -155,7 +155,11 @@ class MarginalLikelihood:
         )
         mean, sd, _, _ = self.hyperprior
         z = (hyper - mean) / sd
-        return value + 0.5 * z @ z, gradient + z / sd
+        # R was fitted to these same runs, so the likelihood flatters it, the more so the more entries it has.
+        stiffness = bool(len(self.directions)) * (self.u.shape[1] / settings.FREE_DIRECTIONS) ** 3
+        lead = max(hyper[-6] - hyper[-5], 0.0)
+        gradient[-6:-4] += stiffness * lead * np.array([1.0, -1.0])
+        return value + 0.5 * (z @ z + stiffness * lead**2), gradient + z / sd
 
     def _metric_terms(self, hyper: Array) -> tuple[Array, float, Array]:
         """The squared metric's first diagonal, its factor of RᵀR, and its second diagonal."""
