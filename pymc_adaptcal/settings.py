@@ -47,16 +47,16 @@ WORTHWHILE = 3.0
 """Times p, the predicted reduction that leaves the posterior. It is a doubt, and worth a restart."""
 SLOW = 3
 """Times p, the shaping runs after which a basin that is not resolved under unknown noise may be a false one."""
-RESTART_FOCUS = 1000.0
-"""To a restart's emulator, a run one standard deviation away in each parameter is this much worse a fit."""
+UNEXPLAINED = 1 / 3
+"""Under unknown noise, a fit is poor if it leaves more of the data's variance than this, in a pattern."""
 SCOUTS = 3
 """The search units of runs that fill the space before restarts begin. The start counts as one."""
 MAX_SEARCH_WIDTH = 10
 """A search unit is p + 1 runs, with p no larger than this."""
 BLOWN_UP = 1e4
 """While the best misfit is this many times that of an output of zero, scouts go before the descent."""
-SCOUT_DRAWS = 8
-"""A scout is the loneliest of so many prior draws. Of many more, it would be a corner."""
+SCOUT_DRAWS, CROWDED = 8, 0.25
+"""A scout is any of so many prior draws but the most crowded share. The loneliest would lie far out in a tail."""
 RESTART_PATIENCE = 2
 """A restart gives up after this many runs that fail to improve on its best."""
 RESTART_GAIN = 0.1

@@ -14,7 +14,6 @@ from pymc_adaptcal.design.gain import with_best_gain
 from pymc_adaptcal.design.policy import Batch, Policy
 from pymc_adaptcal.design.restarts import Restarts, search_unit
 from pymc_adaptcal.design.start import filling_a_gap
-from pymc_adaptcal.emulator import Hyperparameters
 from pymc_adaptcal.spec.limits import MIN_RUNS
 from pymc_adaptcal.spec.query import Query
 
@@ -50,8 +49,6 @@ class KLState:
 
     moves: list[list] = field(default_factory=list)
     spent: list[int] = field(default_factory=list)
-    hyperparameters: Hyperparameters | None = None
-    """Those of the restarts' own emulator."""
 
     @property
     def steps(self) -> list[Step]:
@@ -61,18 +58,21 @@ class KLState:
         return replace(self, moves=[*self.moves, list(step)])
 
     def restarts(self, fit: Fit) -> Restarts:
-        made = [step for step in self.steps if step.move == Move.RESTART and step.parent is not None]
-        steps, probes = ({s.place: s.parent or 0 for s in made if bool(s.length) == kind} for kind in (True, False))
+        steps = {s.place: s.parent for s in self.steps if s.move == Move.RESTART and s.parent is not None and s.length}
         # Or else the runs would soon leave no place far enough from a better one.
         scouts = sum(step.move == Move.SCOUT for step in self.steps) / search_unit(fit)
         radius = fit.problem.radius * settings.RADIUS_DECAY ** max(scouts - settings.SCOUTS + 1, 0)
-        return Restarts(fit, steps, probes, self.spent, radius)
+        return Restarts(fit, steps, self._scouts(fit, len(fit.runs)), self.spent, radius)
 
     def needs_scouts(self, fit: Fit, planned: int = 0) -> bool:
         """Whether too few runs have been placed without regard to the data."""
-        aimed = sum(step.move != Move.SCOUT for step in self.steps)
+        return len(self._scouts(fit, len(fit.runs) + planned)) < (settings.SCOUTS - 1) * search_unit(fit)
+
+    def _scouts(self, fit: Fit, count: int) -> list[int]:
+        """The places of those runs among the first `count`, after as many as a local start takes."""
+        aimed = {step.place for step in self.steps if step.move != Move.SCOUT}
         start = MIN_RUNS if fit.tables[0].signature.jacobian else fit.problem.layout.width + 1
-        return len(fit.runs) + planned - aimed < start + (settings.SCOUTS - 1) * search_unit(fit)
+        return [place for place in range(count) if place not in aimed][start:]
 
     def radii(self, fit: Fit) -> dict[int, float]:
         """The trust radius at each run that a step has left from or led to, by its id."""
@@ -122,7 +122,7 @@ def _choose(rng: np.random.Generator, state: KLState, fit: Fit, batch: Batch) ->
         return with_best_gain(batch, fit, particles, move.value, rng), state.after(record)
 
     def scout() -> tuple[Batch, KLState]:
-        added = filling_a_gap(batch, table, Move.SCOUT.value, rng, settings.SCOUT_DRAWS)
+        added = filling_a_gap(batch, table, Move.SCOUT.value, rng, settings.SCOUT_DRAWS, settings.CROWDED)
         return added, state.after(Step(place, Move.SCOUT))
 
     # Down an exponential, each step gains only a factor of e.
@@ -148,11 +148,11 @@ def _choose(rng: np.random.Generator, state: KLState, fit: Fit, batch: Batch) ->
     streak = _restarts_in_a_row(fit, batch, slowness)
     if streak and not set(recent[-streak:]) <= {Move.RESTART, Move.SCOUT, Move.EXPLORE}:
         if not state.needs_scouts(fit, len(batch)):
-            restart = state.restarts(fit).attempt(state.hyperparameters, radii)
-            state = replace(state, spent=restart.spent, hyperparameters=restart.hyperparameters)
+            restart = state.restarts(fit).attempt(radii)
+            state = replace(state, spent=restart.spent)
             if restart.step and restart.row is not None:
                 return take(restart.step, Move.RESTART, restart.row)
-        if state.needs_scouts(fit, len(batch)) or _fits_poorly(fit) or slowness > 1:
+        if state.needs_scouts(fit, len(batch)) or _fits_poorly(fit) or _explains_little(fit) or slowness > 1:
             return scout()
         if fit.stray_mass > settings.STRAY_TO_EXPLORE and recent[-1] != Move.EXPLORE and streak > 1:
             return shape(posterior.whole.draw(posterior.size, rng), Move.EXPLORE)
@@ -162,7 +162,7 @@ def _choose(rng: np.random.Generator, state: KLState, fit: Fit, batch: Batch) ->
 def _restarts_in_a_row(fit: Fit, batch: Batch, slowness: float) -> int:
     """How many runs may look for other basins, for each that refines the known ones."""
     confirmed = fit.posterior.confirmed[0]
-    if confirmed and batch.resolves(fit):
+    if (confirmed and batch.resolves(fit)) or _explains_little(fit):
         return 3
     if slowness > 1:
         return 3 if confirmed and slowness > 2 else 1
@@ -172,7 +172,7 @@ def _restarts_in_a_row(fit: Fit, batch: Batch, slowness: float) -> int:
 def _slowness(fit: Fit, moves: list[Move | None]) -> float:
     """The runs that have shaped the posterior since the last descent without resolving it, over the usual number.
 
-    Unknown noise absorbs the misfit of a false basin, and only this gives it away.
+    Unknown noise absorbs the misfit of a false basin, which then gives itself away by being hard to resolve.
     """
     if fit.prior.target.fixed_observation:
         return 0.0
@@ -183,3 +183,14 @@ def _slowness(fit: Fit, moves: list[Move | None]) -> float:
 def _fits_poorly(fit: Fit) -> bool:
     n_data = len(fit.observation.data)
     return min(fit.best_misfit, fit.mode_misfit) > n_data + 6.0 * np.sqrt(2.0 * n_data)
+
+
+def _explains_little(fit: Fit) -> bool:
+    """Whether unknown noise has absorbed much of the data's own shape."""
+    if fit.prior.target.fixed_observation:
+        return False
+    data, (table,), best = fit.observation.data, fit.tables, [fit.best]
+    misses = fit.observation.residuals(table.outputs[best], table.inputs.theta[best])[0]
+    # A few series are often interleaved.
+    pattern = max(misses[lag:] @ misses[:-lag] for lag in (1, 2, 3)) * np.sqrt(len(data)) > 2.5 * (misses @ misses)
+    return bool(pattern and misses @ misses > settings.UNEXPLAINED * len(data) * data.var())

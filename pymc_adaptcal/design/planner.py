@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Sequence
-from dataclasses import asdict, dataclass, replace
+from dataclasses import asdict, dataclass, fields, replace
 from functools import cached_property
 from typing import Any
 
@@ -169,7 +169,9 @@ class Planner:
         return Checkpoint.from_json(memory, self.problem.fingerprint, len(self.signatures))
 
     def _state(self, saved: Checkpoint) -> Any:
-        return self.policy.State(**saved.policies.get(type(self.policy).__name__, {}))
+        kind, stored = self.policy.State, saved.policies.get(type(self.policy).__name__, {})
+        # An earlier release may have stored more.
+        return kind(**{field.name: stored[field.name] for field in fields(kind) if field.name in stored})
 
     def _estimates(self, saved: Checkpoint, fit: Fit) -> list[list[float]]:
         earlier = [pair for pair in saved.estimates if pair[0] < fit.n_ok]

@@ -1,4 +1,4 @@
-"""Looking for other basins: a local start and a descent, from good runs that lie far from every better one."""
+"""Looking for other basins: descents from good runs that lie far from every better one."""
 
 from collections import Counter
 from collections.abc import Mapping, Sequence
@@ -11,9 +11,10 @@ from pymc_adaptcal import settings
 from pymc_adaptcal.design.assessment import Fit
 from pymc_adaptcal.design.descent import Descent, descend, first_radius
 from pymc_adaptcal.design.ranking import RULED_OUT, excess_over, training
-from pymc_adaptcal.emulator import Hyperparameters, Suite
+from pymc_adaptcal.emulator import Suite
 from pymc_adaptcal.posterior.likelihood import surrogate_likelihood
 from pymc_adaptcal.posterior.modes import topographical_minima
+from pymc_adaptcal.spec.limits import MIN_RUNS
 
 
 class Restart(NamedTuple):
@@ -22,7 +23,6 @@ class Restart(NamedTuple):
     step: Descent | None
     row: int | None
     spent: list[int]
-    hyperparameters: Hyperparameters | None
 
 
 def search_unit(fit: Fit) -> int:
@@ -31,42 +31,44 @@ def search_unit(fit: Fit) -> int:
 
 
 class Restarts:
-    """A restart first *probes* p directions. Without that, the emulator leads it back to the basin that it knows.
+    """Each has an emulator of its own runs and the scouts alone. Any others would lead it back to a known basin.
 
-    `steps` and `probes` map the place of each such run, among all runs, to the id of the run that it left from.
-    `spent` are the ids of runs from which nothing is to be gained. Runs count as far apart past `radius`.
+    `steps` maps the place of each restart's run, among all runs, to the id of the run that it left from. `scouts` are
+    places too. `spent` are the ids of runs from which nothing is to be gained. Runs count as far apart past `radius`.
     """
 
     def __init__(
-        self, fit: Fit, steps: Mapping[int, int], probes: Mapping[int, int], spent: Sequence[int], radius: float
+        self, fit: Fit, steps: Mapping[int, int], scouts: Sequence[int], spent: Sequence[int], radius: float
     ) -> None:
         self._fit, self._spent, (table,) = fit, list(spent), fit.tables
-        self._ids, self._costs, self._probes = table.ids.tolist(), fit.costs[0], Counter(probes.values())
+        self._ids, self._costs = table.ids.tolist(), fit.costs[0]
+        self._scouts = np.isin(table.ids, [fit.runs[place].id for place in scouts])
         costs, closed, setbacks = dict(zip(self._ids, self._costs, strict=True)), set(spent), Counter[int]()
         self._heads: set[int] = set()
-        self._waiting, self._tried, aside = False, 0, set()
-        for place, parent in {**steps, **probes}.items():
+        self._origins: dict[int, int] = {}
+        self._waiting, self._tried = False, 0
+        for place, parent in steps.items():
             if place >= len(fit.runs) or (run := fit.runs[place]).status == "pending":
-                if place in steps or self._probes[parent] >= fit.problem.layout.width:
-                    closed.add(parent)
+                closed.add(parent)
                 self._waiting = True
-            elif place in probes:
-                aside.add(run.id)
             elif parent in costs and run.status != "cancelled":
+                self._origins[run.id] = self._origin(parent)
                 self._tried += 1
                 setbacks[parent] += 1
                 if costs.get(run.id, np.inf) < costs[parent]:
                     closed.add(parent)
                     self._heads.add(run.id)
         closed |= {id for id, count in setbacks.items() if count >= settings.RESTART_PATIENCE}
-        rows = np.flatnonzero(~np.isin(table.ids, list(aside)) & (self._costs < RULED_OUT))
+        rows = np.flatnonzero(self._costs < RULED_OUT)
         u, level = fit.prior.scale(table.inputs.theta[rows]), self._costs[rows]
-        begun = np.isin(table.ids[rows], [*self._heads, *self._probes])
+        begun = np.isin(table.ids[rows], list(self._heads))
         # One that has begun goes on until it has all but reached a better run.
         going = begun & ~((cdist(u, u) < radius / 4) & (level < level[:, None])).any(axis=1)
         order = [*np.flatnonzero(going), *(i for i in topographical_minima(u, level, radius) if not begun[i])]
         self.open = [int(rows[i]) for i in order if self._ids[rows[i]] not in closed and level[i] > level.min()]
         """The rows of the runs that a restart may leave from: those under way, then the best."""
+        if self._scouts.sum() < MIN_RUNS:
+            self.open = []
 
     @property
     def finished(self) -> bool:
@@ -74,19 +76,16 @@ class Restarts:
         tried = self._tried >= search_unit(self._fit)
         if not self.open:
             return tried or not self._waiting
-        return tried and self._ids[self.open[0]] not in self._heads | set(self._probes)
+        return tried and self._ids[self.open[0]] not in self._heads
 
-    def attempt(self, hyperparameters: Hyperparameters | None, radii: Mapping[int, float]) -> Restart:
+    def attempt(self, radii: Mapping[int, float]) -> Restart:
         fit, spent, ranking, width = self._fit, self._spent, self._fit.ranking, self._fit.problem.layout.width
         for row in self.open[:3]:
             parent = self._ids[row]
-            if parent not in self._heads and self._probes[parent] < width and not fit.tables[0].signature.jacobian:
-                return Restart(self._probe(row, self._probes[parent]), row, spent, hyperparameters)
-            # An emulator for accuracy at the runs that are near this one, and no worse.
-            squares = (((ranking.points - ranking.points[row]) / fit.prior.spread) ** 2).mean(axis=1)
-            excess = excess_over(row, ranking.misfits, ranking.penalties) + settings.RESTART_FOCUS * squares**2
+            own = self._scouts | np.equal([self._origin(id) for id in self._ids], self._origin(parent))
+            excess = excess_over(row, ranking.misfits, ranking.penalties)
             runs = training(fit.tables[0], ranking.observation.precision, excess, ranking.misfits[row])
-            emulator, hyperparameters = fit.problem.method.fit(runs, hyperparameters)
+            emulator, _ = fit.problem.method.fit(runs.only(np.flatnonzero(own)))
             likelihood = surrogate_likelihood(Suite([emulator]), fit.observation)
             step = descend(fit, likelihood, row, radii.get(parent, first_radius(fit)))
             share = step.reduction / settings.RESTART_GAIN
@@ -94,18 +93,10 @@ class Restarts:
             unknown = not fit.prior.target.fixed_observation and share > fit.misfits[0][row]
             enough = unknown or step.reduction > settings.WORTHWHILE * width
             if enough and share > self._costs[row] - self._costs.min():
-                return Restart(step, row, spent, hyperparameters)
+                return Restart(step, row, spent)
             spent = [*spent, parent]
-        return Restart(None, None, spent, hyperparameters)
+        return Restart(None, None, spent)
 
-    def _probe(self, row: int, number: int) -> Descent:
-        """One of p orthogonal steps, turned round if the prior rules it out. It has no length and predicts nothing."""
-        prior, point = self._fit.prior, self._fit.ranking.points[row]
-        rng = np.random.default_rng([self._fit.problem.seed, self._ids[row], 3, 1])
-        step = (
-            settings.FIRST_STEP
-            * prior.spread
-            * np.linalg.qr(rng.standard_normal((len(point),) * 2)).Q[number % len(point)]
-        )
-        log_prior, theta = prior.evaluate(point + np.outer([1.0, -1.0, 0.2, -0.2], step))
-        return Descent(theta[np.isfinite(log_prior).argmax()], 0.0, 0.0)
+    def _origin(self, id: int) -> int:
+        """The run that a restart began from, given any of its runs."""
+        return self._origins.get(id, id)

@@ -139,8 +139,13 @@ def _count(table: Table, runs: list[Run]) -> int:
     return sum(run.level == table.signature.first_level for run in runs)
 
 
-def filling_a_gap(batch: Batch, table: Table, source: str, rng: np.random.Generator, count: int = 64) -> Batch:
-    """With the one of `count` prior draws that lies furthest from all runs, and is likely to succeed."""
+def filling_a_gap(
+    batch: Batch, table: Table, source: str, rng: np.random.Generator, count: int = 64, enough: float = 1.0
+) -> Batch:
+    """With the one of `count` prior draws that lies furthest from all runs, and is likely to succeed.
+
+    Distances past their quantile `enough` count alike.
+    """
     domain, calls = table.domain, table.signature.calls
     draws = domain.draws[rng.integers(len(domain.draws), size=count)]
     which = rng.integers(len(calls), size=len(draws))
@@ -148,7 +153,7 @@ def filling_a_gap(batch: Batch, table: Table, source: str, rng: np.random.Genera
     candidates.coarse[:] = table.signature.first_level == "coarse"
     taken = domain.scaled(domain.query([*table.made, *batch.of(table)]))
     gaps = cdist(domain.scaled(candidates), taken).min(axis=1, initial=1e3)
-    scores = gaps * table.feasibility(candidates)
+    scores = np.minimum(gaps, np.quantile(gaps, enough)) * table.feasibility(candidates)
     best = np.argmax(scores)
     criterion = math.nan if source == _SOURCE else scores[best]
     theta, call = candidates.theta[best], int(which[best])

@@ -1,8 +1,8 @@
 """What an emulator is fitted to, and what fits one."""
 
 from abc import ABC, abstractmethod
-from dataclasses import dataclass
-from typing import Any
+from dataclasses import dataclass, replace
+from typing import Any, Self
 
 from pymc_adaptcal.arrays import Array
 from pymc_adaptcal.emulator.base import Emulator
@@ -34,6 +34,15 @@ class Training:
     misfit: float = 0.0
     jacobians: Array | None = None
     gap_variances: Array | None = None
+
+    def only(self, rows: Array) -> Self:
+        """Some of the runs, with their excess over the best of them."""
+        optional = {name: getattr(self, name) for name in ("jacobians", "gap_variances")}
+        kept = {name: values[rows] for name, values in optional.items() if values is not None}
+        excess = self.excess[rows] - self.excess[rows].min()
+        return replace(
+            self, ids=self.ids[rows], inputs=self.inputs[rows], outputs=self.outputs[rows], excess=excess, **kept
+        )
 
 
 def near_misfit(n_params: int) -> float:

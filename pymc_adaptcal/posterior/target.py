@@ -28,12 +28,16 @@ class Observation:
     direct_jacobian: Array | None = None
     """If θ also enters the mean directly, the whitened mean gains θ times this (P, r), near this point."""
 
+    def residuals(self, outputs: Array, theta: Array | None = None) -> Array:
+        """Whitened, for each row of `outputs`. With a `direct_jacobian`, it needs their θ."""
+        direct = 0.0 if self.direct_jacobian is None or theta is None else theta @ self.direct_jacobian
+        return self.data - self.whiten(outputs) - direct
+
     def misfit(self, outputs: Array, theta: Array | None = None) -> Array:
-        """The whitened sum of squares of each row of `outputs`. With a `direct_jacobian`, it needs their θ."""
+        """Each row's sum of squared `residuals`."""
         squares = []
         for rows in np.array_split(np.arange(len(outputs)), min(len(outputs), 1 + outputs.size // 2**20)):
-            direct = 0.0 if self.direct_jacobian is None or theta is None else theta[rows] @ self.direct_jacobian
-            squares.append(((self.data - self.whiten(outputs[rows]) - direct) ** 2).sum(axis=1))
+            squares.append((self.residuals(outputs[rows], None if theta is None else theta[rows]) ** 2).sum(axis=1))
         return np.concatenate(squares)
 
     def owners(self, calls: Array) -> Array | None:

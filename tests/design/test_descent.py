@@ -1,12 +1,13 @@
 """The local start, the trust region, and the search for other basins."""
 
 import numpy as np
+import pymc as pm
 import pytest
 from scipy import optimize, special
 
+import pymc_adaptcal as ac
 from pymc_adaptcal import settings
 from pymc_adaptcal.design.descent import descend, next_radius
-from pymc_adaptcal.design.kl import KLState
 from pymc_adaptcal.posterior.least_squares import differentiate, minimize_within
 from tests.box import Box, decay, draws
 
@@ -76,17 +77,14 @@ def test_the_radius_follows_the_share_of_the_predicted_gain(ratio, radius):
     assert next_radius(1.0, 0.8, ratio) == radius
 
 
-def test_scouts_and_restarts_leave_a_false_basin_at_the_median():
+def test_scouts_leave_a_false_basin_at_the_median():
     def code(x, t):  # A wide basin that fits poorly, and a narrow one behind a ridge.
         return np.hstack([t * (t - 3) * (t + 3) / 10, special.expit(4 * (1.5 - t))])
 
     box = Box(code, np.arange(2.0), [(-4, 4)], [3.0], 0.01)
     fit = box.calibrate(25)
-    assert {"scout", "restart"} <= set(sources(fit))
     assert fit.misfits[0][: sources(fit).index("scout")].min() > 1000
     assert draws(fit).mean() == pytest.approx(3.0, abs=0.02)
-    steps = KLState(**box.memory["policies"]["KL"]).steps
-    assert any(step.move == "restart" and step.length for step in steps), "Restarts probed, but never descended."
 
 
 @pytest.mark.slow
@@ -98,3 +96,36 @@ def test_sixty_parameters_need_few_more_runs_than_a_jacobian():
     sd, theta = np.sqrt(np.linalg.inv(best.jac.T @ best.jac).diagonal()), draws(box.calibrate(130))
     assert (np.abs(theta.mean(axis=0) - best.x) < 0.5 * sd).all()
     np.testing.assert_allclose(theta.std(axis=0), sd, rtol=0.25)
+
+
+@pytest.mark.parametrize(("signal", "searches"), [(np.sin(np.arange(40) / 3), True), (np.zeros(40), False)])
+def test_a_pattern_that_unknown_noise_absorbs_starts_a_search_at_once(signal, searches):
+    x = np.linspace(0, 1, 40)
+    with pm.Model():
+        y = ac.Simulator("y", lambda x, a, k: a * np.exp(-k * x), [pm.Uniform("a", 0, 2), pm.Uniform("k", 0, 3)], x=x)
+        z = np.exp(-x) + signal + np.random.default_rng(0).normal(0, 0.4, 40)
+        pm.Normal("z", y, pm.HalfNormal("noise", 1), observed=z)
+        made = ac.Calibration(random_seed=0).run(8, progressbar=False).runs["source"].values.tolist()
+    assert (made.index("scout") < made.index("kl") if "scout" in made else False) == searches, made
+
+
+def test_scouts_keep_out_of_the_priors_tails():
+    with pm.Model():
+        theta = pm.Laplace("theta", 0, 1, shape=4)
+        y = ac.Simulator("y", lambda theta: np.r_[theta, 0.0], [theta], shape=5)
+        pm.Normal("z", y, 0.1, observed=[0, 0, 0, 0, 9.0])
+        runs = ac.Calibration(random_seed=0).run(60, progressbar=False).runs
+    scouts = np.abs(runs["theta"].values[runs["source"].values == "scout"])
+    assert len(scouts) > 10 and scouts.mean() < 1 + 3 / np.sqrt(scouts.size)
+
+
+def test_a_restart_descends_into_the_other_of_two_mirror_modes():
+    def code(x, t):
+        return t[:, :1] * (np.exp(-t[:, 1:2] * x) + np.exp(-t[:, 2:] * x))
+
+    fit = Box(code, np.linspace(0.05, 5, 25), [(0.2, 3), (0.05, 4), (0.05, 4)], [1.2, 0.4, 2.2], 0.02).calibrate(45)
+    theta, misfits, made = fit.tables[0].inputs.theta, fit.misfits[0], np.array(sources(fit))
+    side = theta[:, 1] < theta[:, 2]
+    other = side != side[np.argmax(misfits < 100)]
+    assert misfits[other & (made == "restart")].min() < 0.5 * misfits[other & (made == "scout")].min()
+    assert misfits[other].min() < 100

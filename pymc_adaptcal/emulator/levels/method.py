@@ -1,7 +1,6 @@
 """Which emulator a simulator with a coarse model gets, and whether that model helps."""
 
 from collections.abc import Callable
-from dataclasses import replace
 
 from pymc_adaptcal.arrays import Array
 from pymc_adaptcal.emulator.base import Emulator
@@ -35,7 +34,7 @@ def fit_levels(
     if not coarse.any():
         emulator, found = plain(runs, start.get("fine"))
         return emulator, {"fine": found, "dropped": None if runs.signature.coarse else start.get("dropped")}
-    base, found = plain(_only(runs, coarse), start.get("coarse"))
+    base, found = plain(runs.only(coarse), start.get("coarse"))
     assert isinstance(base, GPEmulator)
     emulator, correction = correct(base, runs, start.get("correction"), optimize=optimize)
     share, pairs, dropped = correction["unexplained"], correction["pairs"], None
@@ -43,8 +42,3 @@ def fit_levels(
         finding = f"after {pairs} runs at both levels, it explained only {1 - share:.0%} of how the output varies"
         dropped = [finding, int(base.ids.min())]
     return emulator, {"coarse": found, "correction": correction, "dropped": dropped}
-
-
-def _only(runs: Training, rows: Array) -> Training:
-    excess = runs.excess[rows] - runs.excess[rows].min()
-    return replace(runs, ids=runs.ids[rows], inputs=runs.inputs[rows], outputs=runs.outputs[rows], excess=excess)
