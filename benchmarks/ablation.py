@@ -42,7 +42,6 @@ SEARCH = {
     "search where little is explained": {"UNEXPLAINED": np.inf},
     "scouts short of the tails": {"CROWDED": 1.0},
     "shrinking distance": {"RADIUS_DECAY": 1.0},
-    "stray runs": {"STRAY_TO_EXPLORE": 2.0},
     "slowness": {"SLOW": 1e9},
 }
 RUNS_PER_PARAMETER = 4.5

@@ -63,8 +63,6 @@ RESTART_GAIN = 0.1
 """The share of its gap to the best run that a restart must expect to close."""
 RESOLVED = 0.01
 """Below this `kl_estimate`, or below `tol`, looking for other basins is worth more than refining the known ones."""
-STRAY_TO_EXPLORE = 0.1
-"""With more of the surrogate posterior outside confirmed basins, spare runs go there."""
 
 # Failures
 BLAME = (0.7, 0.95, 1.0)

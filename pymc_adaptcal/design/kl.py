@@ -25,7 +25,6 @@ class Move(StrEnum):
     COMPETITOR = "rival"
     RESTART = "restart"
     SCOUT = "scout"
-    EXPLORE = "stray"
     SHAPE = "kl"
 
 
@@ -146,7 +145,7 @@ def _choose(rng: np.random.Generator, state: KLState, fit: Fit, batch: Batch) ->
 
     slowness = 0.0 if batch.resolves(fit) else _slowness(fit, recent)
     streak = _restarts_in_a_row(fit, batch, slowness)
-    if streak and not set(recent[-streak:]) <= {Move.RESTART, Move.SCOUT, Move.EXPLORE}:
+    if streak and not set(recent[-streak:]) <= {Move.RESTART, Move.SCOUT}:
         if not state.needs_scouts(fit, len(batch)):
             restart = state.restarts(fit).attempt(radii)
             state = replace(state, spent=restart.spent)
@@ -154,8 +153,6 @@ def _choose(rng: np.random.Generator, state: KLState, fit: Fit, batch: Batch) ->
                 return take(restart.step, Move.RESTART, restart.row)
         if state.needs_scouts(fit, len(batch)) or _fits_poorly(fit) or _explains_little(fit) or slowness > 1:
             return scout()
-        if fit.stray_mass > settings.STRAY_TO_EXPLORE and recent[-1] != Move.EXPLORE and streak > 1:
-            return shape(posterior.whole.draw(posterior.size, rng), Move.EXPLORE)
     return shape(posterior.confined.draw(posterior.size, rng), Move.SHAPE)
 
 

@@ -18,7 +18,6 @@ from pymc_adaptcal.spec.run import Request
 
 _ANCHOR, _PAIR = "anchor", "pair"
 """The sources of a fine run at a mode, and of a coarse run at a fine one's θ."""
-_BY_GAIN = Move.SHAPE, Move.EXPLORE
 _NEGLIGIBLE_GAIN = 1e-4
 """What is left of a budget after the last fine run goes on coarse runs only while they gain more nats than this."""
 
@@ -85,7 +84,7 @@ def _level(fit: Fit, table: Table, batch: Batch, request: Request, gain: float) 
     owed = MIN_FINE_RUNS - np.sum(~made.coarse)
     if fine and batch.left - signature.price("coarse") < owed * signature.cost <= batch.left + 1e-9:
         return fine
-    if request.source not in _BY_GAIN:
+    if request.source != Move.SHAPE:
         return "coarse"
     return request.level if fine or not gain < _NEGLIGIBLE_GAIN else None
 
