@@ -41,7 +41,6 @@ SEARCH = {
     "early end of a restart": {"RESTART_GAIN": 1e-9},
     "search where little is explained": {"UNEXPLAINED": np.inf},
     "scouts short of the tails": {"CROWDED": 1.0},
-    "shrinking distance": {"RADIUS_DECAY": 1.0},
     "slowness": {"SLOW": 1e9},
 }
 RUNS_PER_PARAMETER = 4.5

@@ -35,8 +35,6 @@ FLAT = 1e-4
 # Descents and restarts
 RADIUS = 0.2
 """Times √p, the distance in the prior's bulk past which two runs may lie in different basins."""
-RADIUS_DECAY = 0.87
-"""That distance shrinks by this factor with each search unit of scouts past the first ones."""
 TRUST_RADIUS = 0.35
 """Times √p, the first radius of a trust region, in the prior's standard deviations."""
 GOOD_STEP, POOR_STEP = 0.6, 0.1

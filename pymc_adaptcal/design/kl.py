@@ -58,10 +58,7 @@ class KLState:
 
     def restarts(self, fit: Fit) -> Restarts:
         steps = {s.place: s.parent for s in self.steps if s.move == Move.RESTART and s.parent is not None and s.length}
-        # Or else the runs would soon leave no place far enough from a better one.
-        scouts = sum(step.move == Move.SCOUT for step in self.steps) / search_unit(fit)
-        radius = fit.problem.radius * settings.RADIUS_DECAY ** max(scouts - settings.SCOUTS + 1, 0)
-        return Restarts(fit, steps, self._scouts(fit, len(fit.runs)), self.spent, radius)
+        return Restarts(fit, steps, self._scouts(fit, len(fit.runs)), self.spent)
 
     def needs_scouts(self, fit: Fit, planned: int = 0) -> bool:
         """Whether too few runs have been placed without regard to the data."""

@@ -34,12 +34,10 @@ class Restarts:
     """Each has an emulator of its own runs and the scouts alone. Any others would lead it back to a known basin.
 
     `steps` maps the place of each restart's run, among all runs, to the id of the run that it left from. `scouts` are
-    places too. `spent` are the ids of runs from which nothing is to be gained. Runs count as far apart past `radius`.
+    places too. `spent` are the ids of runs from which nothing is to be gained.
     """
 
-    def __init__(
-        self, fit: Fit, steps: Mapping[int, int], scouts: Sequence[int], spent: Sequence[int], radius: float
-    ) -> None:
+    def __init__(self, fit: Fit, steps: Mapping[int, int], scouts: Sequence[int], spent: Sequence[int]) -> None:
         self._fit, self._spent, (table,) = fit, list(spent), fit.tables
         self._ids, self._costs = table.ids.tolist(), fit.costs[0]
         self._scouts = np.isin(table.ids, [fit.runs[place].id for place in scouts])
@@ -60,7 +58,7 @@ class Restarts:
                     self._heads.add(run.id)
         closed |= {id for id, count in setbacks.items() if count >= settings.RESTART_PATIENCE}
         rows = np.flatnonzero(self._costs < RULED_OUT)
-        u, level = fit.prior.scale(table.inputs.theta[rows]), self._costs[rows]
+        u, level, radius = fit.prior.scale(table.inputs.theta[rows]), self._costs[rows], fit.problem.radius
         begun = np.isin(table.ids[rows], list(self._heads))
         # One that has begun goes on until it has all but reached a better run.
         going = begun & ~((cdist(u, u) < radius / 4) & (level < level[:, None])).any(axis=1)
