@@ -148,8 +148,7 @@ def _choose(rng: np.random.Generator, state: KLState, fit: Fit, batch: Batch) ->
             state = replace(state, spent=restart.spent)
             if restart.step and restart.row is not None:
                 return take(restart.step, Move.RESTART, restart.row)
-        if state.needs_scouts(fit, len(batch)) or _fits_poorly(fit) or _explains_little(fit) or slowness > 1:
-            return scout()
+        return scout()
     return shape(posterior.confined.draw(posterior.size, rng), Move.SHAPE)
 
 
