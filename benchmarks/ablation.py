@@ -33,6 +33,7 @@ ACCURACY = {
     "bent draws": {"BENDS": 0},
     "shrunk candidates": {"STRETCHES": (0.0,), "INWARD_STRETCHES": (0.0,)},
     "fresh searches": {"SEARCH_GROWTH": 1e9},
+    "the sampler's closer barrier": {"MIN_TAIL": np.inf},
 }
 POINTWISE = {name: ACCURACY[name] for name in ("own lengths", "warps", "shrunk candidates", "fresh searches")}
 SEARCH = {

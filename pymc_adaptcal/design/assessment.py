@@ -206,7 +206,9 @@ class Fit:
 
     def region(self, confirmed_only: bool) -> tuple[list[Basin], Barrier | None]:
         """The basins to sample, from many more particles than a step uses, and the barrier around them."""
-        posterior = self._posterior(int(np.clip(4e9 / self.likelihood.cost, 256, 8192)))
+        # The design looks further into the tails, where a run can settle what is there.
+        cap = self.posterior.tail_error if confirmed_only else np.inf
+        posterior = self._posterior(int(np.clip(4e9 / self.likelihood.cost, 256, 8192)), cap)
         basins = [b for b in posterior.basins(confined=True) if b.confirmed] if confirmed_only else []
         barrier = posterior.barrier if basins else None
         basins = basins or posterior.basins(confined=False)
@@ -228,9 +230,9 @@ class Fit:
         """In multiplications. The gain takes logarithms for each component and each of hundreds of candidates."""
         return self.likelihood.cost + 3e4 * self.likelihood.n_errors
 
-    def _posterior(self, size: int) -> Posterior:
+    def _posterior(self, size: int, cap: float = np.inf) -> Posterior:
         seed = int(self.rng(0).integers(2**62))
-        return Posterior(self.prior, self.likelihood, self.modes, size, seed, self.warm.moments)
+        return Posterior(self.prior, self.likelihood, self.modes, size, seed, self.warm.moments, cap)
 
     def _own_noise(self, label: int) -> float:
         """The change in a basin's log mass when it gets the noise that suits it, by Laplace's method."""

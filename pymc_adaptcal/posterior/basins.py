@@ -40,12 +40,20 @@ class Posterior:
     """`modes[0]` is the main mode. `size` particles are drawn, and each part has its own random stream.
 
     `earlier` is the mean and covariance of the last step's particles, which often beat Laplace's approximation.
+    `cap` bounds the barrier's limit.
     """
 
     def __init__(
-        self, prior: Prior, likelihood: Likelihood, modes: list[Mode], size: int, seed: int, earlier: Any = None
+        self,
+        prior: Prior,
+        likelihood: Likelihood,
+        modes: list[Mode],
+        size: int,
+        seed: int,
+        earlier: Any = None,
+        cap: float = np.inf,
     ) -> None:
-        self._earlier = earlier
+        self._earlier, self._cap = earlier, cap
         self.prior, self.likelihood, self.modes, self.size, self._seed = prior, likelihood, modes, size, seed
         suite, dimensions = likelihood.suite, len(prior.spread)
         self.tolerance = settings.CONFIRMED * min(suite.layout.width, dimensions) + 0.5 * suite.shape[1]
@@ -111,7 +119,15 @@ class Posterior:
         inside = self.errors[self.confirmed].max() if self.confirmed.any() else self.errors[0]
         # In many dimensions there is so much room where the error is larger that chains would drift there.
         floor = min(self.tolerance, settings.MAX_BARRIER) if self.gaussian else self.tolerance
-        return Barrier(self.weights, float(max(floor, settings.BARRIER * inside)))
+        return Barrier(self.weights, float(min(max(floor, settings.BARRIER * inside), self._cap)))
+
+    @property
+    def tail_error(self) -> float:
+        """The error past which mass in a confirmed basin's tail is more likely the emulator's making than real."""
+        if self.gaussian:
+            return np.inf
+        typical = [np.median(self.error(basin.theta)) for basin in self.basins(confined=True) if basin.confirmed]
+        return float(max(settings.MIN_TAIL, settings.TAIL * max(typical, default=np.inf)))
 
     @cached_property
     def whole(self) -> Particles:
