@@ -83,8 +83,8 @@ BARRIER = 3.0
 """The barrier lets in errors of so many times a basin's typical one, and any that would count as confirmed."""
 MAX_BARRIER = 8.0
 """In many dimensions, the latter only up to this."""
-TAIL, MIN_TAIL = 6.0, 0.5
-"""The sampler's barrier is closer: at so many times the median error of a basin's particles, or the latter if more."""
+TAIL, MIN_TAIL = 0.05, 0.5
+"""The sampler's barrier is closer. It trims at most this share of a basin, and only where the error exceeds that."""
 HARMLESS = 0.05
 """An error that moves a basin's posterior by fewer nats than this does not count against it."""
 BENDS = 4

@@ -173,7 +173,7 @@ class Fit:
 
     @cached_property
     def reported_theta(self) -> Array:
-        """Equal-weight draws of θ from the posterior that `sample` gives by default."""
+        """Equal-weight draws of θ from the posterior that `kl_estimate` judges."""
         return self.prior.evaluate(self.posterior.reported.draw(self.n_particles, self.rng(1)))[1]
 
     @cached_property

@@ -13,9 +13,10 @@ from pymc_adaptcal.design.descent import Descent, descend, first_radius, next_ra
 from pymc_adaptcal.design.gain import with_best_gain
 from pymc_adaptcal.design.policy import Batch, Policy
 from pymc_adaptcal.design.restarts import Restarts, search_unit
-from pymc_adaptcal.design.start import filling_a_gap
+from pymc_adaptcal.design.start import INITIAL, filling_a_gap
 from pymc_adaptcal.spec.limits import MIN_RUNS
 from pymc_adaptcal.spec.query import Query
+from pymc_adaptcal.spec.run import ADDED
 
 
 class Move(StrEnum):
@@ -67,6 +68,7 @@ class KLState:
     def _scouts(self, fit: Fit, count: int) -> list[int]:
         """The places of those runs among the first `count`, after as many as a local start takes."""
         aimed = {step.place for step in self.steps if step.move != Move.SCOUT}
+        aimed |= {place for place, run in enumerate(fit.runs) if run.source not in (INITIAL, ADDED, Move.SCOUT)}
         start = MIN_RUNS if fit.tables[0].signature.jacobian else fit.problem.layout.width + 1
         return [place for place in range(count) if place not in aimed][start:]
 

@@ -2,6 +2,7 @@
 
 from collections import Counter
 from collections.abc import Mapping, Sequence
+from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
@@ -11,10 +12,11 @@ from pymc_adaptcal import settings
 from pymc_adaptcal.design.assessment import Fit
 from pymc_adaptcal.design.descent import Descent, descend, first_radius
 from pymc_adaptcal.design.ranking import RULED_OUT, excess_over, training
-from pymc_adaptcal.emulator import Suite
+from pymc_adaptcal.emulator import Suite, Training
 from pymc_adaptcal.posterior.likelihood import surrogate_likelihood
 from pymc_adaptcal.posterior.modes import topographical_minima
 from pymc_adaptcal.spec.limits import MIN_RUNS
+from pymc_adaptcal.spec.query import Query
 
 
 class Restart(NamedTuple):
@@ -71,19 +73,18 @@ class Restarts:
     @property
     def finished(self) -> bool:
         """Whether restarts have had a fair try, and none is under way."""
-        tried = self._tried >= search_unit(self._fit)
+        # Each new scout is one more run to start from, so starts that promised nothing count too.
+        unit = search_unit(self._fit)
+        tried = self._tried >= unit or len(self._spent) >= settings.SCOUTS * unit
         if not self.open:
             return tried or not self._waiting
         return tried and self._ids[self.open[0]] not in self._heads
 
     def attempt(self, radii: Mapping[int, float]) -> Restart:
-        fit, spent, ranking, width = self._fit, self._spent, self._fit.ranking, self._fit.problem.layout.width
+        fit, spent, width = self._fit, self._spent, self._fit.problem.layout.width
         for row in self.open[:3]:
             parent = self._ids[row]
-            own = self._scouts | np.equal([self._origin(id) for id in self._ids], self._origin(parent))
-            excess = excess_over(row, ranking.misfits, ranking.penalties)
-            runs = training(fit.tables[0], ranking.observation.precision, excess, ranking.misfits[row])
-            emulator, _ = fit.problem.method.fit(runs.only(np.flatnonzero(own)))
+            emulator, _ = fit.problem.method.fit(self._training(row))
             likelihood = surrogate_likelihood(Suite([emulator]), fit.observation)
             step = descend(fit, likelihood, row, radii.get(parent, first_radius(fit)))
             share = step.reduction / settings.RESTART_GAIN
@@ -94,6 +95,16 @@ class Restarts:
                 return Restart(step, row, spent)
             spent = [*spent, parent]
         return Restart(None, None, spent)
+
+    def _training(self, row: int) -> Training:
+        """Too few runs to correct a coarse model or to check Jacobians, so they take what all runs have shown."""
+        ranking, (table,), origin = self._fit.ranking, self._fit.tables, self._origin(self._ids[row])
+        excess = excess_over(row, ranking.misfits, ranking.penalties)
+        runs = training(table, ranking.observation.precision, excess, ranking.misfits[row])
+        if table.signature.coarse or self._fit.hyperparameters[0].get("fault"):
+            signature, inputs = replace(table.signature, coarse=None), Query.fine(table.inputs.theta)
+            runs = replace(runs, signature=signature, inputs=inputs, outputs=table.outputs, jacobians=None)
+        return runs.only(np.flatnonzero(self._scouts | np.equal([self._origin(id) for id in self._ids], origin)))
 
     def _origin(self, id: int) -> int:
         """The run that a restart began from, given any of its runs."""

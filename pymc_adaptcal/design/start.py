@@ -20,7 +20,7 @@ from pymc_adaptcal.spec.limits import MIN_RUNS
 from pymc_adaptcal.spec.query import Query
 from pymc_adaptcal.spec.run import Run
 
-_SOURCE = "initial"
+INITIAL = "initial"
 Plan = list[list[int]]
 """For each simulator, the size of its initial design, and how many of those runs have been handed out."""
 
@@ -66,7 +66,7 @@ class Start:
             signature, level = table.signature, table.signature.first_level
             while used < size and batch.affords(signature, level) and (budgeted or len(batch) < batch.size):
                 theta, site = design.theta[used], design.sites[used]
-                batch = batch.plus(signature, theta, _SOURCE, site=site, call=calls[used], level=level)
+                batch = batch.plus(signature, theta, INITIAL, site=site, call=calls[used], level=level)
                 used += 1
             after.append([size, used])
         needy = [table for table in fit.tables if batch.of(table) or self._needs_filling(table, fit)]
@@ -74,7 +74,7 @@ class Start:
             needy := [t for t in needy if batch.affords(t.signature, t.signature.first_level)]
         ):
             table = min(needy, key=lambda t: (len(t.made) + len(batch.of(t))) * t.signature.cost)
-            batch = filling_a_gap(batch, table, _SOURCE, rng)
+            batch = filling_a_gap(batch, table, INITIAL, rng)
         return batch, after
 
     def _is_local(self, problem: Problem) -> bool:
@@ -155,6 +155,6 @@ def filling_a_gap(
     gaps = cdist(domain.scaled(candidates), taken).min(axis=1, initial=1e3)
     scores = np.minimum(gaps, np.quantile(gaps, enough)) * table.feasibility(candidates)
     best = np.argmax(scores)
-    criterion = math.nan if source == _SOURCE else scores[best]
+    criterion = math.nan if source == INITIAL else scores[best]
     theta, call = candidates.theta[best], int(which[best])
     return batch.plus(table.signature, theta, source, criterion, call=call, level=table.signature.first_level)

@@ -126,8 +126,9 @@ class Posterior:
         """The error past which mass in a confirmed basin's tail is more likely the emulator's making than real."""
         if self.gaussian:
             return np.inf
-        typical = [np.median(self.error(basin.theta)) for basin in self.basins(confined=True) if basin.confirmed]
-        return float(max(settings.MIN_TAIL, settings.TAIL * max(typical, default=np.inf)))
+        errors = [self.error(basin.theta) for basin in self.basins(confined=True) if basin.confirmed]
+        edge = max((np.quantile(own, 1.0 - settings.TAIL) for own in errors), default=np.inf)
+        return float(max(settings.MIN_TAIL, edge))
 
     @cached_property
     def whole(self) -> Particles:
@@ -153,7 +154,7 @@ class Posterior:
 
     @cached_property
     def reported(self) -> Particles:
-        """The posterior that is sampled by default: the confirmed basins, or the whole if there are none."""
+        """The confirmed basins with their tails, or the whole posterior if there are none."""
         if not self.confirmed.any():
             return self.whole
         inside = self.confirmed[self.label(self.confined.points)]

@@ -1,5 +1,7 @@
 """The local start, the trust region, and the search for other basins."""
 
+from dataclasses import replace
+
 import numpy as np
 import pymc as pm
 import pytest
@@ -7,8 +9,11 @@ from scipy import optimize, special
 
 import pymc_adaptcal as ac
 from pymc_adaptcal import settings
+from pymc_adaptcal.design.assessment import assess
 from pymc_adaptcal.design.descent import descend, next_radius
+from pymc_adaptcal.design.kl import KLState
 from pymc_adaptcal.posterior.least_squares import differentiate, minimize_within
+from pymc_adaptcal.spec.run import VERIFICATION
 from tests.box import Box, decay, draws
 
 
@@ -129,3 +134,16 @@ def test_a_restart_descends_into_the_other_of_two_mirror_modes():
     other = side != side[np.argmax(misfits < 100)]
     assert misfits[other & (made == "restart")].min() < 0.5 * misfits[other & (made == "scout")].min()
     assert misfits[other].min() < 100
+
+
+def test_tol_stops_although_weak_data_make_every_scout_a_start_and_none_worth_taking():
+    matrix = np.random.default_rng(0).normal(size=(8, 20))
+    box = Box(lambda x, t: t @ matrix, np.arange(20.0), [(-1, 1)] * 8, np.zeros(8), 6.0)
+    assert len(box.calibrate(120, batch=8, tol=0.05).runs) < 100
+
+
+def test_runs_that_verify_a_posterior_do_not_pass_for_scouts():
+    fit = decay().calibrate(12, initial=12)
+    verified = [replace(run, source=VERIFICATION) if run.id > 2 else run for run in fit.runs]
+    assert not KLState().needs_scouts(fit)
+    assert KLState().needs_scouts(assess(fit.problem, verified, fit.warm))

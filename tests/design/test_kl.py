@@ -78,8 +78,10 @@ def test_the_sampler_leaves_out_the_tail_that_the_emulator_made_up():
         log_likelihood = box.log_likelihood(theta)
         far = log_likelihood.max() - log_likelihood > stats.chi2(4).isf(1e-4) / 2
         made_up += [*cut[far]]
-        real += [*cut[~far]]
-    assert np.mean(made_up) > 0.3 and np.mean(real) < 0.05
+        real.append(
+            special.softmax(log_likelihood - box.surrogate_log_likelihood(state.suite.blocks[0].emulator, theta)) @ cut
+        )
+    assert np.mean(made_up) > 4 * np.mean(real) and max(real) < 0.05
 
 
 def test_tol_stops_early_but_only_after_restarts():

@@ -10,6 +10,7 @@ import pytest
 
 import pymc_adaptcal as ac
 from pymc_adaptcal.design import Planner
+from pymc_adaptcal.design.kl import KLState
 from pymc_adaptcal.diagnostics.doubts import find_doubts, find_remarks
 from pymc_adaptcal.spec import limits
 from pymc_adaptcal.spec.run import requested_run
@@ -183,3 +184,15 @@ def test_both_work_with_named_and_logged_outputs_several_simulators_and_unknown_
     )
     assert [idata[f"emulator_{name}"].attrs["kind"] for name in "ab"] == ["gradients", "levels"]
     assert ac.summary(idata).trusted
+
+
+def test_restarts_descend_on_the_corrected_coarse_model():
+    fit, _ = calibrate(LEVELS, 8, coarse=lambda theta: 3 * decay(theta) + 5)
+    made = np.array([run.source for run in fit.tables[0].ok])
+    assert fit.misfits[0][made == "restart"].min() < 0.5 * fit.misfits[0][made == "scout"].min()
+
+
+@pytest.mark.parametrize("sign", [1, -1])
+def test_restarts_use_jacobians_unless_they_are_faulty(sign):
+    fit, _ = calibrate(SLOPED, 16, jacobian=lambda theta: sign * slopes(theta))
+    assert (KLState().restarts(fit)._training(0).jacobians is None) == (sign < 0)
