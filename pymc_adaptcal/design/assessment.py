@@ -223,7 +223,7 @@ class Fit:
         partial = any(signature.partial for signature in self.problem.layout.signatures)
         excess = [] if measured and not partial else [values.tolist() for values in self.ranking.excess]
         best = int(self.tables[0].ids[self.best])
-        return WarmStart(self.hyperparameters, excess, best, self.modes[0].point.tolist(), moments, self.kl_estimate)
+        return WarmStart(self.hyperparameters, excess, best, self.modes[0].point.tolist(), moments)
 
     @property
     def _particle_cost(self) -> float:

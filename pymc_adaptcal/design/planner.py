@@ -152,10 +152,13 @@ class Planner:
             batch = batch.including(signatures[request.simulator], request)
         batch, state = self.policy.propose(rng, self._state(saved), fit, batch)
         count = batch.size if limit is None else self._affordable(batch.requests, limit)
+        estimates = self._estimates(saved, fit)
+        # One lucky run can halve the estimate, and the next need not test it.
+        recent = max(value for n_ok, value in estimates if n_ok >= fit.n_ok - 1)
         saved = replace(
             saved,
-            warm=fit.warm_start(),
-            estimates=self._estimates(saved, fit),
+            warm=replace(fit.warm_start(), kl_estimate=recent),
+            estimates=estimates,
             queue=list(batch.requests[count:]),
             policies={type(self.policy).__name__: asdict(state)},
         )

@@ -26,7 +26,8 @@ class WarmStart:
     """What one assessment hands to the next, as JSON. The lists have an item for each simulator.
 
     `best` is a run's id, `point` the main mode's, and `moments` the particles' mean and covariance.
-    `kl_estimate` steers no run, and only tells the diagnostics how new a low estimate is.
+    `kl_estimate` is the higher of those before and after the last run. It steers no run, and only tells the
+    diagnostics how new a low estimate is.
     """
 
     hyperparameters: list[Hyperparameters] = field(default_factory=list)

@@ -26,7 +26,7 @@ DOUBTS = {
     "outside_runs": "The posterior lies outside the range of the runs",
     "unconfirmed": "The emulator's error is large wherever the data could be fitted",
     "verification": "Real runs at posterior draws measured too large an error",
-    "unresolved": "`kl_estimate` is too high",
+    "unresolved": "`kl_estimate` is too high, or has only just fallen",
     "latent_error": "In the latent form, the emulator's error moves the likelihood too much",
     "descending": "The emulator predicts a clearly better fit than any run has shown, and `kl_estimate` is over 0.03",
     "rival": "The emulator predicts another mode that no run has confirmed",

@@ -131,7 +131,7 @@ def _of_runs(fit: Fit) -> Iterator[Doubt]:
         yield Doubt(
             "unresolved",
             f"`kl_estimate` has only just fallen, from {fit.warm.kl_estimate:.2g} to {fit.kl_estimate:.2g} nats, and "
-            "no run has put that to the test.",
+            "too few runs have put that to the test.",
             MORE_RUNS,
         )
     if fit.kl_estimate > _SAFE and stopping.is_descending(fit):
