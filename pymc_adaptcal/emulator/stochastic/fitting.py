@@ -8,6 +8,7 @@ from scipy.stats import chi2
 from pymc_adaptcal.arrays import Array
 from pymc_adaptcal.emulator.basis import Basis, output_units
 from pymc_adaptcal.emulator.gp.options import Options
+from pymc_adaptcal.emulator.log_mean import is_log_of_mean, working_response
 from pymc_adaptcal.emulator.stochastic.emulator import StochasticEmulator
 from pymc_adaptcal.emulator.stochastic.mean import Regression, Smoothed
 from pymc_adaptcal.emulator.stochastic.scatter import ChainScatter, fit_scatter
@@ -39,6 +40,15 @@ def is_quiet(runs: Training, start: Hyperparameters | None) -> bool:
 
 
 def fit_stochastic(
+    options: Options, runs: Training, start: Hyperparameters | None, *, optimize: bool
+) -> tuple[StochasticEmulator, Hyperparameters]:
+    if is_log_of_mean(runs):
+        pilot, _ = _fit_in_turn(options, runs, start, optimize=False)
+        runs = working_response(runs, pilot, pilot.weights)
+    return _fit_in_turn(options, runs, start, optimize=optimize)
+
+
+def _fit_in_turn(
     options: Options, runs: Training, start: Hyperparameters | None, *, optimize: bool
 ) -> tuple[StochasticEmulator, Hyperparameters]:
     theta, u = runs.inputs.theta, runs.scale(runs.inputs.theta)
