@@ -1,7 +1,6 @@
 """Which form the rebuilt model takes: whether the emulator's error can be integrated out."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
@@ -11,11 +10,11 @@ from pytensor.graph.traversal import ancestors, toposort
 from pytensor.tensor.random.basic import MvNormalRV, NormalRV
 
 from pymc_adaptcal.arrays import Array
-from pymc_adaptcal.model._backend.compat import cholesky
 from pymc_adaptcal.model._backend.evaluator import Evaluator, constant_value, substitute
 from pymc_adaptcal.model.graph.arguments import shape_of
 from pymc_adaptcal.model.graph.placeholder import placeholders_in
 from pymc_adaptcal.model.graph.snapshot import Entry, Snapshot
+from pymc_adaptcal.model.graph.terms import Independent, Multivariate, Term
 
 # How a variable depends on the emulated output: not at all, affinely, as the exponential of that, or otherwise.
 FREE, AFFINE, EXPONENTIAL, OTHER = range(4)
@@ -46,35 +45,6 @@ _ADDING = {
 }
 _MULTIPLYING = {"Mul", "Dot", "Einsum", "Convolve1d", "StructuredDot"}
 _SOLVING = {"Solve", "SolveTriangular", "CholeskySolve"}
-
-
-@dataclass(frozen=True, eq=False)
-class Term:
-    """An observed Normal or MvNormal whose mean is affine in the output, and whose `scale` is free of it.
-
-    `scale` is the standard deviation, or the covariance if `multivariate`.
-    """
-
-    entry: Entry
-    data: Array
-    mean: Variable
-    scale: Variable
-    multivariate: bool
-
-    def whiten(self, rows: Any, scale: Any) -> Any:
-        """Σ^(−1/2) applied to (k, ...) tensors that broadcast against the data, giving (k, r)."""
-        count = rows.shape[0]
-        rows = pt.expand_dims(rows, tuple(range(1, 2 + self.data.ndim - rows.ndim)))
-        rows = pt.broadcast_to(rows, (count, *self.data.shape))
-        if self.multivariate:
-            columns = rows.reshape((-1, self.data.shape[-1])).T
-            rows = pt.linalg.solve_triangular(cholesky(scale), columns, lower=True, check_finite=False).T
-        return (rows if self.multivariate else rows / scale).reshape((count, self.data.size))
-
-    def log_scale(self, scale: Any) -> Any:
-        """Minus the log of the density's constant."""
-        sds = pt.diagonal(cholesky(scale)) if self.multivariate else scale
-        return pt.log(sds).mean() * self.data.size + 0.5 * np.log(2 * np.pi) * self.data.size
 
 
 class Form:
@@ -139,8 +109,7 @@ class Form:
         for bit in 2 ** np.arange(int(calls.max()).bit_length()):
             tries = [probe(np.where((calls & bit) == value, np.nan, 1.0)) for value in (bit, 0)]
             for term, own, *results in zip(self.terms, owners, *tries, strict=True):
-                hits = np.array([np.broadcast_to(np.isnan(result), own.shape) for result in results])
-                hits = np.asarray(hits.any(axis=-1, keepdims=True)) if term.multivariate else hits
+                hits = term.coupled(np.array([np.broadcast_to(np.isnan(result), own.shape) for result in results]))
                 if hits.all(axis=0).any():
                     return None
                 own += bit * hits[0]
@@ -173,9 +142,10 @@ def inputs_of(entry: Entry) -> list[Variable]:
 def _term(entry: Entry) -> Term:
     node = entry.variable.owner
     mean, scale = node.op.dist_params(node)
-    multivariate = isinstance(node.op, MvNormalRV)
-    scale = scale[(0,) * (scale.ndim - 2)] if multivariate and scale.ndim > 2 else scale
-    return Term(entry, np.asarray(constant_value(entry.data), float), mean, scale, multivariate)
+    data = np.asarray(constant_value(entry.data), float)
+    if isinstance(node.op, MvNormalRV):
+        return Multivariate(entry, data, mean, scale[(0,) * (scale.ndim - 2)] if scale.ndim > 2 else scale)
+    return Independent(entry, data, mean, scale)
 
 
 def _name(node: Any) -> str:

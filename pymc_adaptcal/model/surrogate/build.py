@@ -93,7 +93,7 @@ class _Builder:
             fresh = self._with_error(simulator, lambda name, shape: pm.Normal.dist(shape=shape))
             for name, old, new in zip(names, simulator.outputs, fresh, strict=True):
                 forward[old] = _drawn(memo[old], memo.get(snapshot.named(name).variable), new)
-        shares = [_own_density(term, memo) for term in terms]
+        shares = [term.log_density(*substitute([term.mean, term.scale], memo)) for term in terms]
         shares[0] = MarginalShares()(total - pt.sum([own.sum() for own in shares[1:]]), shares[0])
         for term, own in zip(terms, shares, strict=True):
             (draw,) = substitute([term.entry.variable], forward)
@@ -132,10 +132,3 @@ def _drawn(mean: Any, named: Any, fresh: Any) -> Any:
     if named is None:
         return fresh
     return pt.switch(abs(named - mean).max() > 1e-4 * abs(fresh - mean).max(), named, fresh)
-
-
-def _own_density(term: Any, memo: Memo) -> Any:
-    """The term's log density with the emulator's mean for y."""
-    kind = pm.MvNormal if term.multivariate else pm.Normal
-    density = pm.logp(kind.dist(*substitute([term.mean, term.scale], memo)), term.data)
-    return pt.specify_shape(density, term.data.shape[:-1] if term.multivariate else term.data.shape)

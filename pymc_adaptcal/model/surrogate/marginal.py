@@ -20,8 +20,9 @@ from pytensor.tensor.random.op import RandomVariable
 from pymc_adaptcal.arrays import Array
 from pymc_adaptcal.emulator import Suite
 from pymc_adaptcal.model._backend.evaluator import constant_value, substitute
-from pymc_adaptcal.model.graph.form import Form, Term
+from pymc_adaptcal.model.graph.form import Form
 from pymc_adaptcal.model.graph.snapshot import Memo, Snapshot
+from pymc_adaptcal.model.graph.terms import Independent, Term
 from pymc_adaptcal.model.surrogate.groups import Factor, Group, factors_of
 from pymc_adaptcal.posterior.gaussian import Rows
 
@@ -45,7 +46,7 @@ class Whitened:
             (mean,) = substitute([term.mean], memo | snapshot.filled(flat))
             offset, scale = substitute([term.mean, term.scale], memo | snapshot.filled(pt.zeros(flat.type.shape)))
             moved = vectorize_graph(mean, {flat: directions})
-            factor, pattern = (1.0, scale) if term.multivariate else _split_scalar(scale)
+            factor, pattern = _split_scalar(scale) if isinstance(term, Independent) else (1.0, scale)
             data = _folded(term.whiten((term.data - moved[0])[None], pattern)[0])
             design = term.whiten(moved[1:] - offset, pattern).T
             rest = -_folded(term.log_scale(pattern)) - term.data.size * pt.log(pt.cast(factor, "float64"))

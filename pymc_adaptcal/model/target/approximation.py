@@ -12,7 +12,8 @@ from scipy.optimize import minimize
 
 from pymc_adaptcal.arrays import Array
 from pymc_adaptcal.model._backend.evaluator import Evaluator, constant_value, substitute
-from pymc_adaptcal.model.graph.form import Term, inputs_of
+from pymc_adaptcal.model.graph.form import inputs_of
+from pymc_adaptcal.model.graph.terms import Term
 from pymc_adaptcal.model.target.curvature import gaussian_fit
 from pymc_adaptcal.model.target.space import Space
 from pymc_adaptcal.posterior.target import Observation
@@ -174,10 +175,7 @@ class GaussianApproximation:
             data.append(term.whiten((term.data - offset)[None], scale)[0])
             moved.append(term.whiten(vectorize_graph(mean, {space.output: rows}) - offset, scale))
             if self._uncertain:
-                extra = (substitute([mean], {space.output: self._sd})[0] - offset) ** 2
-                if term.multivariate:
-                    extra = pt.broadcast_to(extra, term.data.shape).reshape((-1, term.data.shape[-1])).mean(axis=0)
-                scale = scale + pt.diag(extra) if term.multivariate else pt.sqrt(scale**2 + extra)
+                scale = term.widened(scale, (substitute([mean], {space.output: self._sd})[0] - offset) ** 2)
             density -= 0.5 * (term.whiten((term.data - mean)[None], scale) ** 2).sum() + term.log_scale(scale)
         whitened = pt.concatenate(moved, axis=1)
         self._data = Evaluator(self._inputs[:2], [pt.concatenate(data)])
