@@ -10,8 +10,7 @@ from scipy.spatial.distance import cdist
 from pymc_adaptcal.arrays import Array
 from pymc_adaptcal.design.problem import Problem
 from pymc_adaptcal.design.table import Table
-from pymc_adaptcal.emulator import Emulator, Hyperparameters, Suite, Training
-from pymc_adaptcal.emulator.coarse import why_dropped
+from pymc_adaptcal.emulator import Emulator, Findings, Hyperparameters, Suite, Training
 from pymc_adaptcal.posterior.likelihood import Likelihood, surrogate_likelihood
 from pymc_adaptcal.posterior.target import Observation
 from pymc_adaptcal.spec.limits import MIN_RUNS
@@ -59,7 +58,7 @@ class Ranking:
 def tabulate(problem: Problem, runs: Sequence[Run], warm: WarmStart) -> list[Table]:
     tables = [Table(domain, runs) for domain in problem.domains]
     for index, table in enumerate(tables):
-        if why_dropped(warm.start(index), table.ids) or table.coarse_fails:
+        if Findings.recalled(warm.start(index)).drops_coarse(table.ids) or table.coarse_fails:
             tables[index] = Table(table.domain.without_coarse, runs)
         elif (table.gaps.any() or table.inputs.coarse.any()) and len(table.ok) >= MIN_RUNS:
             tables[index] = Table(table.domain, runs, _pilot_of(problem, index, table, warm))

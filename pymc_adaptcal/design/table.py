@@ -10,7 +10,6 @@ from pymc_adaptcal import settings
 from pymc_adaptcal.arrays import Array
 from pymc_adaptcal.design.feasibility import Feasibility
 from pymc_adaptcal.emulator import Emulator
-from pymc_adaptcal.emulator.coarse import LevelEmulator
 from pymc_adaptcal.emulator.gaps import filled, roughly_filled
 from pymc_adaptcal.emulator.scaling import Scale
 from pymc_adaptcal.spec.limits import MIN_RUNS
@@ -79,9 +78,9 @@ class Table:
     @cached_property
     def outputs(self) -> Array:
         """`returned`, but what the fine simulator is expected to give where a run was coarse."""
-        if not isinstance(self._pilot, LevelEmulator):
+        if not self._pilot or not self.inputs.coarse.any():
             return self.returned
-        corrected = self._pilot.corrected(self.inputs.theta, self.returned)
+        corrected = self._pilot.corrected(self.inputs, self.returned)
         return np.where(self.inputs.coarse[:, None], corrected, self.returned)
 
     @property

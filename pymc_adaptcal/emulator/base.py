@@ -9,6 +9,7 @@ import numpy as np
 
 from pymc_adaptcal.arrays import Array
 from pymc_adaptcal.emulator.basis import Basis
+from pymc_adaptcal.emulator.findings import Findings
 from pymc_adaptcal.emulator.linalg import JITTER
 from pymc_adaptcal.emulator.predictor import Predictor
 from pymc_adaptcal.emulator.scaling import Scale
@@ -87,6 +88,7 @@ class Emulator(ABC):
     nugget: float
     ids: Array
     inputs: Query
+    findings: Findings = Findings()
 
     def __init_subclass__(cls) -> None:
         if "kind" in vars(cls):
@@ -128,6 +130,14 @@ class Emulator(ABC):
     def run_scatter(self) -> Scatter | None:
         """That of the runs, also where the model's tensor is their mean. `LeftOut.relative` leaves it out."""
         return None
+
+    @property
+    def uses_jacobians(self) -> bool:
+        return self.kind == "gradients"
+
+    def corrected(self, query: Query, outputs: Array) -> Array:
+        """What the fine simulator would give, where the coarse one gave these flat outputs."""
+        return outputs
 
     def variance(self, query: Query) -> Array:
         """The diagonal of `cross_cov`."""

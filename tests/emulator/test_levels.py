@@ -44,7 +44,7 @@ def test_a_few_fine_runs_correct_the_coarse_model_within_the_stated_error(emulat
     assert emulator.correction.factor == pytest.approx(1.2, abs=0.02)
     assert np.abs(errors).max() < 0.01 < 0.1 * np.abs(coarse(theta) - fine(theta)).min()
     assert np.mean(errors**2) < 4 * variance.mean()
-    np.testing.assert_allclose(emulator.corrected(theta, coarse(theta)), fine(theta), atol=0.01)
+    np.testing.assert_allclose(emulator.corrected(Query.fine(theta), coarse(theta)), fine(theta), atol=0.01)
 
 
 def test_moments_match_the_dense_formula_at_both_levels(emulator):

@@ -1,10 +1,12 @@
 """`GP`: the default way to emulate a simulator."""
 
+import re
 from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any
 
 from pymc_adaptcal.emulator.base import Emulator
+from pymc_adaptcal.emulator.findings import CoarseDropped, FaultyJacobian, Findings
 from pymc_adaptcal.emulator.gaps import with_gaps
 from pymc_adaptcal.emulator.gp.fitting import fit
 from pymc_adaptcal.emulator.gp.options import Options
@@ -47,6 +49,20 @@ class GP(Options, Method):
         *,
         optimize: bool = True,
         cache: dict[str, Any] | None = None,
+    ) -> tuple[Emulator, Hyperparameters]:
+        emulator, found = self._fit(runs, start, optimize, cache)
+        dropped, faults = None, []
+        if found.get("dropped"):
+            pairs, percent = map(int, re.findall(r"\d+", found["dropped"][0]))
+            dropped = CoarseDropped(pairs, percent / 100, found["dropped"][1])
+        if found.get("fault"):
+            first, second, percent = map(int, re.findall(r"\d+", found["fault"])[:3])
+            faults = [FaultyJacobian("fine", first, second, percent / 100, found["fault"].partition("%. ")[2])]
+        vars(emulator)["findings"] = findings = Findings(dropped, tuple(faults))
+        return emulator, found | {"findings": findings.to_json()}
+
+    def _fit(
+        self, runs: Training, start: Hyperparameters | None, optimize: bool, cache: dict[str, Any] | None
     ) -> tuple[Emulator, Hyperparameters]:
         if runs.signature.stochastic and not is_quiet(runs, start):
             return fit_stochastic(self, runs, start, optimize=optimize)

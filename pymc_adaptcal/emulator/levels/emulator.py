@@ -128,9 +128,9 @@ class LevelEmulator(Emulator):
         errors, values = columns.T @ self.innovations, self.values + ~self.coarse[:, None] * self.shift
         return LeftOut(values - errors, errors, columns.T @ columns if full else (columns**2).sum(axis=0))
 
-    def corrected(self, theta: Array, outputs: Array) -> Array:
+    def corrected(self, query: Query, outputs: Array) -> Array:
         """What the fine simulator would give, where the coarse one gave these flat outputs."""
-        query, factor = Query.fine(theta), self.correction.factor
+        query, factor = Query.fine(query.theta), self.correction.factor
         delta = self.mean(query) - factor * self.mean(replace(query, coarse=~query.coarse))
         return self.basis.offset + factor * (outputs - self.basis.offset) + delta @ self.basis.vectors
 

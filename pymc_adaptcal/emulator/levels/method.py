@@ -4,12 +4,11 @@ from collections.abc import Callable
 
 from pymc_adaptcal.arrays import Array
 from pymc_adaptcal.emulator.base import Emulator
+from pymc_adaptcal.emulator.findings import MIN_FINE_RUNS
 from pymc_adaptcal.emulator.gp.emulator import GPEmulator
 from pymc_adaptcal.emulator.levels.fitting import correct
 from pymc_adaptcal.emulator.training import Hyperparameters, Training
 
-MIN_FINE_RUNS = 3
-"""Fewer say too little of the correction, either to trust it or to give it up."""
 MAX_UNEXPLAINED = 0.25
 """A coarse model is dropped if the correction makes over this share of the variance of the fine one's slopes."""
 
