@@ -27,6 +27,15 @@ def dataset(idata: Any, group: str) -> xr.Dataset:
     return idata[group] if PYMC_5 else idata[group].to_dataset()
 
 
+def set_group(idata: Any, name: str, group: xr.Dataset) -> None:
+    """Add a group or replace it."""
+    if PYMC_5 and name in idata:
+        # `idata[name] = group` would list it twice, and what works in place would then apply twice.
+        setattr(idata, name, group)
+    else:
+        idata[name] = group
+
+
 def groups(idata: Any) -> list[str]:
     return list(idata.groups() if PYMC_5 else idata.children)
 

@@ -27,11 +27,7 @@ _MAX_CHECKS, _TOLERANCE = 20, 1e-4
 
 
 class NeedsCompilerError(Exception):
-    """The graph is large or holds a loop, so it would be too slow in Python."""
-
-
-class MismatchError(Exception):
-    """NumPy and PyTensor give different values."""
+    """The graph would be too slow on NumPy, fails there, or gives other values than PyTensor's."""
 
 
 class Checked:
@@ -52,16 +48,16 @@ class Checked:
     def __call__(self, *inputs: Any) -> Any:
         try:
             values = self._function(*inputs)
-        except Exception:
+        except Exception as error:
             if self._checks or not self._pure:
-                raise
+                raise NeedsCompilerError("The graph fails on NumPy.") from error
             return self._reference(*inputs)  # Too late to compile, and it may be this point alone.
         if self._checks:
             with np.errstate(all="ignore"):
                 for ours, theirs in zip(values, self._reference(*inputs), strict=True):
                     slack = _TOLERANCE * np.abs(theirs[np.isfinite(theirs)].astype(float)).max(initial=0.0)
                     if ours.shape != theirs.shape or not np.allclose(ours, theirs, _TOLERANCE, slack, equal_nan=True):
-                        raise MismatchError(f"NumPy gives {ours} where PyTensor gives {theirs}")
+                        raise NeedsCompilerError(f"NumPy gives {ours} where PyTensor gives {theirs}")
             self._checks = 0 if all(np.isfinite(value).all() for value in values) else self._checks - 1
         return values
 
@@ -73,8 +69,11 @@ class NumPyLinker(JITLinker):
 
     def fgraph_convert(self, fgraph: Any, **kwargs: Any) -> Callable[..., Any]:
         if len(fgraph.apply_nodes) > _MAX_NODES or not all(map(is_vectorized, fgraph.apply_nodes)):
-            raise NeedsCompilerError
-        return Checked(fgraph.inputs, fgraph.outputs)
+            raise NeedsCompilerError("The graph is large or holds a loop.")
+        try:
+            return Checked(fgraph.inputs, fgraph.outputs)
+        except Exception as error:
+            raise NeedsCompilerError("The graph cannot be written in NumPy.") from error
 
     def jit_compile(self, fn: Callable[..., Any]) -> Callable[..., Any]:
         return fn
@@ -90,12 +89,15 @@ NUMPY = Mode(NumPyLinker(), RewriteDatabaseQuery(include=["fast_run"], exclude=[
 def without_compiling(task: Callable[[], T]) -> T:
     """The task's result, with NumPy running its functions unless the user chose a mode.
 
-    After any error the task is done again with PyTensor's compiler, which raises the error if it is the task's own.
+    If NumPy cannot run one of them, the task is done again with PyTensor's compiler.
     """
     if pytensor.config.mode == "Mode":
         try:
             with pytensor.config.change_flags(mode=NUMPY, cxx="", traceback__limit=0):
                 return task()
-        except Exception:
+        except Exception as error:
+            # PyMC raises the error of a chain in another process as the cause of its own.
+            if not any(isinstance(one, NeedsCompilerError) for one in (error, error.__cause__)):
+                raise
             logging.getLogger("pymc_adaptcal").debug("Falling back on PyTensor's compiler", exc_info=True)
     return task()

@@ -18,7 +18,7 @@ from pymc_adaptcal.model.sampling.convergence import particle_distance
 from pymc_adaptcal.model.sampling.kernel import Kernel
 from pymc_adaptcal.model.sampling.options import Options
 from pymc_adaptcal.model.target.adapter import ModelTarget
-from pymc_adaptcal.posterior.particles import log_sum, resample
+from pymc_adaptcal.posterior.particles import log_sum
 from pymc_adaptcal.posterior.region import Basin
 
 _MIN_MASS = 0.002
@@ -45,7 +45,8 @@ def run_chains(
     rng: np.random.Generator,
 ) -> Chains:
     """Sample the surrogate `model`. If that has a barrier, `unbarred` builds it without."""
-    space, parsed = target.space, Options.of(options)
+    space = target.space
+    parsed = Options.of(options, space.snapshot)
     point = max(basins, key=lambda basin: basin.log_mass).points[0]
     first = {value.name: part for value, part in zip(space.point.values, space.point.split(point), strict=True)}
     with nuts.quiet():
@@ -163,15 +164,32 @@ def _starts(density: Density, points: Array, components: Sequence[Component]) ->
 
 def _mix(results: Sequence[nuts.Result], mixture: Approximation, rng: np.random.Generator) -> tuple[Any, Array]:
     """Equal-weight draws with each mode in its proportion. A chain may have left the mode that it started in."""
-    vectors, owners = np.vstack([r.vectors for r in results]), np.array([c.mode for c in mixture.components])
+    vectors = np.vstack([result.vectors for result in results])
+    owners = np.array([component.mode for component in mixture.components])
     labels = owners[[mixture.log_terms(vector).argmax() for vector in vectors]]
-    log_weights = np.log(np.bincount(owners, mixture.weights)[labels] / np.bincount(labels)[labels])
-    chosen, idata = resample(log_weights, len(results[0].vectors), rng), results[0].idata
+    weights = np.bincount(owners, mixture.weights)[labels] / np.bincount(labels)[labels]
+    chosen = interleave(np.split(weights, np.cumsum([len(result.vectors) for result in results[:-1]])), rng)
+    idata = results[0].idata
     for name in ("posterior", "sample_stats"):
-        parts = [compat.dataset(r.idata, name) for r in results]
+        parts = [compat.dataset(result.idata, name) for result in results]
         stacked = [nuts.flat(part) for part in parts]
         values = {
             key: np.concatenate([s[key] for s in stacked])[chosen].reshape(parts[0][key].shape) for key in stacked[0]
         }
-        idata[name] = parts[0].copy(data=values)
+        compat.set_group(idata, name, parts[0].copy(data=values))
     return idata, vectors[chosen]
+
+
+def interleave(weights: Sequence[Array], rng: np.random.Generator) -> Array:
+    """Indices into the sets of draws laid end to end: as many as the first set has, chosen by their weights.
+
+    Each comes from about the same chain and place in its own set, so that r_hat and the effective sample size still
+    see chains that disagree or crawl. This is stratified resampling in that order.
+    """
+    places = np.concatenate([np.arange(len(own)) / len(own) for own in weights])
+    order = places.argsort(kind="stable")
+    cumulative = np.concatenate(weights)[order].cumsum()
+    count = len(weights[0])
+    # Evenly spread offsets give each set its exact share, and shuffled ones give it no rhythm.
+    offsets = (rng.permutation(count) + 0.5) / count
+    return order[cumulative.searchsorted((np.arange(count) + offsets) / count * cumulative[-1])]

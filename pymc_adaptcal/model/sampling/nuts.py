@@ -1,7 +1,9 @@
 """Calling `pm.sample`, and again with more effort until its chains converge."""
 
 import logging
+import re
 import warnings
+from collections import Counter
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass, replace
@@ -56,7 +58,7 @@ class Sampler:
         options, thinning = self.options, 1
         for attempt in range(1, _MAX_ATTEMPTS + 1):
             idata = self._sample(kernel, kernel.trail if kernel else list(starts), options, thinning, rng)
-            posterior, stats = (compat.dataset(idata, name) for name in ("posterior", "sample_stats"))
+            posterior, stats = _in_memory(idata)
             vectors = self.density.vectors(flat(posterior))
             # Fewer chains or draws come back after Ctrl-C.
             chains = vectors.reshape(posterior.sizes["chain"], posterior.sizes["draw"], -1)
@@ -82,9 +84,8 @@ class Sampler:
 
         if thinning > 1:
             for name, group in (("posterior", posterior), ("sample_stats", stats)):
-                idata[name] = group.isel(draw=slice(None, None, thinning)).assign_coords(
-                    draw=np.arange(chains.shape[1])
-                )
+                thinned = group.isel(draw=slice(None, None, thinning))
+                compat.set_group(idata, name, thinned.assign_coords(draw=group["draw"].values[: chains.shape[1]]))
         if options.checks and not result.passed:
             compat.log_convergence(idata, self.density.model)
         return Result(idata, chains.reshape(-1, chains.shape[2]), result, attempt, thinning)
@@ -109,6 +110,21 @@ class Sampler:
             return pm.sample(model=model, **given | method | {"initvals": given.get("initvals") or initvals})
 
         return sample() if options.compiling else without_compiling(sample)
+
+
+def _in_memory(idata: Any) -> tuple[xr.Dataset, xr.Dataset]:
+    """The draws and their statistics as the default trace gives them, also put back into `idata`.
+
+    A `ZarrTrace` reads lazily from a store that the next chains overwrite, and numbers each statistic by its step.
+    """
+    posterior = compat.dataset(idata, "posterior").load()
+    stats = compat.dataset(idata, "sample_stats").load()
+    plain = {name: re.sub(r"^sampler_\d+__", "", str(name)) for name in stats}
+    counts = Counter(plain.values())
+    stats = stats.rename({name: short for name, short in plain.items() if counts[short] == 1})
+    compat.set_group(idata, "posterior", posterior)
+    compat.set_group(idata, "sample_stats", stats)
+    return posterior, stats
 
 
 def flat(group: xr.Dataset) -> dict[str, Array]:

@@ -9,15 +9,17 @@ from typing import Any
 
 import numpy as np
 import pymc as pm
+from pymc.backends.zarr import ZarrTrace
 from pymc.step_methods import STEP_METHODS
 
 from pymc_adaptcal.model._backend import compat
 from pymc_adaptcal.model._backend.linker import without_compiling
-from pymc_adaptcal.model.graph.snapshot import Snapshot
+from pymc_adaptcal.model.graph.snapshot import Entry, Snapshot
 from pymc_adaptcal.spec.checks import check_count
 
 _NUTS = ("target_accept", "max_treedepth", "early_max_treedepth", "step_scale", "Emax", "adapt_step_size")
-_SAMPLERS = ("pymc", "nutpie", "numpyro", "blackjax")
+_SAMPLERS = {"pymc": "pymc", "nutpie": "nutpie", "numpyro": "numpyro", "blackjax": "blackjax<1.6"}
+"""What to install for each. PyMC calls functions that later releases of BlackJAX have dropped."""
 _OURS = ("confirmed_only", "until_converged", "random_seed", "var_names")
 _PLAIN = ("draws", "tune", "chains", "cores", "compute_convergence_checks", "target_accept", "max_treedepth", *_OURS)
 """The options that are checked in full without a trial."""
@@ -37,7 +39,7 @@ class Options:
     others: dict[str, Any]
 
     @classmethod
-    def of(cls, options: Mapping[str, Any]) -> "Options":
+    def of(cls, options: Mapping[str, Any], snapshot: Snapshot) -> "Options":
         given = {name: value for name, value in options.items() if value is not None and name not in _OURS}
         sampler, nuts = given.pop("nuts_sampler", "pymc"), {name: given.pop(name) for name in _NUTS if name in given}
         for name in ("nuts", "nuts_sampler_kwargs"):
@@ -45,10 +47,12 @@ class Options:
                 raise TypeError(f"{name} must be a dict, not {settings!r}.")
             nuts |= settings
         own_step = sampler == "pymc" and "init" not in given
+        # The pilots leave only NUTS's step size to tune. Metropolis adapts once in 100 draws, so it needs PyMC's 1000.
+        tuned = own_step and not _discrete(snapshot)
         return cls(
             sampler,
             given.pop("draws", 1000),
-            given.pop("tune", 100 if own_step else 1000),  # After the pilots, only the step size is left to tune.
+            given.pop("tune", 100 if tuned else 1000),
             given.pop("chains", None) or compat.default_chains(given.get("cores")),
             # A trace of the user's cannot be filled twice.
             bool(options.get("until_converged", True)) and "trace" not in given,
@@ -87,7 +91,7 @@ def check_sample_options(snapshot: Snapshot, options: Mapping[str, Any], *, tria
     for name, least in {"draws": 1, "tune": 0, "chains": 1, "cores": 1, "max_treedepth": 1}.items():
         if options.get(name) is not None:
             check_count(name, options[name], least)
-    parsed = Options.of(options)
+    parsed = Options.of(options, snapshot)
     if not 0 < parsed.nuts.get("target_accept", 0.8) < 1:
         raise ValueError(f"target_accept must be between 0 and 1, not {parsed.nuts['target_accept']!r}.")
     if options.get("init") == "map":
@@ -97,7 +101,8 @@ def check_sample_options(snapshot: Snapshot, options: Mapping[str, Any], *, tria
     if parsed.sampler not in _SAMPLERS:
         raise ValueError(f"nuts_sampler must be one of {list(_SAMPLERS)}, not {parsed.sampler!r}.")
     if not find_spec(parsed.sampler):
-        raise ValueError(f"nuts_sampler={parsed.sampler!r} needs that package: pip install {parsed.sampler}")
+        needs = f"nuts_sampler={parsed.sampler!r} needs that package"
+        raise ValueError(f'{needs}: pip install "{_SAMPLERS[parsed.sampler]}"')
     generator(options.get("random_seed"))
     _check_variables(snapshot, options, parsed)
     if trial and any(name not in _PLAIN for name in options if name != "progressbar" or isinstance(options[name], str)):
@@ -111,11 +116,15 @@ def generator(seed: Any) -> np.random.Generator:
         raise type(error)(f"random_seed must be a natural number or a NumPy generator, not {seed!r}.") from None
 
 
+def _discrete(snapshot: Snapshot) -> list[Entry]:
+    return [entry for entry in snapshot.of_kind("free") if not entry.variable.dtype.startswith("float")]
+
+
 def _check_variables(snapshot: Snapshot, options: Mapping[str, Any], parsed: Options) -> None:
     names, free = [entry.name for entry in snapshot.of_kind("free", "deterministic")], snapshot.of_kind("free")
     if unknown := [name for name in options.get("var_names") or () if name not in names]:
         raise ValueError(f"var_names holds {unknown}, but the model's variables are {names}.")
-    if parsed.sampler != "pymc" and (discrete := [e.name for e in free if not e.variable.dtype.startswith("float")]):
+    if parsed.sampler != "pymc" and (discrete := [entry.name for entry in _discrete(snapshot)]):
         raise ValueError(f"nuts_sampler={parsed.sampler!r} cannot sample the discrete {discrete}. Leave it out.")
     if not callable(options.get("callback") or print):
         raise TypeError(f"callback must be a function, not {options['callback']!r}.")
@@ -139,14 +148,15 @@ def _try_out(snapshot: Snapshot, options: Options) -> None:
     given["idata_kwargs"] = {k: v for k, v in dict(given.get("idata_kwargs", {})).items() if k != "log_likelihood"}
     with pm.Model(model=None) as model:
         pm.Normal("x")
-        for entry in snapshot.of_kind("free"):
-            if not entry.variable.dtype.startswith("float"):
-                kind = type(entry.variable.owner.op).__name__
-                stand_in = {"BernoulliRV": (pm.Bernoulli, 0.5), "CategoricalRV": (pm.Categorical, [0.25, 0.25, 0.5])}
-                distribution, parameter = stand_in.get(kind, (pm.Poisson, 3.0))
-                distribution(f"n{len(model.free_RVs)}", parameter)
+        for entry in _discrete(snapshot):
+            kind = type(entry.variable.owner.op).__name__
+            stand_in = {"BernoulliRV": (pm.Bernoulli, 0.5), "CategoricalRV": (pm.Categorical, [0.25, 0.25, 0.5])}
+            distribution, parameter = stand_in.get(kind, (pm.Poisson, 3.0))
+            distribution(f"n{len(model.free_RVs)}", parameter)
 
     def sample() -> None:
+        if isinstance(options.others.get("trace"), ZarrTrace):
+            given["trace"] = ZarrTrace()  # In memory, to spare the user's store.
         method = (
             {"step": pm.NUTS([model["x"]], model=model, **options.nuts)}
             if options.own_step
@@ -160,4 +170,5 @@ def _try_out(snapshot: Snapshot, options: Options) -> None:
         else:
             sample() if options.compiling else without_compiling(sample)
     except Exception as error:
-        raise ValueError(f"pm.sample fails with these options in PyMC {pm.__version__}: {error}") from error
+        remedy = f' Try pip install "{_SAMPLERS["blackjax"]}".' if options.sampler == "blackjax" else ""
+        raise ValueError(f"pm.sample fails with these options in PyMC {pm.__version__}: {error}.{remedy}") from error

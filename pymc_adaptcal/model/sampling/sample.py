@@ -31,9 +31,9 @@ def sample_surrogate(
     build, processor = partial(build_surrogate, snapshot, suite, outputs=False), Postprocessor(snapshot, suite)
     sample = Sample(*run_chains(target, build(barrier=barrier), build if barrier else None, basins, options, rng))
     draws = list(processor.draws(flat(compat.dataset(sample.idata, "posterior")), rng))
-    complete(sample, processor, draws, bool(log_likelihood))
+    complete(sample, processor, draws, bool(log_likelihood), options["idata_kwargs"])
     if not processor.form.marginal:
         sample.doubts += doubts_of_draws(processor, draws, rng)
     if wanted is not None:
-        sample.idata["posterior"] = compat.dataset(sample.idata, "posterior")[list(wanted)]
+        compat.set_group(sample.idata, "posterior", compat.dataset(sample.idata, "posterior")[list(wanted)])
     return sample

@@ -1,9 +1,10 @@
 """Completing the sampler's draws with the simulator's output and all that follows from it."""
 
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import Any
 
+import arviz as az
 import numpy as np
 import xarray as xr
 
@@ -31,7 +32,9 @@ class Sample:
     left_out: list[str] = field(default_factory=list)
 
 
-def complete(sample: Sample, processor: Postprocessor, draws: list[Draw], log_likelihood: bool) -> None:
+def complete(
+    sample: Sample, processor: Postprocessor, draws: list[Draw], log_likelihood: bool, idata_kwargs: Mapping[str, Any]
+) -> None:
     """Add the deterministics that y reaches, and the log likelihood of each observation."""
     group, snapshot, form = compat.dataset(sample.idata, "posterior"), processor.snapshot, processor.form
     shape = group.sizes["chain"], group.sizes["draw"]
@@ -51,10 +54,7 @@ def complete(sample: Sample, processor: Postprocessor, draws: list[Draw], log_li
             arrays = arrays or [np.empty(shape + np.shape(value), np.asarray(value).dtype) for value in row]
             for array, value in zip(arrays, row, strict=True):
                 array[index] = value
-        columns = {e.name: (("chain", "draw", *e.axes(a.ndim - 2)), a) for e, a in zip(entries, arrays, strict=True)}
-        result = xr.Dataset(columns, {"chain": group["chain"], "draw": group["draw"]})
-        labels = {d: snapshot.coords.get(str(d)) or range(n) for d, n in result.sizes.items() if d not in result.coords}
-        return result.assign_coords({dim: list(values) for dim, values in labels.items()})
+        return _labelled(dict(zip(entries, arrays, strict=True)), group, snapshot.coords, idata_kwargs)
 
     def with_output(function: Any) -> Iterator[Sequence[Array]]:
         return (function(*draw.values, processor.suite.expand(draw.components)) for draw in draws)
@@ -63,7 +63,8 @@ def complete(sample: Sample, processor: Postprocessor, draws: list[Draw], log_li
         form.missing if form.marginal else []
     )
     if entries:
-        sample.idata["posterior"] = group.assign(stacked(entries, with_output(processor.deterministics(entries))))
+        outputs = stacked(entries, with_output(processor.deterministics(entries)))
+        compat.set_group(sample.idata, "posterior", group.assign(outputs))
     observed = snapshot.of_kind("observed")
     if not log_likelihood or not observed or affordable(observed, processor.densities(observed)(*first)) != observed:
         return
@@ -71,7 +72,25 @@ def complete(sample: Sample, processor: Postprocessor, draws: list[Draw], log_li
     others = [entry for entry in observed if entry not in terms]
     parts = [stacked(terms, map(processor.leave_one_out(), draws))] if terms else []
     parts += [stacked(others, with_output(processor.densities(others)))] if others else []
-    sample.idata["log_likelihood"] = xr.merge(parts)
+    compat.set_group(sample.idata, "log_likelihood", xr.merge(parts))
+
+
+def _labelled(
+    arrays: Mapping[Entry, Array], posterior: xr.Dataset, coords: Mapping[str, Any], idata_kwargs: Mapping[str, Any]
+) -> xr.Dataset:
+    """Labelled as PyMC would. Where the `posterior` has a dimension, its labels stand, or xarray would realign."""
+    columns = {}
+    for entry, array in arrays.items():
+        given = (idata_kwargs.get("dims") or {}).get(entry.name, ())
+        dims = (*given, *entry.axes(array.ndim - 2)[len(given) :])
+        columns[entry.name] = (("chain", "draw", *dims), array)
+    result = xr.Dataset(columns)
+    known = {**coords, **(idata_kwargs.get("coords") or {}), **posterior.indexes}
+    origin = az.rcParams["data.index_origin"]
+    for dim, size in result.sizes.items():
+        labels = known.get(dim)
+        result.coords[dim] = list(range(origin, origin + size) if labels is None else labels)
+    return result
 
 
 def doubts_of_draws(processor: Postprocessor, draws: Sequence[Draw], rng: np.random.Generator) -> Iterator[Doubt]:
