@@ -5,6 +5,7 @@ import os
 import weakref
 from collections.abc import Generator, Sequence
 from contextlib import closing
+from functools import partial
 from typing import Any, Self
 
 import numpy as np
@@ -28,6 +29,7 @@ from pymc_adaptcal.spec.limits import check_size
 from pymc_adaptcal.spec.outcome import Outcome, failure, told
 from pymc_adaptcal.spec.run import History, Request, Run, Step
 from pymc_adaptcal.spec.signature import Signature
+from pymc_adaptcal.step import LiveStep
 from pymc_adaptcal.store.owner import ASKER
 from pymc_adaptcal.verification import verified
 
@@ -120,13 +122,14 @@ class Calibration:
         timeout: float | None = None,
         retries: int = 0,
         progressbar: bool = True,
-    ) -> Generator[Step, None, None]:
+    ) -> Generator[LiveStep, None, None]:
         """The loop of `run`, as a generator. Leaving it early loses no run.
 
         Yields
         ------
         Step
-            With `step`, `runs`, `criterion`, `best_misfit`, `kl_estimate` and `stray_mass`.
+            With `step`, `runs`, `criterion`, `best_misfit`, `kl_estimate` and `stray_mass`, and the `model` as
+            rebuilt after that batch.
         """
         execution = Execution(batch_size, workers, executor, asynchronous, timeout, retries)
         return self._steps(budget, tol, execution, progressbar)
@@ -343,17 +346,20 @@ class Calibration:
         state, of_runs = self._loop.state(history), self._simulators.doubts(history)
         return interim_result(self._target, state, self._tables(history), of_runs)
 
+    def _rebuilt(self, history: History) -> Any:
+        return surrogate_of(self._snapshot, self._loop.ready_state(history), joint=False)
+
     def _tables(self, history: History) -> dict[str, xr.Dataset]:
         return run_groups(self._snapshot.signatures, self._ledger.identities, history, self._simulators.codes(history))
 
     def _steps(
         self, budget: float, tol: float | None, execution: Execution, progressbar: bool
-    ) -> Generator[Step, None, None]:
-        def watched(steps: Generator[Step, None, None]) -> Generator[Step, None, None]:
+    ) -> Generator[LiveStep, None, None]:
+        def watched(steps: Generator[Step, None, None]) -> Generator[LiveStep, None, None]:
             with closing(steps):
                 for step in steps:
                     self._warn_of_runs()
-                    yield step
+                    yield LiveStep(**vars(step), rebuild=partial(self._rebuilt, self._ledger.read()))
 
         # A loop that was left part-way still holds its runs. One that is running in another thread keeps them.
         if self._open_loop and (earlier := self._open_loop()) and not earlier.gi_running:
