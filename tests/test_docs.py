@@ -1,27 +1,13 @@
 """The code in the README and the manual. `python` blocks run, page by page; `py` blocks are only compiled."""
 
 import os
-import re
-import subprocess
 import sys
-from pathlib import Path
 
 import pytest
 
-from tests.runs.test_programs import require
+from tests.shell import ROOT, blocks, require, run
 
-ROOT = Path(__file__).parents[1]
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
-
-
-def blocks(page, language):
-    return re.findall(rf"^```{language}\n(.*?)^```", page.read_text(encoding="utf-8"), re.DOTALL | re.MULTILINE)
-
-
-def run(*arguments, **options):
-    done = subprocess.run(list(map(str, arguments)), capture_output=True, text=True, **options)
-    assert done.returncode == 0, done.stdout + done.stderr
-    return done.stdout
 
 
 @pytest.mark.parametrize("page", [page for page in PAGES if blocks(page, "py")], ids=lambda page: page.name)

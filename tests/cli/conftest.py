@@ -4,7 +4,7 @@ from click.testing import CliRunner
 from pymc_adaptcal.cli import main
 from pymc_adaptcal.store.owner import ASKER
 from tests.store.fakes import loop_of, run
-from tests.store.test_loop import PLAIN, plain, study
+from tests.store.studies import PLAIN, plain, study
 
 
 @pytest.fixture

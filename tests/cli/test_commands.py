@@ -15,10 +15,9 @@ import pytest
 
 import pymc_adaptcal as ac
 from pymc_adaptcal.store.owner import ASKER
-from tests.runs.toy import python
 from tests.store.fakes import loop_of, run
-from tests.store.test_format_1 import unpacked
-from tests.store.test_loop import PLAIN, plain
+from tests.store.studies import PLAIN, plain, unpacked
+from tests.toy import python
 
 LIGHT = [["status"], ["export"], ["tell", "-"], ["fail", "1"], ["cancel", "2"], ["stop"]]
 

@@ -7,7 +7,7 @@ import pytest
 
 from pymc_adaptcal.execution.options import Execution
 from tests.store.fakes import loop_of, run
-from tests.store.test_loop import PLAIN, plain, study
+from tests.store.studies import PLAIN, plain, study
 
 
 def fragile(a):

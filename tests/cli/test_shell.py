@@ -11,7 +11,7 @@ import numpy as np
 import pytest
 
 import pymc_adaptcal as ac
-from tests.test_docs import ROOT, blocks, run
+from tests.shell import ROOT, blocks, run
 
 pytestmark = pytest.mark.slow
 

@@ -17,7 +17,7 @@ from pymc_adaptcal.spec.signature import Part, Signature
 from pymc_adaptcal.store.owner import ASKER
 from pymc_adaptcal.store.store import Store
 from tests.store.fakes import loop_of
-from tests.store.test_loop import PLAIN, plain
+from tests.store.studies import PLAIN, plain
 
 HEADER = "id,y[0],y[1],y[2]"
 CLEAN = f"{HEADER}\n0,1.5,-2,3e-07\n1,1234.5,0,7\n"

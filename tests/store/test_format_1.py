@@ -1,13 +1,11 @@
 """Stores that release 0.1 wrote open whole, and go on."""
 
 import json
-import lzma
 import sqlite3
 import subprocess
 import warnings
 from contextlib import closing
 from dataclasses import replace
-from pathlib import Path
 
 import numpy as np
 import pandas as pd
@@ -18,18 +16,13 @@ from pymc_adaptcal.spec.signature import Signature
 from pymc_adaptcal.store import schema
 from pymc_adaptcal.store.ledger import Ledger
 from pymc_adaptcal.store.store import Store
-from tests.runs.toy import python
 from tests.store import released
 from tests.store.fakes import loop_of, run
+from tests.store.studies import unpacked
+from tests.toy import python
 
 SIGNATURE = Signature("y", {"a": (), "b": (2,)}, (5,), released.X)
 CASES = ["whole", "pointwise", "log", "latent", "start"]
-
-
-def unpacked(case, folder):
-    store = folder / "runs.db"
-    store.write_bytes(lzma.decompress((Path(__file__).with_name("format_1") / f"{case}.db.xz").read_bytes()))
-    return store
 
 
 def sql(store, query):

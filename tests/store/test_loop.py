@@ -15,35 +15,14 @@ from pymc_adaptcal.execution.options import Execution
 from pymc_adaptcal.report.runs import design_group, designs_in, joint_design, read_runs, run_groups
 from pymc_adaptcal.spec.outcome import Outcome
 from pymc_adaptcal.spec.run import VERIFICATION, Request
-from pymc_adaptcal.spec.signature import Level, Members, Part, Signature
+from pymc_adaptcal.spec.signature import Level, Members
 from pymc_adaptcal.store import database
 from pymc_adaptcal.store.ledger import Ledger
 from pymc_adaptcal.store.owner import ASKER
 from pymc_adaptcal.store.store import Store
-from tests.runs.toy import wait_until
 from tests.store.fakes import loop_of, run
-
-PLAIN = Signature("y", {"a": ()}, (3,))
-LEVELS = Signature("flow", {"a": ()}, (2,), cost=2, coarse=Level(0.25, "c1"), jacobian=True)
-DOSES = Members(2, ("k",), {"dose": np.array([10, 20])})
-NAMED = {"c": Part((2, 2)), "t": Part((2,), "log")}
-PEOPLE = Signature("pk", {"k": ()}, (2, 3), members=DOSES, outputs=NAMED, partial=True, stochastic=True)
-
-
-def plain(a):
-    return [a, a, a]
-
-
-def fine(a):
-    return [a, a**2], [[1], [2 * a]]
-
-
-def person(k, dose, seed):
-    return {"t": seed, "c": [k * dose]}
-
-
-def study(store=None, levels=LEVELS):
-    return loop_of((levels, {"fine": fine, "coarse": lambda a: ([-a, 0], None)}), (PEOPLE, person), store=store)
+from tests.store.studies import LEVELS, PEOPLE, PLAIN, fine, plain, study
+from tests.toy import wait_until
 
 
 def test_simulators_share_one_budget_and_one_sequence_of_ids(tmp_path):

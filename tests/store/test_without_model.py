@@ -12,9 +12,9 @@ from pymc_adaptcal.spec.outcome import failure
 from pymc_adaptcal.store import database
 from pymc_adaptcal.store.owner import ASKER
 from pymc_adaptcal.store.store import AnswerError, Store
-from tests.runs.toy import python
 from tests.store.fakes import loop_of, run
-from tests.store.test_loop import PLAIN, study
+from tests.store.studies import PLAIN, study
+from tests.toy import python
 
 
 @pytest.fixture

@@ -11,7 +11,7 @@ import pytest
 import pymc_adaptcal as ac
 from pymc_adaptcal.spec.outcome import judge
 from pymc_adaptcal.spec.reading import Expected, Slot
-from tests.runs.toy import Counted, X, asked, assert_right, calibration, carry_out, decay, model
+from tests.toy import Counted, X, asked, assert_right, calibration, carry_out, decay, model
 
 QUIET = {"progressbar": False}
 

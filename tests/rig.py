@@ -9,7 +9,7 @@ from pymc_adaptcal.spec.outcome import Job
 from pymc_adaptcal.spec.reading import Expected
 from pymc_adaptcal.spec.run import new_run
 from pymc_adaptcal.store.ledger import Ledger
-from tests.runs.toy import SIGNATURE, X, asked, carry_out, decay, is_gone, python, wait_until
+from tests.toy import SIGNATURE, X, asked, carry_out, decay, is_gone, python, wait_until
 
 __all__ = ["SIGNATURE", "X", "asked", "carry_out", "decay", "is_gone", "python", "wait_until"]
 

@@ -19,7 +19,7 @@ import pymc_adaptcal as ac
 from pymc_adaptcal.spec.identity import source_digest
 from pymc_adaptcal.store import database
 from pymc_adaptcal.store.ledger import Ledger
-from tests.runs.toy import ROOT, SIGNATURE, Counted, X, asked, assert_right, calibration, carry_out, decay, python
+from tests.toy import ROOT, SIGNATURE, Counted, X, asked, assert_right, calibration, carry_out, decay, python
 
 QUIET = {"progressbar": False}
 

@@ -11,7 +11,7 @@ import pymc as pm
 import pytest
 
 import pymc_adaptcal as ac
-from tests.runs.toy import Counted, X, assert_right, calibration, decay, model, python
+from tests.toy import Counted, X, assert_right, calibration, decay, model, python
 
 QUIET = {"progressbar": False}
 

@@ -18,7 +18,7 @@ import pymc_adaptcal as ac
 from pymc_adaptcal.execution import dispatch
 from pymc_adaptcal.execution.options import Execution
 from pymc_adaptcal.spec.signature import Members, Part, Signature
-from tests.runs.rig import SIGNATURE, asked, carry_out, is_gone, opened, outcome_of, python, wait_until
+from tests.rig import SIGNATURE, asked, carry_out, is_gone, opened, outcome_of, python, wait_until
 
 
 @pytest.fixture(autouse=True)

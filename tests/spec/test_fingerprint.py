@@ -18,7 +18,7 @@ import pytest
 from scipy import sparse
 
 from pymc_adaptcal.spec.fingerprint import changes, fingerprint
-from tests.runs.toy import ROOT
+from tests.toy import ROOT
 
 
 def taken(fn, x=None):

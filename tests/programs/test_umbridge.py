@@ -14,7 +14,7 @@ import pytest
 import pymc_adaptcal as ac
 from pymc_adaptcal.programs import server as transport
 from pymc_adaptcal.spec.signature import Members, Part
-from tests.runs.rig import SIGNATURE, X, asked, carry_out, decay, outcome_of, python
+from tests.rig import SIGNATURE, X, asked, carry_out, decay, outcome_of, python
 
 SERVER = """
 import socket, umbridge

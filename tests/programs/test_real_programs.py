@@ -1,6 +1,5 @@
 """ngspice and MODFLOW 6 on their cases, with the traps that each sets, and the example that ships its deck."""
 
-import os
 import shutil
 
 import numpy as np
@@ -11,16 +10,12 @@ from examples import fin, pumping_test, solar_cell
 from pymc_adaptcal.spec.run import new_run
 from pymc_adaptcal.spec.signature import Signature
 from pymc_adaptcal.store.ledger import Ledger
-from tests.runs.toy import carry_out
+from tests.shell import require
+from tests.toy import carry_out
 
 CELL = {"iph": 0.7608, "i0": 3.107e-7, "rs": 0.03655, "rsh": 52.9, "n": 1.477}
 AQUIFER = {"k": 66.5, "ss": 2.54e-5}
 SAMPLING = {"chains": 2, "cores": 1, "tune": 500, "draws": 1000}
-
-
-def require(program):
-    if not shutil.which(program):
-        (pytest.fail if os.environ.get("ADAPTCAL_REQUIRE_PROGRAMS") == "1" else pytest.skip)(f"needs {program} on PATH")
 
 
 @pytest.fixture

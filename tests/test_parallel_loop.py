@@ -7,7 +7,7 @@ import numpy as np
 import pytest
 
 import pymc_adaptcal as ac
-from tests.runs.toy import X, assert_right, calibration, decay, model, wait_until
+from tests.toy import X, assert_right, calibration, decay, model, wait_until
 
 QUIET = {"progressbar": False}
 

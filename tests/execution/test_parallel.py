@@ -23,7 +23,7 @@ from pymc_adaptcal.spec.outcome import Job
 from pymc_adaptcal.spec.run import new_run
 from pymc_adaptcal.spec.signature import Level
 from pymc_adaptcal.store.ledger import Ledger
-from tests.runs.rig import SIGNATURE, X, all_gone, asked, carry_out, decay, hanging, is_gone, opened, python, wait_until
+from tests.rig import SIGNATURE, X, all_gone, asked, carry_out, decay, hanging, is_gone, opened, python, wait_until
 
 
 def test_a_crash_costs_only_its_own_run():

@@ -12,7 +12,7 @@ import pytest
 import pymc_adaptcal as ac
 from pymc_adaptcal.execution import dispatch
 from pymc_adaptcal.execution.options import Execution
-from tests.runs.rig import all_gone, asked, carry_out, hanging, is_gone, wait_until
+from tests.rig import all_gone, asked, carry_out, hanging, is_gone, wait_until
 
 pytestmark = pytest.mark.slow
 

@@ -16,7 +16,7 @@ from pymc_adaptcal.spec.signature import Signature
 from pymc_adaptcal.store.ledger import Ledger
 from pymc_adaptcal.store.owner import this_process
 
-ROOT = Path(__file__).resolve().parents[2]
+ROOT = Path(__file__).resolve().parents[1]
 X = np.linspace(0.0, 2.0, 5)
 SIGNATURE = Signature("y", {"a": (), "b": ()}, X.shape, X)
 
@@ -77,7 +77,7 @@ def carry_out(fn, ledger, budget=100, **options):
 
 def python(code, *args, **options):
     """Start another Python process that can import this module."""
-    command = [sys.executable, "-c", f"from tests.runs.toy import *\n{code}", *map(str, args)]
+    command = [sys.executable, "-c", f"from tests.toy import *\n{code}", *map(str, args)]
     return subprocess.Popen(command, cwd=ROOT, text=True, **options)
 
 
