@@ -25,7 +25,7 @@ from pymc_adaptcal.script import refuse_second_start, script_hidden
 from pymc_adaptcal.simulators import Simulators
 from pymc_adaptcal.spec.archive import archived_runs
 from pymc_adaptcal.spec.checks import Seed, as_seed, check_count, unsaveable_coords
-from pymc_adaptcal.spec.limits import check_size
+from pymc_adaptcal.spec.limits import check_room, check_runs, check_size
 from pymc_adaptcal.spec.outcome import Outcome, failure, told
 from pymc_adaptcal.spec.run import History, Request, Run, Step
 from pymc_adaptcal.spec.signature import Signature
@@ -146,7 +146,7 @@ class Calibration:
         refuse_second_start()
         while True:
             history = self._ledger.read()
-            self._loop.planner.check_size(len(history.runs) + n)
+            check_room(self._snapshot.signatures, history.runs, n, priced=False)
             runs = self._loop.propose(self._loop.assessed(history), int(n), None, ASKER)
             if runs is None or runs:
                 return copy.deepcopy(runs or [])
@@ -223,7 +223,7 @@ class Calibration:
             runs, codes = runs_in(params, ours, ledger.identities)
         else:
             raise TypeError("add_runs takes params and outputs, or an earlier result alone.")
-        if answered := ledger.add(runs, self._loop.planner.check_size, codes):
+        if answered := ledger.add(runs, codes):
             say(f"Took {counted(len(answered), 'row')} as the answer to a pending run, as `tell` would.")
         self._warn_of_runs()
         return self
@@ -375,7 +375,7 @@ class Calibration:
 
     def _make(self, requests: Sequence[Request], execution: Execution) -> list[Run]:
         """Make these runs, and return them as they ended. With the source VERIFICATION they cost no budget."""
-        self._loop.planner.check_size(len(self._ledger.read().runs) + len(requests))
+        check_runs(self._snapshot.signatures, [*self._ledger.read().runs, *requests])
         return self._simulators.make(requests, execution)
 
     def _signature(self, simulator: str | None) -> Signature:

@@ -1,6 +1,5 @@
 """Propose, run, record: the planner and the ledger, put to work together."""
 
-import math
 import time
 from collections import Counter
 from collections.abc import Generator, Iterable
@@ -14,6 +13,7 @@ from pymc_adaptcal.execution.options import Execution
 from pymc_adaptcal.progress import Bar, counted, log_run, say
 from pymc_adaptcal.simulators import Simulators
 from pymc_adaptcal.spec.checks import check_limit, checked_budget
+from pymc_adaptcal.spec.limits import check_room
 from pymc_adaptcal.spec.run import History, Run, Step
 from pymc_adaptcal.spec.signature import Signature
 from pymc_adaptcal.store.ledger import Ledger
@@ -34,7 +34,7 @@ def prices(signatures: Iterable[Signature]) -> list[float]:
 class Loop:
     """Keeps no state: each decision follows from the ledger, so any process can make the next one.
 
-    Of the planner it uses `assess`, `settled`, `propose` and `check_size`.
+    Of the planner it uses `assess`, `settled` and `propose`.
     """
 
     planner: Planner
@@ -83,9 +83,7 @@ class Loop:
         signatures, history = self.ledger.signatures.values(), self.ledger.read()
         budget = checked_budget(budget, prices(signatures))
         check_limit("tol", tol)
-        # The fewest runs that can use the budget up.
-        free = sum(not run.cost and run.finished for run in history.runs)
-        self.planner.check_size(math.floor(budget / max(s.cost for s in signatures)) + free)
+        check_room(signatures, history.runs, history.left(budget), priced=True)
         needed = self._affordable(history, budget) or bool(self.ledger.abandoned())
         dispatcher = self.simulators.dispatcher(execution, budget, needed)
         return self._steps(budget, tol, execution, dispatcher, Bar(budget, bool(progressbar)))

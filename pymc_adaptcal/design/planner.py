@@ -26,7 +26,7 @@ from pymc_adaptcal.emulator.linalg import one_thread
 from pymc_adaptcal.posterior.target import Target
 from pymc_adaptcal.spec.checks import check_count
 from pymc_adaptcal.spec.layout import Layout
-from pymc_adaptcal.spec.limits import MIN_RUNS, check_size
+from pymc_adaptcal.spec.limits import MIN_RUNS, room
 from pymc_adaptcal.spec.run import Request, Run, draw_seed
 from pymc_adaptcal.spec.signature import Signature
 
@@ -75,7 +75,6 @@ class Planner:
         )
         self.signatures, self._target, self._method, self._seed = list(signatures), target, emulator or GP(), seed
         self._latest: tuple[Any, Fit | Unready] | None = None
-        self.check_size(0)
 
     @cached_property
     def problem(self) -> Problem:
@@ -86,10 +85,6 @@ class Planner:
         stochastic = any(signature.stochastic for signature in self.signatures)
         policy = self._chosen or (Waves() if stochastic else KL() if self.problem.measured else Greedy())
         return Levels(policy) if any(signature.coarse for signature in self.signatures) else policy
-
-    def check_size(self, n_runs: int) -> None:
-        for signature in self.signatures:
-            check_size(signature, n_runs)
 
     @one_thread()
     def assess(self, runs: Sequence[Run], memory: dict[str, Any]) -> Fit | Unready:
@@ -122,11 +117,11 @@ class Planner:
             if limit and self.problem.measured
             else n
         )
-        batch, plan = self._start.propose(rng, saved.plan, fit, Batch(size, left, tol or 0.0), budget is not None)
+        batch = Batch(size, left, tol or 0.0, room(self.signatures, runs))
+        batch, plan = self._start.propose(rng, saved.plan, fit, batch, budget is not None)
         saved = replace(saved, plan=plan)
-        if fit.ready and not batch and not self._chosen:
-            batch = with_repeat(batch, fit)
         if fit.ready and not batch:
+            batch = batch if self._chosen else with_repeat(batch, fit)
             batch, saved = self._follow_policy(rng, saved, fit, batch, limit)
         requests = [self._seeded(request, place) for place, request in enumerate(batch.requests, len(runs))]
         return Proposal(requests, saved.to_json(), batch.criterion)

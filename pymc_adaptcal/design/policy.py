@@ -2,8 +2,8 @@
 
 import math
 from abc import ABC, abstractmethod
-from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field, replace
 from typing import Any, ClassVar
 
 import numpy as np
@@ -25,12 +25,13 @@ _ROUNDING = 1e-9
 class Batch:
     """The runs of one step as they are chosen: `size` are wanted, and `left` of the budget is still free.
 
-    `tol` is the accuracy at which the design will stop, or zero.
+    `tol` is the accuracy at which the design will stop, or zero. `room` is how many more runs each simulator may have.
     """
 
     size: int
     left: float = math.inf
     tol: float = 0.0
+    room: Mapping[str, int] = field(default_factory=dict)
     requests: tuple[Request, ...] = ()
     criterion: float = math.nan
 
@@ -38,7 +39,7 @@ class Batch:
         return len(self.requests)
 
     def affords(self, signature: Signature, level: str = "fine") -> bool:
-        return signature.price(level) <= self.left + _ROUNDING
+        return signature.price(level) <= self.left + _ROUNDING and self.room.get(signature.name, 1) > 0
 
     def resolves(self, fit: Fit) -> bool:
         """Whether the known basins are accurate enough that looking for others is worth more than refining them."""
@@ -67,7 +68,8 @@ class Batch:
     def including(self, signature: Signature, request: Request, criterion: float = math.nan) -> "Batch":
         criterion = self.criterion if self.requests else float(criterion)
         left = self.left - signature.price(request.level)
-        return replace(self, left=left, requests=(*self.requests, request), criterion=criterion)
+        room = {name: count - (name == signature.name) for name, count in self.room.items()}
+        return replace(self, left=left, room=room, requests=(*self.requests, request), criterion=criterion)
 
     def of(self, table: Table) -> list[Request]:
         return [request for request in self.requests if request.simulator == table.signature.name]
@@ -106,4 +108,4 @@ class Policy(ABC):
 
     def has_searched(self, state: Any, fit: Fit) -> bool:
         """Whether the design has looked for other basins, without which `tol` does not stop it."""
-        return fit.stray_mass < settings.STRAY_TO_STOP
+        return math.isnan(fit.stray_mass) or fit.stray_mass < settings.STRAY_TO_STOP

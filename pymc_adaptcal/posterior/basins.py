@@ -140,14 +140,17 @@ class Posterior:
 
     @cached_property
     def stray_mass(self) -> float:
-        """The share of the whole surrogate posterior that lies outside the confirmed basins."""
+        """The share of the whole surrogate posterior that lies outside the confirmed basins.
+
+        NaN if that was not measured: particles from Laplace's approximation never leave the known modes.
+        """
         if not self.confirmed.any():
             return 1.0
-        outside = np.empty(0)
-        if not self.gaussian:
-            points, values, penalty = self._importance_sample
-            with np.errstate(divide="ignore"):
-                outside = values - self._mixture.log_density(points) + np.log1p(-np.exp(penalty))
+        if self.gaussian:
+            return np.nan
+        points, values, penalty = self._importance_sample
+        with np.errstate(divide="ignore"):
+            outside = values - self._mixture.log_density(points) + np.log1p(-np.exp(penalty))
         inside = self.confirmed[self.label(self.confined.points)]
         stray = np.logaddexp(log_sum(outside) - np.log(self.size), log_sum(self.confined.log_weights[~inside]))
         return float(np.exp(stray - np.logaddexp(stray, log_sum(self.confined.log_weights[inside]))))

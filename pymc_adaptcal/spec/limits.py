@@ -1,5 +1,10 @@
 """The sizes past which a calibration is refused, before it can run out of memory."""
 
+import math
+from collections import Counter
+from collections.abc import Collection, Iterable
+
+from pymc_adaptcal.spec.run import Request, Run
 from pymc_adaptcal.spec.signature import Signature
 
 USUAL_COMPONENTS = 40
@@ -16,6 +21,34 @@ MAX_CURVE_TERMS = 2000
 def max_components(signature: Signature) -> int:
     """The most that an emulator keeps: one for each parameter and 100 for curvature, if the calls leave room."""
     return max(USUAL_COMPONENTS, min(signature.n_params + 100, MAX_CURVE_TERMS // len(signature.sites)))
+
+
+def max_runs(signature: Signature) -> int:
+    """The most runs that a calibration may hold of this simulator."""
+    return min(MAX_RUNS, MAX_NUMBERS // signature.run_size)
+
+
+def room(signatures: Iterable[Signature], runs: Iterable[Run | Request]) -> dict[str, int]:
+    """How many more runs each simulator may have, by name."""
+    counts = Counter(run.simulator for run in runs)
+    return {signature.name: max_runs(signature) - counts[signature.name] for signature in signatures}
+
+
+def check_runs(signatures: Iterable[Signature], runs: Iterable[Run | Request]) -> None:
+    """Hold each simulator to its limits, counting only its own runs."""
+    counts = Counter(run.simulator for run in runs)
+    for signature in signatures:
+        check_size(signature, counts[signature.name])
+
+
+def check_room(signatures: Collection[Signature], runs: Collection[Run], wanted: float, *, priced: bool) -> None:
+    """Refuse `wanted` more runs, or that much more budget if `priced`, unless the simulators can share them out."""
+    free = room(signatures, runs)
+    for signature in signatures:
+        wanted -= max(free[signature.name], 0) * (signature.cost if priced else 1)
+    last = max(signatures, key=lambda signature: signature.cost)
+    if (beyond := math.floor(wanted / (last.cost if priced else 1))) > 0:
+        check_size(last, max_runs(last) + beyond)
 
 
 def check_size(signature: Signature, n_runs: int) -> None:

@@ -14,6 +14,7 @@ from typing import Any
 from pymc_adaptcal.errors import StoreError
 from pymc_adaptcal.spec.fingerprint import Fingerprint
 from pymc_adaptcal.spec.identity import digest, identify
+from pymc_adaptcal.spec.limits import check_runs
 from pymc_adaptcal.spec.outcome import Outcome
 from pymc_adaptcal.spec.run import History, Run, Step
 from pymc_adaptcal.spec.signature import Signature
@@ -77,12 +78,7 @@ class Ledger(Book):
             db.execute("UPDATE calibrations SET memory = ? WHERE token = ?", (json.dumps(memory), self.token))
             return True
 
-    def add(
-        self,
-        runs: Sequence[Run],
-        check_size: Callable[[int], object] = int,
-        codes: Mapping[str, Fingerprint] | None = None,
-    ) -> list[int]:
+    def add(self, runs: Sequence[Run], codes: Mapping[str, Fingerprint] | None = None) -> list[int]:
         """Commit finished runs as one step, under new ids, leaving out those that are here already.
 
         One with the very inputs of a pending run ends that run instead; these ids are returned. `codes` holds the
@@ -104,7 +100,7 @@ class Ledger(Book):
                 answered.append(id)
             refuse_rounded(new, self._pending(db, lambda owner: owner == ASKER))
             if new:
-                check_size(len(now.runs) + len(new))
+                check_runs(self.signatures.values(), [*now.runs, *new])
                 new = [replace(run, id=id) for id, run in enumerate(new, now.next_id)]
                 self._add_step(db, len(now.steps), new, math.nan, None)
             return answered

@@ -167,3 +167,8 @@ def test_a_value_that_the_posterior_lacks_is_a_doubt_if_it_is_observed(observed)
     study = with_gaps(lambda theta: (T > 2.9) & (theta[1] > 0))
     study = study if observed else replace(study, z=np.where(T > 2.9, np.nan, study.z))
     assert ("missing_outputs" in [doubt.code for doubt in find_doubts(study.calibrate(14))]) == observed
+
+
+def test_stray_mass_is_not_given_as_zero_where_nothing_looked():
+    fit = population(3).calibrate(16)
+    assert fit.posterior.confirmed.any() and np.isnan(fit.stray_mass)

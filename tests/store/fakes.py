@@ -18,9 +18,6 @@ class Turns:
         self.signatures, self.start = signatures, start
         self.turns = [(s, level) for s in signatures for level in ["fine", "coarse"][: 1 + bool(s.coarse)]]
 
-    def check_size(self, n_runs):
-        pass
-
     def assess(self, runs, memory):
         ready = any(run.status == "ok" for run in runs)
         return SimpleNamespace(ready=ready, emulators={}, best_misfit=2.0, kl_estimate=0.5, stray_mass=0.0)
