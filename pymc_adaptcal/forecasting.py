@@ -1,35 +1,32 @@
 """`forecast`: what the posterior says of a simulator that was not in the model."""
 
-import functools
-import inspect
 import os
 from collections.abc import Callable, Iterator, Mapping, Sequence
+from contextlib import suppress
 from dataclasses import replace
 from typing import Any
 
 import numpy as np
 import xarray as xr
 
-from pymc_adaptcal.arrays import Array
 from pymc_adaptcal.design import one_thread
-from pymc_adaptcal.design.forecast import Forecast, Forecaster
+from pymc_adaptcal.design.forecast import Forecaster
+from pymc_adaptcal.design.forecast_draws import Forecast, forecast_draws
 from pymc_adaptcal.emulator.scaling import Scale
-from pymc_adaptcal.errors import warn
+from pymc_adaptcal.errors import StoreError, warn
 from pymc_adaptcal.execution.options import Execution
-from pymc_adaptcal.execution.runner import Program
 from pymc_adaptcal.loop import Loop
-from pymc_adaptcal.model.graph.scenario import scenario_signature
-from pymc_adaptcal.progress import say
+from pymc_adaptcal.model.graph.scenario import names_of, scenario_signature
+from pymc_adaptcal.progress import counted, say
 from pymc_adaptcal.report.groups import at_posterior, read_result
 from pymc_adaptcal.report.outputs import check_numbers, labelled, labels_of
-from pymc_adaptcal.report.schema import Emulated
+from pymc_adaptcal.report.scenario import scenario_inputs
 from pymc_adaptcal.report.sensitivity import warn_of_doubts
 from pymc_adaptcal.script import script_hidden
 from pymc_adaptcal.simulators import Simulators
 from pymc_adaptcal.spec.checks import as_seed, check_count
 from pymc_adaptcal.spec.limits import MIN_RUNS
-from pymc_adaptcal.spec.run import History
-from pymc_adaptcal.spec.signature import Signature
+from pymc_adaptcal.spec.run import Run
 
 _MAX_ERROR, _MAX_SHIFT = 0.5, 0.1
 """In units of an output's standard deviation. An error of 0.5 widens it by 15%."""
@@ -48,6 +45,7 @@ def forecast(
     pointwise: bool = False,
     each: Mapping[str, Any] | None = None,
     outputs: Mapping[str, Any] | None = None,
+    partial: bool = False,
     stochastic: bool | str = False,
     version: str | None = None,
     name: str = "forecast",
@@ -69,16 +67,22 @@ def forecast(
     idata : InferenceData or DataTree
         A result of `calibrate`.
     fn : callable, Command or UMBridge
-        Called as `fn(x, **params)`, or `fn(**params)` without `x`, with the calibrated simulator's parameters.
-        It gets only those that it names. If that simulator has `each`, one run is one member.
+        Called as `fn(x, **params)`, or `fn(**params)` without `x`. It gets those that it names among the calibrated
+        simulator's parameters and the posterior's variables. If that simulator has `each`, one run is one member.
     budget : int
-        The most runs to make. For p parameters, start with 2p + 4.
-    x, shape, dims, transform, pointwise, outputs, stochastic, version
-        As for `Simulator`. With neither `x` nor `shape`, the output has the calibrated simulator's shape.
+        The most runs to make. For p parameters, start with 2p + 4. A store's runs count as far as they serve this
+        posterior.
+    x, shape, dims, pointwise, outputs, partial, stochastic, version
+        As for `Simulator`. With neither `x` nor `shape`, the output has the calibrated simulator's shape. With
+        `partial`, a draw is NaN past the end of its curve.
+    transform : {None, "log"}
+        "log" emulates the logarithm. By default each output gets the scale that predicts its runs better.
     coords : mapping, optional
         Labels for `dims`. By default the axis along `x` has its values, and the others the result's labels.
+        Those of the members' dimension choose the members.
     each : mapping, optional
-        Known inputs of the members, such as new doses, in addition to the calibration's or in their place.
+        Inputs of the members, such as new doses, in addition to the calibration's or in their place. A value with
+        chain and draw axes is uncertain, which is how new members are forecast.
     name : str
         The name of the output, and of its runs in the store.
     simulator : str, optional
@@ -107,13 +111,15 @@ def forecast(
     execution, seed = Execution(batch_size, workers, executor, asynchronous, timeout, retries), as_seed(random_seed)
     result = read_result(idata)
     sources = [at_posterior(idata, result, own) for own in result.some(simulator)]
-    source, draws, prior = _parameters(sources, fn)
-    known = {dim: labels for own in sources for dim, labels in own.signature.coords.items()}
-    known |= {str(dim): labels.values for dim, labels in result.posterior.coords.items() if labels.ndim == 1}
     declared = {"x": x, "shape": shape, "dims": dims, "transform": transform, "pointwise": pointwise}
-    declared |= {"outputs": outputs, "stochastic": stochastic, "version": version}
-    signature = scenario_signature(name, fn, source, each, known, coords or {}, declared)
-    theta, prior_theta = (np.hstack([values[key] for key in signature.parameters]) for values in (draws, prior))
+    declared |= {"outputs": outputs, "partial": partial, "stochastic": stochastic, "version": version}
+    inputs = scenario_inputs(sources, result.posterior, fn, x is not None, each, _first_dim(declared), coords or {})
+    if inputs.unused:
+        say(f"The forecast does not depend on {', '.join(inputs.unused)}, which fn does not take.")
+    known = {str(dim): index for dim, index in result.posterior.indexes.items()}
+    known |= {dim: labels for own in sources for dim, labels in own.signature.coords.items()}
+    signature = scenario_signature(name, fn, sources[0].signature, inputs, known, coords or {}, declared)
+    theta = inputs.theta(signature)
     if len(np.unique(theta, axis=0)) < 10:
         raise ValueError("A forecast needs many draws, but the result has fewer than 10 that differ.")
     check_numbers(len(theta) * signature.size)
@@ -121,70 +127,54 @@ def forecast(
 
     simulators = Simulators([signature], {name: {"fine": fn}}, None, store, seed)
     seed = simulators.ledger.seed if random_seed is None else seed
-    scale = Scale.of_prior(signature.calls.query(prior_theta[:: len(signature.calls)]).theta)
-    planner = Forecaster(signature, theta, scale, seed)
-    loop = Loop(planner, simulators)  # type: ignore[arg-type]
-    with simulators.ledger.rescuing():
-        with script_hidden():
-            for _ in loop.steps(budget, None, execution, progressbar):
-                pass
-        loop.ready_state(history := simulators.ledger.read())
-        with one_thread():
-            found = planner.forecast(history.runs, np.random.default_rng([seed, 1, 1]))
-    for message in [*(doubt.message for doubt in simulators.doubts(history)), *_faults(found, history, planner.rank)]:
+    scale = Scale.of_prior(signature.calls.query(inputs.prior_theta(signature)[:: len(signature.calls)]).theta)
+    planner = Forecaster(signature, theta, scale, seed, budget)
+    runs = _make_runs(planner, simulators, execution, progressbar)
+    with simulators.ledger.rescuing(), one_thread():
+        found = forecast_draws(planner, runs, np.random.default_rng([seed, 1, 1]))
+    doubts = [doubt.message for doubt in simulators.doubts(simulators.ledger.read())]
+    for message in [*doubts, *_faults(found, runs, planner.chart.rank)]:
         warn(message)
+
     labels = {key: labels_of(signature, key, xr.Dataset()) for key in signature.parts}
+    if inputs.members and inputs.members.labels is not None:
+        for names, values in labels.values():
+            values[names[0]] = np.array(inputs.members.labels)
     figures = {"emulator_error": float(found.error.max()), "mean_error": float(found.shift.max())}
-    runs = history.finished - len(history.failures)
-    return labelled(signature, found.values, labels, result.posterior).assign_attrs(runs=runs, **figures)
+    good = sum(run.status == "ok" for run in runs)
+    return labelled(signature, found.values, labels, result.posterior).assign_attrs(runs=good, **figures)
 
 
-def _parameters(sources: Sequence[Emulated], fn: Any) -> tuple[Signature, dict[str, Array], dict[str, Array]]:
-    """A calibrated signature with just the parameters that `fn` takes, and their draws and prior, flat, by name."""
-    names = [own.signature.name for own in sources]
-    if len(sources) > 1 and any(own.signature.members for own in sources):
-        raise ValueError(f"Say whose parameters fn takes: simulator must be one of {names}.")
-    draws: dict[str, Array] = {}
-    shapes, prior, taken = {}, {}, _named_by(fn)
-    for own in sources:
-        ends = np.cumsum([np.prod(shape, dtype=int) for shape in own.signature.model_shapes.values()])[:-1]
-        parts = np.split(own.draws, ends, axis=1), np.split(own.prior, ends, axis=1)
-        for (key, shape), after, before in zip(own.signature.parameters.items(), *parts, strict=True):
-            if taken is None or key in taken:
-                if key in draws and not np.array_equal(draws[key], after):
-                    raise ValueError(
-                        f"The simulators {names} differ in {key!r}. Give simulator= to say whose is meant."
-                    )
-                shapes[key], draws[key], prior[key] = shape, after, before
-    offered = list(dict.fromkeys(key for own in sources for key in own.signature.parameters))
-    if not shapes:
-        raise TypeError(f"fn takes none of the calibrated parameters, {offered}.")
-    if unused := [key for key in offered if key not in shapes]:
-        say(f"The forecast does not depend on {', '.join(unused)}, which fn does not take.")
-    source = sources[0].signature
-    if members := source.members:
-        known = {key: values for key, values in members.known.items() if taken is None or key in taken}
-        source = replace(source, members=replace(members, known=known))
-    return replace(source, parameters=shapes), draws, prior
+def _first_dim(declared: Mapping[str, Any]) -> str | None:
+    outputs = declared["outputs"].values() if isinstance(declared["outputs"], Mapping) else ()
+    every = [declared["dims"], *(getattr(output, "dims", None) for output in outputs)]
+    return next((dim for dims in every for dim in names_of(dims)), None)
 
 
-def _named_by(fn: Any) -> set[str] | None:
-    """The arguments that `fn` takes, or None if it may take any."""
-    if not callable(fn):
-        raise TypeError(f"fn must be callable, not {fn!r}.")
-    try:
-        arguments = inspect.signature(fn).parameters
-    except (TypeError, ValueError):  # Some compiled functions have none.
-        return None
-    takes_any = isinstance(fn, Program) or any(one.kind is one.VAR_KEYWORD for one in arguments.values())
-    return None if takes_any else set(arguments) - set(fn.keywords if isinstance(fn, functools.partial) else ())
+def _make_runs(planner: Forecaster, simulators: Simulators, execution: Execution, progressbar: bool) -> list[Run]:
+    """The finished runs that serve the planner's posterior, once those that it lacks are made."""
+    ledger = simulators.ledger
+    with suppress(StoreError):  # No run starts from a store that cannot be written.
+        ledger.withdraw(lambda run: not planner.within([run]), "It was planned for another posterior.")
+    history = ledger.read()
+    planner = replace(planner, earlier=history.runs)
+    if unused := sum(run.finished for run in history.runs) - sum(r.finished for r in planner.within(history.runs)):
+        say(f"Not using {counted(unused)} made for another posterior, or for other members.")
+    loop = Loop(planner, simulators)  # type: ignore[arg-type]
+    with ledger.rescuing():
+        with script_hidden():
+            for _ in loop.steps(history.spent + len(planner.plan), None, execution, progressbar):
+                pass
+        loop.ready_state(history := ledger.read())
+    return [run for run in planner.within(history.runs) if run.finished]
 
 
-def _faults(found: Forecast, history: History, rank: int) -> Iterator[str]:
-    failed, good = len(history.failures), history.finished - len(history.failures)
-    if failed > 0.1 * history.finished:
-        reason = history.failures[0].message.strip().partition("\n")[0]
-        yield f'{failed} of {history.finished} runs failed ("{reason[:200]}"), so the forecast is extrapolated there.'
+def _faults(found: Forecast, runs: Sequence[Run], rank: int) -> Iterator[str]:
+    failures = [run for run in runs if run.status != "ok"]
+    good = len(runs) - len(failures)
+    if len(failures) > 0.1 * len(runs):
+        reason = failures[0].message.strip().partition("\n")[0][:200]
+        yield f'{len(failures)} of {len(runs)} runs failed ("{reason}"), so the forecast is extrapolated there.'
     advice = "Raise the budget: a store keeps the runs so far."
     if good < rank + 3:
         yield f"The runs were too few: {good} cannot both fit and check a forecast in {rank} directions. {advice}"

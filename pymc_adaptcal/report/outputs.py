@@ -1,6 +1,6 @@
 """A simulator's outputs at a result's draws: their labels, their values, and the emulator's share in them."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -10,6 +10,7 @@ from pymc_adaptcal.arrays import Array
 from pymc_adaptcal.emulator import Emulator
 from pymc_adaptcal.emulator.base import Scatter
 from pymc_adaptcal.report.field import thinned
+from pymc_adaptcal.spec.labels import label
 from pymc_adaptcal.spec.signature import Signature
 
 Labels = tuple[list[str], dict[str, Any]]
@@ -30,10 +31,23 @@ def labels_of(signature: Signature, key: str | None, posterior: xr.Dataset) -> L
     if name in posterior:
         dims = [str(dim) for dim in posterior[name].dims if dim not in ("chain", "draw")]
         if tuple(posterior.sizes[dim] for dim in dims) == part.shape:
-            return dims, {dim: posterior[dim].values for dim in dims if dim in posterior.coords}
+            found = {dim: posterior[dim].values for dim in dims if dim in posterior.coords}
+            return dims, {dim: _in_order(labels, signature.coords.get(dim)) for dim, labels in found.items()}
     named = [*(part.dims or ()), *[None] * len(part.shape)][: len(part.shape)]
     dims = [dim or f"{name}_dim_{axis}" for axis, dim in enumerate(named)]
     return dims, {dim: np.array(signature.coords[dim]) for dim in dims if signature.coords.get(dim) is not None}
+
+
+def places_among(labels: Sequence[Any], wanted: Sequence[Any]) -> Array:
+    """Where each of the `wanted` labels is among `labels`, or −1."""
+    places = {label(item): place for place, item in enumerate(labels)}
+    return np.array([places.get(label(item), -1) for item in wanted], int)
+
+
+def _in_order(labels: Array, calibrated: Sequence[Any] | None) -> Array:
+    """The posterior's labels in the emulator's order, which they leave if the user sorts the result."""
+    places = None if calibrated is None else places_among(list(labels), calibrated)
+    return labels if places is None or (places < 0).any() else labels[places]
 
 
 def labelled(

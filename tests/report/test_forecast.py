@@ -2,16 +2,19 @@ import warnings
 from functools import partial
 
 import numpy as np
+import pandas as pd
 import pytest
+import xarray as xr
 
 import pymc_adaptcal as ac
 from pymc_adaptcal.design.forecast import Forecaster
+from pymc_adaptcal.design.forecast_draws import forecast_draws
 from pymc_adaptcal.emulator.scaling import Scale
 from pymc_adaptcal.posterior.chart import Chart
 from pymc_adaptcal.report.groups import read_result
 from pymc_adaptcal.spec.run import requested_run
 from pymc_adaptcal.spec.signature import Signature
-from tests.report.cases import decay, draws_of, shaky
+from tests.report.cases import TIMES, decay, draws_of, shaky, unsampled
 
 pytestmark = pytest.mark.filterwarnings("error::pymc_adaptcal.CalibrationWarning")
 LATER = np.array([5.0, 8.0, 12.0])
@@ -29,11 +32,11 @@ def emulated(fn, draws, budget):
     """The forecast of a function of a vector, and where it was run."""
     p = draws.shape[1]
     signature = Signature("f", {"t": (p,)}, np.shape(fn(draws[0])))
-    planner = Forecaster(signature, draws, Scale(np.zeros(p, bool), np.zeros(p), np.ones(p)), 0)
+    planner = Forecaster(signature, draws, Scale(np.zeros(p, bool), np.zeros(p), np.ones(p)), 0, budget)
     requests = planner.propose([], {}, budget, limit=budget, budget=budget).requests
     runs = [requested_run(signature, id, request, 0) for id, request in enumerate(requests)]
     runs = [ac.Run(**vars(run) | {"status": "ok", "output": fn(run.theta)}) for run in runs]
-    return planner.forecast(runs, np.random.default_rng(0)), np.array([run.theta for run in runs])
+    return forecast_draws(planner, runs, np.random.default_rng(0)), np.array([run.theta for run in runs])
 
 
 def banana(count=2000):
@@ -103,6 +106,107 @@ def test_a_store_keeps_the_runs(loaded, tmp_path):
     assert len(ac.Store(path).runs) == 8
     resumed = forecast(loaded("healthy"), decay, 10, x=LATER, store=path)
     np.testing.assert_array_equal(resumed, forecast(loaded("healthy"), decay, 10, x=LATER, batch_size=4))
+
+
+def saturating(height, rate):
+    return np.tanh(height / rate / 4)
+
+
+@pytest.mark.parametrize(
+    ("centre", "width", "most"),
+    [((3.0, 0.5), 0.02, 8), ((2.0, 0.8), 0.2, 8), ((2.08, 0.8), 0.02, 8), ((2.0, 0.8), 0.02, 2)],
+    ids=["moved", "wider", "overlapping", "sampled again"],
+)
+def test_a_stores_runs_count_only_if_they_serve_this_posterior(ran, tmp_path, centre, width, most):
+    rng, calls = np.random.default_rng(0), []
+    old, new = (m * np.exp(s * rng.normal(size=(600, 2))) for m, s in [((2.0, 0.8), 0.02), (centre, width)])
+    run = partial(forecast, fn=saturating, budget=8, shape=(), store=tmp_path / "runs.db")
+    run(unsampled(ran("healthy"), old))
+    for _ in range(2):
+        assert_close(run(unsampled(ran("healthy"), new)), saturating(*new.T))
+        calls.append(len(ac.Store(tmp_path / "runs.db").runs))
+    assert calls[0] == calls[1] <= 8 + most
+
+
+def test_each_output_gets_its_own_scale():
+    draws = np.random.default_rng(0).normal(size=(4000, 3))
+
+    def fn(t):
+        return np.array([np.exp(0.5 * t.sum()), 20.0 + 3.0 * t[0] - t[1], t[2]])
+
+    assert_close(emulated(fn, draws, 10)[0].values, np.array([fn(theta) for theta in draws]))
+
+
+def test_a_curve_that_ends_early_ends_early_in_the_draws(loaded):
+    times = np.linspace(1.5, 2.0, 30)
+
+    def until_low(times, height, rate):
+        level = decay(times, height, rate)
+        return level[level > 0.5]
+
+    found = forecast(loaded("healthy"), until_low, 10, x=times, partial=True).values[0]
+    exact = np.array([decay(times, *theta) for theta in draws_of(loaded("healthy"))])
+    assert 0.1 < np.isnan(found).mean() < 0.9
+    assert np.abs(np.isfinite(found).sum(axis=1) - (exact > 0.5).sum(axis=1)).max() <= 1
+    errors, usual = np.nan_to_num((found - exact) / exact.std(axis=0)), np.isfinite(found).mean(axis=0) > 0.5
+    assert np.abs(errors[:, usual]).max() < 0.3
+
+
+def test_fn_may_name_any_variable_of_the_posterior(loaded):
+    idata = loaded("healthy").copy()
+    posterior = read_result(idata).posterior
+    gain = np.random.default_rng(0).normal(2.0, 0.1, (1, posterior.sizes["draw"]))
+    idata["posterior"] = posterior.assign(gain=(("chain", "draw"), gain))
+    found = forecast(idata, lambda rate, gain: gain * rate, 8, shape=())
+    np.testing.assert_allclose(found, gain * draws_of(idata)[:, 1], atol=0.01)
+
+
+@pytest.fixture(scope="module")
+def members(ran):
+    return unsampled(ran("members"), np.random.default_rng(0).lognormal(np.linspace(-0.5, 0, 5), 0.05, (500, 5)))
+
+
+@pytest.mark.parametrize("dims", [None, ("subject", "time")])
+def test_members_are_read_by_their_labels(members, dims):
+    idata, doses = members, pd.Series([5.0, 4.0, 3.0, 2.0, 1.0], [f"s{i}" for i in (4, 3, 2, 1, 0)])
+    found = forecast(idata, decay, 20, x=LATER / 4, each={"height": doses}, dims=dims)
+    assert found[found.dims[2]].values.tolist() == [f"s{i}" for i in range(5)]
+    assert_close(found, decay(LATER / 4, np.arange(1.0, 6.0)[:, None], draws_of(idata)[..., None]))
+
+
+def test_coords_choose_members_and_unknown_ones_are_refused(members):
+    run = partial(forecast, members, decay, 12, x=LATER / 4, dims=("subject", "time"))
+    found = run(coords={"subject": ["s3", "s1"]}, each={"height": [1.0, 1.0]})
+    assert_close(found, decay(LATER / 4, 1.0, draws_of(members)[:, [3, 1], None]))
+    with pytest.raises(ValueError, match=r"\['s9'\] were not in the calibration, so they have no rate, height"):
+        run(coords={"subject": ["s3", "s9"]})
+
+
+def test_new_members_are_given_by_their_draws(members):
+    idata = members
+    rates = np.random.default_rng(0).lognormal(-0.2, 0.2, (2, 1, len(draws_of(idata))))
+    each = {"rate": xr.DataArray(rates, {"new": ["p", "q"]}, ("new", "chain", "draw"))}
+    found = forecast(idata, decay, 20, x=LATER / 4, each=each | {"height": pd.Series({"q": 3.0, "p": 1.0})})
+    assert found[found.dims[2]].values.tolist() == ["p", "q"]
+    assert_close(found, decay(LATER / 4, np.array([[1.0], [3.0]]), rates[:, 0].T[..., None]))
+
+
+def test_a_scenarios_own_labels_are_read(loaded):
+    def shuffled(times, height, rate):
+        first = decay(times, height, rate)
+        return pd.DataFrame({"daughter": height - first, "parent": first}, times).iloc[::-1]
+
+    idata, times = loaded("logged"), TIMES + 0.05
+    found = forecast(idata, shuffled, 8, x=times, dims=("time", "species"))
+    np.testing.assert_array_equal(found["time"], times)
+    assert_close(found.sel(species="parent"), decay(times, draws_of(idata)[:, :1], draws_of(idata)[:, 1:]))
+
+
+def test_predict_keeps_its_labels_when_the_result_is_sorted(loaded):
+    idata = loaded("logged").copy()
+    expected = ac.predict(idata)
+    idata["posterior"] = read_result(idata).posterior.assign(y=expected).sortby("species")
+    xr.testing.assert_equal(ac.predict(idata), expected)
 
 
 def test_named_outputs_and_unused_parameters(loaded):
