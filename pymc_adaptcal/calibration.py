@@ -144,6 +144,8 @@ class Calibration:
         """
         check_count("n", n, 1)
         refuse_second_start()
+        self._simulators.provenance.note_user_call(runs_are_out=True)
+        self._warn_of_runs(early=False)
         while True:
             history = self._ledger.read()
             check_room(self._snapshot.signatures, history.runs, n, priced=False)
@@ -165,20 +167,19 @@ class Calibration:
             If given, it is checked against the run's.
         """
         outcome = told(output, self._ledger.expected[self._simulator_of(run, simulator)])
-        self._ledger.answer(run, outcome)
-        self._simulators.note_state()
+        self._answer(run, outcome)
         if outcome.reordered:
             self._warn_of_runs()
 
     def fail(self, run: Run | int, reason: object = "", *, simulator: str | None = None) -> None:
         """Record that the simulator failed at a run, and why. The design learns to keep away."""
         self._simulator_of(run, simulator)
-        self._ledger.answer(run, failure(reason))
+        self._answer(run, failure(reason))
 
     def cancel(self, run: Run | int, *, simulator: str | None = None) -> None:
         """Withdraw a run through no fault of the simulator. It costs no budget, and nothing is learned."""
         self._simulator_of(run, simulator)
-        self._ledger.answer(run, Outcome("cancelled"))
+        self._answer(run, Outcome("cancelled"))
 
     def add_runs(
         self,
@@ -360,6 +361,7 @@ class Calibration:
                 for step in steps:
                     self._warn_of_runs()
                     yield LiveStep(**vars(step), rebuild=partial(self._rebuilt, self._ledger.read()))
+            self._warn_of_runs()
 
         # A loop that was left part-way still holds its runs. One that is running in another thread keeps them.
         if self._open_loop and (earlier := self._open_loop()) and not earlier.gi_running:
@@ -376,7 +378,9 @@ class Calibration:
     def _make(self, requests: Sequence[Request], execution: Execution) -> list[Run]:
         """Make these runs, and return them as they ended. With the source VERIFICATION they cost no budget."""
         check_runs(self._snapshot.signatures, [*self._ledger.read().runs, *requests])
-        return self._simulators.make(requests, execution)
+        runs = self._simulators.make(requests, execution)
+        self._warn_of_runs()
+        return runs
 
     def _signature(self, simulator: str | None) -> Signature:
         signatures = self._ledger.signatures
@@ -392,8 +396,12 @@ class Calibration:
             raise ValueError(f"Run {getattr(run, 'id', run)} is of the simulator {name!r}, not of {claimed!r}.")
         return name
 
-    def _warn_of_runs(self) -> None:
-        for doubt in self._simulators.doubts(self._ledger.read()):
+    def _answer(self, run: Run | int, outcome: Outcome) -> None:
+        self._ledger.answer(run, outcome)
+        self._simulators.provenance.note_user_call(runs_are_out=bool(self._ledger.read().pending))
+
+    def _warn_of_runs(self, early: bool = True) -> None:
+        for doubt in self._simulators.doubts(self._ledger.read(), early=early):
             if doubt.cause not in self._warned:
                 self._warned.add(doubt.cause)
                 warn(doubt.message)

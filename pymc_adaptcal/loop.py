@@ -92,6 +92,8 @@ class Loop:
         self, budget: float, tol: float | None, execution: Execution, dispatcher: Dispatcher, bar: Bar
     ) -> Generator[Step, None, None]:
         start = self.ledger.read()
+        if not self.simulators.provenance.confirm(execution):
+            return
         known, collected, reported = {run.id for run in start.runs if run.finished}, 0, 0
         ended: list[Run] = []
 

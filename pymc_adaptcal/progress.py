@@ -4,6 +4,7 @@ import logging
 import math
 import sys
 import warnings
+from collections.abc import Sequence
 from importlib.util import find_spec
 
 from rich.console import Console
@@ -24,6 +25,10 @@ def say(message: str) -> None:
         _log.info(message)
     elif _log.isEnabledFor(logging.INFO):
         print(message, file=sys.stderr)
+
+
+def listed(items: Sequence[object]) -> str:
+    return ", ".join(map(str, items if len(items) <= 6 else [*items[:3], "…", items[-1]]))
 
 
 def log_run(run: Run, history: History, unasked: bool = False) -> None:

@@ -14,16 +14,15 @@ from pymc_adaptcal.errors import StoreError
 from pymc_adaptcal.execution.dispatch import Dispatcher
 from pymc_adaptcal.execution.options import Execution
 from pymc_adaptcal.execution.runner import Program
-from pymc_adaptcal.progress import counted, say
+from pymc_adaptcal.progress import counted, listed, say
+from pymc_adaptcal.provenance import Provenance
 from pymc_adaptcal.script import refuse_second_start, script_hidden
-from pymc_adaptcal.spec.fingerprint import Fingerprint, changes, fingerprint, name_in, steady
-from pymc_adaptcal.spec.run import ADDED, History, Request, Run, requested_run
+from pymc_adaptcal.spec.fingerprint import Fingerprint
+from pymc_adaptcal.spec.run import History, Request, Run, requested_run
 from pymc_adaptcal.spec.signature import Signature
 from pymc_adaptcal.store.duplicates import inputs_of
 from pymc_adaptcal.store.ledger import Key, Ledger
 from pymc_adaptcal.store.owner import new_loop
-
-_IN_DOUBT = "?"
 
 
 class Simulators:
@@ -43,7 +42,7 @@ class Simulators:
         }
         decks = {key: fn.digests()[0] for key, fn in self._each() if isinstance(fn, Program)}
         self.ledger = ledger = Ledger(signatures, store, seed=seed, decks=decks)
-        ledger.fingerprints = self._fingerprints()
+        self.provenance = Provenance(ledger, dict(self._each()), self._is_fit)
         self._withdraw_unfit()
         history = ledger.read()
         if history.runs:
@@ -59,14 +58,17 @@ class Simulators:
 
     @contextmanager
     def working(self, dispatcher: Dispatcher) -> Iterator[str]:
-        """The life of a loop. It gives the owner of the loop's runs."""
-        self.ledger.fingerprints = self._fingerprints()  # The user may have set an attribute since.
+        """The life of a loop, which `provenance.confirm` must precede. It gives the owner of the loop's runs."""
         self._withdraw_unfit()
         try:
             with new_loop(self.ledger.read().stops) as owner, dispatcher:
                 yield owner
-        finally:
-            self.note_state()
+        except GeneratorExit:  # The loop may have been left long ago, and the simulator changed since.
+            raise
+        except BaseException:
+            self.provenance.note_own_state()
+            raise
+        self.provenance.note_own_state()
 
     def reread(self, dispatcher: Dispatcher) -> None:
         """Read the folders of failed runs again, in case `parse` has been mended."""
@@ -90,6 +92,8 @@ class Simulators:
 
         known = found(ledger.read())
         dispatcher = self.dispatcher(execution, math.inf, not all(k in known and known[k].finished for k in keys))
+        with script_hidden():
+            self.provenance.confirm(execution)
         with script_hidden(), self.working(dispatcher) as owner:
             runs = ledger.reclaim(math.inf, owner, lambda run: inputs_of(run) in wanted)
             while True:
@@ -113,76 +117,38 @@ class Simulators:
         ]
         return runs if self.ledger.append(history, runs, memory, criterion, owner) else []
 
-    def note_state(self) -> None:
-        """What has changed in a simulator while it ran is its own state, and no sign of another simulator."""
-        for key, now in self._fingerprints().items():
-            moved = set(changes(self.ledger.fingerprints.get(key, {}), now)) - {""}
-            with suppress(StoreError):
-                if moved and not moved <= self.ledger.volatile(key[0]):
-                    self.ledger.volatile(key[0], moved)
-
     def codes(self, history: History) -> dict[str, Fingerprint]:
-        """The runs' fingerprints, to go with them to another calibration. Those in doubt here are marked."""
-        codes = self.ledger.codes()
-        exported: dict[str, Fingerprint] = {}
-        for key, fn in self._each():
-            runs, volatile = _good(history, key), self.ledger.volatile(key[0])
-            changed = self._changed(key, fn, runs, codes)
-            for code in {run.code for run in runs if run.code and run.code in codes}:
-                exported[code] = steady(codes[code], volatile) | ({_IN_DOUBT: {}} if code in changed else {})
-        return exported
+        return self.provenance.exported(history)
 
-    def doubts(self, history: History) -> list[Doubt]:
-        """Reasons to think that the good runs are not all of one simulator."""
-        codes, doubts = self.ledger.codes(), []
-        for key, fn in self._each():
-            runs, who = _good(history, key), "the coarse model" if key[1] == "coarse" else "the simulator"
-            who += f" {key[0]!r}" * (len(self._functions) > 1)
-            if changed := self._changed(key, fn, runs, codes):
-                doubts.append(_of_other_code(who, [run for run in runs if run.code in changed], changed))
+    def doubts(self, history: History, *, early: bool = False) -> list[Doubt]:
+        """Reasons to think that the good runs are not all of one simulator. `early` is as for `Provenance.doubts`."""
+        doubts = self.provenance.doubts(history, early=early)
+        for key, _ in self._each():
+            runs = _good(history, key)
             if {"position", "labels"} <= {run.reading for run in runs}:
-                doubts.append(_read_two_ways(who, [run for run in runs if run.reading == "position"]))
+                by_position = [run for run in runs if run.reading == "position"]
+                doubts.append(_read_two_ways(self.provenance.describe(key), by_position))
         return doubts
-
-    def _changed(
-        self, key: Key, fn: Any, runs: Sequence[Run], codes: Mapping[str, Fingerprint]
-    ) -> dict[str, list[str]]:
-        """The codes of these runs that are not today's, each with what differs."""
-        used = {run.code: run for run in reversed(runs) if run.code and run.code in codes}
-        if not used:
-            return {}
-        # Without the function, runs can still be compared with the latest that was made here.
-        latest = next((codes[code] for code, run in used.items() if run.source != ADDED and fn is None), {})
-        now, volatile, changed = latest | self.ledger.fingerprints.get(key, {}), self.ledger.volatile(key[0]), {}
-        for code, run in used.items():
-            old = codes[code]
-            if run.source == ADDED and name_in(old) != name_in(now):
-                # Whoever adds the runs of another function vouches for them, but not for those in doubt already.
-                paths = [""] * (_IN_DOUBT in old)
-            else:
-                paths = changes(old, now, volatile)
-            if paths:
-                changed[code] = paths
-        return changed
 
     def _each(self) -> list[tuple[Key, Any]]:
         return [((name, level), fn) for name, levels in self._functions.items() for level, fn in levels.items()]
 
-    def _fingerprints(self) -> dict[Key, Fingerprint]:
-        return {key: _fingerprint(fn, self.ledger.signatures[key[0]].x) for key, fn in self._each()}
+    def _crosses_bounds(self, run: Run) -> bool:
+        low, high = self._limits.get(run.simulator, (-np.inf, np.inf))
+        return bool(((run.theta < low) | (run.theta > high)).any())
+
+    def _is_seeded_otherwise(self, run: Run) -> bool:
+        return (run.seed is None) == bool(self.ledger.signatures[run.simulator].stochastic)
+
+    def _is_fit(self, run: Run) -> bool:
+        return not (self._crosses_bounds(run) or self._is_seeded_otherwise(run))
 
     def _withdraw_unfit(self) -> None:
-        def crosses(run: Run) -> bool:
-            low, high = self._limits.get(run.simulator, (-np.inf, np.inf))
-            return bool(((run.theta < low) | (run.theta > high)).any())
-
-        def seeded_otherwise(run: Run) -> bool:
-            return (run.seed is None) == bool(self.ledger.signatures[run.simulator].stochastic)
-
-        for unfit, why in ((crosses, "the present `bounds`"), (seeded_otherwise, "the present `stochastic`")):
+        reasons = {"the present `bounds`": self._crosses_bounds, "the present `stochastic`": self._is_seeded_otherwise}
+        for why, unfit in reasons.items():
             with suppress(StoreError):  # No run starts from a store that cannot be written.
                 if ids := self.ledger.withdraw(unfit, f"It was planned before {why}, and does not comply."):
-                    say(f"Cancelled {counted(len(ids), 'pending run')} ({_listed(ids)}), planned before {why}.")
+                    say(f"Cancelled {counted(len(ids), 'pending run')} ({listed(ids)}), planned before {why}.")
 
 
 def _good(history: History, key: Key) -> list[Run]:
@@ -193,35 +159,11 @@ def _bound(fn: Any, signature: Signature, level: str) -> Any:
     return fn.bound(signature, level) if isinstance(fn, Program) else fn
 
 
-def _fingerprint(fn: Any, x: Any) -> Fingerprint:
-    if not isinstance(fn, Program):
-        return fingerprint(fn, x)
-    code, of_parse = fn.digests()[1], fingerprint(getattr(fn, "parse", None))
-    entries = {f"parse.{path}".rstrip("."): entry for path, entry in of_parse.items()}
-    return {"": {"program": code, "format 1": code, "called": type(fn).__name__}, **entries, **fingerprint(None, x)}
-
-
-def _of_other_code(who: str, runs: Sequence[Run], paths: Mapping[str, Sequence[str]]) -> Doubt:
-    names = sorted({path for found in paths.values() for path in found})
-    what = "The source of" if "" in names else f"The value of {_listed([f'`{name}`' for name in names])} in"
-    return Doubt(
-        "changed_simulator",
-        f"{what} {who} has changed since it made {counted(len(runs))} ({_listed([run.id for run in runs])}). "
-        "They are used all the same.",
-        "If its results have changed, give a new `version` and a new store. If not, a new calibration takes them "
-        'as its own by `add_runs(cal.runs.drop_vars("code"))`.',
-    )
-
-
 def _read_two_ways(who: str, runs: Sequence[Run]) -> Doubt:
     return Doubt(
         "changed_simulator",
         f"The labels of {who} put its output in another order than its positions. An earlier release read "
-        f"{counted(len(runs))} ({_listed([run.id for run in runs])}) by position, so the two kinds may not agree.",
+        f"{counted(len(runs))} ({listed([run.id for run in runs])}) by position, so the two kinds may not agree.",
         "Go on with a new store. To keep the old runs, put their outputs in the order of the model's coords, and "
         "give them to `add_runs` as params and outputs.",
     )
-
-
-def _listed(items: Sequence[Any]) -> str:
-    return ", ".join(map(str, items if len(items) <= 6 else [*items[:3], "…", items[-1]]))

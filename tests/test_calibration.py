@@ -293,8 +293,7 @@ def test_coords_that_a_result_cannot_hold_or_save_are_named_before_any_run():
 @pytest.mark.slow
 def test_the_doubt_of_a_changed_simulator_reaches_the_summary():
     old = calibration(lambda x, a, b: decay(x, a, b)).run(6, **QUIET).runs
-    with pytest.warns(ac.CalibrationWarning, match="has changed"):
-        cal = calibration(lambda x, a, b: x).add_runs(old)
+    cal = calibration(lambda x, a, b: x).add_runs(old)
     with pytest.warns(ac.CalibrationWarning) as caught:
         result = cal.sample(draws=20, tune=20, chains=1, **QUIET)
     assert any("has changed" in str(warning.message) for warning in caught)

@@ -28,7 +28,7 @@ def open_study(path: Path, store: Path, seed: int | None, say: Callable[[str], N
     """The calibration that the script would start, on `store`. It is run as by an import, but only up to that."""
     path, module = path.absolute(), ModuleType(_MODULE)
     module.__file__ = str(path)
-    # As under `python study.py`. The fingerprint finds the source of a class through its module.
+    # As under `python study.py`. The source of a class is found through its module.
     sys.modules[_MODULE], sys.argv = module, [str(path)]
     sys.path.insert(0, str(path.resolve().parent))
     signature, seeded = inspect.signature(Calibration), {} if seed is None else {"random_seed": seed}

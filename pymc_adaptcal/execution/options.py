@@ -3,6 +3,7 @@
 import os
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass
+from pathlib import Path
 from typing import Any
 
 from pymc_adaptcal.execution.dispatch import Dispatcher
@@ -43,15 +44,21 @@ class Execution:
         return int(self.batch_size or self.workers)
 
     def dispatcher(
-        self, functions: Mapping[str, Mapping[str, Any]], ledger: Ledger, budget: float, needed: bool = True
+        self,
+        functions: Mapping[str, Mapping[str, Any]],
+        ledger: Ledger,
+        budget: float,
+        needed: bool = True,
+        store: Path | None = None,
     ) -> Dispatcher:
         """For the simulators `functions[name][level]`, which share the workers. It starts nothing yet.
 
-        Unless runs are `needed`, a simulator may be missing or out of reach.
+        Unless runs are `needed`, a simulator may be missing or out of reach. Programs run beside `store`,
+        which is by default the ledger's.
         """
         local, env = self.executor is None, thread_limits(self.workers)
         timeout = None if self.timeout is None else float(self.timeout)
-        setting = Setting(ledger.path, ledger.token, timeout, env, local, ledger.former_paths)
+        setting = Setting(store or ledger.path, ledger.token, timeout, env, local, ledger.former_paths)
         pool = Pool(env, lasting=is_dask(self.executor))
         runners: dict[tuple[str, str], Runner] = {}
         for name, levels in functions.items():

@@ -107,7 +107,11 @@ class Program(ABC):
 
     @abstractmethod
     def digests(self) -> tuple[str | None, str]:
-        """Of what makes another version if it changes, and of what only calls for a warning."""
+        """Of what makes another version if it changes, and of its call, as earlier releases kept it."""
+
+    def parts(self) -> tuple[Any, ...]:
+        """What else its results may depend on, for its fingerprint."""
+        return ()
 
     @abstractmethod
     def runner(self, setting: Setting) -> Runner:

@@ -160,6 +160,11 @@ class Command(Program):
         call = [os.path.basename(self.args[0]), *self.args[1:]]
         return self._deck.digest, digest([call, sorted(self.env.items()), source_digest(self.parse)])
 
+    def parts(self) -> tuple[Any, ...]:
+        name = os.path.expanduser(self.args[0])
+        program = shutil.which(name, path=self.env.get("PATH")) or os.path.join(self._origin, name)
+        return self.args, self.env, self.parse, None if self._deck.find(name) else program
+
     def runner(self, setting: Setting) -> Runner:
         if os.name != "posix":
             raise UnavailableError("Command needs Linux, macOS or another POSIX system. On Windows, use WSL.")

@@ -1,310 +1,242 @@
-"""What a simulator's results depend on, as far as it can be seen: its code, and the values that it carries.
+"""A cautious digest of all that a simulator can reach: its code, its values and the files that they name.
 
-An unchanged script must give the same fingerprint. So it leaves out what the code never reads, what the code
-writes to, such as counters and caches, and what differs from one start to the next.
+It does not ask which of these matter. Where two digests differ, a repeated run decides.
 """
 
-import dataclasses
-import datetime
+import copyreg
 import dis
-import enum
 import functools
+import hashlib
+import importlib.util
 import inspect
-import itertools
-import math
 import os
+import site
 import sys
-import sysconfig
-import time
-from collections.abc import Collection, Iterator, Mapping
+import uuid
+import warnings
+from collections import Counter, defaultdict, deque
+from collections.abc import Iterator, Mapping
 from contextlib import suppress
-from types import CodeType, FunctionType, MethodType, ModuleType, SimpleNamespace
+from dataclasses import dataclass
+from pathlib import Path
+from types import CodeType, FunctionType, MethodType, ModuleType
 from typing import Any
 
 import numpy as np
 
-from pymc_adaptcal.spec.identity import digest, has_source, source_digest
-
 Fingerprint = dict[str, dict[str, Any]]
-"""For each value, by its path from the simulator, one or more ways to describe it, the best first."""
+"""What a store keeps of the code that made a run. docs/store.md describes its entries."""
 
-_MAX_ENTRIES, _MAX_PARTS, _MAX_DEPTH, _MAX_NUMBERS = 2000, 200, 12, 1_000_000
-_MUTATORS = frozenset(
-    "append appendleft add extend update setdefault pop popleft popitem clear insert remove discard put fill".split()  # noqa: SIM905
-)
-_READS_ALL = frozenset({"vars", "getattr", "__dict__", "asdict", "astuple"})
-_LIBRARIES = tuple({sysconfig.get_path(name) for name in ("stdlib", "purelib", "platlib")})
-_DAY = 86400
-
-
-def fingerprint(fn: Any, x: Any = None) -> Fingerprint:
-    """The fingerprint of a callable, which may be None, and of its `x`."""
-    walk, names = _Walk(getattr(getattr(fn, "func", fn), "__module__", None)), None
-    # The code that one pass finds says which attributes matter in the next.
-    while names != (names := (len(walk.read), len(walk.written))):
-        walk.entries, walk.omitted = {}, False
-        if fn is not None:
-            walk.visit("", fn, ())
-        if x is not None and not (isinstance(x, np.ndarray) and x.dtype.kind in "biuf"):  # The identity has that.
-            walk.visit("x", x, ())
-    if fn is not None:
-        inner = getattr(fn, "func", fn)
-        walk.entries.setdefault("", {})["called"] = str(getattr(inner, "__name__", type(inner).__name__))
-    # Format 1 has only this digest, which takes in all of a partial's arguments, and sets in any order.
-    if fn is not None and not (isinstance(fn, functools.partial) and walk.omitted) and not walk.unordered:
-        walk.entries[""]["format 1"] = source_digest(fn)
-    return walk.entries
+_MAX_OBJECTS = 1_000_000
+_MAX_PATH = 4096
+_LIBRARIES = (site.getusersitepackages(), *site.getsitepackages())
+_ATOMS = (type(None), bool, int, float, complex)
+_THIS_PROCESS = uuid.uuid4().hex
+_OURS = __name__.partition(".")[0]
 
 
-def changes(old: Fingerprint, new: Fingerprint, volatile: Collection[str] = ()) -> list[str]:
-    """The paths at which two fingerprints differ. What only one of them has proves nothing."""
+@dataclass(frozen=True)
+class Reach:
+    """`digests` has one for each variable that the user's code names, and "" for the rest.
 
-    def differ(ours: Mapping[str, Any], theirs: Mapping[str, Any]) -> bool:
-        ways = [way for way in ours if way in theirs and way != "format 1"]
-        if not ways:
-            return theirs.keys() == {"format 1"} and ours.get("format 1", theirs["format 1"]) != theirs["format 1"]
-        if ways[0] != "numbers":
-            return ours[ways[0]] != theirs[ways[0]]
-        (shape, *a), (other, *b) = ours["numbers"], theirs["numbers"]
-        # Machines may compute the same numbers differently in the last digits.
-        return shape != other or not np.allclose(a, b, rtol=0, atol=1e-11 * a[0])
+    `libraries` has the versions of the installed packages that it uses, and `files` those that its text names.
+    """
 
-    return [path for path, entry in steady(new, volatile).items() if path in old and differ(entry, old[path])]
+    digests: dict[str, str]
+    libraries: dict[str, str]
+    files: frozenset[str]
 
 
-def steady(entries: Fingerprint, volatile: Collection[str]) -> Fingerprint:
-    """Without the `volatile` paths, and what lies under them."""
-    under = tuple(path + mark for path in volatile for mark in ".[")
-    return {path: entry for path, entry in entries.items() if path not in volatile and not path.startswith(under)}
-
-
-def name_in(entries: Fingerprint) -> str | None:
-    """What the function or its class is called."""
-    return entries.get("", {}).get("called")
+def reach_of(root: Any) -> Reach:
+    """Follow functions to their variables, and other objects to what `pickle` would save of them."""
+    walk = _Walk(root)
+    with warnings.catch_warnings(action="ignore"):  # Some objects warn when they are pickled.
+        walk.finish()
+    digests = {name: hashed.hexdigest()[:16] for name, hashed in sorted(walk.hashes.items())}
+    return Reach(digests, dict(sorted(walk.libraries.items())), frozenset(walk.files))
 
 
 class _Walk:
-    def __init__(self, home: str | None) -> None:
-        self.entries: Fingerprint = {}
-        self.read: set[str] = set()
-        self.written: set[str] = set()
-        self.omitted = self.unordered = False
-        self._package = (home or "").partition(".")[0]
-        self._scanned: set[CodeType] = set()
+    def __init__(self, root: Any) -> None:
+        self.hashes: dict[str, Any] = defaultdict(hashlib.sha256)
+        self.libraries: dict[str, str] = {}
+        self.files: set[str] = set()
+        self._queue = deque([("", root)])
+        self._counts = Counter[str]()
+        # Each object is held, so that its id is not given to another.
+        self._seen: dict[int, tuple[str, Any]] = {}
+        self._name = ""
+        # An installed solver may be edited and installed again under the same version.
+        inner = root.func if isinstance(root, functools.partial) else root
+        module = getattr(inner, "__module__", None)
+        if _file_of(module).startswith(_LIBRARIES):
+            self._note_sources(_package(module), installed=True)
 
-    def visit(self, path: str, value: Any, above: tuple[int, ...]) -> None:
-        if id(value) in above or len(above) > _MAX_DEPTH or len(self.entries) >= _MAX_ENTRIES:
-            return
-        children: list[tuple[str, Any]] = []
-        with suppress(Exception):  # Any object may refuse to be looked at, which must not stop a calibration.
-            if _is_fleeting(value):
-                self.omitted = True
-            elif entry := _plain_entry(value):
-                self.entries[path] = entry
-                self.omitted |= isinstance(value, set | frozenset)
-            else:
-                children = list(itertools.islice(self._open(path, value), _MAX_PARTS))
-        for name, child in children:
-            if name.strip(".[]'") in self.written:
-                self.omitted = True
-            else:
-                self.visit(f"{path}{name}".lstrip("."), child, (*above, id(value)))
+    def finish(self) -> None:
+        for _ in range(_MAX_OBJECTS):
+            if not self._queue:
+                return
+            self._name, value = self._queue.popleft()
+            self._counts[self._name] += 1
+            with suppress(Exception):  # Any object may refuse to be looked at, which must not stop a calibration.
+                self._visit(value)
+        self._note(_THIS_PROCESS)  # What was not looked at may have changed.
 
-    def _open(self, path: str, value: Any) -> Iterator[tuple[str, Any]]:
-        """Describe something that has parts, and give those."""
-        self.entries[path] = entry = {"type": type(value).__name__}
-        if isinstance(value, functools.partial):
-            entry["type"] = f"partial of {len(value.args)} and {sorted(value.keywords)}"
-            yield ".func", value.func
-            with suppress(TypeError, ValueError):
-                yield from _named(inspect.signature(value.func).bind_partial(*value.args).arguments)
-            yield from _named(value.keywords)
-        elif isinstance(value, MethodType):
-            yield from ((".self", value.__self__), (f".{value.__name__}", value.__func__))
-        elif isinstance(value, FunctionType):
-            yield from self._open_function(path, value)
-        elif isinstance(value, Mapping):
-            keys = [key for key in value if isinstance(key, str | int)]
-            entry["type"] = digest(sorted(repr(key) for key in keys if key not in self.written))
-            yield from ((f"[{key!r}]", value[key]) for key in keys)
-        elif isinstance(value, list | tuple):
-            entry["type"] = f"{len(value)} items"
-            yield from ((f"[{i}]", item) for i, item in enumerate(value))
-        elif hasattr(value, "data_vars") or hasattr(value, "columns"):
-            yield from ((f"[{key!r}]", value[key]) for key in value)
-        elif hasattr(value, "tocoo"):
-            matrix = value.tocoo()
-            yield from _named({"row": matrix.row, "col": matrix.col, "data": matrix.data})
-        elif hasattr(type(value), "__array__") and math.prod(getattr(value, "shape", ())) > _MAX_NUMBERS:
-            entry["type"] = str(value.shape)  # It may be on disk, and too large to load.
-        elif hasattr(type(value), "__array__"):
-            array = np.asarray(value)
-            yield "", array.tolist() if array.dtype == object else array
-        elif isinstance(value, ModuleType | type) or inspect.isroutine(value) or isinstance(value, np.ufunc):
-            entry["type"] = value.__name__
-            yield from [(".__wrapped__", value.__wrapped__)] if hasattr(value, "__wrapped__") else []
+    def _note(self, *facts: Any) -> None:
+        self.hashes[self._name].update(ascii(facts).encode())
+
+    def _follow(self, *values: Any) -> None:
+        self._note(len(values))
+        if all(type(value) in _ATOMS for value in values):
+            self._note(*values)
         else:
-            yield from self._open_instance(value)
+            self._queue.extend((self._name, value) for value in values)
 
-    def _open_function(self, path: str, fn: FunctionType) -> Iterator[tuple[str, Any]]:
-        if self._is_own(fn):
-            self._scan(fn)
-            self.entries[path] = entry = {}
-            # A lambda's source is the whole line around it.
-            if fn.__code__.co_name != "<lambda>" and fn is inspect.unwrap(fn) and has_source(fn):
-                entry["source"] = source_digest(fn)
-            if not path and "source" not in entry:
-                self.unordered = any(isinstance(c, frozenset) for code in _nested(fn.__code__) for c in code.co_consts)
-            entry[sys.implementation.cache_tag] = digest(_bytecode(fn.__code__))
-            entry["type"] = "function"
-            for name, cell in zip(fn.__code__.co_freevars, fn.__closure__ or (), strict=True):
-                with suppress(ValueError):  # The cell is empty.
-                    yield f".{name}", cell.cell_contents
-            positional = fn.__code__.co_varnames[: fn.__code__.co_argcount]
-            yield from _named(dict(zip(positional[::-1], (fn.__defaults__ or ())[::-1], strict=False)))
-            yield from _named(fn.__kwdefaults__ or {})
+    def _follow_variables(self, variables: Mapping[str, Any]) -> None:
+        self._note(*variables)
+        self._queue.extend(variables.items())
+
+    def _visit(self, value: Any) -> None:
+        kind = type(value)
+        self._note(kind.__name__)
+        if kind in _ATOMS:
+            self._note(value)
+        elif kind in (bytes, bytearray):
+            self.hashes[self._name].update(value)
+        elif kind is str or isinstance(value, Path):
+            self._visit_text(str(value))
+        elif kind is tuple:
+            self._follow(*value)
+        elif kind in (set, frozenset):  # Their order differs from one process to the next.
+            self._follow(*sorted(value, key=repr))
+        elif kind is CodeType:
+            self._note(value.co_code, value.co_exceptiontable, value.co_names, value.co_varnames, value.co_freevars)
+            self._follow(*value.co_consts)
+        elif id(value) in self._seen:
+            self._note(self._seen[id(value)][0])
         else:
-            self.entries[path] = {"name": fn.__name__, "type": "function"}
-            yield from [(".__wrapped__", fn.__wrapped__)] if hasattr(fn, "__wrapped__") else []
+            self._seen[id(value)] = f"{self._name} {self._counts[self._name]}", value
+            self._visit_object(value)
 
-    def _open_instance(self, value: Any) -> Iterator[tuple[str, Any]]:
-        if (wrapped := inspect.getattr_static(value, "__wrapped__", None)) is not None:
-            yield ".__wrapped__", wrapped
-        if not (self._is_own(type(value)) or isinstance(value, SimpleNamespace)):
-            return  # A library's object may hold anything, such as caches and handles.
-        names = self.read | {"__call__"}
-        # With no code that reads it, as when `fn` is None, all of a plain record counts.
-        if self.read & _READS_ALL or (not self.read and not callable(value)):
-            fields = [field.name for field in dataclasses.fields(value)] if dataclasses.is_dataclass(value) else []
-            names = names.union(fields or [name for name in getattr(value, "__dict__", ()) if name[0] != "_"])
-        for name in sorted(names):
-            of_class = inspect.getattr_static(type(value), name, None) if name in dir(type(value)) else None
-            if isinstance(of_class, functools.cached_property):
-                yield f".{name}", of_class.func
-            elif isinstance(of_class, property):
-                yield f".{name}", of_class.fget
-            elif inspect.ismemberdescriptor(of_class) and hasattr(value, name):  # A slot.
-                yield f".{name}", getattr(value, name)
-            elif name in getattr(value, "__dict__", ()):
-                yield f".{name}", value.__dict__[name]
-            elif of_class is not None and (name == "__call__" or not name.startswith("__")):
-                yield f".{name}", getattr(of_class, "__func__", of_class)
+    def _visit_text(self, text: str) -> None:
+        """It may name a file or an environment variable."""
+        self._note(text)
+        if len(text) < _MAX_PATH:
+            self._note(os.environ.get(text))
+            if os.path.isfile(path := os.path.expanduser(text)):
+                self.files.add(path)
 
-    def _is_own(self, thing: Any) -> bool:
-        """Whether a function or class is the user's, and not from an installed library."""
-        code, module = getattr(thing, "__code__", None), getattr(thing, "__module__", None) or ""
-        file = code.co_filename if code else getattr(sys.modules.get(module), "__file__", None) or ""
-        package = module.partition(".")[0]
-        return package not in sys.stdlib_module_names and (package == self._package or not file.startswith(_LIBRARIES))
+    def _visit_object(self, value: Any) -> None:
+        kind = type(value)
+        if kind is list:
+            self._follow(*value)
+        elif kind is dict:
+            self._follow(*value, *value.values())
+        elif kind is np.memmap and value.filename:  # It may be too large to read.
+            self._follow(value.filename, value.offset, value.shape, str(value.dtype))
+        elif isinstance(value, np.ndarray) and kind in (np.ndarray, np.memmap):
+            self._visit_array(value)
+        elif kind is FunctionType:
+            self._visit_function(value)
+        elif kind is MethodType:
+            self._follow(value.__func__, value.__self__)
+        elif kind is functools.partial:
+            self._follow(value.func, value.args)
+            self._follow_variables(value.keywords)
+        elif isinstance(value, property):
+            self._follow(value.fget, value.fset)
+        elif isinstance(value, ModuleType):
+            if self._is_own(value.__name__):
+                self._follow_variables(_members(value))
+        elif isinstance(value, type):
+            self._note(value.__qualname__)
+            if self._is_own(value.__module__):
+                self._follow(value.__bases__, _members(value))
+        elif _package(kind.__module__) != _OURS:  # A calibration is no part of its simulator.
+            self._visit_instance(value)
+        elif hasattr(kind, "parts"):  # A program that a function calls.
+            self._follow(value.digests()[0], value.parts())
 
-    def _scan(self, fn: FunctionType) -> None:
-        """Note the names that a function, and the user's functions that it calls, read and write."""
-        if fn.__code__ in self._scanned:
+    def _visit_array(self, array: np.ndarray) -> None:
+        self._note(str(array.dtype), array.shape)
+        if array.dtype.hasobject:
+            self._follow(*array.ravel().tolist())
+        else:
+            self.hashes[self._name].update(array.ravel().view(np.uint8))
+
+    def _visit_function(self, fn: FunctionType) -> None:
+        variables = {}
+        for name, cell in zip(fn.__code__.co_freevars, fn.__closure__ or (), strict=True):
+            with suppress(ValueError):  # The cell is empty.
+                variables[name] = cell.cell_contents
+        if not self._is_own(fn.__globals__.get("__name__")):
+            self._note(fn.__qualname__)
+            self._follow(*variables.values())
             return
-        self._scanned.add(fn.__code__)
-        for code in _nested(fn.__code__):
-            self.read.update(code.co_names)
-            self.written.update(_written(code, fn.__code__.co_freevars))
-            for name in code.co_names:
-                found = fn.__globals__.get(name)
-                for other in map(vars(found).get, code.co_names) if isinstance(found, ModuleType) else [found]:
-                    if isinstance(other, FunctionType) and self._is_own(other):
-                        self._scan(other)
+        for step in _instructions(fn.__code__):
+            if step.opname in ("LOAD_GLOBAL", "LOAD_NAME") and step.argval in fn.__globals__:
+                variables[step.argval] = fn.__globals__[step.argval]
+            elif step.opname == "IMPORT_NAME":
+                self._note_sources(_package(step.argval))  # It may not be loaded yet, so its files stand for it.
+        self._follow(fn.__code__, fn.__defaults__, fn.__kwdefaults__, vars(fn))
+        self._follow_variables(variables)
+
+    def _note_sources(self, package: str, installed: bool = False) -> None:
+        if package == _OURS or package in sys.stdlib_module_names:
+            return
+        with suppress(ImportError, ValueError, OSError):
+            spec = importlib.util.find_spec(package)
+            if not spec or (spec.origin or "").startswith(_LIBRARIES) != installed:
+                return
+            folders = spec.submodule_search_locations
+            paths = [path for folder in folders or () for path in Path(folder).rglob("*.py")]
+            for path in sorted(paths) if folders else [Path(spec.origin or "")]:
+                self.hashes[self._name].update(path.read_bytes())
+
+    def _visit_instance(self, value: Any) -> None:
+        kind = type(value)
+        self._follow(kind)
+        wraps = inspect.getattr_static(value, "__wrapped__", None) is not None
+        if wraps and not self._is_own(kind.__module__):  # A cache or a compiler, around the function that counts.
+            self._follow(value.__wrapped__)
+            return
+        try:
+            reduced = copyreg.dispatch_table[kind](value) if kind in copyreg.dispatch_table else value.__reduce_ex__(4)
+        except Exception:  # It cannot be pickled, as a lock or an open file.
+            self._follow(dict(value) if isinstance(value, Mapping) else getattr(value, "__dict__", None))
+            return
+        if isinstance(reduced, str):
+            self._note(reduced)
+        else:  # The fourth and fifth are iterators over the items of a list and of a dict.
+            self._follow(*reduced[:3], *(list(items or ()) for items in reduced[3:5]))
+
+    def _is_own(self, module: str | None) -> bool:
+        """Whether a module is the user's. If not, its library is noted."""
+        package = _package(module)
+        if not (_file_of(module).startswith(_LIBRARIES) or package == _OURS or package in sys.stdlib_module_names):
+            return True
+        self._note(module)
+        if version := getattr(sys.modules.get(package), "__dict__", {}).get("__version__"):
+            self.libraries[package] = str(version)
+        return False
 
 
-def _named(values: Mapping[str, Any]) -> list[tuple[str, Any]]:
-    return [(f".{name}", value) for name, value in values.items()]
+def _package(module: Any) -> str:
+    return module.partition(".")[0] if isinstance(module, str) else ""
 
 
-def _plain_entry(value: Any) -> dict[str, Any] | None:
-    """The description of a value that has no parts worth naming. Text is digested, as it may be a secret."""
-    if isinstance(value, set | frozenset):
-        return {"type": digest(sorted(repr(item) for item in value if isinstance(item, str | int | float | tuple)))}
-    if isinstance(value, str | bytes | enum.Enum | range | slice | datetime.date | datetime.timedelta | None):
-        return {"type": digest(repr(value))}
-    if isinstance(value, os.PathLike):
-        return {"type": digest(repr(os.fspath(value)))}
-    numbers = (int, float, complex, np.generic)
-    if isinstance(value, (*numbers, np.ndarray)) or (
-        isinstance(value, list | tuple) and len(value) > 20 and all(isinstance(item, numbers) for item in value)
-    ):
-        array = np.asarray(value)
-        if array.size > _MAX_NUMBERS:
-            array = array.flat[:: array.size // _MAX_NUMBERS + 1]
-        if array.dtype.kind in "USMm" or (array.dtype.kind in "biu" and array.size < 100):
-            whole = array.dtype.kind in "biu"
-            return {"exact": digest(array.astype(str).tolist()), **(_numbers(array) if whole else {"type": "text"})}
-        if array.dtype.kind in "biufc":
-            return _numbers(np.stack([array.real, array.imag]) if array.dtype.kind == "c" else array)
-        return None if isinstance(value, np.ndarray | list | tuple) else {"type": digest(repr(value))}
-    return None
+def _file_of(module: Any) -> str:
+    return str(getattr(sys.modules.get(str(module)), "__file__", ""))
 
 
-def _numbers(array: Any) -> dict[str, Any]:
-    """The shape, the largest size, and a sum with fixed weights."""
-    flat = np.ravel(array).astype(float)
-    finite, weights = np.isfinite(flat), np.sin(np.arange(1, flat.size + 1))
-    flat = np.where(finite, flat, 0)
-    scale = float(abs(flat).max(initial=0))
-    total = float(weights @ (flat / (scale or 1))) / np.sqrt(flat.size or 1) * scale
-    return {"numbers": [[*array.shape, int(finite.sum())], scale, total], "type": "numbers"}
+def _members(owner: ModuleType | type) -> dict[str, Any]:
+    """Without what Python adds, such as the file and the line where it stands."""
+    members = vars(owner).items()
+    return {name: value for name, value in members if not name.startswith("__") or inspect.isfunction(value)}
 
 
-def _is_fleeting(value: Any) -> bool:
-    """Whether it says where or when the script runs: a scratch folder, a start time or the process id."""
-    if isinstance(value, str | os.PathLike):
-        return os.path.isabs(value)
-    if isinstance(value, datetime.date):
-        return abs(value.toordinal() - datetime.date.today().toordinal()) <= 1
-    if isinstance(value, float) and value != round(value, 5):
-        return any(0 <= clock() - value < min(_DAY, clock() / 10) for clock in (time.time, time.perf_counter))
-    return isinstance(value, int | float) and (abs(time.time() - value) < _DAY or value == os.getpid() > 300)
-
-
-def _nested(code: CodeType) -> Iterator[CodeType]:
-    yield code
+def _instructions(code: CodeType) -> Iterator[dis.Instruction]:
+    yield from dis.get_instructions(code)
     for constant in code.co_consts:
         if isinstance(constant, CodeType):
-            yield from _nested(constant)
-
-
-def _bytecode(code: CodeType) -> list[Any]:
-    return [
-        [inner.co_code.hex(), inner.co_names, [_plain_entry(c) or type(c).__name__ for c in _flat(inner.co_consts)]]
-        for inner in _nested(code)
-    ]
-
-
-def _flat(constants: tuple[Any, ...]) -> list[Any]:
-    """Numbers go as text, to be compared exactly."""
-    items = [item for c in constants for item in (_flat(c) if isinstance(c, tuple) else [c])]
-    return [repr(item) if isinstance(item, int | float | complex) else item for item in items]
-
-
-def _written(code: CodeType, closure: Collection[str]) -> Iterator[str]:
-    """The attributes and closed-over names that the code assigns to, or whose content it changes."""
-    loads: list[dis.Instruction] = []
-    for instruction in dis.get_instructions(code):
-        name, op, span = instruction.argval, instruction.opname, instruction.positions
-        if op in ("STORE_ATTR", "DELETE_ATTR") or (op == "STORE_DEREF" and name in closure):
-            yield name
-        if span is None or span.col_offset is None:
-            continue
-        mutates = op in ("LOAD_ATTR", "LOAD_METHOD") and name in _MUTATORS
-        if mutates or op in ("STORE_SUBSCR", "STORE_SLICE", "DELETE_SUBSCR"):
-            # In `self.cache[key]`, the container is the last name that starts where the whole does.
-            starts = [load for load in loads if load.positions and load.positions[::2] == span[::2]]
-            names = [n for load in starts for n in (load.argval if isinstance(load.argval, tuple) else [load.argval])]
-            # `settings["calls"] += 1` changes that entry alone.
-            keys = [load.argval for load in loads if load.opname == "LOAD_CONST" and _is_index(load, span)]
-            if not mutates and keys and isinstance(keys[0], str):
-                yield keys[0]
-            else:
-                yield from names[-1:] if starts and "FAST" not in starts[-1].opname else names
-        elif op.startswith("LOAD_"):
-            loads.append(instruction)
-
-
-def _is_index(instruction: dis.Instruction, span: dis.Positions) -> bool:
-    inner = instruction.positions
-    return bool(inner and inner.lineno == span.end_lineno and (inner.end_col_offset or 0) + 1 == span.end_col_offset)
+            yield from _instructions(constant)

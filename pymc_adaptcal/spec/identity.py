@@ -106,11 +106,6 @@ def source_digest(fn: Any) -> str:
     return digest(source)
 
 
-def has_source(fn: Any) -> bool:
-    source_digest(fn)
-    return fn in _SOURCES
-
-
 def plain(value: Any) -> Any:
     """The content of arrays, tables and containers as JSON, the same in every process."""
     if inspect.iscode(value):

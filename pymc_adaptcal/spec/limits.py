@@ -16,6 +16,7 @@ MAX_SITES = 1000
 MAX_OUTPUTS = 1_000_000
 MAX_NUMBERS = 50_000_000
 MAX_CURVE_TERMS = 2000
+MAX_DERIVATIVES = 120_000_000  # With the outputs, they must fit in one row of SQLite, which holds 10⁹ bytes.
 
 
 def max_components(signature: Signature) -> int:
@@ -55,6 +56,7 @@ def check_size(signature: Signature, n_runs: int) -> None:
     n_sites = len(signature.sites)
     # Members' errors are not held jointly, so only a pointwise simulator has all these terms in one matrix.
     terms = (1 if signature.members else n_sites) * min(signature.run_size, USUAL_COMPONENTS)
+    derivatives = signature.run_size * signature.n_params * bool(signature.jacobian)
     fewer_outputs = "Return only the outputs that are observed or wanted, or thin them."
     whole = "Drop pointwise=True, so that one run gives all sites."
     fewer_members = "Calibrate fewer members at once, or let them share parameters."
@@ -68,6 +70,7 @@ def check_size(signature: Signature, n_runs: int) -> None:
         (signature.width, MAX_MODEL_PARAMETERS, "parameters over all members", fewer_members),
         (n_sites, MAX_SITES, *(("members", fewer_members) if signature.members else ("distinct sites", whole))),
         (signature.size, MAX_OUTPUTS, "outputs", fewer_outputs),
+        (derivatives, MAX_DERIVATIVES, "derivatives in a run", fewer_outputs),
         (terms, MAX_CURVE_TERMS, f"sites × outputs per site (counting at most {USUAL_COMPONENTS})", whole),
         (n_runs, MAX_RUNS, "runs", "Lower the budget, or add only the runs that fit the data best."),
         (

@@ -5,7 +5,7 @@ import math
 import os
 import sqlite3
 import time
-from collections.abc import Callable, Collection, Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import contextmanager, suppress
 from dataclasses import replace
 from pathlib import Path
@@ -124,15 +124,10 @@ class Ledger(Book):
         with self._transaction() as db, self.database.decoding():
             return {code: json.loads(fingerprint) for code, fingerprint in self._select(db, query)}
 
-    def volatile(self, simulator: str, more: Collection[str] = ()) -> set[str]:
-        """The entries of a simulator's fingerprint that it changes itself. `more` are added to them."""
-        with self._transaction(write=bool(more)) as db:
-            row = db.execute("SELECT volatile FROM simulators WHERE name = ?", (simulator,)).fetchone()
-            with self.database.decoding():
-                names = {*json.loads(row[0]), *more}
-            if more:
-                db.execute("UPDATE simulators SET volatile = ? WHERE name = ?", (json.dumps(sorted(names)), simulator))
-            return names
+    def revise_codes(self, codes: Mapping[str, Fingerprint]) -> None:
+        """Replace fingerprints that runs refer to. A code is then only their name."""
+        with self._transaction(write=True) as db:
+            db.executemany("REPLACE INTO codes VALUES (?, ?)", [(code, json.dumps(codes[code])) for code in codes])
 
     def withdraw(self, unwanted: Callable[[Run], bool], reason: str) -> list[int]:
         """Cancel the pending runs that are `unwanted`, unless a living loop has them. Returns their ids."""

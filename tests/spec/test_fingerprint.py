@@ -1,28 +1,40 @@
-"""A changed simulator is noticed, and an unchanged one is never accused."""
+"""Whatever a simulator can reach changes its digests, and nothing else does."""
 
 import functools
-import json
+import importlib
 import os
-import runpy
 import subprocess
 import sys
-import tempfile
 import threading
 import time
+from collections import OrderedDict
 from dataclasses import dataclass
-from types import SimpleNamespace
+from pathlib import Path
+from types import ModuleType, SimpleNamespace
 
 import numpy as np
 import pandas as pd
 import pytest
-from scipy import sparse
+from scipy import interpolate, sparse
 
-from pymc_adaptcal.spec.fingerprint import changes, fingerprint
+from pymc_adaptcal.spec import fingerprint
+from pymc_adaptcal.spec.fingerprint import reach_of
 from tests.toy import ROOT
 
 
-def taken(fn, x=None):
-    return json.loads(json.dumps(fingerprint(fn, x)))
+def changes(one, other):
+    old, new = reach_of(one).digests, reach_of(other).digests
+    return [name for name in new if old.get(name, new[name]) != new[name]]
+
+
+def script(source, **variables):
+    exec(source, namespace := {"__name__": "script", **variables})
+    return namespace["fn"]
+
+
+def in_a_module(value):
+    vars(module := ModuleType("settings")).update(DOSE=value)
+    return script("def fn(a): return getattr(settings, 'DOSE')", settings=module)
 
 
 def closure(value):
@@ -80,12 +92,28 @@ CARRIERS = {
     "read by a helper": lambda value: Solver(far=value),
     "nested": lambda value: Solver(tolerance=value),
     "method": lambda value: Solver(near=value).solve,
+    "global": lambda value: script("def fn(a): return [a * DOSE for _ in 'ab']", DOSE=value),
+    "global of a helper": lambda value: script("def dose(): return DOSE\ndef fn(a): return dose()", DOSE=value),
+    "class attribute": lambda value: script("class C: dose = DOSE\ndef fn(a): return C.dose", DOSE=value),
+    "inherited": lambda value: script("class B: dose = DOSE\nclass C(B): pass\nfn = C()", DOSE=value),
+    "module": in_a_module,
+    "vectorized": lambda value: np.vectorize(closure(value)),
+    "beside a lock": lambda value: SimpleNamespace(lock=threading.Lock(), value=value),
+    "ordered": lambda value: OrderedDict(value=value),
 }
 VALUES = [
     (1e-9, 1.0001e-9),
     (20, 21),
     ("fine.msh", "coarse.msh"),
+    ("/data/a.msh", "/data/b.msh"),
+    (Path("/data/a.msh"), Path("/data/b.msh")),
+    (time.time(), time.time() + 1),
     (None, 0),
+    (interpolate.CubicSpline([0, 1, 2], [0, 1, 3]), interpolate.CubicSpline([0, 1, 2], [0, 1, 4])),
+    (np.ma.array([1, 2], mask=[0, 1]), np.ma.array([1, 2], mask=[1, 0])),
+    (np.array(["2020"], "M8[D]"), np.array(["2021"], "M8[D]")),
+    (np.array([None, 1]), np.array([None, 2])),
+    (np.zeros(2_000_000), np.eye(1, 2_000_000, 1_234_567)[0]),
     (np.arange(5000.0), np.arange(5000.0)[::-1]),
     ([1e12, 1e-6], [1e12, 2e-6]),
     ({}, {"steps": 3}),
@@ -100,92 +128,94 @@ VALUES = [
 @pytest.mark.parametrize("carrier", CARRIERS.values(), ids=CARRIERS)
 def test_a_changed_value_is_found_wherever_it_is_carried(carrier):
     for one, other in VALUES:
-        assert not changes(taken(carrier(one)), taken(carrier(one))), one
-        assert changes(taken(carrier(one)), taken(carrier(other))), one
+        assert not changes(carrier(one), carrier(one)), one
+        assert changes(carrier(one), carrier(other)), one
 
 
-def test_the_change_is_named():
-    assert changes(taken(Solver()), taken(Solver(tolerance=2))) == ["settings.tolerance"]
+def test_the_change_is_named_and_comments_are_none():
+    source = "def rate(k): return k * {}\ndef fn(a): return rate(a) * DOSE + a.unused"
+    before = script(source.format(2), DOSE=3, unused=1)
+    assert changes(before, script(source.format(2), DOSE=4, unused=2)) == ["DOSE"]
+    assert changes(before, script(source.format(3), DOSE=3)) == ["rate"]
+    assert changes(before, script("# A remark.\n\n" + source.format("(2)"), DOSE=3)) == []
 
 
-@pytest.mark.parametrize("fn", [None, lambda x, a: x.tolerance])
-@pytest.mark.parametrize("kind", [Settings, lambda value: SimpleNamespace(tolerance=value), closure, lambda v: {v}])
-def test_any_x_counts(fn, kind):
-    assert not changes(taken(fn, kind(1)), taken(fn, kind(1)))
-    assert changes(taken(fn, kind(1)), taken(fn, kind(2)))
+def test_which_of_two_known_objects_is_chosen_counts():
+    options = [{"dose": 3}, {"dose": 4}]
+    assert changes(closure([options, options[0]]), closure([options, options[1]]))
 
 
-class Busy:
-    def __init__(self, scale=1.0):
-        self.options = {"scale": scale, "calls": 0}
-        self.calls, self.cache, self.log, self.buffer = 0, {}, [], np.empty(50)
-        self.lock, self.folder, self.pid = threading.Lock(), tempfile.gettempdir() + os.urandom(4).hex(), os.getpid()
-        self.started, self.tag, self.rng = time.time(), os.urandom(4).hex(), np.random.default_rng()
-
-    @functools.cached_property
-    def mesh(self):
-        return np.random.default_rng().normal(size=3)
-
-    def __call__(self, a):
-        with self.lock:
-            self.calls += 1
-            self.options["calls"] += 1
-            self.options["latest"] = self.buffer[:] = a
-            self.cache[a] = self.mesh, self.rng.normal()
-            self.log.append((self.folder, self.pid, time.time() - self.started))
-        return a * self.options["scale"]
+def test_text_may_name_a_file_or_an_environment_variable(tmp_path, monkeypatch):
+    (file := tmp_path / "mesh").touch()
+    fn = script("def fn(a): return os.environ['ADAPTCAL_DOSE'], MESH, FOLDER", os=os, MESH=file, FOLDER=tmp_path)
+    before = reach_of(fn)
+    assert before.files == {str(file)}
+    monkeypatch.setenv("ADAPTCAL_DOSE", "4")
+    assert reach_of(fn).digests != before.digests
 
 
-def counting(scale=1.0):
-    calls, count, seen, names = 0, [0], {}, {"one", "two", "three"}
-
-    def fn(a):
-        nonlocal calls
-        calls += 1
-        count[0] += 1
-        return seen.setdefault(a, a * scale * (a not in names and a not in {"p", "q", "r"}))
-
-    return fn
+def test_a_module_that_is_imported_inside_counts_before_it_is_loaded(tmp_path, monkeypatch):
+    monkeypatch.syspath_prepend(tmp_path)
+    (file := tmp_path / "late_solver.py").write_text("DOSE = 3")
+    before = reach_of(fn := script("def fn(a):\n    from late_solver import DOSE"))
+    assert "late_solver" not in sys.modules
+    file.write_text("DOSE = 4")
+    assert reach_of(fn).digests != before.digests
 
 
-def listing(scale=1.0):
-    return functools.partial(lambda calls, a, by: calls.append(a) or a * by, [], by=scale)
+def test_an_installed_solver_counts_by_its_sources(tmp_path, monkeypatch):
+    monkeypatch.syspath_prepend(tmp_path)
+    monkeypatch.setattr(fingerprint, "_LIBRARIES", (str(tmp_path),))
+    (package := tmp_path / "installed_solver").mkdir()
+    (package / "__init__.py").write_text("def fn(a): pass")
+    before = reach_of(fn := importlib.import_module("installed_solver").fn)
+    (package / "physics.py").write_text("DOSE = 4")
+    assert reach_of(fn).digests != before.digests
 
 
-@pytest.mark.parametrize("make", [Busy, counting, listing])
-def test_counters_caches_and_clocks_are_no_change(make):
-    before = taken(fn := make())
-    fn(1.0), fn(2.0)
-    assert not changes(before, taken(fn))
-    assert not changes(before, taken(make()))
-    assert changes(before, taken(make(2.0)))
+def test_a_library_counts_by_its_version():
+    assert reach_of(script("def fn(a): return np.exp(a)", np=np)).libraries == {"numpy": np.__version__}
 
 
-def test_rounding_is_no_change():
-    values = np.linspace(-1, 1, 1001)
-    assert not changes(taken(closure(values)), taken(closure(values * (1 + 2e-16) + 1e-17)))
+def test_objects_that_hold_themselves_refuse_or_never_end_stop_nothing(monkeypatch):
+    class Secret:
+        def __getattribute__(self, name):
+            raise RuntimeError
+
+    class Endless:
+        def __reduce__(self):
+            return Endless, (Endless(),)
+
+    monkeypatch.setattr(fingerprint, "_MAX_OBJECTS", 1000)
+    (loop := [Secret(), Endless(), (i for i in "ab"), sys.stdout]).append(loop)
+    before = reach_of(closure(loop))
+    assert reach_of(closure(loop)) == before
+    monkeypatch.setattr(fingerprint, "_THIS_PROCESS", "another")
+    assert reach_of(closure(loop)) != before
 
 
-def test_another_process_finds_the_same():
+def test_another_process_finds_the_same_under_another_module_name():
     code = """
-import json, sys
-from pymc_adaptcal.spec.fingerprint import fingerprint
+import dataclasses, enum, functools, logging, pandas as pd, sys, threading
+from scipy.integrate import solve_ivp
+from pymc_adaptcal.spec.fingerprint import reach_of
 from pymc_adaptcal.spec.identity import identify
 from pymc_adaptcal.spec.signature import Signature
-def make(names): return lambda x, a: (a in names, a in {"p", "q", "r", "s"})
+__name__ = sys.argv[1]
+sys.modules[__name__] = sys.modules["__main__"]
+class Kind(enum.Enum): FINE = 1
+@dataclasses.dataclass
+class Mesh:
+    kind: Kind = Kind.FINE
+    cells: list = dataclasses.field(default_factory=list)
 x = {"wells": set("abcdefg")}
-print(json.dumps([fingerprint(make(set("tuvwxyz")), x), identify(Signature("y", {}, (), x))]))
+TABLE, LOG, LOCK = pd.DataFrame({"t": [1.0], "s": ["u"]}), logging.getLogger("solver"), threading.Lock()
+@functools.cache
+def fn(a, mesh=Mesh()): return a in {"p", "q", "r", "s"}, x, TABLE, LOG, LOCK, solve_ivp
+print(reach_of(fn), identify(Signature("y", {}, (), x)))
 """
     first, second = (
-        subprocess.check_output([sys.executable, "-c", code], cwd=ROOT, env=os.environ | {"PYTHONHASHSEED": seed})
-        for seed in "12"
+        subprocess.check_output([sys.executable, "-c", code, name], cwd=ROOT, env=os.environ | {"PYTHONHASHSEED": seed})
+        for name, seed in [("script", "1"), ("study", "2")]
     )
     assert first == second
-
-
-def test_a_file_that_is_edited_while_its_code_runs_is_no_change_until_it_is_loaded(tmp_path):
-    (file := tmp_path / "solver.py").write_text("def fn(a):\n    return a\n")
-    before = taken(fn := runpy.run_path(file)["fn"])
-    file.write_text("def fn(a):\n    return 2 * a\n")
-    assert not changes(before, taken(fn))
-    assert changes(before, taken(runpy.run_path(file)["fn"])) == [""]

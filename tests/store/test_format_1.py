@@ -124,7 +124,7 @@ def test_the_model_judges_what_was_told_without_it(tmp_path):
 @pytest.mark.parametrize("order", [1, -1])
 def test_labels_that_reorder_are_not_mixed_silently_with_positions(order, tmp_path):
     signature = replace(SIGNATURE, dims=("t",), coords={"t": tuple("abcde")})
-    series = pd.Series(np.ones(5), list("abcde")[::order])
-    loop = loop_of((signature, lambda x, a, b: series), store=unpacked("whole", tmp_path))
+    fn = lambda x, a, b: pd.Series(released.decay(x, a, b), list("abcde"))[::order]  # noqa: E731
+    loop = loop_of((signature, fn), store=unpacked("whole", tmp_path))
     found = [doubt for doubt in loop.simulators.doubts(run(loop, 13)) if "by position" in doubt.cause]
     assert len(found) == (order == -1)

@@ -12,7 +12,7 @@ import xarray as xr
 
 from pymc_adaptcal.errors import SimulatorError, StoreError
 from pymc_adaptcal.execution.options import Execution
-from pymc_adaptcal.report.runs import design_group, designs_in, joint_design, read_runs, run_groups
+from pymc_adaptcal.report.runs import designs_in, joint_design, read_runs, run_groups
 from pymc_adaptcal.spec.outcome import Outcome
 from pymc_adaptcal.spec.run import VERIFICATION, Request
 from pymc_adaptcal.spec.signature import Level, Members
@@ -163,47 +163,6 @@ def test_a_broken_simulator_stops_the_loop_and_a_broken_coarse_model_does_not():
     with pytest.raises(SimulatorError, match="runs of 'w'"):
         run(loop_of((PLAIN, plain), (replace(PLAIN, name="w"), lambda a: np.ones(9))), 30)
     assert run(loop_of((LEVELS, {"fine": fine, "coarse": lambda a: 1 / 0})), 9).tally == "4 ok, 4 failed"
-
-
-def scaled(scale):
-    return lambda a: plain(a * scale)
-
-
-def doubts(loop):
-    return [doubt.message for doubt in loop.simulators.doubts(loop.ledger.read())]
-
-
-def test_the_doubt_stays_with_the_runs_that_it_concerns(tmp_path):
-    run(loop_of((PLAIN, scaled(1)), store=(store := tmp_path / "runs.db")), 2)
-    history = run(changed := loop_of((PLAIN, scaled(2)), store=store), 3)
-    assert "`scale` in the simulator has changed since it made 2 runs (0, 1)" in doubts(changed)[0]
-    assert "(0, 1)" in doubts(loop_of((PLAIN, None), store=store))[0]
-    assert "1 run (2)" in doubts(loop_of((PLAIN, scaled(1)), store=store))[0]
-    design = design_group(PLAIN, changed.ledger.identities["y"], history.runs, changed.simulators.codes(history))
-    for fn, table, expected in [
-        (scaled(2), design, "(0, 1)"),
-        (None, design, "(0, 1)"),
-        (scaled(3), design.sel(run=[2]), "(0)"),
-        (plain, design.sel(run=[2]), None),
-        (scaled(2), design.drop_vars("code"), None),
-    ]:
-        new = loop_of((PLAIN, fn))
-        runs, codes = read_runs(table, PLAIN, new.ledger.identities["y"])
-        new.ledger.add(runs, codes=codes)
-        assert expected in doubts(new)[0] if expected else not doubts(new)
-
-
-def test_state_that_only_running_reveals_is_no_change(tmp_path):
-    def make():
-        total = np.zeros(1)
-        return lambda a: plain(a + 0 * np.add(total, 1, out=total)[0])
-
-    fn, store = make(), tmp_path / "runs.db"
-    for budget, simulator in enumerate([fn, fn, make(), fn], 1):
-        loop = loop_of((PLAIN, simulator), store=store)
-        assert not doubts(loop)
-        run(loop, budget)
-        assert not doubts(loop)
 
 
 def test_an_outcome_beside_a_renamed_store_is_found_but_not_by_a_copy(tmp_path):

@@ -81,14 +81,14 @@ def test_a_store_of_format_1_opens_and_goes_on(tmp_path):
     with closing(sqlite3.connect(store := tmp_path / "runs.db")) as db:
         db.executescript(Path(__file__).with_name("format1.sql").read_text())
     fn = Counted()
-    with pytest.warns(ac.CalibrationWarning, match="source of the simulator has changed"):
-        cal = calibration(fn, store=store, random_seed=None)
+    cal = calibration(fn, store=store, random_seed=None)
     assert cal.runs.status.values.tolist() == ["ok"] * 8 + ["failed", "cancelled", "pending", "pending"]
     assert cal.runs.message[8] == "the solver diverged"
     assert_right(cal, 8)
     assert_right(cal.run(12, **QUIET), 11)
     assert [run.id for run in cal.pending] == [10]
-    assert fn.calls[0] == tuple(cal.runs.theta[11].values)
+    assert list(fn.calls[0]) in cal.runs.theta[:8].values.tolist()  # The repeat that vouches for the old runs.
+    assert fn.calls[1] == tuple(cal.runs.theta[11].values)
 
 
 @pytest.mark.parametrize(
