@@ -8,9 +8,12 @@ import xarray as xr
 
 from pymc_adaptcal.arrays import Array
 from pymc_adaptcal.design import Fit, one_thread
-from pymc_adaptcal.diagnostics.verification import Probe, choose_probes, measure
-from pymc_adaptcal.posterior.likelihood import surrogate_likelihood
-from pymc_adaptcal.report.groups import read_result, verification_group
+from pymc_adaptcal.diagnostics.verification import Check, Probe, choose_draws
+from pymc_adaptcal.model._backend.compat import set_group
+from pymc_adaptcal.model.sampling.nuts import flat
+from pymc_adaptcal.model.surrogate.reweighting import Reweighting
+from pymc_adaptcal.model.target.adapter import ModelTarget
+from pymc_adaptcal.report.groups import at_posterior, read_result, verification_group
 from pymc_adaptcal.report.schema import Result, Verification
 from pymc_adaptcal.spec.identity import differences, identify
 from pymc_adaptcal.spec.run import VERIFICATION, Request, Run, draw_seed
@@ -18,36 +21,57 @@ from pymc_adaptcal.spec.signature import Signature
 
 
 def verified(
-    idata: Any, fit: Fit, runs: int, rng: np.random.Generator, make: Callable[[Sequence[Request]], list[Run]]
+    idata: Any,
+    fit: Fit,
+    runs: int,
+    rng: np.random.Generator,
+    make: Callable[[Sequence[Request]], list[Run]],
 ) -> tuple[Any, Verification]:
-    """A copy of the result with its `verification` group. `fit` is the calibration's, and `make` makes runs."""
+    """A copy of the result with its `verification` group. `fit` is the calibration's, and `make` makes runs.
+
+    The result's own emulators are on trial, however many runs have come since.
+    """
+    assert isinstance(fit.prior.target, ModelTarget)
+    snapshot = fit.prior.target.space.snapshot
     result = read_result(idata)
-    signatures = _matched(result, fit.problem.layout.signatures)
-    theta = np.hstack([own.draws for own in result.simulators.values()])
+    signatures = _matched(result, snapshot.signatures)
+    suite, simulators = result.suite, [at_posterior(idata, result, own) for own in result.simulators.values()]
+    draws = choose_draws(suite, len(simulators[0].draws), runs, rng)
+    theta = np.hstack([own.draws[draws] for own in simulators])
+    components = suite.padded([own.component_draws[draws] for own in simulators])
+    posterior = {name: values[draws] for name, values in flat(result.posterior).items()}
     with one_thread():
-        # The result's own emulators are on trial, however many runs have come since.
-        likelihood = surrogate_likelihood(result.suite, fit.observation)
-        probes = choose_probes(likelihood, theta, runs, rng)
-    columns = fit.problem.layout.columns
+        weights = Reweighting(snapshot, suite, result.assessment.barrier, posterior, theta, components)
+        check = Check(suite, theta, np.concatenate([own.precision for own in simulators]), rng)
+        probes = check.choose_probes(runs, rng)
+    columns = suite.layout.columns
     requests = [_request(signatures[p.simulator], theta[p.draw, columns[p.simulator]], p, rng) for p in probes]
     # A check that is repeated, as after an interruption, pays only for what it lacks.
     known = {_key(run): run for run in fit.runs if run.finished and run.source == VERIFICATION}
     new = {_key(request): request for request in requests if _key(request) not in known}
     known |= {_key(run): run for run in make(list(new.values()))}
     made = [known[_key(request)] for request in requests]
-    measurement, terms = measure(likelihood, theta, probes, [run.output for run in made])
-    found = Verification(runs, measurement.kl, measurement.doubts, settled=measurement.settled)
+    with one_thread():
+        measured, log_weights = check.measure(probes, [run.output for run in made], weights.log_weights, rng)
+    found = Verification(
+        runs,
+        measured.kl,
+        measured.doubts,
+        settled=measured.settled,
+        kl_high=measured.kl_high,
+        scatter_ratio=measured.scatter_ratio,
+    )
     table = {
         "id": [run.id for run in made],
         "simulator": [run.simulator for run in made],
         "status": [run.status for run in made],
-        "sample": [probe.draw for probe in probes],
+        "sample": [draws[probe.draw] for probe in probes],
         "call": [probe.call for probe in probes],
-        "log_weight": terms,
+        "log_weight": [log_weights[probe.draw] for probe in probes],
     }
     group = xr.Dataset({name: ("check", np.array(values)) for name, values in table.items()})
     idata = idata.copy()
-    idata["verification"] = verification_group(found, group.assign_attrs(scatter_ratio=measurement.scatter_ratio))
+    set_group(idata, "verification", verification_group(found, group))
     return idata, found
 
 

@@ -1,26 +1,38 @@
-"""The emulators' error as real runs at posterior draws measure it.
+"""A posterior's distance from the true one, as real runs at its draws measure it.
 
-With w the true likelihood over the surrogate one, KL(true ‖ surrogate) is about half the variance of log w over the
-posterior. A run gives one call's term of log w, and the calls' terms are taken as independent.
+The runs show the emulators' error at a few calls of a few draws. `ErrorField` carries it to all of them, in several
+plausible ways. Each way gives every draw a weight w, the true likelihood over the sampled one, scaled to a mean of 1.
+Then KL(true ‖ sampled) is the mean of w·log w.
 """
 
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
 from scipy.cluster.vq import kmeans2, vq
+from scipy.special import softmax, xlogy
 from scipy.stats import chi2
 
 from pymc_adaptcal.arrays import Array
 from pymc_adaptcal.diagnostics.codes import UNRESOLVED, Doubt
-from pymc_adaptcal.posterior.likelihood import Likelihood
-from pymc_adaptcal.spec.query import Query
+from pymc_adaptcal.diagnostics.error_field import ErrorField
+from pymc_adaptcal.emulator import Suite
 
 _ESTIMATED = ("unresolved", "latent_error", "outside_runs")
 """The doubts that only estimate what a verification measures."""
+_UNLIKELY = 2.0 * UNRESOLVED
+"""They are withdrawn only if the runs make a divergence of this size unlikely."""
 _LEVEL = 0.005
+_FIELDS, _HIGH = 21, 0.9
+"""How many plausible errors are tried, and the quantile of their divergences that is the most that is likely."""
+_MIN_DRAWS, _MAX_DRAWS = 32, 500
+_MAX_PLACES, _MAX_NUMBERS = 16_000, 10_000_000
+"""Between those limits, the draws hold at most so many calls, and so many outputs."""
+
+LogWeights = Callable[[int, Array, np.random.Generator], Array]
+"""At a draw, the log weight for each row of errors in the flat output."""
 
 
 class Probe(NamedTuple):
@@ -33,19 +45,24 @@ class Probe(NamedTuple):
 
 @dataclass(frozen=True)
 class Measurement:
-    """`kl` is in nats, and NaN if no deterministic call was run twice. Of a stochastic simulator's `scatter_runs`,
-    `scatter_ratio` is the departure from the emulator's mean over that claimed."""
+    """`kl` is in nats, and likely below `kl_high`. It is NaN if no deterministic simulator ran twice, or one did not.
+
+    Of a stochastic simulator's `scatter_runs`, `scatter_ratio` is the departure from the emulator's mean over that
+    claimed.
+    """
 
     runs: int
     failed: int
     kl: float
+    kl_high: float
     scatter_runs: int = 0
     scatter_ratio: float = math.nan
 
     @property
     def settled(self) -> tuple[str, ...]:
         """The codes of the doubts that `kl` replaces, if it covers every simulator. It cannot see a missed mode."""
-        return () if math.isnan(self.kl) or self.scatter_runs else _ESTIMATED
+        decided = self.kl > UNRESOLVED or self.kl_high < _UNLIKELY
+        return _ESTIMATED if decided and not self.scatter_runs else ()
 
     @property
     def doubts(self) -> tuple[Doubt, ...]:
@@ -64,83 +81,115 @@ class Measurement:
         return tuple(found)
 
 
-def choose_probes(likelihood: Likelihood, theta: Array, runs: int, rng: np.random.Generator) -> list[Probe]:
-    """`runs` shared evenly among the simulators, with at least two for each call that is tried."""
-    suite, probes = likelihood.suite, []
+def choose_draws(suite: Suite, available: int, runs: int, rng: np.random.Generator) -> Array:
+    """Which of a result's draws to weigh. A short result's are repeated."""
     if runs < 2 * len(suite.blocks):
         raise ValueError(f"runs must be at least {2 * len(suite.blocks)}, two for each simulator, not {runs}.")
-    for simulator, share in enumerate(map(len, np.array_split(np.arange(runs), len(suite.blocks)))):
-        calls = rng.permutation(_observed_calls(likelihood, simulator))[: share // 2]
-        block = suite.blocks[simulator]
-        for call, count in zip(calls, map(len, np.array_split(np.arange(share), len(calls))), strict=True):
-            own = theta[:, block.columns][:, block.emulator.signature.calls.index[call]]
-            probes += [Probe(simulator, int(call), int(draw)) for draw in _stratified(own, count, rng)]
-    return probes
+    affordable = min(_MAX_PLACES // suite.shape[1], _MAX_NUMBERS // suite.layout.size, _MAX_DRAWS, available)
+    needed = math.ceil(runs / min(len(signature.calls) for signature in suite.layout.signatures))
+    return np.resize(rng.permutation(available), max(affordable, _MIN_DRAWS, needed))
 
 
-def measure(
-    likelihood: Likelihood, theta: Array, probes: Sequence[Probe], outputs: Sequence[Array | None]
-) -> tuple[Measurement, Array]:
-    """From each probe's output, or None if it failed: the verdict, and each probe's term of log w."""
-    terms, standardized = np.full(len(probes), np.nan), []
-    for row, (probe, output) in enumerate(zip(probes, outputs, strict=True)):
-        if output is not None:
-            at, emulator = theta[[probe.draw]], likelihood.suite.blocks[probe.simulator].emulator
-            real = emulator.signature.emulated(np.ravel(output))
-            if emulator.signature.stochastic:
-                standardized.append(_standardized(likelihood, at, probe, real))
+class Check:
+    """Of the emulators at draws `theta` (S, P). `precision` is that of the data at each flat output."""
+
+    def __init__(self, suite: Suite, theta: Array, precision: Array, rng: np.random.Generator) -> None:
+        self.suite, self.theta = suite, theta
+        self.fields = []
+        for block in suite:
+            signature = block.emulator.signature
+            by_call = np.zeros((len(signature.calls), signature.run_size))
+            np.add.at(by_call, signature.site_index, precision[block.outputs].reshape(-1, signature.run_size))
+            self.fields.append(ErrorField(block.emulator, theta[:, block.columns], by_call, rng))
+
+    def choose_probes(self, runs: int, rng: np.random.Generator) -> list[Probe]:
+        """`runs` shared evenly among the simulators."""
+        probes = []
+        for simulator, share in enumerate(np.array_split(np.arange(runs), len(self.fields))):
+            draws = _stratified(self.theta[:, self.suite.blocks[simulator].columns], len(share), rng)
+            calls = self.fields[simulator].choose_calls(draws)
+            probes += [Probe(simulator, call, int(draw)) for call, draw in zip(calls, draws, strict=True)]
+        return probes
+
+    def measure(
+        self, probes: Sequence[Probe], outputs: Sequence[Array | None], weigh: LogWeights, rng: np.random.Generator
+    ) -> tuple[Measurement, Array]:
+        """From each probe's output, or None if it failed: the verdict, and each draw's log weight."""
+        measured, squares = {}, []
+        for simulator, (block, field) in enumerate(zip(self.suite, self.fields, strict=True)):
+            own = [(p, y) for p, y in zip(probes, outputs, strict=True) if p.simulator == simulator and y is not None]
+            places = np.array([probe.draw * field.n_calls + probe.call for probe, _ in own], int)
+            errors = self._errors(simulator, places, [output for _, output in own])
+            if block.emulator.run_scatter:
+                squares += self._standardized(simulator, places, errors)
             else:
-                terms[row] = _log_ratio(likelihood, at, probe, real)
-    totals = []
-    for simulator in range(len(likelihood.suite.blocks)):
-        calls = np.array([probe.call if probe.simulator == simulator else -1 for probe in probes])
-        groups = [terms[(calls == call) & ~np.isnan(terms)] for call in np.unique(calls[calls >= 0])]
-        if not likelihood.suite.blocks[simulator].emulator.signature.stochastic:
-            variances = [group.var(ddof=1) for group in groups if len(group) > 1]
-            totals.append(np.mean(variances) * len(_observed_calls(likelihood, simulator)) if variances else np.nan)
-    ratios = [ratio for ratio in standardized if not math.isnan(ratio)]
-    kl, ratio = 0.5 * sum(totals) if totals else math.nan, math.sqrt(np.mean(ratios)) if ratios else math.nan
-    return Measurement(len(probes), sum(o is None for o in outputs), float(kl), len(ratios), ratio), terms
+                measured[simulator] = places, np.nan_to_num(errors)  # A gap shows no error.
+        kl, kl_high, log_weights = math.nan, math.nan, np.full(len(self.theta), np.nan)
+        if measured and all(len(places) > 1 for places, _ in measured.values()):
+            plausible = self._log_weights(measured, weigh, rng)
+            kl, kl_high = np.quantile([_divergence(own) for own in plausible.T], [0.5, _HIGH], method="higher")
+            log_weights = np.median(plausible, axis=1)
+        failed = sum(output is None for output in outputs)
+        ratio = math.sqrt(np.mean(squares)) if squares else math.nan
+        return Measurement(len(probes), failed, float(kl), float(kl_high), len(squares), ratio), log_weights
+
+    def _errors(self, simulator: int, places: Array, outputs: Sequence[Array]) -> Array:
+        """The real outputs less the emulator's mean, (n, m), on the emulated scale."""
+        emulator = self.suite.blocks[simulator].emulator
+        if not len(places):
+            return np.empty((0, emulator.signature.run_size))
+        mean = emulator.mean(self.fields[simulator].query[places]) @ emulator.basis.vectors + emulator.basis.offset
+        return (emulator.signature.emulated(np.reshape(outputs, mean.shape)) - mean).clip(-1e60, 1e60)
+
+    def _log_weights(
+        self, measured: dict[int, tuple[Array, Array]], weigh: LogWeights, rng: np.random.Generator
+    ) -> Array:
+        """(S, fields), from each deterministic simulator's places and errors."""
+        mixtures = {index: self.fields[index].mixtures(*runs, _FIELDS, rng) for index, runs in measured.items()}
+        log_weights = []
+        for draw in range(len(self.theta)):
+            errors = np.zeros((_FIELDS, self.suite.layout.size))
+            for index, mixture in mixtures.items():
+                block = self.suite.blocks[index]
+                places = draw * self.fields[index].n_calls + block.emulator.signature.site_index
+                errors[:, block.outputs] = (mixture[:, places] @ measured[index][1]).reshape(_FIELDS, -1)
+            log_weights.append(weigh(draw, errors, rng))
+        return np.array(log_weights)
+
+    def _standardized(self, simulator: int, places: Array, errors: Array) -> list[float]:
+        """For each realisation, the mean square of its observed outputs' errors over their claimed variance."""
+        emulator, field = self.suite.blocks[simulator].emulator, self.fields[simulator]
+        assert emulator.run_scatter
+        signature, vectors, squares = emulator.signature, emulator.basis.vectors, []
+        for place, error in zip(places, errors, strict=True):
+            query = field.query[[place]]
+            variance = emulator.variance(query) * (emulator.variances @ vectors**2) + emulator.basis.leftover
+            variance += ((emulator.run_scatter.root(query.theta)[0].T @ vectors) ** 2).sum(axis=0)
+            if signature.stochastic == "mean":  # The logarithm of a mean is fitted to the runs' relative errors.
+                error = np.expm1(error, out=error.copy(), where=signature.logged)
+            # Scatter that is lost in the noise does not matter.
+            seen = (variance * field.precision[place % field.n_calls] > 1e-2) & ~np.isnan(error)
+            if seen.any():
+                squares.append(float(np.mean(error[seen] ** 2 / variance[seen])))
+        return squares
 
 
-def _observed_calls(likelihood: Likelihood, simulator: int) -> list[int]:
-    return np.flatnonzero(likelihood.suite.blocks[simulator].own(likelihood.precision).any(axis=0)).tolist() or [0]
+def _divergence(log_weights: Array) -> float:
+    """The mean of w·log w. It is at most log S, which it also is if the true likelihood is zero at every draw."""
+    log_weights = np.where(np.isfinite(log_weights), log_weights, -np.inf)
+    if np.isinf(log_weights).all():
+        return math.log(len(log_weights))
+    shares = softmax(log_weights)
+    return max(float(xlogy(shares, len(shares) * shares).sum()), 0.0)
 
 
 def _stratified(theta: Array, count: int, rng: np.random.Generator) -> Array:
     """One random draw from each of `count` parts of the posterior, so that no part goes unchecked by chance."""
-    if count < 5 or len(np.unique(theta, axis=0)) < 10 * count:
-        return rng.choice(len(theta), count, replace=count > len(theta))
-    sizes, axes = np.linalg.eigh(np.atleast_2d(np.cov((theta / np.maximum(theta.std(axis=0), 1e-300)).T)))
-    whitened = theta / np.maximum(theta.std(axis=0), 1e-300) @ axes / np.sqrt(np.maximum(sizes, 1e-12))
+    if len(np.unique(theta, axis=0)) < 5 * count:
+        return np.resize(rng.permutation(len(theta)), count)
+    standardized = (theta - theta.mean(axis=0)) / np.maximum(theta.std(axis=0), 1e-300)
+    whitened = np.linalg.svd(standardized, full_matrices=False).U[:, :count]
     labels = vq(whitened, kmeans2(whitened, count, minit="++", rng=rng)[0])[0]
     # Systematic sampling along the parts keeps every draw equally likely, whatever their sizes.
     order = np.lexsort([rng.random(len(theta)), labels])
     return order[((rng.random() + np.arange(count)) / count * len(theta)).astype(int)]
-
-
-def _log_ratio(likelihood: Likelihood, theta: Array, probe: Probe, real: Array) -> float:
-    """The change in the log likelihood when one call's real output takes the emulator's place."""
-    suite, observation = likelihood.suite, likelihood.observation
-    both = suite.expand(suite.mean(theta)).repeat(2, axis=0)
-    entries = suite.layout.owners == suite.blocks[probe.simulator].calls.start + probe.call
-    real = np.resize(real, entries.sum())
-    both[1, entries] = np.where(np.isnan(real), both[0, entries], real)
-    emulated, actual = -0.5 * observation.misfit(both, theta.repeat(2, axis=0))
-    # The surrogate likelihood allows for the emulator's error, and each call takes its share of that.
-    allowance = likelihood.log_density(theta)[0][0] + 0.5 * (likelihood.residuals(theta) ** 2).sum()
-    return float(actual - emulated - allowance / suite.shape[1])
-
-
-def _standardized(likelihood: Likelihood, theta: Array, probe: Probe, real: Array) -> float:
-    """The mean square of a realisation's observed outputs about the mean, over their claimed variance."""
-    block = likelihood.suite.blocks[probe.simulator]
-    emulator, query = block.emulator, Query.fine(theta[:, block.columns])
-    (mean,), (variance,) = emulator.outputs(query.theta)
-    if emulator.scatter:
-        variance = variance + ((emulator.scatter.root(query.theta)[0].T @ emulator.basis.vectors) ** 2).sum(axis=0)
-    else:
-        variance = variance + emulator.nugget * (emulator.variances @ emulator.basis.vectors**2)
-    # Scatter that is lost in the noise does not matter, and a simulator may have none.
-    seen = variance * likelihood.observation.precision[block.outputs] > 1e-2
-    return float(np.mean((real - mean)[seen] ** 2 / variance[seen])) if seen.any() else math.nan

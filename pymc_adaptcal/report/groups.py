@@ -38,6 +38,8 @@ def verification_group(verification: Verification, table: xr.Dataset) -> xr.Data
     return table.assign_attrs(
         runs=int(verification.runs),
         kl=float(verification.kl),
+        kl_high=float(verification.kl_high),
+        scatter_ratio=float(verification.scatter_ratio),
         doubts=_encoded(verification.doubts),
         remarks=_encoded(verification.remarks),
         settled=json.dumps(list(verification.settled)),
@@ -199,7 +201,8 @@ def _with_arrays(group: xr.Dataset, arrays: Mapping[str, Any]) -> xr.Dataset:
 def _read_verification(group: xr.Dataset) -> Verification:
     attrs = group.attrs
     findings = _decoded(attrs["doubts"]), _decoded(attrs["remarks"]), tuple(json.loads(attrs["settled"]))
-    return Verification(int(attrs["runs"]), float(attrs["kl"]), *findings)
+    kl_high, scatter_ratio = (float(attrs.get(name, np.nan)) for name in ("kl_high", "scatter_ratio"))
+    return Verification(int(attrs["runs"]), float(attrs["kl"]), *findings, kl_high, scatter_ratio)
 
 
 def _encoded(doubts: Iterable[Doubt]) -> str:

@@ -108,6 +108,7 @@ class Verification:
     """What real runs at posterior draws found. `kl` is the distance from the true posterior that they measured.
 
     Its `doubts` and `remarks` join the assessment's, of which those with a code in `settled` are withdrawn.
+    `kl_high` is the most that the runs make likely. Of stochastic simulators there is only a `scatter_ratio`.
     """
 
     runs: int
@@ -115,6 +116,8 @@ class Verification:
     doubts: tuple[Doubt, ...] = ()
     remarks: tuple[Doubt, ...] = ()
     settled: tuple[str, ...] = ()
+    kl_high: float = np.nan
+    scatter_ratio: float = np.nan
 
 
 @dataclass(frozen=True, eq=False)

@@ -160,7 +160,12 @@ def _figures(result: Result) -> dict[str, Any]:
         "fixed_noise": known.fixed_noise,
     }
     if verified:
-        figures |= {"kl_measured": verified.kl, "verification_runs": verified.runs}
+        figures |= {
+            "kl_measured": verified.kl,
+            "kl_measured_high": verified.kl_high,
+            "scatter_measured": verified.scatter_ratio,
+            "verification_runs": verified.runs,
+        }
     if known.chains:
         figures |= dict(zip(("r_hat", "ess", "divergences"), known.chains.worst, strict=True))
     return figures
@@ -195,15 +200,15 @@ def _rows(f: dict[str, Any]) -> Iterator[tuple[str, str]]:
         return
     basins, good = f["confirmed_basins"], f"below {UNRESOLVED} is good"
     if "kl_measured" in f:
-        how = f"measured by {f['verification_runs']} runs"
-        yield "Verified", f"{rounded(f['kl_measured'])} nats from the true posterior, {how} ({good})"
+        yield "Verified", _verified(f)
         yield "kl_estimate", f"{rounded(f['kl_estimate'])} nats, as estimated before those runs"
     else:
         meaning = good if basins else "unreliable until a basin is confirmed"
         yield "kl_estimate", f"{rounded(f['kl_estimate'])} nats from the true posterior, as estimated ({meaning})"
     confirmed = {0: "no basin is confirmed", 1: "1 basin is confirmed"}.get(basins, f"{basins} basins are confirmed")
     kept = "left out" if f["confirmed_only"] else "sampled too"
-    yield "stray_mass", f"{f['stray_mass']:.1%} of the mass is unconfirmed by runs, and {kept}; {confirmed}"
+    stray = f"{f['stray_mass']:.1%} of the mass is unconfirmed by runs, and {kept}"
+    yield "stray_mass", f"{'not measured' if np.isnan(f['stray_mass']) else stray}; {confirmed}"
     for name, own in f["emulators"].items():
         yield (
             "Emulator",
@@ -220,6 +225,21 @@ def _rows(f: dict[str, Any]) -> Iterator[tuple[str, str]]:
         mixing = "r_hat could not be computed" if np.isnan(f["r_hat"]) else f"r_hat {f['r_hat']:.3f}"
         size = "" if np.isnan(f["ess"]) else f", effective sample size {f['ess']:.0f}"
         yield "Sampler", f"{mixing}{size}, {f['divergences']:.1%} divergent"
+
+
+def _verified(f: dict[str, Any]) -> str:
+    kl, high, scatter, runs = f["kl_measured"], f["kl_measured_high"], f["scatter_measured"], f["verification_runs"]
+    found = []
+    if not np.isnan(kl):
+        doubtful = f", though it may be {rounded(high)}" if kl <= UNRESOLVED < high else ""
+        whose = "" if np.isnan(scatter) else " as far as the deterministic simulators go"
+        found.append(
+            f"{rounded(kl)} nats from the true posterior{whose}, measured by {runs} runs{doubtful} "
+            f"(below {UNRESOLVED} is good)"
+        )
+    if not np.isnan(scatter):
+        found.append(f"fresh runs scatter {rounded(scatter)} times as widely as the emulator claims (about 1 is good)")
+    return "; ".join(found) or f"{runs} runs were made, but they measured nothing"
 
 
 def _duration(seconds: float) -> str:

@@ -12,10 +12,10 @@ from scipy.linalg import blas, lapack
 
 from pymc_adaptcal.arrays import Array
 from pymc_adaptcal.emulator import Suite
-from pymc_adaptcal.model._backend.compat import cholesky
 from pymc_adaptcal.model._backend.evaluator import Evaluator, substitute, without_checks
-from pymc_adaptcal.model.graph.form import Form, Term
+from pymc_adaptcal.model.graph.form import Form
 from pymc_adaptcal.model.graph.snapshot import Memo, Snapshot
+from pymc_adaptcal.model.graph.terms import Term
 from pymc_adaptcal.model.surrogate.build import latent_names, noise_of
 from pymc_adaptcal.model.surrogate.groups import Factor, Group, Moments, groups_of
 from pymc_adaptcal.model.surrogate.marginal import Whitened
@@ -83,6 +83,21 @@ class Postprocessor:
             rng.standard_normal(out=noise[: group.shape[0] * group.shape[1]])
         return self.components(draw.moments, noises)
 
+    def allowance(self, values: list[Array], moments: dict[Group, Moments]) -> float:
+        """In the marginal form, what the emulators' error adds to the log likelihood of their mean.
+
+        That is log N(r; 0, I + FFᵀ) − log N(r; 0, I), for whitened residuals r that the error moves by F.
+        """
+        data, design = self._system(*values)
+        total = 0.0
+        for factor in self._factors:
+            if factor.size:
+                residuals, loadings = factor.standardized(data, design, [moments[g] for g in factor.groups], np)
+                pull = residuals @ loadings
+                upper = _precision_root(loadings)
+                total += 0.5 * np.sum(blas.dtrsv(upper, pull, trans=1) ** 2) - np.log(np.abs(upper.diagonal())).sum()
+        return float(total)
+
     def deterministics(self, entries: list[Any]) -> Evaluator:
         """From a draw's values and flat output, the values of these entries."""
         return self._function([entry.variable for entry in entries])
@@ -104,14 +119,18 @@ class Postprocessor:
 
     def leave_one_out(self) -> "LeaveOneOut":
         whitened = Whitened(self.snapshot, self.form, self.suite, self.groups, self._given, reduced=False)
-        whiteners = [
-            pt.linalg.solve_triangular(cholesky(scale), pt.eye(term.data.shape[-1]), lower=True, check_finite=False)
-            if term.multivariate
-            else pt.broadcast_to(1.0 / scale, term.data.shape).ravel()
-            for term, scale in zip(self.form.terms, whitened.scales, strict=True)
+        terms, rows = self.form.terms, pt.dmatrix()
+        ends = pairwise(accumulate((term.data.size for term in terms), initial=0))
+        pieces = [
+            (term.whiten_transposed(rows[:, low:high], scale), term.precision(scale))
+            for term, scale, (low, high) in zip(terms, whitened.scales, ends, strict=True)
         ]
-        parts = Evaluator(self._inputs, [whitened.data, whitened.design, *whiteners])
-        return LeaveOneOut(self.form.terms, [factor for factor in whitened.factors if factor.size], parts)
+        return LeaveOneOut(
+            terms,
+            [factor for factor in whitened.factors if factor.size],
+            Evaluator(self._inputs, [whitened.data, whitened.design]),
+            Evaluator([*self._inputs, rows], [part for piece in pieces for part in piece]),
+        )
 
     def _function(self, variables: list[Any]) -> Evaluator:
         memo = self._given | self.snapshot.filled(self._flat)
@@ -152,24 +171,20 @@ class LeaveOneOut:
 
     terms: list[Term]
     factors: list[Factor]
-    parts: Evaluator
+    system: Evaluator
+    solves: Evaluator
+    """From a draw's values and whitened rows, for each term in turn, Wᵀ·rows and the diagonal of Σ⁻¹."""
 
     def __call__(self, draw: Draw) -> list[Array]:
-        data, design, *whiteners = self.parts(*draw.values)
+        data, design = self.system(*draw.values)
         # A factor's whitened data have precision I − ZᵀZ. No row of an MvNormal is in two, so they can share rows.
         rows = np.zeros((1 + max(sum(g.n_errors for g in factor.groups) for factor in self.factors), len(data)))
         for factor in self.factors:
             residuals, loadings = factor.standardized(data, design, [draw.moments[g] for g in factor.groups], np)
             z = blas.dtrsm(1.0, _precision_root(loadings), loadings, side=1).T
             rows[0, factor.rows], rows[1 : 1 + len(z), factor.rows] = residuals - (z @ residuals) @ z, z
-        end, densities = 0, []
-        for term, whitener in zip(self.terms, whiteners, strict=True):
-            piece = rows[:, end : (end := end + term.data.size)]
-            if term.multivariate:
-                piece = (piece.reshape(-1, len(whitener)) @ whitener).reshape(piece.shape)
-                own = np.resize((whitener**2).sum(axis=0), term.data.size)
-            else:
-                piece, own = whitener * piece, whitener**2
+        solved, densities = self.solves(*draw.values, rows), []
+        for term, piece, own in zip(self.terms, solved[::2], solved[1::2], strict=True):
             precision = np.maximum(own - np.einsum("kn,kn->n", piece[1:], piece[1:]), 1e-16 * own)
             density = 0.5 * (np.log(precision / (2 * np.pi)) - piece[0] ** 2 / precision)
             densities.append(density.reshape(term.data.shape))
