@@ -91,7 +91,7 @@ class Table:
     @cached_property
     def gaps(self) -> Array:
         """Which of `outputs` the runs left out."""
-        if not self.signature.partial or not self.ok:
+        if not any(np.isnan(np.asarray(run.output)).any() for run in self.ok):
             return np.zeros((len(self.ok), 0), bool)
         return np.array([np.isnan(np.asarray(run.output)).ravel() for run in self.ok])
 
