@@ -24,7 +24,7 @@ from pymc_adaptcal import settings
 
 ACCURACY = {
     "local start": {"FIRST_STEP": 0.0},
-    "trust region": {"TRUST_RADIUS": 100.0, "POOR_STEP": -np.inf},
+    "limit on a step": {"MAX_STEP": np.inf},
     "steep directions": {"STEEPNESS_POWER": 0.0},
     "doubt of those directions": {"FREE_DIRECTIONS": np.inf},
     "own lengths": {"LENGTH_SD": 1e-3},
@@ -38,7 +38,8 @@ ACCURACY = {
 POINTWISE = {name: ACCURACY[name] for name in ("own lengths", "warps", "shrunk candidates", "fresh searches")}
 SEARCH = {
     "restarts": {"RESTART_GAIN": 1e9},
-    "trust region": ACCURACY["trust region"],
+    "mirror images": {"MIRRORS": 0, "FOLDED_MIRRORS": 0},
+    "limit on a step": ACCURACY["limit on a step"],
     "early end of a restart": {"RESTART_GAIN": 1e-9},
     "search where little is explained": {"UNEXPLAINED": np.inf},
     "scouts short of the tails": {"CROWDED": 1.0},

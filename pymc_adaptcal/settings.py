@@ -31,36 +31,74 @@ UNCOVERED_MARGIN = 0.15
 """How far past the runs, as a share of the prior's bulk, counts as beyond them."""
 FLAT = 1e-4
 """Runs whose outputs differ by less than this misfit lie on a plateau."""
+START_DRAWS = 64
+"""A run that fills a gap in the start is the loneliest of so many prior draws."""
 
-# Descents and restarts
-RADIUS = 0.2
-"""Times √p, the distance in the prior's bulk past which two runs may lie in different basins."""
-TRUST_RADIUS = 0.35
-"""Times √p, the first radius of a trust region, in the prior's standard deviations."""
-GOOD_STEP, POOR_STEP = 0.6, 0.1
-"""The shares of its predicted reduction above which a step widens the region, and below which it narrows it."""
+# Descents
 DESCEND = 0.5
 """Times p, the predicted reduction in cost that calls for a descent."""
 WORTHWHILE = 3.0
 """Times p, the predicted reduction that leaves the posterior. It is a doubt, and worth a restart."""
-SLOW = 3
-"""Times p, the shaping runs after which a basin that is not resolved under unknown noise may be a false one."""
+MAX_STEP = 0.65
+"""The longest step, as a root mean square over the parameters in the prior's standard deviations."""
+
+# When to search for other modes
+RESOLVED = 0.01
+"""Below this `kl_estimate`, or below `tol`, looking for other modes is worth more than refining the known ones."""
+SEARCH_SHARE = 3
+"""The spare runs that search, for each that refines the known modes."""
+POOR_FIT = 6.0
+"""A fit is poor if its misfit is so many standard deviations above the number of data."""
 UNEXPLAINED = 1 / 3
 """Under unknown noise, a fit is poor if it leaves more of the data's variance than this, in a pattern."""
-SCOUTS = 3
-"""The search units of runs that fill the space before restarts begin. The start counts as one."""
-MAX_SEARCH_WIDTH = 10
-"""A search unit is p + 1 runs, with p no larger than this."""
+PATTERN = 2.5
+"""Residuals have a pattern if neighbours are correlated by so many standard errors."""
+SLOW = 3
+"""Times p, the refining runs after which a mode that is not resolved under unknown noise may be a false one."""
 BLOWN_UP = 1e4
 """While the best misfit is this many times that of an output of zero, scouts go before the descent."""
+
+# The search. Its unit is p + 1 runs.
+MAX_SEARCH_WIDTH = 10
+"""The largest p that counts in a unit."""
+RADIUS = 0.2
+"""Times √p, the distance in the prior's bulk past which two runs may lie in different basins."""
+FOLD = 0.25
+"""A simulator folds if the cosine between a probe's change in output and the Jacobian's prediction is below this."""
+MIRRORS, SCOUTS, RESTARTS = 1, 1, 1
+"""The units of each kind of run that a simulator gets if it is plainly one-to-one."""
+FOLDED_MIRRORS, FOLDED_SCOUTS, FOLDED_RESTARTS = 3, 4, 4
+"""And if it folds."""
+MAX_EXCHANGES = 3
+"""The most pairs of parameters that a mirror image exchanges at once."""
 SCOUT_DRAWS, CROWDED = 8, 0.25
 """A scout is any of so many prior draws but the most crowded share. The loneliest would lie far out in a tail."""
 RESTART_PATIENCE = 2
 """A restart gives up after this many runs that fail to improve on its best."""
 RESTART_GAIN = 0.1
 """The share of its gap to the best run that a restart must expect to close."""
-RESOLVED = 0.01
-"""Below this `kl_estimate`, or below `tol`, looking for other basins is worth more than refining the known ones."""
+
+# Noisy and rough simulators
+WAVE_GROWTH = 0.25
+"""A wave's size, as a share of the simulator's runs so far."""
+WAVE_COVER = 5
+"""Times p + 1, the runs that fill the prior before the emulator is asked where to go."""
+WAVE_STRETCH = 1.6
+"""A wave is drawn this much wider than the posterior, since the posterior's shape depends on slopes."""
+REPLICATE_DISTANCE, REPLICATE_CORRELATION = 0.35, 0.98
+"""A replicate stands in for a new run within so many sd of the wave, if the mean's errors there correlate so well."""
+ROUGH = 0.1
+"""A deterministic simulator is rough if its scatter about a smooth function adds this much misfit for each datum."""
+REPEAT_AFTER = 6
+"""Times p + 1, the runs before one is repeated. With fewer, a smooth simulator often looks rough."""
+
+# Coarse models
+COARSE_WORKS = 0.3
+"""The least chance of success at which the coarse model is run."""
+NEGLIGIBLE_GAIN = 1e-4
+"""What is left of a budget after the last fine run goes on coarse runs only while they gain more nats than this."""
+SAME_OUTPUT = 30.0
+"""With 3p added, the misfit within which a run's output stands for a mode's."""
 
 # Failures
 BLAME = (0.7, 0.95, 1.0)
@@ -99,7 +137,9 @@ INWARD_STRETCHES = (-0.5, -0.25)
 """In many dimensions every particle is at the edge, so all move, once there are more runs than parameters."""
 
 # Stopping
+UNRESOLVED = 0.1
+"""A result is doubted above this `kl_estimate`."""
 STEADY = 3
 """`tol` stops a design once so many estimates in a row are below it."""
 STRAY_TO_STOP = 0.01
-"""A policy without restarts has searched enough once the stray mass is below this."""
+"""Where runs cannot search for other modes, `tol` waits until the stray mass is below this."""

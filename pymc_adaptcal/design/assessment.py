@@ -2,15 +2,17 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
-from functools import cached_property
+from functools import cached_property, partial
 from typing import Literal
 
 import numpy as np
 
 from pymc_adaptcal import settings
 from pymc_adaptcal.arrays import Array
+from pymc_adaptcal.design.descent import Descent, descend
 from pymc_adaptcal.design.problem import Problem
 from pymc_adaptcal.design.ranking import Ranking, WarmStart, rank, tabulate, training
+from pymc_adaptcal.design.slices import Slice
 from pymc_adaptcal.design.table import Table
 from pymc_adaptcal.emulator import Emulator, Hyperparameters, Suite
 from pymc_adaptcal.posterior.basins import Posterior
@@ -69,6 +71,8 @@ def _find_modes(
         near = ranking.points[rows]
     else:
         near = np.array([prior.center] if warm.point is None else [warm.point, prior.center])
+        if not problem.layout.has_members:
+            near = np.vstack([near, *map(partial(_at_good_runs, problem), range(len(tables)), tables, ranking.excess)])
     wide = near[:0]
     if not large:  # In many dimensions, no draw from the prior comes near a mode.
         count = 512 if problem.layout.single_call else 1024
@@ -82,6 +86,13 @@ def _find_modes(
         modes = laplace(prior, likelihood, np.array([mode.point for mode in modes]))
     level = modes[0].cost - 2.0 * modes[0].log_volume + settings.NEGLIGIBLE_MODE
     return likelihood, [mode for mode in modes if mode.cost - 2.0 * mode.log_volume <= level]
+
+
+def _at_good_runs(problem: Problem, simulator: int, table: Table, excess: Array) -> Array:
+    """Points that agree with the runs of one simulator that have no better one nearby."""
+    theta, columns = table.inputs.theta, problem.layout.columns[simulator]
+    rows = topographical_minima(table.domain.scale(theta), excess, problem.radius / 2)[:3]
+    return problem.marginal(np.arange(columns.start, columns.stop)).locate(theta[rows])
 
 
 @dataclass(frozen=True, eq=False)
@@ -154,9 +165,40 @@ class Fit:
     @cached_property
     def flat(self) -> bool:
         """Whether the data cannot tell any run from another, as on a plateau. The emulator then knows nothing."""
-        if not self.problem.measured:
-            return False
-        return bool(np.ptp(self.tables[0].outputs, axis=0) ** 2 @ self.ranking.observation.precision < settings.FLAT)
+        return self.problem.measured and self.is_flat(0)
+
+    def is_flat(self, simulator: int) -> bool:
+        table, outputs = self.tables[simulator], self.problem.layout.outputs[simulator]
+        precision = self.ranking.observation.precision[outputs].reshape(-1, table.signature.run_size).max(axis=0)
+        return bool(np.ptp(table.outputs, axis=0) ** 2 @ precision < settings.FLAT)
+
+    def is_noisy(self, simulator: int) -> bool:
+        """Whether its runs have shown a scatter."""
+        return self.suite.blocks[simulator].emulator.run_scatter is not None
+
+    @property
+    def is_searchable(self) -> bool:
+        """Whether every run says how well its θ fits. One site does not, nor does one draw of a noisy simulator."""
+        return not any(table.signature.pointwise or self.is_noisy(index) for index, table in enumerate(self.tables))
+
+    @cached_property
+    def slices(self) -> list[Slice]:
+        """One for each simulator."""
+        return [Slice.of(self.problem, table, self.likelihood, self.modes[0].theta) for table in self.tables]
+
+    @cached_property
+    def descent(self) -> Descent | None:
+        """The step down from the best run, if one run gives the model's whole output."""
+        return descend(self.slices[0], self.likelihood, self.best) if self.problem.measured else None
+
+    @property
+    def confirmed_modes(self) -> list[Mode]:
+        return [mode for mode, confirmed in zip(self.modes, self.posterior.confirmed, strict=True) if confirmed]
+
+    @cached_property
+    def scatter_errors(self) -> Array:
+        """For each simulator, the nats of `kl_estimate` that are due to the error in its scatter."""
+        return self.likelihood.scatter_errors(self.reported_theta, self.rng(4))
 
     @cached_property
     def posterior(self) -> Posterior:
@@ -220,8 +262,8 @@ class Fit:
         measured = self.problem.measured
         # Where a basin is slow to find, the last particles often beat Laplace's approximation as a start for SMC.
         moments = None if measured or self.posterior.gaussian else [m.tolist() for m in self.posterior.whole.moments()]
-        partial = any(signature.partial for signature in self.problem.layout.signatures)
-        excess = [] if measured and not partial else [values.tolist() for values in self.ranking.excess]
+        gaps = any(table.gaps.any() or table.signature.partial for table in self.tables)
+        excess = [] if measured and not gaps else [values.tolist() for values in self.ranking.excess]
         best = int(self.tables[0].ids[self.best])
         return WarmStart(self.hyperparameters, excess, best, self.modes[0].point.tolist(), moments)
 

@@ -1,4 +1,4 @@
-"""Gauss–Newton steps on the emulator, in a trust region."""
+"""A step from a run to the nearest minimum of an emulator's mean."""
 
 from typing import NamedTuple
 
@@ -6,47 +6,34 @@ import numpy as np
 
 from pymc_adaptcal import settings
 from pymc_adaptcal.arrays import Array
-from pymc_adaptcal.design.assessment import Fit
-from pymc_adaptcal.posterior.least_squares import minimize_within
+from pymc_adaptcal.design.slices import Slice
 from pymc_adaptcal.posterior.likelihood import Likelihood
-from pymc_adaptcal.posterior.modes import derivatives_of, penalized
-from pymc_adaptcal.spec.query import Query
+from pymc_adaptcal.posterior.modes import climb
 
-_FRACTIONS = np.array([1.0, 0.7, 0.5, 0.3, 0.15, 0.05])
-"""Of a step, to fall back on where runs may fail."""
+_FRACTIONS = np.r_[0.0, np.geomspace(1.0, 0.02, 30)]
+"""Of a step: its start, then its end and the places short of that."""
 
 
 class Descent(NamedTuple):
-    """A candidate run, by how much the emulator's mean says it will lower the cost, and the step's length."""
+    """A candidate run, and the reduction in cost that the emulator's mean predicts, discounted for failure."""
 
     theta: Array
     reduction: float
-    length: float
 
 
-def descend(fit: Fit, likelihood: Likelihood, row: int, radius: float) -> Descent:
-    """The least cost within `radius` of run `row`, in the prior's standard deviations."""
-    prior, (table,), start = fit.prior, fit.tables, fit.ranking.points[row]
-    objective = penalized(prior, likelihood, np.zeros(1))
-    step = minimize_within(objective, derivatives_of(prior, likelihood), start, prior.spread, radius) - start
-    log_prior, theta = prior.evaluate(start + np.r_[0.0, _FRACTIONS][:, None] * step)
-    misfits, gains = likelihood.misfit(theta), 2.0 * (np.maximum(log_prior, -1e100) - max(log_prior[0], -1e100))
-    if len(start) > theta.shape[1]:  # Hyperparameters can raise the prior without moving θ.
+def descend(runs: Slice, likelihood: Likelihood, start: int) -> Descent:
+    """From the run `start` of the slice. The step is shortened if it is long, or ends where runs may fail."""
+    prior, point = runs.prior, runs.points[start]
+    step = climb(prior, likelihood, point[None], np.zeros(1))[0][0] - point
+    log_prior, theta = prior.evaluate(point + _FRACTIONS[:, None] * step)
+    misfits = likelihood.misfit(theta)
+    gains = 2.0 * (np.maximum(log_prior, -1e100) - max(log_prior[0], -1e100))
+    if len(point) > theta.shape[1]:  # Hyperparameters can raise the prior without moving θ.
         gains = np.minimum(gains, 0.0)
     # What the solver's own noise adds to the run's misfit cannot be won back.
-    reductions = (min(fit.misfits[0][row], misfits[0]) - misfits + gains)[1:]
-    chances = table.feasibility(Query.fine(theta[1:]))
-    best = np.argmax(reductions * chances**settings.FEASIBILITY_POWER)
-    length = _FRACTIONS[best] * np.linalg.norm(step / prior.spread)
-    return Descent(theta[1 + best], float(reductions[best]) if chances[best] > 1e-3 else 0.0, float(length))
-
-
-def first_radius(fit: Fit) -> float:
-    return settings.TRUST_RADIUS * float(np.sqrt(fit.problem.layout.width))
-
-
-def next_radius(radius: float, length: float, ratio: float) -> float:
-    """After a step that gained `ratio` times what was predicted."""
-    if ratio < settings.POOR_STEP:
-        return length / 2
-    return max(radius, 2 * length) if ratio > settings.GOOD_STEP else radius
+    reductions = (min(runs.misfits[start], misfits[0]) - misfits + gains)[1:]
+    reductions *= runs.table.feasibility(runs.query(theta[1:])) ** settings.FEASIBILITY_POWER
+    # In θ and not in the points, where the way back from a bound is long.
+    moves = (prior.scale(theta[1:]) - prior.scale(theta[0])) / prior.scaled_sd
+    reductions[np.sqrt(np.mean(moves**2, axis=1)) > settings.MAX_STEP] = 0.0
+    return Descent(theta[1 + reductions.argmax()], float(reductions.max()))

@@ -15,7 +15,7 @@ from pymc_adaptcal.design.planner import Proposal
 from pymc_adaptcal.design.table import Domain
 from pymc_adaptcal.emulator.scaling import Scale
 from pymc_adaptcal.posterior.chart import Chart
-from pymc_adaptcal.spec.limits import MIN_RUNS, check_size
+from pymc_adaptcal.spec.limits import MIN_RUNS
 from pymc_adaptcal.spec.query import Query
 from pymc_adaptcal.spec.run import Request, Run, draw_seed
 from pymc_adaptcal.spec.signature import Signature
@@ -48,9 +48,6 @@ class Forecaster:
     seed: int
     budget: int
     earlier: Sequence[Run] = ()
-
-    def check_size(self, n_runs: int) -> None:
-        check_size(self.signature, n_runs)
 
     def assess(self, runs: Sequence[Run], memory: dict[str, Any]) -> Progress:
         return Progress(sum(run.status == "ok" for run in self.within(runs)) >= MIN_RUNS)

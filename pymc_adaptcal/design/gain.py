@@ -1,5 +1,6 @@
-"""The run that teaches most about the posterior for its cost, and the policy that makes only such runs."""
+"""The run that teaches most about the posterior for its cost. `Information.gain` has the formula."""
 
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -7,56 +8,38 @@ import numpy as np
 from pymc_adaptcal import settings
 from pymc_adaptcal.arrays import Array
 from pymc_adaptcal.design.assessment import Fit
-from pymc_adaptcal.design.policy import Batch, Policy, Stateless
+from pymc_adaptcal.design.turn import Turn
 from pymc_adaptcal.posterior.information import Information
 from pymc_adaptcal.spec.query import Query
 
 _SCREENED, _UNSCREENED = 40, 24
+"""How many candidates get their exact gain: the best by a first-order screen, and others at random."""
 
 
-class Choice(NamedTuple):
-    """`merit` is the gain per cost, discounted for the chance of failure."""
+class Candidate(NamedTuple):
+    """A possible run. `gain` is in nats, and `merit` is that per cost, discounted for the chance of failure."""
 
-    merit: float
-    gain: float
     simulator: int
-    theta: Array
     call: int
     level: str
+    theta: Array
+    gain: float
+    merit: float
 
 
-class Greedy(Policy):
-    """For any model, since it needs no run to have a misfit of its own."""
-
-    def propose(self, rng: np.random.Generator, state: Stateless, fit: Fit, batch: Batch) -> tuple[Batch, Stateless]:
-        posterior = fit.posterior
-        # Or else the cheapest of several simulators maps the whole prior, while the others wait.
-        local = len(fit.tables) > 1 and not (posterior.confirmed[0] and batch.resolves(fit))
-        particles = posterior.confined if local else posterior.whole
-        while batch.open(fit.problem.layout.signatures):
-            batch = with_best_gain(batch, fit, particles.draw(posterior.size, rng), "kl", rng)
-        return batch, state
-
-
-def with_best_gain(batch: Batch, fit: Fit, particles: Array, source: str, rng: np.random.Generator) -> Batch:
-    """The batch with the affordable run of the largest expected KL gain per cost, over `particles`."""
+def best_candidate(turn: Turn, particles: Array, levels: Sequence[tuple[int, Sequence[str]]]) -> Candidate:
+    """For the posterior that `particles` stand for, among these simulators, each with its levels."""
+    fit = turn.fit
     information = Information(
-        fit.likelihood, fit.prior.evaluate(particles[: fit.n_particles])[1], batch.fantasized(fit)
+        fit.likelihood, fit.prior.evaluate(particles[: fit.n_particles])[1], turn.batch.fantasized(fit)
     )
-    theta = _candidates(fit, particles, rng)
-    choices = [
-        _best(fit, information, simulator, level, theta[:, block.columns], rng)
-        for simulator, block in enumerate(fit.suite)
-        for level in block.emulator.signature.levels
-        if batch.affords(block.emulator.signature, level)
-    ]
-    best = max(choices, key=lambda choice: choice.merit)
-    signature = fit.tables[best.simulator].signature
-    return batch.plus(signature, best.theta, source, best.gain, call=best.call, level=best.level)
+    theta = _places(fit, particles, turn.rng)
+    candidates = [_best(turn, information, simulator, level, theta) for simulator, own in levels for level in own]
+    return max(candidates, key=lambda candidate: candidate.merit)
 
 
-def _candidates(fit: Fit, particles: Array, rng: np.random.Generator) -> Array:
-    """Values of the model's θ in and around the basins."""
+def _places(fit: Fit, particles: Array, rng: np.random.Generator) -> Array:
+    """Values of the model's θ in the basins."""
     prior, layout = fit.prior, fit.problem.layout
     count = int(np.clip(60 * fit.suite.shape[1], 400, 800 if layout.has_members else 3000))
     base = particles[rng.integers(len(particles), size=count)]
@@ -69,23 +52,25 @@ def _candidates(fit: Fit, particles: Array, rng: np.random.Generator) -> Array:
     return np.where(np.isfinite(log_prior)[:, None], theta, prior.evaluate(base)[1])
 
 
-def _best(
-    fit: Fit, information: Information, simulator: int, level: str, theta: Array, rng: np.random.Generator
-) -> Choice:
-    table = fit.tables[simulator]
-    calls, kept = table.signature.calls, np.arange(len(theta))
-    which = rng.integers(len(calls), size=len(theta))
-    if not calls.shared:  # Of many members, the few that the emulator knows least hold most of its error.
-        variances = information.blocks[simulator].emulator.field.moments(theta, full=False)[1]
+def _best(turn: Turn, information: Information, simulator: int, level: str, places: Array) -> Candidate:
+    fit, rng = turn.fit, turn.rng
+    table, block = fit.tables[simulator], information.blocks[simulator]
+    theta, calls = places[:, block.columns], table.signature.calls
+    if calls.shared:
+        which = rng.integers(len(calls), size=len(theta))
+    else:  # Of many members, the few that the emulator knows least hold most of its error.
+        variances = block.emulator.field.moments(theta, full=False)[1]
         which = (variances / rng.exponential(size=variances.shape)).argmax(axis=1)
     own = np.take_along_axis(theta, calls.index[which], axis=1)
-    candidates = Query(own, calls.sites[which], np.full(len(own), level == "coarse"))
-    discount = table.feasibility(candidates) ** settings.FEASIBILITY_POWER
-    if len(theta) > _SCREENED + _UNSCREENED:
-        order = np.argsort(-discount * information.screen(simulator, candidates))
-        # The screen is blind to what a run teaches where the emulator is very unsure, so some others go on too.
-        kept = np.concatenate([order[:_SCREENED], rng.choice(order[_SCREENED:], _UNSCREENED, replace=False)])
-    gains = information.gain(simulator, candidates[kept])
+    runs = Query(own, calls.sites[which], np.full(len(own), level == "coarse"))
+    discount = table.feasibility(runs) ** settings.FEASIBILITY_POWER
+    order = np.argsort(-discount * information.screen(simulator, runs))
+    # The screen is blind to what a run teaches where the emulator is very unsure, so some others go on too.
+    kept = np.concatenate([order[:_SCREENED], rng.choice(order[_SCREENED:], _UNSCREENED, replace=False)])
+    gains = information.gain(simulator, runs[kept])
+    if level == "fine" and fit.is_noisy(simulator):
+        # That is only the gain in the mean. The error in a scatter falls as one over its runs.
+        gains = gains + fit.scatter_errors[simulator] / len(turn.runs(table))
     merits = discount[kept] * np.maximum(gains, 1e-300) / table.signature.price(level)
     best = int(merits.argmax())
-    return Choice(merits[best], gains[best], simulator, own[kept[best]], int(which[kept[best]]), level)
+    return Candidate(simulator, int(which[kept[best]]), level, own[kept[best]], gains[best], merits[best])

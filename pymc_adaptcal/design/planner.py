@@ -11,16 +11,12 @@ import numpy as np
 from pymc_adaptcal import settings
 from pymc_adaptcal.design.assessment import Fit, Unready, assess
 from pymc_adaptcal.design.checkpoint import Checkpoint
-from pymc_adaptcal.design.gain import Greedy
-from pymc_adaptcal.design.kl import KL
-from pymc_adaptcal.design.levels import Levels
+from pymc_adaptcal.design.default import DefaultPolicy
 from pymc_adaptcal.design.paper import EI, DirectEI
 from pymc_adaptcal.design.policy import Batch, Policy
 from pymc_adaptcal.design.problem import Problem
-from pymc_adaptcal.design.repeat import with_repeat
 from pymc_adaptcal.design.start import Start
 from pymc_adaptcal.design.stopping import is_searching
-from pymc_adaptcal.design.waves import Waves
 from pymc_adaptcal.emulator import GP, Method
 from pymc_adaptcal.emulator.linalg import one_thread
 from pymc_adaptcal.posterior.target import Target
@@ -30,7 +26,13 @@ from pymc_adaptcal.spec.limits import MIN_RUNS, room
 from pymc_adaptcal.spec.run import Request, Run, draw_seed
 from pymc_adaptcal.spec.signature import Signature
 
-_PAPER = {"A": EI(sites="all"), "B": EI(sites="variance"), "C": EI(sites="influence"), "direct": DirectEI()}
+_STRATEGIES = {
+    "kl": DefaultPolicy(),
+    "A": EI(sites="all"),
+    "B": EI(sites="variance"),
+    "C": EI(sites="influence"),
+    "direct": DirectEI(),
+}
 
 
 @dataclass(frozen=True, eq=False)
@@ -56,8 +58,8 @@ class Planner:
         initial_design: str = "sites",
         seed: int = 0,
     ) -> None:
-        if isinstance(strategy, str) and strategy not in ("kl", *_PAPER):
-            raise ValueError(f"strategy must be one of {['kl', *_PAPER]} or a strategy object, not {strategy!r}.")
+        if isinstance(strategy, str) and strategy not in _STRATEGIES:
+            raise ValueError(f"strategy must be one of {list(_STRATEGIES)} or a strategy object, not {strategy!r}.")
         if not isinstance(strategy, str | Policy):
             raise TypeError(f"strategy must be a name or a strategy object such as ac.EI(), not {strategy!r}.")
         if not isinstance(emulator, Method | None):
@@ -66,25 +68,16 @@ class Planner:
             check_count("initial", initial, MIN_RUNS)
         if initial_design not in ("sites", "box"):
             raise ValueError(f"initial_design must be 'sites' or 'box', not {initial_design!r}.")
-        self._chosen: Policy | None = _PAPER.get(strategy) if isinstance(strategy, str) else strategy
-        if self._chosen:
-            self._chosen.check(Layout(signatures))
-        all_sites = bool(self._chosen and self._chosen.starts_at_all_sites)
-        self._start = Start(
-            initial and int(initial), initial_design == "sites", all_sites, local=not (initial or self._chosen)
-        )
+        self.policy: Policy = _STRATEGIES[strategy] if isinstance(strategy, str) else strategy
+        self.policy.check(Layout(signatures))
+        local = self.policy.starts_locally and not initial
+        self._start = Start(initial and int(initial), initial_design == "sites", self.policy.starts_at_all_sites, local)
         self.signatures, self._target, self._method, self._seed = list(signatures), target, emulator or GP(), seed
         self._latest: tuple[Any, Fit | Unready] | None = None
 
     @cached_property
     def problem(self) -> Problem:
         return Problem.of(self._target, self.signatures, self._method, self._seed)
-
-    @property
-    def policy(self) -> Policy:
-        stochastic = any(signature.stochastic for signature in self.signatures)
-        policy = self._chosen or (Waves() if stochastic else KL() if self.problem.measured else Greedy())
-        return Levels(policy) if any(signature.coarse for signature in self.signatures) else policy
 
     @one_thread()
     def assess(self, runs: Sequence[Run], memory: dict[str, Any]) -> Fit | Unready:
@@ -106,10 +99,10 @@ class Planner:
     ) -> Proposal:
         """n runs that cost at most `limit`. Under a limit, the start and a policy that runs all sites give more."""
         saved = self._read(memory)
-        if len(saved.queue) >= n and isinstance(self.policy, Waves):  # They go on as if their step had never been cut.
+        if len(saved.queue) >= n:  # They go on as if their step had never been cut.
             count = n if limit is None else self._affordable(saved.queue, limit)
             requests = [self._seeded(request, place) for place, request in enumerate(saved.queue[:count], len(runs))]
-            return Proposal(requests, replace(saved, queue=saved.queue[count:]).to_json(), self._state(saved).criterion)
+            return Proposal(requests, replace(saved, queue=saved.queue[count:]).to_json(), saved.criterion)
         fit = self.assess(runs, memory)
         rng, left = np.random.default_rng([self._seed, len(runs), 1, 1]), math.inf if limit is None else limit
         size = (
@@ -121,7 +114,6 @@ class Planner:
         batch, plan = self._start.propose(rng, saved.plan, fit, batch, budget is not None)
         saved = replace(saved, plan=plan)
         if fit.ready and not batch:
-            batch = batch if self._chosen else with_repeat(batch, fit)
             batch, saved = self._follow_policy(rng, saved, fit, batch, limit)
         requests = [self._seeded(request, place) for place, request in enumerate(batch.requests, len(runs))]
         return Proposal(requests, saved.to_json(), batch.criterion)
@@ -155,6 +147,7 @@ class Planner:
             warm=replace(fit.warm_start(), kl_estimate=recent),
             estimates=estimates,
             queue=list(batch.requests[count:]),
+            criterion=batch.criterion,
             policies={type(self.policy).__name__: asdict(state)},
         )
         return replace(batch, requests=batch.requests[:count]), saved
@@ -167,7 +160,8 @@ class Planner:
         return Checkpoint.from_json(memory, self.problem.fingerprint, len(self.signatures))
 
     def _state(self, saved: Checkpoint) -> Any:
-        kind, stored = self.policy.State, saved.policies.get(type(self.policy).__name__, {})
+        kind = self.policy.State
+        stored = saved.policies.get(type(self.policy).__name__, {})
         # An earlier release may have stored more.
         return kind(**{field.name: stored[field.name] for field in fields(kind) if field.name in stored})
 

@@ -96,6 +96,8 @@ class Policy(ABC):
     """
 
     State: ClassVar[type[Any]] = Stateless
+    starts_locally = False
+    """Whether the start may be just enough runs for a Jacobian at the prior's median."""
     starts_at_all_sites = False
     """Whether a pointwise simulator's initial design runs every site at each of its θ."""
 

@@ -65,6 +65,12 @@ class Problem:
         """The valid θ nearest to the prior's median."""
         return self.prior.quantiles(np.full((1, self.layout.width), 0.5))[0]
 
+    def marginal(self, columns: Array) -> Prior:
+        """The prior of some entries of θ."""
+        if (key := ("marginal", columns.tobytes())) not in self.caches:
+            self.caches[key] = self.prior.marginal(columns, np.random.default_rng([self.seed, 2]))
+        return self.caches[key]
+
     def observe_run(self, theta: Array, output: Array) -> Observation:
         known = self.caches.setdefault("observations", {})
         key = b"" if self.prior.target.fixed_observation else theta.tobytes() + output.tobytes()

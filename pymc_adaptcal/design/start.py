@@ -74,7 +74,8 @@ class Start:
             needy := [t for t in needy if batch.affords(t.signature, t.signature.first_level)]
         ):
             table = min(needy, key=lambda t: (len(t.made) + len(batch.of(t))) * t.signature.cost)
-            batch = filling_a_gap(batch, table, INITIAL, rng)
+            theta, call, _ = in_a_gap(batch, table, rng, settings.START_DRAWS)
+            batch = batch.plus(table.signature, theta, INITIAL, call=call, level=table.signature.first_level)
         return batch, after
 
     def _is_local(self, problem: Problem) -> bool:
@@ -100,7 +101,7 @@ class Start:
         size, usable = self.size(fit.problem, table), _count(table, [*table.ok, *table.pending])
         if not fit.ready:
             return len(table.ok) < MIN_RUNS
-        if table.signature.jacobian and fit.emulators[table.signature.name].kind != "gradients":
+        if table.signature.jacobian and not fit.emulators[table.signature.name].uses_jacobians:
             size = max(size, table.signature.n_params + 1)
         if len(fit.tables) == 1 and (len(table.made) < size or usable < min(size, table.signature.n_params + 2)):
             return True
@@ -139,22 +140,20 @@ def _count(table: Table, runs: list[Run]) -> int:
     return sum(run.level == table.signature.first_level for run in runs)
 
 
-def filling_a_gap(
-    batch: Batch, table: Table, source: str, rng: np.random.Generator, count: int = 64, enough: float = 1.0
-) -> Batch:
-    """With the one of `count` prior draws that lies furthest from all runs, and is likely to succeed.
+def in_a_gap(
+    batch: Batch, table: Table, rng: np.random.Generator, count: int, enough: float = 1.0, call: int | None = None
+) -> tuple[Array, int, float]:
+    """Of `count` prior draws, the one that lies furthest from all runs and is likely to succeed: θ, call and gap.
 
-    Distances past their quantile `enough` count alike.
+    Gaps past their quantile `enough` count alike. Unless a `call` is given, each draw is for a random one.
     """
     domain, calls = table.domain, table.signature.calls
     draws = domain.draws[rng.integers(len(domain.draws), size=count)]
-    which = rng.integers(len(calls), size=len(draws))
-    candidates = Query.fine(np.take_along_axis(draws, calls.index[which], axis=1), calls.sites[which])
-    candidates.coarse[:] = table.signature.first_level == "coarse"
+    which = rng.integers(len(calls), size=count) if call is None else np.full(count, call)
+    coarse = np.full(count, table.signature.first_level == "coarse")
+    candidates = Query(np.take_along_axis(draws, calls.index[which], axis=1), calls.sites[which], coarse)
     taken = domain.scaled(domain.query([*table.made, *batch.of(table)]))
     gaps = cdist(domain.scaled(candidates), taken).min(axis=1, initial=1e3)
     scores = np.minimum(gaps, np.quantile(gaps, enough)) * table.feasibility(candidates)
     best = np.argmax(scores)
-    criterion = math.nan if source == INITIAL else scores[best]
-    theta, call = candidates.theta[best], int(which[best])
-    return batch.plus(table.signature, theta, source, criterion, call=call, level=table.signature.first_level)
+    return candidates.theta[best], int(which[best]), float(scores[best])

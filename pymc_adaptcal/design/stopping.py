@@ -4,8 +4,8 @@ import numpy as np
 
 from pymc_adaptcal import settings
 from pymc_adaptcal.design.assessment import Fit
-from pymc_adaptcal.design.descent import descend
 from pymc_adaptcal.design.table import Table
+from pymc_adaptcal.emulator import Block
 from pymc_adaptcal.posterior.modes import Mode
 
 
@@ -33,10 +33,17 @@ def uncovered(fit: Fit) -> list[Table]:
 
 def is_descending(fit: Fit) -> bool:
     """Whether the emulator predicts a clearly better fit than any run has shown."""
-    if not fit.problem.measured:
-        return False
-    width = fit.problem.layout.width
-    return descend(fit, fit.likelihood, fit.best, np.sqrt(width)).reduction > settings.WORTHWHILE * width
+    return fit.descent is not None and fit.descent.reduction > settings.WORTHWHILE * fit.problem.layout.width
+
+
+def roughness(fit: Fit, block: Block) -> float:
+    """What the scatter of a deterministic simulator about a smooth function adds to a misfit."""
+    emulator = block.emulator
+    if emulator.nugget <= 1e-11 or emulator.signature.stochastic:
+        return 0.0
+    precision = fit.observation.precision[block.outputs]
+    seen = emulator.nugget * (emulator.variances @ block.own(fit.likelihood.precision).sum(axis=1))
+    return float(seen + np.resize(emulator.basis.leftover, len(precision)) @ precision)
 
 
 def competing_mode(fit: Fit) -> Mode | None:

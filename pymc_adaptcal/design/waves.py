@@ -1,7 +1,6 @@
-"""The policy for stochastic simulators. One noisy run teaches little, so runs come in waves that grow."""
+"""One noisy run teaches little, so such runs come in waves that grow, and the fit is assessed once a wave."""
 
 import math
-from dataclasses import dataclass, replace
 
 import numpy as np
 from scipy.spatial.distance import cdist
@@ -9,106 +8,52 @@ from scipy.spatial.distance import cdist
 from pymc_adaptcal import settings
 from pymc_adaptcal.arrays import Array
 from pymc_adaptcal.design.assessment import Fit
-from pymc_adaptcal.design.gain import with_best_gain
-from pymc_adaptcal.design.policy import Batch, Policy
-from pymc_adaptcal.design.start import filling_a_gap
+from pymc_adaptcal.design.start import in_a_gap
 from pymc_adaptcal.design.stopping import competing_mode
+from pymc_adaptcal.design.turn import Purpose, Turn
 from pymc_adaptcal.spec.query import Query
 
-NEW, REPLICATE = "wave", "replicate"
 
-_GROWTH = 0.25
-"""A wave's size, as a share of the simulator's runs so far."""
-_COVER = 5
-"""Times p + 1, the runs that fill the prior before the emulator is asked where to go."""
-_STRETCH = 1.6
-"""Runs are drawn this much wider than the posterior, since its shape depends on slopes."""
-_NEAR, _ALIKE = 0.35, 0.98
-"""A replicate stands in for a new place within so many sd of the wave, if the mean's errors there correlate so well."""
-
-
-@dataclass(frozen=True)
-class WaveState:
-    """`criterion` is the gain that was expected of each run of the last wave."""
-
-    criterion: float = math.nan
-
-
-class Waves(Policy):
-    """Other simulators, and one that turns out not to scatter, get single runs by their gain."""
-
-    State = WaveState
-
-    def propose(self, rng: np.random.Generator, state: WaveState, fit: Fit, batch: Batch) -> tuple[Batch, WaveState]:
-        while batch.open(fit.problem.layout.signatures):
-            batch = _extended(batch, fit, rng)
-        return batch, WaveState(batch.criterion)
-
-    def has_searched(self, state: WaveState, fit: Fit) -> bool:
-        return all(_is_tested(fit, Batch(0), i) for i in range(len(fit.tables))) and super().has_searched(state, fit)
-
-
-def _extended(batch: Batch, fit: Fit, rng: np.random.Generator) -> Batch:
-    affordable = [i for i, table in enumerate(fit.tables) if batch.affords(table.signature)]
-    for index in affordable:
-        if not _is_tested(fit, batch, index):
-            return _with_test(batch, fit, index)
-    noisy = [i for i in affordable if fit.suite.blocks[i].emulator.run_scatter]
-    if len(fit.tables) == 1 and (noisy or fit.kl_estimate < settings.RESOLVED / 10):
-        return _with_wave(batch, fit, 0, rng)
-    single = with_best_gain(batch, fit, fit.posterior.whole.draw(fit.posterior.size, rng), "kl", rng)
-    chosen = [table.signature.name for table in fit.tables].index(single.requests[-1].simulator)
-    if chosen in noisy:
-        return _with_wave(batch, fit, chosen, rng)
-    if noisy and not batch:
-        # The gain counts only the mean. The error in a scatter falls as one over its runs.
-        errors = fit.likelihood.scatter_errors(fit.reported_theta, rng)
-        merit, index = max((errors[i] / len(fit.tables[i].made) / fit.tables[i].signature.cost, i) for i in noisy)
-        if merit > single.criterion / fit.tables[chosen].signature.price(single.requests[-1].level):
-            return _with_wave(batch, fit, index, rng)
-    return single
-
-
-def _is_tested(fit: Fit, batch: Batch, index: int) -> bool:
-    """Whether replicates have shown a scatter, or have lately shown none: it may appear only near the posterior."""
-    table = fit.tables[index]
-    if not table.signature.stochastic:
-        return True
-    repeats = table.domain.query([*table.made, *batch.of(table)]).repeats
-    return bool(repeats[0 if fit.suite.blocks[index].emulator.run_scatter else len(repeats) // 2 :].any())
-
-
-def _with_test(batch: Batch, fit: Fit, index: int) -> Batch:
-    """A replicate of the most likely run. The first time, of the next one too."""
-    table = fit.tables[index]
-    first = not table.domain.query(table.made).repeats.any()
-    for row in np.argsort(fit.costs[index], kind="stable")[: 1 + first]:
-        if batch.affords(table.signature) or len(fit.tables) == 1:
-            batch = batch.plus(table.signature, table.inputs.theta[row], REPLICATE, fit.kl_estimate / len(table.made))
-    return batch
-
-
-def _with_wave(batch: Batch, fit: Fit, index: int, rng: np.random.Generator) -> Batch:
-    table, block = fit.tables[index], fit.suite.blocks[index]
-    made, p = len(table.made) + len(batch.of(table)), table.signature.n_params
-    count, criterion = max(p + 3, math.ceil(_GROWTH * made)), fit.kl_estimate / made
-    if len(fit.tables) > 1:  # Runs that wait for more budget would hold up the cheaper simulators.
-        count = int(min(count, batch.left / table.signature.cost + 1e-9))
-    if made < _COVER * (p + 1) and block.emulator.run_scatter:
+def with_wave(turn: Turn, simulator: int, level: str) -> Turn:
+    """The first waves fill the prior, and later ones are drawn around the posterior. The calls take turns."""
+    fit, rng = turn.fit, turn.rng
+    table = fit.tables[simulator]
+    signature, made = table.signature, turn.runs(table)
+    count = _size(turn, simulator, level)
+    criterion = fit.kl_estimate / len(made)
+    if len(made) < settings.WAVE_COVER * (signature.n_params + 1):
         for _ in range(count):
-            batch = filling_a_gap(batch, table, NEW, rng, 8)
-        return replace(batch, criterion=criterion)
-    draws = _widened(fit, 4 * count + 64, rng)[:, block.columns]
-    chances = table.feasibility(Query.fine(draws)) ** settings.FEASIBILITY_POWER + 1e-300
-    places = draws[rng.choice(len(draws), count, replace=False, p=chances / chances.sum())]
-    for theta, twin in zip(places, _twins(fit, index, places, draws), strict=True):
-        run = (theta, NEW) if twin < 0 else (table.inputs.theta[twin], REPLICATE)
-        batch = batch.plus(table.signature, *run, criterion)
-    return batch
+            theta, call, _ = in_a_gap(turn.batch, table, rng, settings.SCOUT_DRAWS)
+            turn = turn.plus(Purpose.WAVE, simulator, theta, criterion, call=call, level=level)
+        return turn
+    draws = _widened(fit, 4 * count + 64, rng)[:, fit.suite.blocks[simulator].columns]
+    calls = (len(made) + np.arange(len(draws))) % len(signature.calls)
+    theta = np.take_along_axis(draws, signature.calls.index[calls], axis=1)
+    pool = Query(theta, signature.sites[calls], np.full(len(theta), level == "coarse"))
+    chances = table.feasibility(pool) ** settings.FEASIBILITY_POWER + 1e-300
+    chosen = rng.choice(len(pool), count, replace=False, p=chances / chances.sum())
+    for row, stand_in in zip(chosen, _stand_ins(fit, simulator, pool[chosen], theta), strict=True):
+        if stand_in >= 0:
+            turn = turn.plus_again(Purpose.REPLICATE, simulator, stand_in, criterion)
+        else:
+            turn = turn.plus(Purpose.WAVE, simulator, theta[row], criterion, call=int(calls[row]), level=level)
+    return turn
+
+
+def _size(turn: Turn, simulator: int, level: str) -> int:
+    table, batch = turn.fit.tables[simulator], turn.batch
+    signature = table.signature
+    made = sum(run.level == level for run in turn.runs(table))
+    count = max(signature.n_params + 3, math.ceil(settings.WAVE_GROWTH * made))
+    # Runs past the budget wait for more, so a resumed design equals an unbroken one. But not if they would hold up
+    # cheaper runs.
+    alone = len(turn.fit.tables) == 1 and not signature.coarse
+    affordable = math.inf if alone else batch.left / signature.price(level) + 1e-9
+    return int(min(count, affordable, batch.room.get(signature.name, count)))
 
 
 def _widened(fit: Fit, count: int, rng: np.random.Generator) -> Array:
-    """The model's θ, in and around the basins. A mode that runs have yet to confirm gets a share."""
+    """The model's θ, in and around the basins. A mode that runs have yet to confirm gets a quarter."""
     posterior, prior = fit.posterior, fit.prior
     points = posterior.whole.draw(count, rng)
     if mode := competing_mode(fit):
@@ -118,21 +63,23 @@ def _widened(fit: Fit, count: int, rng: np.random.Generator) -> Array:
         own = points[labels == label]
         offsets = own - own.mean(axis=0)
         # Particles repeat, so each also gets a share of another's offset.
-        moved[labels == label] += (_STRETCH - 1.0) * offsets + 0.3 * rng.permutation(offsets)
+        moved[labels == label] += (settings.WAVE_STRETCH - 1.0) * offsets + 0.3 * rng.permutation(offsets)
     log_prior, theta = prior.evaluate(moved)
     return np.where(np.isfinite(log_prior)[:, None], theta, prior.evaluate(points)[1])
 
 
-def _twins(fit: Fit, index: int, places: Array, draws: Array) -> Array:
-    """For each place, the row of a run whose replicate would teach as much, or −1.
+def _stand_ins(fit: Fit, simulator: int, new: Query, draws: Array) -> Array:
+    """For each new run, the row of an old one whose replicate would teach as much, or −1.
 
     A replicate is then the better run, since it measures the scatter whatever the mean's shape.
     """
-    table, emulator = fit.tables[index], fit.suite.blocks[index].emulator
+    table, emulator = fit.tables[simulator], fit.suite.blocks[simulator].emulator
     scale, runs = table.domain.scale, table.inputs
     inverse = np.linalg.pinv(np.atleast_2d(np.cov(scale(draws).T)), hermitian=True)
-    distances = cdist(scale(places), scale(runs.theta), "mahalanobis", VI=inverse)
-    new, nearest = Query.fine(places), distances.argmin(axis=1)
-    shared = emulator.cross_cov(new, runs[nearest]).diagonal()
-    alike = shared > _ALIKE * np.sqrt(emulator.variance(new) * emulator.variance(runs[nearest]))
-    return np.where(alike & (distances.min(axis=1) < _NEAR), nearest, -1)
+    distances = cdist(scale(new.theta), scale(runs.theta), "mahalanobis", VI=inverse)
+    distances[(new.sites[:, None] != runs.sites).any(axis=2) | (new.coarse[:, None] != runs.coarse)] = np.inf
+    nearest = distances.argmin(axis=1)
+    covariances = emulator.cross_cov(new, runs[nearest]).diagonal()
+    correlations = covariances / np.sqrt(emulator.variance(new) * emulator.variance(runs[nearest]))
+    alike = (correlations > settings.REPLICATE_CORRELATION) & (distances.min(axis=1) < settings.REPLICATE_DISTANCE)
+    return np.where(alike, nearest, -1)

@@ -4,8 +4,8 @@ from collections.abc import Iterator
 
 import numpy as np
 
+from pymc_adaptcal import settings
 from pymc_adaptcal.design import Fit, stopping
-from pymc_adaptcal.design.repeat import ROUGH, roughness
 from pymc_adaptcal.diagnostics.codes import MORE_RUNS, UNRESOLVED, Doubt, in_order
 from pymc_adaptcal.diagnostics.conflict import model_doubts, model_remarks
 from pymc_adaptcal.diagnostics.gaps import gap_doubts
@@ -45,8 +45,8 @@ def _wild_outputs(fit: Fit) -> Iterator[Doubt]:
 
 
 def _of_simulator(fit: Fit) -> Iterator[Doubt]:
-    n_data, total = len(fit.observation.data), sum(roughness(fit, block) for block in fit.suite)
-    rough, random = total > ROUGH * n_data, list(scatter_doubts(fit))
+    n_data, total = len(fit.observation.data), sum(stopping.roughness(fit, block) for block in fit.suite)
+    rough, random = total > settings.ROUGH * n_data, list(scatter_doubts(fit))
     yield from random
     if any(doubt.code == "undeclared_stochastic" for doubt in random):
         pass  # It explains whatever looks rough, or like a jump.

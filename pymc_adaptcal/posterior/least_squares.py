@@ -16,8 +16,6 @@ Derivatives = Callable[[Array], tuple[Array, Array, Array, Array]]
 """What `differentiate` gives at some points, by a faster way."""
 
 _DAMPINGS = 10.0 ** np.arange(-2, 3)
-_MULTIPLIERS = np.r_[0.0, np.geomspace(1e-12, 1.0, 120)]
-_BACKTRACKING = np.array([1.0, 0.6, 0.3, 0.1, 0.03])
 
 
 def minimize_squares(
@@ -62,30 +60,6 @@ def minimize_squares(
         damping[active] = np.maximum(damping[active] * np.where(moved, _DAMPINGS[best], 1e4), 1e-9)
         active = active[np.where(moved, gain > tolerance + 1e-4 * np.abs(costs[active]), damping[active] < 1e5)]
     return points, costs
-
-
-def minimize_within(
-    objective: Objective, derivatives: Derivatives, start: Array, spread: Array, radius: float
-) -> Array:
-    """A local minimum in the ball around `start`, whose `radius` is in units of `spread`."""
-    owner, step = np.zeros(1, int), np.zeros(len(start))
-    cost = _costs(objective, start[None, None], owner)[0, 0]
-    for _ in range(12):
-        residuals, jacobian, slope, curvature = (part[0] for part in derivatives((start + step * spread)[None]))
-        hessian = jacobian @ jacobian.T + np.diag(curvature)
-        values, vectors = np.linalg.eigh(hessian)
-        pull = (hessian @ step - jacobian @ residuals - slope) @ vectors
-        # The least damping that keeps the quadratic's minimum in the ball. The last always does.
-        ends = pull / (np.maximum(values, 1e-9) + _MULTIPLIERS[:, None] * np.linalg.norm(pull) / radius)
-        end = vectors @ ends[np.argmax(np.linalg.norm(ends, axis=1) <= radius * (1.0 + 1e-9))]
-        trials = step + _BACKTRACKING[:, None] * (end - step)
-        costs = _costs(objective, (start + trials * spread)[None], owner)[0]
-        if not costs.min() < cost:
-            break
-        step, gain, cost = trials[costs.argmin()], cost - costs.min(), costs.min()
-        if gain < 0.05 + 1e-4 * abs(cost):
-            break
-    return start + step * spread
 
 
 def differentiate(

@@ -3,6 +3,7 @@
 from abc import ABC, abstractmethod
 from collections.abc import Iterator
 from functools import cached_property
+from typing import NamedTuple
 
 import numpy as np
 from scipy.special import log_softmax
@@ -17,6 +18,15 @@ from pymc_adaptcal.posterior.target import Observation
 _CHUNK = 2**16
 """Numbers in the largest temporary array."""
 _SCATTER_DRAWS, _SCATTER_PARTICLES = 16, 64
+
+
+class ByCall(NamedTuple):
+    """For each of N calls, in K directions of its own: the `residuals`, the `loadings` (N, K, J) of its components,
+    and the `variances` that a unit of its relative variance adds."""
+
+    residuals: Array
+    loadings: Array
+    variances: Array
 
 
 def surrogate_likelihood(suite: Suite, observation: Observation) -> "Likelihood":
@@ -101,6 +111,14 @@ class Likelihood(ABC):
                 rows, loadings = self._of_call(block.calls.start + call)
                 jacobian[block.columns.start + field.calls.index[call], rows] -= slopes @ loadings.T[block.components]
         return jacobian
+
+    def by_call(self, theta: Array) -> ByCall:
+        """At one θ, in the directions that each call can move the data."""
+        residuals, count = self.residuals(theta[None])[0], self.suite.shape[1]
+        rows, loadings = zip(*map(self._of_call, range(count)), strict=True)
+        axes, sizes, _ = np.linalg.svd(loadings * np.sqrt(self.suite.variances.T)[:, None], full_matrices=False)
+        along = np.array([residuals[own] for own in rows])[:, None] @ axes
+        return ByCall(along[:, 0], axes.mT @ loadings, sizes**2)
 
     def moments(self, theta: Array) -> tuple[Array, Array]:
         """The residuals and the relative covariance."""

@@ -62,12 +62,15 @@ def is_large(prior: Prior, likelihood: Likelihood) -> bool:
     return likelihood.suite.layout.has_members or len(prior.spread) > settings.MAX_SMC_DIMENSIONS
 
 
+def climb(prior: Prior, likelihood: Likelihood, starts: Array, penalties: Array) -> tuple[Array, Array]:
+    """The local minimum of the `penalized` cost that each start leads to, and that cost."""
+    derivatives = None if penalties.any() else derivatives_of(prior, likelihood)
+    return minimize_squares(penalized(prior, likelihood, penalties), starts, prior.spread, derivatives=derivatives)
+
+
 def find_modes(prior: Prior, likelihood: Likelihood, starts: Array, penalties: Array) -> list[Mode]:
     """The distinct modes reached from `starts`. Of those that coincide, the most penalised stands."""
-    derivatives = None if penalties.any() else derivatives_of(prior, likelihood)
-    points, costs = minimize_squares(
-        penalized(prior, likelihood, penalties), starts, prior.spread, derivatives=derivatives
-    )
+    points, costs = climb(prior, likelihood, starts, penalties)
     points = points[np.lexsort([costs, -penalties])]
     pairs = np.triu_indices(len(points))
     along = np.linspace(0.0, 1.0, 7)[:, None, None]

@@ -1,6 +1,7 @@
 """The prior, known through a sample: its scale, its quantiles, and the way back from θ to a point."""
 
 from functools import cached_property, partial
+from typing import Any
 
 import numpy as np
 from scipy.spatial.distance import cdist
@@ -23,6 +24,7 @@ class Prior:
         self.points = target.draw(_DRAWS, rng)
         self.log_density, self.theta = target.evaluate(self.points)
         self.scale = Scale.of_prior(self.theta)
+        self.scaled_sd = np.maximum(self.scale(self.theta).std(axis=0), 1e-12)
         low, self.center, high = np.quantile(self.points, [0.16, 0.5, 0.84], axis=0)
         self.spread = np.where(high > low, (high - low) / 2, 1.0)
         self._located: dict[bytes, Array] = {}
@@ -66,6 +68,14 @@ class Prior:
         """The same prior of θ, nearly, with standard normal points."""
         return Prior(CopulaTarget(self.target, self.theta, self.points, partial(self._invert, tolerance=1e-6)), rng)
 
+    def marginal(self, columns: Array, rng: np.random.Generator) -> "Prior":
+        """The prior of some entries of θ."""
+        if np.array_equal(columns, np.arange(self.theta.shape[1])):
+            return self
+        if isinstance(self.target, CopulaTarget):  # A copula of these alone has far fewer dimensions.
+            return Prior(CopulaTarget(self.target, self.theta[:, columns], self.points, self.locate), rng)
+        return Prior(_Columns(self, columns), rng)
+
     def _invert(self, theta: Array, tolerance: float = 1e-16) -> Array:
         goals = self.scale(theta)
 
@@ -90,3 +100,20 @@ class Prior:
     @cached_property
     def _regression(self) -> CopulaRegression:
         return CopulaRegression(self.theta, self.points)
+
+
+class _Columns:
+    """A `Target` with the points and the draws of a prior, and only some entries of its θ."""
+
+    def __init__(self, prior: Prior, columns: Array) -> None:
+        self._prior, self._columns = prior, columns
+
+    def __getattr__(self, name: str) -> Any:
+        return getattr(self._prior.target, name)
+
+    def draw(self, n: int, rng: np.random.Generator) -> Array:
+        return self._prior.points[:n]
+
+    def evaluate(self, points: Array) -> tuple[Array, Array]:
+        log_density, theta = self._prior.target.evaluate(points)
+        return log_density, theta[:, self._columns]

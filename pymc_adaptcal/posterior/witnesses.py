@@ -3,9 +3,9 @@
 import numpy as np
 from scipy.spatial.distance import cdist
 
+from pymc_adaptcal import settings
 from pymc_adaptcal.arrays import Array
-from pymc_adaptcal.emulator import Block
-from pymc_adaptcal.emulator.coarse import MIN_FINE_RUNS
+from pymc_adaptcal.emulator import MIN_FINE_RUNS, Block
 from pymc_adaptcal.posterior.likelihood import Likelihood
 from pymc_adaptcal.spec.query import Query
 
@@ -16,17 +16,26 @@ def witnessed(likelihood: Likelihood, theta: Array) -> Array:
     for block in likelihood.suite:
         runs = block.emulator.inputs
         if runs.coarse.any():
-            seen &= has_run(likelihood, block, theta, runs[~runs.coarse]) & (np.sum(~runs.coarse) >= MIN_FINE_RUNS)
+            fine = runs[~runs.coarse]
+            seen &= (nearest_calls(likelihood, block, theta, fine) >= 0) & (len(fine) >= MIN_FINE_RUNS)
     return seen
 
 
-def has_run(likelihood: Likelihood, block: Block, theta: Array, runs: Query) -> Array:
-    """For each mode, whether one of `runs` is nearer to it than to the others, with about its fine output."""
+def nearest_calls(likelihood: Likelihood, block: Block, theta: Array, runs: Query) -> Array:
+    """For each mode, at θ (K, P), a call of the simulator that one of `runs` stands for, or −1.
+
+    Such a run is nearer to this mode than to the others, and its inputs give about the same fine output.
+    """
     if not len(runs):
-        return np.zeros(len(theta), bool)
-    emulator, own = block.emulator, theta[:, block.columns]
-    gaps = cdist(emulator.scale(own), emulator.scale(runs.theta))
-    weights = np.sqrt(block.own(likelihood.precision)[:, 0])
-    misses = cdist(*(emulator.mean(Query.fine(rows)) * weights for rows in (own, runs.theta)), "sqeuclidean")
+        return np.full(len(theta), -1)
+    emulator = block.emulator
+    calls = emulator.signature.calls.query(theta[:, block.columns])
+    shape = len(theta), len(emulator.signature.calls), len(runs)
+    gaps = cdist(emulator.scale(calls.theta), emulator.scale(runs.theta)).reshape(shape)
+    weights = np.sqrt(block.own(likelihood.precision).mean(axis=1))
+    outputs = emulator.mean(Query.fine(runs.theta, runs.sites))
+    misses = cdist(emulator.mean(calls) * weights, outputs * weights, "sqeuclidean").reshape(shape)
     # Modes may differ only in another simulator's parameters, so a near tie counts for both.
-    return ((gaps <= 2.0 * gaps.min(axis=0)) & (misses <= 30.0 + 3.0 * own.shape[1])).any(axis=1)
+    misses[gaps > 2.0 * gaps.min(axis=0)] = np.inf
+    near = misses.min(axis=(1, 2)) <= settings.SAME_OUTPUT + 3.0 * emulator.signature.n_params
+    return np.where(near, misses.min(axis=2).argmin(axis=1), -1)

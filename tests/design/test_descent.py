@@ -1,4 +1,4 @@
-"""The local start, the trust region, and the search for other basins."""
+"""The local start, descents, and the search for other basins."""
 
 from dataclasses import replace
 
@@ -10,9 +10,9 @@ from scipy import optimize, special
 import pymc_adaptcal as ac
 from pymc_adaptcal import settings
 from pymc_adaptcal.design.assessment import assess
-from pymc_adaptcal.design.descent import descend, next_radius
-from pymc_adaptcal.design.kl import KLState
-from pymc_adaptcal.posterior.least_squares import differentiate, minimize_within
+from pymc_adaptcal.design.policy import Batch
+from pymc_adaptcal.design.search import Search
+from pymc_adaptcal.design.turn import Notes, Turn
 from pymc_adaptcal.spec.run import VERIFICATION
 from tests.box import Box, decay, draws
 
@@ -37,58 +37,20 @@ def test_a_given_size_or_the_papers_strategy_fills_the_space(options):
     assert (np.arange(6) == np.sort(np.floor(6 * unit), axis=0).T).all()
 
 
-@pytest.mark.parametrize("radius", [0.2, 1.0, 10.0])
-def test_the_least_cost_in_a_ball_is_scipys(radius):
-    def objective(points, owners):
-        x, y = points.T
-        return 10 * np.column_stack([3 * (y - np.sin(x)), x - 2]), 20 * y**2
-
-    def cost(point):
-        residuals, penalty = objective(point[None], None)
-        return (residuals**2).sum() + penalty[0]
-
-    start, spread = np.array([0.1, 0.5]), np.array([1.0, 2.0])
-    inside = {"type": "ineq", "fun": lambda point: radius**2 - (((point - start) / spread) ** 2).sum()}
-    expected = optimize.minimize(lambda point: cost(point) / 100, start, constraints=inside, tol=1e-10).x
-    found = minimize_within(
-        objective, lambda at: differentiate(objective, at, np.zeros(1), spread), start, spread, radius
-    )
-    assert inside["fun"](found) > -1e-6 and cost(found) < 1.05 * cost(expected)
-
-
-def test_a_step_stays_in_its_region():
+def test_a_step_is_no_longer_than_its_limit(monkeypatch):
+    monkeypatch.setattr(settings, "MAX_STEP", 0.1)
     fit = decay().calibrate(3)
-    step = descend(fit, fit.likelihood, fit.best, 0.1)
-    moved = (fit.prior.locate(step.theta[None])[0] - fit.ranking.points[fit.best]) / fit.prior.spread
-    assert 0.07 < np.linalg.norm(moved) < 0.1001 and step.reduction > 0
+    moved = (fit.descent.theta - fit.runs[fit.best].theta) / fit.prior.theta.std(axis=0)
+    assert 0.085 < np.sqrt(np.mean(moved**2)) <= 0.1 and fit.descent.reduction > 0
 
 
-@pytest.mark.parametrize(("spoiled", "low", "high"), [(False, 1.3, 2.01), (True, 0.0, 0.501)])
-def test_the_region_grows_after_a_good_step_and_shrinks_after_a_poor_one(spoiled, low, high):
-    x, calls = np.linspace(0, 1, 6), []
-
-    def spoil(output, theta):
-        calls.append(theta)
-        return output - 1.0 * (spoiled and len(calls) == 3)
-
-    fit = Box(lambda x, t: t * x, x, [(0, 1)], [0.98], 0.001).calibrate(4, spoil=spoil)
-    points, costs = fit.ranking.points[:, 0], fit.costs[0]
-    first, second = (abs(points[row] - points[costs[:row].argmin()]) for row in (2, 3))
-    assert sources(fit)[2:] == ["descent"] * 2 and low < second / first < high
-
-
-@pytest.mark.parametrize(("ratio", "radius"), [(-1.0, 0.4), (0.05, 0.4), (0.3, 1.0), (0.9, 1.6)])
-def test_the_radius_follows_the_share_of_the_predicted_gain(ratio, radius):
-    assert next_radius(1.0, 0.8, ratio) == radius
-
-
-def test_scouts_leave_a_false_basin_at_the_median():
+def test_the_search_leaves_a_false_basin_at_the_median():
     def code(x, t):  # A wide basin that fits poorly, and a narrow one behind a ridge.
         return np.hstack([t * (t - 3) * (t + 3) / 10, special.expit(4 * (1.5 - t))])
 
     box = Box(code, np.arange(2.0), [(-4, 4)], [3.0], 0.01)
     fit = box.calibrate(25)
-    assert fit.misfits[0][: sources(fit).index("scout")].min() > 1000
+    assert fit.misfits[0][: np.isin(sources(fit), ["scout", "mirror"]).argmax()].min() > 1000
     assert draws(fit).mean() == pytest.approx(3.0, abs=0.02)
 
 
@@ -111,7 +73,7 @@ def test_a_pattern_that_unknown_noise_absorbs_starts_a_search_at_once(signal, se
         z = np.exp(-x) + signal + np.random.default_rng(0).normal(0, 0.4, 40)
         pm.Normal("z", y, pm.HalfNormal("noise", 1), observed=z)
         made = ac.Calibration(random_seed=0).run(8, progressbar=False).runs["source"].values.tolist()
-    assert (made.index("scout") < made.index("kl") if "scout" in made else False) == searches, made
+    assert (next(source for source in made if source in ("scout", "kl")) == "scout") == searches, made
 
 
 def test_scouts_keep_out_of_the_priors_tails():
@@ -142,8 +104,10 @@ def test_tol_stops_although_weak_data_make_every_scout_a_start_and_none_worth_ta
     assert len(box.calibrate(120, batch=8, tol=0.05).runs) < 100
 
 
-def test_runs_that_verify_a_posterior_do_not_pass_for_scouts():
+def test_runs_from_elsewhere_pass_for_scouts_by_where_they_lie_and_not_by_their_source():
+    def scouts(runs):
+        return Search(Turn(assess(fit.problem, runs, fit.warm), Batch(1), Notes(), None), 0, False).n_scouts
+
     fit = decay().calibrate(12, initial=12)
-    verified = [replace(run, source=VERIFICATION) if run.id > 2 else run for run in fit.runs]
-    assert not KLState().needs_scouts(fit)
-    assert KLState().needs_scouts(assess(fit.problem, verified, fit.warm))
+    assert scouts(fit.runs) == scouts([replace(run, source=VERIFICATION) for run in fit.runs]) > 8
+    assert scouts([replace(run, theta=fit.runs[0].theta + 0.01 * run.theta) for run in fit.runs]) == 0

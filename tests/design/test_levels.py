@@ -10,13 +10,12 @@ import pytest
 
 import pymc_adaptcal as ac
 from pymc_adaptcal.design import Planner
-from pymc_adaptcal.design.kl import KLState
 from pymc_adaptcal.diagnostics.doubts import find_doubts, find_remarks
 from pymc_adaptcal.spec import limits
 from pymc_adaptcal.spec.run import requested_run
 from pymc_adaptcal.spec.signature import Level, Signature
 from tests.box import draws
-from tests.design.test_shapes import NOISE, T, assert_matches, decay, exact_moments, noisy
+from tests.design.curves import NOISE, T, assert_matches, decay, exact_moments, noisy
 from tests.study import Study
 
 PLAIN = Signature("y", {"t": (2,)}, T.shape)
@@ -195,4 +194,5 @@ def test_restarts_descend_on_the_corrected_coarse_model():
 @pytest.mark.parametrize("sign", [1, -1])
 def test_restarts_use_jacobians_unless_they_are_faulty(sign):
     fit, _ = calibrate(SLOPED, 16, jacobian=lambda theta: sign * slopes(theta))
-    assert (KLState().restarts(fit)._training(0).jacobians is None) == (sign < 0)
+    (block,) = fit.slices[0].local_likelihood(np.arange(16) < 8, 0).suite
+    assert block.emulator.uses_jacobians == (sign > 0)

@@ -1,0 +1,36 @@
+"""The symmetries that real models have: two parts that can change places, and a parameter whose sign is lost."""
+
+from collections.abc import Iterator
+from itertools import combinations, islice
+
+import numpy as np
+
+from pymc_adaptcal import settings
+from pymc_adaptcal.arrays import Array
+
+_MOST = 400
+"""The most images with each number of exchanges."""
+
+
+def mirror_images(theta: Array, low: Array, high: Array) -> Array:
+    """θ with one parameter's sign changed, or with a few pairs of parameters exchanged, if it stays within limits.
+
+    Two peaks, say, exchange their heights, their places and their widths at once.
+    """
+    fits = (low[:, None] <= theta) & (theta <= high[:, None])
+    pairs = np.argwhere(np.triu(fits & fits.T, 1)).tolist()
+    images = [
+        np.where(np.arange(len(theta)) == i, -theta, theta) for i in np.flatnonzero((low <= -theta) & (-theta <= high))
+    ]
+    for count in range(1, settings.MAX_EXCHANGES + 1):
+        for chosen in islice(_disjoint(pairs[:_MOST], count), _MOST):
+            first, second = np.transpose(chosen)
+            image = theta.copy()
+            image[first], image[second] = theta[second], theta[first]
+            images.append(image)
+    return np.reshape(images, (-1, len(theta)))
+
+
+def _disjoint(pairs: list[list[int]], count: int) -> Iterator[tuple[list[int], ...]]:
+    tried = islice(combinations(pairs, count), 50 * _MOST)
+    return (chosen for chosen in tried if len({i for pair in chosen for i in pair}) == 2 * count)

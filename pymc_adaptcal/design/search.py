@@ -1,0 +1,282 @@
+"""The search for other modes: mirror images of the known ones, scouts that fill the prior, and restarts from both.
+
+It is short where the simulator is plainly one-to-one, and long where it folds. See docs/method.md, "The search".
+"""
+
+from collections import Counter
+from dataclasses import replace
+from functools import cached_property
+from itertools import takewhile
+
+import numpy as np
+from scipy.spatial.distance import cdist
+
+from pymc_adaptcal import settings
+from pymc_adaptcal.arrays import Array
+from pymc_adaptcal.design.assessment import Fit
+from pymc_adaptcal.design.descent import descend
+from pymc_adaptcal.design.mirrors import mirror_images
+from pymc_adaptcal.design.ranking import RULED_OUT
+from pymc_adaptcal.design.start import in_a_gap
+from pymc_adaptcal.design.turn import Purpose, Turn
+from pymc_adaptcal.posterior.modes import topographical_minima
+from pymc_adaptcal.spec.limits import MIN_RUNS
+
+_SEARCHING = (Purpose.MIRROR, Purpose.SCOUT, Purpose.RESTART)
+
+
+def search(turn: Turn) -> Turn | None:
+    """Look for other modes once the known ones are resolved, or if they fit poorly."""
+    fit = turn.fit
+    resolved = turn.batch.resolves(fit)
+    share = settings.SEARCH_SHARE if resolved else _share_while_unresolved(turn)
+    if not share:
+        return None
+    searches = [own for own in _searches(turn, suspect=not resolved) if turn.levels(own.simulator)]
+    is_due = not set(turn.purposes[-share:]) <= set(_SEARCHING)
+    if resolved or is_due:
+        for own in searches:
+            if after := own.next_run():
+                return after
+    spare = [own for own in searches if not fit.is_noisy(own.simulator)]
+    return min(spare, key=lambda own: own.spent).spare_run() if is_due and spare else None
+
+
+def scout_a_blow_up(turn: Turn) -> Turn | None:
+    """Gauss–Newton crawls where the output has blown up, so every other run samples the prior."""
+    fit = turn.fit
+    if not fit.is_searchable or fit.best_misfit <= settings.BLOWN_UP * (1.0 + fit.observation.data**2).sum():
+        return None
+    searches = [own for own in _searches(turn) if turn.levels(own.simulator)]
+    if not searches or turn.purposes[-1] == Purpose.SCOUT:
+        return None
+    return min(searches, key=lambda own: own.spent).scout()
+
+
+def has_searched(turn: Turn) -> bool:
+    return not any(map(turn.is_under_way, _SEARCHING)) and not any(own.next_run() for own in _searches(turn))
+
+
+def _searches(turn: Turn, *, suspect: bool = False) -> list["Search"]:
+    """One site of a pointwise simulator says too little to search by, and so does an output that never changes."""
+    fit = turn.fit
+    return [
+        Search(turn, simulator, suspect)
+        for simulator, table in enumerate(fit.tables)
+        if not table.signature.pointwise and not fit.is_flat(simulator)
+    ]
+
+
+class Search:
+    """Among the runs of one slice. If `suspect`, the known modes fit poorly, so a better one is likely."""
+
+    def __init__(self, turn: Turn, simulator: int, suspect: bool) -> None:
+        self.turn, self.simulator, self.suspect = turn, simulator, suspect
+        self.slice = turn.fit.slices[simulator]
+        self.table = self.slice.table
+        self.scale = self.table.domain.scale
+        p = self.table.signature.n_params
+        self.radius = settings.RADIUS * np.sqrt(p)
+        self.unit = min(p, 2 if self.slice.emulator.uses_jacobians else settings.MAX_SEARCH_WIDTH) + 1
+        """The runs by which a search is measured. In many dimensions no affordable number fills the space."""
+        runs = turn.runs(self.table)
+        inputs = self.table.domain.query(runs)
+        own = np.flatnonzero((inputs.sites == self.slice.site).all(axis=1))
+        self.runs = [runs[row] for row in own]
+        """With those that failed or are yet to end. `u` is their scaled θ."""
+        self.u = self.scale(inputs.theta[own])
+
+    def next_run(self) -> Turn | None:
+        """With the next run that the evidence calls for, if any."""
+        if (image := self._image()) is not None:
+            return self.turn.plus(Purpose.MIRROR, self.simulator, image, call=self.slice.call)
+        if self.n_scouts < (settings.FOLDED_SCOUTS if self.folds else settings.SCOUTS) * self.unit:
+            return self.scout()
+        allowed = (settings.FOLDED_RESTARTS if self.folds else settings.RESTARTS) * self.unit
+        return self._restart(begin=self.purposes.count(Purpose.RESTART) < allowed, from_scouts=self.folds)
+
+    def spare_run(self) -> Turn:
+        return self._restart(begin=True, from_scouts=True) or self.scout()
+
+    def scout(self) -> Turn:
+        turn, call = self.turn, self.slice.call
+        theta, _, gap = in_a_gap(turn.batch, self.table, turn.rng, settings.SCOUT_DRAWS, settings.CROWDED, call)
+        return turn.plus(Purpose.SCOUT, self.simulator, theta, gap, call=call)
+
+    @cached_property
+    def purposes(self) -> list[str | None]:
+        """Of `runs`. One that this policy did not choose counts as a scout, if it lies apart from all before it."""
+        purposes = [self.turn.notes.purpose(run) for run in self.runs]
+        for row, purpose in enumerate(purposes):
+            if purpose in (None, Purpose.WAVE) and row:
+                apart = np.linalg.norm(self.u[:row] - self.u[row], axis=1).min() > self.radius / 2
+                purposes[row] = Purpose.SCOUT if apart else None
+        return purposes
+
+    @property
+    def n_scouts(self) -> int:
+        return self.purposes.count(Purpose.SCOUT)
+
+    @property
+    def spent(self) -> float:
+        return sum(map(self.purposes.count, _SEARCHING)) * self.table.signature.price(self.table.signature.first_level)
+
+    def _made_for(self, purpose: Purpose) -> Array:
+        """Which of the slice's good runs were."""
+        ids = [getattr(run, "id", -1) for run, own in zip(self.runs, self.purposes, strict=True) if own == purpose]
+        return np.isin(self.table.ids[self.slice.rows], ids)
+
+    @cached_property
+    def folds(self) -> bool:
+        """Whether distant θ may give the same output.
+
+        If the change Δy from the main mode always points the way that its Jacobian J predicts, ⟨J·Δθ, Δy⟩ > 0, then
+        Δy is never zero. So the evidence is the least cosine between the two, in units of the noise, over the probes.
+        """
+        fit, runs = self.turn.fit, self.slice
+        if fit.is_noisy(self.simulator):  # Its waves fill the prior, and a run's own fit is luck.
+            return False
+        modes = self.scale(np.array([mode.theta[runs.columns] for mode in fit.modes]))
+        if (
+            self.suspect
+            or np.linalg.norm(modes - modes[0], axis=1)[fit.posterior.confirmed].max(initial=0) > self.radius
+        ):
+            return True
+        probes = self._made_for(Purpose.SCOUT) | self._made_for(Purpose.MIRROR)
+        steps = self.scale(runs.theta[probes]) - modes[0]
+        near = self.scale.inverse(modes[0] + 1e-3 * np.vstack([np.zeros(modes.shape[1]), steps]))
+        basis = runs.emulator.basis
+        predicted = runs.emulator.mean(runs.query(near)) @ basis.vectors + basis.offset
+        weights = np.sqrt(runs.observation.precision)
+        linear = weights * (predicted[1:] - predicted[0])
+        actual = weights * (self.table.outputs[runs.rows[probes]] - predicted[0])
+        sizes = np.linalg.norm(linear, axis=1) * np.linalg.norm(actual, axis=1)
+        return bool((np.vecdot(linear, actual) < settings.FOLD * sizes).any())
+
+    def _image(self) -> Array | None:
+        """The untried mirror image of a known mode that the emulator finds least unlikely."""
+        fit, runs = self.turn.fit, self.slice
+        allowed = (settings.FOLDED_MIRRORS if self.folds else settings.MIRRORS) * self.unit
+        if self.purposes.count(Purpose.MIRROR) >= allowed:
+            return None
+        low, high = runs.prior.theta.min(axis=0), runs.prior.theta.max(axis=0)
+        known = {mode.theta[runs.columns].tobytes(): mode for mode in fit.confirmed_modes or fit.modes[:1]}
+        images, scores = [], []
+        for mode in known.values():
+            theta = mode.theta[runs.columns]
+            own = mirror_images(theta, low, high)
+            distances = np.linalg.norm(self.scale(own) - self.scale(theta), axis=1)
+            # The mode moves a little from step to step, and its images with it.
+            untried = cdist(self.scale(own), self.u).min(axis=1) > np.minimum(distances, self.radius) / 4
+            likely = self.table.feasibility(runs.query(own)) > 0.5
+            if len(own := own[untried & likely & (distances > self.radius / 4)]):
+                images.append(own)
+                scores.append(self._plausibility(own))
+        for image in np.vstack([runs.theta[:0], *images])[np.argsort(-np.concatenate([[], *scores]))][: self.unit]:
+            if np.isfinite(runs.prior.log_density_at(runs.prior.locate(image[None]), image[None])[0]):
+                return image
+        return None
+
+    def _plausibility(self, theta: Array) -> Array:
+        """The emulator's log density for the main mode's output at each θ, with the noise added."""
+        fit, runs = self.turn.fit, self.slice
+        emulator, query = runs.emulator, runs.query(theta)
+        weights = emulator.basis.vectors**2 @ runs.observation.precision
+        misses = emulator.mean(query) - emulator.mean(runs.query(fit.modes[0].theta[None, runs.columns]))
+        variances = 1.0 + np.outer(emulator.variance(query), emulator.variances * weights)
+        return -0.5 * (weights * misses**2 / variances + np.log(variances)).sum(axis=1)
+
+    def _restart(self, *, begin: bool, from_scouts: bool) -> Turn | None:
+        """With a step down from a good run that lies far from every better one. New restarts only if `begin`.
+
+        Its emulator knows the probes and its own steps alone, since other runs would lead it back to a known mode.
+        """
+        fit, runs = self.turn.fit, self.slice
+        mirrors, scouts = self._made_for(Purpose.MIRROR), self._made_for(Purpose.SCOUT)
+        if fit.is_noisy(self.simulator) or np.sum(mirrors | scouts) < MIN_RUNS:
+            return None
+        ids, costs = self.table.ids[runs.rows], runs.costs
+        origins, heads, closed = self._restarts_so_far()
+        u = self.scale(runs.theta)
+        # One that has begun goes on until it has all but reached a better run.
+        starts = [
+            row
+            for row in np.flatnonzero(np.isin(ids, heads)).tolist()
+            if _is_best_within(u, costs, row, self.radius / 4)
+        ]
+        if begin:
+            fresh = [row for row in topographical_minima(u, costs, self.radius) if ids[row] not in heads]
+            starts += [row for row in fresh if from_scouts or mirrors[row]]
+        for row in map(int, starts):
+            if ids[row] in closed or not costs.min() < costs[row] < RULED_OUT:
+                continue
+            family = np.array([origins.get(id, id) for id in ids]) == origins.get(ids[row], ids[row])
+            step = descend(runs, runs.local_likelihood(mirrors | scouts | family, row), row)
+            if self._is_worthwhile(step.reduction, row):
+                parent = int(ids[row])
+                return self.turn.plus(
+                    Purpose.RESTART, self.simulator, step.theta, step.reduction, call=runs.call, parent=parent
+                )
+            notes = self.turn.notes
+            self.turn = replace(self.turn, notes=replace(notes, dead_ends=[*notes.dead_ends, int(ids[row])]))
+        return None
+
+    def _restarts_so_far(self) -> tuple[dict[int, int], list[int], set[int]]:
+        """By ids: the run that each step's restart began from, the steps that gained, and the closed runs."""
+        costs = dict(zip(self.table.ids[self.slice.rows].tolist(), self.slice.costs, strict=True))
+        origins: dict[int, int] = {}
+        heads, closed, setbacks = [], set(self.turn.notes.dead_ends), Counter[int]()
+        for run in self.runs:
+            if (parent := self.turn.notes.parent(run)) is None or parent not in costs:
+                continue
+            if not getattr(run, "finished", False):
+                closed.add(parent)
+                continue
+            id = getattr(run, "id")  # noqa: B009
+            origins[id] = origins.get(parent, parent)
+            setbacks[parent] += 1
+            if costs.get(id, np.inf) < costs[parent]:
+                closed.add(parent)
+                heads.append(id)
+        return origins, heads, closed | {id for id, count in setbacks.items() if count >= settings.RESTART_PATIENCE}
+
+    def _is_worthwhile(self, reduction: float, row: int) -> bool:
+        runs, share = self.slice, reduction / settings.RESTART_GAIN
+        # Unknown noise is as large as the best fit is poor, which makes every reduction look small.
+        hidden = not self.turn.fit.prior.target.fixed_observation and share > runs.misfits[row]
+        large = reduction > settings.WORTHWHILE * self.table.signature.n_params
+        return bool((hidden or large) and share > runs.costs[row] - runs.costs.min())
+
+
+def _is_best_within(u: Array, costs: Array, row: int, radius: float) -> bool:
+    return not (costs[np.linalg.norm(u - u[row], axis=1) < radius] < costs[row]).any()
+
+
+def _share_while_unresolved(turn: Turn) -> int:
+    """How many runs may search, for each that refines the known modes. None unless those look false."""
+    fit = turn.fit
+    # Without a run's own misfit, a poor fit may be only the emulators' error.
+    if not fit.is_searchable or not (fit.problem.measured or fit.posterior.confirmed[0]):
+        return 0
+    if fit.prior.target.fixed_observation:
+        return int(_fits_poorly(fit))
+    if _explains_little(fit):
+        return settings.SEARCH_SHARE
+    # Unknown noise absorbs the misfit of a false mode, which then gives itself away by being slow to resolve.
+    since_descent = list(takewhile(lambda purpose: purpose != Purpose.DESCENT, reversed(turn.purposes)))
+    return int(since_descent.count(Purpose.GAIN) > settings.SLOW * fit.problem.layout.width or _fits_poorly(fit))
+
+
+def _fits_poorly(fit: Fit) -> bool:
+    n_data = len(fit.observation.data)
+    return min(fit.best_misfit, fit.mode_misfit) > n_data + settings.POOR_FIT * np.sqrt(2.0 * n_data)
+
+
+def _explains_little(fit: Fit) -> bool:
+    """Whether the residuals at the main mode have a pattern, and hold much of the data's own variance."""
+    theta, data = fit.modes[0].theta[None], fit.observation.data
+    misses = fit.observation.residuals(fit.suite.expand(fit.suite.mean(theta)), theta)[0]
+    # A few series are often interleaved, so neighbours may be up to three apart.
+    correlation = max(misses[lag:] @ misses[:-lag] for lag in (1, 2, 3)) / max(misses @ misses, 1e-300)
+    patterned = correlation > settings.PATTERN / np.sqrt(len(data))
+    return bool(patterned and misses @ misses > settings.UNEXPLAINED * len(data) * data.var())
