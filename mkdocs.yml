@@ -9,6 +9,7 @@ nav:
       - Calibrate a population: members.md
       - Use several solvers: several-solvers.md
       - Return named outputs: named-outputs.md
+      - Return pandas or xarray values: labels.md
       - Use runs that end early: partial-runs.md
       - Use a coarse model or a Jacobian: coarse-and-jacobians.md
       - Calibrate a stochastic simulator: stochastic.md

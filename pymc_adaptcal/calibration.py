@@ -3,7 +3,7 @@
 import copy
 import os
 import weakref
-from collections.abc import Generator, Sequence
+from collections.abc import Generator, Mapping, Sequence
 from contextlib import closing
 from functools import partial
 from typing import Any, Self
@@ -13,7 +13,7 @@ import xarray as xr
 
 from pymc_adaptcal.design import Planner
 from pymc_adaptcal.emulator import GP, Emulator
-from pymc_adaptcal.errors import warn
+from pymc_adaptcal.errors import SimulatorError, warn
 from pymc_adaptcal.execution.options import Execution
 from pymc_adaptcal.loop import Loop
 from pymc_adaptcal.model.graph.snapshot import Snapshot
@@ -26,7 +26,7 @@ from pymc_adaptcal.simulators import Simulators
 from pymc_adaptcal.spec.archive import archived_runs
 from pymc_adaptcal.spec.checks import Seed, as_seed, check_count, unsaveable_coords
 from pymc_adaptcal.spec.limits import check_room, check_runs, check_size
-from pymc_adaptcal.spec.outcome import Outcome, failure, told
+from pymc_adaptcal.spec.outcome import Outcome, failure
 from pymc_adaptcal.spec.run import History, Request, Run, Step
 from pymc_adaptcal.spec.signature import Signature
 from pymc_adaptcal.step import LiveStep
@@ -107,7 +107,14 @@ class Calibration:
 
         The arguments are those of `calibrate`. After an error or Ctrl-C, call it again to go on.
         """
-        self._run(budget, tol, Execution(batch_size, workers, executor, asynchronous, timeout, retries), progressbar)
+        execution = Execution(batch_size, workers, executor, asynchronous, timeout, retries)
+        try:
+            self._run(budget, tol, execution, progressbar)
+        except SimulatorError:
+            if not self._ledger.has_refused():
+                raise
+            with self._ledger.rescuing():  # The remedy needs another model, and so another calibration.
+                raise
         return self
 
     def steps(
@@ -162,12 +169,13 @@ class Calibration:
             A run from `ask`, or its id.
         output : array_like, mapping or tuple
             What `fn` would return. NaN or infinity makes a failed run, unless `partial` allows the NaN. The wrong
-            shape raises ValueError, and the run stays pending.
+            shape or labels raise ValueError, and the run stays pending. A labelled value is kept in the store.
         simulator : str, optional
             If given, it is checked against the run's.
         """
-        outcome = told(output, self._ledger.expected[self._simulator_of(run, simulator)])
-        self._answer(run, outcome)
+        self._simulator_of(run, simulator)
+        outcome = self._ledger.tell(run, output)
+        self._note_answer()
         if outcome.reordered:
             self._warn_of_runs()
 
@@ -191,20 +199,24 @@ class Calibration:
         level: Any = "fine",
         seed: Any = None,
         jacobian: Any = None,
+        fixed: Mapping[str, Any] | None = None,
     ) -> Self:
         """Add runs that were made elsewhere, and return this calibration.
 
         They cost no budget. Runs that are here already are left out, and rows with NaN become failed runs.
+        Runs with only some of the model's times, sites or named outputs are used for what they hold.
 
         Parameters
         ----------
-        params : mapping, DataFrame or result
+        params : mapping, DataFrame, result or path
             M values for each parameter, found by name: `b`, or `b[0]`, `b[1]` for a vector. With `each`, a row is
-            one member, with its known inputs too. Or, alone, an earlier result or its `design` group.
+            one member, with its known inputs too. Or, without `outputs`, an earlier result, its `design` group or
+            the path of a store, which is only read.
         outputs : array_like or mapping
             One row for each run, or such rows for each named output. Tables are matched by their index.
         x : array_like, optional
             For a pointwise simulator, the site of each run. Without it, a row holds all the field sites.
+            For any other, the part of its `x` that the runs were made at.
         simulator : str, optional
             Whose runs they are, if there are several simulators.
         level : {"fine", "coarse"}
@@ -213,19 +225,23 @@ class Calibration:
             The seeds of a stochastic simulator's runs.
         jacobian : array_like or mapping, optional
             As `outputs`, with one more axis for the parameters.
+        fixed : mapping, optional
+            For each parameter that was set free after the runs were made, the value that it had in them.
         """
         ledger, codes = self._ledger, None
         if outputs is not None:
             runs = archived_runs(
-                self._signature(simulator), params, outputs, x, level=level, seed=seed, jacobian=jacobian
+                self._signature(simulator), params, outputs, x, level=level, seed=seed, jacobian=jacobian, fixed=fixed
             )
         elif holds_runs(params) and x is seed is jacobian is None and isinstance(level, str) and level == "fine":
             ours = self._snapshot.signatures if simulator is None else [self._signature(simulator)]
-            runs, codes = runs_in(params, ours, ledger.identities)
+            runs, codes = runs_in(params, ours, ledger.identities, fixed)
         else:
-            raise TypeError("add_runs takes params and outputs, or an earlier result alone.")
+            raise TypeError("add_runs takes params and outputs, or an earlier result or store without them.")
         if answered := ledger.add(runs, codes):
             say(f"Took {counted(len(answered), 'row')} as the answer to a pending run, as `tell` would.")
+        if short := [run for run in runs if run.output is not None and np.isnan(run.output).any()]:
+            say(f"{counted(len(short))} of those given lack some outputs, and are used for what they hold.")
         self._warn_of_runs()
         return self
 
@@ -398,6 +414,9 @@ class Calibration:
 
     def _answer(self, run: Run | int, outcome: Outcome) -> None:
         self._ledger.answer(run, outcome)
+        self._note_answer()
+
+    def _note_answer(self) -> None:
         self._simulators.provenance.note_user_call(runs_are_out=bool(self._ledger.read().pending))
 
     def _warn_of_runs(self, early: bool = True) -> None:

@@ -15,7 +15,7 @@ from pymc_adaptcal.cli.sheets import Row, Table, TableError, from_text
 from pymc_adaptcal.spec.outcome import Outcome, told
 from pymc_adaptcal.spec.reading import Expected
 from pymc_adaptcal.spec.run import Run
-from pymc_adaptcal.spec.signature import Signature
+from pymc_adaptcal.spec.signature import LEVELS, Signature
 from pymc_adaptcal.store.book import as_bytes
 from pymc_adaptcal.store.store import AnswerError, Store
 from pymc_adaptcal.store.table import input_columns, jacobian_columns, output_columns
@@ -69,15 +69,15 @@ def tell_table(store: Store, table: Table, decimal: str = ".", check_inputs: boo
                     raise ValueError(f"Run {run.id} has another answer in {first.place}.")
     with _among([row for row, _, _ in answers.values()]):
         found.ended = store.tell_many((run, outcome, None) for _, run, outcome in answers.values()) if answers else []
-    good = [run for run in found.ended if run.status == "ok" and run.level == "fine"]
-    found.without_jacobian = [run for run in good if signatures[run.simulator].jacobian and run.jacobian is None]
+    good = [run for run in found.ended if run.status == "ok" and signatures[run.simulator].has_jacobian(run.level)]
+    found.without_jacobian = [run for run in good if run.jacobian is None]
     return found
 
 
 class _Reader:
     def __init__(self, table: Table, signatures: Mapping[str, Signature], decimal: str) -> None:
         self._table, self._signatures, self._decimal = table, signatures, decimal
-        self._expected = {name: Expected.of(s) for name, s in signatures.items()}
+        self._expected = {(s.name, level): Expected.of(s, level) for s in signatures.values() for level in LEVELS}
         self._outputs = {name: output_columns(s) for name, s in signatures.items()}
         taken = [column for columns in self._outputs.values() for column in columns]
         self._inputs = {name: input_columns(s, taken) for name, s in signatures.items()}
@@ -113,7 +113,7 @@ class _Reader:
 
     def outcome(self, row: Row, run: Run) -> Outcome | None:
         """None if the row has no outputs."""
-        signature, expected = self._signatures[run.simulator], self._expected[run.simulator]
+        signature, expected = self._signatures[run.simulator], self._expected[run.simulator, run.level]
         names = self._outputs[run.simulator]
         self._require(names, f"the outputs of {run.simulator!r}")
         empty = [name for name in names if self._cell(row, name) in _EMPTY]
@@ -126,7 +126,7 @@ class _Reader:
             )
         parts = expected.split(self._numbers(row, names).reshape(signature.run_shape))
         value = parts if expected.named else parts[None]
-        outcome = told((value, self._jacobian(row, signature)) if signature.jacobian else value, expected)
+        outcome = told((value, self._jacobian(row, signature)) if expected.parameters else value, expected)
         with suppress(ValueError):  # The column may be another of that name.
             if 0 <= (seconds := self._number(row, "seconds")) < math.inf:
                 return replace(outcome, seconds=seconds)
@@ -152,8 +152,14 @@ class _Reader:
         """Whether the run has this answer already, but for the digits that a spreadsheet drops."""
         if run.output is None or outcome.output is None:
             return run.finished and run.output is outcome.output
-        slack = [self._rounding(row, name) for name in self._outputs[run.simulator]]
-        ours, theirs = run.output.ravel(), outcome.output.ravel()
+        names, ours, theirs = self._outputs[run.simulator], run.output.ravel(), outcome.output.ravel()
+        if outcome.jacobian is not None:
+            if run.jacobian is None:
+                return False
+            names = [*names, *self._jacobians[run.simulator]]
+            ours = np.append(ours, run.jacobian)
+            theirs = np.append(theirs, outcome.jacobian)
+        slack = [self._rounding(row, name) for name in names]
         close = abs(ours - theirs) <= np.minimum(slack, _RESAVED * abs(ours))
         return bool((close | (np.isnan(ours) & np.isnan(theirs))).all())
 
@@ -163,7 +169,7 @@ class _Reader:
             return None
         self._require(names, f"the Jacobian of {signature.name!r}")
         flat = self._numbers(row, names).reshape(signature.run_size, signature.n_params)
-        slots = self._expected[signature.name].slots
+        slots = self._expected[signature.name, "fine"].slots
         parts = {key: flat[span].reshape(*slots[key].shape or (), -1) for key, span in signature.spans.items()}
         return parts if signature.outputs else parts[None]
 

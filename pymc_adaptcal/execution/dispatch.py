@@ -121,7 +121,7 @@ class Dispatcher:
         return self._runners[job.simulator, job.level]
 
     def _job(self, run: Run, attempt: int) -> Job:
-        return Job.of(run, self._ledger.expected[run.simulator], attempt)
+        return Job.of(run, self._ledger.expected_of(run), attempt)
 
     def _attend(self, run: Run) -> Outcome | None:
         earlier = _DETACHED.get((self._ledger.token, run.id))

@@ -124,7 +124,7 @@ class Command(Program):
         theta, seed = np.full(signature.n_params, 0.5), 1 if signature.stochastic else None
         runs = [new_run(signature, 0, theta, site) for site in signature.sites]
         command = copy.copy(self)
-        command._expected = Expected.of(signature)
+        command._expected = Expected.of(signature, level)
         command._check(signature, [Job(0, 1, run.x, run.params, seed=seed) for run in runs], level)
         return command
 

@@ -18,6 +18,7 @@ from pymc_adaptcal.programs.deck import Deck
 from pymc_adaptcal.programs.folder import Folder
 from pymc_adaptcal.programs.stale import is_stale
 from pymc_adaptcal.programs.template import UnfitValueError, fill, fill_argument
+from pymc_adaptcal.spec import kept
 from pymc_adaptcal.spec.identity import digest, plain
 from pymc_adaptcal.spec.outcome import Job, Outcome, UnavailableError, timed_out
 
@@ -115,7 +116,7 @@ class Launcher(Runner):
         if code > 0:
             return Outcome("failed", None, f"The program ended with exit code {code}.", seconds)
         outcome = self.read(folder.path, job)
-        if (values := _values_in(outcome)) is not None and self._is_stale(folder, job, values, receipt["untouched"]):
+        if self._is_stale(folder, job, outcome, receipt["untouched"]):
             message = (
                 "parse took values from a file that came with the deck, and that this run did not write. Remove old "
                 "outputs from the deck. If the values are meant to be constant, read them from outside the folder."
@@ -126,14 +127,19 @@ class Launcher(Runner):
         message = f"The program ended with exit code 0, but gave no output to use. {outcome.message}"
         return replace(outcome, message=message, seconds=seconds)
 
-    def _is_stale(self, folder: Folder, job: Job, values: Array, untouched: list[str]) -> bool:
+    def _is_stale(self, folder: Folder, job: Job, outcome: Outcome, untouched: list[str]) -> bool:
+        if (values := _values_in(outcome)) is None:
+            return False
+        in_shape = outcome.output is not None or outcome.held is not None
         inherited, inputs = self.deck.inherited(folder.path, untouched), self.deck.filled.intersection(untouched)
-        parts = job.expected.split if job.expected else lambda output: {None: output}
+        parts = job.expected.split if job.expected and in_shape else lambda output: {None: output}
         return is_stale(folder.path, inherited, inputs, values, lambda view: _values_in(self.read(view, job)), parts)
 
 
 def _values_in(outcome: Outcome) -> Array | None:
-    """Also those of a failed run, which are kept in case the simulator is later declared `partial`."""
+    """Also those of a failed run, which are kept in case the simulator is later declared `partial`, say."""
+    if outcome.output is None and outcome.held is None and outcome.returned:
+        return kept.numbers_in(outcome.returned)
     return outcome.held if outcome.output is None else outcome.output
 
 

@@ -69,7 +69,8 @@ class UMBridge(Program):
         if signature.stochastic and "seed" in self.config:
             raise ValueError("config has a seed, but each run of a stochastic simulator puts its own there.")
         bridge = copy.deepcopy(self)
-        bridge._signature, bridge._occasion = signature, uuid.uuid4().hex
+        bridge._signature = replace(signature, jacobian=signature.has_jacobian(level))
+        bridge._occasion = uuid.uuid4().hex
         return bridge
 
     def digests(self) -> tuple[str | None, str]:

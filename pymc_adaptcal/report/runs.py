@@ -1,6 +1,7 @@
 """The result's groups of runs and steps, `design` and `design_stats`, and reading runs back from them."""
 
 import json
+import os
 from collections.abc import Mapping, Sequence
 from dataclasses import fields, replace
 from typing import Any
@@ -10,13 +11,16 @@ import xarray as xr
 
 from pymc_adaptcal.arrays import Array
 from pymc_adaptcal.report.access import group_name, read_group
-from pymc_adaptcal.spec.archive import added_run
+from pymc_adaptcal.spec import kept
+from pymc_adaptcal.spec.archive import added_run, carried
+from pymc_adaptcal.spec.codec import describe
 from pymc_adaptcal.spec.fingerprint import Fingerprint
-from pymc_adaptcal.spec.identity import differences
-from pymc_adaptcal.spec.outcome import Outcome, fault_in
+from pymc_adaptcal.spec.growth import Growth, Identity, UnrelatedError, fixed_values
+from pymc_adaptcal.spec.outcome import Outcome, judge
 from pymc_adaptcal.spec.reading import Expected
 from pymc_adaptcal.spec.run import History, Run, Step
 from pymc_adaptcal.spec.signature import Signature, entry_labels
+from pymc_adaptcal.store.store import Store
 
 NONE = -1
 """In the columns `seed` and `member`, which hold integers."""
@@ -28,6 +32,12 @@ _COLUMNS = {
     **dict.fromkeys(["simulator", "level"], str),
     **dict.fromkeys(["seed", "member"], int),
     **dict.fromkeys(["code", "reading"], str),
+}
+# The columns of a `design` group that are read, and what stands for each where it is missing.
+_DEFAULTS: dict[str, Any] = {
+    **dict.fromkeys(["theta", "output", "jacobian", "status", "message", "seconds"]),
+    **dict.fromkeys(["code", "reading", "returned"], ""),
+    **{"x": (), "level": "fine", "seed": NONE},
 }
 
 
@@ -74,11 +84,12 @@ def design_group(
         shape = part.shape[s.rowwise :]
         axes = ["run", *(f"output_{key}_dim_{axis}" for axis in range(len(shape)))]
         variables[f"output_{key}"] = axes, outputs[:, s.spans[key]].reshape(len(runs), *shape)
-    if s.jacobian:
+    if s.any_jacobian:
         slopes = stacked("jacobian", [run.jacobian for run in runs], (*s.run_shape, s.n_params))[1]
         variables["jacobian"] = [*dims, "parameter"], slopes
     used = {run.code: codes[run.code] for run in runs if codes and run.code in codes and run.code}
     attrs = {"simulator": s.name, "identity": json.dumps(identity), "codes": json.dumps(used)}
+    attrs["signature"] = json.dumps(describe(s))
     return xr.Dataset(variables | _columns([s], runs), coords, attrs)
 
 
@@ -93,6 +104,7 @@ def joint_design(
         own = design.drop_vars(_COLUMNS, errors="ignore").reindex(run=ids)
         joint.update(own.rename({name: f"{s.name}_{name}" for name in {*own.variables, *own.dims} - {"run"}}))
         joint.attrs[f"identity_{s.name}"] = design.attrs["identity"]
+        joint.attrs[f"signature_{s.name}"] = design.attrs["signature"]
     return joint
 
 
@@ -102,12 +114,15 @@ def stats_group(steps: Sequence[Step]) -> xr.Dataset:
 
 
 def holds_runs(source: Any) -> bool:
-    """Whether this is a result, or a `design` group."""
-    return isinstance(source, xr.Dataset | xr.DataTree) or type(source).__name__ == "InferenceData"
+    """Whether this is a result, a `design` group or a store."""
+    kinds = xr.Dataset | xr.DataTree | Store | str | os.PathLike
+    return isinstance(source, kinds) or type(source).__name__ == "InferenceData"
 
 
 def designs_in(source: Any) -> dict[str, xr.Dataset]:
-    """The `design` groups of a result, of `Calibration.runs` or of one such group, by the simulator's name."""
+    """The `design` groups of a result, a store, `Calibration.runs` or one such group, by the simulator's name."""
+    if isinstance(source, Store | str | os.PathLike):
+        return _designs_of(source if isinstance(source, Store) else Store(source))
     attrs = getattr(source, "attrs", {})
     if "identity" in attrs:
         return {attrs.get("simulator", ""): source.to_dataset() if isinstance(source, xr.DataTree) else source}
@@ -115,62 +130,119 @@ def designs_in(source: Any) -> dict[str, xr.Dataset]:
         return {name: _taken_apart(source, name) for name in names}
     if isinstance(source, xr.Dataset):
         raise ValueError("This Dataset is not a `design` group. Give add_runs the params and the outputs.")
-    groups = [read_group(source, name) for name in source if name.startswith("design")]
+    groups = [_described(source, name) for name in source if name.startswith("design")]
     designs = [group for group in groups if "identity" in group.attrs] or [read_group(source, "design")]
     return {design.attrs["simulator"]: design for design in designs}
 
 
 def runs_in(
-    source: Any, signatures: Sequence[Signature], identities: Mapping[str, Mapping[str, Any]]
+    source: Any, signatures: Sequence[Signature], identities: Mapping[str, Identity], fixed: Any = None
 ) -> tuple[list[Run], Codes]:
-    """A result's runs of these simulators. They go by name, unless there is only one on each side."""
+    """The earlier runs of these simulators. They go by name, unless there is only one on each side."""
     designs, names = designs_in(source), [s.name for s in signatures]
     if len(designs) == len(signatures) == 1:
         designs = dict(zip(names, designs.values(), strict=True))
     if designs.keys().isdisjoint(names):
         hint = " Say whose they are with `simulator`." * (len(designs) == 1)
         raise ValueError(f"These runs are of {list(designs)}, not of {names}.{hint}")
-    found = [read_runs(designs[s.name], s, identities[s.name]) for s in signatures if s.name in designs]
+    values = fixed_values(fixed, signatures)
+    ours = [s for s in signatures if s.name in designs]
+    freed = {label for s in ours for label in _growth(designs[s.name], s, identities[s.name]).freed}
+    if varied := [label for label in values if label not in freed]:
+        raise ValueError(f"fixed names {varied}, but the runs have values of their own for them.")
+    found = [read_runs(designs[s.name], s, identities[s.name], values) for s in ours]
     return [run for runs, _ in found for run in runs], {code: of[code] for _, of in found for code in of}
 
 
-def read_runs(design: xr.Dataset, signature: Signature, identity: Mapping[str, Any]) -> tuple[list[Run], Codes]:
-    """The finished runs of a `design` group of either format, which must be this simulator's, and their codes."""
-    s, theirs = signature, json.loads(design.attrs["identity"])
-    if sorted(theirs["parameters"]) == sorted(s.labels):
-        theirs["parameters"] = s.labels
-    if theirs["pointwise"] and s.pointwise:
-        # Each run has its own site, so it holds whatever the field sites are.
-        theirs["shape"] = [s.shape[0], *theirs["shape"][1:]]
-        if np.prod(design["x"].shape[1:]) == s.sites.shape[1]:
-            theirs["x"] = identity["x"]
-    found = differences(theirs, identity)
-    design = design.sel(parameter=s.labels) if not found else design
-    if "level" in design and (design["level"] == "coarse").any():
-        found += _coarse_differences(theirs.get("coarse"), identity.get("coarse"))
-    if found:
+def read_runs(
+    design: xr.Dataset, signature: Signature, identity: Identity, fixed: Mapping[str, float] | None = None
+) -> tuple[list[Run], Codes]:
+    """The finished runs of a `design` group of any format, as runs of this simulator, and their codes."""
+    codes = json.loads(design.attrs.get("codes", "{}"))
+    try:
+        return _carried_over(design, _growth(design, signature, identity), fixed or {}, codes), codes
+    except UnrelatedError as error:
         raise ValueError(
-            f"These runs are of another simulator: {'; '.join(found)}. "
+            f"These runs are of another simulator: {error}. "
             "If they hold all the same, give them to add_runs as params and outputs."
+        ) from None
+
+
+def _growth(design: xr.Dataset, signature: Signature, identity: Identity) -> Growth:
+    by_labels = "reading" in design and bool((design["reading"] == "labels").any())
+    return Growth.of(
+        design.attrs.get("signature"), json.loads(design.attrs["identity"]), signature, identity, by_labels
+    )
+
+
+def _carried_over(design: xr.Dataset, growth: Growth, fixed: Mapping[str, float], codes: Codes) -> list[Run]:
+    growth.check()
+    if "level" in design and (design["level"] == "coarse").any():
+        _check_coarse(growth)
+    if growth.new.pointwise and np.prod(design["x"].shape[1:]) != growth.new.sites.shape[1]:
+        raise UnrelatedError("other sites (x)")
+    if lacking := [label for label in growth.freed if label not in fixed]:
+        raise ValueError(
+            f"These runs have no value of {', '.join(lacking)}. Give the one that each had while it was fixed: "
+            f"{growth.call('old')}."
         )
 
-    def column(name: str, default: Any) -> Any:
-        return design[name].transpose("run", ...).values if name in design else [default] * design.sizes["run"]
+    design = design.sel(parameter=growth.old.labels)
+    defaults = _DEFAULTS | ({} if "codes" in design.attrs else {"reading": "position"})
+    columns = {name: design[name].transpose("run", ...).values for name in defaults if name in design}
+    runs = []
+    for number in range(design.sizes["run"]):
+        row: dict[str, Any] = defaults | {name: column[number] for name, column in columns.items()}
+        level, reading = str(row["level"]), str(row["reading"])
+        outcome = Outcome(str(row["status"]), None, str(row["message"]))
+        if outcome.status == "ok":
+            outcome = carried(growth, row["output"], row["jacobian"], level)
+        elif row["returned"]:
+            again = judge(kept.loads(row["returned"]), replace(Expected.of(growth.new, level), archived=True))
+            if again.status == "ok":
+                outcome, reading = again, "labels" * again.reordered
+        theta, site = growth.inputs(np.append(row["theta"], row["x"]), fixed)
+        seed = None if row["seed"] == NONE else int(row["seed"])
+        code = str(row["code"]) if row["code"] in codes else None
+        outcome = replace(outcome, seconds=float(row["seconds"]))
+        runs.append(added_run(growth.new, theta, site, outcome, level=level, reading=reading, seed=seed, code=code))
+    return [run for run in runs if run.finished]
 
-    codes, expected, runs = json.loads(design.attrs.get("codes", "{}")), Expected.of(s), []
-    defaults = {"level": "fine", "seed": NONE, "code": "", "reading": "" if "codes" in design.attrs else "position"}
-    defaults |= dict.fromkeys(["theta", "x", "output", "jacobian", "status", "message", "seconds"])
-    for values in zip(*(column(name, default) for name, default in defaults.items()), strict=True):
-        level, seed, code, reading, theta, site, output, jacobian, status, message, seconds = values
-        outcome = Outcome(str(status), None, str(message))
-        if status == "ok":
-            jacobian = np.array(jacobian) if s.jacobian and jacobian is not None else np.array(np.nan)
-            good = Outcome("ok", np.array(output), jacobian=jacobian if np.isfinite(jacobian).any() else None)
-            outcome = fault_in(np.array(output), expected) or good
-        details = {"seed": None if seed == NONE else int(seed), "code": str(code) if code in codes else None}
-        outcome = replace(outcome, seconds=float(seconds))
-        runs.append(added_run(s, theta, site, outcome, level=str(level), reading=str(reading), **details))
-    return [run for run in runs if run.finished], codes
+
+def _check_coarse(growth: Growth) -> None:
+    theirs, ours = growth.old_identity.get("coarse"), growth.new_identity.get("coarse")
+    if not theirs or not ours:
+        raise UnrelatedError("some are of a coarse model, and this one has none")
+    if theirs["version"] != ours["version"]:
+        raise UnrelatedError(f"the coarse model's version {theirs['version']!r} there, {ours['version']!r} here")
+    if len({theirs["deck"], ours["deck"]} - {None}) > 1 and not growth.has_grown:
+        raise UnrelatedError("the coarse model's deck has changed")
+
+
+def _designs_of(store: Store) -> dict[str, xr.Dataset]:
+    designs = {}
+    for held in store._contents():
+        design = design_group(held.signature, held.identity, held.runs, held.codes)
+        design["returned"] = "run", np.array([held.returned.get(run.id, "") for run in held.runs], object)
+        if not held.described:
+            del design.attrs["signature"]
+        designs[held.signature.name] = design
+    return designs
+
+
+def _described(result: Any, name: str) -> xr.Dataset:
+    """A group of a result. Release 0.2 kept the simulator's description only with its emulator."""
+    design, other = read_group(result, name), name.replace("design", "emulator", 1)
+    if "signature" in design.attrs or other not in list(result):
+        return design
+    attrs = read_group(result, other).attrs
+    return design.assign_attrs(signature=attrs["signature"]) if attrs.get("format", 1) > 1 else design
+
+
+def _taken_apart(joint: xr.Dataset, name: str) -> xr.Dataset:
+    own = {f"{name}_{key}": key for key in ("theta", "parameter", "x", "output", "jacobian")}
+    design = joint.isel(run=joint["simulator"].values == name).rename({k: v for k, v in own.items() if k in joint})
+    return design.assign_attrs(identity=joint.attrs[f"identity_{name}"], signature=joint.attrs.get(f"signature_{name}"))
 
 
 def _columns(signatures: Sequence[Signature], runs: Sequence[Run]) -> dict[str, Any]:
@@ -188,17 +260,3 @@ def _columns(signatures: Sequence[Signature], runs: Sequence[Run]) -> dict[str, 
             values, absent = [getattr(run, name) for run in runs], "" if kind is str else NONE
             columns[name] = "run", np.array([absent if value is None else value for value in values], kind)
     return columns
-
-
-def _taken_apart(joint: xr.Dataset, name: str) -> xr.Dataset:
-    own = {f"{name}_{key}": key for key in ("theta", "parameter", "x", "output", "jacobian")}
-    design = joint.isel(run=joint["simulator"].values == name).rename({k: v for k, v in own.items() if k in joint})
-    return design.assign_attrs(identity=joint.attrs[f"identity_{name}"])
-
-
-def _coarse_differences(theirs: Mapping[str, Any] | None, ours: Mapping[str, Any] | None) -> list[str]:
-    if not theirs or not ours:
-        return ["some are of a coarse model, and this one has none"]
-    if theirs["version"] != ours["version"]:
-        return [f"the coarse model's version {theirs['version']!r} there, {ours['version']!r} here"]
-    return ["the coarse model's deck has changed"] * (len({theirs["deck"], ours["deck"]} - {None}) > 1)

@@ -1,11 +1,12 @@
 """A signature as JSON, so that stores and results describe themselves."""
 
 from collections.abc import Mapping
+from datetime import datetime, timedelta
 from typing import Any
 
 import numpy as np
 
-from pymc_adaptcal.spec.labels import label
+from pymc_adaptcal.spec.labels import label, python_label
 from pymc_adaptcal.spec.signature import Level, Members, Part, Signature
 
 
@@ -16,23 +17,23 @@ def describe(signature: Signature) -> dict[str, Any]:
         "name": s.name,
         # Pairs, because the order matters and tools that rewrite JSON may sort keys.
         "parameters": [[name, _shape(shape)] for name, shape in s.parameters.items()],
-        **_part(Part(s.shape, s.transform, s.dims)),
-        "x": _encode(s.x),
+        **_part(Part(s.shape, s.transform, s.dims, s.interpolate)),
+        "x": encode(s.x),
         "pointwise": bool(s.pointwise),
         "version": s.version,
-        "coords": {dim: [_encode(label(v)) for v in labels] for dim, labels in s.coords.items() if labels is not None},
+        "coords": {dim: list(map(_label, labels)) for dim, labels in s.coords.items() if labels is not None},
         "members": members
         and {
             "count": int(members.count),
             "varying": list(members.varying),
-            "known": [[name, _encode(np.asarray(values))] for name, values in members.known.items()],
+            "known": [[name, encode(np.asarray(values))] for name, values in members.known.items()],
         },
         "outputs": [[key, _part(part)] for key, part in s.outputs.items()] if s.outputs else None,
         "partial": bool(s.partial),
-        "cost": _encode(s.cost),
-        "coarse": coarse and {"cost": _encode(coarse.cost), "version": coarse.version},
+        "cost": encode(s.cost),
+        "coarse": coarse and {"cost": encode(coarse.cost), "version": coarse.version, "jacobian": coarse.jacobian},
         "jacobian": bool(s.jacobian),
-        "stochastic": _encode(s.stochastic),
+        "stochastic": encode(s.stochastic),
     }
 
 
@@ -40,7 +41,8 @@ def restore(description: Mapping[str, Any]) -> Signature:
     """The inverse of `describe`. What it could not keep of `x` is None."""
 
     def part(of: Mapping[str, Any]) -> Part:
-        return Part(tuple(of["shape"]), of["transform"], None if of["dims"] is None else tuple(of["dims"]))
+        dims = None if of["dims"] is None else tuple(of["dims"])
+        return Part(tuple(of["shape"]), of["transform"], dims, of.get("interpolate", False))
 
     d, whole, members = description, part(description), description["members"]
     return Signature(
@@ -48,10 +50,11 @@ def restore(description: Mapping[str, Any]) -> Signature:
         shape=whole.shape,
         transform=whole.transform,
         dims=whole.dims,
-        x=_decode(d["x"]),
-        coords={dim: tuple(map(_decode, labels)) for dim, labels in d["coords"].items()},
+        interpolate=whole.interpolate,
+        x=decode(d["x"]),
+        coords={dim: tuple(map(decode, labels)) for dim, labels in d["coords"].items()},
         members=members
-        and Members(members["count"], tuple(members["varying"]), {k: _decode(v) for k, v in members["known"]}),
+        and Members(members["count"], tuple(members["varying"]), {k: decode(v) for k, v in members["known"]}),
         outputs=d["outputs"] and {key: part(of) for key, of in d["outputs"]},
         coarse=d["coarse"] and Level(**d["coarse"]),
         **{key: d[key] for key in ("name", "pointwise", "version", "partial", "cost", "jacobian", "stochastic")},
@@ -64,34 +67,47 @@ def _shape(shape: tuple[int, ...]) -> list[int]:
 
 def _part(part: Part) -> dict[str, Any]:
     dims = None if part.dims is None else list(part.dims)
-    return {"shape": _shape(part.shape), "transform": part.transform, "dims": dims}
+    return {"shape": _shape(part.shape), "transform": part.transform, "dims": dims, "interpolate": part.interpolate}
 
 
-def _encode(value: Any) -> Any:
+def _label(value: Any) -> Any:
+    return encode(python_label(value) if getattr(value, "tzinfo", None) else label(value))
+
+
+def encode(value: Any) -> Any:
+    """Numbers, text, times, arrays and containers of them, ready for `json.dumps`. Anything else is None."""
     if isinstance(value, np.ndarray | np.datetime64 | np.timedelta64) and value.dtype.kind in "biufUMmO":
         flat = np.ravel(value).astype(np.int64) if value.dtype.kind in "Mm" else np.ravel(value)
-        items = flat.tolist() if value.dtype.kind != "O" and value.dtype != np.longdouble else list(map(_encode, flat))
+        items = flat.tolist() if value.dtype.kind != "O" and value.dtype != np.longdouble else list(map(encode, flat))
         return {"dtype": value.dtype.str, "shape": list(value.shape), "values": items}
     if isinstance(value, np.floating | np.integer | np.bool_):
         return float(value) if isinstance(value, np.floating) else value.item()
+    if isinstance(value, datetime):
+        return {"time": value.isoformat()} if value == value else None
+    if isinstance(value, timedelta):
+        return {"seconds": value.total_seconds()}
     if isinstance(value, list):
-        return [_encode(item) for item in value]
+        return [encode(item) for item in value]
     if isinstance(value, tuple):
-        return {"tuple": [_encode(item) for item in value]}
+        return {"tuple": [encode(item) for item in value]}
     if isinstance(value, dict):
-        return {"dict": [[_encode(key), _encode(item)] for key, item in value.items()]}
+        return {"dict": [[encode(key), encode(item)] for key, item in value.items()]}
     return value if isinstance(value, str | int | float) else None
 
 
-def _decode(value: Any) -> Any:
+def decode(value: Any) -> Any:
     if isinstance(value, list):
-        return [_decode(item) for item in value]
+        return [decode(item) for item in value]
     if not isinstance(value, dict):
         return value
+    if "time" in value:
+        return datetime.fromisoformat(value["time"])
+    if "seconds" in value:
+        return timedelta(seconds=value["seconds"])
     if "tuple" in value:
-        return tuple(_decode(value["tuple"]))
+        return tuple(decode(value["tuple"]))
     if "dict" in value:
-        return dict(_decode(value["dict"]))
+        return dict(decode(value["dict"]))
     items, dtype = value["values"], np.dtype(value["dtype"])
-    array = np.fromiter(map(_decode, items), object) if dtype.kind == "O" else np.array(items, dtype)
+    array = np.fromiter(map(decode, items), object) if dtype.kind == "O" else np.array(items, dtype)
     return array.reshape(value["shape"])[()]

@@ -1,4 +1,4 @@
-"""Values of pandas, xarray and NumPy as plain arrays, read by their labels. Neither library is imported."""
+"""Values of pandas and xarray as plain data: numbers, and the labels along each axis. Neither library is imported."""
 
 import datetime
 import reprlib
@@ -14,15 +14,63 @@ from pymc_adaptcal.arrays import Array
 
 
 class LabelError(ValueError):
-    """The labels contradict the model's, so neither they nor the positions can be trusted."""
+    """The labels contradict the model's, so neither they nor the positions can be trusted.
+
+    They are `short` if a solver that stopped early could have given them, and a `subset` if their only fault is that
+    some are missing. `options` are the arguments of `Simulator` that would let them be read.
+    """
+
+    def __init__(self, message: str, options: Sequence[str] = (), short: bool = False, subset: bool = False) -> None:
+        super().__init__(message)
+        self.options = options
+        self.short = short or subset
+        self.subset = subset
 
 
 @dataclass(frozen=True)
 class Axis:
-    """A dimension's name and its labels, as far as it has them."""
+    """A dimension's name, labels and length, as far as they are known. The labels may come from any library."""
 
     name: Any = None
     labels: tuple[Any, ...] | None = None
+    size: int | None = None
+
+    def __post_init__(self) -> None:
+        if self.labels is not None:
+            object.__setattr__(self, "labels", tuple(map(python_label, self.labels)))
+            object.__setattr__(self, "size", len(self.labels))
+
+    def is_called(self, name: Any) -> bool:
+        return self.name is not None and name is not None and folded(str(self.name)) == folded(str(name))
+
+
+@dataclass(frozen=True, eq=False)
+class Labelled:
+    """Numbers, and for each of their axes the levels of its index. Only a MultiIndex or a long table has several."""
+
+    values: Array
+    indexes: tuple[tuple[Axis, ...], ...]
+
+    def __array__(self, dtype: Any = None, copy: Any = None) -> Array:
+        return np.array(self.values, dtype)
+
+
+def folded(value: Any) -> Any:
+    """Text without its letter case and the blanks around it."""
+    return value.strip().casefold() if isinstance(value, str) else value
+
+
+def python_label(value: Any) -> Any:
+    """A label as Python's own text, number, datetime or timedelta, or a tuple of these. A time keeps its offset."""
+    if isinstance(value, tuple | list):
+        return tuple(map(python_label, value))
+    if isinstance(value, bytes):
+        return value.decode(errors="replace")
+    if isinstance(value, datetime.datetime) and value.tzinfo:
+        zone = datetime.timezone(value.utcoffset() or datetime.timedelta())
+        return datetime.datetime.combine(value.date(), value.time(), zone)
+    value = label(value)
+    return value.item() if isinstance(value, np.generic) else value
 
 
 def label(value: Any) -> Any:
@@ -71,98 +119,75 @@ def is_labelled(value: Any) -> bool:
 
 
 def only_counts(index: Any) -> bool:
-    """Whether it is pandas' default index."""
+    """Whether it counts from 0, as pandas' default index does."""
     return type(index).__name__ == "RangeIndex" and (index.start, index.step) == (0, 1)
 
 
-def axes_of(value: Any) -> list[Axis] | None:
-    """The axes of a pandas or xarray value. An index that only counts from 0 gives no labels."""
-
-    def axis(name: Any, index: Any) -> Axis:
-        return Axis(name, None if index is None or only_counts(index) else tuple(map(label, index)))
-
-    if is_xarray(value):
-        return [axis(dim, value.indexes.get(dim)) for dim in value.dims]
-    return [axis(index.name, index) for index in value.axes] if hasattr(value, "iloc") else None
+def has_labels(value: Any) -> bool:
+    """Whether `labelled` found any."""
+    if isinstance(value, list):
+        return any(map(has_labels, value))
+    return isinstance(value, Labelled) and any(level.labels for levels in value.indexes for level in levels)
 
 
-def arranged(value: Any, axes: Sequence[Axis], gaps: bool = False) -> tuple[Array, bool]:
-    """`value` as floats along `axes`, and whether its labels moved anything. With `gaps` some may be absent."""
-    if not any(axis.name or axis.labels for axis in axes):
-        return as_floats(value), False
-    if isinstance(value, list | tuple) and value and len(axes) > 1 and is_labelled(value[0]):
-        parts = [arranged(row, axes[1:], gaps) for row in value]
-        return np.array([row for row, _ in parts]), any(moved for _, moved in parts)
-    value = without_other_columns(value, axes)
-    values, given = as_floats(value), axes_of(value)
-    if given is None or len(given) != len(axes):
-        return values, False
-    order = _matched(given, axes)
-    values, moved = values.transpose(order), order != sorted(order)
-    for number, (axis, source) in enumerate(zip(axes, order, strict=True)):
-        rows = positions(given[source].labels, axis.labels, gaps)
-        if rows is not None and rows != list(range(values.shape[number])):
-            padding = [(0, int(other == number)) for other in range(values.ndim)]
-            values, moved = np.pad(values, padding, constant_values=np.nan).take(rows, number), True
-    return np.ascontiguousarray(values).reshape(values.shape), moved
+def labelled(value: Any, axes: Sequence[Axis]) -> Any:
+    """A pandas or xarray value as `Labelled`, also within a list of rows. Any other value stays as it is.
+
+    `axes` are the model's. A column or a coordinate that is named like one of them holds its labels.
+    """
+    if isinstance(value, list | tuple) and len(axes) > 1 and any(map(is_labelled, value)):
+        return [labelled(row, axes[1:]) for row in value]
+    if not is_labelled(value):
+        return value
+    if hasattr(value, "columns"):
+        value = _without_text(indexed(value, axes), axes)
+    return Labelled(as_floats(value), indexes_of(value, axes))
 
 
-def without_other_columns(value: Any, axes: Sequence[Axis]) -> Any:
-    """A table that has a column for each label of an axis may have others, which need not hold numbers."""
-    if hasattr(value, "iloc") and value.ndim == 2:
-        columns = [label(column) for column in value.columns]
-        for axis in reversed(axes):
-            if axis.labels and isinstance(axis.labels[0], str) and set(axis.labels) < set(columns):
-                return value.iloc[:, [column in axis.labels for column in columns]]
-    return value
+def indexes_of(value: Any, axes: Sequence[Axis] = ()) -> tuple[tuple[Axis, ...], ...]:
+    """For each axis of a pandas or xarray value, the levels of its index."""
+    if not is_xarray(value):
+        return tuple(_levels(index) for index in value.axes)
+    indexes = []
+    for dim in value.dims:
+        index = value.indexes.get(dim)
+        levels = (Axis(dim),) if index is None else _levels(index)
+        others = [name for name, coord in value.coords.items() if coord.dims == (dim,) and name not in value.indexes]
+        named = [Axis(name, value[name].values) for name in others if any(axis.is_called(name) for axis in axes)]
+        indexes.append((*named, *(level for level in levels if level.labels or not named)))
+    return tuple(indexes)
 
 
-def positions(given: Sequence[Any] | None, wanted: Sequence[Any] | None, gaps: bool = False) -> list[int] | None:
-    """Where each `wanted` label is among those `given`, or -1. None if they are unrelated."""
-    if not given or not wanted or (keys := _keys(given, wanted)) is None:
-        return None
-    where = {key: row for row, key in enumerate(keys[0])}
-    rows = [where.get(key, -1) for key in keys[1]]
-    found = sum(row >= 0 for row in rows)
-    # A solver that stops at an event adds the time of that event, which is none of the model's.
-    cut_off = found == len(given) - 1 > 1 and rows[:found] == list(range(found)) and not isinstance(given[-1], str)
-    if found == len(wanted) or (gaps and (found == len(given) or cut_off)):
-        return rows
-    # Numbers overlap by chance, as when one side counts from 1. Names do not.
-    astray = [name for at, name in enumerate(wanted) if isinstance(name, str) and rows[at] not in (-1, at)]
-    if astray and (gaps or len(given) == len(wanted)):
-        raise LabelError(
-            f"The labels {reprlib.repr(list(given))} are not the model's {reprlib.repr(list(wanted))}, and by "
-            f"position {astray[0]!r} would be misread."
-        )
-    return None
+def indexed(table: Any, axes: Sequence[Axis], values: Sequence[Any] = ()) -> Any:
+    """A table with the columns that are named like `axes` in its index. Those in `values` stay columns."""
+    taken = {folded(name) for name in [*values, *table.index.names, *_names_among(axes)]}
+    keys = [c for c in table.columns if folded(c) not in taken and any(a.labels and a.is_called(c) for a in axes)]
+    return table.set_index(keys, append=any(table.index.names)) if keys else table
 
 
-def _keys(*sides: Sequence[Any]) -> list[list[Any]] | None:
-    """Labels to compare, if they are distinct. Numbers may have been computed otherwise, or saved as float32."""
-    for kind in (np.float32, np.float64):
-        with np.errstate(over="ignore"):
-            keys = [[float(kind(v)) if isinstance(v, int | float) else v for v in side] for side in sides]
-        if all(len(set(side)) == len(side) for side in keys):
-            return keys
-    return None
+def _names_among(axes: Sequence[Axis]) -> set[str]:
+    return {folded(name) for axis in axes for name in axis.labels or () if isinstance(name, str)}
 
 
-def _matched(given: Sequence[Axis], axes: Sequence[Axis]) -> list[int]:
-    """For each of `axes`, the given axis with its name, or else with its labels, or else the next that is left."""
+def _without_text(table: Any, axes: Sequence[Axis]) -> Any:
+    """A table may have further columns, such as notes, which need not hold numbers."""
 
-    def same_labels(ours: Axis, theirs: Axis) -> bool:
-        keys = _keys(ours.labels, theirs.labels) if ours.labels and theirs.labels else None
-        a, b = map(set, keys or ([0], [1]))
-        return a == b or ((a < b or b < a) and all(isinstance(key, str) for key in a & b))
+    def is_text(place: int) -> bool:
+        try:
+            as_floats(table.iloc[:, place])
+        except (TypeError, ValueError):
+            return True
+        return False
 
-    def same_name(ours: Axis, theirs: Axis) -> bool:
-        return ours.name is not None and ours.name == theirs.name
+    if not (wanted := _names_among(axes)):
+        return table
+    suspects = [place for place, dtype in enumerate(table.dtypes) if dtype.kind == "O"]
+    others = {place for place in suspects if folded(table.columns[place]) not in wanted and is_text(place)}
+    return table.iloc[:, [place not in others for place in range(table.shape[1])]] if others else table
 
-    order: dict[int, int] = {}
-    pairs = [(i, j) for i in range(len(axes)) for j in range(len(axes))]
-    for same in (same_name, same_labels, lambda *_: True):
-        for i, j in sorted(pairs, key=lambda pair: same is same_labels and pair[0] != pair[1]):
-            if i not in order and j not in order.values() and same(axes[i], given[j]):
-                order[i] = j
-    return [order[i] for i in range(len(axes))]
+
+def _levels(index: Any) -> tuple[Axis, ...]:
+    # pandas 3 also makes a RangeIndex of a column 0, 1, 2, but that has the column's name. xarray calls none "index".
+    if only_counts(index) and index.name in (None, "index"):
+        return (Axis(),)
+    return tuple(Axis(name, index.get_level_values(level)) for level, name in enumerate(index.names))

@@ -13,16 +13,25 @@ from typing import Any
 import numpy as np
 
 from pymc_adaptcal.arrays import Array
-from pymc_adaptcal.spec.reading import Expected, ShapeError, is_lone_nan, read_jacobian, read_output
+from pymc_adaptcal.spec.reading import Expected, ShapeError, is_lone_nan, read_jacobian, read_output, with_its_labels
 from pymc_adaptcal.spec.run import Run
 
 MAX_MAGNITUDE = 1e150
 """Beyond this, the variance of outputs overflows."""
 _MAX_MESSAGE = 8000
+_KEPT = "What the run returned is kept in the store, and is read again whenever a model opens it."
 
 
 class UnavailableError(RuntimeError, ValueError):
     """The simulator cannot be run as it is set up, whatever the parameters. No run is charged with it."""
+
+
+class RefusedError(ValueError):
+    """A value that the user told has the wrong form. `returned` is what to keep of it, as in `Outcome`."""
+
+    def __init__(self, message: str, returned: str | None = None) -> None:
+        super().__init__(message)
+        self.returned = returned
 
 
 @dataclass(frozen=True, eq=False)
@@ -56,7 +65,8 @@ class Outcome:
 
     `misshapen` marks a failure that may be a mistake in the model instead. A `symptom` names a fault that is
     a mistake only if run after run has it. `reordered` says that labels moved the output's values. `held`
-    is the output of a failed run that would be good under other options, such as `partial`.
+    is the output of a failed run that would be good under other options, such as `partial`. `returned` is
+    what a failed run gave, with its labels, in the form of `spec.kept`.
     """
 
     status: str
@@ -68,6 +78,7 @@ class Outcome:
     symptom: str = ""
     reordered: bool = False
     held: Array | None = None
+    returned: str | None = None
 
     def __post_init__(self) -> None:
         # Neither SQLite nor netCDF takes every Python string.
@@ -85,28 +96,41 @@ def judge(value: Any, expected: Expected | None = None, seconds: float = math.na
         value, derivatives = value
     if is_lone_nan(value):
         return Outcome("failed", None, "The output holds NaN or infinity in 1 of its 1 values.", seconds)
+    if expected.parameters is not None and not paired:
+        message = f"With jacobian=True a run gives (output, jacobian) or (output, None), not {reprlib.repr(value)}."
+        return Outcome("failed", None, message, seconds, misshapen=True, symptom=message * (value is None))
+    outcome = _read(value, derivatives, expected)
+    if outcome.status == "ok" or expected.archived:
+        return replace(outcome, seconds=seconds)
+    if not expected.partial:
+        lenient = _read(value, derivatives, replace(expected, partial=True))
+        if lenient.status == "ok":
+            outcome = replace(outcome, held=lenient.output, jacobian=lenient.jacobian, reordered=lenient.reordered)
+    returned = with_its_labels(value, derivatives, expected)
+    message = f"{outcome.message} {_KEPT}" if returned and (outcome.misshapen or outcome.symptom) else outcome.message
+    return replace(outcome, message=message, seconds=seconds, returned=returned)
+
+
+def _read(value: Any, derivatives: Any, expected: Expected) -> Outcome:
     try:
-        if expected.parameters is not None and not paired:
-            message = f"With jacobian=True a run gives (output, jacobian) or (output, None), not {reprlib.repr(value)}."
-            raise ShapeError(message, short=value is None)
-        output, reordered = read_output(value, expected)
-        if fault := fault_in(output, expected):
-            held = output if np.isfinite(output).any() else None
-            return replace(fault, seconds=seconds, held=held, reordered=reordered)
-        jacobian = read_jacobian(derivatives, expected)
+        read = read_output(value, expected)
+        if fault := fault_in(read.values, expected, read.absent):
+            held = read.values if np.isfinite(read.values).any() else None
+            return replace(fault, held=held, reordered=read.moved)
+        if (jacobian := read_jacobian(derivatives, value, expected)) is not None:
+            jacobian = np.where(np.isnan(read.values)[..., None], np.nan, jacobian)
     except ShapeError as error:
-        outcome = Outcome("failed", None, str(error), seconds, misshapen=True, symptom=str(error) * error.short)
-        if not error.short or expected.partial:
-            return outcome
-        lenient = judge(value, replace(expected, partial=True, parameters=None))
-        return replace(outcome, held=lenient.output, reordered=lenient.reordered)
-    return Outcome("ok", output, "", seconds, jacobian=jacobian, reordered=reordered)
+        # With some of the model's labels and no others, it is the solver that stopped, and no mistake of form.
+        misshapen = not (error.labels and error.labels.subset)
+        return Outcome("failed", None, str(error), misshapen=misshapen, symptom=str(error) * error.short)
+    return Outcome("ok", read.values, jacobian=jacobian, reordered=read.moved)
 
 
 def told(value: Any, expected: Expected) -> Outcome:
     """The outcome of a value that the user gives, who can be asked for another if it has the wrong form."""
     if (outcome := judge(value, expected)).misshapen:
-        raise ValueError(f"{outcome.message} Nothing was recorded. If the run failed, call `fail`.")
+        state = "No answer was recorded." if outcome.returned else "Nothing was recorded."
+        raise RefusedError(f"{outcome.message} {state} If the run failed, call `fail`.", outcome.returned)
     return outcome
 
 
@@ -115,12 +139,15 @@ def failure(reason: object) -> Outcome:
     return Outcome("failed", None, text)
 
 
-def fault_in(output: Array, expected: Expected) -> Outcome | None:
-    """The failure that the values of an output in the run's shape make, if they make one."""
+def fault_in(output: Array, expected: Expected, excused: Array | bool = False) -> Outcome | None:
+    """The failure that the values of an output in the run's shape make, if they make one.
+
+    Gaps where it is `excused` make none, even without `partial`.
+    """
     missing = np.isnan(output)
-    if expected.partial and missing.all():
+    if (expected.partial or np.any(excused)) and missing.all():
         return Outcome("failed", None, "The output has no values: all are missing.")
-    for key, values in expected.split(output).items():
+    for key, values in expected.split(np.where(missing & excused, 1.0, output)).items():
         what = "The output" if key is None else f"The output {key!r}"
         if (bad := np.isinf(values) if expected.partial else ~np.isfinite(values)).any():
             hint = " If runs may leave values out, give partial=True." * (0 < int(missing.sum()) < missing.size)

@@ -2,23 +2,45 @@
 
 import math
 import reprlib
-from collections.abc import Mapping
-from dataclasses import dataclass, field
+from collections.abc import Iterator, Mapping
+from contextlib import contextmanager, suppress
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
 
 from pymc_adaptcal.arrays import Array
-from pymc_adaptcal.spec.labels import Axis, LabelError, arranged, as_floats, label
+from pymc_adaptcal.spec import kept
+from pymc_adaptcal.spec.alignment import Arranged, arranged
+from pymc_adaptcal.spec.labels import (
+    Axis,
+    LabelError,
+    Labelled,
+    as_floats,
+    has_labels,
+    indexed,
+    is_labelled,
+    is_xarray,
+    labelled,
+)
 from pymc_adaptcal.spec.signature import Shape, Signature
+
+_REMEDIES = {
+    "partial": "If runs may leave values out, give partial=True.",
+    "interpolate": "If these are the solver's own times or places, give interpolate=True.",
+}
 
 
 class ShapeError(ValueError):
-    """The value has the wrong form. It is `short` if a solver that gave up early could have returned it."""
+    """The value has the wrong form. It is `short` if a solver that gave up early could have returned it.
 
-    def __init__(self, message: str, short: bool = False) -> None:
+    `labels` is the fault of its labels, if that is the cause.
+    """
+
+    def __init__(self, message: str, short: bool = False, labels: LabelError | None = None) -> None:
         super().__init__(message)
         self.short = short
+        self.labels = labels
 
 
 @dataclass(frozen=True)
@@ -28,6 +50,7 @@ class Slot:
     shape: Shape | None = None
     positive: bool = False
     axes: tuple[Axis, ...] = ()
+    interpolate: bool = False
 
 
 @dataclass(frozen=True)
@@ -35,24 +58,21 @@ class Expected:
     """What one run must return, as plain data that can go to a worker. By default, any array of finite numbers.
 
     `slots` holds the named outputs, or the only one under None. `parameters` are the Jacobian's labels, if a
-    Jacobian comes with the output.
+    Jacobian comes with the output. An `archived` run may lack labels and named outputs even without `partial`.
     """
 
     slots: Mapping[str | None, Slot] = field(default_factory=lambda: {None: Slot()})
     partial: bool = False
     parameters: tuple[str, ...] | None = None
+    archived: bool = False
 
     @classmethod
-    def of(cls, signature: Signature) -> "Expected":
-        def axis(dim: str | None) -> Axis:
-            labels = signature.coords.get(dim) if dim else None
-            return Axis(dim, None if labels is None else tuple(map(label, labels)))
-
-        slots = {}
-        for key, part in signature.parts.items():
-            dims = [*(part.dims or ()), *[None] * len(part.shape)][signature.rowwise : len(part.shape)]
-            slots[key] = Slot(part.shape[signature.rowwise :], part.transform == "log", tuple(map(axis, dims)))
-        return cls(slots, signature.partial, tuple(signature.labels) if signature.jacobian else None)
+    def of(cls, signature: Signature, level: str = "fine") -> "Expected":
+        slots = {
+            key: Slot(part.shape[signature.rowwise :], part.transform == "log", signature.axes(key), part.interpolate)
+            for key, part in signature.parts.items()
+        }
+        return cls(slots, signature.partial, tuple(signature.labels) if signature.has_jacobian(level) else None)
 
     @property
     def named(self) -> bool:
@@ -67,27 +87,42 @@ class Expected:
         return {key: p.reshape(slot.shape or ()) for (key, slot), p in zip(self.slots.items(), pieces, strict=True)}
 
 
-def read_output(value: Any, expected: Expected) -> tuple[Array, bool]:
-    """The output in the run's shape, with NaN where it has gaps, and whether labels moved any of it."""
-    parts = [
-        _fitted(item, slot, expected, "The output" if key is None else f"The output {key!r}")
-        for (key, slot), item in zip(expected.slots.items(), _items(value, expected, "output"), strict=True)
-    ]
-    output = np.concatenate([part.ravel() for part, _ in parts]) if expected.named else parts[0][0]
-    return output, any(moved for _, moved in parts)
+def read_output(value: Any, expected: Expected) -> Arranged:
+    """The output in the run's shape, with NaN where it has gaps."""
+    items = _items(value, expected, "output")
+    parts = []
+    for key, slot in expected.slots.items():
+        if key in items:
+            parts.append(_fitted(items[key], slot, expected, _called("output", key)))
+        else:
+            parts.append(Arranged(np.full(slot.shape or (), np.nan), np.ones(slot.shape or (), bool)))
+    if not expected.named:
+        return parts[0]
+    values = np.concatenate([part.values.ravel() for part in parts])
+    return Arranged(values, np.concatenate([part.absent.ravel() for part in parts]), any(p.moved for p in parts))
 
 
-def read_jacobian(value: Any, expected: Expected) -> Array | None:
-    """The Jacobian in the run's shape and one more axis, with NaN where it is not known. None if it is all so."""
+def read_jacobian(value: Any, output: Any, expected: Expected) -> Array | None:
+    """The Jacobian in the run's shape and one more axis, with NaN where it is not known. None if it is all so.
+
+    `output` is what came with it, whose labels it shares if it has none of its own.
+    """
     if value is None or is_lone_nan(value):
         return None
     parameters, parts = expected.parameters or (), []
-    for (key, slot), item in zip(expected.slots.items(), _items(value, expected, "Jacobian"), strict=True):
-        what, shape = "The Jacobian" if key is None else f"The Jacobian of {key!r}", slot.shape or ()
-        axes, wanted = (*slot.axes, Axis("parameter", parameters)), (*shape, len(parameters))
-        values = np.array(np.nan) if item is None else _floats(item, axes, expected.partial, what)[0]
-        if [n for n in values.shape if n != 1] == [n for n in wanted if n != 1]:
+    items, outputs = _items(value, expected, "Jacobian"), _items(output, expected, "output")
+    for key, slot in expected.slots.items():
+        what, shape = _called("Jacobian", key), slot.shape or ()
+        wanted, values = (*shape, len(parameters)), np.array(np.nan)
+        if (item := items.get(key)) is not None:
+            with _explained(item, what):
+                item = _labelled_like(item, outputs.get(key), len(parameters))
+                gaps = expected.partial or expected.archived
+                values = arranged(item, _axes(slot, expected, "Jacobian"), gaps, slot.interpolate).values
+        if _squeezed(values.shape) == _squeezed(wanted):
             values = values.reshape(wanted)
+        elif expected.partial and len(parameters) == 1 and values.ndim == len(shape):
+            values = values[..., None]
         elif values.shape in (wanted[::-1], (wanted[-1], *shape)):
             raise ShapeError(
                 f"{what} has shape {values.shape}, but must have shape {wanted}: it is transposed. "
@@ -97,6 +132,23 @@ def read_jacobian(value: Any, expected: Expected) -> Array | None:
     jacobian = np.concatenate([part.reshape(-1, len(parameters)) for part in parts]) if expected.named else parts[0]
     known = np.isfinite(jacobian)
     return np.where(known, jacobian, np.nan) if known.any() else None
+
+
+def with_its_labels(value: Any, derivatives: Any, expected: Expected) -> str | None:
+    """What a run returned, to keep in the store. None if it has no labels, or is not made of numbers."""
+
+    def packed(items: dict[str | None, Any]) -> Any:
+        return items if expected.named else items[None]
+
+    # The labels that come beside named outputs are kept too, in case they are interpolated later.
+    expected = replace(expected, slots={key: replace(slot, interpolate=True) for key, slot in expected.slots.items()})
+    with suppress(TypeError, ValueError, OverflowError):
+        outputs = _items(value, expected, "output")
+        slopes = {} if derivatives is None or is_lone_nan(derivatives) else _items(derivatives, expected, "Jacobian")
+        if any(map(has_labels, [*outputs.values(), *slopes.values()])):
+            pair = packed(outputs), packed(slopes) if slopes else None
+            return kept.dumps(pair[0] if expected.parameters is None else pair)
+    return None
 
 
 def is_lone_nan(value: Any) -> bool:
@@ -111,49 +163,109 @@ def is_lone_nan(value: Any) -> bool:
 
 def names_in(value: Any) -> list[Any] | None:
     """The names in a mapping, table, Dataset or structured array."""
+    if hasattr(value, "iloc") and value.ndim == 2:
+        return list(value.columns.unique(0))
     if hasattr(value, "keys"):
         return list(getattr(value, "variables", value).keys())
     names = getattr(value, "columns", None) or getattr(getattr(value, "dtype", None), "names", None)
     return None if names is None else list(names)
 
 
-def _items(value: Any, expected: Expected, what: str) -> list[Any]:
-    """What `value` has for each slot."""
+def _called(what: str, key: str | None) -> str:
+    return f"The {what}" if key is None else f"The {what}{' of' * (what == 'Jacobian')} {key!r}"
+
+
+def _axes(slot: Slot, expected: Expected, what: str) -> tuple[Axis, ...]:
+    return (*slot.axes, Axis("parameter", expected.parameters)) if what == "Jacobian" else slot.axes
+
+
+def _items(value: Any, expected: Expected, what: str) -> dict[str | None, Any]:
+    """What `value` has for each slot, as `Labelled` if it has labels."""
     if not expected.named:
         if isinstance(value, Mapping):
             raise ShapeError(
                 f"The {what} is a mapping of {reprlib.repr(list(value))}, not an array. To return named outputs, "
                 "declare them with the Simulator's `outputs`."
             )
-        return [value]
+        with _explained(value, _called(what, None)):
+            return {None: labelled(value, _axes(expected.slots[None], expected, what))}
     value = value._asdict() if hasattr(value, "_asdict") else value
     if (names := names_in(value)) is None:
         message = f"The {what} must be a mapping with the names {list(expected.slots)}, not {reprlib.repr(value)}."
         raise ShapeError(message, short=value is None)
-    if lacking := [key for key in expected.slots if key not in names]:
+    lacking = [key for key in expected.slots if key not in names]
+    if lacking and not (expected.archived and len(lacking) < len(expected.slots)):
         raise ShapeError(f"The {what} lacks {lacking}; it has {reprlib.repr(names)}.", short=True)
-    return [value[key] for key in expected.slots]
+    items = {}
+    for key, slot in expected.slots.items():
+        if key in lacking:
+            continue
+        is_table = is_labelled(value) and hasattr(value, "columns")
+        item = (indexed(value, slot.axes, list(expected.slots)) if is_table else value)[key]
+        with _explained(item, _called(what, key)):
+            items[key] = labelled(item, _axes(slot, expected, what))
+            if slot.interpolate and what == "output" and not has_labels(items[key]) and not is_xarray(item):
+                others = [name for name in names if name not in expected.slots]
+                items[key] = _on_own_grid(items[key], {name: value[name] for name in others}, slot)
+    return items
 
 
-def _floats(value: Any, axes: tuple[Axis, ...], gaps: bool, what: str, hint: str = "") -> tuple[Array, bool]:
+def _on_own_grid(item: Any, others: Mapping[Any, Any], slot: Slot) -> Any:
+    """In `{"time": t, "head": h}`, the entry that is named like a dimension holds its labels."""
+    values, indexes = as_floats(item), []
+    if values.ndim != len(slot.axes):
+        return item
+    for axis, size in zip(slot.axes, values.shape, strict=True):
+        grids = [grid for name, grid in others.items() if axis.is_called(name) and np.shape(grid) == (size,)]
+        indexes.append((Axis(axis.name, tuple(np.asarray(grids[0]))) if grids else Axis(),))
+    on_grid = Labelled(values, tuple(indexes))
+    return on_grid if has_labels(on_grid) else item
+
+
+def _labelled_like(jacobian: Any, output: Any, count: int) -> Any:
+    """A Jacobian whose rows have no labels lies as its output does, and so takes the output's."""
+    if not isinstance(output, Labelled) or (isinstance(jacobian, list) and has_labels(jacobian)):
+        return jacobian
+    values = as_floats(jacobian)
+    last: tuple[Axis, ...] = (Axis(),)
+    if isinstance(jacobian, Labelled):
+        of_rows = jacobian.indexes if values.ndim == output.values.ndim and count == 1 else jacobian.indexes[:-1]
+        if any(level.labels or level.name for levels in of_rows for level in levels):
+            return jacobian
+        last = jacobian.indexes[-1] if len(of_rows) < values.ndim else last
+    shape = (*output.values.shape, count)
+    if _squeezed(values.shape) != _squeezed(shape):
+        return jacobian
+    return Labelled(values.reshape(shape), (*output.indexes, last))
+
+
+def _squeezed(shape: Shape) -> list[int]:
+    return [n for n in shape if n != 1]
+
+
+@contextmanager
+def _explained(value: Any, what: str, hint: str = "") -> Iterator[None]:
     try:
-        return arranged(value, axes, gaps)
+        yield
     except LabelError as error:
-        raise ShapeError(f"{what} cannot be read. {error}") from error
+        advice = [_REMEDIES[option] for option in error.options]
+        if not error.short:
+            start = "Otherwise use" if advice else "Use"
+            advice.append(f"{start} the same labels on both sides, or give a NumPy array, which is read by position.")
+        raise ShapeError(" ".join([f"{what} cannot be read. {error}", *advice]), error.short, error) from error
     except (TypeError, ValueError, OverflowError) as error:
         message = f"{what} is not an array of real numbers: {reprlib.repr(value)}.{hint}"
         raise ShapeError(message, short=value is None) from error
 
 
-def _fitted(value: Any, slot: Slot, expected: Expected, what: str) -> tuple[Array, bool]:
+def _fitted(value: Any, slot: Slot, expected: Expected, what: str) -> Arranged:
     paired = isinstance(value, tuple) and len(value) == 2 and expected.parameters is None
-    hint = " If that is (output, jacobian), give the Simulator jacobian=True." * paired
-    values, moved = _floats(value, slot.axes, expected.partial, what, hint)
-    if slot.shape is None:
-        return values, moved
-    if values.size == 1 == math.prod(slot.shape):
-        values = values.reshape(slot.shape)
-    return _padded(values, slot.shape, expected.partial, what), moved
+    with _explained(value, what, " If that is (output, jacobian), give the Simulator jacobian=True." * paired):
+        read = arranged(value, slot.axes, expected.partial or expected.archived, slot.interpolate)
+    if slot.shape is None or read.values.shape == slot.shape:
+        return read
+    values = read.values.reshape(slot.shape) if read.values.size == 1 == math.prod(slot.shape) else read.values
+    return Arranged(_padded(values, slot.shape, expected.partial, what), np.zeros(slot.shape, bool), read.moved)
 
 
 def _padded(values: Array, shape: Shape, partial: bool, what: str) -> Array:

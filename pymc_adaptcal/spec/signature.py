@@ -9,9 +9,12 @@ from typing import Any
 import numpy as np
 
 from pymc_adaptcal.arrays import Array
+from pymc_adaptcal.spec.labels import Axis
+from pymc_adaptcal.spec.matching import is_continuous
 from pymc_adaptcal.spec.query import Calls
 
 Shape = tuple[int, ...]
+LEVELS = ("fine", "coarse")
 
 
 @dataclass(frozen=True)
@@ -21,6 +24,7 @@ class Part:
     shape: Shape
     transform: str | None = None
     dims: tuple[str | None, ...] | None = None
+    interpolate: bool = False
 
 
 @dataclass(frozen=True, eq=False)
@@ -43,10 +47,11 @@ class Members:
 
 @dataclass(frozen=True)
 class Level:
-    """The coarse model's cost and version."""
+    """The coarse model's cost and version, and whether it returns a Jacobian."""
 
     cost: float
     version: str | None = None
+    jacobian: bool = False
 
 
 @dataclass(frozen=True, eq=False)
@@ -59,6 +64,7 @@ class Signature:
 
     `shape` is the whole output's. If `rowwise`, one run gives one row of it. Named `outputs` are flattened and
     laid end to end within a run, so that the shape is (n,) or (rows, n). `coords` holds the labels of the dims.
+    `jacobian` is the fine level's.
     """
 
     name: str
@@ -77,6 +83,7 @@ class Signature:
     coarse: Level | None = None
     jacobian: bool = False
     stochastic: bool | str = False
+    interpolate: bool = False
 
     @cached_property
     def labels(self) -> list[str]:
@@ -127,7 +134,23 @@ class Signature:
     @cached_property
     def parts(self) -> dict[str | None, Part]:
         """The named outputs, or the only one under the key None."""
-        return dict(self.outputs.items()) if self.outputs else {None: Part(self.shape, self.transform, self.dims)}
+        if self.outputs:
+            return dict(self.outputs.items())
+        return {None: Part(self.shape, self.transform, self.dims, self.interpolate)}
+
+    def axes(self, key: str | None) -> tuple[Axis, ...]:
+        """Those of a part in one run. Without coords to interpolate onto, `x` stands for those of the first."""
+        part = self.parts[key]
+        dims = [*(part.dims or ()), *[None] * len(part.shape)][self.rowwise :]
+        axes = []
+        for dim, size in zip(dims, part.shape[self.rowwise :], strict=False):
+            labels = self.coords.get(dim) if dim else None
+            axes.append(Axis(dim, None if labels is None else tuple(labels), size))
+        if part.interpolate and axes and not any(is_continuous(axis.labels) for axis in axes):
+            along_x = isinstance(self.x, np.ndarray) and self.x.shape == (axes[0].size,) and not self.pointwise
+            if along_x and axes[0].labels is None:
+                axes[0] = Axis(axes[0].name, tuple(self.x))
+        return tuple(axes)
 
     @cached_property
     def spans(self) -> dict[str | None, slice]:
@@ -168,12 +191,20 @@ class Signature:
 
     @property
     def levels(self) -> tuple[str, ...]:
-        return ("fine", "coarse") if self.coarse else ("fine",)
+        return LEVELS if self.coarse else ("fine",)
 
     @property
     def first_level(self) -> str:
         """The level of the initial design."""
         return self.levels[-1]
+
+    def has_jacobian(self, level: str) -> bool:
+        """Whether runs at this level return one."""
+        return bool(self.coarse and self.coarse.jacobian) if level == "coarse" else self.jacobian
+
+    @property
+    def any_jacobian(self) -> bool:
+        return any(map(self.has_jacobian, self.levels))
 
     def price(self, level: str) -> float:
         """What one run at this level takes from the budget."""
@@ -213,6 +244,8 @@ class Signature:
         if self.rowwise:
             given = self.members.sites if self.members else np.asarray(self.x, float).reshape(len(self.x), -1)
             sites, rows = np.unique(given, axis=0, return_inverse=True)
+            if self.stochastic is True:  # Each row is a realisation of its own, even at the same inputs.
+                sites, rows = given, np.arange(len(given))
         return Calls(sites, np.tile(np.arange(self.n_params), (len(sites), 1))), rows.ravel()
 
     def describe(self, theta: Array) -> str:

@@ -7,17 +7,19 @@ import time
 import zlib
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
 
 from pymc_adaptcal.arrays import Array
 from pymc_adaptcal.errors import StoreError
-from pymc_adaptcal.spec.outcome import Outcome, fault_in
+from pymc_adaptcal.spec.outcome import Outcome, RefusedError, fault_in, told
 from pymc_adaptcal.spec.reading import Expected
-from pymc_adaptcal.spec.run import History, Run, Step, new_run
-from pymc_adaptcal.spec.signature import Signature
+from pymc_adaptcal.spec.run import ADDED, History, Run, Step, new_run
+from pymc_adaptcal.spec.signature import LEVELS, Signature
 from pymc_adaptcal.store.database import Database
+from pymc_adaptcal.store.schema import RETURNED
 
 _DETAILS = ("source", "step", "attempts", "level", "seed", "member", "price", "code", "reading")
 
@@ -28,8 +30,11 @@ class Book:
     def __init__(self, database: Database, token: str, signatures: Sequence[Signature]) -> None:
         self.database, self.path, self.token = database, database.path, token
         self.signatures = {signature.name: signature for signature in signatures}
-        self.expected = {signature.name: Expected.of(signature) for signature in signatures}
+        self._expected = {(s.name, level): Expected.of(s, level) for s in signatures for level in LEVELS}
         self._finished: dict[tuple[int, str], Run] = {}
+
+    def expected_of(self, run: Run) -> Expected:
+        return self._expected[run.simulator, run.level]
 
     def read(self) -> History:
         with self._transaction() as db:
@@ -39,6 +44,35 @@ class Book:
         """End a run on the user's word. The same answer may come twice; a different one may not."""
         with self._transaction(write=True) as db:
             self.answer_within(db, self.find(db, run), outcome)
+
+    def tell(self, run: Run | int, value: Any) -> Outcome:
+        """Answer with what the simulator returned. A value that is refused for its labels is kept all the same."""
+        with self._transaction() as db:
+            known = self.find(db, run)
+        try:
+            outcome = told(value, self.expected_of(known))
+        except RefusedError as error:
+            if error.returned:
+                with self._transaction(write=True) as db:
+                    self.keep(db, self.find(db, known), error.returned)
+            raise
+        self.answer(known, outcome)
+        return outcome
+
+    def keep(self, db: sqlite3.Connection, run: Run, returned: str) -> None:
+        """Save what was told of a run and refused, unless the run has ended."""
+        if not run.finished:
+            self._keep(db, run.id, returned)
+
+    def returned(self, db: sqlite3.Connection) -> dict[int, str]:
+        """By id, what runs returned that could not be used, in the form of `spec.kept`."""
+        if not _has_returned(db):
+            return {}
+        rows = self._select(db, "SELECT id, checksum, value FROM returned WHERE calibration = ?")
+        for id, checksum, value in rows:
+            if zlib.crc32(value.encode()) != checksum:
+                raise self.database.damaged(f"what run {id} returned fails its checksum")
+        return {id: value for id, _, value in rows}
 
     def simulator_of(self, run: Run | int) -> str:
         with self._transaction() as db:
@@ -54,10 +88,14 @@ class Book:
     def answer_within(self, db: sqlite3.Connection, known: Run, outcome: Outcome) -> None:
         if not known.finished:
             self._end(db, known.id, outcome)
+        elif known.status == "failed" and outcome.status == "ok" and known.id in self.returned(db):
+            self._mend(db, known, outcome)
         elif outcome.status == "cancelled" or as_bytes(outcome.output) != as_bytes(known.output):
             raise ValueError(
                 f"Run {known.id} has already ended with a different answer (status {known.status!r}), which stands."
             )
+        elif outcome.status == "ok":
+            check_same_jacobian(known, outcome.jacobian)
 
     def get(self, db: sqlite3.Connection, id: int) -> Run | None:
         rows = self._select(db, "SELECT * FROM runs WHERE calibration = ? AND id = ?", id) if 0 <= id < 2**63 else []
@@ -113,10 +151,12 @@ class Book:
             if zlib.crc32(row["jacobian"] or b"", zlib.crc32(row["output"])) != row["checksum"]:
                 raise self.database.damaged(f"the output of run {row['id']} fails its checksum")
             output, jacobian = np.frombuffer(row["output"], "<f8").reshape(signature.run_shape), None
-            if row["jacobian"] and signature.jacobian:
+            if row["jacobian"] and signature.has_jacobian(row["level"]):
                 jacobian = np.frombuffer(row["jacobian"], "<f8").reshape(*signature.run_shape, signature.n_params)
             # It may have been saved under another `transform` or `partial`, or without the model.
-            if not (fault := fault_in(output, self.expected[signature.name])):
+            # An added run that was good may have gaps without `partial`.
+            excused = outcome.status == "ok" and row["source"] == ADDED
+            if not (fault := fault_in(output, self._expected[signature.name, row["level"]], excused)):
                 outcome = Outcome("ok", output, outcome.message * (outcome.status == "ok"), jacobian=jacobian)
             elif outcome.status == "ok":
                 outcome = fault
@@ -163,7 +203,7 @@ class Book:
         """The first answer stands. Cancelling is no answer, so a result that comes after all is kept."""
         output = as_bytes(outcome.held if outcome.output is None else outcome.output)
         jacobian = as_bytes(outcome.jacobian)
-        self._update(
+        ended = self._update(
             db,
             id,
             ("pending", "cancelled"),
@@ -176,6 +216,32 @@ class Book:
             jacobian=jacobian,
             **({"message": outcome.message} if outcome.message else {}),
         )
+        if ended and outcome.returned:
+            self._keep(db, id, outcome.returned)
+        elif ended and outcome.status == "ok" and _has_returned(db):
+            db.execute("DELETE FROM returned WHERE calibration = ? AND id = ?", (self.token, id))
+
+    def _mend(self, db: sqlite3.Connection, run: Run, outcome: Outcome) -> None:
+        """Give a run that has no output one after all."""
+        self._update(db, run.id, ("pending", "cancelled", "failed"), status="pending", message="")
+        self._end(db, run.id, replace(outcome, seconds=run.seconds))
+
+    def _keep(self, db: sqlite3.Connection, id: int, returned: str) -> None:
+        db.execute(RETURNED)
+        db.execute(
+            "REPLACE INTO returned VALUES (?, ?, ?, ?)", (self.token, id, zlib.crc32(returned.encode()), returned)
+        )
+
+
+def check_same_jacobian(known: Run, jacobian: Array | None) -> None:
+    """An answer that comes again may leave the Jacobian out, but may not bring another."""
+    if jacobian is not None and as_bytes(jacobian) != as_bytes(known.jacobian):
+        how = "without a Jacobian" if known.jacobian is None else "with a different Jacobian"
+        raise ValueError(f"Run {known.id} has already ended with this output but {how}, and that answer stands.")
+
+
+def _has_returned(db: sqlite3.Connection) -> bool:
+    return db.execute("SELECT 1 FROM sqlite_master WHERE name = 'returned'").fetchone() is not None
 
 
 def run_id(run: Run | int) -> int:

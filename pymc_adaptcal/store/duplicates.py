@@ -9,7 +9,7 @@ import numpy as np
 
 from pymc_adaptcal.spec.run import Run
 from pymc_adaptcal.spec.signature import Signature
-from pymc_adaptcal.store.book import as_bytes, as_json
+from pymc_adaptcal.store.book import as_bytes, as_json, check_same_jacobian
 
 # Rounding that is coarser than this, both in itself and against the value, would match by chance.
 _MAX_ROUNDING = 0.01
@@ -24,12 +24,15 @@ def new_among(runs: Sequence[Run], known: Sequence[Run], signatures: Mapping[str
         return *inputs_of(run), hash(as_bytes(run.output))
 
     had, seen, new = Counter(key(run) for run in known if run.finished), Counter[Any](), []
+    latest = {key(run): run for run in known if run.finished}
     for run in runs:
         # Replicates whose seeds were not kept may well agree, and each of them counts.
         replicate, content = signatures[run.simulator].stochastic and run.seed is None, key(run)
         seen[content] += 1
         if seen[content] > had[content] and (replicate or seen[content] == 1):
             new.append(run)
+        elif content in latest:
+            check_same_jacobian(latest[content], run.jacobian)
     return new
 
 

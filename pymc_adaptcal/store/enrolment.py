@@ -11,6 +11,7 @@ from typing import Any
 
 from pymc_adaptcal.errors import StoreError
 from pymc_adaptcal.spec.codec import describe
+from pymc_adaptcal.spec.growth import Growth
 from pymc_adaptcal.spec.identity import differences
 from pymc_adaptcal.spec.signature import Signature
 from pymc_adaptcal.store.database import Database
@@ -60,14 +61,22 @@ def _compare(
 ) -> tuple[Enrolment, list[Statement], bool]:
     """The calibration, what brings the store up to date with it, and whether it can be read without that."""
     rows, tokens = {}, {}
-    for name, identity in identities.items():
+    for signature in signatures:
+        name, identity = signature.name, identities[signature.name]
         if row := db.execute("SELECT * FROM simulators WHERE name = ?", (name,)).fetchone():
-            found = differences(json.loads(row["identity"]), identity)
+            theirs = json.loads(row["identity"])
+            moved = db.execute(
+                "SELECT 1 FROM runs WHERE simulator = ? AND status = 'ok' AND reading = 'labels'", (name,)
+            )
+            growth = Growth.of(row["description"], theirs, signature, identity, moved.fetchone() is not None)
+            found = differences(theirs, identity)
+            if db.execute("SELECT 1 FROM runs WHERE simulator = ? AND output NOT NULL", (name,)).fetchone():
+                found = found or growth.relabelling()
             used = db.execute("SELECT 1 FROM runs WHERE simulator = ?", (name,)).fetchone()
             if found and used:
                 raise StoreMismatchError(
                     f"The store {path} holds runs of another simulator {name!r}: {'; '.join(found)}. "
-                    "Undo the change, or give another path."
+                    f"Undo the change, or give another path.{_carry_over(growth, path)}"
                 )
             if used:
                 tokens[row["calibration"]] = name
@@ -98,3 +107,10 @@ def _compare(
         if not row or tuple(row) != wanted:
             changes.append(("REPLACE INTO simulators VALUES (?, ?, ?, ?, ?)", wanted))
     return Enrolment(token, seed, tuple(map(Path, paths))), changes, len(rows) == len(signatures)
+
+
+def _carry_over(growth: Growth, path: Path | None) -> str:
+    if not (call := growth.call(repr(str(path)))):
+        return ""
+    values = " In place of each ..., give the value that the parameter had in them." * bool(growth.freed)
+    return f" A calibration `cal` with another store takes these runs by {call}.{values}"

@@ -12,12 +12,13 @@ from pathlib import Path
 from typing import Any
 
 from pymc_adaptcal.errors import StoreError
+from pymc_adaptcal.spec import kept
 from pymc_adaptcal.spec.fingerprint import Fingerprint
 from pymc_adaptcal.spec.identity import digest, identify
 from pymc_adaptcal.spec.limits import check_runs
-from pymc_adaptcal.spec.outcome import Outcome
+from pymc_adaptcal.spec.outcome import Outcome, fault_in, judge
 from pymc_adaptcal.spec.run import History, Run, Step
-from pymc_adaptcal.spec.signature import Signature
+from pymc_adaptcal.spec.signature import LEVELS, Signature
 from pymc_adaptcal.store.book import Book, outcome_of
 from pymc_adaptcal.store.database import LOCK, Database
 from pymc_adaptcal.store.duplicates import inputs_of, new_among, refuse_rounded
@@ -25,7 +26,6 @@ from pymc_adaptcal.store.enrolment import enrol
 from pymc_adaptcal.store.owner import ASKER, is_abandoned, is_alive, this_process, was_stopped
 from pymc_adaptcal.store.spool import Spool
 
-LEVELS = ("fine", "coarse")
 Key = tuple[str, str]
 """A simulator's name and a level."""
 
@@ -60,6 +60,7 @@ class Ledger(Book):
         self._unsaved = self._spool.left_over()
         with suppress(StoreError):  # A read-only store can still be read, and a damaged one says so when it is.
             self._save()
+            self._read_again()
             self._rejudge()
 
     @property
@@ -92,13 +93,13 @@ class Ledger(Book):
             for run in new_among(runs, now.runs, self.signatures):
                 if run.code and codes:
                     db.execute("REPLACE INTO codes VALUES (?, ?)", (run.code, json.dumps(codes[run.code])))
-                if (id := waiting.pop(inputs_of(run), None)) is None:
+                if not self._can_answer(run) or (id := waiting.pop(inputs_of(run), None)) is None:
                     new.append(run)
                     continue
                 self._end(db, id, outcome_of(run))
                 self._update(db, id, (run.status,), code=run.code, reading=run.reading)
                 answered.append(id)
-            refuse_rounded(new, self._pending(db, lambda owner: owner == ASKER))
+            refuse_rounded(list(filter(self._can_answer, new)), self._pending(db, lambda owner: owner == ASKER))
             if new:
                 check_runs(self.signatures.values(), [*now.runs, *new])
                 new = [replace(run, id=id) for id, run in enumerate(new, now.next_id)]
@@ -185,7 +186,10 @@ class Ledger(Book):
         """End a run that the loop launched. If the store fails, the outcome is held for the next try."""
         self._spool.put(id, outcome)
         with LOCK:
-            self._unsaved[id], self.endings[id] = outcome, replace(outcome, output=None, jacobian=None, held=None)
+            self._unsaved[id], self.endings[id] = (
+                outcome,
+                replace(outcome, output=None, jacobian=None, held=None, returned=None),
+            )
             try:
                 self._save()
             except StoreError as error:
@@ -211,13 +215,18 @@ class Ledger(Book):
     def rescue(self) -> Path | None:
         """Write good runs that are only in memory to a new store, as their calibration is about to go."""
         with LOCK, suppress(StoreError):
-            if self._unsaved or (self.path is None and any(run.status == "ok" for run in self.read().runs)):
+            if self._unsaved or (self.path is None and self._holds_outputs()):
                 copy = self.database.copy()
                 with copy.transaction(write=True) as db:
                     for id, outcome in self._unsaved.items():
                         self._end(db, id, outcome)
                 return copy.path
         return None
+
+    def has_refused(self) -> bool:
+        """Whether it keeps what any run returned that could not be used."""
+        with self._transaction() as db:
+            return bool(self.returned(db))
 
     def _save(self) -> None:
         with LOCK:
@@ -227,6 +236,23 @@ class Ledger(Book):
                         self._end(db, id, outcome)
                 while self._unsaved:
                     self._spool.remove(self._unsaved.popitem()[0])
+
+    def _holds_outputs(self) -> bool:
+        return self.has_refused() or any(run.status == "ok" for run in self.read().runs)
+
+    def _can_answer(self, run: Run) -> bool:
+        """Whether an added run could stand for one that was asked for, which may have gaps only with `partial`."""
+        return run.output is None or not fault_in(run.output, self.expected_of(run))
+
+    def _read_again(self) -> None:
+        """Use what runs returned and an earlier model refused, if this one can read it."""
+        with self._transaction() as db:
+            refused = [(self.get(db, id), text) for id, text in self.returned(db).items()]
+        for run, text in refused:
+            if run and (outcome := judge(kept.loads(text), self.expected_of(run))).status == "ok":
+                with self._transaction(write=True) as db:
+                    if run.id in self.returned(db):
+                        self._mend(db, run, outcome)
 
     def _rejudge(self) -> None:
         """Write down where this model judges a saved output otherwise, for those who read without it."""

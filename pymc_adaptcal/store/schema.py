@@ -24,6 +24,9 @@ _TABLES = {
     "steps": """calibration TEXT NOT NULL, step INTEGER NOT NULL, criterion REAL, runs INTEGER,
         best_misfit REAL, kl_estimate REAL, stray_mass REAL, PRIMARY KEY (calibration, step)""",
 }
+# Made when it is first needed, so a store of format 2 may lack it.
+RETURNED = """CREATE TABLE IF NOT EXISTS returned (calibration TEXT NOT NULL, id INTEGER NOT NULL,
+    checksum INTEGER NOT NULL, value TEXT NOT NULL, PRIMARY KEY (calibration, id))"""
 
 # In format 1 each simulator was a calibration of its own. The same queries serve to read it and to migrate it.
 _FORMAT_1 = {

@@ -7,7 +7,7 @@ import glob
 import json
 import zlib
 from contextlib import suppress
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
 
 import numpy as np
@@ -27,10 +27,10 @@ class Spool:
 
     def put(self, id: int, outcome: Outcome) -> None:
         if self.names:
-            output, jacobian = (
-                b"" if array is None else array.astype("<f8").tobytes() for array in (outcome.output, outcome.jacobian)
-            )
+            arrays = outcome.held if outcome.output is None else outcome.output, outcome.jacobian
+            output, jacobian = (b"" if array is None else array.astype("<f8").tobytes() for array in arrays)
             header = [id, outcome.status, outcome.message, outcome.seconds, len(output), outcome.reordered]
+            header += [outcome.returned] if outcome.returned else []
             content = json.dumps(header).encode() + b"\n" + output + jacobian
             with suppress(OSError), open(f"{self._prefixes[0]}{id}", "wb") as file:
                 file.write(zlib.crc32(content).to_bytes(4) + content)
@@ -44,9 +44,12 @@ class Spool:
                 if zlib.crc32(content[4:]).to_bytes(4) == content[:4]:
                     header, data = content[4:].split(b"\n", 1)
                     id, status, message, seconds, *more = json.loads(header)
-                    size, reordered = more or (len(data), False)  # Format 1 has neither.
+                    size, reordered, *returned = more or (len(data), False)  # Format 1 has neither.
                     output, jacobian = (np.frombuffer(b, "<f8") if b else None for b in (data[:size], data[size:]))
-                    outcomes[id] = Outcome(status, output, message, seconds, jacobian=jacobian, reordered=reordered)
+                    outcome = Outcome(status, output, message, seconds, jacobian=jacobian, reordered=reordered)
+                    if status != "ok":
+                        outcome = replace(outcome, output=None, held=output, returned=next(iter(returned), None))
+                    outcomes[id] = outcome
         return outcomes
 
     def remove(self, id: int) -> None:

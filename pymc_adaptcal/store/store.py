@@ -13,8 +13,9 @@ from typing import Any
 
 import numpy as np
 
+from pymc_adaptcal.spec import kept
 from pymc_adaptcal.spec.codec import restore
-from pymc_adaptcal.spec.outcome import Outcome, failure, told
+from pymc_adaptcal.spec.outcome import Outcome, RefusedError, failure, told
 from pymc_adaptcal.spec.reading import Expected
 from pymc_adaptcal.spec.run import ADDED, VERIFICATION, Run
 from pymc_adaptcal.spec.signature import Signature
@@ -51,6 +52,18 @@ class Status:
     failures: dict[str, int]
     running: bool
     assessed: int
+
+
+@dataclass(frozen=True)
+class Contents:
+    """All that a store has of one simulator. Format 1 has not `described` it, so its signature is only a sketch."""
+
+    signature: Signature
+    identity: dict[str, Any]
+    described: bool
+    runs: list[Run]
+    codes: dict[str, Any]
+    returned: dict[int, str]
 
 
 class Store:
@@ -104,6 +117,14 @@ class Store:
             found = [book.get(db, id) for book, id, status in rows if statuses is None or status in statuses]
         return [run for run in found if run]
 
+    def returned(self, run: Run | int, simulator: str | None = None) -> Any:
+        """What a run returned that was refused for its labels, as pandas objects. Mend them, and `tell` the run."""
+        with self._database.transaction() as db:
+            book, known = self._find(db, self._open(db), run, simulator)
+            if (text := book.returned(db).get(known.id)) is None:
+                raise ValueError(f"Run {known.id} was not refused for its labels: its status is {known.status!r}.")
+        return kept.loads(text, as_pandas=True)
+
     def find_many(self, keys: Iterable[tuple[int, str | None]]) -> list[Run]:
         """The run for each (id, simulator)."""
         with self._database.transaction() as db:
@@ -145,30 +166,66 @@ class Store:
 
         An output may also be an `Outcome`, or a function that gives either from the run's signature.
         """
-        answers, runs = list(answers), []
-        with self._database.transaction(write=True) as db:
-            books = self._open(db)
-            for index, (run, output, simulator) in enumerate(answers):
-                try:
-                    book, known = self._find(db, books, run, simulator)
-                    value = output(book.signatures[known.simulator]) if callable(output) else output
-                    book.answer_within(db, known, _outcome(value, book.expected[known.simulator]))
-                except ValueError as error:
-                    raise AnswerError(str(error), index) from None
-                # Without a description, the model's coords are not known, so no labels were followed.
-                db.execute(
-                    "UPDATE runs SET reading = 'position' WHERE calibration = ? AND id = ? "
-                    "AND (SELECT description ISNULL FROM simulators WHERE name = simulator)",
-                    (book.token, known.id),
-                )
-                runs.append(book.find(db, known))
-        return runs
+        answers = list(answers)
+        refused: list[tuple[Book, Run, str]] = []
+        try:
+            with self._database.transaction(write=True) as db:
+                return self._tell_within(db, answers, refused)
+        except AnswerError:
+            if refused:
+                with self._database.transaction(write=True) as db:
+                    for book, run, returned in refused:
+                        book.keep(db, book.find(db, run), returned)
+            raise
 
     def stop(self) -> None:
         """Make the loops that are running keep what is under way, and return. Later loops are not stopped."""
         with self._database.transaction(write=True) as db:
             for token in self._chosen(db):
                 db.execute("UPDATE calibrations SET stops = stops + 1 WHERE token = ?", (token,))
+
+    def _contents(self) -> list[Contents]:
+        """Runs of a coarse model that was since replaced are left out."""
+        query = """SELECT id FROM runs WHERE calibration = ? AND simulator = ? AND (level = 'fine'
+            OR (? AND version IS ? AND coalesce(deck = ?, TRUE))) ORDER BY id"""
+        found = []
+        with self._database.transaction() as db, self._database.decoding():
+            codes = {code: json.loads(fingerprint) for code, fingerprint in db.execute("SELECT * FROM codes")}
+            books = {name: book for book in self._open(db) for name in book.signatures}
+            for name, book in books.items():
+                row = db.execute("SELECT identity, description FROM simulators WHERE name = ?", (name,)).fetchone()
+                identity = json.loads(row["identity"])
+                coarse = identity.get("coarse", {})
+                ids = db.execute(query, (book.token, name, bool(coarse), coarse.get("version"), coarse.get("deck")))
+                runs = [run for (id,) in ids.fetchall() if (run := book.get(db, id))]
+                found.append(
+                    Contents(book.signatures[name], identity, bool(row["description"]), runs, codes, book.returned(db))
+                )
+        return found
+
+    def _tell_within(self, db: sqlite3.Connection, answers: list[Any], refused: list[Any]) -> list[Run]:
+        """Raises for the first wrong answer, once all that are refused for their labels are in `refused`."""
+        books, runs, errors = self._open(db), [], []
+        for index, (run, output, simulator) in enumerate(answers):
+            try:
+                book, known = self._find(db, books, run, simulator)
+                value = output(book.signatures[known.simulator]) if callable(output) else output
+                book.answer_within(db, known, _outcome(value, book.expected_of(known)))
+            except ValueError as error:
+                if isinstance(error, RefusedError) and error.returned:
+                    refused.append((book, known, error.returned))
+                errors.append(AnswerError(str(error), index))
+                continue
+            # Without a description, the model's coords are not known, so no labels were followed.
+            db.execute(
+                "UPDATE runs SET reading = 'position' WHERE calibration = ? AND id = ? "
+                "AND (SELECT description ISNULL FROM simulators WHERE name = simulator)",
+                (book.token, known.id),
+            )
+            runs.append(book.find(db, known))
+        if errors:
+            raise errors[0]
+        return runs
 
     def _chosen(self, db: sqlite3.Connection) -> dict[str, list[sqlite3.Row]]:
         """The simulators' rows, by calibration."""

@@ -30,7 +30,7 @@ def input_columns(signature: Signature, outputs: Sequence[str] = ()) -> list[str
 
 def jacobian_columns(signature: Signature) -> list[str]:
     """A column for each entry of a run's flat Jacobian, if it has one: `dy[0]/dk`."""
-    outputs = output_columns(signature) if signature.jacobian else []
+    outputs = output_columns(signature) if signature.any_jacobian else []
     return [f"d{output}/d{label}" for output in outputs for label in signature.labels]
 
 
@@ -58,7 +58,7 @@ def columns_of(
         _fill(inputs, input_columns(s, taken), {row: runs[row].inputs for row in rows}, len(runs))
         if outputs:
             _fill(results, output_columns(s), {row: runs[row].output for row in rows}, len(runs))
-        if jacobians and s.jacobian:
+        if jacobians and s.any_jacobian:
             _fill(results, jacobian_columns(s), {row: runs[row].jacobian for row in rows}, len(runs))
     return first | inputs | results | {name: [getattr(run, name) for run in runs] for name in _LAST}
 

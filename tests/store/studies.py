@@ -9,7 +9,7 @@ from pymc_adaptcal.spec.signature import Level, Members, Part, Signature
 from tests.store.fakes import loop_of
 
 PLAIN = Signature("y", {"a": ()}, (3,))
-LEVELS = Signature("flow", {"a": ()}, (2,), cost=2, coarse=Level(0.25, "c1"), jacobian=True)
+LEVELS = Signature("flow", {"a": ()}, (2,), cost=2, coarse=Level(0.25, "c1", jacobian=True), jacobian=True)
 DOSES = Members(2, ("k",), {"dose": np.array([10, 20])})
 NAMED = {"c": Part((2, 2)), "t": Part((2,), "log")}
 PEOPLE = Signature("pk", {"k": ()}, (2, 3), members=DOSES, outputs=NAMED, partial=True, stochastic=True)

@@ -3,7 +3,7 @@
 import copy
 import inspect
 import math
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from itertools import combinations
 from numbers import Integral, Real
 from typing import Any
@@ -15,7 +15,8 @@ from pytensor.graph.basic import Variable
 from pymc_adaptcal.arrays import Array
 from pymc_adaptcal.execution.runner import Program
 from pymc_adaptcal.model._backend.evaluator import constant_value
-from pymc_adaptcal.spec.labels import Axis, arranged, label
+from pymc_adaptcal.spec.alignment import arranged, overlap
+from pymc_adaptcal.spec.labels import Axis, LabelError, Labelled, indexes_of, is_labelled, is_xarray
 from pymc_adaptcal.spec.signature import Part, Shape, Signature
 
 _ALONE = {"coarse", "jacobian", "stochastic"}
@@ -47,6 +48,48 @@ def checked_version(version: Any) -> str | None:
 def check_transform(transform: Any) -> None:
     if transform not in (None, "log"):
         raise ValueError(f"transform must be None or 'log', not {transform!r}.")
+
+
+def check_flag(name: str, value: Any) -> None:
+    if not isinstance(value, bool | np.bool_):
+        raise TypeError(f"{name} must be True or False, not {value!r}.")
+
+
+def ordered_sites(x: Any, dims: Sequence[str], model: Any, pointwise: bool) -> Any:
+    """A pandas or xarray `x` with its rows in the order of the coords, if they run along one of the outputs' `dims`.
+
+    Unless it is pointwise, an `x` of another length or with unrelated labels is some other input, such as a forcing.
+    """
+    if not is_labelled(x) or not x.ndim:
+        return x
+    if is_xarray(x) and (own := [dim for dim in dims if dim in x.dims]) and pointwise:
+        x = x.transpose(own[0], ...)
+    for axis in (model_axis(dim, model) for dim in dims):
+        # A column of a table that was sorted or filtered still has the table's row numbers, which label nothing.
+        levels = tuple(
+            level for level in indexes_of(x, [axis])[0] if axis.is_called(level.name) or not _numbers_rows(level)
+        )
+        related = any(axis.is_called(level.name) or overlap(level, axis) for level in levels)
+        if levels and axis.labels and (pointwise or (related and len(x) == axis.size)):
+            # Equal rows share a number, so that a repeated label with equal values is taken once.
+            first: dict[str, int] = {}
+            numbers = [first.setdefault(repr(row), at) for at, row in enumerate(np.asarray(x).tolist())]
+            return np.asarray(x)[_in_order("x", Labelled(np.array(numbers, float), (levels,)), [axis]).astype(int)]
+    return x
+
+
+def _numbers_rows(level: Axis) -> bool:
+    return all(isinstance(item, int) for item in level.labels or ())
+
+
+def _in_order(what: str, value: Any, axes: Sequence[Axis]) -> Array:
+    try:
+        return arranged(value, axes).values
+    except LabelError as error:
+        raise ValueError(
+            f"{what} cannot be read. {error} Use the same labels on both sides, or give a NumPy array, which is read "
+            "by position."
+        ) from None
 
 
 def plain_sites(x: Any, pointwise: bool) -> Any:
@@ -130,15 +173,30 @@ def known_input(key: str, value: Any, axis: Axis) -> Array:
         )
     if not np.isfinite(values).all() or np.ma.is_masked(value):
         raise ValueError(f"each[{key!r}] holds NaN or infinity.")
-    axes = (axis, *[Axis(None, None)] * (values.ndim - 1))
-    ordered, moved = arranged(value, axes, False) if values.ndim else (values, False)
-    return ordered.astype(values.dtype) if moved else values
+    if not is_labelled(value) or not values.ndim:
+        return values
+    return _in_order(f"each[{key!r}]", value, [axis, *[Axis()] * (values.ndim - 1)]).astype(values.dtype)
 
 
-def first_axis(dims: Any, model: Any) -> Axis:
-    dim = dims if isinstance(dims, str) else next(iter(dims or ()), None)
-    labels = model.coords.get(dim)
-    return Axis(dim, None if labels is None else tuple(map(label, labels)))
+def model_axis(dim: str | None, model: Any) -> Axis:
+    return Axis(dim, model.coords.get(dim))
+
+
+def member_axis(each: Any, dims: Sequence[str], model: Any) -> Axis:
+    """The members' labels: the coords of the outputs' first `dims`, or else of the dimension that `each` runs along.
+
+    Without any coords, entries of `each` that have the same labels follow the order of the first.
+    """
+    if not hasattr(each, "keys"):
+        return Axis()
+    values = [each[key] for key in each.keys()]  # noqa: SIM118 (it may be a table)
+    declared = [model.named_vars_to_dims.get(value.name) for value in values if isinstance(value, Variable)]
+    indexes = [indexes_of(value)[0][0] for value in values if is_labelled(value) and value.ndim]
+    names = [*dims, *(own[0] for own in declared if own), *(index.name for index in indexes)]
+    axes = [model_axis(name, model) for name in names]
+    if len({frozenset(index.labels) for index in indexes if index.labels}) == 1:
+        axes += [index for index in indexes if not _numbers_rows(index)]
+    return next((axis for axis in axes if axis.labels), Axis(dims[0] if dims else None))
 
 
 def shape_of(tensor: Any) -> tuple[int, ...]:

@@ -66,8 +66,10 @@ class Exact(Op):
         value = self.fn(**run.params) if run.x is None else self.fn(run.x, **run.params)
         value = value[0] if signature.jacobian and isinstance(value, tuple | list) else value
         try:
-            return read_output(value, self._expected)[0]
-        except ShapeError:
+            return read_output(value, self._expected).values
+        except ShapeError as error:
+            if error.labels:
+                raise
             # Unlike in a calibration, axes of length one are let pass.
             if signature.outputs or np.squeeze(value).shape != np.empty(signature.run_shape).squeeze().shape:
                 raise

@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Callable, Mapping, Sequence
-from dataclasses import KW_ONLY, dataclass
+from dataclasses import KW_ONLY, dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -12,6 +12,7 @@ from pytensor.graph.basic import Variable
 
 from pymc_adaptcal.model.graph import arguments
 from pymc_adaptcal.model.graph.placeholder import Declaration, Placeholder, placeholders_in
+from pymc_adaptcal.spec.matching import is_continuous
 from pymc_adaptcal.spec.signature import Level, Members, Part, Signature
 
 _RESERVED = ("bounds", "fence", "emulator_error", "scatter")
@@ -29,14 +30,19 @@ class Output:
         A single number has `shape=()`.
     transform : {None, "log"}
         "log" emulates its logarithm.
+    interpolate : bool, optional
+        Whether it comes on the solver's own times or places, and is interpolated onto the coords.
     """
 
     shape: int | Sequence[int] | None = None
     dims: str | Sequence[str] | None = None
     transform: str | None = None
+    interpolate: bool | None = None
 
     def __post_init__(self) -> None:
         arguments.check_transform(self.transform)
+        if self.interpolate is not None:
+            arguments.check_flag("interpolate", self.interpolate)
 
 
 @dataclass(frozen=True)
@@ -51,14 +57,18 @@ class Coarse:
         What one of its runs takes from the budget. It must be less than the simulator's `cost`.
     version : str, optional
         A label for this edition of the coarse model.
+    jacobian : bool
+        Whether `fn` returns `(output, jacobian)`, whatever the simulator does.
     """
 
     fn: Callable[..., Any] | None
     _: KW_ONLY
     cost: float
     version: str | None = None
+    jacobian: bool = False
 
     def __post_init__(self) -> None:
+        arguments.check_flag("jacobian", self.jacobian)
         arguments.checked_cost(self.cost)
         arguments.checked_version(self.version)
 
@@ -78,6 +88,7 @@ def Simulator(
     each: Mapping[str, Any] | None = None,
     outputs: Mapping[str, Output] | None = None,
     partial: bool = False,
+    interpolate: bool = False,
     cost: float = 1,
     coarse: Coarse | None = None,
     jacobian: bool = False,
@@ -116,13 +127,17 @@ def Simulator(
         `{key: ac.Output(...)}`, if `fn` returns a mapping, DataFrame or Dataset. Other names in it are ignored.
     partial : bool
         Whether a run may leave values out: NaN, masked, or a first axis that ends early.
+    interpolate : bool
+        Whether `fn` returns pandas or xarray values on its own times or places, such as an adaptive solver's. They
+        are interpolated onto the coords, or onto `x` without any. Beyond their range is a gap.
     cost : float
         What one run takes from the budget.
     coarse : Coarse, optional
         A cheaper, biased model with the same call and output.
     jacobian : bool
         Whether `fn` returns `(output, jacobian)`. The Jacobian has one more axis, over the flattened parameters,
-        and is in the output's own units whatever `transform` is. With `outputs` it is a mapping.
+        and is in the output's own units whatever `transform` is. With `outputs` it is a mapping. With `each`, the
+        parameters are one member's, and known inputs have no column.
     stochastic : {False, True, "mean"}
         If set, `fn` also gets an integer `seed`. With True the output is one realisation, so the scatter between
         runs is part of the likelihood. With "mean" it is the mean over seeds.
@@ -149,11 +164,15 @@ def Simulator(
         raise ValueError(f"stochastic must be False, True or 'mean', not {stochastic!r}.")
     if not isinstance(jacobian, bool | np.bool_):
         raise TypeError(f"jacobian must be True or False, not {jacobian!r}. With True, fn returns (output, jacobian).")
+    arguments.check_flag("interpolate", interpolate)
     flags = {"pointwise": bool(pointwise), "partial": bool(partial), "jacobian": bool(jacobian)}
     arguments.check_combination(each=each is not None, coarse=coarse is not None, stochastic=bool(stochastic), **flags)
-    declared = _declared(outputs, shape, dims, transform)
-    sites = arguments.plain_sites(x, bool(pointwise))
-    axis = arguments.first_axis(next((output.dims for output in declared.values() if output.dims), None), model)
+    declared = _declared(outputs, shape, dims, transform, bool(interpolate))
+    all_dims = [(output.dims,) if isinstance(output.dims, str) else output.dims for output in declared.values()]
+    first_dims = [own[0] for own in all_dims if own]
+    site_dims = first_dims if pointwise else [dim for own in all_dims if own for dim in own[each is not None :]]
+    sites = arguments.plain_sites(arguments.ordered_sites(x, site_dims, model, bool(pointwise)), bool(pointwise))
+    axis = arguments.member_axis(each, first_dims, model)
     tensors, members = _parameters(params, each, axis, bool(stochastic))
     varying = members.varying if members else ()
     parts = _parts(declared, sites, bool(pointwise), members, model)
@@ -166,6 +185,7 @@ def Simulator(
         transform=whole.transform,
         version=arguments.checked_version(version),
         dims=whole.dims,
+        interpolate=whole.interpolate,
         members=members,
         outputs=None if outputs is None else {str(key): part for key, part in parts.items()},
         cost=arguments.checked_cost(cost),
@@ -177,6 +197,7 @@ def Simulator(
     )
     others = [node.op.declaration.signature.name for node in placeholders_in(model.root.deterministics)]
     _check_names(signature, others, model)
+    _check_interpolation(replace(signature, coords=model.coords), bool(interpolate))
     functions = {"fine": fn} | ({"coarse": coarse.fn} if coarse else {})
     for level, function in functions.items():
         arguments.check_call(function, signature, "fn" if level == "fine" else "The coarse fn")
@@ -217,9 +238,9 @@ def _parameters(params: Any, each: Any, axis: Any, stochastic: bool) -> tuple[di
     return tensors, members
 
 
-def _declared(outputs: Any, shape: Any, dims: Any, transform: Any) -> dict[str | None, Output]:
+def _declared(outputs: Any, shape: Any, dims: Any, transform: Any, interpolate: bool) -> dict[str | None, Output]:
     if outputs is None:
-        return {None: Output(shape=shape, dims=dims, transform=transform)}
+        return {None: Output(shape=shape, dims=dims, transform=transform, interpolate=interpolate)}
     if not isinstance(outputs, Mapping) or not all(isinstance(output, Output) for output in outputs.values()):
         raise TypeError(f"outputs must map names to ac.Output(...), not be {outputs!r}.")
     if not outputs or not all(isinstance(key, str) and key and "/" not in key for key in outputs):
@@ -227,7 +248,8 @@ def _declared(outputs: Any, shape: Any, dims: Any, transform: Any) -> dict[str |
     declared: dict[str | None, Output] = {}
     for key, own in outputs.items():
         sized = own if own.shape is not None or own.dims is not None else Output(shape=shape, dims=dims)
-        declared[key] = Output(shape=sized.shape, dims=sized.dims, transform=own.transform or transform)
+        resampled = interpolate if own.interpolate is None else own.interpolate
+        declared[key] = replace(sized, transform=own.transform or transform, interpolate=resampled)
     return declared
 
 
@@ -241,7 +263,8 @@ def _parts(
     parts = {}
     for key, output in declared.items():
         try:
-            parts[key] = arguments.read_part(output.shape, output.dims, output.transform, default, rows, model)
+            part = arguments.read_part(output.shape, output.dims, output.transform, default, rows, model)
+            parts[key] = replace(part, interpolate=bool(output.interpolate))
         except ValueError as error:
             raise ValueError(f"Output {key!r}: {error}" if key else str(error)) from None
     return parts
@@ -263,7 +286,19 @@ def _level(coarse: Any, cost: float) -> Level | None:
             f"The coarse model must cost less than the simulator's {cost}, not {coarse.cost}. Both costs are in the "
             "budget's units."
         )
-    return Level(arguments.checked_cost(coarse.cost), arguments.checked_version(coarse.version))
+    return Level(arguments.checked_cost(coarse.cost), arguments.checked_version(coarse.version), bool(coarse.jacobian))
+
+
+def _check_interpolation(signature: Signature, inherited: bool) -> None:
+    """Outputs that only inherit `interpolate` need not all have an axis for it: some may be single numbers."""
+    asked = [key for key, part in signature.parts.items() if part.interpolate]
+    unable = [key for key in asked if not any(is_continuous(axis.labels) for axis in signature.axes(key))]
+    if unable and (unable == asked or not inherited):
+        which = "one run's output" if unable[0] is None else f"the output {unable[0]!r}"
+        raise ValueError(
+            f"interpolate=True needs places to interpolate onto, but {which} has none. Give it `dims` whose coords "
+            "are numbers or times, or give x as a vector of them."
+        )
 
 
 def _check_names(signature: Signature, others: list[str], model: Any) -> None:

@@ -18,8 +18,9 @@ from pytensor.tensor.random.type import RandomType
 
 from pymc_adaptcal.arrays import Array
 from pymc_adaptcal.model._backend.evaluator import constant_value, substitute
-from pymc_adaptcal.model.graph.arguments import first_axis, known_input, plain_sites
+from pymc_adaptcal.model.graph.arguments import known_input, plain_sites
 from pymc_adaptcal.model.graph.placeholder import Declaration, placeholders_in
+from pymc_adaptcal.spec.labels import Axis
 from pymc_adaptcal.spec.layout import Layout
 from pymc_adaptcal.spec.signature import Signature
 
@@ -199,7 +200,7 @@ def _placed(node: Apply, model: Any) -> Placed:
             old, new = signature.x, plain_sites(tensor, signature.pointwise)
             signature = replace(signature, x=new)
         else:
-            old, new = signature.members.known[key], known_input(key, tensor, first_axis(None, model))
+            old, new = signature.members.known[key], known_input(key, tensor, Axis())
             known = {**signature.members.known, key: new}
             signature = replace(signature, members=replace(signature.members, known=known))
         if np.shape(old) != np.shape(new):

@@ -80,12 +80,14 @@ def test_members_come_one_to_a_row_with_named_and_short_outputs():
 
 
 def test_levels_seeds_and_jacobians():
-    signature = replace(SIGNATURE, coarse=Level(0.1), stochastic=True, jacobian=True)
+    signature = replace(SIGNATURE, coarse=Level(0.1, jacobian=True), stochastic=True)
     slopes, seeds = np.arange(12.0).reshape(3, 2, 2), pd.Series([7, None, 9], dtype="Int64").iloc[MIXED]
     runs = archived_runs(signature, PARAMS, OUTPUTS, level="coarse", seed=seeds, jacobian=slopes)
     assert [(run.level, run.seed, run.cost) for run in runs] == [("coarse", seed, 0) for seed in (7, None, 9)]
     np.testing.assert_array_equal([run.jacobian for run in runs], slopes)
     assert archived_runs(signature, PARAMS, OUTPUTS)[0].jacobian is None
+    with pytest.raises(ValueError, match="takes no Jacobian at the level 'fine'"):
+        archived_runs(signature, PARAMS, OUTPUTS, jacobian=slopes)
     for option, match in [
         ({"level": "coarse"}, "no coarse"),
         ({"seed": 3}, "no seed"),
@@ -93,6 +95,17 @@ def test_levels_seeds_and_jacobians():
     ]:
         with pytest.raises(ValueError, match=match):
             archived_runs(SIGNATURE, PARAMS, OUTPUTS, **option)
+
+
+def test_whole_outputs_of_a_pointwise_simulator_are_split_with_their_jacobians():
+    parts, coords = {"c": Part((3, 2), dims=("site", None)), "t": Part((3,), dims=("site",))}, {"site": NAMES}
+    signature = Signature("y", {"a": ()}, (3, 3), np.arange(3.0), True, coords=coords, outputs=parts, jacobian=True)
+    outputs = {"c": pd.DataFrame([[4, 5], [1, 2]], ["w", "u"]), "t": pd.Series([3, 6], ["u", "w"])}
+    runs = archived_runs(
+        signature, {"a": 1}, [outputs], jacobian=[{key: -part.values for key, part in outputs.items()}]
+    )
+    assert [(run.x, run.output.tolist()) for run in runs] == [(0, [1, 2, 3]), (2, [4, 5, 6])]
+    assert [run.jacobian.tolist() for run in runs] == [(-run.output[:, None]).tolist() for run in runs]
 
 
 def test_equal_replicates_count_once_each():

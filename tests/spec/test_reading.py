@@ -38,7 +38,6 @@ def read(value, signature=TABLE, **changes):
         (FRAME.reset_index(drop=True).iloc[:, ::-1], True),
         (FRAME.assign(note="text"), False),
         (FRAME.set_axis(np.float32([0.1, 0.2, 0.1 + 0.2]))[::-1], True),
-        (FRAME.set_axis([7, 5, 6]).set_axis(["u", "t"], axis=1), False),
         (FRAME.astype("Float64"), False),
         ([row[::-1] for _, row in FRAME.iterrows()], True),
         (ARRAY.T.sortby("what"), True),
@@ -46,7 +45,7 @@ def read(value, signature=TABLE, **changes):
         (xr.DataArray(VALUES, dims=("i", "j")), False),
     ],
 )
-def test_related_labels_count_and_others_do_not(value, reordered):
+def test_labels_count_where_there_are_any(value, reordered):
     outcome = read(value)
     np.testing.assert_array_equal(outcome.output, VALUES)
     assert outcome.reordered == reordered
@@ -60,10 +59,12 @@ def test_a_default_index_is_no_label_and_dates_are():
     assert read(pd.Series([5, 6, 7], days[::-1]), signature, coords={"i": days.values}).output.tolist() == [7, 6, 5]
 
 
-def test_names_that_contradict_their_positions_are_refused():
-    outcome = read(FRAME.set_axis(["flux", "warmth"], axis=1))
+@pytest.mark.parametrize("partial", [False, True])
+@pytest.mark.parametrize("names", [["flux", "warmth"], ["u", "t"]])
+def test_other_names_are_refused_with_both_sets(names, partial):
+    outcome = read(FRAME.set_axis(names, axis=1), partial=partial)
     assert outcome.misshapen
-    assert "'flux' would be misread" in outcome.message
+    assert all(text in outcome.message for text in (str(names), "['heat', 'flux']", "NumPy array"))
 
 
 @pytest.mark.parametrize(
@@ -127,13 +128,13 @@ def test_a_signature_survives_json():
         x={"mesh": np.eye(2, dtype=int), "days": days, "name": ("a", 1.5)},
         coords={"day": days, "pair": [("a", 1)], "n": np.arange(2)},
         members=Members(2, ("b",), {"dose": np.array([1, 2])}),
-        coarse=Level(0.1, "c1"),
+        coarse=Level(0.1, "c1", jacobian=True),
         stochastic="mean",
         cost=np.float64(2.5),
     )
     back = restore(json.loads(json.dumps(describe(signature))))
     assert describe(back) == describe(signature)
-    assert (back.outputs, back.coarse, back.parameters) == (NAMED.outputs, Level(0.1, "c1"), NAMED.parameters)
+    assert (back.outputs, back.coarse, back.parameters) == (NAMED.outputs, signature.coarse, NAMED.parameters)
     assert back.coords["day"] == tuple(days)
     assert back.members.known["dose"].dtype == back.x["mesh"].dtype == int
     np.testing.assert_equal(back.x, signature.x)
@@ -149,5 +150,5 @@ def test_the_time_of_a_cut_off_is_not_taken_for_the_next_of_the_models():
 
 
 def test_numbers_that_are_among_another_axis_by_chance_transpose_nothing():
-    outcome = read(pd.DataFrame(VALUES, columns=[1, 2]), coords=COORDS | {"time": (0, 1, 2)})
+    outcome = read(pd.DataFrame(VALUES, columns=[1, 2]), coords={"time": (0, 1, 2)})
     np.testing.assert_array_equal(outcome.output, VALUES)

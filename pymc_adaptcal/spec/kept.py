@@ -1,0 +1,80 @@
+"""What a failed run returned, as JSON with its labels, so that it can be read again under other options."""
+
+import json
+from typing import Any
+
+import numpy as np
+
+from pymc_adaptcal.arrays import Array
+from pymc_adaptcal.spec.codec import decode, encode
+from pymc_adaptcal.spec.labels import Axis, Labelled, as_floats
+
+
+def dumps(value: Any) -> str:
+    """`value` is made of `Labelled`, arrays and None, in mappings, lists of rows and (output, jacobian) pairs."""
+
+    def tree(item: Any) -> Any:
+        if isinstance(item, Labelled):
+            indexes = [[(level.name, level.labels) for level in levels] for levels in item.indexes]
+            return {"values": encode(item.values), "indexes": encode(indexes)}
+        if isinstance(item, dict):
+            return {"named": {key: tree(part) for key, part in item.items()}}
+        if isinstance(item, tuple) and item is value:
+            return {"pair": [tree(part) for part in item]}
+        if isinstance(item, list) and any(isinstance(row, Labelled) for row in item):
+            return {"rows": [tree(row) for row in item]}
+        return None if item is None else {"values": encode(as_floats(item))}
+
+    return json.dumps(tree(value))
+
+
+def loads(text: str, as_pandas: bool = False) -> Any:
+    """The inverse of `dumps`."""
+
+    def value(tree: Any) -> Any:
+        if tree is None:
+            return None
+        if "named" in tree:
+            return {key: value(part) for key, part in tree["named"].items()}
+        if "pair" in tree:
+            return tuple(map(value, tree["pair"]))
+        if "rows" in tree:
+            return list(map(value, tree["rows"]))
+        values = np.asarray(decode(tree["values"]))
+        if "indexes" not in tree:
+            return values
+        item = Labelled(values, tuple(tuple(Axis(*level) for level in levels) for levels in decode(tree["indexes"])))
+        return _pandas(item) if as_pandas else item
+
+    return value(json.loads(text))
+
+
+def numbers_in(text: str) -> Array:
+    """The output's values in what `dumps` wrote, end to end."""
+
+    def flat(item: Any) -> Array:
+        if isinstance(item, dict | list):
+            return np.concatenate([flat(part) for part in (item.values() if isinstance(item, dict) else item)])
+        return flat(item[0]) if isinstance(item, tuple) else np.asarray(item, float).ravel()
+
+    return flat(loads(text))
+
+
+def _pandas(item: Labelled) -> Any:
+    """A Series or a DataFrame. With more than two axes, a Series that has a level for each."""
+    import pandas as pd
+
+    def index(levels: list[Any]) -> Any:
+        return levels[0] if len(levels) == 1 else pd.MultiIndex.from_arrays(levels)
+
+    values = item.values
+    if not values.ndim:
+        return values
+    axes = [
+        [pd.Index(level.labels or range(size), name=level.name) for level in levels]
+        for levels, size in zip(item.indexes, values.shape, strict=True)
+    ]
+    if values.ndim <= 2:
+        return (pd.Series if values.ndim == 1 else pd.DataFrame)(values, *map(index, axes))
+    places = np.indices(values.shape).reshape(values.ndim, -1)
+    return pd.Series(values.ravel(), index([level[at] for own, at in zip(axes, places, strict=True) for level in own]))
