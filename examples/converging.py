@@ -10,7 +10,7 @@ from scipy.special import softmax
 
 import pymc_adaptcal as ac
 
-SITES = np.array([0.1, 0.3, 0.8])
+SITES = np.linspace(0.1, 0.9, 9)
 NOISE = 0.3
 GRID = np.linspace(5, 15, 20_001)[1:-1]
 
@@ -24,7 +24,8 @@ DATA = code(SITES, 12.0) + np.random.default_rng(1).normal(0, NOISE, len(SITES))
 
 def actual_draws(count=4000):
     log_density = -0.5 * (((code(SITES, GRID[:, None]) - DATA) / NOISE) ** 2).sum(axis=1)
-    return np.random.default_rng(0).choice(GRID, count, p=softmax(log_density))
+    rng = np.random.default_rng(0)
+    return rng.choice(GRID, count, p=softmax(log_density)) + rng.uniform(-0.5, 0.5, count) * (GRID[1] - GRID[0])
 
 
 def best_fit(emulator):
@@ -33,7 +34,7 @@ def best_fit(emulator):
     return {"tau": GRID[((predicted - DATA) ** 2).sum(axis=1).argmin()]}
 
 
-def divergences(budget=24, draws=1000):
+def divergences(budget=57, draws=1000):
     """After each batch: the runs so far, and KL(APD‖SPD) in nats."""
     with pm.Model() as model:
         y = ac.Simulator("y", code, [pm.Uniform("tau", 5, 15)], x=SITES, pointwise=True)
