@@ -16,11 +16,20 @@ if TYPE_CHECKING:
     from pymc_adaptcal.posterior.divergence import kl_divergence
     from pymc_adaptcal.programs.command import Command
     from pymc_adaptcal.programs.umbridge import UMBridge
-    from pymc_adaptcal.report.plots import plot_convergence, plot_design, plot_fit, plot_sensitivity, plot_validation
+    from pymc_adaptcal.report.evidence import evidence
+    from pymc_adaptcal.report.plots import (
+        plot_convergence,
+        plot_design,
+        plot_fit,
+        plot_sensitivity,
+        plot_validation,
+        plot_worth,
+    )
     from pymc_adaptcal.report.reuse import predict, surrogate_model
     from pymc_adaptcal.report.sensitivity import sensitivity
     from pymc_adaptcal.report.summary import summary
     from pymc_adaptcal.report.validation import validate
+    from pymc_adaptcal.report.worth import data_worth
     from pymc_adaptcal.spec.run import Run
     from pymc_adaptcal.store.store import Store
 
@@ -43,6 +52,8 @@ _HOMES = {
     "StoreError": "errors",
     "UMBridge": "programs.umbridge",
     "calibrate": "one_call",
+    "data_worth": "report.worth",
+    "evidence": "report.evidence",
     "exact_model": "model.graph.exact",
     "expected_improvement": "design.improvement",
     "forecast": "forecasting",
@@ -52,6 +63,7 @@ _HOMES = {
     "plot_fit": "report.plots",
     "plot_sensitivity": "report.plots",
     "plot_validation": "report.plots",
+    "plot_worth": "report.plots",
     "predict": "report.reuse",
     "sensitivity": "report.sensitivity",
     "summary": "report.summary",
@@ -75,6 +87,8 @@ __all__ = [
     "StoreError",
     "UMBridge",
     "calibrate",
+    "data_worth",
+    "evidence",
     "exact_model",
     "expected_improvement",
     "forecast",
@@ -84,6 +98,7 @@ __all__ = [
     "plot_fit",
     "plot_sensitivity",
     "plot_validation",
+    "plot_worth",
     "predict",
     "sensitivity",
     "summary",

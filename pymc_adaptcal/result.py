@@ -15,13 +15,14 @@ from pymc_adaptcal.diagnostics.doubts import find_doubts, find_remarks
 from pymc_adaptcal.diagnostics.findings import jump_remarks, sampler_doubts
 from pymc_adaptcal.diagnostics.jumps import find_jump
 from pymc_adaptcal.emulator.scaling import Scale
+from pymc_adaptcal.model._backend import compat
 from pymc_adaptcal.model.graph.snapshot import Snapshot
 from pymc_adaptcal.model.sampling.sample import sample_surrogate
 from pymc_adaptcal.model.surrogate.build import build_surrogate
 from pymc_adaptcal.model.target.adapter import ModelTarget
 from pymc_adaptcal.posterior.region import Barrier, Basin
 from pymc_adaptcal.progress import say
-from pymc_adaptcal.report.access import read_group
+from pymc_adaptcal.report.access import read_group, with_origin
 from pymc_adaptcal.report.field import field_data
 from pymc_adaptcal.report.groups import result_groups
 from pymc_adaptcal.report.schema import Assessment, Chains, Emulated, Record, Result
@@ -52,6 +53,7 @@ def sample_result(
         masses = np.array(found["basin_log_mass"], float), np.array(found["basin_confirmed"], bool)
         assessment = _assessment(target, fit, [*of_runs, *sample.doubts], *masses, barrier, chains)
         simulators = _simulators(target, fit, basins, sample.theta, sample.components)
+    compat.set_group(idata, "posterior", with_origin(read_group(idata, "posterior")))
     record = _record(tables)
     result = Result(record.designs, record.steps, assessment, simulators, read_group(idata, "posterior"), xr.Dataset())
     for name, group in result_groups(result).items():

@@ -1,5 +1,6 @@
 """Groups of a result, whichever version of ArviZ made it."""
 
+import hashlib
 import json
 from typing import Any
 
@@ -22,6 +23,17 @@ def read_group(idata: Any, name: str) -> xr.Dataset:
         raise ValueError(f"The result has no group {name!r}: it must come from `calibrate` or `Calibration.sample`.")
     group = idata[name]
     return group if isinstance(group, xr.Dataset) else group.to_dataset()
+
+
+def with_origin(posterior: xr.Dataset) -> xr.Dataset:
+    """With a digest of its draws on the coordinate `draw`, which selections and sums keep."""
+    digest = hashlib.sha256(next(iter(posterior.values())).values.tobytes()).hexdigest()[:16]
+    return posterior.assign_coords(draw=posterior["draw"].assign_attrs(origin=digest))
+
+
+def origin_of(draws: xr.DataArray) -> str | None:
+    """Which result some draws are of, if they still say."""
+    return draws["draw"].attrs.get("origin")
 
 
 def by_draw(group: xr.Dataset, name: str) -> Array:

@@ -33,7 +33,7 @@ def surrogate_model(idata: Any, model: Any = None) -> Any:
         For `pymc.sample_prior_predictive`, `pymc.sample_posterior_predictive` and `pymc.compute_log_likelihood`.
     """
     result = read_result(idata)
-    return build_surrogate(_matching(result, model), result.suite, barrier=result.assessment.barrier)
+    return build_surrogate(matching_snapshot(result, model), result.suite, barrier=result.assessment.barrier)
 
 
 def predict(
@@ -64,7 +64,7 @@ def predict(
     own = at_posterior(idata, result, result.one(simulator))
     signature = named = own.signature
     if model is not None:
-        named = next(s for s in _matching(result, model).signatures if s.name == signature.name)
+        named = next(s for s in matching_snapshot(result, model).signatures if s.name == signature.name)
     labels = {key: labels_of(named, key, result.posterior) for key in signature.parts}
     if x is None:
         check_numbers(len(own.draws) * signature.size)
@@ -82,7 +82,8 @@ def _with_rows(signature: Signature, count: int) -> Signature:
     return replace(signature, shape=(count, *signature.run_shape), outputs=parts or None)
 
 
-def _matching(result: Result, model: Any) -> Snapshot:
+def matching_snapshot(result: Result, model: Any) -> Snapshot:
+    """Of the model, which must have the simulators that the result emulates."""
     snapshot, found = Snapshot(model), []
     if (names := [signature.name for signature in snapshot.signatures]) != list(result.simulators):
         found.append(f"the names {list(result.simulators)} there, {names} here")

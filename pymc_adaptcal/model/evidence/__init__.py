@@ -1,0 +1,1 @@
+"""The marginal likelihood of a calibrated model, from its draws and emulators."""

@@ -1,0 +1,100 @@
+"""`evidence`: the marginal likelihood, by which models are compared."""
+
+import math
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from pymc_adaptcal.errors import warn
+from pymc_adaptcal.model._backend.evaluator import constant_value
+from pymc_adaptcal.model.evidence.estimate import estimate
+from pymc_adaptcal.model.graph.snapshot import Snapshot
+from pymc_adaptcal.report.groups import read_result
+from pymc_adaptcal.report.reuse import matching_snapshot
+from pymc_adaptcal.report.schema import Result
+from pymc_adaptcal.report.sensitivity import warn_of_doubts
+from pymc_adaptcal.spec.checks import Seed, as_seed
+
+
+@dataclass(frozen=True)
+class Evidence:
+    """What `evidence` finds, in nats.
+
+    Attributes
+    ----------
+    log_evidence : float
+        The logarithm of the data's density under the model.
+    sampling_error : float
+        The part of the error that more draws would reduce.
+    emulator_error : float
+        The part that more runs would reduce.
+    """
+
+    log_evidence: float
+    sampling_error: float
+    emulator_error: float
+
+    @property
+    def error(self) -> float:
+        """The standard error of `log_evidence`, from both sources."""
+        return math.hypot(self.sampling_error, self.emulator_error)
+
+    def __str__(self) -> str:
+        return f"log evidence {self.log_evidence:.2f} ± {self.error:.2f}"
+
+
+def evidence(idata: Any, model: Any = None, *, random_seed: Seed = 0) -> Evidence:
+    """The marginal likelihood of a calibrated model, by bridge sampling. No run is made.
+
+    The difference between two models' log evidences, for the same observed values, is their log Bayes factor.
+
+    Parameters
+    ----------
+    idata : InferenceData or DataTree
+        A result of `calibrate` or `Calibration.sample`, also a saved one.
+    model : pymc.Model, optional
+        The model that was calibrated. By default, that of the enclosing `with` block.
+    random_seed : int or numpy.random.Generator, optional
+
+    Returns
+    -------
+    Evidence
+        With `log_evidence` and its `error`. A prior that `bounds` or another hard limit cuts is renormalised.
+
+    Warns
+    -----
+    CalibrationWarning
+        If the posterior is in doubt, or the draws do not follow this model's posterior.
+
+    Examples
+    --------
+    >>> log_bayes_factor = ac.evidence(leaky, leaky_model).log_evidence - ac.evidence(tight, tight_model).log_evidence
+    """
+    rng = np.random.default_rng(as_seed(random_seed))
+    result = read_result(idata)
+    snapshot = matching_snapshot(result, model)
+    _check_same_model(result, snapshot)
+    warn_of_doubts(result, "evidence")
+    found = estimate(snapshot, result.suite, result.assessment.barrier, result.posterior, rng)
+    if found.mismatch > 0:
+        warn(
+            "The draws do not follow this model's posterior, so the evidence is unreliable. Pass the model that made "
+            "the result, with the same priors and noise. If it is that model, the chains have not converged."
+        )
+    # Runs have not confirmed the trimmed mass, and kl_estimate is of the size of the error's second order.
+    unsure = math.hypot(found.emulator_error, found.trimmed, result.assessment.kl_estimate)
+    return Evidence(found.log_evidence, found.sampling_error, unsure)
+
+
+def _check_same_model(result: Result, snapshot: Snapshot) -> None:
+    advice = "Pass the model that made the result."
+    for kind, there in (("free", result.assessment.free), ("observed", result.assessment.observed)):
+        here = [entry.name for entry in snapshot.of_kind(kind)]
+        if there and set(there) != set(here):
+            raise ValueError(f"The result's {kind} variables are {list(there)}, but the model's are {here}. {advice}")
+    for entry in snapshot.of_kind("observed"):
+        if entry.name in result.observed_data:
+            values = np.ravel(np.asarray(constant_value(entry.data)))
+            if not np.array_equal(values, result.observed_data[entry.name].values.ravel(), equal_nan=True):
+                raise ValueError(f"The model has other data in {entry.name!r} than the result. {advice}")
