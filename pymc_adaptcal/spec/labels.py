@@ -170,18 +170,18 @@ def _names_among(axes: Sequence[Axis]) -> set[str]:
 
 
 def _without_text(table: Any, axes: Sequence[Axis]) -> Any:
-    """A table may have further columns, such as notes, which need not hold numbers."""
+    """A table may have further columns, such as notes or dates, which need not hold numbers."""
 
     def is_text(place: int) -> bool:
         try:
             as_floats(table.iloc[:, place])
         except (TypeError, ValueError):
             return True
-        return False
+        return table.dtypes.iloc[place].kind in "mM"
 
     if not (wanted := _names_among(axes)):
         return table
-    suspects = [place for place, dtype in enumerate(table.dtypes) if dtype.kind == "O"]
+    suspects = [place for place, dtype in enumerate(table.dtypes) if dtype.kind not in "biuf"]
     others = {place for place in suspects if folded(table.columns[place]) not in wanted and is_text(place)}
     return table.iloc[:, [place not in others for place in range(table.shape[1])]] if others else table
 

@@ -66,7 +66,7 @@ class Outcome:
     `misshapen` marks a failure that may be a mistake in the model instead. A `symptom` names a fault that is
     a mistake only if run after run has it. `reordered` says that labels moved the output's values. `held`
     is the output of a failed run that would be good under other options, such as `partial`. `returned` is
-    what a failed run gave, with its labels, in the form of `spec.kept`.
+    what a run gave that could not be read, with its labels, in the form of `spec.kept`.
     """
 
     status: str
@@ -106,8 +106,9 @@ def judge(value: Any, expected: Expected | None = None, seconds: float = math.na
         lenient = _read(value, derivatives, replace(expected, partial=True))
         if lenient.status == "ok":
             outcome = replace(outcome, held=lenient.output, jacobian=lenient.jacobian, reordered=lenient.reordered)
-    returned = with_its_labels(value, derivatives, expected)
-    message = f"{outcome.message} {_KEPT}" if returned and (outcome.misshapen or outcome.symptom) else outcome.message
+    refused = bool(outcome.misshapen or outcome.symptom)
+    returned = with_its_labels(value, derivatives, expected) if refused or outcome.held is None else None
+    message = f"{outcome.message} {_KEPT}" if returned and refused else outcome.message
     return replace(outcome, message=message, seconds=seconds, returned=returned)
 
 

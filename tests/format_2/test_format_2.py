@@ -10,6 +10,9 @@ import numpy as np
 import pytest
 
 import pymc_adaptcal as ac
+from pymc_adaptcal.report.runs import runs_in
+from pymc_adaptcal.spec.identity import identify
+from pymc_adaptcal.spec.signature import Signature
 from tests.format_2 import released
 
 
@@ -39,3 +42,20 @@ def test_the_unchanged_script_goes_on_unaccused(case, tmp_path):
     after = ac.Store(store).runs
     assert after[: len(before)] == before
     assert {run.status for run in after[len(before) :]} == {"ok"}
+
+
+@pytest.mark.parametrize("suffix", ["db", "nc"])
+def test_their_runs_carry_over_to_a_grown_study(suffix, tmp_path):
+    path = unpacked("jacobian", suffix, tmp_path)
+    before = path.read_bytes()
+    parameters, x = {"a": (), "rise": (), "k": ()}, np.r_[0, released.X]
+    grown = Signature("y", parameters, (6,), x, jacobian=True)
+    source = path if suffix == "db" else az.from_netcdf(str(path))
+    runs = runs_in(source, [grown], {"y": identify(grown)}, {"rise": 0})[0]
+    # One more run failed after the result was saved.
+    assert [run.status for run in runs] == ["ok"] * 5 + ["failed"] * (suffix == "db")
+    for run in runs[:5]:
+        output, jacobian = released.sloped(released.X, run.params["a"], run.params["k"])
+        np.testing.assert_allclose(run.output, np.r_[np.nan, output])
+        np.testing.assert_allclose(run.jacobian[1:, [0, 2]], jacobian)
+    assert path.read_bytes() == before

@@ -12,6 +12,7 @@ import pandas as pd
 import pytest
 
 import pymc_adaptcal as ac
+from pymc_adaptcal.report.runs import runs_in
 from pymc_adaptcal.spec.signature import Signature
 from pymc_adaptcal.store import schema
 from pymc_adaptcal.store.ledger import Ledger
@@ -128,3 +129,17 @@ def test_labels_that_reorder_are_not_mixed_silently_with_positions(order, tmp_pa
     loop = loop_of((signature, fn), store=unpacked("whole", tmp_path))
     found = [doubt for doubt in loop.simulators.doubts(run(loop, 13)) if "by position" in doubt.cause]
     assert len(found) == (order == -1)
+
+
+def test_its_runs_carry_over_to_a_study_with_another_parameter(tmp_path):
+    store = unpacked("whole", tmp_path)
+    before = store.read_bytes()
+    grown = replace(SIGNATURE, parameters={"rise": (), **SIGNATURE.parameters})
+    with pytest.raises(ac.StoreError, match=r"fixed=\{'rise': \.\.\.\}"):
+        Ledger(grown, store)
+    runs = runs_in(store, [grown], Ledger(grown).identities, {"rise": 0.5})[0]
+    assert [one.status for one in runs] == ["ok"] * 10 + ["failed"]
+    for one in runs[:10]:
+        assert one.params["rise"] == 0.5
+        np.testing.assert_allclose(one.output, released.decay(released.X, one.params["a"], one.params["b"]))
+    assert store.read_bytes() == before

@@ -78,6 +78,13 @@ def test_the_user_can_mend_its_labels(tmp_path):
         store.returned(0)
 
 
+def test_a_failure_that_is_not_of_its_labels_stands():
+    ledger, (one,) = asked(STRICT, None)
+    ledger.tell(one, pd.Series([1, np.nan, 3], TIMES))
+    with pytest.raises(ValueError, match="different answer"):
+        ledger.tell(one, TIMES)
+
+
 def test_damage_to_it_is_noticed(tmp_path):
     ledger, (one,) = asked(STRICT, tmp_path / "r.db")
     ledger.tell(one, pd.Series([1.0], [1.0]))
