@@ -25,6 +25,8 @@ from pymc_adaptcal.report.groups import read_result
 
 RESULTS = Path(__file__).parent / "results" / "verify.json"
 LOW, HIGH = 0.03, 1.0
+FIRST_SEED = 1000
+"""Lower ones were used to develop the method."""
 DOSES = np.array([0.5, 1.0, 1.5, 2.0, 3.0, 4.0, 6.0, 8.0])
 
 
@@ -136,7 +138,7 @@ def trial(case, seed):
 def study(name, count):
     RESULTS.parent.mkdir(exist_ok=True)
     known, rows = json.loads(RESULTS.read_text()) if RESULTS.exists() else {}, []
-    for seed in itertools.count():
+    for seed in itertools.count(FIRST_SEED):
         if (key := f"{name} {seed}") not in known:
             known[key] = trial(CASES[name], seed)
             RESULTS.write_text(json.dumps(known))
@@ -148,7 +150,7 @@ def study(name, count):
     hits = [int(np.sum((figure > true / 3) & (figure < 3 * true))) for figure in figures]
     print(
         f"{name:9} within a factor of three: verify {hits[0]} of {count}, kl_estimate {hits[1]}; "
-        f"median ratio {np.median(figures[0] / true):.2f}; seeds 0 to {seed}",
+        f"median ratio {np.median(figures[0] / true):.2f}; seeds {FIRST_SEED} to {seed}",
         flush=True,
     )
     return hits[0] >= 0.9 * count

@@ -40,7 +40,9 @@ class ErrorField:
         explained = (features**2).sum(axis=1)
         remainder = np.maximum(emulator.variance(query) - explained, 0.0) + emulator.nugget
         unit = np.mean(explained + remainder)
-        self._features, self._remainder = features / np.sqrt(unit), remainder / unit
+        self._features = features / np.sqrt(unit)
+        # The sd that the features leave out. A nugget mostly hides detail that is smooth within each call's posterior.
+        self._remainder = np.sqrt(remainder / unit)
 
         own = query.theta.reshape(len(theta), self.n_calls, -1)
         deviations = (own - own.mean(axis=0)) / np.maximum(own.std(axis=0), 1e-300)
@@ -98,16 +100,17 @@ class ErrorField:
         share, one of each call's own, and roughness."""
         everywhere = np.arange(len(self.query))[:, None]
         same_place, same_call = everywhere == places, everywhere % self.n_calls == places % self.n_calls
-        claimed = self._features @ self._features[places].T + same_place * self._remainder[places]
         smooth = self._linear @ self._linear[places].T
+        claimed = self._features @ self._features[places].T
+        claimed += np.outer(self._remainder, self._remainder[places]) * smooth * same_call
         return np.array([claimed, smooth, smooth * same_call, same_place])
 
     def _paths(self, count: int, rng: np.random.Generator) -> Array:
         """Draws (4, S·N, count) of those terms."""
         size, width = self._linear.shape
-        claimed = self._features @ rng.standard_normal((self._features.shape[1], count))
-        claimed += np.sqrt(self._remainder)[:, None] * rng.standard_normal((size, count))
-        shared = self._linear @ rng.standard_normal((width, count))
         by_call = self._linear.reshape(-1, self.n_calls, width).swapaxes(0, 1)
-        own = (by_call @ rng.standard_normal((self.n_calls, width, count))).swapaxes(0, 1).reshape(size, count)
-        return np.array([claimed, shared, own, rng.standard_normal((size, count))])
+        own = (by_call @ rng.standard_normal((2, self.n_calls, width, count))).swapaxes(1, 2).reshape(2, size, count)
+        claimed = self._features @ rng.standard_normal((self._features.shape[1], count))
+        claimed += self._remainder[:, None] * own[0]
+        shared = self._linear @ rng.standard_normal((width, count))
+        return np.array([claimed, shared, own[1], rng.standard_normal((size, count))])
