@@ -20,6 +20,7 @@ from pymc_adaptcal.model.graph.snapshot import Snapshot
 from pymc_adaptcal.model.sampling.sample import sample_surrogate
 from pymc_adaptcal.model.surrogate.build import build_surrogate
 from pymc_adaptcal.model.target.adapter import ModelTarget
+from pymc_adaptcal.model.target.observers import observers
 from pymc_adaptcal.posterior.region import Barrier, Basin
 from pymc_adaptcal.progress import say
 from pymc_adaptcal.report.access import read_group, with_origin
@@ -99,10 +100,13 @@ def _assessment(
     barrier: Barrier | None,
     chains: Chains | None,
 ) -> Assessment:
-    doubts, jump, snapshot = in_order([*known, *find_doubts(fit)]), find_jump(fit), target.space.snapshot
+    snapshot = target.space.snapshot
+    observed = list(observers(target, fit.suite.expand(fit.suite.mean(fit.modes[0].theta[None]))[0]))
+    doubts = in_order([*known, *find_doubts(fit, observed)])
+    jump = find_jump(fit)
     return Assessment(
         doubts=tuple(doubts),
-        remarks=(*find_remarks(fit), *jump_remarks(jump.description if jump else "", doubts)),
+        remarks=(*find_remarks(fit, observed), *jump_remarks(jump.description if jump else "", doubts)),
         kl_estimate=fit.kl_estimate,
         stray_mass=fit.stray_mass,
         best_misfit=best_fit(fit),

@@ -6,12 +6,16 @@ from dataclasses import dataclass
 UNRESOLVED = 0.1
 """The `kl_estimate`, in nats, above which the posterior is in doubt."""
 
-MORE_RUNS = "Raise the budget. A store keeps the runs so far, and so does `Calibration.add_runs(idata)`."
+MORE_RUNS = (
+    "Raise the budget, and lower `tol` if that stopped the runs. A store keeps the runs so far, and so does "
+    "`Calibration.add_runs(idata)`."
+)
 
 DOUBTS = {
     "changed_simulator": "The simulator has changed since some of the runs were made",
     "jacobian": "The Jacobians disagree with the differences between runs",
     "undeclared_stochastic": "The same parameters gave different outputs",
+    "ignored_seed": "A stochastic simulator gives the same output for every seed",
     "non_gaussian_scatter": "A stochastic simulator's scatter is far from Gaussian near the posterior",
     "lost_scatter": "A long stochastic output scatters in more ways than are modelled",
     "discontinuity": "The output jumps at or beside the posterior",
@@ -20,7 +24,7 @@ DOUBTS = {
     "missing_outputs": "Over a tenth of the posterior needs an observed value that runs there leave out",
     "walls": "The likelihood is zero on most of the region that the runs were chosen for",
     "prior_conflict": "The data pull a parameter far past the end of its prior",
-    "misfit": "The residuals are too large for the stated noise",
+    "misfit": "The residuals are too large for the noise that the likelihood allows",
     "flat": "All runs fit the data alike",
     "uncovered": "Over a third of a parameter's prior lies well beyond all runs",
     "outside_runs": "The posterior lies outside the range of the runs",
@@ -30,19 +34,23 @@ DOUBTS = {
     "latent_error": "In the latent form, the emulator's error moves the likelihood too much",
     "descending": "The emulator predicts a clearly better fit than any run has shown, and `kl_estimate` is over 0.03",
     "rival": "The emulator predicts another mode that no run has confirmed",
+    "unobserved_error": "The draws of an output that no data observe are off by about their own spread, or more",
     "sampler": "The chains have not mixed, have diverged, or could not be checked",
 }
 """Each makes a posterior untrusted. They are in the order to act on: more runs do not settle the first ones."""
 
 REMARKS = {
     "no_effect": "A parameter does not move the observed outputs, so its posterior is its prior",
-    "unidentified": "A parameter keeps its prior's width because others offset it",
+    "unidentified": "A parameter keeps its prior's width, because its effect is small or others offset it",
     "prior_tail": "The posterior leans on an end of a prior",
-    "pattern": "The residuals have a pattern, which the noise covers",
+    "pattern": "The residuals have a pattern that the model lacks, so the intervals are too narrow",
     "wild_outputs": "Some runs returned values far beyond all others, such as a code for no data",
     "failed_runs": "Some runs failed; the commonest reason is quoted",
     "stray_mass": "Over a fifth of the mass is stray, so another mode is not ruled out",
     "overconfident": "Near the posterior, the emulator's errors are well above what it claims",
+    "ignored_seed": "A stochastic simulator hardly scatters, or not at all while the stated noise explains the data",
+    "non_gaussian_scatter": "A stochastic simulator's scatter is somewhat skewed",
+    "unobserved_error": "The draws of an output that no data observe are mostly the emulator's error",
     "coarse_dropped": "The coarse model did not help, and was left alone",
     "discontinuity": "The output jumps, away from the posterior",
     "sampler": "The sampler's diagnostics are between good and doubtful",

@@ -1,23 +1,36 @@
 """Whether the model can explain the data: conflict with the prior, too large a misfit, and patterned residuals."""
 
-from collections.abc import Iterator
-from typing import NamedTuple
+from collections.abc import Iterator, Sequence
+from typing import Literal, NamedTuple
 
 import numpy as np
 from scipy.stats import chi2, norm
 from scipy.stats import t as student
 
+from pymc_adaptcal.arrays import Array
 from pymc_adaptcal.design import Fit
 from pymc_adaptcal.diagnostics.codes import Doubt
+from pymc_adaptcal.diagnostics.pattern import Pattern, find_pattern
 
 _LEVEL = 2e-4
-"""How often a truth at the very end of its prior is taken for one beyond it, or white noise for a pattern."""
+"""How often a truth at the very end of its prior is taken for one beyond it."""
 _CONFLICT = 0.2
 """The share of the misfit that the prior must be to blame for. With less, the posterior only leans on its end."""
-_DISCREPANCY = (
-    "Add what the simulator lacks, or a discrepancy term: observe with pm.MvNormal(mu=y, cov=K + noise), for K from "
-    "pm.gp.cov."
-)
+_OUTERMOST = 0.01
+"""A prior holds a parameter back only if the data alone would put it in this outermost share, or beyond."""
+_MAX_NAMED = 3
+
+
+class Observer(NamedTuple):
+    """An observed variable: its `name`, a mask of the flat `outputs` that it observes, and its kind of `noise`.
+
+    If `logged`, its mean is affine in the logarithm of those.
+    """
+
+    name: str
+    outputs: Array
+    noise: Literal["normal", "correlated", "counts", "other"]
+    logged: bool = False
 
 
 class Pull(NamedTuple):
@@ -32,74 +45,90 @@ def best_fit(fit: Fit) -> float:
     return min(fit.best_misfit, fit.mode_misfit)
 
 
-def model_doubts(fit: Fit) -> Iterator[Doubt]:
+def model_doubts(fit: Fit, observers: Sequence[Observer] = ()) -> Iterator[Doubt]:
     if not fit.posterior.confirmed[0]:
         return
     pull = _pull(fit)
     if conflict := bool(pull.parameters) and pull.share > _CONFLICT:
         yield Doubt(
             "prior_conflict",
-            f"The data ask for {' and '.join(pull.parameters)}, which the prior all but rules out.",
+            f"The data ask for {', and for '.join(pull.parameters)}.",
             "Widen that prior, and its `bounds` if it has any, or check the units. The runs so far stay valid.",
         )
     if not _misses(fit):
         return
     times = f"{float(f'{np.sqrt(best_fit(fit) / len(fit.observation.data)):.2g}'):g}"
-    cause = f"The best fit misses the data by {times} times the stated noise"
+    fixed = fit.prior.target.fixed_observation
+    cause = f"The best fit misses the data by {times} times the {'stated noise' if fixed else 'noise that is allowed'}"
+    if fixed:
+        wider = f"Make the noise unknown, or {times} times as large."
+    elif any(observer.noise == "counts" for observer in observers):
+        wider = "Let the counts scatter more, as pm.NegativeBinomial and pm.BetaBinomial can."
+    else:
+        wider = "Let the likelihood be wider: make its scale unknown, with a prior that allows larger values."
     if conflict:
-        yield Doubt("misfit", f"{cause}.", "If that remains with a wider prior, make the noise unknown.")
-    elif _autocorrelation(fit) > min(2.5 / np.sqrt(len(fit.observation.data)), 0.5):
+        yield Doubt("misfit", f"{cause}.", f"See if that remains with a wider prior. If it does: {wider}")
+    elif pattern := find_pattern(fit):
         yield Doubt(
             "misfit",
-            f"{cause}, and the residuals have a pattern, so the posterior is too narrow and may be in the wrong place.",
-            f"{_DISCREPANCY} If a better fit may lie elsewhere, raise the budget.",
+            f"{cause}, and the residuals of {_listed(pattern)} have a pattern. So the intervals are about "
+            f"{pattern.times:.2g} times too narrow, and may be in the wrong place.",
+            f"{_discrepancy(pattern, observers)} If a better fit may lie elsewhere, raise the budget.",
         )
     else:
         yield Doubt(
             "misfit",
             f"{cause}, with no clear pattern. The noise seems stated too small, so the posterior is too narrow.",
-            f"Make the noise unknown, or {times} times as large. The runs so far stay valid.",
+            f"{wider} The runs so far stay valid.",
         )
 
 
-def model_remarks(fit: Fit) -> Iterator[Doubt]:
+def model_remarks(fit: Fit, observers: Sequence[Observer] = ()) -> Iterator[Doubt]:
     if not fit.posterior.confirmed[0]:
         return
+    if not _misses(fit) and (pattern := find_pattern(fit)):
+        yield Doubt(
+            "pattern",
+            f"The residuals of {_listed(pattern)} have a pattern that the model lacks. The likelihood takes it for "
+            f"noise, so intervals that rest on those data are up to about {pattern.times:.2g} times too narrow.",
+            _discrepancy(pattern, observers),
+        )
     if (pull := _pull(fit)).parameters and pull.share <= _CONFLICT:
         yield Doubt(
             "prior_tail",
-            f"The posterior leans on an end of the prior: the data alone would take {' and '.join(pull.parameters)}.",
+            f"The posterior leans on an end of the prior: the data alone would take {', and '.join(pull.parameters)}.",
             "That would improve the fit only a little. Widen the prior if it leaves out what you think possible.",
         )
-    limit = min(norm.isf(_LEVEL) / np.sqrt(len(fit.observation.data)), 0.7)
-    if not _misses(fit) and not _scatters(fit) and (correlation := _autocorrelation(fit)) > max(limit, 0.2):
-        yield Doubt(
-            "pattern",
-            f"The residuals have a pattern: neighbours are correlated by {correlation:.2f}. The noise covers its size, "
-            "but counts them as independent, so the posterior is likely too narrow.",
-            _DISCREPANCY,
-        )
-
-
-def _scatters(fit: Fit) -> bool:
-    """Whether a realisation's own scatter is in the residuals, which the noise then need not explain."""
-    return any(block.emulator.scatter for block in fit.suite)
 
 
 def _misses(fit: Fit) -> bool:
+    """Whether the best fit's residuals are too large for the noise."""
     n_data = len(fit.observation.data)
     return best_fit(fit) > max(chi2.isf(1e-4, n_data), 1.5 * n_data)
 
 
-def _autocorrelation(fit: Fit) -> float:
-    """Of the whitened residuals at the main mode. Interleaved series, such as times × species, are a row apart."""
-    theta, observation = fit.modes[0].theta[None], fit.observation
-    residuals = observation.data - observation.whiten(fit.suite.expand(fit.suite.mean(theta)))[0]
-    if observation.direct_jacobian is not None:
-        residuals -= theta[0] @ observation.direct_jacobian
-    parts = [part for signature in fit.problem.layout.signatures for part in signature.parts.values()]
-    lags = {1, *(int(np.prod(part.shape[1:])) for part in parts)}
-    return max(residuals[lag:] @ residuals[:-lag] for lag in lags) / max(residuals @ residuals, 1e-300)
+def _listed(pattern: Pattern) -> str:
+    labels = [series.label for series in pattern.series]
+    more = len(labels) - _MAX_NAMED
+    return ", ".join(labels[:_MAX_NAMED]) + (f" and {more} more series" if more > 0 else "")
+
+
+def _discrepancy(pattern: Pattern, observers: Sequence[Observer]) -> str:
+    """What to write, in terms that work with the likelihood of the worst series."""
+    series = pattern.series[0]
+    unknown = Observer("z", series.places, "normal")
+    observer = max(observers, key=lambda own: own.outputs[series.places].sum(), default=unknown)
+    name, y = observer.name, series.variable
+    if observer.noise == "correlated":
+        return f"Add what the simulator lacks, or let the discrepancy in {name!r} be larger or shorter than it may now."
+    if observer.noise == "counts":
+        y, data = f"pm.math.sqrt({y})", "np.sqrt(counts + 3 / 8)"
+    else:
+        y, data = (f"pm.math.log({y})", "np.log(data)") if observer.logged else (y, "data")
+    return (
+        f"Add what the simulator lacks, or allow for it with a discrepancy, in place of the likelihood {name!r}: "
+        f'`ac.Discrepancy("{name}", {y}, x=x, observed={data})`. The runs so far stay valid.'
+    )
 
 
 def _pull(fit: Fit) -> Pull:
@@ -127,8 +156,14 @@ def _pull(fit: Fit) -> Pull:
         limit = norm.isf(_LEVEL) * max(scatter, 1.0)
     else:  # Unknown noise has grown to cover the miss, so only the scatter that is left tells its size.
         limit = max(student.isf(_LEVEL, degrees) * scatter, 2.0)
-    levels = (draws < theta).mean(axis=0)[first]
-    outward = (np.abs(step) > limit * np.sqrt(np.diag(cov))) & (np.sign(step) * (levels - 0.5) > 0.4)
-    pulled = sorted(zip(first[outward], step[outward], strict=True))
-    words = [f"{layout.labels[i]} {'above' if move > 0 else 'below'} {theta[i]:.3g}" for i, move in pulled]
+    # A parameter that only follows another, and would stay well within its prior, is not held back.
+    scaled, wanted = fit.prior.scale(draws)[:, first], fit.prior.scale(theta)[first] + step
+    beyond_mode = (np.sign(step) * (draws - theta)[:, first] > 0).mean(axis=0)
+    beyond_wanted = (np.sign(step) * (scaled - wanted) > 0).mean(axis=0)
+    outward = (np.abs(step) > limit * np.sqrt(np.diag(cov))) & (beyond_mode < 0.1) & (beyond_wanted < _OUTERMOST)
+    words = [
+        f"{layout.labels[i]} {'above' if move > 0 else 'below'} {theta[i]:.3g}, which has "
+        f"{f'{share:.0%}' if share >= 0.01 else 'under 1%'} of its prior"
+        for i, move, share in sorted(zip(first[outward], step[outward], beyond_mode[outward], strict=True))
+    ]
     return Pull(words, 1.0 - after / max(before, 1e-300))

@@ -1,17 +1,20 @@
 """Reasons not to trust a posterior yet, each with what to do about it."""
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 
 import numpy as np
 
 from pymc_adaptcal import settings
 from pymc_adaptcal.design import Fit, stopping
 from pymc_adaptcal.diagnostics.codes import MORE_RUNS, UNRESOLVED, Doubt, in_order
-from pymc_adaptcal.diagnostics.conflict import model_doubts, model_remarks
-from pymc_adaptcal.diagnostics.gaps import gap_doubts
+from pymc_adaptcal.diagnostics.conflict import Observer, model_doubts, model_remarks
+from pymc_adaptcal.diagnostics.gaps import failing_share, gap_doubts
 from pymc_adaptcal.diagnostics.jumps import find_jump, runs_on_a_stair
 from pymc_adaptcal.diagnostics.levels import level_doubts, level_remarks
 from pymc_adaptcal.diagnostics.scatter import scatter_doubts
+from pymc_adaptcal.diagnostics.seeds import seed_doubts, seed_remarks
+from pymc_adaptcal.diagnostics.skew import skew_doubts, skew_remarks
+from pymc_adaptcal.diagnostics.unobserved import unobserved_doubts, unobserved_remarks
 
 _WILD = 1e15
 """A value this many times the smallest of its output leaves no digits for that one."""
@@ -19,13 +22,21 @@ _SAFE = 0.03
 """The `kl_estimate` that is good enough if it has only just fallen, or if no run has shown so good a fit."""
 
 
-def find_doubts(fit: Fit) -> list[Doubt]:
-    """The doubts, those that more runs cannot settle first."""
-    return in_order([*_of_simulator(fit), *gap_doubts(fit), *level_doubts(fit), *model_doubts(fit), *_of_runs(fit)])
+def find_doubts(fit: Fit, observers: Sequence[Observer] = ()) -> list[Doubt]:
+    """The doubts, those that more runs cannot settle first. The advice suits the `observers`."""
+    of_simulator = [*_of_simulator(fit), *seed_doubts(fit), *gap_doubts(fit), *level_doubts(fit)]
+    return in_order([*of_simulator, *model_doubts(fit, observers), *_of_runs(fit), *unobserved_doubts(fit)])
 
 
-def find_remarks(fit: Fit) -> list[Doubt]:
-    return [*model_remarks(fit), *level_remarks(fit), *_wild_outputs(fit)]
+def find_remarks(fit: Fit, observers: Sequence[Observer] = ()) -> list[Doubt]:
+    of_scatter = [*seed_remarks(fit), *skew_remarks(fit)]
+    return [
+        *model_remarks(fit, observers),
+        *of_scatter,
+        *level_remarks(fit),
+        *_wild_outputs(fit),
+        *unobserved_remarks(fit),
+    ]
 
 
 def _wild_outputs(fit: Fit) -> Iterator[Doubt]:
@@ -40,7 +51,7 @@ def _wild_outputs(fit: Fit) -> Iterator[Doubt]:
                 "wild_outputs",
                 f"{wild.any(axis=1).sum()} runs of {table.signature.name!r} returned values such as "
                 f"{values[wild][0]:g} in outputs that are not observed, which can spoil the predictions of those.",
-                "If that is a code for no data, return NaN there and set partial=True.",
+                "If that is a code for no data, return NaN there, which needs partial=True.",
             )
 
 
@@ -48,6 +59,8 @@ def _of_simulator(fit: Fit) -> Iterator[Doubt]:
     n_data, total = len(fit.observation.data), sum(stopping.roughness(fit, block) for block in fit.suite)
     rough, random = total > settings.ROUGH * n_data, list(scatter_doubts(fit))
     yield from random
+    if all(doubt.code != "non_gaussian_scatter" for doubt in random):
+        yield from skew_doubts(fit)
     if any(doubt.code == "undeclared_stochastic" for doubt in random):
         pass  # It explains whatever looks rough, or like a jump.
     elif count := runs_on_a_stair(fit):
@@ -63,28 +76,23 @@ def _of_simulator(fit: Fit) -> Iterator[Doubt]:
             "discontinuity",
             f"{jump.description} The emulator is smooth, so the posterior near there is wrong.",
             "Remove the jump, which a change of mesh or a switch in the code may cause, or calibrate each side on "
-            "its own with `bounds`.",
+            "its own, with a prior that keeps to it.",
         )
     elif rough:
+        jacobian = any(table.signature.any_jacobian for table in fit.tables)
         yield Doubt(
             "solver_noise",
             f"The simulator's output is rough: its scatter about a smooth function is "
             f"{np.sqrt(total / n_data):.2g} times the data's noise.",
             "Tighten the solver's tolerances or write more digits. If the output jumps, keep the priors to one "
-            "side of the jump. If it is random, give the Simulator stochastic=True.",
+            f"side of the jump. If it is random, give the Simulator stochastic=True{' and no Jacobian' * jacobian}.",
         )
-    if (share := max(_failing_share(fit, simulator) for simulator in range(len(fit.tables)))) > 0.1:
+    if (share := max(failing_share(fit, simulator) for simulator in range(len(fit.tables)))) > 0.1:
         yield Doubt(
             "failures",
             f"{share:.0%} of the posterior lies where the simulator fails, so it rests on extrapolation.",
-            "Read the messages in the design group, then repair the solver or rule that region out with `bounds`.",
+            "Read the runs' messages, then repair the solver, or rule that region out with `bounds` or the prior.",
         )
-
-
-def _failing_share(fit: Fit, simulator: int) -> float:
-    """How much of the posterior lies where runs fail, taking the calls in turn."""
-    table, theta = fit.tables[simulator], fit.reported_theta[:, fit.problem.layout.columns[simulator]]
-    return float(np.mean(table.feasibility(table.signature.calls.query(theta)) < 0.2))
 
 
 def _of_runs(fit: Fit) -> Iterator[Doubt]:
@@ -124,7 +132,8 @@ def _of_runs(fit: Fit) -> Iterator[Doubt]:
     if fit.kl_estimate > UNRESOLVED:
         yield Doubt(
             "unresolved",
-            f"The posterior may still be {fit.kl_estimate:.2g} nats from the true one; below {UNRESOLVED} is good.",
+            f"The posterior may still be {fit.kl_estimate:.2g} nats from the true one; below {UNRESOLVED} is good. "
+            "(A shift of one standard deviation is 0.5 nats.)",
             MORE_RUNS,
         )
     elif fit.kl_estimate > _SAFE and fit.warm.kl_estimate > UNRESOLVED:

@@ -5,14 +5,23 @@ from collections.abc import Iterable, Iterator, Sequence
 
 import numpy as np
 
-from pymc_adaptcal.diagnostics.codes import MORE_RUNS, Doubt
+from pymc_adaptcal.diagnostics.codes import Doubt
 
-NO_EMULATOR = Doubt("unconfirmed", "Too few runs have succeeded for an emulator.", MORE_RUNS)
 _MUCH_STRAY = 0.2
 
 
 def rounded(value: float) -> str:
     return "under 0.001" if value < 0.001 else f"{float(f'{value:.2g}'):g}"
+
+
+def no_emulator(failed: int, pending: int) -> Doubt:
+    """For a calibration with too few good runs, and so many others."""
+    remedy = "Make runs, by `Calibration.run`, by `ask` and `tell`, or by `add_runs`."
+    if failed > pending:
+        remedy = "Read why they failed, then repair the solver, or rule that region out with `bounds` or the prior."
+    elif pending:
+        remedy = "Finish the runs that are pending."
+    return Doubt("unconfirmed", "Too few runs have succeeded for an emulator.", remedy)
 
 
 def sampler_doubts(r_hat: float, ess: float, divergences: float) -> Iterator[Doubt]:
@@ -32,7 +41,7 @@ def failure_remarks(messages: Sequence[str]) -> Iterator[Doubt]:
         yield Doubt(
             "failed_runs",
             f'The commonest failure ({count} of {len(reasons)}) is "{reason[:200]}".',
-            "ac.plot_design shows where runs failed, and the design group holds every message.",
+            "Every run's parameters and message are in `Calibration.runs`, and in a result's design group.",
         )
 
 
@@ -40,8 +49,9 @@ def stray_remarks(stray_mass: float) -> Iterator[Doubt]:
     if stray_mass > _MUCH_STRAY:
         yield Doubt(
             "stray_mass",
-            "The emulator is too unsure away from the runs to rule out another mode.",
-            "If the simulator may fit the data in a second way, raise the budget: spare runs go to look for it.",
+            f"{stray_mass:.0%} of the emulator's posterior lies where no run has checked it. That is mostly its own "
+            "uncertainty, but another mode may be there.",
+            "If the simulator may fit the data in a second way, raise the budget and leave `tol` out.",
         )
 
 
@@ -52,14 +62,14 @@ def validation_remarks(error_to_claim: float, error_to_noise: float, simulator: 
         yield Doubt(
             "overconfident",
             f"Near the posterior, {whose} are {rounded(error_to_claim)} times as large as it claims.",
-            "Measure the error with `Calibration.verify`, which makes a few runs at posterior draws.",
+            "Check it with fresh runs: `Calibration.verify` makes them, and `ac.validate` takes ones of your own.",
         )
 
 
 def jump_remarks(description: str, doubts: Iterable[Doubt]) -> Iterator[Doubt]:
     """Of a jump in the output that is no cause for doubt."""
     if description and all(doubt.code != "discontinuity" for doubt in doubts):
-        advice = "That is away from the posterior, but if the fit is poor, try the other side with `bounds`."
+        advice = "That is away from the posterior, but if the fit is poor, try a prior that keeps to the other side."
         yield Doubt("discontinuity", description, advice)
 
 

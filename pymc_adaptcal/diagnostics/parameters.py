@@ -37,8 +37,8 @@ def parameter_remarks(
     if (unlearned & ~idle).any():
         yield Doubt(
             "unidentified",
-            f"The posterior is about as wide as the prior for {_listed(names[unlearned & ~idle])}, whose effect "
-            "other parameters can offset.",
+            f"The posterior is about as wide as the prior for {_listed(names[unlearned & ~idle])}: the effect is "
+            "small beside the noise, or other parameters offset it.",
             "See ac.sensitivity for the combinations that the data do fix.",
         )
     extreme = varies & (np.abs(np.median(levels, axis=0) - 0.5) > 0.49)

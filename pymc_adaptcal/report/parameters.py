@@ -15,6 +15,8 @@ from pymc_adaptcal.report.schema import Parameters, Result
 HEADER = "Parameter", "Median", "95% interval", "Width ÷ prior's"
 _ENDS = [0.025, 0.975]
 _MAX_ROWS, _MAX_ENTRIES = 16, 4
+_MAX_SCALES = 64
+"""A longer variable than `_MAX_ENTRIES` is listed up to this size if it is positive, as a noise for each series is."""
 
 
 class _Row(NamedTuple):
@@ -32,27 +34,29 @@ def width_ratios(parameters: Parameters) -> Array:
 
 def parameter_table(result: Result) -> xr.Dataset:
     """The simulators' parameters, then the model's other small free variables, whose priors are not kept."""
-    own = result.parameters
-    labels, columns = list(own.labels), list(own.draws.T)
-    taken = {label.partition("[")[0] for label in labels}
-    for name in result.assessment.free:
-        if name in result.posterior and name not in taken:
-            variable = result.posterior[name]
-            dims = [dim for dim in variable.dims if dim not in ("chain", "draw")]
-            if np.prod([variable.sizes[dim] for dim in dims]) <= _MAX_ENTRIES:
-                for index, values in _entries(variable, dims):
-                    if not any(np.array_equal(values, column) for column in own.draws.T):
-                        labels.append(f"{name}[{index}]" if dims else name)
-                        columns.append(values.astype(float))
+    own, others = result.parameters, dict(_other_variables(result))
+    labels, columns = [*own.labels, *others], [*own.draws.T, *others.values()]
     low, high, median = np.transpose([np.quantile(column, [*_ENDS, 0.5]) for column in columns])
     ratios = np.append(width_ratios(own), np.full(len(labels) - len(own.labels), np.nan))
     figures = {"median": median, "low": low, "high": high, "width_ratio": ratios}
     return xr.Dataset({name: ("parameter", values) for name, values in figures.items()}, {"parameter": labels})
 
 
+def restated(result: Result) -> tuple[str, ...]:
+    """The other variables that only restate a simulator's parameter, as its logarithm does: their draws are in the
+    same order, or in the opposite one."""
+
+    def ranks(values: Array) -> bytes:
+        return np.argsort(values[:200], kind="stable").tobytes()
+
+    known = {ranks(column) for column in result.parameters.draws.T if np.ptp(column[:200]) > 0}
+    others = _other_variables(result)
+    return tuple(label for label, values in others if len(values) > 20 and {ranks(values), ranks(-values)} & known)
+
+
 def table_rows(table: Any) -> list[tuple[str, ...]]:
     """A DataFrame of `parameter_table` as text. If it is long, a vector takes one row, and then only the
-    parameters that were narrowed most and least are kept."""
+    simulators' parameters that were narrowed most and least are kept. The noise and other variables all stay."""
     rows = []
     for name, group in groupby(table.itertuples(), lambda entry: entry.Index.partition("[")[0]):
         entries = list(group)
@@ -62,12 +66,11 @@ def table_rows(table: Any) -> list[tuple[str, ...]]:
             rows.append(_Row((f"{name} ({len(entries)} entries)", *spans), np.median(ratios), len(entries)))
         else:
             rows += [_Row(_cells(entry), entry.width_ratio) for entry in entries]
-    if len(rows) > _MAX_ROWS:
-        others = [row for row in rows if np.isnan(row.ratio)]
-        ranked = sorted((row for row in rows if not np.isnan(row.ratio)), key=lambda row: row.ratio)
-        hidden, others = [*ranked[6:-6], *others[3:]], others[:3]
+    others = [row for row in rows if np.isnan(row.ratio)]
+    ranked = sorted((row for row in rows if not np.isnan(row.ratio)), key=lambda row: row.ratio)
+    if len(rows) > _MAX_ROWS and len(hidden := ranked[6:-6]) > 1:
         count, span = sum(row.entries for row in hidden), _percent_span(np.array([row.ratio for row in hidden]))
-        rows = [*ranked[:6], _Row((f"({count} more)", "", "", span), np.nan), *ranked[6:][-6:], *others]
+        rows = [*ranked[:6], _Row((f"({count} more)", "", "", span), np.nan), *ranked[-6:], *others]
     return [row.cells for row in rows]
 
 
@@ -89,6 +92,21 @@ def effects(result: Result, which: Array) -> Array:
 
 def percent(ratio: float) -> str:
     return "" if np.isnan(ratio) else f"{ratio:.0%}" if ratio >= 0.0995 else f"{100 * ratio:.2g}%"
+
+
+def _other_variables(result: Result) -> Iterator[tuple[str, Array]]:
+    """The labels and draws of the small free variables that are not parameters of a simulator."""
+    own = result.parameters
+    taken = {label.partition("[")[0] for label in own.labels}
+    for name in result.assessment.free:
+        if name in result.posterior and name not in taken:
+            variable = result.posterior[name]
+            dims = [dim for dim in variable.dims if dim not in ("chain", "draw")]
+            size = np.prod([variable.sizes[dim] for dim in dims])
+            if size <= _MAX_ENTRIES or (size <= _MAX_SCALES and variable.min() > 0):
+                for index, values in _entries(variable, dims):
+                    if not any(np.array_equal(values, column) for column in own.draws.T):
+                        yield f"{name}[{index}]" if dims else name, values.astype(float)
 
 
 def _entries(variable: xr.DataArray, dims: list[Any]) -> Iterator[tuple[str, Array]]:

@@ -15,12 +15,23 @@ from pymc_adaptcal.diagnostics.codes import UNRESOLVED, Doubt, in_order
 from pymc_adaptcal.diagnostics.findings import rounded
 from pymc_adaptcal.diagnostics.parameters import parameter_remarks
 from pymc_adaptcal.report.groups import read_progress
-from pymc_adaptcal.report.parameters import HEADER, effects, parameter_table, table_rows
+from pymc_adaptcal.report.parameters import HEADER, effects, parameter_table, restated, table_rows
 from pymc_adaptcal.report.schema import Result
 from pymc_adaptcal.report.spending import all_runs, spending
 from pymc_adaptcal.report.validation import leave_one_out
 
 _WIDTH, _MIN_PARTICLES = 100, 100
+_OF_MODEL = {"prior_conflict", "misfit"}
+"""The doubts that are of the model, and not of the runs."""
+_CAVEATS = {
+    "ignored_seed": "the simulator seems to ignore its seed",
+    "non_gaussian_scatter": "skewed scatter may have moved it",
+    "stray_mass": "another mode is not ruled out",
+    "overconfident": "its error may be larger than estimated",
+    "wild_outputs": "not its unobserved outputs",
+    "unobserved_error": "its unobserved outputs are imprecise",
+}
+"""The remarks that the verdict must mention, the weightiest first."""
 _STATUSES = {"ok": "ok", "failed": "failed", "timeout": "timed out", "pending": "pending", "cancelled": "cancelled"}
 
 
@@ -45,6 +56,7 @@ class Summary:
     remarks: tuple[Doubt, ...]
     figures: dict[str, Any]
     parameters: Any = field(default=None, compare=False)
+    _restated: tuple[str, ...] = field(default=(), compare=False)
 
     @property
     def trusted(self) -> bool:
@@ -52,18 +64,31 @@ class Summary:
 
     @property
     def verdict(self) -> str:
-        if not self._sampled:
-            return "The runs so far are enough: no check failed." if self.trusted else "The runs so far will not do."
-        return "This posterior can be used: no check failed." if self.trusted else "Do not trust this posterior yet."
+        if self.doubts:
+            if all(doubt.code in _OF_MODEL for doubt in self.doubts):
+                return "Do not trust this posterior: the runs suffice, but the model does not fit the data."
+            return "Do not trust this posterior yet." if self._sampled else "The runs so far will not do."
+        if self._pattern:
+            return "The runs suffice, but the model does not: it misses a pattern, so the intervals are too narrow."
+        usable = "This posterior can be used" if self._sampled else "The runs so far are enough for a posterior"
+        return f"{usable}, but {self._caveats[0]}." if self._caveats else f"{usable}: no check failed."
 
     @property
     def next_step(self) -> str:
-        if self.doubts:
-            return self.doubts[0].remedy
-        more = any(remark.code in ("stray_mass", "overconfident") for remark in self.remarks)
-        runs = "See the remarks on whether to make more runs." if more else "No more runs are needed."
+        if first := next(iter(self.doubts), self._pattern):
+            return first.remedy
+        runs = "Read the remarks below." if self._caveats else "No more runs are needed."
         then = "Look at ac.plot_fit for patterns that the model misses." if self._sampled else "Call `sample`."
         return f"{runs} {then}"
+
+    @property
+    def _pattern(self) -> Doubt | None:
+        return next((remark for remark in self.remarks if remark.code == "pattern"), None)
+
+    @property
+    def _caveats(self) -> list[str]:
+        codes = {remark.code for remark in self.remarks}
+        return [caveat for code, caveat in _CAVEATS.items() if code in codes]
 
     @property
     def _sampled(self) -> bool:
@@ -77,7 +102,7 @@ class Summary:
         if rows := self._table():
             widths = [max(12, *(len(cell) + 1 for cell in column)) for column in zip(*rows, strict=True)]
             blocks.insert(2, "\n".join(" ".join(map(str.ljust, row, widths)).rstrip() for row in rows))
-        return "\n\n".join([self.verdict, *blocks])
+        return "\n\n".join([textwrap.fill(self.verdict, _WIDTH), *blocks])
 
     def _repr_html_(self) -> str:
         def cells(tag: str, texts: Any) -> str:
@@ -86,21 +111,23 @@ class Summary:
         rows = [cells("th", [label]) + cells("td", [text]) for block in self._blocks() for label, text in block]
         table = [cells("td" if number else "th", row) for number, row in enumerate(self._table())]
         tables = "".join(f"<table><tr>{'</tr><tr>'.join(part)}</tr></table>" for part in (rows, table) if part)
+        colour = "#d1342f" if self.doubts else "#e0a010" if self._pattern or self._caveats else "#2a9d5c"
         return (
-            f'<div style="border-left:4px solid {"#2a9d5c" if self.trusted else "#d1342f"};padding-left:1em;'
+            f'<div style="border-left:4px solid {colour};padding-left:1em;'
             f'max-width:55em"><p><strong>{self.verdict}</strong></p>{tables}</div>'
         )
 
     def _table(self) -> list[tuple[str, ...]]:
-        return [] if self.parameters is None else [HEADER, *table_rows(self.parameters)]
+        return [] if self.parameters is None else [HEADER, *table_rows(self.parameters.drop(list(self._restated)))]
 
     def _blocks(self) -> list[list[tuple[str, str]]]:
-        advice = [("Cause", doubt.cause) for doubt in self.doubts[:1]] + [("Next step", self.next_step)]
+        first = next(iter(self.doubts), self._pattern)
+        advice = [*([("Cause", first.cause)] if first else []), ("Next step", self.next_step)]
         said = {self.next_step}
         for doubt in self.doubts[1:]:
             advice.append(("Also", doubt.cause if doubt.remedy in said else doubt.message))
             said.add(doubt.remedy)
-        remarks = [("Remark", remark.message) for remark in self.remarks]
+        remarks = [("Remark", remark.message) for remark in self.remarks if remark is not first]
         return [block for block in (advice, list(_rows(self.figures)), remarks) if block]
 
 
@@ -130,11 +157,13 @@ def summary(idata: Any) -> Summary:
     failures = runs["message"].values[np.isin(runs["status"], ["failed", "timeout"])]
     remarks = list(findings.failure_remarks(list(map(str, failures))))
     if not isinstance(result, Result):
-        return Summary((findings.NO_EMULATOR,), tuple(remarks), figures)
+        return Summary((findings.no_emulator(len(failures), statuses["pending"]),), tuple(remarks), figures)
     figures |= _figures(result)
     doubts, others = _findings(result, figures)
-    table = parameter_table(result).to_dataframe() if _has_draws(result) else None
-    return Summary(tuple(doubts), (*remarks, *others), figures, table)
+    if not _has_draws(result):
+        return Summary(tuple(doubts), (*remarks, *others), figures)
+    table = parameter_table(result).to_dataframe()
+    return Summary(tuple(doubts), (*remarks, *others), figures, table, restated(result))
 
 
 def _has_draws(result: Result) -> bool:
@@ -187,7 +216,9 @@ def _findings(result: Result, figures: dict[str, Any]) -> tuple[list[Doubt], lis
         )
         remarks += parameter_remarks(own.labels, own.draws, own.prior, partial(effects, result), conflict=conflict)
     if verified := result.verification:
-        remarks = [remark for remark in remarks if remark.code not in verified.settled] + list(verified.remarks)
+        # The runs have put the emulator's claims to the test.
+        settled = (*verified.settled, "overconfident") if verified.settled else ()
+        remarks = [remark for remark in remarks if remark.code not in settled] + list(verified.remarks)
     return in_order(doubts), remarks
 
 
@@ -203,12 +234,12 @@ def _rows(f: dict[str, Any]) -> Iterator[tuple[str, str]]:
         yield "Verified", _verified(f)
         yield "kl_estimate", f"{rounded(f['kl_estimate'])} nats, as estimated before those runs"
     else:
-        meaning = good if basins else "unreliable until a basin is confirmed"
+        meaning = good if basins else "unreliable until runs confirm a mode"
         yield "kl_estimate", f"{rounded(f['kl_estimate'])} nats from the true posterior, as estimated ({meaning})"
-    confirmed = {0: "no basin is confirmed", 1: "1 basin is confirmed"}.get(basins, f"{basins} basins are confirmed")
+    confirmed = {0: "no mode", 1: "1 mode"}.get(basins, f"{basins} modes")
     kept = "left out" if f["confirmed_only"] else "sampled too"
-    stray = f"{f['stray_mass']:.1%} of the mass is unconfirmed by runs, and {kept}"
-    yield "stray_mass", f"{'not measured' if np.isnan(f['stray_mass']) else stray}; {confirmed}"
+    stray = f"{f['stray_mass']:.1%} lies where no run has checked, and is {kept}"
+    yield "stray_mass", f"{'not measured' if np.isnan(f['stray_mass']) else stray}; runs confirm {confirmed}"
     for name, own in f["emulators"].items():
         yield (
             "Emulator",

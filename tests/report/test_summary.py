@@ -3,6 +3,7 @@ import re
 
 import numpy as np
 import pandas as pd
+import pymc as pm
 import pytest
 import xarray as xr
 from scipy.optimize import curve_fit
@@ -224,3 +225,39 @@ def test_a_calibration_with_no_good_run_yet():
     assert not found.trusted and found.parameters is None
     assert "1 failed, 1 pending" in str(found) and "mesh tangled" in found._repr_html_()
     ac.plot_convergence(calibration)[0].figure.canvas.draw()
+
+
+@pytest.mark.parametrize(
+    ("stray", "verdict", "row"),
+    [(0.72, "but another mode is not ruled out", "72.0% lies"), (np.nan, "no check failed", "not measured")],
+)
+def test_the_verdict_agrees_with_the_stray_mass(loaded, stray, verdict, row):
+    idata = loaded("healthy")
+    found = ac.summary(changed(idata, "assessment", read_group(idata, "assessment").assign(stray_mass=stray)))
+    assert found.trusted and verdict in found.verdict and f"stray_mass   {row}" in str(found)
+
+
+def test_model_error_is_the_headline_and_no_doubt():
+    with pm.Model():
+        y = ac.Simulator("y", decay, [pm.Uniform("height", 0.5, 4.0), pm.Uniform("rate", 0.2, 2.0)], x=TIMES)
+        z = decay(TIMES, 2.0, 0.8) + 0.1 * np.sin(4 * TIMES) + errors()
+        pm.Normal("level", y, pm.HalfNormal("noise", 0.5), observed=z)
+        found = ac.summary(ac.Calibration(random_seed=1).run(18, progressbar=False))
+    assert found.trusted and found.verdict.startswith("The runs suffice, but the model does not")
+    assert 'ac.Discrepancy("level", y, x=x, observed=data)' in found.next_step
+
+
+def test_a_parameter_is_printed_once_and_every_noise_is(loaded):
+    idata = loaded("healthy")
+    posterior, assessment = read_group(idata, "posterior"), read_group(idata, "assessment")
+    noise = np.random.default_rng(0).gamma(5, size=(1, posterior.sizes["draw"], 6))
+    posterior = posterior.assign(log_rate=np.log(posterior["draws"][..., 1]), noise=(("chain", "draw", "well"), noise))
+    idata = changed(idata, "assessment", assessment.assign_attrs(free='["height", "log_rate", "noise"]'))
+    text = str(ac.summary(changed(idata, "posterior", posterior)))
+    assert "\nrate " in text and "log_rate" not in text and "\nnoise[5] " in text
+
+
+def test_no_scale_is_hidden_among_many_parameters():
+    labels = [*(f"k{i}" for i in range(30)), *(f"sd{i}" for i in range(6))]
+    columns = {"median": 1.0, "low": 0.0, "high": 2.0, "width_ratio": [*np.linspace(0.1, 1, 30), *[np.nan] * 6]}
+    assert [row[0] for row in table_rows(pd.DataFrame(columns, labels))][-6:] == labels[-6:]

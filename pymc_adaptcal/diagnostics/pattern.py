@@ -1,0 +1,151 @@
+"""Patterns in the residuals, series by series.
+
+Under a right model the whitened residuals are standard normal in every direction that the fit has not used. Model
+error is smooth, so it gathers in a series' slowest cosines, and an F test compares those with the faster ones. The
+parameters' effects are smooth too, so the mean square in the slow cosines is about the factor by which their
+posterior variance is too small.
+"""
+
+from collections.abc import Iterator
+from typing import NamedTuple
+
+import numpy as np
+from scipy import stats
+
+from pymc_adaptcal.arrays import Array
+from pymc_adaptcal.design import Fit
+from pymc_adaptcal.emulator.linalg import pivoted_root
+from pymc_adaptcal.spec.signature import Signature
+
+LEVEL = 0.03
+"""At most this share of data sets from a right model are said to have a pattern, over all series and scales."""
+_MATERIAL = 1.5
+"""The least mean square that is reported. Below it, an interval is under a fifth too narrow."""
+_SCALES = 6
+"""The slow cosines are the first half of those tried, or the first quarter, and so on, so many times."""
+_MIN_POINTS, _MAX_COSINES = 4, 128
+_MAX_ROWS, _MAX_NUMBERS = 2000, 20_000_000
+_USED = 0.1
+"""The fit has used a direction if the posterior moves the residuals along it by this variance."""
+
+
+class Series(NamedTuple):
+    """The observed `places` of the model's flat output, in order, and the `variable` that they are part of."""
+
+    variable: str
+    label: str
+    places: Array
+
+
+class Pattern(NamedTuple):
+    """The `series` that show it, worst first, and about how many `times` too narrow it makes the intervals."""
+
+    series: list[Series]
+    times: float
+
+
+def find_pattern(fit: Fit) -> Pattern | None:
+    budget = int(np.clip(_MAX_NUMBERS // max(fit.suite.layout.size, len(fit.observation.data)), 16, _MAX_ROWS))
+    series = list(_all_series(fit))
+    if not series:
+        return None
+    cosines = int(np.clip(budget // len(series), 8, _MAX_COSINES))
+    series = series[:: 1 + sum(min(len(own.places), cosines) for own in series) // (budget + 1)]
+    residuals, used = _residuals(fit, min(budget, len(fit.reported_theta)))
+    sums = np.array([_sums_of_squares(fit, own.places, cosines, residuals, used) for own in series])
+
+    # Each series is tried alone, and those of a variable together, since short ones show little alone.
+    variables = np.array([own.variable for own in series])
+    pools = [rows for name in np.unique(variables) if len(rows := np.flatnonzero(variables == name)) > 1]
+    found: list[tuple[float, Array]] = []
+    for groups in filter(None, [list(np.arange(len(series))[:, None]), pools]):
+        mean_squares = _significant(np.array([sums[rows].sum(axis=0) for rows in groups]), LEVEL / (1 + bool(pools)))
+        found += [(size, rows) for size, rows in zip(mean_squares, groups, strict=True) if size > _MATERIAL]
+    if not found:
+        return None
+    found.sort(key=lambda pair: -pair[0])
+    worst_first = dict.fromkeys(np.concatenate([rows for _, rows in found]))
+    return Pattern([series[row] for row in worst_first], float(np.sqrt(found[0][0])))
+
+
+def _significant(sums: Array, level: float) -> Array:
+    """For each group's `_sums_of_squares`, the largest mean square of slow cosines that is significant, or zero."""
+    squares, degrees = sums[:, 0, 1:], sums[:, 1, 1:]
+    other_squares, other_degrees = sums[:, 0, :1] - squares, sums[:, 1, :1] - degrees
+    valid = (degrees > 0) & (other_degrees > 0) & (np.diff(sums[:, 1]) < 0)
+    with np.errstate(divide="ignore", invalid="ignore"):
+        ratios = squares / degrees / (np.maximum(other_squares, 0.0) / other_degrees)
+        significant = valid & (stats.f.sf(ratios, degrees, other_degrees) < level / max(valid.sum(), 1))
+        return np.where(significant, squares / degrees, 0.0).max(axis=1)
+
+
+def _sums_of_squares(fit: Fit, places: Array, cosines: int, residuals: Array, used: Array) -> Array:
+    """The residuals' sum of squares and its degrees of freedom, (2, 1 + scales): in all the cosines that are tried,
+    and then in ever fewer slow ones. Of a long series, the slowest and the fastest are tried."""
+    n = len(places)
+    count = min(n, cosines)
+    frequencies = np.r_[: count // 2, n - (count + 1) // 2 : n]
+    rows = np.zeros((count, fit.suite.layout.size))
+    rows[:, places] = np.cos(np.pi * np.outer(frequencies, np.arange(n) + 0.5) / n)
+    rows = fit.observation.whiten(rows)
+    rows = rows / np.maximum(np.linalg.norm(rows, axis=1, keepdims=True), 1e-300)
+    rows = rows - rows @ used.T @ used
+    gram, scores, sums = rows @ rows.T, rows @ residuals, np.zeros((2, 1 + _SCALES))
+    for scale in range(1 + _SCALES):
+        if (k := count >> scale) >= 2:
+            sizes, axes = np.linalg.eigh(gram[:k, :k])
+            kept = sizes > 1e-9
+            sums[:, scale] = np.sum((scores[:k] @ axes[:, kept]) ** 2 / sizes[kept]), kept.sum()
+    return sums
+
+
+def _residuals(fit: Fit, count: int) -> tuple[Array, Array]:
+    """Whitened, at the main mode, and orthonormal rows that span what the parameters or the emulator's error can move.
+
+    Both are found from `count` draws.
+    """
+    suite, observation, mode = fit.suite, fit.observation, fit.modes[0].theta[None]
+    (mean,), (relative,) = suite.moments(mode)
+    residuals = observation.residuals(suite.expand(mean[None]), mode)
+    theta, root = fit.reported_theta[:count], pivoted_root(relative)
+    errors = np.sqrt(suite.variances) * (fit.rng(7).standard_normal((count, len(mean), root.shape[1])) @ root.T)
+    at_draws = observation.residuals(suite.expand(suite.mean(theta)), theta)
+    with_errors = observation.residuals(suite.expand(mean + errors), mode)
+    moves = np.vstack([at_draws, with_errors]) - residuals
+    sizes, axes = np.linalg.eigh(moves @ moves.T)
+    kept = sizes > _USED * count
+    return residuals[0], (axes[:, kept] / np.sqrt(sizes[kept])).T @ moves
+
+
+def _all_series(fit: Fit) -> Iterator[Series]:
+    """A realisation's own scatter is smooth too, so a simulator that gives one has no series here."""
+    for block, signature in zip(fit.suite, fit.problem.layout.signatures, strict=True):
+        if block.emulator.scatter:
+            continue
+        for key, places in signature.split(block.outputs.start + np.arange(signature.size)).items():
+            if not places.ndim:
+                continue
+            name, (axis, order) = signature.variable(key), _along(signature, places.shape)
+            lines = np.moveaxis(places, axis, -1)[..., order]
+            for index in np.ndindex(lines.shape[:-1]):
+                seen = lines[index][fit.observation.precision[lines[index]] > 0]
+                where = [*map(str, index[:axis]), ":", *map(str, index[axis:])]
+                if len(seen) >= _MIN_POINTS:
+                    yield Series(name, f"{name}[{', '.join(where)}]" if index else name, seen)
+
+
+def _along(signature: Signature, shape: tuple[int, ...]) -> tuple[int, Array]:
+    """The axis of an output that its series run along, and their order on it: that of `x`, unless it has one."""
+    axes = range(1 if signature.members and len(shape) > 1 else 0, len(shape))
+    x = signature.members.sites if signature.members and len(shape) == 1 else signature.x
+    known = isinstance(x, np.ndarray) and x.ndim > 0 and x.size > 0 and x.dtype.kind in "iufMm"
+    axis = next((a for a in axes if known and shape[a] == len(x)), None)
+    if axis is None:
+        axis = max(axes, key=lambda a: shape[a])
+        return axis, np.arange(shape[axis])
+    # The coordinate with the fewest values, such as a well's number, parts the series.
+    columns = sorted(x.reshape(len(x), -1).T, key=lambda column: -len(np.unique(column)))
+    order = np.lexsort(columns)
+    # Several sorted series that are laid end to end stay so.
+    shuffled = np.mean(np.diff(np.argsort(order)) < 0) > 0.25
+    return axis, order if shuffled else np.arange(len(x))

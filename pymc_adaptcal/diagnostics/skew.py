@@ -1,0 +1,91 @@
+"""Skewness in a realisation's scatter, which the likelihood takes as Gaussian."""
+
+from collections.abc import Iterator
+from typing import NamedTuple
+
+import numpy as np
+from scipy import stats
+
+from pymc_adaptcal.arrays import Array
+from pymc_adaptcal.design import Fit
+from pymc_adaptcal.diagnostics.codes import Doubt
+from pymc_adaptcal.emulator import Block
+from pymc_adaptcal.emulator.base import Scatter
+
+_MIN_RUNS, _MAX_OUTPUTS = 20, 256
+_SKEWED, _VERY_SKEWED = 0.03, 0.15
+"""The divergence from a Gaussian, in nats, that skewness must add to be a remark, and to be a doubt."""
+_SKEW_LEVEL, _SKEW_OUTPUTS = 0.005, 12
+"""How often a Gaussian scatter may pass for skewed, and the most outputs that count as independent."""
+_ANOTHER_KIND = 5.0
+"""A run that is so many sds out is another kind of outcome, which the emulator sets aside."""
+_RESCALE = (
+    "Return the output on a scale where it scatters evenly, such as the square roots of counts, and observe the data "
+    "on that scale with pm.Normal. If the skew comes from when a process takes off, start the simulator later."
+)
+
+
+class Skew(NamedTuple):
+    """The `largest` skewness of an output, and the divergence from a Gaussian that all of them make, in `nats`."""
+
+    largest: float
+    nats: float
+
+
+def skew_doubts(fit: Fit) -> Iterator[Doubt]:
+    for name, skew in _skews(fit):
+        if skew.nats > _VERY_SKEWED:
+            yield _skewed(name, skew, "is likely too wide, and may be a standard deviation or more off")
+
+
+def skew_remarks(fit: Fit) -> Iterator[Doubt]:
+    for name, skew in _skews(fit):
+        if _SKEWED < skew.nats <= _VERY_SKEWED:
+            yield _skewed(name, skew, "may be too wide, and up to a standard deviation off")
+
+
+def in_noise(fit: Fit, block: Block) -> Array:
+    """How each component moves a run's outputs, in units of their noise, (J, m)."""
+    precision = fit.observation.precision[block.outputs].reshape(-1, block.emulator.signature.run_size)
+    return block.emulator.basis.vectors * np.sqrt(precision.mean(axis=0))
+
+
+def _skewed(name: str, skew: Skew, effect: str) -> Doubt:
+    return Doubt(
+        "non_gaussian_scatter",
+        f"Near the posterior, the scatter of {name!r} has a skewness of up to {abs(skew.largest):.2g}. It is taken as "
+        f"Gaussian, so the posterior {effect}.",
+        f"More runs will not mend that. {_RESCALE}",
+    )
+
+
+def _skews(fit: Fit) -> Iterator[tuple[str, Skew]]:
+    """By simulator, in its whole fine runs that are nearest the posterior."""
+    for table, block, excess in zip(fit.tables, fit.suite, fit.ranking.excess, strict=True):
+        usable = ~table.inputs.coarse & ~table.gaps.any(axis=1)
+        if (scatter := block.emulator.scatter) and usable.sum() >= _MIN_RUNS:
+            near = table.ids[usable & (excess <= np.quantile(excess[usable], 0.6))]
+            yield table.signature.name, _skew(fit, block, scatter, np.isin(block.emulator.ids, near))
+
+
+def _skew(fit: Fit, block: Block, scatter: Scatter, rows: Array) -> Skew:
+    """Of each observed output in these runs, with the noise added. It is zero unless some output's is significant.
+
+    By Edgeworth's expansion, a skewness γ puts a density γ²/12 nats from the Gaussian one.
+    """
+    loadings = in_noise(fit, block)
+    seen = np.flatnonzero(loadings.any(axis=0))
+    loadings = loadings[:, seen[:: 1 + len(seen) // _MAX_OUTPUTS]]
+    variances = 1.0 + ((loadings.T @ scatter.root(block.emulator.inputs.theta[rows])) ** 2).sum(axis=2)
+    errors = block.emulator.leave_one_out().errors[rows] @ loadings / np.sqrt(variances)
+    errors = errors[np.abs(errors).max(axis=1, initial=0.0) < _ANOTHER_KIND]
+    if len(errors) < _MIN_RUNS or not errors.size or not (varies := errors.std(axis=0) > 1e-9).any():
+        return Skew(0.0, 0.0)
+    errors, noise = errors[:, varies] - errors[:, varies].mean(axis=0), (1.0 / variances[:, varies]).mean(axis=0)
+    errors = errors.clip(-3.5 * errors.std(axis=0), 3.5 * errors.std(axis=0))  # So that no one run decides.
+    if stats.skewtest(errors).pvalue.min() > _SKEW_LEVEL / errors.shape[1]:
+        return Skew(0.0, 0.0)
+    diluted = (errors.var(axis=0) / (errors.var(axis=0) + noise)) ** 1.5
+    skews = stats.skew(errors) * diluted
+    squares = np.mean(skews**2 - 6.0 / len(errors) * diluted**2)  # Less what chance adds.
+    return Skew(float(skews[np.abs(skews).argmax()]), float(squares * min(len(skews), _SKEW_OUTPUTS) / 12.0))

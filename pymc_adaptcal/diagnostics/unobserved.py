@@ -1,0 +1,100 @@
+"""The emulator's error in outputs that no data observe. Neither the design nor `kl_estimate` looks at those."""
+
+from collections.abc import Iterator
+from typing import NamedTuple
+
+import numpy as np
+
+from pymc_adaptcal.arrays import Array
+from pymc_adaptcal.design import Fit
+from pymc_adaptcal.design.table import Table
+from pymc_adaptcal.diagnostics.codes import Doubt
+from pymc_adaptcal.emulator import Block
+from pymc_adaptcal.emulator.training import near_misfit
+from pymc_adaptcal.spec.signature import Signature
+
+_LARGE = 0.7
+"""An error of this share of the draws' sd counts. If the draws leave it out, that is a doubt."""
+_MIN_RUNS = 8
+_DIGITS = 1e-4
+"""An error below this share of an output's size does not count, however sharp its posterior is."""
+_FORECAST = "ac.forecast makes runs for such an output, and gives its draws."
+
+
+class Worst(NamedTuple):
+    """The `label` of the output whose error is the most `times` the sd of its draws."""
+
+    label: str
+    times: float
+
+
+def unobserved_doubts(fit: Fit) -> Iterator[Doubt]:
+    for hidden, _ in _errors(fit):
+        if hidden.times > _LARGE:
+            yield Doubt(
+                "unobserved_error",
+                f"The draws of {hidden.label}, which no data observe, are off by about {hidden.times:.2g} times their "
+                "sd: the runs were chosen for the observed outputs. That does not bear on the parameters.",
+                f"{_FORECAST} Then leave it out of the Simulator's output, or at least out of what you report.",
+            )
+
+
+def unobserved_remarks(fit: Fit) -> Iterator[Doubt]:
+    for hidden, included in _errors(fit):
+        if included.times > _LARGE >= hidden.times:
+            yield Doubt(
+                "unobserved_error",
+                f"The draws of {included.label}, which no data observe, are wider than they need be: most of their "
+                "variance is the emulator's error.",
+                _FORECAST,
+            )
+
+
+def _errors(fit: Fit) -> Iterator[tuple[Worst, Worst]]:
+    """For each deterministic simulator, the error that the draws leave out, and the one that they include."""
+    if not fit.posterior.confirmed.any():
+        return
+    for table, block, excess in zip(fit.tables, fit.suite, fit.ranking.excess, strict=True):
+        emulator, signature = block.emulator, table.signature
+        unseen = fit.observation.precision[block.outputs].reshape(-1, signature.run_size) == 0
+        if emulator.run_scatter or not unseen.any():
+            continue
+        columns = np.flatnonzero(unseen.any(axis=0))
+        vectors = emulator.basis.vectors[:, columns]
+        means, relative = emulator.field.moments(fit.reported_theta[:, block.columns], full=False)
+        deviations = (means - means.mean(axis=0)).transpose(2, 0, 1)
+        spread = np.einsum("njm,jm->nm", deviations.mT @ deviations @ vectors, vectors) / len(means)
+        included = np.outer(relative.mean(axis=0), emulator.variances @ vectors**2)
+        actual = np.outer(relative.mean(axis=0) + emulator.nugget, _error_sizes(table, block, excess, columns))
+        level = means.mean(axis=0).T @ vectors + emulator.basis.offset[columns]
+        variance = spread + included + (_DIGITS * np.where(signature.logged[columns], 1.0, level)) ** 2 + 1e-300
+        # What runs near the posterior do not produce has no true value to miss.
+        shares = np.array([np.maximum(actual - included, 0.0), included * (actual > 0)]) / variance
+        hidden, shown = np.where(unseen[:, columns], shares[:, signature.site_index], 0.0)
+        yield _worst(signature, columns, hidden), _worst(signature, columns, shown)
+
+
+def _error_sizes(table: Table, block: Block, excess: Array, columns: Array) -> Array:
+    """For these outputs, the squared error for a unit of relative variance, by leave-one-out near the posterior.
+
+    It is zero for an output that some of those runs lack.
+    """
+    emulator, left_out = block.emulator, block.emulator.leave_one_out()
+    rows = np.flatnonzero(np.isin(table.ids, emulator.ids) & (~table.inputs.coarse | table.inputs.coarse.all()))
+    count = np.sum(excess[rows] <= near_misfit(table.signature.n_params))
+    rows = rows[np.argsort(excess[rows], kind="stable")[: max(count, _MIN_RUNS)]]
+    own = (table.ids[rows, None] == emulator.ids).argmax(axis=1)
+    predicted = left_out.predicted[own] @ emulator.basis.vectors[:, columns] + emulator.basis.offset[columns]
+    squares = (table.outputs[np.ix_(rows, columns)] - predicted) ** 2 / left_out.relative[own, None]
+    complete = ~table.gaps[np.ix_(rows, columns)].any(axis=0) if table.gaps.any() else True
+    return squares.mean(axis=0) * complete
+
+
+def _worst(signature: Signature, columns: Array, shares: Array) -> Worst:
+    row, column = np.unravel_index(shares.argmax(), shares.shape)
+    place = row * signature.run_size + columns[column]
+    key, places = next(
+        (k, own) for k, own in signature.split(np.arange(signature.size)).items() if (own == place).any()
+    )
+    index = ",".join(map(str, np.argwhere(places == place)[0]))
+    return Worst(signature.variable(key) + (f"[{index}]" if index else ""), float(np.sqrt(shares[row, column])))
