@@ -6,6 +6,7 @@ nav:
   - Tutorial: tutorial.md
   - Describe the study:
       - Write the model: models.md
+      - Allow for model error: model-error.md
       - Calibrate a population: members.md
       - Use several solvers: several-solvers.md
       - Return named outputs: named-outputs.md

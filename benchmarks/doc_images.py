@@ -1,9 +1,13 @@
-"""Draw the pictures in docs/images from the demo's calibration: python benchmarks/doc_images.py"""
+"""Draw the pictures in docs/images: python benchmarks/doc_images.py [catchment.csv]
+
+With the file, it draws only those of the catchment.
+"""
 
 import contextlib
 import io
 import re
 import runpy
+import sys
 import tempfile
 from pathlib import Path
 from unittest.mock import patch
@@ -64,6 +68,13 @@ def tutorial():
         save(getattr(ac, f"plot_{name}")(idata).flat[0].figure, f"tutorial-{name}", 80)
 
 
+def catchment():
+    with patch.object(plt, "show"):
+        found = runpy.run_path(str(ROOT / "examples" / "catchment.py"), run_name="__main__")
+    save(plt.gcf(), "catchment-forecast", 110)
+    save(ac.plot_fit(found["idata"]).flat[0].figure, "catchment-fit", 110)
+
+
 def main():
     tutorial()
     idata = demo_result()
@@ -74,4 +85,4 @@ def main():
 
 
 if __name__ == "__main__":
-    main()
+    catchment() if sys.argv[1:] else main()

@@ -69,20 +69,21 @@ def run_flu(data, seeds):
 
 
 def run_ball(data, seeds):
-    path, names = data / "ball_drop.csv", ["g", "noise", "size", "length"]
+    path, names = data / "ball_drop.csv", ["g", "z_noise", "z_sd", "z_length"]
     show("Ball, 10 runs", plain := calibrate(ball_drop.build(path, False), 10), ["g"])
     reused = ac.Calibration(ball_drop.build(path, True), random_seed=1).add_runs(plain)
     show("With a discrepancy, the same runs", reused.sample(**SAMPLER), names)
     height, time = np.loadtxt(path, delimiter=",", skiprows=1).T
     g, density = np.linspace(6.02, 13.98, 200), []
-    noise, size = (v.reshape(-1, 1) for v in np.meshgrid(np.linspace(0.045, 0.11, 20), np.arange(0.004, 0.4, 0.008)))
-    for length in np.arange(0.05, 7, 0.1):
-        values, vectors = np.linalg.eigh(np.exp(-0.5 * ((height[:, None] - height) / length) ** 2))
+    spread, middle = time.std(), 0.3 * np.ptp(height)
+    grids = np.meshgrid(np.linspace(0.045, 0.11, 20), spread * np.geomspace(1e-4, 1, 50))
+    noise, size = (values.reshape(-1, 1) for values in grids)
+    for log_length in np.linspace(-4, 4, 41):
+        r = np.sqrt(3) * np.abs(height[:, None] - height) / (middle * np.exp(log_length))
+        values, vectors = np.linalg.eigh((1 + r) * np.exp(-r))
         misses, variances = (time - ball_drop.fall_time(height, g[:, None])) @ vectors, size**2 * values + noise**2
         fit = (1 / variances) @ misses.T**2 + np.log(variances).sum(axis=1, keepdims=True)
-        density.append(
-            logsumexp(-0.5 * (fit + (noise / 0.2) ** 2 + (size / 0.1) ** 2), 0) + np.log(length**3) - 2 * length
-        )
+        density.append(logsumexp(-0.5 * (fit + (noise / spread) ** 2 + log_length**2) - 0.3 * np.log(size), 0))
     print("With the formula, by quadrature: g {:.3f} ± {:.3f}".format(*weighted(g, softmax(logsumexp(density, 0)))))
     twin = ball_drop.build(path, True, emulated=False)
     show("With the formula", pm.sample(model=twin, random_seed=1, nuts_sampler="pymc", **SAMPLER), names)

@@ -22,13 +22,12 @@ def build(path, discrepancy, emulated=True):
     """Without `emulated`, the formula stands in the model, for `pm.sample`."""
     height, time = np.loadtxt(path, delimiter=",", skiprows=1).T
     with pm.Model() as model:
-        g, noise = pm.Uniform("g", 6, 14), pm.HalfNormal("noise", 0.2)
+        g = pm.Uniform("g", 6, 14)
         y = ac.Simulator("y", fall_time, [g], x=height) if emulated else fall_time(height, g)
         if discrepancy:
-            cov = pm.HalfNormal("size", 0.1) ** 2 * pm.gp.cov.ExpQuad(1, pm.Gamma("length", 4, 2))
-            pm.gp.Marginal(mean_func=lambda _: y, cov_func=cov).marginal_likelihood("z", height[:, None], time, noise)
+            ac.Discrepancy("z", y, x=height, observed=time)
         else:
-            pm.Normal("z", y, noise, observed=time)
+            pm.Normal("z", y, pm.HalfNormal("z_noise", 0.2), observed=time)
     return model
 
 
@@ -37,5 +36,7 @@ if __name__ == "__main__":
     # The second model needs no new run.
     flexible = ac.Calibration(build(sys.argv[1], discrepancy=True), random_seed=1).add_runs(plain).sample()
     for idata in (plain, flexible):
-        print(az.summary(idata, var_names=["g", "noise"], round_to=3))
+        print(az.summary(idata, var_names=["g", "z_noise"], round_to=3))
     print(az.compare({"no discrepancy": plain, "discrepancy": flexible}))
+    higher = ac.forecast(flexible, fall_time, 6, x=[5.0, 6.0], like="z", random_seed=1)
+    print(higher.quantile([0.05, 0.95], ("chain", "draw")).to_pandas().set_axis(["5 m", "6 m"], axis=1))

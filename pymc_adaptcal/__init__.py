@@ -10,6 +10,7 @@ if TYPE_CHECKING:
     from pymc_adaptcal.emulator import GP, Emulator
     from pymc_adaptcal.errors import CalibrationWarning, SimulatorError, StoreError
     from pymc_adaptcal.forecasting import forecast
+    from pymc_adaptcal.model.discrepancy.variable import Discrepancy
     from pymc_adaptcal.model.graph.exact import exact_model
     from pymc_adaptcal.model.graph.simulator import Coarse, Output, Simulator
     from pymc_adaptcal.one_call import calibrate
@@ -21,11 +22,13 @@ if TYPE_CHECKING:
         plot_convergence,
         plot_design,
         plot_fit,
+        plot_forecast,
         plot_sensitivity,
         plot_validation,
         plot_worth,
     )
-    from pymc_adaptcal.report.reuse import predict, surrogate_model
+    from pymc_adaptcal.report.prediction import predict
+    from pymc_adaptcal.report.reuse import surrogate_model
     from pymc_adaptcal.report.sensitivity import sensitivity
     from pymc_adaptcal.report.summary import summary
     from pymc_adaptcal.report.validation import validate
@@ -41,6 +44,7 @@ _HOMES = {
     "CalibrationWarning": "errors",
     "Coarse": "model.graph.simulator",
     "Command": "programs.command",
+    "Discrepancy": "model.discrepancy.variable",
     "EI": "design.paper",
     "Emulator": "emulator",
     "GP": "emulator",
@@ -61,10 +65,11 @@ _HOMES = {
     "plot_convergence": "report.plots",
     "plot_design": "report.plots",
     "plot_fit": "report.plots",
+    "plot_forecast": "report.plots",
     "plot_sensitivity": "report.plots",
     "plot_validation": "report.plots",
     "plot_worth": "report.plots",
-    "predict": "report.reuse",
+    "predict": "report.prediction",
     "sensitivity": "report.sensitivity",
     "summary": "report.summary",
     "surrogate_model": "report.reuse",
@@ -78,6 +83,7 @@ __all__ = [
     "CalibrationWarning",
     "Coarse",
     "Command",
+    "Discrepancy",
     "Emulator",
     "Output",
     "Run",
@@ -96,6 +102,7 @@ __all__ = [
     "plot_convergence",
     "plot_design",
     "plot_fit",
+    "plot_forecast",
     "plot_sensitivity",
     "plot_validation",
     "plot_worth",

@@ -9,6 +9,7 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
+from pymc_adaptcal.arrays import Array
 from pymc_adaptcal.design import one_thread
 from pymc_adaptcal.design.forecast import Forecaster
 from pymc_adaptcal.design.forecast_draws import Forecast, forecast_draws
@@ -16,9 +17,11 @@ from pymc_adaptcal.emulator.scaling import Scale
 from pymc_adaptcal.errors import StoreError, warn
 from pymc_adaptcal.execution.options import Execution
 from pymc_adaptcal.loop import Loop
-from pymc_adaptcal.model.graph.scenario import names_of, scenario_signature
+from pymc_adaptcal.model.graph.scenario import Inputs, names_of, scenario_signature
 from pymc_adaptcal.progress import counted, say
+from pymc_adaptcal.report.grid import with_x
 from pymc_adaptcal.report.groups import at_posterior, read_result
+from pymc_adaptcal.report.like import as_measured, chosen, to_forecast, together
 from pymc_adaptcal.report.outputs import check_numbers, labelled, labels_of
 from pymc_adaptcal.report.scenario import scenario_inputs
 from pymc_adaptcal.report.sensitivity import warn_of_doubts
@@ -27,6 +30,7 @@ from pymc_adaptcal.simulators import Simulators
 from pymc_adaptcal.spec.checks import as_seed, check_count
 from pymc_adaptcal.spec.limits import MIN_RUNS
 from pymc_adaptcal.spec.run import Run
+from pymc_adaptcal.spec.signature import Signature
 
 _MAX_ERROR, _MAX_SHIFT = 0.5, 0.1
 """In units of an output's standard deviation. An error of 0.5 widens it by 15%."""
@@ -38,6 +42,8 @@ def forecast(
     budget: int,
     *,
     x: Any = None,
+    like: str | Sequence[str] | bool | None = None,
+    at: Any = None,
     shape: int | Sequence[int] | None = None,
     dims: str | Sequence[str] | None = None,
     coords: Mapping[str, Sequence[Any]] | None = None,
@@ -46,6 +52,7 @@ def forecast(
     each: Mapping[str, Any] | None = None,
     outputs: Mapping[str, Any] | None = None,
     partial: bool = False,
+    interpolate: bool = False,
     stochastic: bool | str = False,
     version: str | None = None,
     name: str = "forecast",
@@ -72,9 +79,15 @@ def forecast(
     budget : int
         The most runs to make. For p parameters, start with 2p + 4. A store's runs count as far as they serve this
         posterior.
-    x, shape, dims, pointwise, outputs, partial, stochastic, version
+    x, shape, dims, pointwise, outputs, partial, interpolate, stochastic, version
         As for `Simulator`. With neither `x` nor `shape`, the output has the calibrated simulator's shape. With
         `partial`, a draw is NaN past the end of its curve.
+    like : str, list of str or False, optional
+        An observed variable. The draws are then of what would be measured as it was, with its noise and its
+        discrepancy given the data. False gives the simulator's own output. So does the default, but with a warning if
+        the model has a discrepancy.
+    at : array_like, optional
+        The discrepancy's own `x` at the forecast's points, if that follows neither from `x` nor from the coords.
     transform : {None, "log"}
         "log" emulates the logarithm. By default each output gets the scale that predicts its runs better.
     coords : mapping, optional
@@ -93,14 +106,14 @@ def forecast(
     Returns
     -------
     xarray.DataArray or xarray.Dataset
-        By chain and draw, as the posterior is, with the emulator's error. With `outputs` it is a Dataset. Its
-        attributes are the good `runs`, and for the worst output, in units of its standard deviation, the
-        `emulator_error` in a draw and the `mean_error`.
+        By chain and draw, as the posterior is, with the emulator's error. With `outputs`, or a list in `like`,
+        it is a Dataset. Its attributes are the good `runs`, and for the worst output, in units of its standard
+        deviation, the `emulator_error` in a draw and the `mean_error`.
 
     Warns
     -----
     CalibrationWarning
-        If the runs were too few, or the posterior is in doubt.
+        If the runs were too few, or the posterior is in doubt, or a discrepancy was left out.
 
     Examples
     --------
@@ -112,7 +125,13 @@ def forecast(
     result = read_result(idata)
     sources = [at_posterior(idata, result, own) for own in result.some(simulator)]
     declared = {"x": x, "shape": shape, "dims": dims, "transform": transform, "pointwise": pointwise}
-    declared |= {"outputs": outputs, "partial": partial, "stochastic": stochastic, "version": version}
+    declared |= {
+        "outputs": outputs,
+        "partial": partial,
+        "interpolate": interpolate,
+        "stochastic": stochastic,
+        "version": version,
+    }
     inputs = scenario_inputs(sources, result.posterior, fn, x is not None, each, _first_dim(declared), coords or {})
     if inputs.unused:
         say(f"The forecast does not depend on {', '.join(inputs.unused)}, which fn does not take.")
@@ -123,6 +142,9 @@ def forecast(
     if len(np.unique(theta, axis=0)) < 10:
         raise ValueError("A forecast needs many draws, but the result has fewer than 10 that differ.")
     check_numbers(len(theta) * signature.size)
+    measurements = chosen(idata, result, like, at, [own.signature.name for own in sources], "forecast")
+    origin = inputs.members.origin if inputs.members else None
+    carried = [to_forecast(result, one, signature, origin, at) for one in measurements]
     warn_of_doubts(result, "forecast")
 
     simulators = Simulators([signature], {name: {"fine": fn}}, None, store, seed)
@@ -136,13 +158,26 @@ def forecast(
     for message in [*doubts, *_faults(found, runs, planner.chart.rank)]:
         warn(message)
 
-    labels = {key: labels_of(signature, key, xr.Dataset()) for key in signature.parts}
-    if inputs.members and inputs.members.labels is not None:
-        for names, values in labels.values():
-            values[names[0]] = np.array(inputs.members.labels)
+    draws = _labelled(signature, inputs, found.values, result.posterior)
+    if carried:
+        rng = np.random.default_rng([seed, 1, 2])
+        stand_ins = [(one, {leaf: draws[key] for leaf, key in keys.items()}) for one, keys in carried]
+        answer = together([as_measured(idata, result, one, given, rng) for one, given in stand_ins], like)
+    else:
+        answer = xr.Dataset({array.name: array for array in draws.values()}) if signature.outputs else draws[None]
     figures = {"emulator_error": float(found.error.max()), "mean_error": float(found.shift.max())}
     good = sum(run.status == "ok" for run in runs)
-    return labelled(signature, found.values, labels, result.posterior).assign_attrs(runs=good, **figures)
+    return answer.assign_attrs(runs=good, **figures)
+
+
+def _labelled(signature: Signature, inputs: Inputs, values: Array, posterior: xr.Dataset) -> dict[Any, xr.DataArray]:
+    """Each output's draws, by its key."""
+    labels = {key: labels_of(signature, key, xr.Dataset()) for key in signature.parts}
+    if inputs.members and inputs.members.labels is not None:
+        for dims, coords in labels.values():
+            coords[dims[0]] = np.array(inputs.members.labels)
+    draws: Any = labelled(signature, values, labels, posterior)
+    return {key: with_x(draws if key is None else draws[signature.variable(key)], signature, key) for key in labels}
 
 
 def _first_dim(declared: Mapping[str, Any]) -> str | None:

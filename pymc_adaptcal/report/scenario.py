@@ -12,9 +12,9 @@ from pymc_adaptcal.arrays import Array
 from pymc_adaptcal.execution.runner import Program
 from pymc_adaptcal.model.graph.arguments import known_input
 from pymc_adaptcal.model.graph.scenario import Cohort, Coords, Inputs
-from pymc_adaptcal.report.outputs import places_among
 from pymc_adaptcal.report.schema import Emulated
-from pymc_adaptcal.spec.labels import Axis, label, only_counts
+from pymc_adaptcal.spec.labels import only_counts
+from pymc_adaptcal.spec.matching import places_among
 
 _SAMPLE = ("chain", "draw")
 
@@ -41,7 +41,7 @@ def scenario_inputs(
             draws[key] = variable.values.reshape(-1, *variable.shape[2:]).astype(float)
             if old and variable.ndim > 2 and _runs_over(old, variable):
                 own.add(key)
-                rows = known_input(key, _numbered(variable), Axis(old.dim, _plain(old.labels)))
+                rows = known_input(key, _numbered(variable), old.axis)
                 draws[key] = draws[key][:, rows]
     draws = {key: values for key, values in draws.items() if key not in given}
     known = {key: values for key, values in known.items() if key not in given}
@@ -59,13 +59,12 @@ def scenario_inputs(
     varying = {key: draws[key][:, members.origin] for key in draws if key in own}
     prior |= {key: prior[key][:, members.origin] for key in varying if key in prior}
     known = {key: values[members.origin] for key, values in known.items()}
-    axis = Axis(members.dim, _plain(members.labels))
     for key, value in given.items():
         if _is_uncertain(value):
-            rows = known_input(key, _numbered(value), axis)
+            rows = known_input(key, _numbered(value), members.axis)
             varying[key] = value.values.reshape(-1, *value.shape[2:]).astype(float)[:, rows]
         else:
-            known[key] = known_input(key, value, axis)
+            known[key] = known_input(key, value, members.axis)
     # The order of the known inputs is part of what a store's runs are of.
     order = [*(source.members.known if source.members else ()), *given]
     return Inputs(shared, varying, {key: known[key] for key in order if key in known}, prior, members, unused)
@@ -134,10 +133,6 @@ def _first_labels(value: Any) -> Any:
         return None if made_up else value.indexes[dim]
     index = value.index if hasattr(value, "iloc") else None
     return None if index is None or only_counts(index) else index
-
-
-def _plain(labels: Sequence[Any] | None) -> tuple[Any, ...] | None:
-    return None if labels is None else tuple(map(label, labels))
 
 
 def _is_uncertain(value: Any) -> bool:

@@ -69,6 +69,13 @@ def match(given: Sequence[Any], wanted: Sequence[Any]) -> Match:
     )
 
 
+def places_among(labels: Sequence[Any], wanted: Sequence[Any]) -> Array:
+    """Where each of the `wanted` labels first is among `labels`, or −1. Both may come from any library."""
+    first = {python_label(item): place for place, item in reversed(list(enumerate(labels)))}
+    targets = match([python_label(item) for item in wanted], list(first)).targets
+    return np.array([*first.values(), -1])[targets]
+
+
 def is_continuous(labels: Sequence[Any] | None) -> bool:
     """Whether there are values between these labels: they are numbers, times or dates. Other text names things."""
     if not labels:

@@ -5,7 +5,19 @@ import numpy as np
 import pytest
 
 import pymc_adaptcal as ac
-from examples import ball_drop, curves, epidemic, flu, indometh, lynx, named_outputs, population, theis, two_solvers
+from examples import (
+    ball_drop,
+    catchment,
+    curves,
+    epidemic,
+    flu,
+    indometh,
+    lynx,
+    named_outputs,
+    population,
+    theis,
+    two_solvers,
+)
 from pymc_adaptcal.model.graph.form import Form
 from pymc_adaptcal.model.graph.snapshot import Snapshot
 
@@ -27,6 +39,7 @@ def test_theis_finds_the_published_aquifer(shared):
         (lambda data: lynx.build(data / "lynx_hare.csv"), True),
         (lambda data: flu.build(data / "boarding_school_flu.csv"), False),
         (lambda data: ball_drop.build(data / "ball_drop.csv", True), True),
+        (lambda data: catchment.build(catchment.read(data / "catchment.csv")), True),
         (lambda data: curves.build(), True),
         (lambda data: indometh.build(), False),
         (lambda data: population.build(), True),

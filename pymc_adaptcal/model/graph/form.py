@@ -11,6 +11,7 @@ from pytensor.tensor.random.basic import MvNormalRV, NormalRV
 
 from pymc_adaptcal.arrays import Array
 from pymc_adaptcal.model._backend.evaluator import Evaluator, constant_value, substitute
+from pymc_adaptcal.model.discrepancy.term import Correlated, DiscrepancyRV, stacked
 from pymc_adaptcal.model.graph.arguments import shape_of
 from pymc_adaptcal.model.graph.placeholder import placeholders_in
 from pymc_adaptcal.model.graph.snapshot import Entry, Snapshot
@@ -93,11 +94,11 @@ class Form:
             for variable in node.inputs if known[node.outputs[0]] else ():
                 if known.get(variable) or self._snapshot.parents([variable]).isdisjoint(self._random):
                     continue
-                if _name(node) == "Switch" and variable is node.inputs[0]:
+                if op_name(node) == "Switch" and variable is node.inputs[0]:
                     return None
                 if variable.dtype.startswith("float"):
                     factors[variable] = None
-                elif "Subtensor" in _name(node):
+                elif "Subtensor" in op_name(node):
                     return None
         # NaN marks whatever it reaches, however small the coefficient. Each bit of a call's number takes two tries.
         memo = {v: pt.zeros(shape_of(v), v.dtype) for v in self._snapshot.parents(means)}
@@ -116,11 +117,13 @@ class Form:
         return [own.ravel() for own in owners]
 
     def _is_gaussian(self, entry: Entry) -> bool:
-        if not entry.random or not isinstance(op := entry.variable.owner.op, NormalRV | MvNormalRV):
+        kinds = NormalRV | MvNormalRV | DiscrepancyRV
+        if not entry.random or not isinstance(op := entry.variable.owner.op, kinds):
             return False
-        mean, scale = op.dist_params(entry.variable.owner)
-        shared = isinstance(op, NormalRV) or all(scale.type.broadcastable[:-2])
-        return shared and entry.transform is None and self._dependence([mean, scale]) == [AFFINE, FREE]
+        mean, *scales = op.dist_params(entry.variable.owner)
+        shared = not isinstance(op, MvNormalRV) or all(scales[0].type.broadcastable[:-2])
+        affine = self._dependence([mean]) == [AFFINE] and not any(self._dependence(scales))
+        return shared and affine and entry.transform is None
 
     def _dependence(self, variables: Sequence[Variable]) -> list[int]:
         known = self._kinds(variables)
@@ -141,20 +144,22 @@ def inputs_of(entry: Entry) -> list[Variable]:
 
 def _term(entry: Entry) -> Term:
     node = entry.variable.owner
-    mean, scale = node.op.dist_params(node)
+    mean, scale, *more = node.op.dist_params(node)
     data = np.asarray(constant_value(entry.data), float)
+    if isinstance(node.op, DiscrepancyRV):
+        return Correlated(entry, data, mean, stacked(scale, *more))
     if isinstance(node.op, MvNormalRV):
         return Multivariate(entry, data, mean, scale[(0,) * (scale.ndim - 2)] if scale.ndim > 2 else scale)
     return Independent(entry, data, mean, scale)
 
 
-def _name(node: Any) -> str:
+def op_name(node: Any) -> str:
     op = getattr(node.op, "core_op", node.op)
     return type(op.scalar_op if type(op).__name__ == "Elemwise" else op).__name__
 
 
 def _propagate(node: Any, kinds: list[int]) -> int:
-    op, name = getattr(node.op, "core_op", node.op), _name(node)
+    op, name = getattr(node.op, "core_op", node.op), op_name(node)
     only_first, kind = not any(kinds[1:]), max(kinds)
     if name in ("Shape", "Shape_i"):
         return FREE

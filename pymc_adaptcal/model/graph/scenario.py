@@ -10,7 +10,7 @@ import pymc as pm
 from pymc_adaptcal.arrays import Array
 from pymc_adaptcal.model.graph.simulator import Output, Simulator
 from pymc_adaptcal.model.graph.snapshot import Snapshot
-from pymc_adaptcal.spec.labels import label
+from pymc_adaptcal.spec.labels import Axis, label
 from pymc_adaptcal.spec.signature import Part, Signature
 
 Coords = Mapping[str, Sequence[Any]]
@@ -23,6 +23,10 @@ class Cohort:
     dim: str | None
     labels: Sequence[Any] | None
     origin: Array
+
+    @property
+    def axis(self) -> Axis:
+        return Axis(self.dim, None if self.labels is None else tuple(self.labels))
 
 
 @dataclass(frozen=True, eq=False)

@@ -6,6 +6,8 @@ from typing import Any
 
 from pymc_adaptcal.emulator import Suite
 from pymc_adaptcal.model._backend import compat
+from pymc_adaptcal.model.measurement.record import measurement_group
+from pymc_adaptcal.model.measurement.tracing import measurements_of
 from pymc_adaptcal.model.sampling.chains import run_chains
 from pymc_adaptcal.model.sampling.nuts import flat
 from pymc_adaptcal.model.sampling.options import check_sample_options, generator
@@ -32,6 +34,10 @@ def sample_surrogate(
     sample = Sample(*run_chains(target, build(barrier=barrier), build if barrier else None, basins, options, rng))
     draws = list(processor.draws(flat(compat.dataset(sample.idata, "posterior")), rng))
     complete(sample, processor, draws, bool(log_likelihood), options["idata_kwargs"])
+    measurements = measurements_of(snapshot, [draw.values for draw in draws])
+    compat.set_group(
+        sample.idata, "measurement", measurement_group(measurements, compat.dataset(sample.idata, "posterior"))
+    )
     if not processor.form.marginal:
         sample.doubts += doubts_of_draws(processor, draws, rng)
     if wanted is not None:

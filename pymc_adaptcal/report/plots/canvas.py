@@ -5,11 +5,13 @@ from typing import Any
 
 import matplotlib.pyplot as plt
 import numpy as np
+from matplotlib.dates import AutoDateLocator, ConciseDateFormatter
 from matplotlib.ticker import LogLocator, MaxNLocator, NullFormatter
 
 from pymc_adaptcal.arrays import Array
 
 BLUE, ORANGE, GREEN, RED, GREY, INK = "#2a6fb0", "#e8890c", "#2a9d5c", "#d1342f", "#9aa0a6", "#22262a"
+PURPLE = "#8e4fb5"
 FAILED: dict[str, Any] = {"marker": "x", "color": RED, "linewidths": 1.4, "s": 32, "label": "failed run", "zorder": 4}
 
 Size = tuple[float, float] | None
@@ -25,6 +27,17 @@ def row(count: int, ax: Any, figsize: Size, size: tuple[float, float] = (3.5, 3.
 def square(ax: Any, figsize: Size, size: tuple[float, float]) -> Array:
     """Two rows of two panels, or the user's."""
     return _grid(2, 2, figsize, size) if ax is None else _given(ax, (2, 2))
+
+
+def wrapped(count: int, ax: Any, figsize: Size, size: tuple[float, float], *, across: int) -> Array:
+    """So many panels, in rows of at most `across`, or the user's."""
+    if ax is not None:
+        return _given(ax, (count,))
+    rows = math.ceil(count / across)
+    panels = _grid(rows, math.ceil(count / rows), figsize, size).ravel()
+    for spare in panels[count:]:
+        spare.remove()
+    return panels[:count]
 
 
 def stacks(
@@ -77,6 +90,11 @@ def plain_ticks(axis: Any, integer: bool = False) -> None:
         axis.set_major_locator(MaxNLocator(4, steps=[1, 2, 5, 10]))
         axis.set_major_formatter("{x:g}")
         axis.set_minor_formatter(NullFormatter())
+
+
+def date_ticks(axis: Any) -> None:
+    axis.set_major_locator(locator := AutoDateLocator(minticks=3, maxticks=7))
+    axis.set_major_formatter(ConciseDateFormatter(locator))
 
 
 def _grid(rows: int, columns: int, figsize: Size, size: tuple[float, float], **options: Any) -> Array:

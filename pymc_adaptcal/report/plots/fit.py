@@ -10,6 +10,7 @@ from pymc_adaptcal.report.field import MAX_SHOWN, part_outputs, thinned
 from pymc_adaptcal.report.groups import read_result
 from pymc_adaptcal.report.outputs import error_at, scatter_at, values_at
 from pymc_adaptcal.report.plots import canvas
+from pymc_adaptcal.report.plots.discrepancy import discrepancy_columns
 from pymc_adaptcal.report.plots.series import Series, series_of
 from pymc_adaptcal.report.schema import Emulated, Result
 
@@ -27,7 +28,7 @@ def plot_fit(
     """Plot the data over the predictions, and the residuals beside the noise and the emulator's error.
 
     Each simulator, named output, observed variable and member gets its own pair of panels. So does each series
-    of an output with a short axis, such as times × species.
+    of an output with a short axis, such as times × species. A discrepancy is drawn apart from the noise.
 
     Parameters
     ----------
@@ -57,9 +58,14 @@ def plot_fit(
     axes = canvas.stacks(len(panels), ax, figsize, size, across=across, heights=(2, 1))
     for own in simulators:
         ours = [(series, pair) for (owner, series), pair in zip(panels, axes, strict=True) if owner is own]
+        discrepancies = list(discrepancy_columns(idata, result, own.signature.name))
         shown = [np.isin(s.index, [*own.field.index, *thinned(s.index, MAX_SHOWN)]) for s, _ in ours]
         index = np.unique(np.concatenate([s.index[rows] for (s, _), rows in zip(ours, shown, strict=True)]))
-        columns = _columns(result, own, index)
+        columns = _columns(result, own, index) | {"shift": np.full(len(index), np.nan)}
+        for outputs, found in discrepancies:
+            held = np.isin(outputs, index)
+            for name, values in found.items():
+                columns[name][np.searchsorted(index, outputs[held])] = values[held]
         for (series, (top, bottom)), rows in zip(ours, shown, strict=True):
             places = np.searchsorted(index, series.index[rows])
             own_columns, x = {name: values[places] for name, values in columns.items()}, series.places[rows]
@@ -68,6 +74,8 @@ def plot_fit(
             bottom.sharex(top)
             if x.dtype.kind == "i":
                 bottom.locator_params(axis="x", integer=True, min_n_ticks=1)
+            elif x.dtype.kind == "M":
+                canvas.date_ticks(bottom.xaxis)
     canvas.legend(axes, ax is None)
     return axes
 
@@ -109,7 +117,13 @@ def _predictions(ax: Any, own: Emulated, series: Series, x: Array, c: dict[str, 
         alpha=0.3,
         label="noise, 95%",
     )
-    _band(ax, x, natural(c["low"]), natural(c["high"]), color=canvas.BLUE, alpha=0.45, label="prediction, 95%")
+    own_ends = natural(c["low"]), natural(c["high"])
+    if np.isnan(c["shift"]).all():
+        _band(ax, x, *own_ends, color=canvas.BLUE, alpha=0.45, label="prediction, 95%")
+    else:  # The simulator alone is then less sure than with its discrepancy, so it goes behind.
+        _band(ax, x, *own_ends, color=canvas.BLUE, alpha=0.15, zorder=0.5, label="simulator, 95%")
+        ends = natural(c["centre"] - _Z * c["sd"]), natural(c["centre"] + _Z * c["sd"])
+        _band(ax, x, *ends, color=canvas.PURPLE, alpha=0.5, label="with the discrepancy, 95%")
     ax.plot(x, middle, "-" if len(x) > 1 else "_", color=canvas.BLUE, linewidth=1)
     _dots(ax, x, natural(c["data"]), label="data")
     wide = logged and middle.max() > 10 * middle.min()
@@ -121,7 +135,12 @@ def _predictions(ax: Any, own: Emulated, series: Series, x: Array, c: dict[str, 
 
 
 def _residuals(ax: Any, series: Series, x: Array, c: dict[str, Array], label: str) -> None:
-    ax.axhspan(-_Z, _Z, color=canvas.GREY, alpha=0.3, linewidth=0)
+    if np.isnan(shift := c["shift"] / c["unit"]).all():
+        ax.axhspan(-_Z, _Z, color=canvas.GREY, alpha=0.3, linewidth=0)
+    else:
+        sd = c["sd"] / c["unit"]
+        _band(ax, x, shift - _Z * np.hypot(1.0, sd), shift + _Z * np.hypot(1.0, sd), color=canvas.GREY, alpha=0.3)
+        _band(ax, x, shift - _Z * sd, shift + _Z * sd, color=canvas.PURPLE, alpha=0.5)
     if "scatter" in c:
         _band(ax, x, -_Z * c["scatter"] / c["unit"], _Z * c["scatter"] / c["unit"], color=canvas.GREEN, alpha=0.2)
     share = _Z * c["error"] / c["unit"]

@@ -1,0 +1,1 @@
+"""A Gaussian process for what the simulator gets wrong, integrated out of the likelihood."""

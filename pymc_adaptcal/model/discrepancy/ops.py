@@ -1,0 +1,136 @@
+"""The Kalman filter as PyTensor ops with analytic gradients. For JAX, a scan takes their place."""
+
+import warnings
+from typing import Any
+
+import numpy as np
+import pytensor
+import pytensor.tensor as pt
+from pytensor.compile import optdb
+from pytensor.gradient import grad
+from pytensor.graph.basic import Apply
+from pytensor.graph.op import Op
+from pytensor.graph.replace import graph_replace
+from pytensor.graph.rewriting.basic import in2out, node_rewriter
+
+from pymc_adaptcal.model.discrepancy import kalman
+
+# These ops spend their time in LAPACK and NumPy, so there is nothing to act on.
+warnings.filterwarnings("ignore", message="Numba will use object mode to run (Kalman|Discrepancy|discrepancy)")
+
+
+class KalmanOp(Op):
+    __props__ = ()
+
+    def make_node(self, *inputs: Any) -> Apply:
+        variables = [pt.as_tensor(value).astype("float64") for value in inputs]
+        shapes = self.shapes(*(variable.type.shape for variable in variables))
+        return Apply(self, variables, [pt.tensor(dtype="float64", shape=shape) for shape in shapes])
+
+    def perform(self, node: Apply, inputs: Any, outputs: Any) -> None:
+        with np.errstate(all="ignore"):
+            for cell, value in zip(outputs, self.compute(*inputs), strict=True):
+                cell[0] = np.ascontiguousarray(value)
+
+    def infer_shape(self, *arguments: Any) -> Any:
+        return self.shapes(*arguments[-1])
+
+    def shapes(self, *inputs: Any) -> list[Any]:
+        raise NotImplementedError
+
+    def compute(self, *inputs: Any) -> Any:
+        raise NotImplementedError
+
+    def plain(self, *inputs: Any) -> list[Any]:
+        """The same, made of PyTensor's own operations."""
+        raise NotImplementedError
+
+
+class KalmanGains(KalmanOp):
+    """steps, nugget → filter."""
+
+    def shapes(self, *inputs: Any) -> list[Any]:
+        return [(3, inputs[0][0])]
+
+    def compute(self, *inputs: Any) -> Any:
+        return [kalman.gains(*inputs)]
+
+    def pullback(self, inputs: Any, outputs: Any, cotangents: Any) -> list[Any]:
+        return KalmanGainsPullback()(*inputs, outputs[0], cotangents[0])
+
+    L_op = pullback
+
+    def plain(self, *inputs: Any) -> list[Any]:
+        def advance(move: Any, nugget: Any, explained: Any) -> list[Any]:
+            variance = nugget + 1.0 - explained[0, 0]
+            gain = (move[:, 0] - move @ explained[:, 0]) / variance
+            return [move @ explained @ move.T + variance * pt.outer(gain, gain), pt.concatenate([gain, variance[None]])]
+
+        sequences = [_transitions(inputs[0]), inputs[1]]
+        return [pytensor.scan(advance, sequences, [pt.zeros((2, 2)), None], return_updates=False)[1].T]
+
+
+class KalmanGainsPullback(KalmanOp):
+    """steps, nugget, filter, its gradient → the gradients for the first two."""
+
+    def shapes(self, *inputs: Any) -> list[Any]:
+        return list(inputs[:2])
+
+    def compute(self, *inputs: Any) -> Any:
+        return kalman.gains_pullback(inputs[0], *inputs[2:])
+
+    def plain(self, *inputs: Any) -> list[Any]:
+        return grad(None, list(inputs[:2]), known_grads={KalmanGains().plain(*inputs[:2])[0]: inputs[3]})
+
+
+class KalmanPredictions(KalmanOp):
+    """steps, filter, rows → states."""
+
+    def shapes(self, *inputs: Any) -> list[Any]:
+        return [(*inputs[2], 2)]
+
+    def compute(self, *inputs: Any) -> Any:
+        return [kalman.predictions(*inputs)]
+
+    def pullback(self, inputs: Any, outputs: Any, cotangents: Any) -> list[Any]:
+        return KalmanPredictionsPullback()(*inputs, outputs[0], cotangents[0])
+
+    L_op = pullback
+
+    def plain(self, *inputs: Any) -> list[Any]:
+        def advance(move: Any, gain: Any, data: Any, states: Any) -> list[Any]:
+            return [states @ move.T + (data - states[:, 0])[:, None] * gain, states.copy()]
+
+        steps, filter_, rows = inputs
+        start = pt.zeros((rows.type.shape[0] or rows.shape[0], 2))
+        sequences = [_transitions(steps), filter_[:2].T, rows.T]
+        return [pytensor.scan(advance, sequences, [start, None], return_updates=False)[1].transpose(1, 0, 2)]
+
+
+class KalmanPredictionsPullback(KalmanOp):
+    """steps, filter, rows, states, their gradient → the gradients for the first three."""
+
+    def shapes(self, *inputs: Any) -> list[Any]:
+        return list(inputs[:3])
+
+    def compute(self, *inputs: Any) -> Any:
+        return kalman.predictions_pullback(*inputs)
+
+    def plain(self, *inputs: Any) -> list[Any]:
+        return grad(None, list(inputs[:3]), known_grads={KalmanPredictions().plain(*inputs[:3])[0]: inputs[4]})
+
+
+def _transitions(steps: Any) -> Any:
+    """A, as (N, 2, 2)."""
+    steps = steps[:, None, None]
+    return pt.exp(-steps) * (np.eye(2) + steps * np.array([[1.0, 1.0], [-1.0, -1.0]]))
+
+
+@node_rewriter([KalmanOp])
+def _use_plain_form(fgraph: Any, node: Apply) -> list[Any]:
+    inputs = [value.type() for value in node.inputs]
+    outputs = graph_replace(node.op.plain(*inputs), dict(zip(inputs, node.inputs, strict=True)), strict=False)
+    return [old.type.filter_variable(new) for old, new in zip(node.outputs, outputs, strict=True)]
+
+
+optdb.register("adaptcal_kalman", in2out(_use_plain_form), "jax", position=0.05)
