@@ -7,11 +7,12 @@ from collections.abc import Iterator, Mapping, Sequence
 from contextlib import contextmanager, suppress
 from dataclasses import dataclass, field, replace
 from decimal import Decimal
+from functools import cached_property
 
 import numpy as np
 
 from pymc_adaptcal.arrays import Array
-from pymc_adaptcal.cli.sheets import Row, Table, TableError, from_text
+from pymc_adaptcal.cli.sheets import RECALCULATE, Row, Table, TableError, from_text
 from pymc_adaptcal.spec.outcome import Outcome, told
 from pymc_adaptcal.spec.reading import Expected
 from pymc_adaptcal.spec.run import Run
@@ -21,22 +22,29 @@ from pymc_adaptcal.store.store import AnswerError, Store
 from pymc_adaptcal.store.table import input_columns, jacobian_columns, output_columns
 
 _EMPTY = ("", "NA")  # The latter is R's.
-# Fortran writes its exponents with a D.
-_NUMBER = re.compile(r"[+-]?((\d+(\.\d*)?|\.\d+)([ed][+-]?\d{1,4})?|nan|inf|infinity)", re.ASCII | re.IGNORECASE)
-# A spreadsheet saves six digits or more of an output that it was given in full.
+# Fortran writes its exponents with a D or a Q, and leaves the letter out of one with three digits.
+_NUMBER = re.compile(
+    r"[+-]?((\d+(\.\d*)?|\.\d+)([edq][+-]?\d{1,4})?|\d*\.\d+[+-][1-9]\d\d|nan|inf|infinity)", re.ASCII | re.IGNORECASE
+)
+# A spreadsheet saves six digits or more of an output that it was given in full, but Excel three if it had an exponent.
 _RESAVED = 1e-5
+_THREE_DIGITS = re.compile(r"-?\d[.,]\d\dE[+-]\d+")
 _BRIEF = reprlib.Repr()
 _BRIEF.maxlist, _BRIEF.maxstring = 12, 60
 
 
 @dataclass
 class Told:
-    """The runs that a table has `ended`, those that had its answer `already`, and those that it left `blank`."""
+    """The runs that a table has `ended`, those that had its answer `already`, and those that it left `blank`.
+
+    Of those that it ended, the `rounded` ones have an input or output with only the three digits that Excel keeps.
+    """
 
     ended: list[Run] = field(default_factory=list)
     already: list[Run] = field(default_factory=list)
     blank: list[Run] = field(default_factory=list)
     without_jacobian: list[Run] = field(default_factory=list)
+    rounded: list[Run] = field(default_factory=list)
 
 
 def tell_table(store: Store, table: Table, decimal: str = ".", check_inputs: bool = True) -> Told:
@@ -56,6 +64,7 @@ def tell_table(store: Store, table: Table, decimal: str = ".", check_inputs: boo
     found, answers = Told(), dict[tuple[str, int], tuple[Row, Run, Outcome]]()
     for row, run in zip(rows, runs, strict=True):
         with _at(row):
+            reader.check_length(row, run)
             outcome = reader.outcome(row, run)
             if check_inputs:
                 reader.check_inputs(row, run)
@@ -69,6 +78,7 @@ def tell_table(store: Store, table: Table, decimal: str = ".", check_inputs: boo
                     raise ValueError(f"Run {run.id} has another answer in {first.place}.")
     with _among([row for row, _, _ in answers.values()]):
         found.ended = store.tell_many((run, outcome, None) for _, run, outcome in answers.values()) if answers else []
+    found.rounded = [run for row, run, _ in answers.values() if reader.is_rounded(row, run)]
     good = [run for run in found.ended if run.status == "ok" and signatures[run.simulator].has_jacobian(run.level)]
     found.without_jacobian = [run for run in good if run.jacobian is None]
     return found
@@ -98,18 +108,29 @@ class _Reader:
 
     def key(self, row: Row) -> tuple[int, str | None]:
         """The run's id, and its simulator if the row names one."""
-        count, header = len(row.cells), len(self._table.header.cells)
-        # With a cell too many or too few, any of the others may be in the wrong column.
-        long = count > header or any(map(_NUMBER.fullmatch, row.cells[self._width :]))
-        if not self._table.ragged and (long or count < self._width):
-            advice = "Keep the separators of empty cells, and check that the file is complete."
-            if long:
-                advice = "Look for a stray separator, or a cell that holds one and has no quotes."
-            raise ValueError(f"It has {count} cell{'s' * (count > 1)}, but the header names {self._width}. {advice}")
+        # With a cell too many, any of the others may be in the wrong column.
+        long = len(row.cells) > len(self._table.header.cells) or any(map(_NUMBER.fullmatch, row.cells[self._width :]))
+        if long and not self._table.ragged:
+            raise self._miscounted(row, "Look for a stray separator, or a cell that holds one and has no quotes.")
         # Not "1.000", which may be a thousand.
         if not (id := re.fullmatch(r"(\d{1,18})([.,]0{1,2})?", text := self._cell(row, "id"), re.ASCII)):
             raise ValueError(f"The id {_BRIEF.repr(text)} is not a run's number." if text else "It has no id.")
         return int(id[1]), from_text(self._cell(row, "simulator")) or None
+
+    def check_length(self, row: Row, run: Run) -> None:
+        """Excel may drop a row's last cells if they are empty. But a cell that is lost before them moves the rest."""
+        count = len(row.cells)
+        if self._table.ragged or count >= self._width:
+            return
+        names = [from_text(name) for name in self._table.header.cells[: self._width]]
+        answer = {*self._outputs[run.simulator], *self._jacobians[run.simulator]}
+        others = {name for columns in (*self._outputs.values(), *self._jacobians.values()) for name in columns} - answer
+        dropped = {name for name in names[count:] if name not in others}
+        numeric = answer.union(self._inputs[run.simulator], self._numeric_columns, ["seconds"])
+        unanswered = answer.isdisjoint(names[:count])
+        ends_in_a_gap = names[count - 1] in answer and not row.cells[-1]
+        if row.cut or not (unanswered or (dropped.isdisjoint(numeric) and not ends_in_a_gap)):
+            raise self._miscounted(row, "Keep the separators of empty cells, and check that the file is complete.")
 
     def outcome(self, row: Row, run: Run) -> Outcome | None:
         """None if the row has no outputs."""
@@ -159,9 +180,28 @@ class _Reader:
             names = [*names, *self._jacobians[run.simulator]]
             ours = np.append(ours, run.jacobian)
             theirs = np.append(theirs, outcome.jacobian)
-        slack = [self._rounding(row, name) for name in names]
-        close = abs(ours - theirs) <= np.minimum(slack, _RESAVED * abs(ours))
+        slack = np.array([self._rounding(row, name) for name in names])
+        by_excel = [bool(_THREE_DIGITS.fullmatch(self._cell(row, name))) for name in names]
+        close = abs(ours - theirs) <= np.where(by_excel, slack, np.minimum(slack, _RESAVED * abs(ours)))
         return bool((close | (np.isnan(ours) & np.isnan(theirs))).all())
+
+    def is_rounded(self, row: Row, run: Run) -> bool:
+        names = [*self._inputs[run.simulator], *self._outputs[run.simulator], *self._jacobians[run.simulator]]
+        cells = [row.cells[place] for name in names for place in self._places.get(name, []) if place < len(row.cells)]
+        return any(map(_THREE_DIGITS.fullmatch, cells))
+
+    @cached_property
+    def _numeric_columns(self) -> set[str]:
+        return {
+            from_text(name)
+            for row in self._table.rows
+            for name, cell in zip(self._table.header.cells, row.cells, strict=False)
+            if _NUMBER.fullmatch(cell.replace(self._decimal, "."))
+        }
+
+    def _miscounted(self, row: Row, advice: str) -> ValueError:
+        count = len(row.cells)
+        return ValueError(f"It has {count} cell{'s' * (count > 1)}, but the header names {self._width}. {advice}")
 
     def _jacobian(self, row: Row, signature: Signature) -> Array | dict[str | None, Array] | None:
         names = self._jacobians[signature.name]
@@ -175,10 +215,12 @@ class _Reader:
 
     def _require(self, names: Sequence[str], what: str) -> None:
         if lacking := [name for name in names if name not in self._places]:
-            quotes = " In CSV, a name with a comma needs quotes." * ("," in lacking[0])
+            advice = " In CSV, a name with a comma needs quotes." * ("," in lacking[0])
+            if re.sub(r"[^\w.]", ".", lacking[0]) in self._places:
+                advice = " R has renamed them: give read.csv and data.frame check.names=FALSE."
             raise TableError(
                 f"The header, in {self._table.header.place}, lacks {len(lacking)} of the {len(names)} columns for "
-                f"{what}: {_BRIEF.repr(lacking)}. It has {_BRIEF.repr(self._table.header.cells)}.{quotes}"
+                f"{what}: {_BRIEF.repr(lacking)}. It has {_BRIEF.repr(self._table.header.cells)}.{advice}"
             )
 
     def _cell(self, row: Row, name: str) -> str:
@@ -199,10 +241,12 @@ class _Reader:
             return "nan"
         other = "," if self._decimal == "." else "."
         if other not in text and _NUMBER.fullmatch(digits := text.replace(self._decimal, ".")):
-            return digits.lower().replace("d", "e")
+            return re.sub(r"[dq]|(?<=\d)(?=[+-])", "e", digits.lower())
         advice = "Write plain digits, with no unit or grouping."
         if text.startswith("="):
-            advice = "A formula has a value only once a spreadsheet has computed and saved it."
+            advice = f"A formula has a value only once it has been computed. {RECALCULATE}"
+        elif set(text) == {"*"}:
+            advice = "Fortran writes that for a number which is too wide for its format."
         elif not text.isascii():
             advice = f"It holds {next(letter for letter in text if not letter.isascii())!a}, which is not ASCII."
         elif _NUMBER.fullmatch(text.replace(other, ".")):

@@ -159,6 +159,11 @@ def tell(
         _say(f"Told before: {_listed(told.already)}.")
     if told.blank:
         _say(f"Still pending, with no outputs in the table: {_listed(told.blank)}. For a failure, use `adaptcal fail`.")
+    if told.rounded:
+        _say(
+            f"Warning: numbers such as 1.06E-05 have only three digits, in {_listed(told.rounded)}. If Excel saved "
+            "the file, keep later tables as .xlsx, or give their cells a format with more digits."
+        )
     if told.without_jacobian:
         _say(f"No Jacobian came with {_listed(told.without_jacobian)}. Its columns are in `export --jacobians`.")
 

@@ -1,7 +1,9 @@
 """Tables as files: CSV and .xlsx read as rows of text, and CSV written for a spreadsheet to open."""
 
+import codecs
 import csv
 import io
+import itertools
 import math
 import re
 import warnings
@@ -10,11 +12,21 @@ from collections.abc import Iterable, Iterator, Mapping
 from contextlib import closing
 from dataclasses import dataclass
 from typing import IO, Any, NamedTuple
+from xml.etree import ElementTree
+
+import numpy as np
 
 MAX_BYTES, MAX_CELLS, MAX_ROWS = 50_000_000, 2_500_000, 20_000
+RECALCULATE = "Open the workbook in a spreadsheet, have it recalculate all formulas, and save it."
 
 # A formula, or with no word in it a number, date or time.
 _NOT_TEXT = re.compile(r"\s*([=+@-].*|[\W\d]*\d[\W\deE]*|true|false)\s*", re.DOTALL | re.IGNORECASE)
+# A spreadsheet that splits at another separator than the file's starts cells within a text, and these are formulas.
+_FORMULA_AHEAD = r'(?=[ "]*[=+@-])'
+_BREAKS = ",;\t\n"
+# Excel saves only three digits of a number that it read with an exponent. But pandas 2 counts leading zeros among the
+# 17 digits that it reads, so a smaller number than these keeps its exponent.
+_PLAIN = 1e-9, 1e30
 
 
 class TableError(ValueError):
@@ -31,10 +43,11 @@ class Dialect:
 
 
 class Row(NamedTuple):
-    """`place` is "line 3" of a CSV file, or "row 3" of a workbook."""
+    """`place` is "line 3" of a CSV file, or "row 3" of a workbook. A last line with no end may be `cut` short."""
 
     place: str
     cells: list[str]
+    cut: bool = False
 
 
 @dataclass(frozen=True)
@@ -61,39 +74,51 @@ def write_table(file: IO[bytes], columns: Mapping[str, Iterable[Any]], dialect: 
 
     def cell(value: Any) -> Any:
         if isinstance(value, float):
-            return "" if math.isnan(value) else repr(float(value)).replace(".", dialect.decimal)
-        return as_text(value) if isinstance(value, str) else value
+            return _digits(float(value)).replace(".", dialect.decimal)
+        return as_text(value, dialect.separator) if isinstance(value, str) else value
 
-    text = io.TextIOWrapper(file, dialect.encoding or "utf-8", "backslashreplace", newline="")
-    try:
-        writer = csv.writer(text, delimiter=dialect.separator, lineterminator="\n")
-        writer.writerow(map(cell, columns))
-        writer.writerows(map(cell, row) for row in zip(*columns.values(), strict=True))
-    finally:
-        text.detach()
+    # Unlike TextIOWrapper, this writes a byte-order mark into a pipe too.
+    text = codecs.getwriter(dialect.encoding or "utf-8")(file, "backslashreplace")
+    writer = csv.writer(text, delimiter=dialect.separator, lineterminator="\n")
+    writer.writerow(map(cell, columns))
+    writer.writerows(map(cell, row) for row in zip(*columns.values(), strict=True))
+    file.flush()
 
 
-def as_text(text: str) -> str:
+def as_text(text: str, separator: str) -> str:
     """With an apostrophe before what a spreadsheet would compute or convert."""
     text = re.sub(r"\r\n?", "\n", text)
-    return f"'{text}" if _NOT_TEXT.fullmatch(text) else text
+    guarded = re.sub(f"(?<=[{_BREAKS.replace(separator, '')}]){_FORMULA_AHEAD}", "'", text)
+    return f"'{guarded}" if _NOT_TEXT.fullmatch(text) else guarded
 
 
 def from_text(text: str) -> str:
     """The inverse of `as_text`."""
+    text = re.sub(f"(?<=[{_BREAKS}])'{_FORMULA_AHEAD}", "", text)
     return text[1:] if text.startswith("'") and _NOT_TEXT.fullmatch(text[1:]) else text
+
+
+def _digits(number: float) -> str:
+    if _PLAIN[0] <= abs(number) < _PLAIN[1]:
+        return np.format_float_positional(number, trim="0")
+    return "" if math.isnan(number) else repr(number)
 
 
 def _csv_rows(data: bytes, dialect: Dialect, skip: int) -> list[Row]:
     _check_size(data.count(dialect.separator.encode()) + max(map(data.count, (b"\n", b"\r"))), MAX_CELLS, "cells")
-    lines = io.TextIOWrapper(io.BytesIO(data), dialect.encoding or "utf-8-sig", newline="")
-    reader = csv.reader(lines, delimiter=dialect.separator, strict=True, skipinitialspace=True)
+    line = ""
+
+    def lines() -> Iterator[str]:
+        nonlocal line
+        text = io.TextIOWrapper(io.BytesIO(data), dialect.encoding or "utf-8", newline="")
+        for line in itertools.islice(text, skip, None):
+            yield line.removeprefix("\ufeff")  # Files that `cat` has joined each bring their byte-order mark.
+
+    reader = csv.reader(lines(), delimiter=dialect.separator, strict=True, skipinitialspace=True)
     rows, start = list[Row](), 1
     try:
-        for _ in zip(range(skip), lines, strict=False):
-            pass
         for cells in reader:
-            _keep(rows, f"line {skip + start}", cells)
+            _keep(rows, Row(f"line {skip + start}", cells, cut=not line.endswith(("\n", "\r"))))
             start = reader.line_num + 1
     except UnicodeError as error:
         raise TableError(
@@ -116,12 +141,14 @@ def _workbook_rows(data: bytes, dialect: Dialect, sheet: str | None, skip: int) 
     try:
         with zipfile.ZipFile(io.BytesIO(data)) as archive:  # It yields no more than these sizes.
             _check_size(sum(part.file_size for part in archive.infolist()), MAX_BYTES, "bytes when unpacked")
+            computed = _is_computed(archive)
         # openpyxl warns of styles and extensions that it would not save again.
         with warnings.catch_warnings(action="ignore"), opened(True) as values, opened(False) as formulas:
             name, rows = _sheet_name(values, sheet), list[Row]()
             for number, pair in enumerate(zip(_cells(values[name]), _cells(formulas[name]), strict=True), 1):
                 if number > skip:
-                    _keep(rows, f"row {number}", [_text(*cell, dialect) for cell in zip(*pair, strict=True)])
+                    cells = [_text(cell, formula, computed, dialect) for cell, formula in zip(*pair, strict=True)]
+                    _keep(rows, Row(f"row {number}", cells))
     except TableError:
         raise
     except Exception as error:  # openpyxl passes on whatever a damaged part causes.
@@ -130,6 +157,18 @@ def _workbook_rows(data: bytes, dialect: Dialect, sheet: str | None, skip: int) 
             "as .xlsx or as .csv."
         ) from None
     return rows
+
+
+def _is_computed(archive: zipfile.ZipFile) -> bool:
+    """Whether the values of formulas count. A library that cannot compute them saves 0, and asks the reader to.
+
+    openpyxl would report that request for every workbook that does not mention it.
+    """
+    parts = [archive.read(name) for name in archive.namelist() if name.endswith("workbook.xml")]
+    settings = [found for part in parts for found in ElementTree.fromstring(part).findall("{*}calcPr")]
+    return not any(
+        found.get("fullCalcOnLoad") in ("1", "true") or found.get("calcOnSave") in ("0", "false") for found in settings
+    )
 
 
 def _sheet_name(book: Any, sheet: str | None) -> str:
@@ -152,16 +191,20 @@ def _cells(sheet: Any) -> Iterator[Any]:
         yield row
 
 
-def _text(cell: Any, formula: Any, dialect: Dialect) -> str:
+def _text(cell: Any, formula: Any, computed: bool, dialect: Dialect) -> str:
+    """A formula that was never computed stands for itself, so it is neither a number nor an empty cell."""
+    if formula.data_type == "f" and (not computed or (cell.value is None and cell.data_type == "n")):
+        if not isinstance(formula.value, str):  # It fills other cells too, which do not show it.
+            raise TableError(f"The array formula in {formula.coordinate} has no value. {RECALCULATE}")
+        return formula.value
     if cell.value is None:
-        # A formula that was never computed is no empty cell.
-        return str(formula.value) if formula.data_type == "f" and cell.data_type == "n" else ""
+        return ""
     return repr(cell.value).replace(".", dialect.decimal) if isinstance(cell.value, float) else str(cell.value)
 
 
-def _keep(rows: list[Row], place: str, cells: list[str]) -> None:
-    if any(cells := [cell.strip() for cell in cells]):
-        rows.append(Row(place, cells))
+def _keep(rows: list[Row], row: Row) -> None:
+    if any(cells := [cell.strip() for cell in row.cells]):
+        rows.append(row._replace(cells=cells))
         _check_size(len(rows), MAX_ROWS, "rows")
 
 

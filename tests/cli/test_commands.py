@@ -115,11 +115,15 @@ def test_numbers_keep_every_digit(adaptcal, simple, separator, decimal):
     assert row["y[0]"] == f"0{decimal}30000000000000004"
 
 
-@pytest.mark.parametrize("text", ["=1+1", "+x", "-x", "@SUM(A1)", "\t=x", "007", "1/2", "1e5", "TRUE"])
+@pytest.mark.parametrize("text", ["=1+1", "+x", "-x", "@SUM(A1)", " =x", "007", "1/2", "1e5", "TRUE"])
 def test_a_message_stays_text(adaptcal, simple, text):
     adaptcal("fail", simple, 0, "--", text)
     adaptcal("fail", simple, 1, '3 cells, "é"\r=bad')
-    assert [row["message"] for row in rows(adaptcal("export", simple).stdout)] == [f"'{text}", '3 cells, "é"\n=bad', ""]
+    assert [row["message"] for row in rows(adaptcal("export", simple).stdout)] == [
+        f"'{text}",
+        '3 cells, "é"\n\'=bad',
+        "",
+    ]
 
 
 def test_a_name_stays_text_and_comes_back(adaptcal, tmp_path):

@@ -12,21 +12,13 @@ import pandas as pd
 import pytest
 
 from pymc_adaptcal.cli.sheets import MAX_BYTES, MAX_CELLS, MAX_ROWS
-from pymc_adaptcal.spec.run import Request
 from pymc_adaptcal.spec.signature import Part, Signature
-from pymc_adaptcal.store.owner import ASKER
 from pymc_adaptcal.store.store import Store
+from tests.cli.tables import CLEAN, HEADER, OUTPUTS, outputs, pending
 from tests.store.fakes import loop_of
 from tests.store.studies import PLAIN, plain
 
-HEADER = "id,y[0],y[1],y[2]"
-CLEAN = f"{HEADER}\n0,1.5,-2,3e-07\n1,1234.5,0,7\n"
-OUTPUTS = [[1.5, -2, 3e-7], [1234.5, 0, 7], None]
 ROWS = [HEADER.split(","), [0, *OUTPUTS[0]], [1, *OUTPUTS[1]]]
-
-
-def outputs(path):
-    return [None if run.output is None else run.output.tolist() for run in Store(path).runs]
 
 
 def workbook(path, **sheets):
@@ -36,13 +28,6 @@ def workbook(path, **sheets):
         for row in rows:
             sheet.append(row)
     book.save(path)
-    return path
-
-
-def pending(path, signature, theta, site=()):
-    simulators = loop_of((signature, None), store=path).simulators
-    request = Request(signature.name, np.array(theta), np.array(site), "test")
-    simulators.commit(simulators.ledger.read(), [request], {}, 0, ASKER)
     return path
 
 
