@@ -18,9 +18,16 @@ PATIENCE = 10
 _BACKOFF = 0.5  # A busy server is asked again after 0, 1, 2, 4 and 8 seconds, or when it says.
 _BUSY = (429, 502, 503)
 _PROTOCOL_ERRORS = ("ModelNotFound", "InvalidInput", "UnsupportedFeature")
+# UM-Bridge's load balancer answers 500 with these words if it has lost a job, or cannot start one.
+_LOST_JOB = "failed with error type"
+_NO_JOB = ("Job script not found", "Failed to run command", "Unable to open file")
 _STAGGER = 0.05  # Seconds between requests, so that they arrive in the order in which they were sent.
 _PYTHON_WORDS = {"nan": "NaN", "inf": "Infinity"}  # Python's server writes these, which are not JSON.
 _SERVERS: dict[str, "Server"] = {}
+
+
+class LostJob(Interrupted):
+    """The job that served a request has gone, as when a cluster pre-empts it."""
 
 
 def server_at(url: str) -> "Server":
@@ -53,11 +60,11 @@ class Server:
         """An answer that takes no computing. Whatever goes wrong is the server's fault."""
         try:
             return self._send(route, body, timeout)
-        except SimulatorError as error:
+        except (SimulatorError, LostJob) as error:
             raise UnavailableError(f"{self.url}/{route} gives no answer. {error}") from error
 
     def compute(self, route: str, body: Mapping[str, Any], timeout: float | None, stop: threading.Event) -> Any:
-        """The model's output. Raises `SimulatorError` for the model's own faults, and `TimeoutError`."""
+        """The model's output. Raises `SimulatorError` for the model's own faults, `LostJob` or `TimeoutError`."""
         request = _Request()
         with self._sending:
             time.sleep(_STAGGER * bool(timeout and self._open))
@@ -96,7 +103,7 @@ class Server:
         except Exception as error:
             request.answer = error
         with self._lock:
-            if not isinstance(request.answer, UnavailableError):
+            if not isinstance(request.answer, UnavailableError | LostJob):
                 ahead = self._open[: self._open.index(request)]
                 self._capacity = max(self._capacity, 1 + sum(not other.refused for other in ahead))
             self._open.remove(request)
@@ -127,7 +134,8 @@ class Server:
             self._wait_outside(request, float(asked) if asked.isdecimal() else pause)
             if request and not request.wanted:
                 break
-        return self._read(reply.status_code, reply.text)
+        # A C++ server gives an exception's text only in this header.
+        return self._read(reply.status_code, " ".join(filter(None, [reply.headers.get("EXCEPTION_WHAT"), reply.text])))
 
     def _wait_outside(self, request: _Request | None, seconds: float) -> None:
         """A request that was turned away has no place in the queue, and then takes the last."""
@@ -150,8 +158,11 @@ class Server:
             answer = None
         if status == 200 and isinstance(answer, dict) and "error" not in answer:
             return answer
+        if status == 500 and _LOST_JOB in text:
+            raise LostJob(f"The load balancer at {self.url} lost its job: {text[:300]!r}.")
+        of_the_model = not any(words in text for words in (*_PROTOCOL_ERRORS, *_NO_JOB))
         # An exception in the model, or an output that the server rejects, comes as 500. A gateway has its own codes.
-        if "InvalidOutput" in text or (status == 500 and not any(kind in text for kind in _PROTOCOL_ERRORS)):
+        if "InvalidOutput" in text or (status == 500 and of_the_model):
             raise SimulatorError(f"The model raised an error or gave a wrong output (HTTP {status}): {text[:300]!r}")
         raise UnavailableError(
             f"The UM-Bridge server at {self.url}, or a gateway before it, answered HTTP {status}: {text[:300]!r}. "

@@ -16,7 +16,7 @@ import numpy as np
 from pymc_adaptcal.arrays import Array
 from pymc_adaptcal.errors import SimulatorError
 from pymc_adaptcal.execution.runner import Interrupted, Program, Runner, Setting
-from pymc_adaptcal.programs.server import PATIENCE, server_at
+from pymc_adaptcal.programs.server import PATIENCE, LostJob, server_at
 from pymc_adaptcal.spec.identity import digest
 from pymc_adaptcal.spec.outcome import Job, Outcome, UnavailableError, judge, timed_out
 from pymc_adaptcal.spec.signature import Signature
@@ -168,7 +168,7 @@ class _Client(Runner):
             return _shaped(output, signature)
         derivatives = np.full((output.size, flat.size), np.nan)
         if np.isfinite(output).any():
-            with suppress(SimulatorError, TimeoutError):  # The value is paid for, and is of use without them.
+            with suppress(SimulatorError, LostJob, TimeoutError):  # The value is paid for, and of use without them.
                 self._differentiate(model, body, derivatives, flat.size - signature.n_params)
         return _shaped(output, signature), _shaped(derivatives[:, -signature.n_params :], signature)
 

@@ -12,6 +12,7 @@ import numpy as np
 import pytest
 
 import pymc_adaptcal as ac
+from pymc_adaptcal.execution import dispatch
 from pymc_adaptcal.programs import server as transport
 from pymc_adaptcal.spec.signature import Members, Part
 from tests.rig import SIGNATURE, X, asked, carry_out, decay, outcome_of, python
@@ -90,7 +91,7 @@ def url():
 
 @contextmanager
 def mocked(evaluate):
-    """A server for many requests at once, that answers `evaluate(a)` as (status, text). Also gives its log."""
+    """A server for many requests at once. It answers `evaluate(a)` as (status, text, *headers). Also gives a log."""
     fixed = {
         "/Info": {"protocolVersion": 1.0, "models": ["forward"]},
         "/ModelInfo": {"support": {"Evaluate": True}},
@@ -103,8 +104,10 @@ def mocked(evaluate):
             routes.append(self.path)
             body = self.rfile.read(int(self.headers.get("Content-Length", 0)))
             known = fixed.get(self.path)
-            status, text = (200, json.dumps(known)) if known else evaluate(json.loads(body)["input"][0][0])
+            status, text, *headers = (200, json.dumps(known)) if known else evaluate(json.loads(body)["input"][0][0])
             self.send_response(status)
+            for header in headers:
+                self.send_header(*header)
             self.end_headers()
             self.wfile.write(text.encode())
 
@@ -176,6 +179,28 @@ def test_the_jacobian_leaves_out_the_site_and_its_failure_keeps_the_value(url):
 )
 def test_a_gateways_error_blames_no_run(answer):
     with mocked(lambda a: answer) as (bridge, _), pytest.raises(RuntimeError, match=f"HTTP {answer[0]}"):
+        carry_out(bridge, ledger := asked([1.0]))
+    assert ledger.read().tally == "1 pending"
+
+
+def thrown(words):
+    """As a C++ server answers."""
+    return 500, "", ("EXCEPTION_WHAT", words)
+
+
+def test_a_job_that_the_load_balancer_loses_is_sent_again_at_no_cost(monkeypatch):
+    monkeypatch.setattr(dispatch, "_SIGNAL_LAG", 0)
+    lost = thrown("POST Evaluate failed with error type 'Read'")
+    answers = iter([lost, lost, GOOD, thrown("The mesh is tangled"), *[lost] * dispatch.MAX_LAUNCHES])
+    with mocked(lambda a: next(answers)) as (bridge, _), pytest.raises(RuntimeError, match=r"stays pending.*'Read'"):
+        carry_out(bridge, ledger := asked([1, 2, 3]))
+    runs = ledger.read().runs
+    assert [(run.status, run.attempts) for run in runs] == [("ok", 1), ("failed", 1), ("pending", 1)]
+    assert "The mesh is tangled" in runs[1].message
+
+
+def test_a_load_balancer_that_cannot_start_a_job_blames_no_run():
+    with mocked(lambda a: thrown("Job script not found")) as (bridge, _), pytest.raises(RuntimeError, match="script"):
         carry_out(bridge, ledger := asked([1.0]))
     assert ledger.read().tally == "1 pending"
 
