@@ -9,7 +9,7 @@ from typing import Any
 from pymc_adaptcal.execution.dispatch import Dispatcher
 from pymc_adaptcal.execution.remote import Remote, check_executor, is_dask
 from pymc_adaptcal.execution.runner import InProcess, Program, Refusal, Runner, Setting
-from pymc_adaptcal.execution.workers import Pool, Workers, pickled, thread_limits
+from pymc_adaptcal.execution.workers import Pool, Workers, thread_limits
 from pymc_adaptcal.spec.checks import check_count, check_limit
 from pymc_adaptcal.store.ledger import Ledger
 
@@ -90,4 +90,4 @@ class Execution:
             )
         if isinstance(fn, Program):
             return fn.runner(setting)
-        return InProcess(fn) if self._inline else Workers(pickled(fn), setting.timeout, pool)
+        return InProcess(fn) if self._inline else Workers.of(fn, setting.timeout, pool)

@@ -9,8 +9,9 @@ from typing import Any
 
 import cloudpickle
 
+from pymc_adaptcal.execution.payload import pickled
 from pymc_adaptcal.execution.runner import Detached, Interrupted, Runner
-from pymc_adaptcal.execution.workers import Pool, dismiss, pickled
+from pymc_adaptcal.execution.workers import Pool, dismiss
 from pymc_adaptcal.spec.outcome import Job, Outcome
 
 

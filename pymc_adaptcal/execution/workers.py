@@ -1,6 +1,5 @@
 """Local worker processes, on loky. Each has an executor of its own, so a crash or a timeout costs one run."""
 
-import functools
 import math
 import multiprocessing
 import os
@@ -16,10 +15,10 @@ from contextlib import contextmanager, suppress
 from dataclasses import dataclass
 from typing import Any
 
-import cloudpickle
 import loky
 import psutil
 
+from pymc_adaptcal.execution.payload import pickled, unpickled
 from pymc_adaptcal.execution.runner import OUTSIDE_SIGNALS, POLL, Interrupted, Runner
 from pymc_adaptcal.execution.supervisor import end_family, end_own_family
 from pymc_adaptcal.spec.outcome import Job, Outcome, call, timed_out
@@ -33,6 +32,7 @@ _THREAD_VARIABLES = (
     "NUMBA_NUM_THREADS",
     "NUMEXPR_NUM_THREADS",
 )
+_LEAK_SIZE = "LOKY_MAX_MEMORY_LEAK_SIZE"
 _IDLE_SECONDS = 600  # After which a process ends on a cluster, in case its loop has died.
 _STARTING = threading.Lock()
 _HOSTED: dict[str, "Pool"] = {}
@@ -49,16 +49,6 @@ def thread_limits(workers: int) -> dict[str, str]:
 
     share = limit("OMP_NUM_THREADS", max(1, loky.cpu_count() // workers))
     return {name: str(limit(name, share)) for name in _THREAD_VARIABLES}
-
-
-def pickled(fn: Any) -> bytes:
-    try:
-        return cloudpickle.dumps(fn)
-    except Exception as error:
-        raise TypeError(
-            f"The simulator cannot be pickled, so it cannot be sent to a worker process: {error}. Open files "
-            "and connections inside it, or use one worker and no timeout, or a ThreadPoolExecutor."
-        ) from error
 
 
 class Pool:
@@ -114,6 +104,10 @@ class Workers(Runner):
     timeout: float | None
     pool: Pool
 
+    @classmethod
+    def of(cls, fn: Any, timeout: float | None, pool: Pool) -> "Workers":
+        return cls(pickled(fn), timeout, pool)
+
     def __call__(self, job: Job) -> Outcome:
         with self.pool.worker() as worker:
             return worker.attempt(self.payload, job, self.timeout)
@@ -133,7 +127,10 @@ class _Worker:
     """One process at a time: the next attempt replaces one that has died."""
 
     def __init__(self, env: dict[str, str], idle_seconds: float | None, closing: threading.Event) -> None:
-        self._options, self._closing = {"env": env, "timeout": idle_seconds}, closing
+        # loky takes a growth of 300 MB for a leak, and replaces the process. It may be a mesh that the simulator keeps.
+        leak = os.environ.get(_LEAK_SIZE, str(psutil.virtual_memory().total // 2))
+        self._options = {"env": env | {_LEAK_SIZE: leak}, "timeout": idle_seconds}
+        self._closing = closing
         self._executor: Any = None
         self._process: psutil.Process | None = None
 
@@ -200,7 +197,14 @@ class _Worker:
                 raise Interrupted
             if time.monotonic() >= deadline:
                 raise _Overdue
+            self._end_orphans()
         return future.result()
+
+    def _end_orphans(self) -> None:
+        """Forked children hold a dead worker's pipes open, so loky learns of its death only once they have gone."""
+        with suppress(psutil.Error):
+            if self._process and self._process.status() == psutil.STATUS_ZOMBIE:
+                end_family(self._process)
 
 
 def _cause_of_death(error: BaseException) -> tuple[str, bool]:
@@ -229,17 +233,14 @@ def _set_up(driver: int) -> None:
     threading.Thread(target=follow_driver, daemon=True).start()
 
 
-_load = functools.cache(cloudpickle.loads)
-
-
 def _preload(payload: bytes) -> int:
-    _load(payload)
+    unpickled(payload)
     return os.getpid()
 
 
 def _call(payload: bytes, job: Job) -> Outcome:
     try:
-        return call(_load(payload), job)
+        return call(unpickled(payload), job)
     finally:  # The process is killed when it is no longer needed, and would take its buffers along.
         sys.stdout.flush()
         sys.stderr.flush()
