@@ -1,22 +1,23 @@
 """The store's SQLite file: its transactions and its errors."""
 
-import errno
 import os
 import sqlite3
 import struct
 import tempfile
 import threading
+import time
 import weakref
 from collections.abc import Iterator
 from contextlib import closing, contextmanager, nullcontext
 from pathlib import Path, PurePath
-from typing import IO
 
 from pymc_adaptcal.errors import StoreError
 from pymc_adaptcal.store import schema
+from pymc_adaptcal.store.locks import check_locks, check_mount
 from pymc_adaptcal.store.schema import APPLICATION_ID, FORMAT
 
 _SECONDS_TO_WAIT_FOR_LOCK = 120
+_SECONDS_AT_A_TIME = 0.5
 
 # Closing any handle of a file drops all the process's POSIX locks on it, so threads take turns.
 LOCK = threading.RLock()
@@ -56,11 +57,11 @@ class Database:
             with LOCK, nullcontext(self._memory) if self.path is None else closing(_connect(self.path)) as db:
                 db.row_factory = sqlite3.Row
                 try:
-                    db.execute("BEGIN IMMEDIATE" if write else "BEGIN")
-                    if db.execute("PRAGMA user_version").fetchone()[0] == 1:
+                    _when_unlocked(db, "BEGIN IMMEDIATE" if write else "BEGIN")
+                    if _when_unlocked(db, "PRAGMA user_version").fetchone()[0] == 1:
                         (schema.migrate_format_1 if write else schema.view_format_1)(db)
                     yield db
-                    db.commit()
+                    _when_unlocked(db, "COMMIT")
                 finally:
                     db.rollback()
         except (sqlite3.Error, OSError) as error:
@@ -98,13 +99,14 @@ class Database:
     def _check_header(self, path: Path, existing: bool) -> None:
         """Refuse what is not ours before SQLite sees it, since even opening a database can change it."""
         try:
+            check_mount(path)
             with LOCK:
                 if not existing and not path.exists():
                     path.parent.mkdir(parents=True, exist_ok=True)
                     path.touch()
                 with path.open("rb") as file:
                     header = file.read(100)
-                    _check_locks(file, path)
+                    check_locks(file, path)
         except OSError as error:
             raise StoreError(f"The store {path} cannot be opened: {error.strerror}.") from error
         if not header and not existing:
@@ -139,31 +141,26 @@ class Database:
 def _connect(path: Path) -> sqlite3.Connection:
     # The write bits are honoured for root too, which is the usual user in a container.
     mode = "rw" if path.stat().st_mode & 0o222 else "ro"
-    db = sqlite3.connect(f"{_uri(path)}?mode={mode}", uri=True, isolation_level=None, timeout=_SECONDS_TO_WAIT_FOR_LOCK)
+    db = sqlite3.connect(f"{_uri(path)}?mode={mode}", uri=True, isolation_level=None, timeout=_SECONDS_AT_A_TIME)
     db.execute("PRAGMA temp_store = MEMORY")
     return db
+
+
+def _when_unlocked(db: sqlite3.Connection, statement: str) -> sqlite3.Cursor:
+    """Execute a statement that takes a lock. SQLite waits only briefly, since Ctrl-C cannot end its wait."""
+    deadline = time.monotonic() + _SECONDS_TO_WAIT_FOR_LOCK
+    while True:
+        try:
+            return db.execute(statement)
+        except sqlite3.OperationalError as error:
+            if error.sqlite_errorcode & 0xFF != sqlite3.SQLITE_BUSY or time.monotonic() > deadline:
+                raise
 
 
 def _uri(path: PurePath) -> str:
     """SQLite takes no host in a URI, so that of a Windows share goes into its path."""
     uri = path.as_uri()
     return uri if uri.startswith("file:///") else f"file://{uri.removeprefix('file:')}"
-
-
-def _check_locks(file: IO[bytes], path: Path) -> None:
-    """Without locks, SQLite would wait for minutes and then blame the disk or another program."""
-    if os.name != "posix":
-        return
-    import fcntl
-
-    try:
-        fcntl.lockf(file, fcntl.LOCK_SH | fcntl.LOCK_NB, 1)  # SQLite locks other bytes.
-    except OSError as error:
-        if error.errno in (errno.ENOLCK, errno.ENOSYS, errno.EOPNOTSUPP):
-            raise StoreError(
-                f"The store {path} cannot be used: its file system has no file locks ({error.strerror}). Put the "
-                "store on one that has, such as a local disk, or have this one mounted with locks."
-            ) from error
 
 
 def _is_empty(db: sqlite3.Connection) -> bool:

@@ -5,6 +5,7 @@ import os
 import socket
 from collections.abc import Iterator
 from contextlib import contextmanager
+from pathlib import Path
 
 import psutil
 
@@ -48,8 +49,8 @@ def is_alive(owner: str | None) -> bool:
         return owner in _LOOPS
     try:
         process = psutil.Process(pid)
-        return _name(process) == name and process.status() != psutil.STATUS_ZOMBIE
-    except psutil.Error:
+        return name in (_name(process), _name_by_clock(process)) and process.status() != psutil.STATUS_ZOMBIE
+    except (psutil.Error, OSError):
         return False
 
 
@@ -59,5 +60,14 @@ def is_abandoned(owner: str | None) -> bool:
 
 
 def _name(process: psutil.Process) -> str:
-    # The start time tells a process from a later one that was given the same id.
+    """The start time tells a process from a later one that was given the same id."""
+    if not psutil.LINUX:
+        return _name_by_clock(process)
+    # Linux counts it in ticks since the boot. As a date, it would move whenever the clock is set.
+    fields = Path(f"/proc/{process.pid}/stat").read_bytes().rpartition(b")")[2].split()
+    return f"{socket.gethostname()}:{process.pid}:{int(fields[19])}"
+
+
+def _name_by_clock(process: psutil.Process) -> str:
+    """Loops of releases 0.1 and 0.2 go by this name on Linux too."""
     return f"{socket.gethostname()}:{process.pid}:{process.create_time():.0f}"

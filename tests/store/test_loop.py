@@ -1,7 +1,5 @@
 """The loop and the store with several simulators, levels, seeds and members."""
 
-import errno
-import fcntl
 import threading
 from dataclasses import replace
 from pathlib import PureWindowsPath
@@ -177,15 +175,6 @@ def test_an_outcome_beside_a_renamed_store_is_found_but_not_by_a_copy(tmp_path):
 def test_a_windows_share_has_no_host_in_its_uri():
     assert database._uri(PureWindowsPath(r"\\server\share\a b.db")) == "file:////server/share/a%20b.db"
     assert database._uri(PureWindowsPath(r"C:\runs.db")) == "file:///C:/runs.db"
-
-
-def test_a_file_system_without_locks_is_named(tmp_path, monkeypatch):
-    def no_locks(*_):
-        raise OSError(errno.ENOLCK, "No locks available")
-
-    monkeypatch.setattr(fcntl, "lockf", no_locks)
-    with pytest.raises(StoreError, match="has no file locks"):
-        Ledger(PLAIN, tmp_path / "runs.db")
 
 
 def test_runs_that_failed_for_want_of_partial_are_not_paid_for_again(tmp_path):
