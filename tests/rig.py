@@ -15,7 +15,7 @@ __all__ = ["SIGNATURE", "X", "asked", "carry_out", "decay", "is_gone", "python",
 
 
 def opened(store):
-    return Ledger(SIGNATURE, store)
+    return Ledger([SIGNATURE], store)
 
 
 def outcome_of(program, signature, theta, site=None, seed=None):

@@ -58,7 +58,7 @@ def assert_right(cal, count):
 
 def asked(values, store=None, signature=SIGNATURE):
     """A ledger with pending runs at a = `values` and b = 1, as a loop leaves them. It needs no model."""
-    ledger = Ledger(signature, store)
+    ledger = Ledger([signature], store)
     runs = [new_run(signature, id, [a, 1.0], None) for id, a in enumerate(values)]
     ledger.append(ledger.read(), runs, {}, np.nan, this_process())
     return ledger
@@ -66,7 +66,7 @@ def asked(values, store=None, signature=SIGNATURE):
 
 def carry_out(fn, ledger, budget=100, **options):
     """Make a ledger's pending runs, and return all its runs."""
-    signature = ledger.signature
+    (signature,) = ledger.signatures.values()
     fn = fn.bound(signature) if isinstance(fn, Program) else fn
     with Execution(**options).dispatcher({signature.name: {"fine": fn}}, ledger, budget) as dispatcher:
         dispatcher.submit(ledger.reclaim(budget))

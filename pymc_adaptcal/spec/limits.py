@@ -56,7 +56,7 @@ def check_size(signature: Signature, n_runs: int) -> None:
     n_sites = len(signature.sites)
     # Members' errors are not held jointly, so only a pointwise simulator has all these terms in one matrix.
     terms = (1 if signature.members else n_sites) * min(signature.run_size, USUAL_COMPONENTS)
-    derivatives = signature.run_size * signature.n_params * bool(signature.jacobian)
+    derivatives = signature.run_size * signature.n_params * signature.any_jacobian
     fewer_outputs = "Return only the outputs that are observed or wanted, or thin them."
     whole = "Drop pointwise=True, so that one run gives all sites."
     fewer_members = "Calibrate fewer members at once, or let them share parameters."

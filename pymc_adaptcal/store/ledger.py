@@ -38,13 +38,12 @@ class Ledger(Book):
 
     def __init__(
         self,
-        signatures: Signature | Sequence[Signature],
+        signatures: Sequence[Signature],
         path: str | os.PathLike[str] | None = None,
         *,
         seed: int = 0,
         decks: Mapping[Key, str | None] | None = None,
     ) -> None:
-        signatures = [signatures] if isinstance(signatures, Signature) else signatures
         self._decks = dict(decks or {})
         self.identities = {s.name: identify(s, *(self._decks.get((s.name, k)) for k in LEVELS)) for s in signatures}
         self.fingerprints: dict[Key, Fingerprint] = {}
@@ -62,11 +61,6 @@ class Ledger(Book):
             self._save()
             self._read_again()
             self._rejudge()
-
-    @property
-    def signature(self) -> Signature:
-        (only,) = self.signatures.values()
-        return only
 
     def append(self, seen: History, runs: Sequence[Run], memory: Any, criterion: float, owner: str) -> bool:
         """Commit a proposal as the next step, unless the design has moved on since it was `seen`."""

@@ -14,6 +14,7 @@ from pymc_adaptcal.spec import limits
         (10**6, 2, {"shape": 5}, "runs"),
         (10, 201, {"shape": 5}, "parameters"),
         (10, 2, {"shape": 10**8}, "outputs"),
+        (10, 130, {"shape": 10**6, "jacobian": True}, "derivatives in a run"),
         (1000, 2, {"shape": 10**5}, "numbers to hold"),
         (10, 2, {"x": np.arange(1001.0), "pointwise": True}, "distinct sites"),
         (10, 2, {"x": np.arange(100.0), "pointwise": True, "shape": (100, 50)}, "outputs per site"),

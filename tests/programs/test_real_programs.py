@@ -36,7 +36,7 @@ def table(case):
 
 def attempt(command, case, params, x):
     signature = Signature("y", dict.fromkeys(params, ()), (len(x),), x)
-    ledger, command.workdir = Ledger(signature), case[0].parent / "work"
+    ledger, command.workdir = Ledger([signature]), case[0].parent / "work"
     ledger.append(ledger.read(), [new_run(signature, 0, list(params.values()), None)], {}, 0.0, None)
     return carry_out(command, ledger)[0]
 

@@ -32,7 +32,7 @@ def made(tmp_path, signature, fn):
 
 def grown(source, signature, **options):
     """The runs as a new store gives them back, after the call has been made twice."""
-    ledger = Ledger(signature)
+    ledger = Ledger([signature])
     for _ in range(2):
         ledger.add(*runs_in(source, [signature], ledger.identities, **options))
     return ledger.read().runs
@@ -45,8 +45,8 @@ def test_other_times(tmp_path, times, labelled):
     path = made(tmp_path, old, lambda *x, a: a * np.array([1, 2, 3]))
     before = path.read_bytes()
     with pytest.raises(StoreError, match=re.escape(f"cal.add_runs({str(path)!r})")):
-        Ledger(new, path)
-    design = design_group(old, Ledger(old).identities["y"], Store(path).runs)
+        Ledger([new], path)
+    design = design_group(old, Ledger([old]).identities["y"], Store(path).runs)
     right = np.outer([1, 2], np.where(np.isin(times, [1, 2, 3]), times, NAN))
     for source in (path, str(path), design):
         np.testing.assert_array_equal([one.output for one in grown(source, new)], right)
@@ -59,7 +59,7 @@ def test_a_freed_parameter(tmp_path):
     new = replace(old, parameters={"rise": (), "b": (2,), "a": ()})
     path = made(tmp_path, old, lambda x, a, b: (a * x + b, np.c_[x, [1, 1]]))
     with pytest.raises(StoreError, match=re.escape("fixed={'rise': ..., 'b[1]': ...})")):
-        Ledger(new, path)
+        Ledger([new], path)
     last = grown(path, new, fixed={"rise": 0.5, "b[1]": 7})[-1]
     assert (last.theta.tolist(), last.output.tolist(), last.cost) == ([0.5, 2, 7, 2], [4, 6], 0)
     np.testing.assert_array_equal(last.jacobian, [[NAN, 1, NAN, 1], [NAN, 1, NAN, 2]])
@@ -110,16 +110,16 @@ def test_another_simulator_is_refused_and_no_call_is_offered(tmp_path, old, new,
     with pytest.raises(ValueError, match=match):
         grown(path, new)
     with pytest.raises(StoreError, match=r"another path\.$"):
-        Ledger(new, path)
+        Ledger([new], path)
 
 
 def test_coords_may_be_renamed_unless_they_chose_the_values(tmp_path):
     old, new = at([1, 2], True), at([5, 6], True)
     path = made(tmp_path / "by position", old, lambda a: [a, a])
-    assert len(grown(path, new)) == len(Ledger(new, path).read().runs) == 2
+    assert len(grown(path, new)) == len(Ledger([new], path).read().runs) == 2
     path = made(tmp_path / "by labels", old, lambda a: pd.Series(a * np.arange(9), np.arange(9.0)))
     with pytest.raises(StoreError, match=r"the coords \[1, 2\] there, \[5, 6\] here"):
-        Ledger(new, path)
+        Ledger([new], path)
 
 
 def test_refused_runs_are_read_under_the_corrected_coords(tmp_path):
@@ -127,7 +127,7 @@ def test_refused_runs_are_read_under_the_corrected_coords(tmp_path):
         made(tmp_path, at([1, 2], True), lambda a: pd.Series([a, 3 * a], [2, 3]))
     right = at([2, 3], True)
     assert grown(tmp_path / "old.db", right)[0].output.tolist() == [1, 3]
-    assert Ledger(right, tmp_path / "old.db").read().runs[0].output.tolist() == [1, 3]
+    assert Ledger([right], tmp_path / "old.db").read().runs[0].output.tolist() == [1, 3]
 
 
 def test_rows_with_fewer_parameters_sites_or_outputs():

@@ -109,14 +109,14 @@ def test_whole_outputs_of_a_pointwise_simulator_are_split_with_their_jacobians()
 
 
 def test_equal_replicates_count_once_each():
-    ledger = Ledger(signature := replace(SIGNATURE, stochastic=True))
+    ledger = Ledger([signature := replace(SIGNATURE, stochastic=True)])
     for _ in range(2):
         ledger.add(archived_runs(signature, {"a": [1, 1, 1], "b": 1}, np.zeros((3, 2))))
     assert len(ledger.read().runs) == 3
 
 
 def test_a_pending_run_is_not_added_a_second_time():
-    ledger, theta = Ledger(SIGNATURE), np.array([1.23456789, 0.000987654321])
+    ledger, theta = Ledger([SIGNATURE]), np.array([1.23456789, 0.000987654321])
     ledger.append(ledger.read(), [new_run(SIGNATURE, 0, theta, None)], {}, np.nan, ASKER)
 
     def add(a, b):

@@ -66,7 +66,7 @@ def test_a_short_run_keeps_its_jacobian_until_partial_is_given(tmp_path):
     loop = loop_of((strict, None), store=tmp_path / "r.db")
     (one,) = loop.propose(loop.ledger.read(), 1, None, "ask")
     loop.ledger.tell(one, ([1, 2, np.nan], np.ones((3, 2))))
-    (one,) = Ledger(lenient, tmp_path / "r.db").read().runs
+    (one,) = Ledger([lenient], tmp_path / "r.db").read().runs
     np.testing.assert_array_equal(one.jacobian, [[1, 1], [1, 1], [np.nan, np.nan]])
 
 

@@ -66,7 +66,7 @@ def test_the_unchanged_script_goes_on_unaccused(case, tmp_path):
 
 def test_a_read_only_store_opens_as_it_is(tmp_path):
     (store := unpacked("whole", tmp_path)).chmod(0o444)
-    content, ledger = store.read_bytes(), Ledger(SIGNATURE, store)
+    content, ledger = store.read_bytes(), Ledger([SIGNATURE], store)
     assert ledger.read().tally == "10 ok, 1 failed, 1 pending"
     assert ledger.read().memory["initial"] == [8, 8]
     assert store.read_bytes() == content
@@ -83,7 +83,7 @@ store.Store(sys.argv[1]).stop()
     assert python(code, store).wait() == -9
     assert Store(store).runs == runs
     assert sql(store, "PRAGMA user_version") == [(1,)]
-    assert Ledger(SIGNATURE, store).read().runs == runs
+    assert Ledger([SIGNATURE], store).read().runs == runs
     assert sql(store, "PRAGMA user_version") == [(schema.FORMAT,)]
 
 
@@ -117,7 +117,7 @@ def test_the_model_judges_what_was_told_without_it(tmp_path):
     store = Store(path := unpacked("log", tmp_path))
     store.tell(11, -np.ones(5))
     assert store.runs[11].status == "ok"
-    assert "must be positive" in Ledger(replace(SIGNATURE, transform="log"), path).read().runs[11].message
+    assert "must be positive" in Ledger([replace(SIGNATURE, transform="log")], path).read().runs[11].message
     assert store.runs[11].status == "failed"
     assert store.status()[0].counts["y", "fine", "failed"] == 2
 
@@ -136,8 +136,8 @@ def test_its_runs_carry_over_to_a_study_with_another_parameter(tmp_path):
     before = store.read_bytes()
     grown = replace(SIGNATURE, parameters={"rise": (), **SIGNATURE.parameters})
     with pytest.raises(ac.StoreError, match=r"fixed=\{'rise': \.\.\.\}"):
-        Ledger(grown, store)
-    runs = runs_in(store, [grown], Ledger(grown).identities, {"rise": 0.5})[0]
+        Ledger([grown], store)
+    runs = runs_in(store, [grown], Ledger([grown]).identities, {"rise": 0.5})[0]
     assert [one.status for one in runs] == ["ok"] * 10 + ["failed"]
     for one in runs[:10]:
         assert one.params["rise"] == 0.5

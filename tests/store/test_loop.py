@@ -78,12 +78,12 @@ def test_a_simulator_may_join_a_calibration_but_two_calibrations_do_not_merge(tm
 def test_more_members_keep_the_runs_and_reordered_coords_do_not(tmp_path):
     run(study(store := tmp_path / "runs.db"), 3.25)
     more = replace(PEOPLE, shape=(3, 3), members=Members(3, ("k",), {"dose": np.array([10, 20, 5])}))
-    assert len(Ledger(more, store).read().runs) == 1
+    assert len(Ledger([more], store).read().runs) == 1
     labelled = replace(PLAIN, dims=("q",), coords={"q": ("u", "v", "w")})
     run(loop_of((labelled, plain), store=store), 1)
-    Ledger(replace(labelled, coords={"q": ("p", "q", "r")}), store)
+    Ledger([replace(labelled, coords={"q": ("p", "q", "r")})], store)
     with pytest.raises(StoreError, match="coords q in another order"):
-        Ledger(replace(labelled, coords={"q": ("r", "q", "p")}), store)
+        Ledger([replace(labelled, coords={"q": ("r", "q", "p")})], store)
 
 
 def test_runs_go_through_their_groups_unchanged(tmp_path):
@@ -168,8 +168,8 @@ def test_an_outcome_beside_a_renamed_store_is_found_but_not_by_a_copy(tmp_path):
     loop.propose(loop.ledger.read(), 1, None, "gone:1:0")
     loop.ledger._spool.put(0, Outcome("ok", np.ones(2), jacobian=np.full((2, 1), 3.0)))
     (copy := tmp_path / "copy.db").write_bytes(store.read_bytes())
-    assert Ledger(LEVELS, copy).read().pending
-    assert Ledger(LEVELS, store.rename(tmp_path / "new.db")).read().runs[0].jacobian.tolist() == [[3], [3]]
+    assert Ledger([LEVELS], copy).read().pending
+    assert Ledger([LEVELS], store.rename(tmp_path / "new.db")).read().runs[0].jacobian.tolist() == [[3], [3]]
 
 
 def test_a_windows_share_has_no_host_in_its_uri():
@@ -183,10 +183,10 @@ def test_runs_that_failed_for_want_of_partial_are_not_paid_for_again(tmp_path):
 
     store = tmp_path / "runs.db"
     assert run(loop_of((PLAIN, cut_off), store=store), 5).tally == "4 failed, 1 ok"
-    runs = Ledger(replace(PLAIN, partial=True), store).read().runs
+    runs = Ledger([replace(PLAIN, partial=True)], store).read().runs
     np.testing.assert_equal([r.output for r in runs[:4]], [[1, np.nan, np.nan], [2, np.nan, 2], None, None])
     assert Store(store).status()[0].counts["y", "fine", "ok"] == 3
-    assert Ledger(PLAIN, store).read().tally == "4 failed, 1 ok"
+    assert Ledger([PLAIN], store).read().tally == "4 failed, 1 ok"
 
 
 def test_a_pending_run_without_a_seed_is_not_given_to_a_stochastic_simulator(tmp_path):

@@ -41,7 +41,7 @@ def assert_right(runs, count):
 def test_the_loop_keeps_it(tmp_path, options):
     with pytest.raises(SimulatorError, match=r"(?s)\[0, 0.7, 4\].*\[1, 2, 3\].*interpolate=True"):
         run(loop_of((STRICT, solver), store=tmp_path / "r.db"), 10, **options)
-    assert_right(Ledger(LENIENT, tmp_path / "r.db").read().runs, 2)
+    assert_right(Ledger([LENIENT], tmp_path / "r.db").read().runs, 2)
     assert_right(Store(tmp_path / "r.db").runs, 2)
 
 
@@ -49,13 +49,13 @@ def test_without_a_store_it_is_rescued():
     loop = loop_of((STRICT, solver))
     with pytest.raises(SimulatorError):
         run(loop, 10)
-    assert_right(Ledger(LENIENT, loop.ledger.rescue()).read().runs, 1)
+    assert_right(Ledger([LENIENT], loop.ledger.rescue()).read().runs, 1)
 
 
 def test_it_survives_a_kill_before_the_commit(tmp_path):
     ledger, (one,) = asked(STRICT, tmp_path / "r.db")
     ledger._spool.put(one.id, judge(solver(**one.params), ledger.expected_of(one)))
-    assert_right(Ledger(LENIENT, tmp_path / "r.db").read().runs, 1)
+    assert_right(Ledger([LENIENT], tmp_path / "r.db").read().runs, 1)
 
 
 def test_tell_raises_and_keeps_it(tmp_path):
@@ -64,8 +64,8 @@ def test_tell_raises_and_keeps_it(tmp_path):
         ledger.tell(first, solver(**first.params))
     with pytest.raises(ValueError, match="is kept in the store"):
         Store(ledger.path).tell_many((one, solver(**one.params), None) for one in others)
-    assert len(Ledger(STRICT, ledger.path).read().pending) == 3
-    assert_right(Ledger(LENIENT, ledger.path).read().runs, 3)
+    assert len(Ledger([STRICT], ledger.path).read().pending) == 3
+    assert_right(Ledger([LENIENT], ledger.path).read().runs, 3)
 
 
 def test_the_user_can_mend_its_labels(tmp_path):
@@ -102,7 +102,7 @@ def test_a_program_s_is_kept_unless_it_came_with_the_deck(tmp_path, file, status
     program = Command(args, parse=lambda folder: pd.read_csv(folder / file), deck=deck, keep="none")
     with pytest.raises(SimulatorError):
         run(loop_of((STRICT, program), store=tmp_path / "r.db"), 1)
-    assert [one.status for one in Ledger(LENIENT, tmp_path / "r.db").read().runs] == [status]
+    assert [one.status for one in Ledger([LENIENT], tmp_path / "r.db").read().runs] == [status]
 
 
 def test_a_second_answer_may_not_bring_another_jacobian():

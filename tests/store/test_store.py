@@ -103,12 +103,12 @@ def test_a_store_of_format_1_opens_and_goes_on(tmp_path):
 )
 def test_another_simulators_store_is_refused(store, change, match):
     with refused(store, match):
-        Ledger(replace(SIGNATURE, **change), store)
+        Ledger([replace(SIGNATURE, **change)], store)
 
 
 def test_simulators_of_other_names_share_a_store(store):
     assert len(carry_out(decay, asked([1.0], store, replace(SIGNATURE, name="w", version="2")))) == 1
-    assert len(Ledger(replace(SIGNATURE, x=X * (1 + 1e-15)), store).read().runs) == 3
+    assert len(Ledger([replace(SIGNATURE, x=X * (1 + 1e-15))], store).read().runs) == 3
 
 
 def test_the_sources_digest_follows_code_and_not_comments():
@@ -159,19 +159,19 @@ def flip_a_bit_of_an_output(path):
 def test_a_damaged_foreign_or_newer_file_is_left_untouched(store, spoil, match):
     spoil(store)
     with refused(store, match):
-        Ledger(SIGNATURE, store).read()
+        Ledger([SIGNATURE], store).read()
 
 
 def test_a_store_that_vanishes_or_is_replaced_is_noticed(store):
-    ledger = Ledger(SIGNATURE, store)
+    ledger = Ledger([SIGNATURE], store)
     store.unlink()
     with pytest.raises(ac.StoreError, match="still there"):
         ledger.read()
-    Ledger(SIGNATURE, store)
+    Ledger([SIGNATURE], store)
     with pytest.raises(ac.StoreError, match="replaced"):
         ledger.read()
     with pytest.raises(ac.StoreError, match="cannot be opened"):
-        Ledger(SIGNATURE, store.parent)
+        Ledger([SIGNATURE], store.parent)
 
 
 def test_a_read_only_store_can_be_read_but_spends_no_run(store):
@@ -202,8 +202,8 @@ def test_a_full_disk_loses_nothing(tmp_path, monkeypatch):
     ledger = asked([1.0, 2.0, 3.0], store, signature)
     with pytest.raises(ac.StoreError, match="disk is full"):
         carry_out(fn, ledger)
-    assert Ledger(signature, store).read().tally == "1 ok, 2 pending"
-    assert Ledger(signature, ledger.rescue()).read().tally == "2 ok, 1 pending"
+    assert Ledger([signature], store).read().tally == "1 ok, 2 pending"
+    assert Ledger([signature], ledger.rescue()).read().tally == "2 ok, 1 pending"
     monkeypatch.undo()
     assert [run.output[0] for run in carry_out(fn, ledger)] == calls == [1, 2, 3]
 
@@ -217,7 +217,7 @@ carry_out(lambda x, a, b: np.full(5000, a), asked(range(9), sys.argv[1], signatu
     limit = functools.partial(resource.setrlimit, resource.RLIMIT_FSIZE, (146_000, 146_000))
     driver = python(code, store := tmp_path / "runs.db", preexec_fn=limit, stderr=subprocess.PIPE)
     assert "cannot be written" in driver.communicate()[1]
-    runs = Ledger(replace(SIGNATURE, shape=(5000,)), store).read().runs
+    runs = Ledger([replace(SIGNATURE, shape=(5000,))], store).read().runs
     assert [run.output[-1] for run in runs if run.finished] == [0, 1, 2]  # The last one waited in a file of its own.
 
 
@@ -231,7 +231,7 @@ carry_out(decay, asked([1.0, 2.0], sys.argv[1]))
     (spooled,) = tmp_path.glob("runs.db-*-0")
     spooled.with_name(spooled.name[:-1] + "1").write_bytes(spooled.read_bytes()[:-8])  # As if cut short.
     fn = Counted()
-    runs = carry_out(fn, Ledger(SIGNATURE, store))
+    runs = carry_out(fn, Ledger([SIGNATURE], store))
     assert fn.calls == [(2.0, 1.0)]
     np.testing.assert_array_equal(runs[0].output, decay(X, 1.0, 1.0))
     assert list(tmp_path.iterdir()) == [store]
@@ -240,7 +240,7 @@ carry_out(decay, asked([1.0, 2.0], sys.argv[1]))
 def test_jobs_answer_from_many_processes_at_once(tmp_path):
     code = """
 from pymc_adaptcal.spec.outcome import Outcome
-ledger = Ledger(SIGNATURE, sys.argv[1])
+ledger = Ledger([SIGNATURE], sys.argv[1])
 for run in np.random.default_rng(int(sys.argv[2])).permutation(ledger.read().runs):
     ledger.answer(run, Outcome("ok", decay(X, **run.params)))
 """
@@ -278,9 +278,9 @@ def test_the_runs_of_a_living_loop_are_not_taken_over(tmp_path):
     code = "asked([1.0], sys.argv[1]); print(flush=True); input()"
     with python(code, store := tmp_path / "runs.db", stdin=subprocess.PIPE, stdout=subprocess.PIPE) as other:
         other.stdout.readline()
-        assert carry_out(decay, Ledger(SIGNATURE, store))[0].status == "pending"
+        assert carry_out(decay, Ledger([SIGNATURE], store))[0].status == "pending"
         other.kill()
-    assert carry_out(decay, Ledger(SIGNATURE, store))[0].status == "ok"
+    assert carry_out(decay, Ledger([SIGNATURE], store))[0].status == "ok"
 
 
 @pytest.mark.slow
