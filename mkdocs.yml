@@ -24,6 +24,7 @@ nav:
       - Read a result: results.md
       - Check it with real runs: verify.md
       - Predict and compare: after-sampling.md
+      - Decide: decide.md
   - Reference:
       - Doubts and remarks: diagnostics.md
       - Method: method.md
