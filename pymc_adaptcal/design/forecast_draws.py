@@ -11,7 +11,7 @@ from pymc_adaptcal.arrays import Array
 from pymc_adaptcal.design.forecast import Forecaster
 from pymc_adaptcal.design.table import Domain, Table
 from pymc_adaptcal.emulator import GP, Emulator, Training
-from pymc_adaptcal.emulator.gaps import filled, roughly_filled
+from pymc_adaptcal.emulator.gaps import roughly_filled
 from pymc_adaptcal.emulator.scaling import Scale
 from pymc_adaptcal.posterior.chart import Chart
 from pymc_adaptcal.spec.query import Query
@@ -108,8 +108,8 @@ def _emulator(like: Signature, points: Array, values: Array) -> Emulator:
         return method.fit(runs)[0]
     # The pilot gives only correlations, which the outputs that every run has tell best.
     whole = ~gaps.any(axis=0)
-    pilot = method.fit(replace(runs, outputs=np.where(whole, values, 0.0) if whole.any() else roughly_filled(values)))
-    outputs, variances = filled(pilot[0], runs.ids, values)
+    rough = np.where(whole, values, 0.0) if whole.any() else roughly_filled(values).outputs
+    outputs, variances, _ = method.fit(replace(runs, outputs=rough))[0].filled(runs.ids, values)
     return method.fit(replace(runs, outputs=outputs, gap_variances=variances))[0]
 
 
@@ -127,7 +127,7 @@ def _drawn(fit: _Fit, signature: Signature, wanted: Array, rng: np.random.Genera
         components = rng.normal(emulator.mean(query), np.sqrt(np.outer(relative[rows], emulator.variances)))
         if emulator.scatter:
             noise = rng.standard_normal((len(query), 1, emulator.scatter.rank))
-            components += np.vecdot(emulator.scatter.root(query.theta), noise)
+            components += np.vecdot(emulator.scatter.root(query), noise)
         values[rows] = rng.normal(components @ basis.vectors + basis.offset, np.sqrt(basis.leftover))
     outputs = values.reshape(count, calls, -1)
 

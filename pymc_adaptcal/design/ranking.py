@@ -1,7 +1,7 @@
 """The first stage of an assessment: how well each run fits, which decides where the emulators must be accurate."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from itertools import groupby
 
 import numpy as np
@@ -135,14 +135,20 @@ def _by_distance(problem: Problem, tables: Sequence[Table], warm: WarmStart) -> 
     observation, theta = problem.observe_emulators(point, pilot), problem.prior.evaluate(point[None])[1]
     wanted, excess = pilot.outputs(theta)[0], []
     for table, block in zip(tables, pilot, strict=True):
-        if block.emulator.run_scatter:
+        scatter = block.emulator.run_scatter
+        if scatter and table.signature.calls.shared:
             moved = theta.repeat(len(table.ok), axis=0)
             moved[:, block.columns] = table.inputs.theta
             excess.append(_by_density(surrogate_likelihood(pilot, observation), moved))
             continue
-        outputs = block.outputs
-        size = table.signature.run_size
-        weights = np.sqrt(observation.precision[outputs].reshape(-1, size).mean(axis=0))
-        squares = cdist(table.outputs * weights, wanted[0, outputs].reshape(-1, size) * weights, "sqeuclidean")
+        size, emulator, outputs = table.signature.run_size, block.emulator, table.outputs
+        precision = observation.precision[block.outputs].reshape(-1, size).mean(axis=0)
+        if scatter:  # A random run is as good as its mean, and its scatter is more noise.
+            fine = replace(table.inputs, coarse=np.zeros(len(table.ok), bool))
+            outputs = emulator.mean(fine) @ emulator.basis.vectors + emulator.basis.offset
+            roots = scatter.root(table.signature.calls.query(theta[:, block.columns])).mT @ emulator.basis.vectors
+            precision = precision / (1.0 + precision * (roots**2).sum(axis=1).mean(axis=0))
+        weights = np.sqrt(precision)
+        squares = cdist(outputs * weights, wanted[0, block.outputs].reshape(-1, size) * weights, "sqeuclidean")
         excess.append(squares.min(axis=1) - squares.min())
     return Ranking(observation, float(observation.misfit(wanted, theta)[0]), excess)

@@ -10,7 +10,7 @@ from pymc_adaptcal import settings
 from pymc_adaptcal.arrays import Array
 from pymc_adaptcal.design.feasibility import Feasibility
 from pymc_adaptcal.emulator import Emulator
-from pymc_adaptcal.emulator.gaps import filled, roughly_filled
+from pymc_adaptcal.emulator.gaps import Filled, roughly_filled
 from pymc_adaptcal.emulator.scaling import Scale
 from pymc_adaptcal.spec.limits import MIN_RUNS
 from pymc_adaptcal.spec.query import Query
@@ -73,7 +73,7 @@ class Table:
     @property
     def returned(self) -> Array:
         """(M, m), on the emulated scale, with no gaps."""
-        return self._filled[0]
+        return self._filled.outputs
 
     @cached_property
     def outputs(self) -> Array:
@@ -86,7 +86,7 @@ class Table:
     @property
     def gap_variances(self) -> Array | None:
         """Those of `outputs`, which are zero but in the gaps."""
-        return self._filled[1]
+        return self._filled.variances if self._pilot and self.gaps.any() else None
 
     @cached_property
     def gaps(self) -> Array:
@@ -95,24 +95,28 @@ class Table:
             return np.zeros((len(self.ok), 0), bool)
         return np.array([np.isnan(np.asarray(run.output)).ravel() for run in self.ok])
 
-    @cached_property
-    def _filled(self) -> tuple[Array, Array | None]:
-        outputs = self.signature.emulated(np.reshape([run.output for run in self.ok], (len(self.ok), -1)))
-        outputs.clip(-_LARGEST, _LARGEST, out=outputs)
-        if not self.gaps.any():
-            return outputs, None
-        return filled(self._pilot, self.ids, outputs) if self._pilot else (roughly_filled(outputs), None)
-
-    @cached_property
+    @property
     def jacobians(self) -> Array | None:
         """(M, m, p), on the emulated scale, with NaN for a run that has none."""
-        if not self.signature.jacobian:
+        return self._filled.jacobians
+
+    @cached_property
+    def _filled(self) -> Filled:
+        outputs = self.signature.emulated(np.reshape([run.output for run in self.ok], (len(self.ok), -1)))
+        outputs.clip(-_LARGEST, _LARGEST, out=outputs)
+        jacobians = self._jacobians(outputs)
+        if not self.gaps.any():
+            return Filled(outputs, np.zeros((len(outputs), 0)), jacobians)
+        return self._pilot.filled(self.ids, outputs, jacobians) if self._pilot else roughly_filled(outputs, jacobians)
+
+    def _jacobians(self, outputs: Array) -> Array | None:
+        if all(run.jacobian is None for run in self.ok):
             return None
-        logged, values = self.signature.logged, np.full((*self.outputs.shape, self.signature.n_params), np.nan)
+        logged, values = self.signature.logged, np.full((*outputs.shape, self.signature.n_params), np.nan)
         for row, run in enumerate(self.ok):
             if run.jacobian is not None:
                 values[row] = run.jacobian.reshape(values.shape[1:])
-        values[:, logged] /= np.exp(self.outputs[:, logged, None])
+        values[:, logged] /= np.exp(outputs[:, logged, None])
         return values
 
     @property

@@ -164,7 +164,7 @@ class Check:
         for place, error in zip(places, errors, strict=True):
             query = field.query[[place]]
             variance = emulator.variance(query) * (emulator.variances @ vectors**2) + emulator.basis.leftover
-            variance += ((emulator.run_scatter.root(query.theta)[0].T @ vectors) ** 2).sum(axis=0)
+            variance += ((emulator.run_scatter.root(query)[0].T @ vectors) ** 2).sum(axis=0)
             if signature.stochastic == "mean":  # The logarithm of a mean is fitted to the runs' relative errors.
                 error = np.expm1(error, out=error.copy(), where=signature.logged)
             # Scatter that is lost in the noise does not matter.

@@ -6,8 +6,11 @@ Other packages know an emulator only as `Emulator`, and the kind to fit only as 
 from pymc_adaptcal.emulator.base import KINDS, Emulator
 from pymc_adaptcal.emulator.findings import MIN_FINE_RUNS, Findings
 from pymc_adaptcal.emulator.gp.method import GP
+from pymc_adaptcal.emulator.gp.released import READERS
 from pymc_adaptcal.emulator.suite import Block, Suite
 from pymc_adaptcal.emulator.training import Hyperparameters, Method, Training
+
+KINDS.update(READERS)
 
 __all__ = [
     "GP",

@@ -10,14 +10,20 @@ import numpy as np
 from pymc_adaptcal.arrays import Array
 from pymc_adaptcal.emulator.basis import Basis
 from pymc_adaptcal.emulator.findings import Findings
+from pymc_adaptcal.emulator.gaps import Filled, fill, roughly_filled
 from pymc_adaptcal.emulator.linalg import JITTER
 from pymc_adaptcal.emulator.predictor import Predictor
 from pymc_adaptcal.emulator.scaling import Scale
 from pymc_adaptcal.spec.query import Calls, Query
 from pymc_adaptcal.spec.signature import Signature
 
-KINDS: dict[str, type["Emulator"]] = {}
-"""Each subclass by its `kind`, so that a saved one can be read back."""
+
+class Reader(Protocol):
+    def from_arrays(self, signature: Signature, arrays: Mapping[str, Any]) -> "Emulator": ...
+
+
+KINDS: dict[str, Reader] = {}
+"""What reads a saved emulator back, by its `kind`: each subclass, and the readers of earlier releases' layouts."""
 
 
 class LeftOut(NamedTuple):
@@ -33,23 +39,23 @@ class LeftOut(NamedTuple):
 
 class Scatter(Protocol):
     """How one realisation of a stochastic simulator departs from its mean: by F·ε in the components, for standard
-    normal ε of length `rank`. No run can remove it."""
+    normal ε of length `rank`. No run can remove it, and each run or call has its own ε."""
 
     @property
     def rank(self) -> int: ...
 
     @property
     def middle(self) -> Array:
-        """A θ amid the runs that it was fitted to."""
+        """One run's θ, amid the runs that it was fitted to."""
 
-    def root(self, theta: Array) -> Array:
-        """F (S, J, rank), at θ (S, p)."""
+    def root(self, query: Query) -> Array:
+        """F (C, J, rank)."""
 
-    def linearize(self, theta: Array) -> tuple[Array, Callable[[Array], Array]]:
-        """F at one θ, and the pullback of its cotangent to θ."""
+    def linearize(self, query: Query) -> tuple[Array, Callable[[Array], Array]]:
+        """F, and the pullback of its cotangent to the query's θ (C, p)."""
 
-    def expression(self, theta: Any, xp: Any) -> Any:
-        """F at one θ, from the plain array operations of the module `xp`."""
+    def expression(self, theta: Any, sites: Array, xp: Any) -> Any:
+        """F at the fine level, from the plain array operations of the module `xp`."""
 
     def plausible(self, rng: np.random.Generator) -> "Scatter":
         """Another scatter that the runs allow as well."""
@@ -123,7 +129,7 @@ class Emulator(ABC):
 
     @property
     def scatter(self) -> Scatter | None:
-        """Only if the model's tensor is one realisation, which takes a simulator of one call."""
+        """Only if the model's tensor is one realisation."""
         return None
 
     @property
@@ -133,11 +139,27 @@ class Emulator(ABC):
 
     @property
     def uses_jacobians(self) -> bool:
-        return self.kind == "gradients"
+        return False
 
     def corrected(self, query: Query, outputs: Array) -> Array:
         """What the fine simulator would give, where the coarse one gave these flat outputs."""
         return outputs
+
+    def filled(self, ids: Array, outputs: Array, jacobians: Array | None = None) -> Filled:
+        """The runs `ids`, whose outputs (M, m) have NaN in their gaps, with those at their conditional means.
+
+        This emulator is of the same runs, with anything in the gaps: only its correlations matter.
+        """
+        order, relative = np.argsort(self.places_in(ids)), self.leave_one_out(full=True).relative
+        precision = (relative / np.outer(relative.diagonal(), relative.diagonal()))[np.ix_(order, order)]
+        result, sizes = roughly_filled(outputs), self.variances @ self.basis.vectors**2
+        fill(precision.__getitem__, result.outputs, np.isnan(outputs), sizes, result.variances)
+        return result._replace(jacobians=jacobians)
+
+    def places_in(self, ids: Array) -> Array:
+        """Where each of its own runs is among `ids`."""
+        order = np.argsort(ids)
+        return order[np.searchsorted(ids, self.ids, sorter=order)]
 
     def variance(self, query: Query) -> Array:
         """The diagonal of `cross_cov`."""
@@ -188,12 +210,17 @@ class Emulator(ABC):
             count = max(len(theta), len(known))
             query = Query.fine(*(np.broadcast_to(a, (count, a.shape[1])) for a in (theta, known)))
             relative = self.variance(query)[:, None, None] if full_cov else self.variance(query)[:, None]
-            mean, cov = self._in_outputs(self.mean(query)[..., None], relative, np.zeros(1, int))
+            rows = np.zeros(1, int)
+            mean, cov = self._in_outputs(self.mean(query)[..., None], relative, rows)
         else:
+            query = (signature.calls if sites is None else signature.calls.at(sites)).query(theta)
+            rows = signature.site_index if sites is None else np.arange(len(sites))
             mean, cov = self.outputs(theta, sites, full_cov=full_cov)
         if self.scatter:
-            roots = self.scatter.root(theta).mT @ self.basis.vectors
-            cov = cov + (roots.mT @ roots if full_cov else (roots**2).sum(axis=1))
+            roots = self.scatter.root(query).mT @ self.basis.vectors
+            roots = roots.reshape(len(mean), -1, *roots.shape[1:])[:, rows]
+            own = np.einsum("siab,ij->siajb", roots.mT @ roots, np.eye(len(rows))) if full_cov else (roots**2).sum(2)
+            cov = cov + own.reshape(cov.shape)
         logged = np.resize(signature.logged, mean.shape[1])
         if not logged.any():
             return mean, cov

@@ -4,50 +4,49 @@ A value that comes out as predicted leaves the predictions as they were. So with
 one factorisation of all runs gives every output the mean that its own runs would.
 """
 
-from dataclasses import replace
+from collections.abc import Callable
+from typing import NamedTuple
 
 import numpy as np
 
 from pymc_adaptcal.arrays import Array
-from pymc_adaptcal.emulator.base import Emulator
-from pymc_adaptcal.emulator.basis import Basis
-from pymc_adaptcal.emulator.training import Training
 
 
-def roughly_filled(outputs: Array) -> Array:
-    """With each output's median in its gaps. One that no run has gets the median of the last that some run has."""
-    known = ~np.isnan(outputs).all(axis=0)
+class Filled(NamedTuple):
+    """`outputs` (M, m) without gaps, the `variances` of their values, and the `jacobians` (M, m, p) that suit them."""
+
+    outputs: Array
+    variances: Array
+    jacobians: Array | None
+
+
+def roughly_filled(outputs: Array, jacobians: Array | None = None) -> Filled:
+    """With each output's median in its gaps, and no slope. One that no run has gets that of the last that some has."""
+    gaps = np.isnan(outputs)
+    known = ~gaps.all(axis=0)
     medians = np.nanmedian(outputs[:, known], axis=0)[np.maximum(known.cumsum() - 1, 0)]
-    return np.where(np.isnan(outputs), medians, outputs)
+    slopes = None if jacobians is None else np.where(gaps[..., None], 0.0, jacobians)
+    return Filled(np.where(gaps, medians, outputs), gaps * np.nanvar(outputs), slopes)
 
 
-def filled(emulator: Emulator, ids: Array, outputs: Array) -> tuple[Array, Array]:
-    """The outputs (M, m) of the runs `ids` with their gaps filled, and the variance of each value.
+def fill(precision: Callable[[Array], Array], rows: Array, gaps: Array, sizes: Array, variances: Array) -> None:
+    """Put the conditional mean in the `gaps` of `rows` (N, m), and its variance in those of `variances` (M, m).
 
-    `emulator` is of the same runs, with anything in the gaps: only its correlations matter.
+    The first M rows are values, and any others derivatives. Column j has the covariance `sizes[j]`·P⁻¹, and
+    `precision` gives chosen rows of P. For gaps g and known rows k, the mean is −P_gg⁻¹·P_gk·y_k, about the known
+    values' average. A column without any known row is left as it is.
     """
-    order = np.argsort(emulator.ids)[np.argsort(np.argsort(ids))]
-    relative = emulator.leave_one_out(full=True).relative[np.ix_(order, order)]
-    precision = relative / np.outer(relative.diagonal(), relative.diagonal())
-    values, variances = roughly_filled(outputs), np.zeros(outputs.shape)
-    sizes = emulator.variances @ emulator.basis.vectors**2
-    patterns, index = np.unique(np.isnan(outputs), axis=1, return_inverse=True)
-    for pattern, gaps in enumerate(patterns.T):
-        columns = np.flatnonzero(index.ravel() == pattern)
-        if gaps.all():
-            variances[:, columns] = np.nanvar(outputs)
-        elif gaps.any():
-            cov = np.linalg.pinv(precision[np.ix_(gaps, gaps)], hermitian=True)
-            known = outputs[np.ix_(~gaps, columns)]
-            level = known.mean(axis=0)
-            values[np.ix_(gaps, columns)] = level - cov @ (precision[np.ix_(gaps, ~gaps)] @ (known - level))
-            variances[np.ix_(gaps, columns)] = np.outer(cov.diagonal(), sizes[columns])
-    return values, variances
-
-
-def with_gaps(basis: Basis, runs: Training) -> Basis:
-    """An output that most of the best runs lack stays as uncertain as it is in their gaps."""
-    if runs.gap_variances is None:
-        return basis
-    best = np.argsort(runs.excess, kind="stable")[: 2 * runs.signature.n_params + 2]
-    return replace(basis, leftover=basis.leftover + np.median(runs.gap_variances[best], axis=0))
+    lacking = np.flatnonzero((gaps & ~gaps.all(axis=0)).any(axis=1))
+    if not len(lacking):
+        return
+    of_lacking, is_value = precision(lacking), np.arange(len(rows)) < len(variances)
+    patterns, index = np.unique(gaps, axis=1, return_inverse=True)
+    for pattern, missing in enumerate(patterns.T):
+        if missing.all() or not missing.any():
+            continue
+        columns, own = np.flatnonzero(index.ravel() == pattern), of_lacking[missing[lacking]]
+        cov = np.linalg.pinv(own[:, missing], hermitian=True)
+        level = np.outer(is_value, rows[np.ix_(is_value & ~missing, columns)].mean(axis=0))
+        known = rows[np.ix_(~missing, columns)] - level[~missing]
+        rows[np.ix_(missing, columns)] = level[missing] - cov @ (own[:, ~missing] @ known)
+        variances[np.ix_(missing[is_value], columns)] = np.outer(cov.diagonal()[is_value[missing]], sizes[columns])

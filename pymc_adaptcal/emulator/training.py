@@ -2,7 +2,10 @@
 
 from abc import ABC, abstractmethod
 from dataclasses import dataclass, replace
+from functools import cached_property
 from typing import Any, Self
+
+import numpy as np
 
 from pymc_adaptcal.arrays import Array
 from pymc_adaptcal.emulator.base import Emulator
@@ -34,6 +37,23 @@ class Training:
     misfit: float = 0.0
     jacobians: Array | None = None
     gap_variances: Array | None = None
+
+    @cached_property
+    def sloped(self) -> Array:
+        """Which runs have a whole Jacobian."""
+        if self.jacobians is None:
+            return np.zeros(len(self.ids), bool)
+        return np.asarray(np.isfinite(self.jacobians).all(axis=(1, 2)))
+
+    @cached_property
+    def levels(self) -> dict[str, Array]:
+        """A mask of the runs at each level that has any, the coarse one first."""
+        masks = {"coarse": self.inputs.coarse, "fine": ~self.inputs.coarse}
+        return {level: own for level, own in masks.items() if own.any()}
+
+    @property
+    def first_level(self) -> Array:
+        return next(iter(self.levels.values()))
 
     def only(self, rows: Array) -> Self:
         """Some of the runs, with their excess over the best of them."""

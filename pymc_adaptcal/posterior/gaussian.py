@@ -77,23 +77,32 @@ class System(ABC):
         """`d_system` is empty if `fixed`. Raises `LinAlgError` if rounding has made the covariance indefinite."""
         predicted, cov, spread = self._moments(mean, relative)
         if scatter is not None:
-            loadings = self._design @ scatter
+            loadings = self._full_design @ scatter
             cov += loadings @ loadings.T
         value, weights, inverse = _standard(self._data - predicted, cov)
         d_mean, d_relative = self._gradients(weights, inverse)
         d_scatter = None
         if scatter is not None:
-            d_scatter = self._design.T @ (np.outer(weights, weights @ loadings) - inverse @ loadings)
+            d_scatter = self._full_design.T @ (np.outer(weights, weights @ loadings) - inverse @ loadings)
         if fixed:
             return Density(value + self._floor, d_mean, d_relative, d_scatter, [])
         given, shrink = mean + (self._variances * d_mean) @ relative, self._shrink(inverse, spread)
         if scatter is not None:
             given += (scatter @ (weights @ loadings)).reshape(mean.shape)
-            shrink += inverse @ loadings @ scatter.T
+            shrink += self._own_columns(inverse @ loadings @ scatter.T)
         if self._rows.pays:
             weights, shrink = self._unrotated(weights[:, None])[:, 0] + self._outside, self._unrotated(shrink)
         d_design = weights[:, None] * self._seen(given) - shrink
         return Density(value + self._floor, d_mean, d_relative, d_scatter, [-weights, d_design])
+
+    @property
+    def _full_design(self) -> Array:
+        """D itself, (r, J·n)."""
+        return self._design
+
+    def _own_columns(self, full: Array) -> Array:
+        """The entries of a matrix like D that the design holds."""
+        return full
 
     def _unrotated(self, kept: Array) -> Array:
         return self._rows.by_row(self._axes @ kept.reshape(len(self._axes), -1, kept.shape[1]))
@@ -122,6 +131,13 @@ class ByCall(System):
         super().__init__(data, design, variances, rows)
         self._scaled = self._design * variances.T
         self._pairs = np.dot(self._scaled, self._design.T)
+
+    @property
+    def _full_design(self) -> Array:
+        return (self._design[:, :, None] * self._rows.indicator.T[:, None]).reshape(len(self._design), -1)
+
+    def _own_columns(self, full: Array) -> Array:
+        return full.reshape(*self._design.shape, -1)[np.arange(len(full)), :, self._rows.kept]
 
     def _moments(self, mean: Array, relative: Array) -> tuple[Array, Array, Array]:
         if not self._rows.one_each and len(relative) > 1:

@@ -297,8 +297,9 @@ class Scattered(Dense):
         unseen = 0.0
         for index, scatter in self._scatters.items():
             block = suite.blocks[index]
-            middle[:, block.columns] = scatter.middle
-            unseen += block.emulator.basis.leftover @ observation.precision[block.outputs]
+            middle[0, block.columns][block.emulator.signature.calls.index] = scatter.middle
+            leftover = block.emulator.basis.leftover
+            unseen += (observation.precision[block.outputs].reshape(-1, len(leftover)) @ leftover).sum()
         whiten = inverse_cholesky(eye + self._scatter(middle, self._scatters)[0])
         self.data, self._direct, self._loadings = whiten @ self.data, self._direct @ whiten.T, whiten @ self._loadings
         self._factor = self._rotated(self._loadings.reshape(-1, *suite.shape) * np.sqrt(suite.variances))
@@ -333,11 +334,14 @@ class Scattered(Dense):
         return self._factor[..., 0] @ self._factor[..., 0].T
 
     def _scatter(self, theta: Array, scatters: dict[int, Scatter]) -> Array:
-        """The covariance (S, k, k) that these simulators' scatters give the data."""
+        """The covariance (S, k, k) that these simulators' scatters give the data. Each call has its own."""
         loadings, roots = self._loadings.reshape(-1, *self.suite.shape), []
         for index, scatter in scatters.items():
             block = self.suite.blocks[index]
-            roots.append(np.ascontiguousarray(block.own(loadings)[..., 0]) @ scatter.root(theta[:, block.columns]))
+            own = np.ascontiguousarray(block.own(loadings).transpose(2, 0, 1))
+            by_call = scatter.root(block.emulator.signature.calls.query(theta[:, block.columns]))
+            moved = own @ by_call.reshape(len(theta), len(own), *by_call.shape[1:])
+            roots.append(moved.swapaxes(1, 2).reshape(len(theta), len(loadings), -1))
         root = np.concatenate(roots, axis=2)
         return root @ root.mT
 

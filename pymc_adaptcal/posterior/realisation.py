@@ -1,6 +1,7 @@
 """The realisation of the stochastic simulators that the data point to."""
 
 import numpy as np
+from scipy.linalg import block_diag
 
 from pymc_adaptcal.arrays import Array
 from pymc_adaptcal.emulator import Suite
@@ -31,6 +32,8 @@ def scatter_roots(suite: Suite, theta: Array) -> Array:
     parts = [np.empty((0, suite.layout.size))]
     for block in suite:
         if scatter := block.emulator.scatter:
-            parts.append(np.zeros((scatter.rank, suite.layout.size)))
-            parts[-1][:, block.outputs] = scatter.root(theta[:, block.columns])[0].T @ block.emulator.basis.vectors
+            signature = block.emulator.signature
+            roots = scatter.root(signature.calls.query(theta[:, block.columns])).mT @ block.emulator.basis.vectors
+            parts.append(np.zeros((len(roots) * scatter.rank, suite.layout.size)))
+            parts[-1][:, block.outputs] = block_diag(*roots)  # Each row of the output is a call of its own.
     return np.vstack(parts)

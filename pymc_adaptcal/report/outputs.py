@@ -82,8 +82,15 @@ def error_at(emulator: Emulator, theta: Array, index: Array) -> Array:
 
 def scatter_at(emulator: Emulator, scatter: Scatter, theta: Array, index: Array) -> Array:
     """Likewise, that of a stochastic simulator's scatter."""
-    roots, vectors = scatter.root(thinned(theta, 50)), emulator.basis.vectors[:, index]
-    return np.sqrt(np.einsum("jn,jn->n", vectors, (roots @ roots.mT).mean(axis=0) @ vectors))
+    signature = emulator.signature
+    calls, columns = _places(signature, index)
+    roots = scatter.root(signature.calls.query(thinned(theta, max(8, 50 // len(signature.calls)))))
+    covs = (roots @ roots.mT).reshape(-1, len(signature.calls), roots.shape[1], roots.shape[1]).mean(axis=0)
+    variances = np.empty(len(index))
+    for call in np.unique(calls):
+        vectors = emulator.basis.vectors[:, columns[calls == call]]
+        variances[calls == call] = np.einsum("jn,jn->n", vectors, covs[call] @ vectors)
+    return np.sqrt(variances)
 
 
 def _places(signature: Signature, index: Array) -> tuple[Array, Array]:

@@ -108,7 +108,7 @@ def _held_out(emulator: Emulator, params: Any, outputs: Any, x: Any) -> _Trial:
 
 def _checks(own: Emulated, trial: _Trial) -> xr.Dataset:
     emulator, basis = own.emulator, own.emulator.basis
-    roots = emulator.run_scatter.root(trial.inputs.theta) if emulator.run_scatter else None
+    roots = emulator.run_scatter.root(trial.inputs) if emulator.run_scatter else None
     distance = _distance(own, trial.inputs)
     near = distance <= NEAR
     if not trial.held_out:

@@ -8,21 +8,18 @@ from scipy import optimize, stats
 from pymc_adaptcal import GP, settings
 from pymc_adaptcal.emulator import Training
 from pymc_adaptcal.emulator.gp.contraction import ByPairOfSites, BySite
-from pymc_adaptcal.emulator.gp.emulator import GPEmulator
-from pymc_adaptcal.emulator.gp.evidence import MarginalLikelihood
-from pymc_adaptcal.emulator.gp.kernels import Correlation
-from pymc_adaptcal.emulator.gp.predictor import SitePredictor
+from pymc_adaptcal.emulator.gp.evidence import Evidence
+from pymc_adaptcal.emulator.gp.kernels import KERNELS, Kernel
+from pymc_adaptcal.emulator.gp.optimizer import at_prior
+from pymc_adaptcal.emulator.gp.predictor import GPPredictor
 from pymc_adaptcal.emulator.gp.process import ConditionedGP
+from pymc_adaptcal.emulator.gp.rows import Points, Rows
 from pymc_adaptcal.emulator.scaling import Scale
 from pymc_adaptcal.spec.query import Query
 from pymc_adaptcal.spec.signature import Signature
+from tests.emulator.made_up import TEXTBOOK
 
 SITES = np.linspace(0, 2, 5)
-TEXTBOOK = {
-    "matern32": lambda r: (1 + 3**0.5 * r) * np.exp(-(3**0.5) * r),
-    "matern52": lambda r: (1 + 5**0.5 * r + 5 * r**2 / 3) * np.exp(-(5**0.5) * r),
-    "squared_exponential": lambda r: np.exp(-(r**2) / 2),
-}
 
 
 def code(x, theta):
@@ -55,7 +52,7 @@ def whole(options, theta, outputs, noise=0.01):
 
 def on_unit_scale(process, sites):
     unit = Scale(np.zeros(1, bool), np.zeros(1), np.ones(1))
-    return SitePredictor(SimpleNamespace(scale=unit), Signature("y", {"u": (2,)}, ()).calls.at(sites), process, unit)
+    return GPPredictor(SimpleNamespace(scale=unit), Signature("y", {"u": (2,)}, ()).calls.at(sites), process, unit)
 
 
 def curves(theta):
@@ -64,13 +61,13 @@ def curves(theta):
 
 def correlation(emulator, kernel, a, b):
     """Between rows of (x, θ), written out for the plain options."""
-    k = emulator.process.correlation
-    gaps = (a[:, None] - b) / np.r_[k.site_scales * np.ptp(SITES), emulator.scale.width / np.diag(k.metric)]
+    k = emulator.process.kernel
+    gaps = (a[:, None] - b) / np.r_[k.site_lengths * np.ptp(SITES), emulator.scale.width / np.diag(k.metric)]
     return TEXTBOOK[kernel](np.abs(gaps[..., 0])) * TEXTBOOK[kernel](np.linalg.norm(gaps[..., 1:], axis=-1))
 
 
 @pytest.mark.parametrize("trend", ["constant", "linear"])
-@pytest.mark.parametrize("kernel", TEXTBOOK)
+@pytest.mark.parametrize("kernel", KERNELS)
 def test_predictions_match_dense_kriging(kernel, trend):
     emulator, _, runs = pointwise(GP(kernel=kernel, trend=trend, nugget=1e-6, focus=False, plain=True))
     old, y, theta = np.hstack([runs.inputs.sites, runs.inputs.theta]), runs.outputs[:, 0], np.array([0.3, 0.8])
@@ -92,7 +89,7 @@ def test_predictions_match_dense_kriging(kernel, trend):
 
 def test_the_papers_emulator_is_at_the_maximum_likelihood():
     emulator, _, runs = pointwise(GP.paper())
-    inputs, y, k = np.hstack([runs.inputs.sites, runs.inputs.theta]), runs.outputs[:, 0], emulator.process.correlation
+    inputs, y, k = np.hstack([runs.inputs.sites, runs.inputs.theta]), runs.outputs[:, 0], emulator.process.kernel
 
     def loss(log_scales):
         gaps = (inputs[:, None] - inputs) / np.exp(log_scales)
@@ -104,7 +101,7 @@ def test_the_papers_emulator_is_at_the_maximum_likelihood():
             misses, cov=matrix * (misses @ np.linalg.solve(matrix, misses)) / len(y)
         )
 
-    fitted = np.log(np.r_[k.site_scales * np.ptp(SITES), emulator.scale.width / np.diag(k.metric)])
+    fitted = np.log(np.r_[k.site_lengths * np.ptp(SITES), emulator.scale.width / np.diag(k.metric)])
     assert loss(fitted) < optimize.minimize(loss, np.zeros(3), method="Nelder-Mead").fun + 0.02
 
 
@@ -114,11 +111,20 @@ def test_the_evidence_has_the_right_gradient(kernels, monkeypatch):
     rng = np.random.default_rng(1)
     u, sites = rng.random((25, 3)) - 0.5, rng.choice(4, (25, 2)) / 3
     focus = np.linspace(0.1, 1, 25), np.linspace(1, 0, 25)
-    evidence = MarginalLikelihood(GP(), u, sites, np.sin(3 * u + sites[:, :1]), *focus, rng.normal(size=(2, 3)))
-    hyper = evidence.hyperprior[0] + 0.3 * rng.standard_normal(len(evidence.hyperprior[0]))
-    hyper[-2] = np.log(1e-4)
-    numerical = optimize.approx_fprime(hyper, lambda h: evidence.loss(h, kernels)[0], 1e-6)
-    np.testing.assert_allclose(evidence.loss(hyper, kernels)[1], numerical, atol=1e-3, rtol=1e-3)
+    values, directions = np.sin(3 * u + sites[:, :1]), rng.normal(size=(2, 3))
+    evidence = Evidence(GP(), Points.fine(u, sites), values, np.empty((0, 3, 3)), *focus, directions)
+    setting = at_prior(evidence)._replace(shape=kernels[0], site_shape=kernels[1])
+    moved = {name: value + 0.3 * rng.standard_normal(value.shape) for name, value in setting.values.items()}
+    setting = setting.with_values(**moved | {"nugget": np.log(1e-4)})
+    cost, gradient = evidence.cost_with_gradient(setting)
+    assert cost == pytest.approx(evidence.cost(setting))
+    for name, value in setting.values.items():
+
+        def cost_at(flat, name=name, shape=value.shape):
+            return evidence.cost(setting.with_values(**{name: flat.reshape(shape)}))
+
+        numerical = optimize.approx_fprime(value.ravel(), cost_at, 1e-6)
+        np.testing.assert_allclose(np.ravel(gradient[name]), numerical, atol=1e-3, rtol=1e-3, err_msg=name)
 
 
 @pytest.mark.parametrize("at_a_run", [False, True])
@@ -138,13 +144,14 @@ def test_the_pullback_matches_finite_differences(options, at_a_run):
 def test_runs_that_share_sites_take_faster_paths_to_the_same_moments_and_gradient(tolerance, outputs):
     emulator, theta, rng = pointwise(GP(nugget=1e-6))[0], np.array([0.4, 0.6]), np.random.default_rng(2)
     process, u = emulator.process, emulator.scale(theta)
-    process = replace(process, values=process.values ** (1 + np.arange(outputs)), coefficients=np.zeros((1, outputs)))
+    rows = Rows.of_values(process.centres, process.rows.values ** (1 + np.arange(outputs)), process.rows.nuggets)
+    process = replace(process, rows=rows, coefficients=np.zeros((1, outputs)))
     many = on_unit_scale(process, np.linspace(-0.5, 0.5, 20)[:, None])
     mean, relative, pullback = many.linearize(u, tolerance)
-    assert isinstance(vars(many).get("_precise", many._rough), ByPairOfSites if tolerance else BySite)
+    assert isinstance(vars(many).get("_contraction", many._by_pair_of_sites), ByPairOfSites if tolerance else BySite)
     means, covs = many.moments(u + 1e-5 * np.vstack([np.eye(2), -np.eye(2), [0, 0]]))
     np.testing.assert_allclose(mean, means[-1], rtol=1e-7 if tolerance else 1e-8)
-    np.testing.assert_allclose(relative, covs[-1], atol=1e-11 + 10 * tolerance * many._rough.rounding)
+    np.testing.assert_allclose(relative, covs[-1], atol=1e-11 + 10 * tolerance * many._by_pair_of_sites.rounding)
     d_mean, d_relative = rng.standard_normal(mean.shape), 1e3 * rng.standard_normal(relative.shape)
     values = (means * d_mean).sum(axis=(1, 2)) + (covs * d_relative).sum(axis=(1, 2))
     np.testing.assert_allclose(
@@ -156,11 +163,10 @@ def test_runs_that_share_sites_take_faster_paths_to_the_same_moments_and_gradien
 def test_the_fastest_path_is_taken_only_within_its_tolerance(length):
     """Long length scales make the sites' correlation singular, and an explicit inverse useless."""
     rng, sites = np.random.default_rng(0), np.linspace(-0.5, 0.5, 20)[:, None]
-    kernel = Correlation("matern52", "matern52", np.eye(2), np.zeros(2), np.array([length]), 1.0, 0.0, 0.0)
+    kernel = Kernel("matern52", "matern52", np.eye(2), np.zeros(2), np.array([length]))
     u = rng.normal(size=(100, 2)) * np.repeat([[0.3], [1e-3]], 50, axis=0)
-    process = ConditionedGP(
-        kernel, u, np.tile(sites, (5, 1)), u[:, :1], np.full(100, 1e-13), np.zeros((1, 1)), np.ones(1)
-    )
+    rows = Rows.of_values(Points.fine(u, np.tile(sites, (5, 1))), u[:, :1], np.full(100, 1e-13))
+    process = ConditionedGP.exact(kernel, rows, False, np.zeros((1, 1)))
     at = on_unit_scale(process, sites)
     for point in rng.normal(0, 0.1, (10, 2)):
         exact = at.moments(point[None])[1][0]
@@ -192,27 +198,6 @@ def test_a_parameter_is_logged_only_if_its_prior_spans_decades():
     rng = np.random.default_rng(0)
     draws = np.column_stack([rng.uniform(1, 100, 4000), 10 ** rng.uniform(-6, -3, 4000), rng.normal(size=4000)])
     assert Scale.of_prior(draws).log.tolist() == [False, True, False]
-
-
-def test_an_update_equals_a_fresh_factorisation():
-    emulator, _, _ = pointwise(GP(nugget=1e-8))
-    theta, sites = np.array([[0.5, 0.5], [0.1, 0.9]]), np.array([[0.5], [1.3]])
-    updated = emulator.fantasize(Query.fine(theta, sites))
-    fresh = GPEmulator.from_arrays(emulator.signature, updated.to_arrays())
-    probe = {"theta": [[0.45, 0.55], [0.8, 0.2]]}
-    for new, expected in zip(updated.predict(probe, full_cov=True), fresh.predict(probe, full_cov=True), strict=True):
-        np.testing.assert_allclose(new, expected, rtol=1e-5, atol=1e-6 * np.abs(expected).max())
-    np.testing.assert_allclose(updated.predict(probe)[0], emulator.predict(probe)[0], atol=1e-7)
-    assert updated.predict({"theta": theta[0]})[1][0, 1] < 0.1 * emulator.predict({"theta": theta[0]})[1][0, 1]
-
-
-def test_leave_one_out_matches_refitting():
-    process = pointwise(GP(nugget=1e-6))[0].process
-    errors, variances = process.leave_one_out()
-    matrix = process.prior(process.u, process.sites, process.u, process.sites) + np.diag(process.nuggets)
-    weights = np.linalg.solve(matrix[1:, 1:], matrix[0, 1:])
-    np.testing.assert_allclose(errors[0], process.values[0] - weights @ process.values[1:], rtol=1e-5)
-    np.testing.assert_allclose(variances[0], matrix[0, 0] - weights @ matrix[0, 1:], rtol=1e-5)
 
 
 def test_whole_outputs_are_predicted_within_the_stated_error():

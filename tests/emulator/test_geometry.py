@@ -32,7 +32,7 @@ def test_an_oblique_ridge_is_learned_from_the_emulators_own_slopes(p, monkeypatc
     emulator, found = fitted(theta, code(theta))
     monkeypatch.setattr(settings, "STEEPNESS_POWER", 0.0)
     assert error(emulator, code, held_out) < 0.25 * error(fitted(theta, code(theta))[0], code, held_out)
-    assert len(found["hyper"]) <= 2 * p + 7
+    assert sum(map(np.size, found["memory"]["setting"][0].values())) <= 2 * p + 7
 
 
 def test_many_directions_that_are_fitted_to_the_runs_are_not_taken_on_trust(monkeypatch):

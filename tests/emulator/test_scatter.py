@@ -7,7 +7,6 @@ from scipy.linalg import block_diag
 import pymc_adaptcal as ac
 from pymc_adaptcal.emulator import KINDS, Training
 from pymc_adaptcal.emulator.scaling import Scale
-from pymc_adaptcal.emulator.stochastic import mean
 from pymc_adaptcal.emulator.stochastic.pooling import Hyperprior, pool
 from pymc_adaptcal.spec.query import Query
 from pymc_adaptcal.spec.signature import Signature
@@ -74,7 +73,7 @@ def test_a_long_output_keeps_its_mean_and_the_size_of_its_scatter():
     emulator = fitted(lambda theta, rng: theta[0] * fast + 0.3 * rng.standard_normal(600), 150)
     vectors = emulator.basis.vectors
     assert len(vectors) <= 44
-    root = emulator.scatter.root(THETA)[0].T @ vectors
+    root = emulator.scatter.root(Query.fine(THETA))[0].T @ vectors
     assert np.sum(root**2) / len(vectors) == pytest.approx(0.3**2, rel=0.15)
     # Blocks average this wave away, so only a principal component can hold it.
     assert emulator.predict({"theta": THETA})[0] @ fast / (fast @ fast) == pytest.approx(THETA[:, 0], abs=0.05)
@@ -82,11 +81,11 @@ def test_a_long_output_keeps_its_mean_and_the_size_of_its_scatter():
 
 def test_gradients_match_differences_and_expressions_match_values(emulator):
     rng, theta, steps = np.random.default_rng(1), THETA[0], 1e-4 * np.eye(2)
-    root, pullback = emulator.scatter.linearize(theta)
+    root, pullback = emulator.scatter.linearize(Query.fine(THETA))
     d_root = rng.standard_normal(root.shape)
-    changes = emulator.scatter.root(theta + steps) - emulator.scatter.root(theta - steps)
-    np.testing.assert_allclose(pullback(d_root), np.tensordot(changes, d_root) / 2e-4, rtol=1e-4)
-    np.testing.assert_allclose(emulator.scatter.expression(theta, np), root, atol=1e-10)
+    changes = emulator.scatter.root(Query.fine(theta + steps)) - emulator.scatter.root(Query.fine(theta - steps))
+    np.testing.assert_allclose(pullback(d_root)[0], np.tensordot(changes, d_root[0]) / 2e-4, rtol=1e-4)
+    np.testing.assert_allclose(emulator.scatter.expression(THETA, np.empty((2, 0)), np), root, atol=1e-10)
 
     found, relative, pullback = emulator.field.linearize(theta)
     ahead, behind = (emulator.field.moments(theta + step) for step in (10 * steps, -10 * steps))
@@ -102,27 +101,6 @@ def test_a_saved_emulator_predicts_the_same(emulator):
     restored = KINDS[emulator.kind].from_arrays(emulator.signature, emulator.to_arrays())
     for ours, theirs in zip(*(e.predict({"theta": THETA}, full_cov=True) for e in (emulator, restored)), strict=True):
         np.testing.assert_array_equal(ours, theirs)
-
-
-def test_the_smoother_and_its_fantasies_match_the_dense_process(monkeypatch):
-    monkeypatch.setattr(mean, "_RATIOS", np.array([7.0]))
-    rng = np.random.default_rng(0)
-    u, new, sizes = rng.uniform(-0.5, 0.5, (30, 2)), rng.uniform(-1, 1, (5, 2)), rng.uniform(0.5, 2, 30)
-    regression = mean.Regression("matern32", u, rng.standard_normal((30, 2)), sizes, np.zeros(30))
-    smoothed = regression.smoothed(np.zeros(5))
-    both = np.vstack([u, new])
-    distance = np.sqrt(3) * np.linalg.norm(both[:, None] - both, axis=2)
-    prior = 7.0 * ((1 + distance) * np.exp(-distance) + 1)
-    inverse, smoother = np.linalg.inv(prior[:30, :30] + np.diag(sizes)), smoothed.smoother
-    found = smoother.moments(smoother.to_centres(new))[0]
-    np.testing.assert_allclose(found, prior[30:, :30] @ inverse @ regression.values, atol=1e-6)
-    left_out = inverse @ regression.values / inverse.diagonal()[:, None]
-    np.testing.assert_allclose(smoothed.residuals / (1 - smoothed.leverages), left_out, atol=1e-6)
-    cov = prior[32:, 32:] - prior[32:, :32] @ np.linalg.solve(
-        prior[:32, :32] + np.diag([*sizes, 1, 2]), prior[:32, 32:]
-    )
-    grown = smoother.condition(new[:2], np.array([1.0, 2.0]))
-    np.testing.assert_allclose(grown.cross_cov(new[2:], new[2:]), cov, atol=1e-6)
 
 
 def test_pooled_regressions_match_one_joint_regression(monkeypatch):

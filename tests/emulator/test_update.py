@@ -6,8 +6,9 @@ import pytest
 
 import pymc_adaptcal as ac
 from pymc_adaptcal.emulator import Training
-from pymc_adaptcal.emulator.gp import process
-from pymc_adaptcal.emulator.gp.fitting import fit
+from pymc_adaptcal.emulator.gp import solvers
+from pymc_adaptcal.emulator.gp.process import ConditionedGP
+from pymc_adaptcal.emulator.gp.rows import Points, covariance
 from pymc_adaptcal.emulator.linalg import JITTER
 from pymc_adaptcal.emulator.scaling import Scale
 from pymc_adaptcal.spec.query import Query
@@ -22,7 +23,7 @@ def code(x, theta):
     return np.sin(3 * theta[..., :1] + x) * np.exp(-theta[..., 1:2] * x) + theta[..., 2:] * x
 
 
-def fitted(count, start, updater, options=None, truth=0.5):
+def fitted(count, start, cache, options=None, truth=0.5):
     outputs = code(X, THETA[:count])
     misfits = (((outputs - code(X, np.full(3, truth))) / NOISE) ** 2).sum(axis=1)
     described = (
@@ -31,21 +32,18 @@ def fitted(count, start, updater, options=None, truth=0.5):
         np.arange(count),
         Query.fine(THETA[:count]),
     )
-    return fit(
-        options or ac.GP(),
-        Training(*described, outputs, np.full(5, NOISE), misfits - misfits.min()),
-        start,
-        updater=updater,
-    )
+    runs = Training(*described, outputs, np.full(5, NOISE), misfits - misfits.min())
+    return (options or ac.GP()).fit(runs, start, cache=cache)
 
 
 def long_double_moments(gp, u):
     """The first component's mean and the variance at `u`, by Gaussian elimination of the runs from the joint matrix."""
-    both = np.vstack([gp.u, u])
-    matrix = (gp.between(both, both) + gp.correlation.constant).astype(np.longdouble)
-    matrix += np.diag(np.r_[gp.nuggets, np.full(len(u), JITTER)])
-    matrix = np.column_stack([matrix, np.r_[gp.values[:, 0], np.zeros(len(u))]])
-    for _ in gp.u:
+    rows = gp.rows
+    both = rows.points.joined(Points.fine(u, np.empty((len(u), 0))))
+    matrix = covariance(gp.kernel, both, both).astype(np.longdouble)
+    matrix += np.diag(np.r_[rows.nuggets, np.full(len(u), JITTER)])
+    matrix = np.column_stack([matrix, np.r_[rows.values[:, 0], np.zeros(len(u))]])
+    for _ in rows.nuggets:
         matrix = matrix[1:, 1:] - np.outer(matrix[1:, 0], matrix[0, 1:]) / matrix[0, 0]
     return -matrix[:, -1], matrix.diagonal()
 
@@ -53,25 +51,27 @@ def long_double_moments(gp, u):
 @pytest.fixture
 def factorised(monkeypatch):
     """The sizes of the matrices that were factorised in full."""
-    sizes, original = [], process.inverse_cholesky
+    sizes, original = [], solvers.inverse_cholesky
 
     def note(matrix):
         if len(matrix) > 300:  # Hyperparameters are fitted on fewer.
             sizes.append(len(matrix))
 
-    monkeypatch.setattr(process, "inverse_cholesky", lambda matrix: note(matrix) or original(matrix))
+    monkeypatch.setattr(solvers, "inverse_cholesky", lambda matrix: note(matrix) or original(matrix))
     return sizes
 
 
 @pytest.mark.parametrize("options", [ac.GP(kernel="matern32"), ac.GP()])
 def test_an_update_equals_a_fresh_fit(options, factorised):
-    updater = process.Updater()
-    _, tuning = fitted(400, None, updater, options)
+    cache = {}
+    _, tuning = fitted(400, None, cache, options)
     for count in range(401, 408):
-        updated, tuning = fitted(count, tuning, updater, options)
-    assert factorised == [400] and len(updated.process.u) == 407
+        updated, tuning = fitted(count, tuning, cache, options)
+    assert factorised == [400] and len(updated.ids) == 407
 
-    fresh = replace(updated, process=replace(updated.process))
+    gp = updated.process
+    fresh = replace(updated, process=ConditionedGP.exact(gp.kernel, gp.rows, gp.linear, gp.coefficients))
+    updated = replace(updated, process=replace(gp, widening=fresh.process.widening))
     theta = np.vstack([THETA[400:], np.random.default_rng(1).random((50, 3))])
     mean = updated.outputs(theta)[0]
     # Among so many runs rounding shows, and differs between processors. So both are held against more digits.
@@ -86,10 +86,10 @@ def test_an_update_equals_a_fresh_fit(options, factorised):
 
 
 def test_the_factorisation_is_renewed_when_runs_have_piled_up_or_the_fit_has_moved(factorised):
-    updater = process.Updater()
-    _, first = fitted(400, None, updater)
-    assert fitted(403, first, updater, truth=0.2)[1]["fitted"] == 400
-    assert fitted(420, first, updater)[1]["fitted"] == 420
+    cache = {}
+    _, first = fitted(400, None, cache)
+    assert fitted(403, first, cache, truth=0.2)[1]["memory"]["fitted"] == 400
+    assert fitted(420, first, cache)[1]["memory"]["fitted"] == 420
     assert factorised == [400, 403, 420]
 
 
@@ -104,7 +104,7 @@ def test_a_design_resumed_between_refits_equals_an_unbroken_one(tmp_path, factor
 
     unbroken = started(None).run(7, progressbar=False)
     # Restarts have emulators of their own, which are not updated.
-    assert 427 not in factorised and len(unbroken.emulator.process.u) == 427
+    assert 427 not in factorised and len(unbroken.emulator.ids) == 427
     started(tmp_path / "runs.db").run(4, progressbar=False)
     resumed = started(tmp_path / "runs.db").run(7, progressbar=False)
     np.testing.assert_array_equal(resumed.runs["theta"], unbroken.runs["theta"])

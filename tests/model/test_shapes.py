@@ -27,8 +27,8 @@ from pymc_adaptcal.model.surrogate.groups import groups_of
 from pymc_adaptcal.model.surrogate.ops import EmulatorMoments
 from pymc_adaptcal.model.target.adapter import ModelTarget
 from tests.model import shapes, zoo
-from tests.model.test_ops import check_gradients, check_likelihood, slow
-from tests.model.zoo import COV, X
+from tests.model.gradients import check_gradients, check_likelihood
+from tests.model.zoo import COV, X, slow
 
 pytestmark = [
     pytest.mark.filterwarnings("ignore::pymc.exceptions.ImputationWarning"),
@@ -53,14 +53,14 @@ class Fan:
     def __init__(self, emulator):
         self.weights = np.random.default_rng(0).normal(0, 0.1, (len(emulator.variances), 2))
 
-    def expression(self, theta, xp):
-        return self.weights * theta**2
-
-    def root(self, theta):
+    def expression(self, theta, sites, xp):
         return self.weights * theta[:, None] ** 2
 
-    def linearize(self, theta):
-        return self.weights * theta**2, lambda cotangent: 2 * theta * (cotangent * self.weights).sum(axis=0)
+    def root(self, query):
+        return self.expression(query.theta, query.sites, np)
+
+    def linearize(self, query):
+        return self.root(query), lambda cotangent: 2 * query.theta * (cotangent * self.weights).sum(axis=1)
 
 
 @dataclass(frozen=True, eq=False)
@@ -94,7 +94,9 @@ def moments(suite, theta):
         if emulator.signature.members and emulator.signature.members.count == 45:
             group = (np.arange(45) >= 22).repeat(6)
             cov = cov * (group[:, None] == group)
-        root = emulator.basis.vectors.T @ emulator.scatter.root(own)[0] if emulator.scatter else np.zeros((len(cov), 1))
+        root = np.zeros((len(cov), 1))
+        if emulator.scatter:
+            root = block_diag(*emulator.basis.vectors.T @ emulator.scatter.root(emulator.signature.calls.query(own)))
         means, covs = [*means, mean], [*covs, cov + root @ root.T]
     return np.concatenate(means), block_diag(*covs)
 
@@ -142,7 +144,7 @@ FAST = [(shapes.named_members, False), (many_members, False), (shapes.summed_sol
     [
         *FAST,
         *slow(*((case, False) for case in (*shapes.BY_CALL, *shapes.MIXED, many_pooled) if (case, False) not in FAST)),
-        *slow((shapes.named, True), (shapes.two_solvers, True)),
+        *slow((shapes.named, True), (shapes.two_solvers, True), (shapes.pooled_members, True), (many_members, True)),
     ],
 )
 def test_density_conditionals_and_draws_are_the_dense_formulas(case, scatter):
@@ -176,6 +178,7 @@ def test_density_conditionals_and_draws_are_the_dense_formulas(case, scatter):
         (shapes.summed_solvers, True, 40, True),
         *slow((shapes.summed_solvers, True, 4, False), (shapes.summed_solvers, True, 40, False)),
         *slow((many_members, False, 400, True), (many_members, False, 4, True), (many_members, False, 4, False)),
+        *slow((shapes.members, True, 40, True), (shapes.members, True, 4, True), (shapes.members, True, 9, False)),
     ],
 )
 def test_gradient_of_the_likelihood_and_its_plain_form(case, scatter, rows, by_call):
@@ -196,7 +199,7 @@ def many_counted(sim):
     pm.Poisson("z", 30 * shapes.population(sim, doses=MANY), observed=np.round(30 * MANY[:, None] * zoo.Z))
 
 
-@pytest.mark.parametrize(("case", "scatter"), [(shapes.multiplied_solvers, True), *slow((many_counted, False))])
+@pytest.mark.parametrize(("case", "scatter"), [(shapes.multiplied_solvers, True), *slow((many_counted, True))])
 def test_the_latent_form_has_the_dense_covariance(case, scatter):
     snapshot, suite = rough(case, scatter)
     model = build_surrogate(snapshot, suite)

@@ -4,6 +4,7 @@ import numpy as np
 import pandas as pd
 import pymc as pm
 import pytensor.tensor as pt
+import pytest
 import xarray as xr
 
 import pymc_adaptcal as ac
@@ -14,6 +15,10 @@ NOISE = np.random.default_rng(0).standard_normal(6)
 GAPS = np.array([0, np.nan, 0, 0, np.nan, 0])
 COV = 0.1**2 * 0.6 ** np.abs(np.subtract.outer(range(6), range(6)))
 QUICK = {"chains": 1, "cores": 1, "progressbar": False, "compute_convergence_checks": False}
+
+
+def slow(*cases):
+    return [pytest.param(*(case if isinstance(case, tuple) else [case]), marks=pytest.mark.slow) for case in cases]
 
 
 def decay(x, a, b, xp=np):

@@ -4,6 +4,8 @@ import pytest
 import pymc_adaptcal as ac
 from pymc_adaptcal.report.access import read_group
 from pymc_adaptcal.report.groups import read_result
+from pymc_adaptcal.spec.query import Query
+from tests.emulator import made_up
 from tests.report.cases import NOISE, SCATTER, TIMES, decay, draws_of, emulator_of, gauges, shaky, two_species
 
 FAR = {"height": [0.7, 3.7, 1.0, 3.0, 3.3], "rate": [0.3, 1.8, 1.4, 0.4, 1.2]}
@@ -19,28 +21,17 @@ def larger_region(checks):
     return checks.isel(region=index), checks["near"].values == (index == 0)
 
 
-def covariance(process, u):
-    """The emulator's relative covariance among these inputs, by the textbook's formula."""
-    none, runs = np.empty((len(u), 0)), (process.u, process.sites)
-    cross = process.prior(u, none, *runs)
-    among = process.prior(*runs, *runs) + np.diag(process.nuggets)
-    return process.prior(u, none, u, none) - cross @ np.linalg.solve(among, cross.T)
-
-
 def test_leave_one_out_equals_conditioning_on_the_other_runs(old):
     idata = old("starved")
     emulator, design, checks = emulator_of(idata), read_group(idata, "design"), ac.validate(idata)
-    process, basis = emulator.process, emulator.basis
-    among = process.prior(process.u, process.sites, process.u, process.sites) + np.diag(process.nuggets)
+    rows, basis = emulator.process.rows, emulator.basis
     assert checks.attrs["method"] == "leave-one-out"
     assert checks["run"].values.tolist() == design["run"].values.tolist()
     for run in design["run"].values:
-        own = np.isclose(process.u, emulator.scale(design["theta"].sel(run=run).values)).all(axis=1)
-        weights = np.linalg.solve(among[~own][:, ~own], among[~own][:, own])[:, 0]
-        mean = process.coefficients[0] + weights @ (process.values[~own] - process.coefficients[0])
+        own = np.isclose(emulator.inputs.theta, design["theta"].sel(run=run).values).all(axis=1)
+        (mean,), (relative,) = made_up.kriging(emulator, emulator.inputs[own], ~own)
         error = design["output"].sel(run=run).values - basis.offset - mean @ basis.vectors
-        relative = among[own, own] - weights @ among[~own][:, own]
-        sd = np.sqrt(relative * (process.variances @ basis.vectors**2) + basis.leftover)
+        sd = np.sqrt((relative + rows.nuggets[own]) * (emulator.variances @ basis.vectors**2) + basis.leftover)
         found = checks.sel(run=run)
         np.testing.assert_allclose(found["error"], error, atol=1e-7)
         np.testing.assert_allclose(found["standardized_error"], error / sd, atol=1e-5)
@@ -71,7 +62,7 @@ def test_outputs_drawn_from_the_emulator_pass_and_wider_ones_fail(old):
     emulator = emulator_of(idata)
     theta = np.repeat(np.column_stack(list(FAR.values())), 2, axis=0) + rng.normal(0, 0.05, (10, 2))
     params = dict(zip(FAR, theta.T, strict=True))
-    root = np.linalg.cholesky(covariance(emulator.process, emulator.scale(theta)) + emulator.nugget * np.eye(10))
+    root = np.linalg.cholesky(made_up.moments(emulator, Query.fine(theta))[1] + emulator.nugget * np.eye(10))
     mean, loadings = emulator.predict(params)[0], np.sqrt(emulator.variances)[:, None] * emulator.basis.vectors
 
     def check(factor):

@@ -1,1 +1,1 @@
-"""The Gaussian process: its kernels, evidence, fitting and fast predictions. Private to `emulator`."""
+"""The one Gaussian process: its kernels, rows, solvers, evidence and predictor. Private to `emulator`."""

@@ -1,203 +1,198 @@
-"""How well a set of hyperparameters predicts the runs, with its gradient."""
+"""How well a setting of the hyperparameters predicts the runs."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
+from typing import Self
 
 import numpy as np
-from scipy.special import expit
 
 from pymc_adaptcal import settings
 from pymc_adaptcal.arrays import Array
-from pymc_adaptcal.emulator.gp.kernels import KERNELS, Correlation, squared_distances
+from pymc_adaptcal.emulator.gp.hyperparameters import Family, Prior, Setting, correction_priors, kernel_priors
+from pymc_adaptcal.emulator.gp.kernels import Kernel
 from pymc_adaptcal.emulator.gp.options import Options
-from pymc_adaptcal.emulator.gp.process import ConditionedGP, Updater, regressors
-from pymc_adaptcal.emulator.linalg import JITTER, inverse_cholesky
+from pymc_adaptcal.emulator.gp.process import ConditionedGP, listed_regressors, regressors
+from pymc_adaptcal.emulator.gp.rows import Points, Rows, listed
+from pymc_adaptcal.emulator.gp.solvers import Dense, Span, Updater, factorised
+from pymc_adaptcal.emulator.gp.spectrum import Spectrum, spanning
 
-_LENGTH, _SITE_LENGTH = 0.58, 0.5
-"""The prior medians of the length scales, as shares of the inputs' ranges. That of θ is multiplied by √p."""
-_FOCUS, _FOCUS_SD = 1e-4, 3.0
-"""The worst run's nugget: its prior median, and the standard deviation of its logarithm."""
 _MAX_POWER = 2.0
 """The components' errors are far from independent, so together they count as no more than this many."""
 
 
 @dataclass(frozen=True, eq=False)
-class MarginalLikelihood:
-    """The weighted log likelihood of runs that are ordered from the worst to the best.
+class Evidence:
+    """Runs at `points` gave `values` (M, J) and `gradients` (K, p, J). Coarse ones come first, then worst to best.
 
-    The likelihood is a product of each run's density given those before it. Weighting those terms asks
-    how well the good runs are predicted, while the bad ones still help to predict them. The trend and the
-    variance are profiled out. With equal weights this is the ordinary marginal likelihood.
+    Their likelihood is a product of each row's density given those before it. With e the standardised error of a
+    row, sd its relative sd, and w the `weights` of its run, the cost is
+
+        ½·log σ²·Σ w + Σ w·log sd,    σ² = Σ w·‖e‖² / Σ w
+
+    The weights ask how well the good runs are predicted, while the bad ones still help to predict them. The trend and
+    σ² are profiled out, and with equal weights this is the ordinary marginal likelihood. A run's nugget grows by its
+    `remoteness` times the hyperparameter `focus`.
+
+    Many coarse runs would outvote a few fine ones. So given `variance`, the σ² of the coarse level, only the fine runs
+    are judged, and only the correction is free.
+
+    With `scatter`, the variance (M,) of each run about its mean, the components cannot share one ratio of signal to
+    noise. The cost is then that of a `Spectrum`, at the `centres`.
     """
 
     options: Options
-    u: Array
-    sites: Array
+    points: Points
     values: Array
+    gradients: Array
     weights: Array
-    nugget_shares: Array
-    """What each run's nugget is multiplied by, zero for a run that is to be interpolated."""
+    remoteness: Array
     directions: Array
-    """R (r, p), from `steep_directions`. The squared metric is diag(1/length²)·a² + RᵀR·b² + diag(RᵀR)·c²."""
+    variance: float | None = None
+    scatter: Array | None = None
+    centres: Points | None = None
+
+    def only(self, chosen: Array, sloped: Array | None = None) -> Self:
+        """Of the runs in a mask, with the derivatives of those in another."""
+        sloped = self.points.sloped & chosen & (True if sloped is None else sloped)
+        return replace(
+            self,
+            points=replace(self.points, sloped=sloped)[chosen],
+            values=self.values[chosen],
+            gradients=self.gradients[sloped[self.points.sloped]],
+            weights=self.weights[chosen],
+            remoteness=self.remoteness[chosen],
+        )
 
     @cached_property
-    def hyperprior(self) -> tuple[Array, Array, Array, Array]:
-        """The mean, standard deviation and bounds of each hyperparameter. Equal bounds fix it.
-
-        In order: log lengths of θ and of x, warps, the logs of a, b and c, main effects, log nugget and log focus.
-        """
-        p, d, plain = self.u.shape[1], self.sites.shape[1], self.options.plain
-        wide, free = (np.inf, 0.0) if plain else (1.0, 1.0)
-        nugget = np.log(JITTER + (0.0 if isinstance(self.options.nugget, str) else self.options.nugget))
-        top = np.log(0.5) if self.options.nugget == "auto" else nugget
-        main_effects = free * (d > 0)
-        reach = 8.0 * self.nugget_shares.any()
-        focus = np.log(_FOCUS)
-        steep, warp = 6.0 * bool(len(self.directions)), 3.0 * free * bool(settings.WARP_SD)
-        rows = [
-            *[(np.log(_LENGTH * np.sqrt(p)), wide * settings.LENGTH_SD, np.log(0.005), np.log(50.0))] * p,
-            *[(np.log(_SITE_LENGTH), wide, np.log(0.005), np.log(50.0))] * d,
-            *[(0.0, settings.WARP_SD or 1.0, -warp, warp)] * p,
-            (0.0, 1.0, -4.0 * free, 4.0 * free),
-            (0.0, 1.5, -steep, steep),
-            (-1.0, 1.5, -1.0 - steep, -1.0 + steep),
-            *[(-1.0, 2.0, -8.0 * main_effects, 8.0 * main_effects)] * 2,
-            (nugget, 15.0, nugget, top),
-            (focus, _FOCUS_SD, focus - 2 * reach, focus + reach),
-        ]
-        mean, sd, low, high = np.array(rows).T
-        return mean, sd, low, high
-
-    def unpack(self, hyper: Array, kernels: tuple[str, str]) -> tuple[Correlation, float, float]:
-        """The correlation, the solver's nugget, and the factor of `nugget_shares`."""
-        p, d = self.u.shape[1], self.sites.shape[1]
-        own, along, across = self._metric_terms(hyper)
-        metric = np.diag(np.sqrt(own + across))
-        if len(self.directions):
-            metric = np.transpose(np.linalg.qr(np.vstack([metric, np.sqrt(along) * self.directions]), mode="r"))
-        constant = 0.0 if self.options.plain else 1.0
-        main_effects = expit(hyper[-4:-2]) * (d > 0 and not self.options.plain)
-        warp, site_scales = hyper[p + d : 2 * p + d], np.exp(hyper[p : p + d])
-        correlation = Correlation(
-            *kernels, metric, warp, site_scales, constant, float(main_effects[0]), float(main_effects[1])
-        )
-        return correlation, float(np.exp(hyper[-2])), float(np.exp(hyper[-1]))
-
-    def process(
-        self, hyper: Array, kernels: tuple[str, str], updater: Updater, first: int
-    ) -> tuple[ConditionedGP, Array]:
-        """The process on rotated values whose errors are uncorrelated, and that rotation.
-
-        `updater` may hold the factorisation of the `first` runs.
-        """
-        correlation, nugget, focus = self.unpack(hyper, kernels)
-        nuggets = nugget + focus * self.nugget_shares
-        draft = ConditionedGP(correlation, self.u, self.sites, self.values, nuggets, np.empty(0), np.empty(0))
-        inverse_factor = updater.inverse_factor(draft, first)
-        coefficients, errors = self._profile(inverse_factor)
-        variances, rotation = np.linalg.eigh((errors.T * self.weights) @ errors / self._degrees)
-        variances, rotation = np.maximum(variances[::-1], 1e-300), rotation[:, ::-1]
-        process = ConditionedGP(
-            correlation,
-            self.u,
-            self.sites,
-            self.values @ rotation,
-            nuggets,
-            coefficients @ rotation,
-            variances,
-        )
-        vars(process)["inverse_factor"] = inverse_factor
-        return process, rotation
-
-    def loss(self, hyper: Array, kernels: tuple[str, str]) -> tuple[float, Array]:
-        """The negative log posterior of the hyperparameters, and its gradient."""
-        k, nugget, focus = self.unpack(hyper, kernels)
-        inputs = k.warped(self.u)
-        features = inputs @ k.metric
-        r2 = squared_distances(features, features)
-        k_theta, theta_slope = k.radial_with_slope(r2)
-        gaps, membership = self._site_gaps
-        site_r2 = gaps / k.site_scales[:, None, None] ** 2
-        site_factors = k.site_factor(site_r2)
-        among = site_factors.prod(0)
-        k_x = membership @ among @ membership.T if len(gaps) else 1.0
-        matrix = k_theta * k_x + k.constant
-        matrix[np.diag_indices_from(matrix)] += nugget + focus * self.nugget_shares
-
-        value, d_matrix = self._likelihood(matrix)
-
-        d_r2 = d_matrix * k_x * theta_slope
-        pulls = d_r2.sum(1)[:, None] * inputs - d_r2 @ inputs
-        d_square = 2.0 * inputs.T @ pulls
-        own, along, across = self._metric_terms(hyper)
-        d_own = 2.0 * own * d_square.diagonal()
-        d_along = 2.0 * along * np.vdot(self.directions @ d_square, self.directions)
-        d_sites, d_main_effects = np.empty(0), [0.0, 0.0]
-        if len(gaps):
-            d_among = (membership.T @ (d_matrix * k_theta) @ membership) * among
-            d_factors = d_among / np.maximum(site_factors, 1e-300)
-            slopes = (1.0 - k.site_main_effect) * KERNELS[k.site_kernel].with_slope(site_r2)[1]
-            d_sites = -2.0 * (d_factors * slopes * site_r2).sum((1, 2))
-            d_main_effects = [
-                k.main_effect * np.sum(d_matrix * k_x * (1.0 - k_theta)),
-                k.site_main_effect * np.sum(d_factors * (1.0 - site_factors)),
-            ]
-        d_diagonal = np.diag(d_matrix)
-        gradient = np.concatenate(
-            [
-                -d_own,
-                d_sites,
-                4.0 * (pulls @ k.metric @ k.metric.T * k.warp_sensitivity(self.u)).sum(0),
-                [d_own.sum(), d_along, 2.0 * across @ d_square.diagonal()],
-                d_main_effects,
-                [nugget * d_diagonal.sum(), focus * d_diagonal @ self.nugget_shares],
-            ]
-        )
-        mean, sd, _, _ = self.hyperprior
-        z = (hyper - mean) / sd
-        # R was fitted to these same runs, so the likelihood flatters it, the more so the more entries it has.
-        stiffness = bool(len(self.directions)) * (self.u.shape[1] / settings.FREE_DIRECTIONS) ** 3
-        lead = max(hyper[-6] - hyper[-5], 0.0)
-        gradient[-6:-4] += stiffness * lead * np.array([1.0, -1.0])
-        return value + 0.5 * (z @ z + stiffness * lead**2), gradient + z / sd
-
-    def _metric_terms(self, hyper: Array) -> tuple[Array, float, Array]:
-        """The squared metric's first diagonal, its factor of RᵀR, and its second diagonal."""
-        a, b, c = np.exp(2.0 * hyper[-7:-4])
-        return a * np.exp(-2.0 * hyper[: self.u.shape[1]]), b, c * (self.directions**2).sum(axis=0)
-
-    def _likelihood(self, matrix: Array) -> tuple[float, Array]:
-        """The negative log likelihood, and its derivative with respect to the correlation matrix."""
-        inverse_factor, w = inverse_cholesky(matrix), self.weights
-        _, errors = self._profile(inverse_factor)
-        # The components are in units of the noise, so their pooled variance weighs them as they matter.
-        variance = max(w @ (errors**2).sum(1) / w.sum(), 1e-300)
-        value = 0.5 * w.sum() * np.log(variance) - w @ np.log(np.diag(inverse_factor))
-        inner = np.tril((errors * (w / -variance)[:, None]) @ errors.T)
-        inner[np.diag_indices_from(inner)] = 0.5 * (np.diag(inner) + w)
-        half = inverse_factor.T @ inner @ inverse_factor
-        power = 1.0 if self.options.plain else min(_MAX_POWER, self.values.shape[1])
-        return power * value, 0.5 * power * (half + half.T)
-
-    def _profile(self, inverse_factor: Array) -> tuple[Array, Array]:
-        """The trend's coefficients by weighted least squares, and the standardised errors left."""
-        design, values = inverse_factor @ self._regressors, inverse_factor @ self.values
-        if not self.options.plain and self.options.trend == "constant":
-            return np.zeros((1, values.shape[1])), values
-        root = np.sqrt(self.weights)[:, None]
-        coefficients = np.linalg.lstsq(root * design, root * values, rcond=1e-10)[0]
-        return coefficients, values - design @ coefficients
+    def priors(self) -> dict[str, Prior]:
+        """Those of the hyperparameters that this evidence judges."""
+        noisy, coarse = self.scatter is not None, self.points.coarse
+        priors: dict[str, Prior] = {}
+        if self.variance is None:
+            focused, steep = bool(self.remoteness.any()), bool(len(self.directions))
+            priors |= kernel_priors(self.options, self.points, focused=focused, steep=steep, noisy=noisy)
+        if self.variance is not None or (noisy and coarse.any()):
+            priors |= correction_priors(self.points[~coarse], noisy=noisy)
+        return priors
 
     @property
-    def _degrees(self) -> float:
-        return float(self.weights.sum())
+    def has_gradient(self) -> bool:
+        return self.variance is None and self.scatter is None and not self.points.sloped.any()
+
+    def conditioned(self, setting: Setting, updater: Updater | None = None, first: int = 0) -> ConditionedGP:
+        """The process of runs without scatter. An `updater` may hold the factorisation of the `first` ones."""
+        kernel, rows = self._family.kernel(setting), self._rows(setting)
+        kernel, solver = (kernel, updater.solver(kernel, rows, first)) if updater else factorised(kernel, rows)
+        return self._with_trend(kernel, rows, solver)
+
+    def spectrum(self, setting: Setting) -> Spectrum:
+        """The regression through runs with scatter. Its trend is fitted first, by weighted least squares."""
+        kernel, rows = self._family.kernel(setting), self._rows(setting)
+        design = regressors(kernel, self.points, self._linear)
+        coefficients = np.zeros((design.shape[1], self.values.shape[1]))
+        if self._fits_trend:
+            coefficients = _least_squares(design, self.values, 1.0 / rows.nuggets)
+        return Spectrum(kernel, rows, self._linear, coefficients, self.centres or spanning(kernel, rows))
+
+    def cost(self, setting: Setting) -> float:
+        """Minus the log likelihood, up to a constant."""
+        if self.scatter is not None:
+            return self.spectrum(setting).cost
+        process = self.conditioned(setting)
+        return self._cost(process)[0] + self._flattery(setting)[0]
+
+    def cost_with_gradient(self, setting: Setting) -> tuple[float, dict[str, Array]]:
+        """If it `has_gradient`."""
+        kernel, matrix, pullback = self._family.linearize(setting)
+        rows = self._rows(setting)
+        solver = Dense.of(matrix, rows.nuggets)
+        process = self._with_trend(kernel, rows, solver)
+        cost, variance = self._cost(process)
+
+        # For K = L·Lᵀ, the cotangent of K is L⁻ᵀ·Φ·L⁻¹, where Φ is the lower triangle of Lᵀ·L̄ with half its diagonal.
+        errors = process.innovations
+        lower = np.tril((errors * (self.weights / -variance)[:, None]) @ errors.T)
+        np.einsum("ii->i", lower)[:] = 0.5 * (lower.diagonal() + self.weights)
+        half = solver.inverse_factor.T @ lower @ solver.inverse_factor
+        d_matrix = 0.5 * self._power * (half + half.T)
+
+        gradient = pullback(d_matrix)
+        gradient["nugget"] = np.exp(setting.values["nugget"]) * d_matrix.trace()
+        gradient["focus"] = np.exp(setting.values["focus"]) * d_matrix.diagonal() @ self.remoteness
+        flattery, slope = self._flattery(setting)
+        gradient["steep"] += slope
+        gradient["steep_axes"] -= slope
+        return cost + flattery, gradient
+
+    def _cost(self, process: ConditionedGP) -> tuple[float, float]:
+        """And σ². The components are in units of the noise, so their pooled variance weighs them as they matter."""
+        solver, sloped = process.solver, self.points.sloped
+        assert isinstance(solver, Dense | Span)
+        judged = self.weights if self.variance is None else self.weights * ~self.points.coarse
+        weights = judged[solver.owners]
+        squares = weights @ np.vecdot(process.innovations, process.innovations)
+        if self.variance is None:
+            variance = max(squares / weights.sum(), 1e-300)
+            cost = 0.5 * weights.sum() * np.log(variance)
+        else:
+            variance = self.variance
+            cost = 0.5 * squares / variance
+        cost += weights @ solver.log_sds
+        if sloped.any():  # The derivatives were observed in u, but the rows are in the features.
+            cost += judged[sloped].sum() * np.linalg.slogdet(process.kernel.metric)[1]
+        return float(self._power * cost), variance
+
+    def _flattery(self, setting: Setting) -> tuple[float, float]:
+        """A penalty on `steep` past `steep_axes`, and its slope.
+
+        Without Jacobians R was fitted to these same runs, so they flatter it, the more so the more entries it has.
+        """
+        if not len(self.directions) or not self.has_gradient:
+            return 0.0, 0.0
+        stiffness = (self.points.u.shape[1] / settings.FREE_DIRECTIONS) ** 3
+        lead = max(float(setting.values["steep"] - setting.values["steep_axes"]), 0.0)
+        return 0.5 * stiffness * lead**2, stiffness * lead
+
+    def _rows(self, setting: Setting) -> Rows:
+        values, sloped = setting.values, self.points.sloped
+        extra = np.exp(values["focus"]) * self.remoteness + (0.0 if self.scatter is None else self.scatter)
+
+        def by_level(name: str) -> Array:
+            first = values.get(name, -np.inf)
+            fine = values.get(f"fine_{name}")
+            return np.exp(first if fine is None else np.where(self.points.coarse, first, fine)) + extra
+
+        gradient_nuggets = by_level("gradient_nugget")[sloped] if len(self.gradients) else np.empty(0)
+        return Rows(self.points, self.values, by_level("nugget"), self.gradients, gradient_nuggets)
+
+    def _with_trend(self, kernel: Kernel, rows: Rows, solver: Dense | Span) -> ConditionedGP:
+        """The trend's coefficients are those of generalised least squares, with the runs' weights."""
+        coefficients = np.zeros((regressors(kernel, self.points[:1], self._linear).shape[1], self.values.shape[1]))
+        if self._fits_trend or kernel.correction:
+            # The kernel's constant stands for the first level's mean, but the fine one's shift may be far larger.
+            free = slice(None) if self._fits_trend else slice(-1, None)
+            design = solver.whiten(listed_regressors(kernel, self.points, self._linear)[:, free].T).T
+            observed = solver.whiten(listed(kernel, self.points, rows.values, rows.gradients).T).T
+            coefficients[free] = _least_squares(design, observed, self.weights[solver.owners])
+        return ConditionedGP(kernel, rows, self._linear, coefficients, solver, self.points)
 
     @cached_property
-    def _regressors(self) -> Array:
-        return regressors(self.u, self.sites, self.options.trend == "linear")
+    def _family(self) -> Family:
+        return Family(self.options, self.points, self.directions)
 
-    @cached_property
-    def _site_gaps(self) -> tuple[Array, Array]:
-        """Squared differences (d, U, U) between the distinct sites, and which of them each run has."""
-        distinct, index = np.unique(self.sites, axis=0, return_inverse=True)
-        return (distinct.T[:, :, None] - distinct.T[:, None, :]) ** 2, np.eye(len(distinct))[index.ravel()]
+    @property
+    def _linear(self) -> bool:
+        return self.options.trend == "linear"
+
+    @property
+    def _fits_trend(self) -> bool:
+        return self._linear or self.options.plain
+
+    @property
+    def _power(self) -> float:
+        return 1.0 if self.options.plain else min(_MAX_POWER, self.values.shape[1])
+
+
+def _least_squares(design: Array, values: Array, weights: Array) -> Array:
+    root = np.sqrt(weights)[:, None]
+    return np.linalg.lstsq(root * design, root * values, rcond=1e-10)[0]

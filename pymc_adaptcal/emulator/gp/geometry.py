@@ -1,4 +1,4 @@
-"""The directions in which the output changes fastest, as an emulator sees them near the best runs.
+"""The directions in which the output changes fastest, as the Jacobians or an emulator show them near the best runs.
 
 A simulator mostly bends where it is steep. So the kernel's metric is built from these directions, and the evidence
 only has to say how much they count.
@@ -10,14 +10,12 @@ import numpy as np
 
 from pymc_adaptcal import settings
 from pymc_adaptcal.arrays import Array
-from pymc_adaptcal.emulator.gp.process import ConditionedGP
 
 _NEGLIGIBLE = 1e-10
 
 
-def steep_directions(process: ConditionedGP, rows: Array) -> Array:
-    """R (r, p) with RᵀR a power of the mean JᵀJ at some runs, scaled to a norm of 1. J is for the warped inputs."""
-    slopes = process.warped_slopes(process.u[rows], process.sites[rows])
+def steep_directions(slopes: Array) -> Array:
+    """R (r, p) with RᵀR a power of the mean JᵀJ, scaled to a norm of 1, from the `slopes` Jᵀ (C, p, J) at some runs."""
     flat = slopes.swapaxes(0, 1).reshape(slopes.shape[1], -1)
     values, vectors = np.linalg.eigh(flat @ flat.T)
     kept = values > _NEGLIGIBLE * max(values[-1], 1e-280)

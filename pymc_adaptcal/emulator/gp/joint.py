@@ -1,48 +1,90 @@
 """The Gaussian process with its hyperparameters as random variables, so that the field data inform them too."""
 
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
 
-from pymc_adaptcal.arrays import Array
 from pymc_adaptcal.emulator.base import Toolkit
-from pymc_adaptcal.emulator.gp.process import ConditionedGP, regressors
-from pymc_adaptcal.emulator.linalg import SMOOTH_JITTER
+from pymc_adaptcal.emulator.gp.predictor import GPPredictor
+from pymc_adaptcal.emulator.gp.process import listed_regressors, regressor_slopes, regressors
+from pymc_adaptcal.emulator.gp.rows import listed, row_covariance, squared_distances, value_covariance
+from pymc_adaptcal.emulator.gp.solvers import Inducing
+from pymc_adaptcal.emulator.linalg import JITTER, SMOOTH_JITTER
+
+_MAX_ROWS = 5000
+_RATIO_STEP = 2.0
+"""Components whose log ratios of signal to scatter round to the same multiple of this share a factorisation."""
 
 
-def joint_moments(name: str, process: ConditionedGP, u: Any, sites: Array, toolkit: Toolkit) -> tuple[Any, Any, Any]:
-    """The components' mean, relative covariance and variances at scaled calls, with one row of `u` or one for each.
+def joint_moments(name: str, field: GPPredictor, theta: Any, toolkit: Toolkit) -> tuple[Any, Any, Any]:
+    """The components' mean, relative covariance and variances at the calls.
 
     It adds the hyperparameters and the runs' likelihood to the model. Times the surrogate likelihood, which is
     conditional on the runs, that is the joint likelihood of runs and data. The priors are centred on the fitted
-    values and wide. The warp, rotation and nuggets stay as fitted.
+    values and wide. The warp, rotation, nuggets, correction and scatter stay as fitted.
     """
-    xp, k, n_sites = toolkit.xp, process.correlation, len(sites)
-    (n_runs, n_components), p = process.values.shape, process.u.shape[1]
-    stretch = toolkit.lognormal(f"{name}_length_factor", 1.0, (p + sites.shape[1],))
-    sds = np.sqrt(process.variances) * toolkit.lognormal(f"{name}_sd_factor", 2.0, ())
+    xp, process, variances = toolkit.xp, field.process, field.emulator.variances
+    fitted, rows, points, calls = process.kernel, process.rows, process.rows.points, field.points
+    p, n_calls, sloped = points.u.shape[1], len(calls), points.with_slopes
+    if len(points.owners) > _MAX_ROWS:
+        raise ValueError(
+            f"joint=True would factorise {len(points.owners):,} values and derivatives of {name!r} at every step; "
+            f"the limit is {_MAX_ROWS:,}. Leave it out."
+        )
+    stretch = toolkit.lognormal(f"{name}_length_factor", 1.0, (p + calls.sites.shape[1],))
+    sd_factor = toolkit.lognormal(f"{name}_sd_factor", 2.0, ())
     shifts = toolkit.normal(f"{name}_trend_shift", process.coefficients.shape)
-    coefficients = process.coefficients + 3.0 * shifts * np.sqrt(process.variances)
+    coefficients = process.coefficients + 3.0 * shifts * np.sqrt(variances)
+    kernel = replace(fitted, metric=fitted.metric / stretch[:p, None], site_lengths=fitted.site_lengths * stretch[p:])
 
-    def between(u: Any, x: Any, other_u: Any, other_x: Any) -> Any:
-        features, others = (k.warped(v, xp) / stretch[:p] @ k.metric for v in (u, other_u))
-        product = k.radial(((features[:, None] - others) ** 2).sum(axis=2), xp)
-        for i, scale in enumerate(k.site_scales):
-            product = product * k.site_factor(((x[:, i, None] - other_x[:, i]) / (scale * stretch[p + i])) ** 2, xp)
-        return xp.broadcast_to(product, (len(x), len(other_x))) + k.constant
+    residuals = listed(fitted, points, rows.values, rows.gradients)
+    residuals = residuals - listed_regressors(fitted, points, process.linear) @ coefficients
+    log_density = 0.0
+    if len(sloped):  # The derivatives' rows follow the features, and their density gains that map's determinant.
+        to_stretched = np.linalg.inv(fitted.metric) @ (stretch[:p, None] * fitted.metric)
+        derivatives = to_stretched @ residuals[len(points) :].reshape(rows.gradients.shape)
+        residuals = xp.concatenate([residuals[: len(points)], derivatives.reshape((-1, len(variances)))])
+        log_density += len(sloped) * len(variances) * xp.log(stretch[:p]).sum()
 
-    runs = xp.as_tensor(process.u), process.sites
-    root = toolkit.cholesky(between(*runs, *runs) + np.diag(process.nuggets + SMOOTH_JITTER))
-    trend = regressors(process.u, process.sites, process.linear) @ coefficients
-    errors = toolkit.solve_lower(root, process.values - trend)
-    log_scale = n_runs * xp.log(sds).sum() + n_components * xp.log(xp.diagonal(root)).sum()
-    toolkit.potential(f"{name}_runs", -0.5 * ((errors / sds) ** 2).sum() - log_scale)
+    u = field.emulator.scale(theta[field.index], xp)
+    x, at_runs = kernel.features(u, xp), kernel.features(points.u)
+    among_rows = row_covariance(kernel.pairs(points, points, xp), at_runs, sloped, at_runs, sloped, xp)
+    to_rows = value_covariance(
+        kernel.pairs(calls, points, xp), squared_distances(x, at_runs, xp), x, at_runs, sloped, xp
+    )
+    jitter = SMOOTH_JITTER * process.floor / JITTER
 
-    whitened = toolkit.solve_lower(root, between(*runs, u, sites))
-    mean = regressors(np.zeros((n_sites, p)), sites, process.linear) @ coefficients + whitened.T @ errors
+    def factorised(size: Any) -> tuple[Any, Any]:
+        """L, and L⁻¹·b, for the kernel times `size`."""
+        root = toolkit.cholesky(size * (among_rows + jitter * np.eye(len(rows.noise))) + np.diag(rows.noise))
+        return root, toolkit.solve_lower(root, size * to_rows.T)
+
+    # A scatter keeps its size whatever the signal's, and each component has a ratio of the two. A nugget is relative.
+    if isinstance(process.solver, Inducing):
+        size, sds, scaled_variances = sd_factor**2, np.ones(len(variances)), variances
+        steps = np.round(np.log(process.solver.ratios) / _RATIO_STEP)
+    else:
+        size, sds, scaled_variances = 1.0, np.sqrt(variances) * sd_factor, variances * sd_factor**2
+        steps = np.zeros(len(variances))
+    solved = {step: factorised(size * np.exp(_RATIO_STEP * step)) for step in np.unique(np.append(steps, 0.0))}
+    departures = []
+    for step in np.unique(steps):
+        (root, whitened), own = solved[step], np.flatnonzero(steps == step)
+        errors = toolkit.solve_lower(root, residuals[:, own])
+        log_density -= 0.5 * ((errors / sds[own]) ** 2).sum() + len(own) * xp.log(xp.diagonal(root)).sum()
+        departures.append(whitened.T @ errors)
+    toolkit.potential(f"{name}_runs", log_density - len(rows.noise) * xp.log(sds).sum())
+
+    mean = xp.concatenate(departures, axis=1)[:, np.argsort(np.argsort(steps, kind="stable"))]
+    mean += regressors(fitted, calls, process.linear) @ coefficients
     if process.linear:
-        mean += u @ coefficients[-p:]
+        slopes = regressor_slopes(fitted, calls[:1], True)[0] @ coefficients
+        mean += xp.specify_shape(u, field.index.shape) @ slopes
     # Calls that share θ have a prior covariance that does not depend on it.
-    origin = xp.zeros((1, p)) if u.type.shape[0] == 1 else u
-    relative = between(origin, sites, origin, sites) + SMOOTH_JITTER * np.eye(n_sites) - whitened.T @ whitened
-    return xp.specify_shape(mean.T, (n_components, n_sites)), xp.specify_shape(relative, (n_sites, n_sites)), sds**2
+    r2 = xp.zeros((n_calls, n_calls)) if field.calls.shared else squared_distances(x, x, xp)
+    whitened = solved[0.0][1]
+    relative = size * (kernel.pairs(calls, calls, xp)(r2, xp) + jitter * np.eye(n_calls)) - whitened.T @ whitened
+    relative = field.widened(relative, process.distances(fitted.features(u, xp), xp), xp)
+    mean = xp.specify_shape(mean.T, (len(variances), n_calls))
+    return mean, xp.specify_shape(relative, (n_calls, n_calls)), scaled_variances

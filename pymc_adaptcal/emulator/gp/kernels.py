@@ -1,122 +1,212 @@
-"""Correlation functions.
+"""How the simulator's values at two points covary before any run.
 
 Where a function takes `xp`, that is NumPy or a module with the same functions for symbolic arrays.
 """
 
+from collections.abc import Iterator
 from dataclasses import dataclass
-from typing import Any, Protocol
+from functools import cached_property
+from itertools import islice
+from typing import Any, NamedTuple, Protocol
 
 import numpy as np
-from scipy.spatial.distance import cdist
 
 from pymc_adaptcal.arrays import Array
 
-# Keeps a symbolic square root differentiable exactly at a run.
+# Keeps a square root differentiable exactly at a run.
 _TINY = 1e-36
 
 
-def squared_distances(a: Array, b: Array) -> Array:
-    """Between rows. A product of matrices is several times faster for long ones, but loses digits of short gaps."""
-    if a.shape[1] <= 24:
-        return cdist(a, b, "sqeuclidean")
-    squares = a @ (-2.0 * b).T
-    squares += np.vecdot(a, a)[:, None]
-    squares += np.vecdot(b, b)
-    return np.maximum(squares, 0.0, out=squares)
+class Shape(Protocol):
+    """A correlation φ as a function of the squared distance r². It yields φ, φ′ and φ″ in turn, as far as asked."""
 
-
-class Kernel(Protocol):
-    """A correlation as a function of the squared scaled distance."""
-
-    def __call__(self, r2: Any, xp: Any = np) -> Any: ...
-
-    def with_slope(self, r2: Array) -> tuple[Array, Array]:
-        """The correlation, and its derivative with respect to the squared distance."""
+    def __call__(self, r2: Any, xp: Any) -> Iterator[Any]: ...
 
 
 class Matern32:
-    """k = (1 + s)·exp(−s), with s = √3·r."""
+    """φ = (1 + s)·exp(−s), with s = √3·r."""
 
-    def __call__(self, r2: Any, xp: Any = np) -> Any:
+    def __call__(self, r2: Any, xp: Any) -> Iterator[Any]:
         s = xp.sqrt(3.0 * r2 + _TINY)
-        return (1.0 + s) * xp.exp(-s)
-
-    def with_slope(self, r2: Array) -> tuple[Array, Array]:
-        s = np.sqrt(3.0 * r2)
-        decay = np.exp(-s)
-        return (1.0 + s) * decay, -1.5 * decay
+        decay = xp.exp(-s)
+        yield (1.0 + s) * decay
+        yield -1.5 * decay
+        yield 2.25 * decay / s
 
 
 class Matern52:
-    """k = (1 + s + s²/3)·exp(−s), with s = √5·r."""
+    """φ = (1 + s + s²/3)·exp(−s), with s = √5·r."""
 
-    def __call__(self, r2: Any, xp: Any = np) -> Any:
+    def __call__(self, r2: Any, xp: Any) -> Iterator[Any]:
         s = xp.sqrt(5.0 * r2 + _TINY)
-        return (1.0 + s + 5.0 / 3.0 * r2) * xp.exp(-s)
-
-    def with_slope(self, r2: Array) -> tuple[Array, Array]:
-        s = np.sqrt(5.0 * r2)
-        decay, rise = np.exp(-s), 1.0 + s
-        return (rise + 5.0 / 3.0 * r2) * decay, -5.0 / 6.0 * rise * decay
+        decay = xp.exp(-s)
+        rise = 1.0 + s
+        yield (rise + 5.0 / 3.0 * r2) * decay
+        yield -5.0 / 6.0 * rise * decay
+        yield 25.0 / 12.0 * decay
 
 
 class SquaredExponential:
-    """k = exp(−r²/2)."""
+    """φ = exp(−r²/2)."""
 
-    def __call__(self, r2: Any, xp: Any = np) -> Any:
-        return xp.exp(-0.5 * r2)
+    def __call__(self, r2: Any, xp: Any) -> Iterator[Any]:
+        value = xp.exp(-0.5 * r2)
+        yield value
+        yield -0.5 * value
+        yield 0.25 * value
 
-    def with_slope(self, r2: Array) -> tuple[Array, Array]:
-        values = np.exp(-0.5 * r2)
-        return values, -0.5 * values
 
-
-KERNELS: dict[str, Kernel] = {
+KERNELS: dict[str, Shape] = {
     "matern32": Matern32(),
     "matern52": Matern52(),
     "squared_exponential": SquaredExponential(),
 }
 
 
-@dataclass(frozen=True, eq=False)
-class Correlation:
-    """k((x, u), (x′, u′)) = k_x(x, x′)·k_θ(u, u′) + constant, on scaled inputs.
+class Radial(NamedTuple):
+    """k(r²) = floor + (1 − floor)·φ(r²/length²), for the φ that `KERNELS` has under the name `shape`."""
 
-    k_x is a product over the coordinates of x. k_θ is radial in the features of u, which are each
+    shape: str
+    floor: float = 0.0
+    length: float = 1.0
+
+    def __call__(self, r2: Any, xp: Any = np) -> Any:
+        return self.derivatives(r2, 0, xp)[0]
+
+    def derivatives(self, r2: Any, order: int, xp: Any = np) -> list[Any]:
+        """k, and its derivatives in r² up to this order."""
+        stretch = self.length**-2
+        unit = list(islice(KERNELS[self.shape](r2 if stretch == 1.0 else stretch * r2, xp), order + 1))
+        if stretch == 1.0 and not self.floor:
+            return unit
+        value, *slopes = ((1.0 - self.floor) * stretch**n * part for n, part in enumerate(unit))
+        return [self.floor + value, *slopes]
+
+
+@dataclass(frozen=True, eq=False)
+class Pairs:
+    """The kernel between A and B points of known sites and levels, as a function of their squared distances in θ:
+
+        k(r²) = constant + Σ weight·radial(r²)
+
+    Each weight is (A, B), and the constant is that or a number. Kernels compose by the operations here. Since the
+    result keeps this form, one formula gives every kernel's covariances with derivatives.
+    """
+
+    terms: tuple[tuple[Any, Radial], ...]
+    constant: Any
+
+    def __add__(self, other: "Pairs") -> "Pairs":
+        return Pairs(self.terms + other.terms, self.constant + other.constant)
+
+    def __mul__(self, factor: Any) -> "Pairs":
+        return Pairs(tuple((factor * weight, radial) for weight, radial in self.terms), factor * self.constant)
+
+    def __call__(self, r2: Any, xp: Any = np) -> Any:
+        return self.derivatives(r2, 0, xp)[0]
+
+    def derivatives(self, r2: Any, order: int, xp: Any = np) -> list[Any]:
+        """k, and its derivatives in r² up to this order."""
+        (weight, radial), *others = self.terms
+        sums = [weight * part for part in radial.derivatives(r2, order, xp)]
+        for weight, radial in others:
+            sums = [total + weight * part for total, part in zip(sums, radial.derivatives(r2, order, xp), strict=True)]
+        sums[0] += self.constant
+        return sums
+
+
+class Correction(NamedTuple):
+    """fine = `factor`·coarse + δ (Kennedy and O'Hagan, 2000).
+
+    The slopes of δ have `size` times the variance of the coarse model's, and its length scales are `length` times
+    as long.
+    """
+
+    factor: float
+    size: float
+    length: float
+
+    @property
+    def unexplained(self) -> float:
+        """The share of δ in the variance of the fine model's slopes."""
+        return self.size / (self.size + self.factor**2)
+
+
+class Labelled(Protocol):
+    """Points as far as they are known before θ is: their scaled sites (C, d), and which are coarse."""
+
+    @property
+    def sites(self) -> Array: ...
+
+    @property
+    def coarse(self) -> Array: ...
+
+
+@dataclass(frozen=True, eq=False)
+class Kernel:
+    """At one level, k((x, u), (x′, u′)) = k_x(x, x′)·k_θ(u, u′) + constant, on scaled inputs.
+
+    k_x is a product over the coordinates of the site x. k_θ is radial in the features of u, which are each
     coordinate warped by `warp`, then multiplied by `metric`. The constant stands for the unknown mean.
     k_θ never falls below `main_effect`, nor a factor of k_x below `site_main_effect`. Multiplied out, that adds effects
     of each input on its own to those of all inputs together, and few runs suffice to learn them.
+
+    With a `correction`, that is the coarse level's kernel. `amplitude` multiplies the whole.
     """
 
-    kernel: str
-    site_kernel: str
-    metric: Array
+    shape: str
+    site_shape: str
+    metric: Any
     warp: Array
-    site_scales: Array
-    constant: float
-    main_effect: float
-    site_main_effect: float
+    site_lengths: Any
+    constant: float = 1.0
+    main_effect: float = 0.0
+    site_main_effect: float = 0.0
+    correction: Correction | None = None
+    amplitude: float = 1.0
 
-    @classmethod
-    def of_theta(cls, kernel: str, metric: Array, warp: Array) -> "Correlation":
-        """For a simulator of one call, with an unknown mean."""
-        if kernel not in KERNELS:
-            raise ValueError(f"The emulator has the unknown kernel {kernel!r}.")
-        return cls(kernel, kernel, metric, warp, np.empty(0), 1.0, 0.0, 0.0)
+    def __post_init__(self) -> None:
+        if unknown := {self.shape, self.site_shape} - KERNELS.keys():
+            raise ValueError(f"The emulator has the unknown kernel {unknown.pop()!r}.")
 
-    def radial(self, r2: Any, xp: Any = np) -> Any:
-        """k_θ at a squared distance between features."""
-        values = KERNELS[self.kernel](r2, xp)
-        return self.main_effect + (1.0 - self.main_effect) * values if self.main_effect else values
+    def pairs(self, a: Labelled, b: Labelled, xp: Any = np) -> Pairs:
+        by_site = self.between_sites(a.sites, b.sites, xp)
+        pairs = Pairs(((by_site, self.radial),), self.constant)
+        if self.correction:
+            _, size, length = self.correction
+            delta = Pairs(((size * length**2 * by_site, self.radial._replace(length=length)),), self.constant)
+            pairs = pairs * np.outer(self.loadings(a), self.loadings(b)) + delta * np.outer(~a.coarse, ~b.coarse)
+        return pairs if self.amplitude == 1.0 else pairs * self.amplitude
 
-    def radial_with_slope(self, r2: Array) -> tuple[Array, Array]:
-        values, slopes = KERNELS[self.kernel].with_slope(r2)
-        share = 1.0 - self.main_effect
-        return (self.main_effect + share * values, share * slopes) if self.main_effect else (values, slopes)
+    def loadings(self, points: Labelled) -> Array:
+        """How much of the first level's process each point holds."""
+        return np.where(points.coarse, 1.0, self.correction.factor if self.correction else 1.0)
 
-    def site_factor(self, r2: Any, xp: Any = np) -> Any:
-        """One coordinate's factor of k_x, at a squared distance in its length scales."""
-        return self.site_main_effect + (1.0 - self.site_main_effect) * KERNELS[self.site_kernel](r2, xp)
+    def variance(self, coarse: Any) -> Array:
+        """k at no distance, for each point's level."""
+        first = 1.0 + self.constant
+        factor, size, length = self.correction or (1.0, 0.0, 1.0)
+        delta = size * length**2 + self.constant if self.correction else 0.0
+        return self.amplitude * np.where(coarse, first, factor**2 * first + delta)
+
+    @cached_property
+    def radial(self) -> Radial:
+        """k_θ."""
+        return Radial(self.shape, self.main_effect)
+
+    @cached_property
+    def site_radial(self) -> Radial:
+        """One coordinate's factor of k_x."""
+        return Radial(self.site_shape, self.site_main_effect)
+
+    def between_sites(self, a: Array, b: Array, xp: Any = np) -> Any:
+        product = np.ones((len(a), len(b)))
+        for i in range(a.shape[1]):
+            product = product * self.site_radial(((a[:, i, None] - b[:, i]) / self.site_lengths[i]) ** 2, xp)
+        return product
+
+    def features(self, u: Any, xp: Any = np) -> Any:
+        return self.warped(u, xp) @ self.metric
 
     def warped(self, u: Any, xp: Any = np) -> Any:
         """A smooth increasing map of each coordinate. Its slope is between 0 and 2, and 1 at the centre."""
@@ -126,17 +216,3 @@ class Correlation:
         scaled = self.warp * u
         root = np.hypot(1.0, scaled)
         return u + scaled * u / (1.0 + root), 1.0 + scaled / root
-
-    def warp_sensitivity(self, u: Array) -> Array:
-        """The derivative of `warped` with respect to `warp`."""
-        root = np.sqrt(1.0 + (self.warp * u) ** 2)
-        return u * u / (root * (1.0 + root))
-
-    def features(self, u: Any, xp: Any = np) -> Any:
-        return self.warped(u, xp) @ self.metric
-
-    def between_sites(self, a: Array, b: Array) -> Array:
-        product = np.ones((len(a), len(b)))
-        for i, scale in enumerate(self.site_scales):
-            product *= self.site_factor(((a[:, i, None] - b[:, i]) / scale) ** 2)
-        return product

@@ -1,20 +1,25 @@
 """`GP`: the default way to emulate a simulator."""
 
-import re
 from dataclasses import dataclass, replace
-from functools import partial
 from typing import Any
 
+import numpy as np
+
 from pymc_adaptcal.emulator.base import Emulator
-from pymc_adaptcal.emulator.findings import CoarseDropped, FaultyJacobian, Findings
-from pymc_adaptcal.emulator.gaps import with_gaps
+from pymc_adaptcal.emulator.basis import Basis
+from pymc_adaptcal.emulator.findings import MIN_FINE_RUNS, CoarseDropped, Findings
+from pymc_adaptcal.emulator.gp.emulator import GPEmulator
 from pymc_adaptcal.emulator.gp.fitting import fit
+from pymc_adaptcal.emulator.gp.memory import Memory
+from pymc_adaptcal.emulator.gp.noisy import fit_noisy, is_quiet
 from pymc_adaptcal.emulator.gp.options import Options
-from pymc_adaptcal.emulator.gp.process import Updater
-from pymc_adaptcal.emulator.gradients.method import fit_gradients
-from pymc_adaptcal.emulator.levels.method import fit_levels, why_dropped
-from pymc_adaptcal.emulator.stochastic.fitting import fit_stochastic, is_quiet
+from pymc_adaptcal.emulator.gp.preparation import paired, prepared
+from pymc_adaptcal.emulator.gp.solvers import Updater
+from pymc_adaptcal.emulator.jacobians import find_faults
 from pymc_adaptcal.emulator.training import Hyperparameters, Method, Training
+
+_MAX_UNEXPLAINED = 0.25
+"""A coarse model is dropped if the correction makes over this share of the variance of the fine one's slopes."""
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -50,35 +55,39 @@ class GP(Options, Method):
         optimize: bool = True,
         cache: dict[str, Any] | None = None,
     ) -> tuple[Emulator, Hyperparameters]:
-        emulator, found = self._fit(runs, start, optimize, cache)
-        dropped, faults = None, []
-        if found.get("dropped"):
-            pairs, percent = map(int, re.findall(r"\d+", found["dropped"][0]))
-            dropped = CoarseDropped(pairs, percent / 100, found["dropped"][1])
-        if found.get("fault"):
-            first, second, percent = map(int, re.findall(r"\d+", found["fault"])[:3])
-            faults = [FaultyJacobian("fine", first, second, percent / 100, found["fault"].partition("%. ")[2])]
-        vars(emulator)["findings"] = findings = Findings(dropped, tuple(faults))
-        return emulator, found | {"findings": findings.to_json()}
+        last = Memory.from_json(start["memory"]) if start else None
+        known = Findings.recalled(start)
+        faults = find_faults(runs) if optimize else known.faults
+        if runs.signature.stochastic and not is_quiet(runs, last):
+            emulator, memory = fit_noisy(self, runs, last, optimize=optimize)
+        else:
+            usable = prepared(replace(runs, excess=runs.excess * self.focus), faults)
+            updater = None if cache is None else cache.setdefault("updater", Updater())
+            emulator, memory = fit(self, usable, int(runs.first_level.sum()), last, optimize=optimize, updater=updater)
+        # A simulator whose coarse model was dropped comes without one.
+        findings = Findings(_dropped(runs, emulator) if runs.signature.coarse else known.dropped, faults)
+        emulator = replace(emulator, basis=_with_gaps(emulator.basis, runs), findings=findings)
+        return emulator, {"memory": memory.to_json(), "findings": findings.to_json()}
 
-    def _fit(
-        self, runs: Training, start: Hyperparameters | None, optimize: bool, cache: dict[str, Any] | None
-    ) -> tuple[Emulator, Hyperparameters]:
-        if runs.signature.stochastic and not is_quiet(runs, start):
-            return fit_stochastic(self, runs, start, optimize=optimize)
-        start = None if start and "mean" in start else start
-        if runs.signature.coarse or why_dropped(start):
-            plain = replace(self, trend="constant", plain=False)
-            return fit_levels(partial(plain._fit_outputs, optimize=optimize, cache=cache), runs, start, optimize)
-        if runs.jacobians is not None:
-            return fit_gradients(
-                self, partial(self._fit_outputs, optimize=optimize, cache=cache), runs, start, optimize
-            )
-        return self._fit_outputs(runs, start, optimize=optimize, cache=cache)
 
-    def _fit_outputs(
-        self, runs: Training, start: Hyperparameters | None, *, optimize: bool, cache: dict[str, Any] | None
-    ) -> tuple[Emulator, Hyperparameters]:
-        updater = None if cache is None else cache.setdefault("updater", Updater())
-        emulator, found = fit(self, runs, start, optimize=optimize, updater=updater)
-        return replace(emulator, basis=with_gaps(emulator.basis, runs)), found
+def _with_gaps(basis: Basis, runs: Training) -> Basis:
+    """An output that most of the best runs lack stays as uncertain as it is in their gaps."""
+    if runs.gap_variances is None:
+        return basis
+    best = np.argsort(runs.excess, kind="stable")[: 2 * runs.signature.n_params + 2]
+    return replace(basis, leftover=basis.leftover + np.median(runs.gap_variances[best], axis=0))
+
+
+def _dropped(runs: Training, emulator: GPEmulator) -> CoarseDropped | None:
+    """The finding that the coarse model does not help, once enough runs at both levels show it."""
+    correction, coarse = emulator.process.kernel.correction, runs.inputs.coarse
+    if not correction or correction.unexplained <= _MAX_UNEXPLAINED:
+        return None
+    if emulator.chain:  # Two noisy runs cannot be compared, so each level needs enough to fix its own mean.
+        pairs = int(min(coarse.sum(), (~coarse).sum()))
+        needed = 2 * MIN_FINE_RUNS * (runs.signature.n_params + 1)
+    else:
+        pairs = int(np.sum(paired(runs) & ~coarse))
+        needed = MIN_FINE_RUNS
+    needed *= 2 if runs.inputs.sites.size else 1
+    return CoarseDropped(pairs, 1.0 - correction.unexplained, int(runs.ids[coarse].min())) if pairs >= needed else None

@@ -1,166 +1,205 @@
-"""A Gaussian process at calls that share their parameters."""
+"""The Gaussian process at the model's calls, as a function of θ."""
 
+from dataclasses import replace
 from functools import cached_property
 from typing import Any
 
 import numpy as np
 
 from pymc_adaptcal.arrays import Array
-from pymc_adaptcal.emulator.gp.contraction import ByPairOfSites, ByRun, BySite, Contraction
-from pymc_adaptcal.emulator.gp.process import ConditionedGP, regressors
-from pymc_adaptcal.emulator.linalg import JITTER, pivoted_root
+from pymc_adaptcal.emulator.gp.contraction import ByPairOfSites, ByRow, BySite, Contraction, through_distances
+from pymc_adaptcal.emulator.gp.errors import SharedErrors
+from pymc_adaptcal.emulator.gp.process import ConditionedGP, regressor_slopes, regressors
+from pymc_adaptcal.emulator.gp.rows import Points, squared_distances, value_covariance
+from pymc_adaptcal.emulator.gp.solvers import Dense
 from pymc_adaptcal.emulator.predictor import Errors, Gaussian, Predictor, Pullback
 from pymc_adaptcal.emulator.scaling import Scale
-from pymc_adaptcal.spec.query import Calls, Query
+from pymc_adaptcal.spec.query import Calls
 
 _CHUNK = 2**17
 """Numbers in the largest temporary array of a batched prediction, so that it stays in the cache."""
+_MANY_SITES, _RUNS_PER_SITE = 16, 3
+"""With so many calls, and so many runs at each of the runs' sites, it pays to sum by site."""
 
 
-class SitePredictor(Predictor):
-    """The x factor of the kernel is computed once, and the θ factor once for all sites."""
+class GPPredictor(Predictor):
+    """All that does not depend on θ is computed once. If the calls share θ, so is all that does, for all of them."""
 
     def __init__(self, emulator: Gaussian, calls: Calls, process: ConditionedGP, site_scale: Scale) -> None:
         super().__init__(emulator, calls)
-        self.process, self.site_scale, self.sites = process, site_scale, site_scale(calls.sites)
-        self.to_runs = process.correlation.between_sites(self.sites, process.sites)
-        self.among = process.correlation.between_sites(self.sites, self.sites)
-        self._level = (regressors(np.zeros(calls.index.shape), self.sites, process.linear) @ process.coefficients).T
+        self.process = process
+        self.site_scale = site_scale
+        self.index = calls.index[:1] if calls.shared else calls.index
+        self.points = points = Points.fine(np.zeros(calls.index.shape), site_scale(calls.sites))
+        kernel = process.kernel
+        self.to_centres = kernel.pairs(points, process.centres)
+        self.among = kernel.pairs(points, points)
+        self._jitter = process.floor * np.eye(len(calls))
+        self._level = (regressors(kernel, points, process.linear) @ process.coefficients).T
+        self._trend_slopes = regressor_slopes(kernel, points[:1], process.linear)[0] @ process.coefficients
 
-    def whitened(self, u: Array) -> Array:
-        """The whitened correlations with the runs, (S, n_sites, M)."""
-        rows = self.process.to_runs(u)[:, None, :] * self.to_runs
-        rows += self.process.correlation.constant
-        return self.process.whiten(rows)
+    @property
+    def cost(self) -> float:
+        n, process = len(self.calls), self.process
+        return n * (process.solver.cost + n * process.kriging_weights.size + 40 * len(process.centres))
 
     def mean(self, theta: Array) -> Array:
-        weights, u = self.process.kriging_weights, self.emulator.scale(theta)
-        loadings = (weights.T[:, None, :] * self.to_runs).reshape(-1, len(weights))
-        mean = (self.process.to_runs(u) @ loadings.T).reshape(len(u), *self._level.shape)
-        return mean + self._trend(u) + self.process.correlation.constant * weights.sum(0)[:, None]
+        if len(self.calls) > 1 and self.calls.shared and not self.process.centres.sloped.any():
+            return self._mean_at_sites(theta)
+        parts = []
+        for chunk in self._chunks(theta):
+            u, x, r2 = self.locate(chunk)
+            parts.append(self._mean(u, self.to_rows(x, r2)))
+        return np.concatenate(parts)
 
     def moments(self, theta: Array, *, full: bool = True) -> tuple[Array, Array]:
-        if len(theta) > (step := max(1, _CHUNK // self.to_runs.size)):
-            parts = [self.moments(theta[i : i + step], full=full) for i in range(0, len(theta), step)]
-            return np.concatenate([part[0] for part in parts]), np.concatenate([part[1] for part in parts])
-        w = self.whitened(u := self.emulator.scale(theta))
-        mean = (w.reshape(-1, w.shape[-1]) @ self.process.innovations).reshape(*w.shape[:2], -1)
-        mean = mean.swapaxes(1, 2) + self._trend(u)
-        if full and len(self.sites) > 1:
-            return mean, self._before - w @ w.swapaxes(1, 2)
-        variance = np.maximum(1.0 + JITTER + self.process.correlation.constant - np.einsum("snm,snm->sn", w, w), JITTER)
-        return mean, variance[..., None] if full else variance
+        means, covs = zip(*(self._moments(chunk, full) for chunk in self._chunks(theta)), strict=True)
+        return np.concatenate(means), np.concatenate(covs)
 
     def slopes(self, theta: Array) -> Array:
-        u = self.emulator.scale(theta)
-        slopes = self.process.warped_slopes(np.tile(u, (len(self.sites), 1)), self.sites)
-        slopes = slopes * self.process.correlation.warped_with_slope(u)[1][:, None] + self.process.slopes
-        return slopes * self.emulator.scale.slope(theta)[:, None]
+        own, scale = theta[self.calls.index], self.emulator.scale
+        u = scale(own)
+        in_warped = self.process.warped_slopes(replace(self.points, u=u))
+        in_u = in_warped * self.process.kernel.warped_with_slope(u)[1][..., None] + self._trend_slopes
+        return in_u * scale.slope(own)[..., None]
 
     def linearize(self, theta: Array, tolerance: float = 0.0) -> tuple[Array, Array, Pullback]:
-        k, scale = self.process.correlation, self.emulator.scale
-        inputs, warp_slope = k.warped_with_slope(u := scale(theta))
-        steps = inputs @ k.metric - self.process.features
-        radial, radial_slope = k.radial_with_slope(np.vecdot(steps, steps))
-        contract = self._rough if tolerance and self._rough and self._rough.rounding < tolerance else self._precise
-        mean, explained, inner = contract(radial)
+        process, scale, own = self.process, self.emulator.scale, theta[self.index]
+        u = scale(own)
+        warped, warp_slope = process.kernel.warped_with_slope(u)
+        x = warped @ process.kernel.metric
+        steps = x[:, None] - process.features
+        r2 = np.vecdot(steps, steps)
+        fastest = self._by_pair_of_sites if tolerance else None
+        contract = fastest if fastest and fastest.rounding < tolerance else self._contraction
+        mean, explained, from_runs = contract(r2, steps)
+        if self.calls.shared:
+            relative = self._shared_prior - explained
+        else:
+            gaps = x[:, None] - x
+            prior, prior_slope = self.among.derivatives(np.vecdot(gaps, gaps), 1)
+            relative = prior + self._jitter - explained
+        if len(relative) == 1:
+            relative = np.maximum(relative, process.floor)
+        if process.widening:
+            widths, width_slopes = process.widening.with_slopes(r2)
+            factors = widths[:, None] * widths
+            relative *= factors
 
-        def pullback(d_mean: Array, d_cov: Array) -> Array:
-            d_u = 2.0 * warp_slope * (k.metric @ ((inner(d_mean, d_cov) * radial_slope) @ steps))
-            return (d_u + self.process.slopes @ d_mean.sum(1) if self.process.linear else d_u) * scale.slope(theta)
+        def pullback(d_mean: Array, d_relative: Array) -> Array:
+            d_left = d_relative * factors if process.widening else d_relative
+            d_x = from_runs(d_mean, d_left)
+            if not self.calls.shared:
+                d_x += through_distances(d_left * prior_slope, gaps)
+            if process.widening:
+                d_log_widths = np.vecdot(d_relative, relative)
+                d_x += through_distances(d_log_widths[:, None] * width_slopes, steps[:, : width_slopes.shape[1]])
+            d_u = warp_slope * (d_x @ process.kernel.metric.T)
+            if process.linear:
+                d_u += (self._trend_slopes @ d_mean).T.reshape(len(u), -1, u.shape[1]).sum(axis=1)
+            return np.bincount(self.index.ravel(), (d_u * scale.slope(own)).ravel(), len(theta))
 
-        return mean + self._trend(u), self._before - explained, pullback
+        return mean + self._trend(u), relative, pullback
 
     def expression(self, theta: Any, xp: Any) -> tuple[Any, Any]:
-        process, k, u = self.process, self.process.correlation, self.emulator.scale(theta, xp)
-        r2 = ((k.features(u, xp) - process.features) ** 2).sum(axis=1)
-        w = (k.radial(r2, xp) * self.to_runs + k.constant) @ process.inverse_factor.T
-        return (w @ process.innovations).T + self._trend(u), self._before - w @ w.T
+        process = self.process
+        u = self.emulator.scale(theta[self.index], xp)
+        x = process.kernel.features(u, xp)
+        r2 = process.distances(x, xp)
+        to_rows = self.to_rows(x, r2, xp)
+        whitened = process.solver.whiten(to_rows, xp)
+        prior = self._shared_prior if self.calls.shared else self.among(squared_distances(x, x, xp), xp) + self._jitter
+        relative = prior - whitened @ whitened.T
+        if len(self.calls) == 1:
+            relative = xp.maximum(relative, process.floor)
+        return (to_rows @ process.kriging_weights).T + self._trend(u), self.widened(relative, r2, xp)
+
+    def widened(self, relative: Any, r2: Any, xp: Any) -> Any:
+        """The calls' covariance at one θ, times the factors s(a)·s(a′)."""
+        if not self.process.widening:
+            return relative
+        widths = self.process.widening(r2, xp)
+        return relative * (widths[0] ** 2 if self.calls.shared else widths[:, None] * widths)
 
     def errors(self, theta: Array) -> Errors:
-        return SiteErrors(self, theta)
+        return SharedErrors(self, theta) if self.calls.shared else super().errors(theta)
 
-    @cached_property
-    def _groups(self) -> tuple[Array, Array] | None:
-        """The correlations with the runs' distinct sites, and which each run has, if grouping by them pays."""
-        distinct, index = np.unique(self.process.sites, axis=0, return_inverse=True)
-        if len(self.sites) < 16 or 3 * len(distinct) > len(index):
-            return None
-        return self.process.correlation.between_sites(self.sites, distinct), index.ravel()
+    def locate(self, theta: Array) -> tuple[Array, Array, Array]:
+        """The calls' u and features (S, n, p), and r² to the centres (S, n, M). n is 1 if they share θ."""
+        u = self.emulator.scale(theta[:, self.index])
+        x = self.process.kernel.features(u.reshape(-1, u.shape[2]))
+        return u, x.reshape(u.shape), self.process.distances(x).reshape(*u.shape[:2], -1)
 
-    @cached_property
-    def _precise(self) -> Contraction:
-        return BySite(self.process, *self._groups) if self._groups else ByRun(self.process, self.to_runs)
+    def to_rows(self, x: Any, r2: Any, xp: Any = np) -> Any:
+        """The calls' covariance with the rows, (..., n, N)."""
+        return value_covariance(self.to_centres, r2, x, self.process.features, self.process.centres.with_slopes, xp)
 
-    @cached_property
-    def _rough(self) -> ByPairOfSites | None:
-        if not self._groups:
-            return None
-        counts = np.bincount(self._groups[1])
-        return ByPairOfSites(self.process, *self._groups) if counts.max() <= 2.0 * counts.mean() else None
+    def whitened(self, to_rows: Array) -> Array:
+        return self.process.solver.whiten(to_rows.reshape(-1, to_rows.shape[2])).reshape(*to_rows.shape[:2], -1)
 
-    @cached_property
-    def _before(self) -> Array:
-        """The covariance before any run, with enough jitter that rounding leaves what follows positive."""
-        return self.among + JITTER * np.eye(len(self.sites)) + self.process.correlation.constant
+    def widths(self, r2: Array) -> Array:
+        return self.process.widening(r2.reshape(-1, r2.shape[2])).reshape(r2.shape[:2])
+
+    def _chunks(self, theta: Array) -> list[Array]:
+        size = max(1, _CHUNK // (len(self.calls) * max(len(self.process.kriging_weights), len(self.calls))))
+        return [theta[start : start + size] for start in range(0, len(theta), size)]
 
     def _trend(self, u: Any) -> Any:
-        return self._level + (u @ self.process.slopes)[..., None] if self.process.linear else self._level
+        """(..., J, n)."""
+        return self._level + (u @ self._trend_slopes).swapaxes(-1, -2) if self.process.linear else self._level
 
+    def _mean(self, u: Array, to_rows: Array) -> Array:
+        departures = to_rows.reshape(-1, to_rows.shape[2]) @ self.process.kriging_weights
+        return departures.reshape(*to_rows.shape[:2], -1).swapaxes(1, 2) + self._trend(u)
 
-class SiteErrors(Errors):
-    """Uses the kernel's product form, so that nothing has the size (S·n)²."""
+    def _mean_at_sites(self, theta: Array) -> Array:
+        """The sites' factor goes into the weights, which leaves one product of matrices for each term."""
+        u, _, r2 = self.locate(theta)
+        alpha = self.process.kriging_weights.T
+        constant = np.broadcast_to(self.to_centres.constant, (len(self.calls), alpha.shape[1]))
+        mean = self._trend(u) + alpha @ constant.T
+        for weight, radial in self.to_centres.terms:
+            loadings = (alpha[:, None] * weight).reshape(-1, alpha.shape[1])
+            mean = mean + (radial(r2[:, 0]) @ loadings.T).reshape(len(u), *self._level.shape)
+        return mean
 
-    def __init__(self, field: SitePredictor, theta: Array) -> None:
-        self.field, self.process, self.u = field, field.process, field.emulator.scale(theta)
-        self._whitened = field.whitened(self.u)
-        self._flat = self._whitened.reshape(-1, self._whitened.shape[2])
+    def _moments(self, theta: Array, full: bool) -> tuple[Array, Array]:
+        u, x, r2 = self.locate(theta)
+        to_rows = self.to_rows(x, r2)
+        mean, whitened, widths = self._mean(u, to_rows), self.whitened(to_rows), self.widths(r2)
+        if not full or len(self.calls) == 1:
+            left = self._shared_prior[0, 0] - np.einsum("snm,snm->sn", whitened, whitened)
+            variance = widths**2 * np.maximum(left, self.process.floor)
+            return mean, variance[..., None] if full else variance
+        prior = self._shared_prior
+        if not self.calls.shared:
+            prior = self.among(np.array([squared_distances(own, own) for own in x])) + self._jitter
+        return mean, (prior - whitened @ whitened.mT) * (widths[:, :, None] * widths[:, None])
 
-    def with_runs(self, runs: Query) -> tuple[Array, Array]:
-        by_theta, by_site, whitened, variance = self._factors(runs)
-        cross = by_theta[:, None] * by_site + self.process.correlation.constant
-        cross -= (self._flat @ whitened.T).reshape(cross.shape)
-        return cross, variance
+    @cached_property
+    def _shared_prior(self) -> Array:
+        """The covariance before any run of calls with one θ, with enough jitter that what follows stays positive."""
+        return self.among(np.zeros((1, 1))) + self._jitter
 
-    def weighted(self, weights: Array, runs: Query) -> tuple[Array, Array]:
-        by_theta, by_site, whitened, variance = self._factors(runs)
-        flat = weights.reshape(-1, weights.shape[2])
-        sums = (flat @ by_site).reshape(*weights.shape[:2], -1) * by_theta[:, None]
-        sums += self.process.correlation.constant * weights.sum(axis=2, keepdims=True)
-        sums -= ((weights @ self._whitened).reshape(len(flat), -1) @ whitened.T).reshape(sums.shape)
-        return sums, variance
+    @cached_property
+    def _by_site(self) -> tuple[Dense, Array, Array] | None:
+        """The arguments of the contractions that sum by site, if they apply and that pays."""
+        process = self.process
+        simple = self.calls.shared and not process.kernel.correction
+        if not simple or not isinstance(process.solver, Dense) or len(self.calls) < _MANY_SITES:
+            return None
+        distinct, index = np.unique(process.centres.sites, axis=0, return_inverse=True)
+        if _RUNS_PER_SITE * len(distinct) > len(index):
+            return None
+        return process.solver, process.kernel.between_sites(self.points.sites, distinct), index.ravel()
 
-    def among(self, rows: Array, weights: Array) -> Array:
-        cov = self.process.between(self.u[rows], self.u)[:, None, :, None] * (weights @ self.field.among)[:, :, None]
-        cov += self.process.correlation.constant * weights.sum(axis=2)[..., None, None]
-        known = (weights @ self._whitened[rows]).reshape(-1, self._flat.shape[1])
-        return cov - (known @ self._flat.T).reshape(cov.shape)
+    @cached_property
+    def _contraction(self) -> Contraction:
+        return BySite(self.process, *self._by_site) if self._by_site else ByRow(self.process, self.to_centres)
 
-    def paths(self, count: int, rng: np.random.Generator) -> Array:
-        """With several sites, draws from the prior that are corrected at the runs."""
-        process, (size, n_sites, _) = self.process, self._whitened.shape
-        if n_sites == 1:
-            root = pivoted_root(
-                process.between(self.u, self.u) + process.correlation.constant - self._flat @ self._flat.T
-            )
-            return (rng.standard_normal((count, root.shape[1])) @ root.T)[..., None]
-        u = np.vstack([self.u, process.u])
-        sites, index = np.unique(np.vstack([self.field.sites, process.sites]), axis=0, return_inverse=True)
-        by_theta = pivoted_root(process.between(u, u))
-        by_site = pivoted_root(process.correlation.between_sites(sites, sites))[index.ravel()]
-        noise = rng.standard_normal((by_theta.shape[1], count * by_site.shape[1]))
-        draws = (by_theta @ noise).reshape(len(u), count, -1).swapaxes(0, 1)
-        level = np.sqrt(process.correlation.constant) * rng.standard_normal((count, 1))
-        at_runs = (draws[:, size:] * by_site[n_sites:]).sum(axis=2) + level
-        at_runs += np.sqrt(process.nuggets) * rng.standard_normal(at_runs.shape)
-        paths = (draws[:, :size] @ by_site[:n_sites].T).reshape(count, -1) + level
-        paths -= process.whiten(at_runs) @ self._flat.T
-        return paths.reshape(count, size, n_sites)
-
-    def _factors(self, runs: Query) -> tuple[Array, Array, Array, Array]:
-        """The runs' correlations in θ and in x, their whitened ones with the runs so far, and their variances."""
-        process, u, sites = self.process, self.field.emulator.scale(runs.theta), self.field.site_scale(runs.sites)
-        whitened = process.whitened(u, sites)
-        variance = 1.0 + process.correlation.constant - np.einsum("cm,cm->c", whitened, whitened)
-        by_site = process.correlation.between_sites(self.field.sites, sites)
-        return process.between(self.u, u), by_site, whitened, np.maximum(variance, JITTER)
+    @cached_property
+    def _by_pair_of_sites(self) -> ByPairOfSites | None:
+        if not self._by_site:
+            return None
+        counts = np.bincount(self._by_site[2])
+        return ByPairOfSites(self.process, *self._by_site) if counts.max() <= 2.0 * counts.mean() else None

@@ -1,139 +1,182 @@
-"""A Gaussian process conditioned on runs, in scaled inputs.
+"""The Gaussian process, conditioned on rows.
 
-Its J columns are independent and share one correlation function, so one factorisation serves them all.
-Covariances here are relative: column j's is `variances[j]` times theirs.
+Its J components are independent and share one kernel, so one solver serves them all. Covariances here are relative:
+a component's is its own variance times theirs.
 """
 
-from dataclasses import astuple, dataclass, replace
+from dataclasses import dataclass, field, replace
 from functools import cached_property
+from typing import Any, NamedTuple, Self
 
 import numpy as np
-from scipy.linalg import blas
 
 from pymc_adaptcal.arrays import Array
-from pymc_adaptcal.emulator.gp.kernels import Correlation, squared_distances
-from pymc_adaptcal.emulator.linalg import extended, inverse_cholesky
+from pymc_adaptcal.emulator.gp.kernels import Kernel
+from pymc_adaptcal.emulator.gp.rows import Points, Rows, covariance, listed, squared_distances, value_covariance
+from pymc_adaptcal.emulator.gp.solvers import Extended, Solver, factorised
+from pymc_adaptcal.emulator.gp.widening import Widening
+from pymc_adaptcal.emulator.linalg import JITTER
 
 
-def regressors(u: Array, sites: Array, linear: bool) -> Array:
-    """The trend's regression functions, a row for each run."""
-    ones = np.ones((len(u), 1))
-    return np.hstack([ones, sites, u]) if linear else ones
+def regressors(kernel: Kernel, points: Points, linear: bool) -> Array:
+    """The trend's functions at each point: 1, if `linear` the site and u, and with two levels the fine one's shift."""
+    first = np.hstack([np.ones((len(points), 1)), *([points.sites, points.u] if linear else [])])
+    if not kernel.correction:
+        return first
+    return np.column_stack([kernel.loadings(points)[:, None] * first, ~points.coarse])
+
+
+def regressor_slopes(kernel: Kernel, points: Points, linear: bool) -> Array:
+    """Their derivatives in u, (M, p, q)."""
+    p, d = points.u.shape[1], points.sites.shape[1]
+    count = 1 + linear * (d + p) + bool(kernel.correction)
+    return kernel.loadings(points)[:, None, None] * (linear * np.eye(p, count, 1 + d))
+
+
+def listed_regressors(kernel: Kernel, points: Points, linear: bool) -> Array:
+    """The trend's functions at each row, (N, q)."""
+    values = regressors(kernel, points, linear)
+    if not points.sloped.any():
+        return values
+    return listed(kernel, points, values, regressor_slopes(kernel, points[points.sloped], linear))
+
+
+class Located(NamedTuple):
+    """Points' `whitened` covariances with the rows (C, N), and the factors (C,) that widen the error there."""
+
+    whitened: Array
+    widths: Array
 
 
 @dataclass(frozen=True, eq=False)
 class ConditionedGP:
-    """Runs at `u` (M, p) and `sites` (M, d) gave `values` (M, J), each up to its relative nugget."""
+    """With b(a) the covariance of a point a with the rows of the `centres`, and s the `widening`:
 
-    correlation: Correlation
-    u: Array
-    sites: Array
-    values: Array
-    nuggets: Array
+        mean(a) = trend(a) + b(a)·α            cov(a, a′) = s(a)·s(a′)·(k(a, a′) − W·b(a) · W·b(a′))
+
+    The centres are the points of the `rows`, unless the solver has fewer or more.
+    """
+
+    kernel: Kernel
+    rows: Rows
+    linear: bool
     coefficients: Array
-    variances: Array
+    solver: Solver
+    centres: Points
+    widening: Widening = field(default_factory=Widening)
 
-    @property
-    def linear(self) -> bool:
-        return len(self.coefficients) > 1
+    @classmethod
+    def exact(cls, kernel: Kernel, rows: Rows, linear: bool, coefficients: Array) -> Self:
+        kernel, solver = factorised(kernel, rows)
+        return cls(kernel, rows, linear, coefficients, solver, rows.points)
 
     @cached_property
     def features(self) -> Array:
-        return self.correlation.features(self.u)
-
-    def prior(self, u: Array, sites: Array, other_u: Array, other_sites: Array) -> Array:
-        """The correlations between two lists of (u, site) pairs before any run."""
-        k = self.correlation
-        return self.between(u, other_u) * k.between_sites(sites, other_sites) + k.constant
-
-    def between(self, u: Array, other_u: Array) -> Array:
-        """The θ factor of the correlation."""
-        k = self.correlation
-        return k.radial(squared_distances(k.features(u), k.features(other_u)))
-
-    def to_runs(self, u: Array) -> Array:
-        """The θ factor of the correlation with each run, (S, M)."""
-        k = self.correlation
-        return k.radial(squared_distances(k.features(u), self.features))
+        return self.kernel.features(self.centres.u)
 
     @cached_property
-    def inverse_factor(self) -> Array:
-        """The inverse Cholesky factor of the runs' correlation matrix."""
-        return inverse_cholesky(self.block(0, len(self.u)))
-
-    def block(self, start: int, stop: int) -> Array:
-        """Some rows of the runs' correlation matrix, up to the column of the last of them."""
-        rows = self.prior(self.u[start:stop], self.sites[start:stop], self.u[:stop], self.sites[:stop])
-        np.einsum("ii->i", rows[:, start:])[:] += self.nuggets[start:stop]
-        return rows
-
-    def whiten(self, rows: Array) -> Array:
-        """The inverse factor applied along the last axis, which may be overwritten."""
-        flat = rows.reshape(-1, rows.shape[-1])
-        return blas.dtrmm(1.0, self.inverse_factor, flat.T, lower=1, overwrite_b=1).T.reshape(rows.shape)
+    def residuals(self) -> Array:
+        """The rows less their trend, (N, J)."""
+        rows = self.rows
+        observed = listed(self.kernel, rows.points, rows.values, rows.gradients)
+        if not self.coefficients.any():
+            return observed
+        return observed - listed_regressors(self.kernel, rows.points, self.linear) @ self.coefficients
 
     @cached_property
     def innovations(self) -> Array:
-        return self.inverse_factor @ (self.values - regressors(self.u, self.sites, self.linear) @ self.coefficients)
+        """W·y (N, J), for an exact solver."""
+        return self.solver.whiten(self.residuals.T).T
 
     @cached_property
     def kriging_weights(self) -> Array:
-        """K⁻¹·(values − trend)."""
-        return self.inverse_factor.T @ self.innovations
+        """α."""
+        return self.solver.weights(self.residuals)
 
     @cached_property
-    def slopes(self) -> Array:
-        """The trend's derivatives in u, (p, J)."""
-        p = self.u.shape[1]
-        return self.coefficients[-p:] if self.linear else np.zeros((p, self.values.shape[1]))
+    def floor(self) -> float:
+        """The least variance, which keeps rounding from making one negative."""
+        return JITTER * float(self.kernel.variance(False)) / (1.0 + self.kernel.constant)
 
-    def mean(self, u: Array, sites: Array) -> Array:
-        """At C pairs (u, site), (C, J)."""
-        trend = regressors(u, sites, self.linear) @ self.coefficients
-        return trend + self.prior(u, sites, self.u, self.sites) @ self.kriging_weights
+    def rotated(self, rotation: Array) -> Self:
+        """In other components."""
+        return replace(self, rows=self.rows.rotated(rotation), coefficients=self.coefficients @ rotation)
 
-    def warped_slopes(self, u: Array, sites: Array) -> Array:
+    def distances(self, x: Any, xp: Any = np) -> Any:
+        """r² (C, M) from features x (C, p) to the centres."""
+        return squared_distances(x, self.features, xp, exact=bool(len(self.centres.with_slopes)))
+
+    def mean(self, points: Points) -> Array:
+        """(C, J)."""
+        trend = regressors(self.kernel, points, self.linear) @ self.coefficients
+        return trend + self._to_rows(points)[0] @ self.kriging_weights
+
+    def located(self, points: Points) -> Located:
+        to_rows, r2 = self._to_rows(points)
+        return Located(self.solver.whiten(to_rows), self.widening(r2))
+
+    def variance(self, points: Points, located: Located | None = None) -> Array:
+        whitened, widths = located or self.located(points)
+        left = self.kernel.variance(points.coarse) - np.vecdot(whitened, whitened)
+        return widths**2 * np.maximum(left, self.floor)
+
+    def covariance(self, points: Points, others: Points) -> Array:
+        ours = self.located(points)
+        theirs = ours if others is points else self.located(others)
+        left = covariance(self.kernel, points, others) - ours.whitened @ theirs.whitened.T
+        return ours.widths[:, None] * left * theirs.widths
+
+    def warped_slopes(self, points: Points) -> Array:
         """The derivatives (C, p, J) of the mean, without its trend, in the warped inputs."""
-        k = self.correlation
-        features = k.features(u)
-        slopes = k.radial_with_slope(squared_distances(features, self.features))[1] * k.between_sites(sites, self.sites)
-        steps = ((row - self.features).T * slope for row, slope in zip(features, slopes, strict=True))
-        return np.array([2.0 * k.metric @ (step @ self.kriging_weights) for step in steps])
-
-    def whitened(self, u: Array, sites: Array) -> Array:
-        """Their whitened correlations with the runs, (C, M)."""
-        return self.whiten(self.prior(u, sites, self.u, self.sites))
-
-    def condition(self, u: Array, sites: Array, nugget: float) -> "ConditionedGP":
-        """The process with more runs that come out as predicted, by extending the factorisation."""
-        grown = replace(
-            self,
-            u=np.vstack([self.u, u]),
-            sites=np.vstack([self.sites, sites]),
-            values=np.vstack([self.values, self.mean(u, sites)]),
-            nuggets=np.concatenate([self.nuggets, np.full(len(u), nugget)]),
+        count, sloped = len(self.centres), self.centres.with_slopes
+        x = self.kernel.features(points.u)
+        _, slopes, *curves = self.kernel.pairs(points, self.centres).derivatives(
+            self.distances(x), 1 + bool(len(sloped))
         )
-        vars(grown)["inverse_factor"] = extended(self.inverse_factor, grown.block(len(self.u), len(grown.u)))
-        return grown
+        alpha = self.kriging_weights[:count]
+        beta = self.kriging_weights[count:].reshape(len(sloped), x.shape[1], alpha.shape[1])
+        gradients = np.empty((len(x), *beta.shape[1:]))
+        for i, steps in enumerate(row - self.features for row in x):
+            # The mean is Σ k·α − 2k′·(δ·β), where β are the weights of a run's derivatives.
+            gradients[i] = 2.0 * (steps.T * slopes[i]) @ alpha
+            if len(sloped):
+                along = (steps[sloped, None] @ beta)[:, 0]
+                gradients[i] -= 2.0 * np.tensordot(slopes[i, sloped], beta, 1)
+                gradients[i] -= 4.0 * (steps[sloped].T * curves[0][i, sloped]) @ along
+        return self.kernel.metric @ gradients
 
-    def leave_one_out(self) -> tuple[Array, Array]:
-        """Each run's error (M, J) when predicted from the others, and its relative variance (M,)."""
-        precision = np.einsum("im,im->m", self.inverse_factor, self.inverse_factor)
-        return self.kriging_weights / precision[:, None], 1.0 / precision
+    def left_out(self, full: bool = False) -> tuple[Array, Array]:
+        """Each run's error (M, J) when predicted from the others, and their relative covariance or its diagonal."""
+        errors, relative = self.solver.left_out(self.residuals, full)
+        if not self.widening:
+            return errors, relative
+        widths = self.widening.left_out(self.distances(self.features[: len(errors)]))
+        return errors, relative * (np.outer(widths, widths) if full else widths**2)
 
+    def least_nugget(self, coarse: bool) -> float:
+        """The solver's own noise at one level, which is all the nugget that its best run has."""
+        own = self.rows.nuggets[self.rows.points.coarse == coarse]
+        return float(own.min()) if len(own) else JITTER
 
-class Updater:
-    """Keeps the factorisation of a process's first runs, so that M more cost O(M·runs²) and not O(runs³).
+    def coarse_noise(self, points: Points) -> Array | float:
+        """How much noisier than a fine run one at each point would be."""
+        if not points.coarse.any():
+            return 0.0
+        return points.coarse * max(self.least_nugget(True) - self.least_nugget(False), 0.0)
 
-    Its answers do not depend on what it has kept, so a resumed design equals an unbroken one.
-    """
+    def with_predicted(self, points: Points, nuggets: Array) -> Self:
+        """With more runs, which come out as predicted. They have derivatives if the runs at their level do."""
+        sloped_levels = self.rows.points.coarse[self.rows.points.sloped]
+        points = replace(points, sloped=np.isin(points.coarse, sloped_levels))
+        least = [self.rows.gradient_nuggets[sloped_levels == level].min() for level in points.coarse[points.sloped]]
+        noise = np.concatenate([nuggets, np.repeat(least, points.u.shape[1])])
+        centres = self.centres.joined(points)
+        solver = Extended.of(self.solver, self.kernel, centres, len(self.centres), noise)
+        return replace(self, centres=centres, solver=solver)
 
-    def __init__(self) -> None:
-        self._kept: tuple[list[bytes], Array] = [], np.empty((0, 0))
-
-    def inverse_factor(self, process: ConditionedGP, first: int) -> Array:
-        parts = *astuple(process.correlation), process.u[:first], process.sites[:first], process.nuggets[:first]
-        key, kept = [np.asarray(part).tobytes() for part in parts], self._kept
-        if kept[0] != key:
-            self._kept = kept = key, inverse_cholesky(process.block(0, first))
-        return extended(kept[1], process.block(first, len(process.u)))
+    def _to_rows(self, points: Points) -> tuple[Array, Array]:
+        """b (C, N), and r² (C, M)."""
+        x = self.kernel.features(points.u)
+        r2 = self.distances(x)
+        pairs = self.kernel.pairs(points, self.centres)
+        return value_covariance(pairs, r2, x, self.features, self.centres.with_slopes), r2

@@ -1,1 +1,1 @@
-"""The emulator of a stochastic simulator: a smooth mean, and a scatter whose covariance changes with θ."""
+"""What a stochastic simulator adds: a scatter about its mean, whose covariance changes with the inputs."""

@@ -1,4 +1,4 @@
-"""The scatter as a chain of regressions: each output on those before it, with terms that change with θ.
+"""The scatter as a chain of regressions: each output on those before it, with terms that change with the inputs.
 
 This is the modified Cholesky factor of its covariance (Pourahmadi 1999). Any coefficients give a valid one, and
 a simulator that steps through time needs few of them.
@@ -12,8 +12,11 @@ from typing import Any, Self
 import numpy as np
 
 from pymc_adaptcal.arrays import Array
+from pymc_adaptcal.emulator.findings import MIN_FINE_RUNS
 from pymc_adaptcal.emulator.scaling import Scale
 from pymc_adaptcal.emulator.stochastic.pooling import Hyperprior, Pooled, pool
+from pymc_adaptcal.emulator.training import Training
+from pymc_adaptcal.spec.query import Query
 
 _REACH = 4.0
 """The scatter stops changing about this many standard deviations of the runs from their centre."""
@@ -21,6 +24,10 @@ _KEPT_LAGS, _MOVING_LAGS = 20, 3
 """How many of the strongest lags are kept, and how many of those have coefficients that change with θ."""
 _MAX_CURVED = 6
 """With more parameters, the log variances have no products of two of them."""
+_COMMON_VARIANCES, _OWN_VARIANCES = np.array([30.0, 0.5, 0.03, 30.0]), np.array([10.0, 0.1, 0.003, 1.0])
+"""The first guesses at how much the log variances' coefficients vary, for each kind of term."""
+_ABSENT = 1e-9
+"""The weight of a gap, which keeps an output that no run has from having none at all."""
 _ROUNDS = 3
 _STEP = 1e-6
 _ARRAYS = "centre", "axes", "loadings", "lags", "log_variances"
@@ -28,13 +35,15 @@ _ARRAYS = "centre", "axes", "loadings", "lags", "log_variances"
 
 @dataclass(frozen=True, eq=False)
 class ChainScatter:
-    """e = lags(θ)·e + sd(θ)·ε, and the components move by `loadings`·e.
+    """e = lags·e + sd·ε, and the components move by `loadings`·e.
 
-    θ becomes coordinates x by `scale`, `centre` and `axes`. `lags` (1 + p, J, J) is strictly lower triangular and
-    linear in x, and `log_variances` (terms, J) is quadratic. `posteriors` are those of the fit, which is not saved.
+    θ and the site become coordinates x by their scales, `centre` and `axes`. `lags` (1 + q, J, J) is strictly lower
+    triangular and linear in x, and `log_variances` (terms, J) is quadratic. If each level has a scatter of its own,
+    both have one more linear term, which is 1 for a coarse run. `posteriors` are those of the fit, which is not saved.
     """
 
     scale: Scale
+    site_scale: Scale
     centre: Array
     axes: Array
     loadings: Array
@@ -48,103 +57,128 @@ class ChainScatter:
 
     @property
     def middle(self) -> Array:
-        return self.scale.inverse(self.centre)
+        return self.scale.inverse(self.centre[: len(self.scale.center)])
 
-    def root(self, theta: Array) -> Array:
-        chain, sd = self._chain(theta, np)
+    def root(self, query: Query) -> Array:
+        chain, sd = self._chain(self.terms(query), np)
         return self.loadings @ (np.linalg.inv(chain) * sd[:, None])
 
-    def linearize(self, theta: Array) -> tuple[Array, Callable[[Array], Array]]:
-        (chain,), (sd,) = self._chain(theta[None], np)
+    def linearize(self, query: Query) -> tuple[Array, Callable[[Array], Array]]:
+        chain, sd = self._chain(self.terms(query), np)
         inverse = np.linalg.inv(chain)
         carried = self.loadings @ inverse
-        root = carried * sd
+        root = carried * sd[:, None]
 
         def pullback(d_root: Array) -> Array:
-            d_chain = carried.T @ (d_root * sd) @ inverse.T
-            d_terms = 0.5 * self.log_variances @ (d_root * root).sum(axis=0)
-            d_terms[: len(self.lags)] += self._flat_lags @ d_chain.ravel()
-            steps = _STEP / self.scale.slope(theta)
-            values = self.terms(np.vstack([theta + np.diag(steps), theta - np.diag(steps)])) @ d_terms
-            return (values[: len(theta)] - values[len(theta) :]) / (2 * steps)
+            count, p = query.theta.shape
+            d_chain = carried.mT @ (d_root * sd[:, None]) @ inverse.mT
+            d_terms = 0.5 * (d_root * root).sum(axis=1) @ self.log_variances.T
+            d_terms[:, : len(self.lags)] += d_chain.reshape(count, -1) @ self._flat_lags.T
+            # The terms are few and smooth, so central differences serve.
+            steps = _STEP / np.broadcast_to(self.scale.slope(query.theta), (count, p))
+            moved = query.theta[:, None] + steps[:, None] * np.vstack([np.eye(p), -np.eye(p)])
+            terms = self._terms(moved.reshape(-1, p), query.sites.repeat(2 * p, 0), query.coarse.repeat(2 * p), np)
+            values = np.vecdot(terms.reshape(count, 2 * p, -1), d_terms[:, None])
+            return (values[:, :p] - values[:, p:]) / (2 * steps)
 
         return root, pullback
 
-    def expression(self, theta: Any, xp: Any) -> Any:
-        chain, sd = self._chain(theta[None], xp)
-        return self.loadings @ xp.linalg.solve(chain[0], np.eye(self.rank) * sd[0])
+    def expression(self, theta: Any, sites: Array, xp: Any) -> Any:
+        chain, sd = self._chain(self._terms(theta, sites, np.zeros(len(sites)), xp), xp)
+        return self.loadings @ xp.linalg.solve(chain, np.eye(self.rank) * sd[:, None])
 
     def plausible(self, rng: np.random.Generator) -> Self:
         """Another scatter that the runs allow as well."""
         if self.posteriors is None:
             return self
         lags, slots, variances = self.posteriors
-        drawn = _arranged(lags.draw(rng), slots, len(self.centre))
+        drawn = _arranged(lags.draw(rng), slots, len(self.lags))
         return replace(self, lags=drawn, log_variances=variances.draw(rng).T)
 
-    def terms(self, theta: Any, xp: Any = np) -> Any:
-        """1, x and their products, (S, terms)."""
-        x = (self.scale(theta, xp) - self.centre) @ self.axes
-        x = x / (1.0 + ((x**2).sum(axis=1, keepdims=True) / (_REACH**2 + len(self.centre))) ** 2) ** 0.25
-        first, second = _pairs(len(self.centre))
-        return xp.concatenate([1.0 + 0.0 * x[:, :1], x, x[:, first] * x[:, second] - (first == second)], axis=1)
+    def terms(self, query: Query) -> Array:
+        """1, the linear terms and the products of x, (C, terms)."""
+        return self._terms(query.theta, query.sites, query.coarse, np)
 
-    def size(self, theta: Array) -> Array:
-        """The variances' geometric mean at each θ, relative to that at the centre."""
-        return np.exp(self.terms(theta)[:, 1:] @ self.log_variances[1:].mean(axis=1))
+    def size(self, query: Query) -> Array:
+        """The variances' geometric mean at each run, relative to that of a fine one at the centre."""
+        return np.exp(self.terms(query)[:, 1:] @ self.log_variances[1:].mean(axis=1))
 
-    def innovations(self, theta: Array, residuals: Array) -> Array:
-        """The ε (M, J) that would give these values of e."""
-        terms = self.terms(theta)
-        explained = np.einsum("mt,tmj->mj", terms[:, : len(self.lags)], residuals @ self.lags.mT)
-        return (residuals - explained) * np.exp(-0.5 * terms @ self.log_variances)
+    def expected(self, query: Query, residuals: Array) -> Array:
+        """Each entry of e (M, J), as those before it predict it."""
+        return np.einsum("mt,tmj->mj", self.terms(query)[:, : len(self.lags)], residuals @ self.lags.mT)
+
+    def completed(self, query: Query, residuals: Array, present: Array) -> Array:
+        """Departures `loadings`·e from the mean, each as those before it predict it unless it is `present`."""
+        linear, sd = self.terms(query)[:, : len(self.lags)], self.loadings.diagonal()
+        filled = residuals / sd * present
+        for j in np.flatnonzero(~present.all(axis=0)):
+            filled[:, j] += ~present[:, j] * np.vecdot(linear @ self.lags[:, j], filled)
+        return filled * sd
 
     def to_arrays(self) -> dict[str, Array]:
         return {f"scatter_{name}": getattr(self, name) for name in _ARRAYS}
 
     @classmethod
-    def from_arrays(cls, scale: Scale, arrays: Mapping[str, Any]) -> Self:
-        return cls(scale, **{name: arrays[f"scatter_{name}"] for name in _ARRAYS})
+    def from_arrays(cls, scale: Scale, site_scale: Scale, arrays: Mapping[str, Any]) -> Self:
+        return cls(scale, site_scale, **{name: arrays[f"scatter_{name}"] for name in _ARRAYS})
 
     @cached_property
     def _flat_lags(self) -> Array:
         return self.lags.reshape(len(self.lags), -1)
 
-    def _chain(self, theta: Any, xp: Any) -> tuple[Any, Any]:
-        terms = self.terms(theta, xp)
+    def _terms(self, theta: Any, sites: Array, coarse: Array, xp: Any) -> Any:
+        inputs = self.scale(theta, xp)
+        if sites.shape[1]:
+            inputs = xp.concatenate([inputs, self.site_scale(sites)], axis=1)
+        x = (inputs - self.centre) @ self.axes
+        x = x / (1.0 + ((x**2).sum(axis=1, keepdims=True) / (_REACH**2 + len(self.centre))) ** 2) ** 0.25
+        first, second = _pairs(len(self.centre))
+        level = [1.0 * coarse[:, None]] if len(self.lags) > 1 + len(self.centre) else []
+        products = x[:, first] * x[:, second] - (first == second)
+        return xp.concatenate([np.ones((len(sites), 1)), x, *level, products], axis=1)
+
+    def _chain(self, terms: Any, xp: Any) -> tuple[Any, Any]:
         lags = (terms[:, : len(self.lags)] @ self._flat_lags).reshape((-1, self.rank, self.rank))
         return np.eye(self.rank) - lags, xp.exp(0.5 * terms @ self.log_variances)
 
 
-def fit_scatter(scale: Scale, theta: Array, residuals: Array, weights: Array, floor: Array) -> ChainScatter:
-    """From each run's departure (M, J) from the mean. `floor` (J,) is an independent sd added to every output.
+def fit_scatter(runs: Training, residuals: Array, weights: Array, present: Array, floor: Array) -> ChainScatter:
+    """From each run's departure (M, J) from the mean, where it is `present`.
 
-    It keeps an output that never scatters, or that follows from others, from having a variance of zero.
+    `floor` (J,) is an independent sd added to every output. It keeps one that never scatters, or that follows from
+    others, from having a variance of zero.
     """
-    size, p, shares = residuals.shape[1], theta.shape[1], weights / weights.sum()
-    sd = np.sqrt(shares @ residuals**2 + floor**2)
+    query, size, site_scale = runs.inputs, residuals.shape[1], Scale.of_sites(runs.signature.sites)
+    by_value = weights[:, None] * np.maximum(present, _ABSENT)
+    shares = by_value / by_value.sum(axis=0)
+    sd = np.sqrt((shares * residuals**2).sum(axis=0) + floor**2)
     values, floor = residuals / sd, floor / sd
-    centre, axes = _frame(scale(theta), shares)
-    scatter = ChainScatter(scale, centre, axes, np.diag(sd), np.zeros((1 + p, size, size)), np.empty(0))
-    terms = scatter.terms(theta)
+    centre, axes = _frame(np.hstack([runs.scale(query.theta), site_scale(query.sites)]), weights / weights.sum())
+    by_level = min(query.coarse.sum(), (~query.coarse).sum()) >= MIN_FINE_RUNS
+    n_linear = 1 + len(centre) + by_level
+    no_lags = np.zeros((n_linear, size, size))
+    scatter = ChainScatter(runs.scale, site_scale, centre, axes, np.diag(sd), no_lags, np.empty(0))
+    terms = scatter.terms(query)
+    # The kind of each term: constant, linear in x, a product, or the level.
+    kinds = np.repeat([0, 1, 3, 2], [1, len(centre), by_level, terms.shape[1] - n_linear])
     log_variances, kept, moving = np.zeros((terms.shape[1], size)), np.arange(1, size), np.empty(0, int)
     for _ in range(_ROUNDS):
-        # A slot is a lag, and the term of θ that multiplies it.
-        slots = np.array([(lag, 0) for lag in kept] + [(lag, 1 + i) for lag in moving for i in range(p)], int)
+        # A slot is a lag, and the term that multiplies it.
+        slots = np.array([(lag, 0) for lag in kept] + [(lag, i) for lag in moving for i in range(1, n_linear)], int)
         slots = slots.reshape(-1, 2)
-        lags = _fit_lags(values, floor, terms, slots, weights[:, None] * np.exp(-terms @ log_variances))
-        scatter = replace(scatter, lags=_arranged(lags.coefficients, slots, p), log_variances=0.0 * log_variances)
-        squares = scatter.innovations(theta, values) ** 2 + floor**2 + scatter.lags[0] ** 2 @ floor**2
+        lags = _fit_lags(values, floor, terms, kinds, slots, by_value * np.exp(-terms @ log_variances))
+        scatter = replace(scatter, lags=_arranged(lags.coefficients, slots, n_linear))
+        squares = (values - scatter.expected(query, values)) ** 2 + floor**2 + scatter.lags[0] ** 2 @ floor**2
         # A regression fits its own runs better than it will fit the data.
-        used = (1.0 - np.einsum("jpp->jp", lags.carried)).sum(axis=1) * (shares @ shares)
-        variances = _fit_variances(squares / np.maximum(1.0 - used, 0.3), terms, weights, p)
+        used = (1.0 - np.einsum("jpp->jp", lags.carried)).sum(axis=1) * (shares**2).sum(axis=0)
+        variances = _fit_variances(squares / np.maximum(1.0 - used, 0.3), terms, kinds, by_value)
         log_variances = variances.coefficients.T
         kept = kept[np.argsort(-(lags.coefficients[:, : len(kept)] ** 2).sum(axis=0), kind="stable")[:_KEPT_LAGS]]
         moving = kept[:_MOVING_LAGS]
     return replace(scatter, log_variances=log_variances, posteriors=(lags, slots, variances))
 
 
-def _fit_lags(values: Array, floor: Array, terms: Array, slots: Array, precisions: Array) -> Pooled:
+def _fit_lags(values: Array, floor: Array, terms: Array, kinds: Array, slots: Array, precisions: Array) -> Pooled:
     (count, size), (lag, term) = values.shape, slots.T
     padded, floors = np.hstack([np.zeros((count, size)), values]), np.concatenate([np.zeros(size), floor])
     grams, moments = np.empty((size, len(slots), len(slots))), np.empty((size, len(slots)))
@@ -153,29 +187,29 @@ def _fit_lags(values: Array, floor: Array, terms: Array, slots: Array, precision
         weighted = rows.T * precisions[:, j]
         grams[j] = weighted @ rows + np.diag(floors[size + j - lag] ** 2 * precisions[:, j].sum())
         moments[j] = weighted @ values[:, j]
-    guess = np.where(term, 0.01, 0.3 / lag)
+    guess = np.where(kinds[term] == 1, 0.01, 0.3 / lag)
     return pool(grams, moments, Hyperprior(guess, guess))
 
 
-def _fit_variances(squares: Array, terms: Array, weights: Array, p: int) -> Pooled:
-    """A gamma regression of each column on the terms, by Fisher scoring."""
-    order = np.searchsorted([1, 1 + p], np.arange(terms.shape[1]), side="right")
-    guess, prior = Hyperprior(np.array([30.0, 0.5, 0.03])[order], np.array([10.0, 0.1, 0.003])[order]), None
-    weighted = 0.5 * terms.T * weights
-    grams = np.broadcast_to(weighted @ terms, (squares.shape[1], len(order), len(order)))
-    fitted = np.log(weights @ squares / weights.sum())
+def _fit_variances(squares: Array, terms: Array, kinds: Array, weights: Array) -> Pooled:
+    """A gamma regression of each column on the terms, by Fisher scoring from each level's mean."""
+    guess, prior = Hyperprior(_COMMON_VARIANCES[kinds], _OWN_VARIANCES[kinds]), None
+    weighted = 0.5 * terms.T * weights.T[:, None]
+    grams, fitted, coarse = weighted @ terms, np.empty(squares.shape), terms[:, kinds == 3].any(axis=1)
+    for own in (coarse == level for level in np.unique(coarse)):
+        fitted[own] = np.log(np.average(squares[own], axis=0, weights=weights[own]))
     for _ in range(4):
         # One run far out in the tail would make the step overshoot.
         working = fitted + np.minimum(squares * np.exp(-fitted), 20.0) - 1.0
-        pooled = pool(grams, (weighted @ working).T, guess, prior)
+        pooled = pool(grams, np.vecdot(weighted, working.T[:, None]), guess, prior)
         fitted, prior = terms @ pooled.coefficients.T, pooled.prior
     return pooled
 
 
-def _arranged(coefficients: Array, slots: Array, p: int) -> Array:
-    """The coefficients (J, P) of the slots, as matrices (1 + p, J, J)."""
+def _arranged(coefficients: Array, slots: Array, n_linear: int) -> Array:
+    """The coefficients (J, P) of the slots, as matrices (n_linear, J, J)."""
     size = len(coefficients)
-    lags, (rows, columns) = np.zeros((1 + p, size, size)), np.nonzero(np.arange(size)[:, None] >= slots[:, 0])
+    lags, (rows, columns) = np.zeros((n_linear, size, size)), np.nonzero(np.arange(size)[:, None] >= slots[:, 0])
     lags[slots[columns, 1], rows, rows - slots[columns, 0]] = coefficients[rows, columns]
     return lags
 

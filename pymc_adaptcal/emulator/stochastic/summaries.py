@@ -42,7 +42,8 @@ def _blocks(signature: Signature) -> Array:
     labels: list[Array] = []
     quota = max(_BLOCKS // len(signature.parts), 1)
     for part in signature.parts.values():
-        size, series = math.prod(part.shape), math.prod(part.shape[1:])
+        shape = part.shape[signature.rowwise :]
+        size, series = math.prod(shape), math.prod(shape[1:])
         series = series if 4 * series <= quota else 1
         row, column = np.divmod(np.arange(size), series)
         labels.append(len(labels) * quota + row * (quota // series) // (size // series) * series + column)

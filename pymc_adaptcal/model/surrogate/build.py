@@ -19,14 +19,16 @@ from pymc_adaptcal.posterior.region import Barrier
 
 
 def latent_names(simulator: str) -> tuple[str, str]:
-    """The latent form's standard normal variables: the emulator's error (J, n_calls), and the scatter."""
+    """The latent form's standard normal variables: the emulator's error (J, n_calls), and each call's scatter."""
     return f"{simulator}_emulator_error", f"{simulator}_scatter"
 
 
 def noise_of(group: Group, error: Any, scatter: Any, xp: Any) -> Any:
     """A group's share of those two, as its `Moments` take it."""
     own = error[:, group.own].ravel()
-    return xp.concatenate([own, scatter]) if group.scatter else own
+    if not group.scatter:
+        return own
+    return xp.concatenate([own, scatter[group.own.start * group.scatter.rank : group.own.stop * group.scatter.rank]])
 
 
 def build_surrogate(
@@ -118,7 +120,7 @@ class _Builder:
     def _with_error(self, simulator: Placed, normal: Callable[[str, tuple[int, ...]], Any]) -> list[Any]:
         (emulator, groups), names = self._own(simulator), latent_names(simulator.signature.name)
         error = normal(names[0], (len(emulator.variances), len(emulator.signature.calls)))
-        scatter = normal(names[1], (emulator.scatter.rank,)) if emulator.scatter else None
+        scatter = normal(names[1], (sum(group.scatter_size for group in groups),)) if emulator.scatter else None
         return self._parts(
             simulator, [self.moments[g].components(noise_of(g, error, scatter, pt), g.shape) for g in groups]
         )

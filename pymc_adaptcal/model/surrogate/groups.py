@@ -22,7 +22,7 @@ GROUP_SIZE = 20
 
 
 class Moments(NamedTuple):
-    """A group's components (J, n) are `mean` + `sds` (J, 1) · ε · `root`ᵀ + `scatter` (J, rank) · ε′.
+    """A group's components (J, n) are `mean` + `sds` (J, 1) · ε · `root`ᵀ, and each call's `scatter` (n, J, rank) · ε′.
 
     The fields may be arrays or tensors. `noise` is the standard normal ε and ε′, flat and end to end.
     """
@@ -35,7 +35,9 @@ class Moments(NamedTuple):
     def components(self, noise: Any, shape: tuple[int, int]) -> Any:
         size = shape[0] * shape[1]
         values = self.mean + self.sds * (noise[:size].reshape(shape) @ self.root.T)
-        return values if self.scatter is None else values + (self.scatter @ noise[size:])[:, None]
+        if self.scatter is None:
+            return values
+        return values + (self.scatter * noise[size:].reshape((shape[1], 1, -1))).sum(axis=2).T
 
 
 @dataclass(frozen=True, eq=False)
@@ -64,8 +66,19 @@ class Group:
         return self.block.emulator.scatter
 
     @property
+    def scatter_size(self) -> int:
+        """How many standard normals its calls' scatters take."""
+        return self.shape[1] * self.scatter.rank if self.scatter else 0
+
+    @property
     def n_errors(self) -> int:
-        return self.shape[0] * self.shape[1] + (self.scatter.rank if self.scatter else 0)
+        return self.shape[0] * self.shape[1] + self.scatter_size
+
+    def scatter_root(self, theta: Array) -> tuple[Array, Callable[[Array], Array]]:
+        """Each call's F (n, J, rank) at the simulator's θ, and the pullback to that."""
+        calls = self.predictor.calls
+        root, pullback = self.scatter.linearize(calls.query(theta[None]))
+        return root, lambda d_root: np.bincount(calls.index.ravel(), pullback(d_root).ravel(), len(theta))
 
     def root(self, relative: Any, xp: Any) -> Any:
         size = self.shape[1]
@@ -76,7 +89,7 @@ class Group:
     def moments(self, theta: Array) -> Moments:
         """At its simulator's θ."""
         mean, relative, _ = self.predictor.linearize(theta)
-        scatter = self.scatter.root(theta[None])[0] if self.scatter else None
+        scatter = self.scatter_root(theta)[0] if self.scatter else None
         return Moments(mean, np.sqrt(self.block.emulator.variances)[:, None], self.root(relative, np), scatter)
 
 
@@ -128,22 +141,23 @@ class Factor:
             return system.density(mean, relative, None, fixed=fixed), relative.diagonal(), own_pullback
 
         shape = self.suite.shape if self.owners is None else self.groups[0].shape
-        ends = np.cumsum([0, *(group.scatter.rank if group.scatter else 0 for group in self.groups)])
+        ends = np.cumsum([0, *(group.scatter_size for group in self.groups)])
         mean, relative, scatter = np.zeros(shape), np.zeros((shape[1],) * 2), np.zeros((*shape, ends[-1]))
         parts = []
         for group, ranks in zip(self.groups, map(slice, ends, ends[1:]), strict=True):
-            rows, calls = group.block.components, group.calls if self.owners is None else group.own
+            rows, calls = group.block.components, group.calls if self.owners is None else slice(None)
             own, outer = theta[group.block.columns], None
             mean[rows, calls], relative[calls, calls], inner = group.predictor.linearize(own, tolerance)
             if group.scatter:
-                scatter[rows, calls.start, ranks], outer = group.scatter.linearize(own)
+                roots, outer = group.scatter_root(own)
+                _by_call(scatter[rows, calls, ranks])[...] = roots
             parts.append((group.block.columns, rows, calls, ranks, inner, outer))
 
         def pullback(density: Density, total: Array) -> None:
             for columns, rows, calls, ranks, inner, outer in parts:
                 total[columns] += inner(density.d_mean[rows, calls], density.d_relative[calls, calls])
                 if outer and density.d_scatter is not None:
-                    total[columns] += outer(np.reshape(density.d_scatter, scatter.shape)[rows, calls.start, ranks])
+                    total[columns] += outer(_by_call(density.d_scatter.reshape(scatter.shape)[rows, calls, ranks]))
 
         flat = scatter.reshape(mean.size, -1) if ends[-1] else None
         return system.density(mean, relative, flat, fixed=fixed), relative.diagonal(), pullback
@@ -156,14 +170,24 @@ class Factor:
             if self.owners is None:
                 own = design.reshape((self.size, *self.suite.shape))[:, group.block.components, group.calls]
                 residuals = residuals - own.reshape((self.size, size)) @ mean.ravel()
-                moved, alone = (own * sds).reshape((-1, group.shape[1])) @ root, own[:, :, 0]
+                moved = (own * sds).reshape((-1, group.shape[1])) @ root
             elif group.shape[1] == 1:
-                residuals, moved, alone = residuals - design @ mean[:, 0], design * (sds.T * root), design
+                residuals, moved = residuals - design @ mean[:, 0], design * (sds.T * root)
             else:
                 residuals = residuals - (design * mean.T[self.owners]).sum(axis=1)
-                moved, alone = (design * sds.T)[:, :, None] * root[self.owners][:, None], design
-            loadings += [moved.reshape((self.size, size)), *([] if scatter is None else [alone @ scatter])]
+                moved = (design * sds.T)[:, :, None] * root[self.owners][:, None]
+            loadings.append(moved.reshape((self.size, size)))
+            if scatter is not None:
+                if self.owners is not None:
+                    own = design[:, :, None] * np.eye(group.shape[1])[self.owners, None]
+                scattered = own.transpose(2, 0, 1) @ scatter
+                loadings.append(scattered.swapaxes(0, 1).reshape((self.size, group.scatter_size)))
         return residuals, xp.concatenate(loadings, axis=1) if len(loadings) > 1 else loadings[0]
+
+
+def _by_call(scatter: Array) -> Array:
+    """A view (n, J, rank) of each call's own part of a scatter (J, n, n·rank)."""
+    return np.einsum("jccr->cjr", scatter.reshape(*scatter.shape[:2], scatter.shape[1], -1))
 
 
 def factors_of(suite: Suite, groups: Sequence[Group], size: int, owners: Array | None) -> list[Factor]:

@@ -52,14 +52,15 @@ class EmulatorMoments(GroupOp):
 
     def make_node(self, theta: Any) -> Apply:
         (n_components, n_calls), scatter = self.group.shape, self.group.scatter
-        shapes = [(n_components, n_calls), (n_calls, n_calls), *([(n_components, scatter.rank)] if scatter else [])]
+        shapes: list[tuple[int, ...]] = [(n_components, n_calls), (n_calls, n_calls)]
+        shapes += [(n_calls, n_components, scatter.rank)] if scatter else []
         return Apply(self, [pt.as_tensor(theta)], [pt.tensor(dtype="float64", shape=shape) for shape in shapes])
 
     def perform(self, node: Apply, inputs: Any, outputs: Any) -> None:
         with np.errstate(all="ignore"):
             outputs[0][0], outputs[1][0] = map(np.ascontiguousarray, self.group.predictor.linearize(inputs[0])[:2])
             if self.group.scatter:
-                outputs[2][0] = np.ascontiguousarray(self.group.scatter.root(inputs[0][None])[0])
+                outputs[2][0] = np.ascontiguousarray(self.group.scatter_root(inputs[0])[0])
 
     def pullback(self, inputs: Any, outputs: Any, cotangents: Any) -> list[Any]:
         pairs = zip(outputs, cotangents, strict=True)
@@ -69,7 +70,8 @@ class EmulatorMoments(GroupOp):
     L_op = pullback
 
     def plain(self, *inputs: Any) -> list[Any]:
-        scatter = [self.group.scatter.expression(inputs[0], pt)] if self.group.scatter else []
+        calls = self.group.predictor.calls
+        scatter = [self.group.scatter.expression(inputs[0][calls.index], calls.sites, pt)] if self.group.scatter else []
         return [*self.group.predictor.expression(inputs[0], pt), *scatter]
 
 
@@ -81,7 +83,7 @@ class EmulatorPullback(GroupOp):
         with np.errstate(all="ignore"):
             gradient = self.group.predictor.linearize(inputs[0])[2](inputs[1], inputs[2] + inputs[2].T)
             if self.group.scatter:
-                gradient = gradient + self.group.scatter.linearize(inputs[0])[1](inputs[3])
+                gradient = gradient + self.group.scatter_root(inputs[0])[1](inputs[3])
         outputs[0][0] = gradient
 
     def plain(self, *inputs: Any) -> list[Any]:

@@ -5,11 +5,14 @@ from scipy.linalg import solve_triangular
 
 from pymc_adaptcal.arrays import Array
 from pymc_adaptcal.emulator import Emulator, Suite
+from pymc_adaptcal.emulator.linalg import pivoted_root
 from pymc_adaptcal.model.surrogate.groups import groups_of
 
 
 def at_new_sites(emulator: Emulator, theta: Array, components: Array, sites: Array, rng: np.random.Generator) -> Array:
     """The output (S, len(sites), m) on the emulated scale, given draws of θ and of the field sites' components."""
+    if emulator.scatter:
+        return _realisations(emulator, theta, sites, rng)
     field = emulator.signature.sites
     rows = {site.tobytes(): row for row, site in enumerate(field + 0.0)}
     index = [rows.setdefault(site.tobytes(), len(rows)) for site in sites + 0.0]
@@ -23,4 +26,17 @@ def at_new_sites(emulator: Emulator, theta: Array, components: Array, sites: Arr
         values, vectors = np.linalg.eigh(relative[n:, n:] - cross.T @ cross)
         new += sds * (rng.standard_normal(new.shape) * np.sqrt(np.maximum(values, 0.0)) @ vectors.T)
         results.append(np.hstack([known, new]).T[index] @ emulator.basis.vectors + emulator.basis.offset)
+    return np.array(results)
+
+
+def _realisations(emulator: Emulator, theta: Array, sites: Array, rng: np.random.Generator) -> Array:
+    """A new run of a stochastic simulator shares none of its scatter with those behind the data."""
+    assert emulator.scatter
+    at, sds, results = emulator.at(emulator.signature.calls.at(sites)), np.sqrt(emulator.variances), []
+    for own in theta:
+        mean, relative, _ = at.linearize(own)
+        root, scatter = pivoted_root(relative), emulator.scatter.root(at.calls.query(own[None]))
+        components = mean.T + sds * (root @ rng.standard_normal((root.shape[1], len(sds))))
+        components += np.vecdot(scatter, rng.standard_normal((len(sites), 1, emulator.scatter.rank)))
+        results.append(components @ emulator.basis.vectors + emulator.basis.offset)
     return np.array(results)

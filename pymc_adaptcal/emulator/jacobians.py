@@ -10,6 +10,7 @@ import numpy as np
 from scipy.spatial.distance import cdist
 
 from pymc_adaptcal.arrays import Array
+from pymc_adaptcal.emulator.findings import FaultyJacobian
 from pymc_adaptcal.emulator.training import Training
 
 _MAX_STEP = 0.15
@@ -21,8 +22,15 @@ _HARMLESS = 0.1
 """Differences below this, in standard deviations of the data's noise, may be the solver's own."""
 
 
-def find_fault(runs: Training) -> str | None:
-    """What is wrong with the Jacobians, as a sentence, if the runs show that something is."""
+def find_faults(runs: Training) -> tuple[FaultyJacobian, ...]:
+    """What the runs show to be wrong with each level's Jacobians."""
+    found = (
+        _fault(runs.only(own & runs.sloped), level) for level, own in runs.levels.items() if runs.sloped[own].any()
+    )
+    return tuple(fault for fault in found if fault)
+
+
+def _fault(runs: Training, level: str) -> FaultyJacobian | None:
     assert runs.jacobians is not None
     ends = _pairs(runs)
     if not ends.size:
@@ -52,9 +60,8 @@ def find_fault(runs: Training) -> str | None:
     if not gross and not explanation:
         return None
     pair = int(np.argmax(errors * weights[:, 0]))
-    ids = " and ".join(map(str, runs.ids[ends[:, pair]]))
-    cause = f"between runs {ids}, it misses the change in output by {errors[pair] / max(sizes[pair], 1e-300):.0%}."
-    return f"{cause} {explanation}" if explanation else cause
+    earlier, later = runs.ids[ends[:, pair]].tolist()
+    return FaultyJacobian(level, earlier, later, float(errors[pair] / max(sizes[pair], 1e-300)), explanation)
 
 
 def _size(rows: Array) -> Array:
@@ -62,17 +69,13 @@ def _size(rows: Array) -> Array:
 
 
 def _pairs(runs: Training) -> Array:
-    """The rows (2, n) of the closest pairs of a run and its nearest neighbour, both with a Jacobian."""
-    assert runs.jacobians is not None
-    rows = np.flatnonzero(np.isfinite(runs.jacobians).all(axis=(1, 2)))
-    if len(rows) < 2:
-        return np.empty((2, 0), int)
-    u = runs.scale(runs.inputs.theta[rows])
+    """The rows (2, n) of the closest pairs of a run and its nearest neighbour at the same site."""
+    u, sites = runs.scale(runs.inputs.theta), runs.inputs.sites
     gaps = cdist(u, u) / np.sqrt(u.shape[1])
-    gaps[gaps == 0] = np.inf
+    gaps[(gaps == 0) | (sites[:, None] != sites).any(axis=2)] = np.inf
     pairs = np.unique(np.sort([np.arange(len(u)), gaps.argmin(axis=1)], axis=0), axis=1)
     lengths = gaps[*pairs]
-    return rows[pairs[:, np.argsort(lengths, kind="stable")[: min(_MAX_PAIRS, np.sum(lengths < _MAX_STEP))]]]
+    return pairs[:, np.argsort(lengths, kind="stable")[: min(_MAX_PAIRS, np.sum(lengths < _MAX_STEP))]]
 
 
 def _by_one_column(runs: Training, columns: Array, misses: Array) -> Iterator[tuple[str, float]]:

@@ -1,0 +1,54 @@
+"""A smooth factor on the emulator's error, which grows away from the posterior.
+
+The kernel's variance is fitted mainly to the runs near the posterior, and a simulator is usually wilder elsewhere. So
+each run gets a width that grows with its misfit, and the factor s between the runs is their inverse-distance average
+(Shepard, 1968):
+
+    log s = Σ w·log width / Σ w,    w = 1 / r⁴
+"""
+
+from dataclasses import dataclass, field
+from typing import Any, Self
+
+import numpy as np
+
+from pymc_adaptcal.arrays import Array
+
+_POWER, _WIDEST = 0.3, 4.0
+_SOFTENING = 1e-12
+"""Added to r², so that a weight is finite at its own run."""
+
+
+@dataclass(frozen=True, eq=False)
+class Widening:
+    """`log_widths` are those of the first centres. With none, s is 1."""
+
+    log_widths: Array = field(default_factory=lambda: np.empty(0))
+
+    @classmethod
+    def of(cls, remoteness: Array) -> Self:
+        """From each run's excess misfit, in units of the most that one in the posterior has."""
+        log_widths = np.minimum(_POWER * np.log(np.maximum(remoteness, 1.0)), np.log(_WIDEST))
+        return cls(log_widths) if log_widths.any() else cls()
+
+    def __bool__(self) -> bool:
+        return len(self.log_widths) > 0
+
+    def __call__(self, r2: Any, xp: Any = np) -> Any:
+        """s (C,), at squared distances (C, M) from the centres."""
+        if not self:
+            return xp.ones(r2.shape[0])
+        weights = 1.0 / (r2[:, : len(self.log_widths)] + _SOFTENING) ** 2
+        return xp.exp(weights @ self.log_widths / weights.sum(axis=1))
+
+    def with_slopes(self, r2: Array) -> tuple[Array, Array]:
+        """s, and the derivatives of log s in the squared distances from the centres that have widths."""
+        inverse = 1.0 / (r2[:, : len(self.log_widths)] + _SOFTENING)
+        shares = inverse**2
+        shares /= shares.sum(axis=1, keepdims=True)
+        log_s = shares @ self.log_widths
+        return np.exp(log_s), 2.0 * shares * inverse * (log_s[:, None] - self.log_widths)
+
+    def left_out(self, r2: Array) -> Array:
+        """s at each run from the other runs' widths, given the squared distances (M, M) among them."""
+        return self(np.where(np.eye(*r2.shape), np.inf, r2))

@@ -1,1 +1,0 @@
-"""A Gaussian process conditioned on Jacobians as well as outputs, and the check that they agree."""

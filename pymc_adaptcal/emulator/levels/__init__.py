@@ -1,1 +1,0 @@
-"""A fine simulator as its coarse model times a factor, plus a correction (Kennedy and O'Hagan, 2000)."""
