@@ -352,7 +352,9 @@ class Calibration:
         if progressbar:
             say(f"Checking the posterior with {counted(runs)}.")
         fit = self._loop.ready_state(self._ledger.read())
-        idata, found = verified(idata, fit, int(runs), rng, lambda requests: self._make(requests, execution))
+        idata, found = verified(
+            idata, self._snapshot, fit, int(runs), rng, lambda requests: self._make(requests, execution)
+        )
         for doubt in found.doubts:
             warn(doubt.message)
         return idata

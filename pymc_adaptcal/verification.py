@@ -10,9 +10,9 @@ from pymc_adaptcal.arrays import Array
 from pymc_adaptcal.design import Fit, one_thread
 from pymc_adaptcal.diagnostics.verification import Check, Probe, choose_draws
 from pymc_adaptcal.model._backend.compat import set_group
+from pymc_adaptcal.model.graph.snapshot import Snapshot
 from pymc_adaptcal.model.sampling.nuts import flat
 from pymc_adaptcal.model.surrogate.reweighting import Reweighting
-from pymc_adaptcal.model.target.adapter import ModelTarget
 from pymc_adaptcal.report.groups import at_posterior, read_result, verification_group
 from pymc_adaptcal.report.schema import Result, Verification
 from pymc_adaptcal.spec.identity import differences, identify
@@ -22,6 +22,7 @@ from pymc_adaptcal.spec.signature import Signature
 
 def verified(
     idata: Any,
+    snapshot: Snapshot,
     fit: Fit,
     runs: int,
     rng: np.random.Generator,
@@ -31,8 +32,6 @@ def verified(
 
     The result's own emulators are on trial, however many runs have come since.
     """
-    assert isinstance(fit.prior.target, ModelTarget)
-    snapshot = fit.prior.target.space.snapshot
     result = read_result(idata)
     signatures = _matched(result, snapshot.signatures)
     suite, simulators = result.suite, [at_posterior(idata, result, own) for own in result.simulators.values()]

@@ -110,11 +110,11 @@ class Table:
         return self._pilot.filled(self.ids, outputs, jacobians) if self._pilot else roughly_filled(outputs, jacobians)
 
     def _jacobians(self, outputs: Array) -> Array | None:
-        if all(run.jacobian is None for run in self.ok):
+        if not self.signature.any_jacobian:
             return None
         logged, values = self.signature.logged, np.full((*outputs.shape, self.signature.n_params), np.nan)
         for row, run in enumerate(self.ok):
-            if run.jacobian is not None:
+            if run.jacobian is not None and self.signature.has_jacobian(run.level):
                 values[row] = run.jacobian.reshape(values.shape[1:])
         values[:, logged] /= np.exp(outputs[:, logged, None])
         return values

@@ -6,16 +6,17 @@ import numpy as np
 
 from pymc_adaptcal.design import Fit
 from pymc_adaptcal.diagnostics.codes import Doubt
-from pymc_adaptcal.emulator.coarse import MIN_FINE_RUNS, why_dropped
+from pymc_adaptcal.emulator import MIN_FINE_RUNS
 from pymc_adaptcal.posterior.witnesses import witnessed
 
 
 def level_doubts(fit: Fit) -> Iterator[Doubt]:
-    for table, hyperparameters in zip(fit.tables, fit.hyperparameters, strict=True):
-        if fault := hyperparameters.get("fault"):
+    for name, emulator in fit.emulators.items():
+        for fault in emulator.findings.faults:
+            whose = f"{name!r}" if fault.level == "fine" else f"the coarse model of {name!r}"
             yield Doubt(
                 "jacobian",
-                f"The Jacobian of {table.signature.name!r} disagrees with its outputs, and was not used: {fault}",
+                f"The Jacobian of {whose} disagrees with its outputs, and was not used: {fault}",
                 "Check it against finite differences, in the units of the parameters and the output. If it is right, "
                 "the solver's output is too rough for it. Without `jacobian`, the outputs so far stay valid.",
             )
@@ -29,8 +30,8 @@ def level_doubts(fit: Fit) -> Iterator[Doubt]:
 
 def level_remarks(fit: Fit) -> Iterator[Doubt]:
     declared, unusable = fit.problem.layout.signatures, "its runs mostly failed, or were all alike"
-    for signature, table, hyperparameters in zip(declared, fit.tables, fit.hyperparameters, strict=True):
-        finding = why_dropped(hyperparameters)
+    for signature, table, block in zip(declared, fit.tables, fit.suite, strict=True):
+        finding = block.emulator.findings.dropped
         if signature.coarse and (finding or not table.signature.coarse):
             yield Doubt(
                 "coarse_dropped",

@@ -34,9 +34,9 @@ def scatter_doubts(fit: Fit) -> Iterator[Doubt]:
             )
         if not (scatter := block.emulator.scatter):
             continue
-        near = table.ids[excess <= np.quantile(excess, 0.6)]
-        distance = distance_from_gaussian(fit, block, scatter, np.isin(block.emulator.ids, near))
-        if distance > max(_NON_GAUSSIAN, _SIGNIFICANT / np.sqrt(len(near))):
+        near = table.ids[(excess <= np.quantile(excess, 0.6)) & ~table.inputs.coarse & ~table.gaps.any(axis=1)]
+        distance = distance_from_gaussian(fit, block, scatter, np.isin(block.emulator.ids, near)) if len(near) else 0.0
+        if distance > _NON_GAUSSIAN and distance * np.sqrt(len(near)) > _SIGNIFICANT:
             yield Doubt(
                 "non_gaussian_scatter",
                 f"Near the posterior, the runs of {name!r} scatter in a way that is far from Gaussian (a Kolmogorov "
@@ -44,7 +44,9 @@ def scatter_doubts(fit: Fit) -> Iterator[Doubt]:
                 "If some runs die out and the data did not, draw again inside the simulator until one takes off, or "
                 "start it later. If the scatter is skewed, change the output's scale, as to square roots.",
             )
-        lost = block.emulator.basis.leftover @ precision / max(np.count_nonzero(precision), 1)
+        lost = (
+            np.resize(block.emulator.basis.leftover, len(precision)) @ precision / max(np.count_nonzero(precision), 1)
+        )
         if lost > _LOST and not fit.prior.target.fixed_observation:
             yield Doubt(
                 "lost_scatter",
@@ -75,7 +77,8 @@ def distance_from_gaussian(fit: Fit, block: Block, scatter: Scatter, rows: Array
     """How far these runs' departures, with the noise added, are from Gaussian in the directions of most scatter."""
     emulator = block.emulator
     moves = np.zeros((len(emulator.variances), fit.suite.layout.size))
-    moves[:, block.outputs] = emulator.basis.vectors
+    calls = len(emulator.signature.site_index)  # A run is judged by the noise of an average call.
+    moves[:, block.outputs] = np.tile(emulator.basis.vectors, calls) / np.sqrt(calls)
     loadings = np.linalg.qr(fit.observation.whiten(moves).T).R
     errors = emulator.leave_one_out().errors[rows] @ loadings.T
     axes = np.linalg.svd(errors, full_matrices=False).Vh[:_DIRECTIONS]

@@ -76,7 +76,7 @@ def _skew(fit: Fit, block: Block, scatter: Scatter, rows: Array) -> Skew:
     loadings = in_noise(fit, block)
     seen = np.flatnonzero(loadings.any(axis=0))
     loadings = loadings[:, seen[:: 1 + len(seen) // _MAX_OUTPUTS]]
-    variances = 1.0 + ((loadings.T @ scatter.root(block.emulator.inputs.theta[rows])) ** 2).sum(axis=2)
+    variances = 1.0 + ((loadings.T @ scatter.root(block.emulator.inputs[rows])) ** 2).sum(axis=2)
     errors = block.emulator.leave_one_out().errors[rows] @ loadings / np.sqrt(variances)
     errors = errors[np.abs(errors).max(axis=1, initial=0.0) < _ANOTHER_KIND]
     if len(errors) < _MIN_RUNS or not errors.size or not (varies := errors.std(axis=0) > 1e-9).any():

@@ -137,7 +137,7 @@ def test_runs_keep_to_the_half_of_the_posterior_where_they_succeed(monkeypatch):
 class Overconfident(GP):
     def fit(self, *arguments, **options):
         emulator, found = super().fit(*arguments, **options)
-        return replace(emulator, process=replace(emulator.process, variances=emulator.variances / 100)), found
+        return replace(emulator, variances=emulator.variances / 100), found
 
 
 def test_error_bars_that_are_too_narrow_do_not_lower_kl_estimate():

@@ -105,7 +105,7 @@ def test_a_mended_coarse_model_gets_another_try():
     fit, memory = calibrate(LEVELS, 6, coarse=lambda theta: decay(theta[::-1]))
     assert "coarse_dropped" in codes(find_remarks(fit))
     fit, _ = calibrate(LEVELS, 8, after=([run for run in fit.runs if run.level == "fine"], memory))
-    assert "coarse_dropped" not in codes(find_remarks(fit)) and fit.emulators["y"].kind == "levels"
+    assert "coarse_dropped" not in codes(find_remarks(fit)) and fit.emulators["y"].inputs.coarse.any()
 
 
 def test_coarse_failures_do_not_keep_fine_runs_away(truth):

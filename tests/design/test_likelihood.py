@@ -11,6 +11,7 @@ from pymc_adaptcal.posterior.particles import Mixture, log_sum, temper
 from pymc_adaptcal.posterior.target import Observation
 from pymc_adaptcal.spec.query import Query
 from tests.box import decay, draws, wave
+from tests.emulator import made_up
 
 
 @pytest.fixture(scope="module", params=["whole", "pointwise"])
@@ -53,14 +54,10 @@ def test_the_gain_matches_the_dense_formula():
     box = wave([0.2, 0.5, 0.8])
     state, site = box.calibrate(14), np.array([[0.65]])
     emulator, particles, candidate = state.emulators["y"], draws(state, False)[:40], np.array([[11.0]])
-    process, shifts, variances = emulator.process, [], []
-    matrix = process.prior(process.u, process.sites, process.u, process.sites) + np.diag(process.nuggets)
+    shifts, variances = [], []
     for theta in particles:
-        u = emulator.scale(np.vstack([theta, theta, theta, candidate]))
-        sites = emulator.site_scale(np.vstack([box.x[:, None], site]))
-        cross = process.prior(u, sites, process.u, process.sites)
-        cov = process.prior(u, sites, u, sites) - cross @ np.linalg.solve(matrix, cross.T)
-        cov *= process.variances[0] * emulator.basis.vectors[0, 0] ** 2
+        query = Query.fine(np.vstack([theta, theta, theta, candidate]), np.vstack([box.x[:, None], site]))
+        cov = made_up.moments(emulator, query)[1] * emulator.variances[0] * emulator.basis.vectors[0, 0] ** 2
         weights = np.linalg.solve(cov[:3, :3] + box.sigma**2 * np.eye(3), cov[:3, 3])
         shifts.append(weights @ (box.z - emulator.predict({"theta": theta})[0][0]))
         variances.append(cov[3, 3] - weights @ cov[:3, 3])
@@ -73,14 +70,8 @@ def test_the_gain_matches_the_dense_formula():
 def test_the_estimate_is_the_mean_divergence_over_plausible_simulators():
     box = wave([0.2, 0.5, 0.8], stated=4.0)
     state, grid, rng = box.calibrate(12), box.grid(60), np.random.default_rng(0)
-    emulator, process = state.emulators["y"], state.emulators["y"].process
-    u, sites = emulator.scale(grid.repeat(3, axis=0)), emulator.site_scale(np.tile(box.x, 60)[:, None])
-    whitened = process.whitened(u, sites)
-    cov = (
-        (process.prior(u, sites, u, sites) - whitened @ whitened.T)
-        * process.variances[0]
-        * emulator.basis.vectors[0, 0] ** 2
-    )
+    emulator, query = state.emulators["y"], Query.fine(grid.repeat(3, axis=0), np.tile(box.x, 60)[:, None])
+    cov = emulator.cross_cov(query, query) * emulator.variances[0] * emulator.basis.vectors[0, 0] ** 2
     paths = rng.multivariate_normal(emulator.predict({"theta": grid})[0].ravel(), cov, 20_000, check_valid="ignore")
     # Simulators drawn from the emulator, and weighted by how well they explain the data.
     log_likelihood = -0.5 * (((box.z - paths.reshape(-1, 60, 3)) / box.sigma) ** 2).sum(axis=2)

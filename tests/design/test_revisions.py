@@ -66,7 +66,7 @@ def test_a_wider_prior_is_doubted_and_then_explored(tmp_path):
 def test_another_kernel_takes_effect_on_resuming(tmp_path):
     ac.Calibration(build(), store=tmp_path / "runs.db", random_seed=0).run(10, progressbar=False)
     resumed = ac.Calibration(build(), store=tmp_path / "runs.db", emulator=ac.GP(kernel="matern32"))
-    assert resumed.emulator.process.correlation.kernel == "matern32"
+    assert resumed.emulator.process.kernel.shape == "matern32"
 
 
 def test_strategy_a_finishes_its_sites_over_several_asks():

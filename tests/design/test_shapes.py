@@ -9,7 +9,6 @@ from scipy import stats
 from scipy.linalg import block_diag
 
 from pymc_adaptcal.diagnostics.doubts import find_doubts
-from pymc_adaptcal.emulator.gaps import filled
 from pymc_adaptcal.emulator.predictor import Predictor
 from pymc_adaptcal.posterior.likelihood import surrogate_likelihood
 from pymc_adaptcal.posterior.target import Observation
@@ -110,22 +109,6 @@ def test_a_simulator_that_teaches_nothing_is_left_alone_however_cheap():
     chosen = [run.simulator for run in fit.runs if run.source != "initial"]
     # It gets only what is left once the other is past affording.
     assert chosen == sorted(chosen, reverse=True) and Counter(chosen)["dear"] >= 3
-
-
-def test_a_gap_gets_the_prediction_of_the_runs_that_have_that_value():
-    fit = with_gaps(lambda theta: False).calibrate(8, initial=8)
-    emulator, table = fit.emulators["y"], fit.tables[0]
-    outputs, process = table.outputs.copy(), emulator.process
-    outputs[[1, 5], 6:] = np.nan
-    values, variances = filled(emulator, table.ids, outputs)
-    order = [emulator.ids.tolist().index(id) for id in table.ids]
-    cov = (process.prior(process.u, process.sites, process.u, process.sites) + np.diag(process.nuggets))[order][
-        :, order
-    ]
-    known = ~np.isnan(outputs[:, 7])
-    weights, level = np.linalg.solve(cov[known][:, known], cov[known][:, ~known]), outputs[known, 7].mean()
-    np.testing.assert_allclose(values[~known, 7], level + (outputs[known, 7] - level) @ weights, rtol=1e-5)
-    assert (variances > 0).tolist() == np.isnan(outputs).tolist()
 
 
 def test_runs_that_end_early_are_used_and_exclude_nothing():

@@ -9,6 +9,7 @@ from scipy import special, stats
 from pymc_adaptcal.diagnostics.doubts import find_doubts
 from pymc_adaptcal.posterior.information import Information
 from pymc_adaptcal.posterior.realisation import observe_realisation
+from pymc_adaptcal.spec.query import Query
 from tests.random_box import RandomBox, exact, gaussian, particles, walk
 
 X = np.linspace(0.1, 5, 8)
@@ -57,7 +58,7 @@ def test_the_estimate_of_the_means_error_counts_the_scatter_as_noise():
     emulator, theta = fit.emulators["y"], particles(fit)[:60]
     query, vectors = emulator.signature.calls.query(theta), emulator.basis.vectors
     mean, cov = emulator.predict({"theta": theta}, full_cov=True)
-    roots = emulator.scatter.root(theta).mT @ vectors
+    roots = emulator.scatter.root(Query.fine(theta)).mT @ vectors
     paths = rng.multivariate_normal(np.zeros(60), emulator.cross_cov(query, query), (4000, 3), check_valid="ignore")
     misses = box.z - mean - paths.mT * np.sqrt(emulator.variances) @ vectors
 
@@ -157,7 +158,7 @@ def test_an_unknown_noise_is_fitted_to_a_realisation_and_not_to_the_mean(walked)
     theta = fit.modes[0].theta[None]
     observe_realisation(Target(), fit.modes[0].point, theta, fit.suite)
     (mean,), (error,) = fit.suite.outputs(theta)
-    root = fit.emulators["y"].scatter.root(theta)[0].T @ fit.emulators["y"].basis.vectors
+    root = fit.emulators["y"].scatter.root(Query.fine(theta))[0].T @ fit.emulators["y"].basis.vectors
     gain = root.T @ root @ np.linalg.inv(root.T @ root + box.sigma**2 * np.eye(6))
     np.testing.assert_allclose(seen[-1][0], mean + gain @ (box.z - mean))
     np.testing.assert_allclose(seen[-1][1], error + box.sigma**2 * gain.diagonal())

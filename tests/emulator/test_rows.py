@@ -5,11 +5,12 @@ from dataclasses import replace
 import numpy as np
 import pytest
 
-from pymc_adaptcal.emulator import GP, KINDS
+from pymc_adaptcal.emulator import GP, KINDS, Emulator
 from pymc_adaptcal.emulator.gp import spectrum
 from pymc_adaptcal.emulator.gp.kernels import KERNELS
 from pymc_adaptcal.emulator.gp.rows import Rows, covariance
 from pymc_adaptcal.emulator.gp.solvers import Dense, factorised
+from pymc_adaptcal.emulator.gp.widening import Widening
 from pymc_adaptcal.emulator.predictor import Errors, Predictor
 from pymc_adaptcal.spec.query import Query
 from tests.emulator import made_up
@@ -185,6 +186,13 @@ def test_gaps_are_filled_from_just_the_runs_that_have_the_output(case):
     assert_close(filled.outputs[lacking, 2], mean(query))
     assert np.array_equal(filled.outputs[~lacking], runs.outputs[~lacking])
     assert np.array_equal(filled.variances > 0, np.isnan(outputs))
+    if not emulator.uses_jacobians and not emulator.chain:  # What any emulator inherits.
+        assert_close(
+            Emulator.filled(
+                replace(emulator, process=replace(emulator.process, widening=Widening())), runs.ids, outputs
+            ).outputs,
+            filled.outputs,
+        )
     if runs.sloped[lacking].all():
         step = 1e-3 * np.eye(query.theta.shape[1])[0]
         ahead, behind = (mean(replace(query, theta=query.theta + move)) for move in (step, -step))

@@ -28,6 +28,9 @@ _MAX_DERIVATIVES, _MAX_COMPONENTS = 300, 12
 _MAX_SLOPES = 32
 """The emulator's steep directions are averaged over at most this many runs."""
 _CORE_WITH_JACOBIANS = 4
+"""So many of the best runs count fully in the evidence. Without Jacobians, 2(p + 1) do."""
+_UNWIDENED = 0.75
+"""The error is not widened at this share of those."""
 
 
 def fit(
@@ -83,7 +86,9 @@ def fit(
     variances, rotation = np.linalg.eigh(cov)
     variances, rotation = np.maximum(variances[::-1], 1e-300), rotation[:, ::-1]
     basis = replace(basis, vectors=rotation.T @ basis.vectors)
-    process = replace(process.rotated(rotation), widening=Widening.of(excess / near_misfit(p)))
+    # The variance is fitted to the best runs, however badly they fit, so it needs no widening among them.
+    widening = Widening.of(excess / _reach(excess[first], round(_UNWIDENED * core), near_misfit(p)))
+    process = replace(process.rotated(rotation), widening=widening)
     return GPEmulator(runs.signature, scale, site_scale, basis, process, variances, runs.ids[order], inputs), memory
 
 
@@ -98,10 +103,14 @@ def _held(excess: Array, kept: Memory | None, near: float) -> Array:
     return excess
 
 
+def _reach(excess: Array, count: int, near: float) -> float:
+    """The excess within which lie the posterior and so many runs."""
+    return max(near, np.sort(excess)[min(count, len(excess)) - 1])
+
+
 def _focus(excess: Array, core: int, near: float) -> tuple[Array, Array]:
     """Each run's weight in the evidence, which is 1 for the `core` best, and its remoteness, which is at most 1."""
-    reach = max(near, np.sort(excess)[min(core, len(excess)) - 1])
-    weights = 1.0 / np.maximum(1.0, excess / reach) ** settings.FOCUS_POWER
+    weights = 1.0 / np.maximum(1.0, excess / _reach(excess, core, near)) ** settings.FOCUS_POWER
     beyond = np.maximum(excess - near, 0.0)
     return weights, beyond / max(beyond.max(), 1e-300)
 

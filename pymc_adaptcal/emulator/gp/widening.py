@@ -27,7 +27,7 @@ class Widening:
 
     @classmethod
     def of(cls, remoteness: Array) -> Self:
-        """From each run's excess misfit, in units of the most that one in the posterior has."""
+        """From each run's excess misfit, in units of the most that needs no widening."""
         log_widths = np.minimum(_POWER * np.log(np.maximum(remoteness, 1.0)), np.log(_WIDEST))
         return cls(log_widths) if log_widths.any() else cls()
 
