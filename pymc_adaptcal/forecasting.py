@@ -147,10 +147,10 @@ def forecast(
     carried = [to_forecast(result, one, signature, origin, at) for one in measurements]
     warn_of_doubts(result, "forecast")
 
-    simulators = Simulators([signature], {name: {"fine": fn}}, None, store, seed)
+    simulators, stored_as = _own_part(store, signature, fn, seed, execution)
     seed = simulators.ledger.seed if random_seed is None else seed
     scale = Scale.of_prior(signature.calls.query(inputs.prior_theta(signature)[:: len(signature.calls)]).theta)
-    planner = Forecaster(signature, theta, scale, seed, budget)
+    planner = Forecaster(stored_as, theta, scale, seed, budget)
     runs = _make_runs(planner, simulators, execution, progressbar)
     with simulators.ledger.rescuing(), one_thread():
         found = forecast_draws(planner, runs, np.random.default_rng([seed, 1, 1]))
@@ -184,6 +184,21 @@ def _first_dim(declared: Mapping[str, Any]) -> str | None:
     outputs = declared["outputs"].values() if isinstance(declared["outputs"], Mapping) else ()
     every = [declared["dims"], *(getattr(output, "dims", None) for output in outputs)]
     return next((dim for dims in every for dim in names_of(dims)), None)
+
+
+def _own_part(
+    store: str | os.PathLike[str] | None, signature: Signature, fn: Any, seed: int, execution: Execution
+) -> tuple[Simulators, Signature]:
+    """The store's runs of this very function. If another has made those under its name, it goes by a numbered one."""
+    stored_as, number = signature, 1
+    while True:
+        simulators = Simulators([stored_as], {stored_as.name: {"fine": fn}}, None, store, seed)
+        with script_hidden():
+            if simulators.provenance.confirm(execution):
+                return simulators, stored_as
+        say(f"Not using the runs of {stored_as.name!r}, since fn now gives other outputs.")
+        number += 1
+        stored_as = replace(signature, name=f"{signature.name}#{number}")
 
 
 def _make_runs(planner: Forecaster, simulators: Simulators, execution: Execution, progressbar: bool) -> list[Run]:

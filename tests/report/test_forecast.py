@@ -108,14 +108,14 @@ def test_a_store_keeps_the_runs(loaded, tmp_path):
     np.testing.assert_array_equal(resumed, forecast(loaded("healthy"), decay, 10, x=LATER, batch_size=4))
 
 
-def test_a_store_of_another_scenario_is_warned_of(loaded, tmp_path):
+def test_each_scenario_in_a_store_gets_its_own_runs(loaded, tmp_path):
     def scenario(dose):
         return lambda x, **params: dose * decay(x, **params)
 
-    forecast(loaded("healthy"), scenario(1), 8, x=LATER, store=tmp_path / "runs.db")
-    with pytest.warns(ac.CalibrationWarning, match=r"in `dose`\. Run . gave"):
-        forecast(loaded("healthy"), scenario(2), 10, x=LATER, store=tmp_path / "runs.db")
-    assert len(ac.Store(tmp_path / "runs.db").runs) == 8
+    for dose, runs in [(1, 10), (2, 20), (1, 20), (2, 20)]:
+        found = forecast(loaded("healthy"), scenario(dose), 10, x=LATER, store=tmp_path / "runs.db")
+        np.testing.assert_allclose(found, dose * forecast(loaded("healthy"), decay, 10, x=LATER), rtol=1e-3)
+        assert (found.name, len(ac.Store(tmp_path / "runs.db").runs)) == ("forecast", runs)
 
 
 def saturating(height, rate):
