@@ -9,8 +9,9 @@ from typing import Any
 import numpy as np
 
 from pymc_adaptcal.arrays import Array
-from pymc_adaptcal.spec.labels import Axis, LabelError, Labelled, as_floats, labelled
-from pymc_adaptcal.spec.matching import Match, is_continuous, match
+from pymc_adaptcal.spec.labels import Axis, LabelError, Labelled, as_floats
+from pymc_adaptcal.spec.matching import Match, is_continuous, match, overlap, placed
+from pymc_adaptcal.spec.tables import labelled
 
 
 @dataclass(frozen=True, eq=False)
@@ -41,33 +42,24 @@ def arranged(value: Any, axes: Sequence[Axis], gaps: bool = False, interpolate: 
     if not isinstance(value, Labelled):
         return Arranged.by_position(as_floats(value))
 
-    values, given = _unstacked(_without_spare_levels(value, axes))
+    value = _without_spare_levels(_with_tuples(value, axes), axes)
+    values, given = _unstacked(value)
     # An axis of length one may be left out, as that of the only parameter in a Jacobian.
     implied = [number for number, axis in enumerate(axes) if axis.size == 1][: max(len(axes) - len(given), 0)]
     axes = [axis for number, axis in enumerate(axes) if number not in implied]
     if len(given) != len(axes):
         return Arranged.by_position(np.array(value.values))
     order = _paired(given, axes)
-    values = values.transpose(order)
-    absent, moved = np.zeros((), bool), order != sorted(order)
+    absent = np.isnan(_unstacked(Labelled(np.zeros(value.values.shape), value.indexes))[0])
+    values, absent = values.transpose(order), absent.transpose(order)
+    moved = order != sorted(order)
     for number, (axis, source) in enumerate(zip(axes, order, strict=True)):
-        along = _along(np.moveaxis(values, number, 0), given[source].labels, axis, gaps, interpolate)
-        values = np.moveaxis(along.values, 0, number)
-        absent = absent | along.absent.reshape(-1, *[1] * (values.ndim - number - 1))
+        along = Arranged(np.moveaxis(values, number, 0), np.moveaxis(absent, number, 0))
+        along = _along(along, given[source], axis, gaps, interpolate)
+        values, absent = np.moveaxis(along.values, 0, number), np.moveaxis(along.absent, 0, number)
         moved |= along.moved
-    absent = np.broadcast_to(absent, values.shape)
-    return Arranged(np.expand_dims(values, implied).copy(), np.expand_dims(absent, implied), moved)
-
-
-def overlap(given: Axis, axis: Axis) -> Match | None:
-    """How the labels of two axes match, if any of them do."""
-    if not given.labels or not axis.labels:
-        return None
-    try:
-        found = match(given.labels, list(dict.fromkeys(axis.labels)))
-    except LabelError:
-        return None
-    return found if found.found.any() else None
+    # What a long table leaves out is a gap only where gaps are allowed.
+    return Arranged(np.expand_dims(values, implied).copy(), np.expand_dims(absent & gaps, implied), moved)
 
 
 def brief(labels: Sequence[Any]) -> str:
@@ -81,6 +73,18 @@ def brief(labels: Sequence[Any]) -> str:
     if len(labels) <= 6:
         return f"[{', '.join(map(text, labels))}]"
     return f"[{', '.join([*map(text, labels[:3]), '…', *map(text, labels[-2:])])}] ({len(labels)} labels)"
+
+
+def _with_tuples(value: Labelled, axes: Sequence[Axis]) -> Labelled:
+    """Where the model's coords are tuples, as from a MultiIndex, the levels of an index are together one label."""
+    lengths = {len(axis.labels[0]) for axis in axes if axis.labels and isinstance(axis.labels[0], tuple)}
+
+    def joined(levels: tuple[Axis, ...]) -> tuple[Axis, ...]:
+        if len(levels) not in lengths - {1}:
+            return levels
+        return (Axis(None, tuple(zip(*(level.labels or () for level in levels), strict=True))),)
+
+    return Labelled(value.values, tuple(map(joined, value.indexes)))
 
 
 def _without_spare_levels(value: Labelled, axes: Sequence[Axis]) -> Labelled:
@@ -150,46 +154,51 @@ def _paired(given: Sequence[Axis], axes: Sequence[Axis]) -> list[int]:
     return [order[i] for i in range(len(axes))]
 
 
-def _along(values: Array, given: Sequence[Any] | None, axis: Axis, gaps: bool, interpolate: bool) -> Arranged:
-    """Rows that have the labels `given`, as rows for those of `axis`. `absent` has one entry for each row."""
-    unchanged = Arranged(values, np.zeros(len(values), bool))
-    if not given or not axis.labels or given == axis.labels:
-        return unchanged
+def _along(rows: Arranged, own: Axis, axis: Axis, gaps: bool, interpolate: bool) -> Arranged:
+    """`rows` with the labels of `own`, as rows for those of `axis`."""
+    given = own.labels
+    if not given or not axis.labels or (given == axis.labels and not (interpolate and rows.absent.any())):
+        return rows
     wanted, repeats = _distinct(axis.labels)
     try:
         found = match(given, wanted)
-        if np.array_equal(found.targets, repeats):
-            return unchanged
-        continuous = found.places is not None and is_continuous(wanted)
-        if interpolate and continuous and not found.found.all():
-            rows, absent = _interpolated(values, given, found)
-            if absent.any() and not gaps:
-                raise LabelError(f"They do not reach {_chosen(wanted, absent)}.", ["partial"], subset=True)
+        if np.array_equal(found.targets, repeats) and not rows.absent.any():
+            return rows
+        continuous = is_continuous(wanted) and (found.places is not None or bool(found.found.all()))
+        if interpolate and continuous and (rows.absent.any() or not found.found.all()):
+            values, absent = _interpolated(rows, given, found if found.places else placed(given, wanted, found))
+            if (beyond := np.all(absent.reshape(len(wanted), -1), axis=1)).any() and not gaps:
+                raise LabelError(f"They do not reach {_chosen(wanted, beyond)}.", ["partial"], subset=True)
         else:
-            rows, absent = _gathered(values, found.targets, len(wanted), given), ~found.found
-            _check_coverage(found, wanted, gaps, continuous)
+            values = _gathered(rows.values, found.targets, len(wanted), given)
+            absent = _gathered(rows.absent, found.targets, len(wanted), given) != 0
+            _check_coverage(found, own, wanted, gaps, continuous)
     except LabelError as error:
         name = f" for {axis.name!r}" * (axis.name is not None)
         sides = f"Its labels{name} are {brief(given)}, and the model's are {brief(axis.labels)}."
         raise LabelError(f"{sides} {error}", error.options, error.short, error.subset) from None
-    return Arranged(rows[repeats], absent[repeats], True)
+    return Arranged(values[repeats], absent[repeats], True)
 
 
-def _check_coverage(found: Match, wanted: Sequence[Any], gaps: bool, continuous: bool) -> None:
+def _check_coverage(found: Match, own: Axis, wanted: Sequence[Any], gaps: bool, continuous: bool) -> None:
     if found.found.all():
         return
-    short = found.all_known or (continuous and _ends_early(found))
+    short = found.all_known or (continuous and _ends_early(found, named=own.name is not None))
     if not (gaps and short):
         options = ["partial"] * short + ["interpolate"] * continuous
         raise LabelError(f"It lacks {_chosen(wanted, ~found.found)}.", options, short, found.all_known)
 
 
-def _ends_early(found: Match) -> bool:
+def _ends_early(found: Match, named: bool) -> bool:
     """Whether it has the model's first labels and then stops. Its others may be a finer grid, or an event's time."""
     assert found.places is not None
     given, wanted = found.places
-    count = int(found.found.sum())
-    skipped = (np.nanmin(given) < wanted[count:]) & (wanted[count:] < np.nanmax(given))
+    count, grid = int(found.found.sum()), np.unique(given[np.isfinite(given)])
+    # As many labels as the model's may be those, shifted. And 0, 1, 2 without a name may only number the rows.
+    may_be_whole = len(grid) == len(wanted) and (count < len(wanted) - 1 or grid[0] in given[found.targets < 0])
+    if may_be_whole or (not named and np.array_equal(grid, np.arange(len(grid)))):
+        return False
+    skipped = (grid[0] < wanted[count:]) & (wanted[count:] < grid[-1])
     return count > 0 and bool(found.found[:count].all() and not skipped.any())
 
 
@@ -216,17 +225,35 @@ def _gathered(values: Array, targets: Array, count: int, labels: Sequence[Any]) 
     return rows
 
 
-def _interpolated(values: Array, labels: Sequence[Any], found: Match) -> tuple[Array, Array]:
-    """The rows at the wanted places, and which of those lie beyond the given ones."""
-    assert found.places is not None
+def _interpolated(rows: Arranged, labels: Sequence[Any], found: Match) -> tuple[Array, Array]:
+    """The values at the wanted places, and which of them lie beyond the given ones.
+
+    In a long table each series may have places of its own.
+    """
+    if found.places is None:
+        raise LabelError("They are not all numbers or times of one kind, so they cannot be interpolated.")
     given, wanted = found.places
-    known = np.isfinite(given)
-    grid = np.unique(given[known])
-    rows = _gathered(values, np.where(known, np.searchsorted(grid, given), -1), len(grid), labels)
-    # An end that falls short only by rounding still counts.
-    wanted = np.where(found.found, wanted.clip(grid[0], grid[-1]), wanted)
-    columns = _resampled(grid, rows.reshape(len(grid), -1), wanted)
-    return columns.reshape(len(wanted), *values.shape[1:]), (wanted < grid[0]) | (wanted > grid[-1])
+    values, there = rows.values.reshape(len(given), -1), ~rows.absent.reshape(len(given), -1)
+    result = np.full((len(wanted), values.shape[1]), np.nan)
+    beyond = np.ones(result.shape, bool)
+    for known, series in _alike(there & np.isfinite(given)[:, None]):
+        if not known.any():
+            continue
+        grid = np.unique(given[known])
+        columns = _gathered(values[:, series], np.where(known, np.searchsorted(grid, given), -1), len(grid), labels)
+        # An end that falls short only by rounding still counts.
+        reached = np.isin(np.arange(len(wanted)), found.targets[known])
+        places = np.where(reached, wanted.clip(grid[0], grid[-1]), wanted)
+        result[:, series] = _resampled(grid, columns, places)
+        beyond[:, series] = ((places < grid[0]) | (places > grid[-1]))[:, None]
+    shape = (len(wanted), *rows.values.shape[1:])
+    return result.reshape(shape), beyond.reshape(shape)
+
+
+def _alike(masks: Array) -> list[tuple[Array, Array]]:
+    """Each distinct column, and the places of those that equal it."""
+    patterns, index = np.unique(masks, axis=1, return_inverse=True)
+    return [(pattern, np.flatnonzero(index.ravel() == number)) for number, pattern in enumerate(patterns.T)]
 
 
 def _resampled(grid: Array, columns: Array, places: Array) -> Array:
@@ -237,9 +264,7 @@ def _resampled(grid: Array, columns: Array, places: Array) -> Array:
     from scipy.interpolate import PchipInterpolator
 
     result = np.full((len(places), columns.shape[1]), np.nan)
-    patterns, index = np.unique(np.isfinite(columns), axis=1, return_inverse=True)
-    for number, finite in enumerate(patterns.T):
-        chosen = np.flatnonzero(index.ravel() == number)
+    for finite, chosen in _alike(np.isfinite(columns)):
         for start, stop in np.flatnonzero(np.diff(finite, prepend=False, append=False)).reshape(-1, 2):
             inside = (grid[start] <= places) & (places <= grid[stop - 1])
             stretch = columns[start:stop, chosen]

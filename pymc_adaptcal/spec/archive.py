@@ -11,21 +11,12 @@ import numpy as np
 from pymc_adaptcal.arrays import Array
 from pymc_adaptcal.spec.growth import Growth, at_fewer_sites, fixed_values
 from pymc_adaptcal.spec.identity import identify
-from pymc_adaptcal.spec.labels import (
-    Axis,
-    Labelled,
-    as_floats,
-    has_labels,
-    is_labelled,
-    is_xarray,
-    label,
-    labelled,
-    only_counts,
-)
+from pymc_adaptcal.spec.labels import Axis, Labelled, as_floats, has_labels, is_labelled, is_xarray, label, only_counts
 from pymc_adaptcal.spec.outcome import Outcome, fault_in, judge
 from pymc_adaptcal.spec.reading import Expected, ShapeError, names_in, read_jacobian, read_output
 from pymc_adaptcal.spec.run import ADDED, Run, new_run
 from pymc_adaptcal.spec.signature import Shape, Signature, entry_labels
+from pymc_adaptcal.spec.tables import labelled
 
 
 def archived_runs(

@@ -11,10 +11,11 @@ from typing import Any
 import numpy as np
 
 from pymc_adaptcal.arrays import Array
-from pymc_adaptcal.spec.alignment import brief, overlap
+from pymc_adaptcal.spec.alignment import brief
 from pymc_adaptcal.spec.codec import restore
 from pymc_adaptcal.spec.identity import differences, plain
 from pymc_adaptcal.spec.labels import Axis, as_floats
+from pymc_adaptcal.spec.matching import overlap
 from pymc_adaptcal.spec.reading import Expected
 from pymc_adaptcal.spec.signature import Shape, Signature, entry_labels
 

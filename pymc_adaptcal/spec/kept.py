@@ -11,12 +11,14 @@ from pymc_adaptcal.spec.labels import Axis, Labelled, as_floats
 
 
 def dumps(value: Any) -> str:
-    """`value` is made of `Labelled`, arrays and None, in mappings, lists of rows and (output, jacobian) pairs."""
+    """`value` is made of `Labelled`, `Axis`, arrays and None, in mappings, lists of rows and (output, jacobian)."""
 
     def tree(item: Any) -> Any:
         if isinstance(item, Labelled):
             indexes = [[(level.name, level.labels) for level in levels] for levels in item.indexes]
             return {"values": encode(item.values), "indexes": encode(indexes)}
+        if isinstance(item, Axis):
+            return {"labels": encode(item.labels)}
         if isinstance(item, dict):
             return {"named": {key: tree(part) for key, part in item.items()}}
         if isinstance(item, tuple) and item is value:
@@ -36,6 +38,8 @@ def loads(text: str, as_pandas: bool = False) -> Any:
             return None
         if "named" in tree:
             return {key: value(part) for key, part in tree["named"].items()}
+        if "labels" in tree:
+            return np.fromiter(decode(tree["labels"]), object)
         if "pair" in tree:
             return tuple(map(value, tree["pair"]))
         if "rows" in tree:
@@ -55,7 +59,10 @@ def numbers_in(text: str) -> Array:
     def flat(item: Any) -> Array:
         if isinstance(item, dict | list):
             return np.concatenate([flat(part) for part in (item.values() if isinstance(item, dict) else item)])
-        return flat(item[0]) if isinstance(item, tuple) else np.asarray(item, float).ravel()
+        if isinstance(item, tuple):
+            return flat(item[0])
+        values = np.ravel(item)
+        return np.empty(0) if values.dtype == object else values
 
     return flat(loads(text))
 

@@ -14,7 +14,7 @@ from typing import Any
 import numpy as np
 
 from pymc_adaptcal.arrays import Array
-from pymc_adaptcal.spec.labels import LabelError, folded, python_label
+from pymc_adaptcal.spec.labels import Axis, LabelError, folded, python_label
 
 # Two numbers or times are one label if they differ only by rounding, and by less than this share of the model's step.
 _MAX_SHARE_OF_STEP = 0.01
@@ -54,8 +54,11 @@ class Match:
 def match(given: Sequence[Any], wanted: Sequence[Any]) -> Match:
     """`wanted` are distinct. Raises `LabelError` for dates that can be read in two ways."""
     as_written = _by_name(given, wanted)
-    if as_written.found.all():
-        return as_written
+    return as_written if as_written.found.all() else placed(given, wanted, as_written)
+
+
+def placed(given: Sequence[Any], wanted: Sequence[Any], as_written: Match) -> Match:
+    """The match as numbers or times, with their `places`. It is `as_written` if they are neither."""
     readings = _by_time(given, wanted) if _kind(given, wanted) is datetime else _by_number(given, wanted)
     if len(readings) < 2:
         return readings[0] if readings else as_written
@@ -74,6 +77,17 @@ def places_among(labels: Sequence[Any], wanted: Sequence[Any]) -> Array:
     first = {python_label(item): place for place, item in reversed(list(enumerate(labels)))}
     targets = match([python_label(item) for item in wanted], list(first)).targets
     return np.array([*first.values(), -1])[targets]
+
+
+def overlap(given: Axis, axis: Axis) -> Match | None:
+    """How the labels of two axes match, if any of them do."""
+    if not given.labels or not axis.labels:
+        return None
+    try:
+        found = match(given.labels, list(dict.fromkeys(axis.labels)))
+    except LabelError:
+        return None
+    return found if found.found.any() else None
 
 
 def is_continuous(labels: Sequence[Any] | None) -> bool:

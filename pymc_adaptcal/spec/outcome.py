@@ -107,7 +107,7 @@ def judge(value: Any, expected: Expected | None = None, seconds: float = math.na
         if lenient.status == "ok":
             outcome = replace(outcome, held=lenient.output, jacobian=lenient.jacobian, reordered=lenient.reordered)
     refused = bool(outcome.misshapen or outcome.symptom)
-    returned = with_its_labels(value, derivatives, expected) if refused or outcome.held is None else None
+    returned = with_its_labels(value, derivatives, expected, refused) if refused or outcome.held is None else None
     message = f"{outcome.message} {_KEPT}" if returned and refused else outcome.message
     return replace(outcome, message=message, seconds=seconds, returned=returned)
 

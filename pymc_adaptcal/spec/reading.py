@@ -12,23 +12,18 @@ import numpy as np
 from pymc_adaptcal.arrays import Array
 from pymc_adaptcal.spec import kept
 from pymc_adaptcal.spec.alignment import Arranged, arranged
-from pymc_adaptcal.spec.labels import (
-    Axis,
-    LabelError,
-    Labelled,
-    as_floats,
-    has_labels,
-    indexed,
-    is_labelled,
-    is_xarray,
-    labelled,
-)
+from pymc_adaptcal.spec.labels import Axis, LabelError, Labelled, as_floats, has_labels, is_labelled, is_xarray
+from pymc_adaptcal.spec.matching import is_continuous, overlap
 from pymc_adaptcal.spec.signature import Shape, Signature
+from pymc_adaptcal.spec.tables import indexed, is_text, labelled, may_be_grid, with_entries_as_labels
 
 _REMEDIES = {
     "partial": "If runs may leave values out, give partial=True.",
     "interpolate": "If these are the solver's own times or places, give interpolate=True.",
 }
+_MAX_KEPT = 1_000_000
+"""A larger entry that the model does not name is a whole field, and is not kept with a refused run."""
+_OWN_GRID = " To be interpolated, it must come with its times or places, as in pd.Series(values, index=times)."
 
 
 class ShapeError(ValueError):
@@ -116,7 +111,7 @@ def read_jacobian(value: Any, output: Any, expected: Expected) -> Array | None:
         wanted, values = (*shape, len(parameters)), np.array(np.nan)
         if (item := items.get(key)) is not None:
             with _explained(item, what):
-                item = _labelled_like(item, outputs.get(key), len(parameters))
+                item = _labelled_like(item, outputs.get(key), Axis("parameter", parameters))
                 gaps = expected.partial or expected.archived
                 values = arranged(item, _axes(slot, expected, "Jacobian"), gaps, slot.interpolate).values
         if _squeezed(values.shape) == _squeezed(wanted):
@@ -134,20 +129,45 @@ def read_jacobian(value: Any, output: Any, expected: Expected) -> Array | None:
     return np.where(known, jacobian, np.nan) if known.any() else None
 
 
-def with_its_labels(value: Any, derivatives: Any, expected: Expected) -> str | None:
-    """What a run returned, to keep in the store. None if it has no labels, or is not made of numbers."""
+def with_its_labels(value: Any, derivatives: Any, expected: Expected, refused: bool) -> str | None:
+    """What a run returned, to keep in the store: if it has labels, or was `refused` for its names or for its grid."""
+    slots = expected.slots.values()
+    axes = tuple(dict.fromkeys(axis for slot in slots for axis in slot.axes))
 
-    def packed(items: dict[str | None, Any]) -> Any:
-        return items if expected.named else items[None]
+    def plain(given: Any, what: str) -> Any:
+        given = given._asdict() if hasattr(given, "_asdict") else given
+        try:
+            items = _items(given, expected, what)
+        except ShapeError:
+            items = {}
+        if None in items:
+            return items[None]
+        # Any other entry may be the output under another name, or its times.
+        if is_labelled(given) and hasattr(given, "columns"):
+            given = indexed(given, axes, list(expected.slots))
+        names = [name for name in names_in(given) or () if name not in items]
+        return {str(name): _entry(given[name], axes) for name in names} | items
 
-    # The labels that come beside named outputs are kept too, in case they are interpolated later.
-    expected = replace(expected, slots={key: replace(slot, interpolate=True) for key, slot in expected.slots.items()})
     with suppress(TypeError, ValueError, OverflowError):
-        outputs = _items(value, expected, "output")
-        slopes = {} if derivatives is None or is_lone_nan(derivatives) else _items(derivatives, expected, "Jacobian")
-        if any(map(has_labels, [*outputs.values(), *slopes.values()])):
-            pair = packed(outputs), packed(slopes) if slopes else None
-            return kept.dumps(pair[0] if expected.parameters is None else pair)
+        output = plain(value, "output")
+        slopes = None if derivatives is None or is_lone_nan(derivatives) else plain(derivatives, "Jacobian")
+        parts = [item for part in (output, slopes) for item in (part.values() if isinstance(part, dict) else [part])]
+        readable = isinstance(output, dict) or any(slot.interpolate for slot in slots)
+        if any(map(has_labels, parts)) or (refused and readable and any(item is not None for item in parts)):
+            output = as_floats(output) if isinstance(output, tuple) else output
+            return kept.dumps(output if expected.parameters is None else (output, slopes))
+    return None
+
+
+def _entry(value: Any, axes: tuple[Axis, ...]) -> Any:
+    """An entry of a mapping or a table as `kept` takes it, or None if it is neither numbers nor labels."""
+    with suppress(TypeError, ValueError, OverflowError):
+        if np.size(value) > _MAX_KEPT:
+            return None
+        if not is_text(value):
+            return labelled(value if is_labelled(value) else as_floats(value), axes)
+        if np.ndim(value) == 1:
+            return Axis(None, tuple(np.asarray(value)))
     return None
 
 
@@ -204,39 +224,65 @@ def _items(value: Any, expected: Expected, what: str) -> dict[str | None, Any]:
         item = (indexed(value, slot.axes, list(expected.slots)) if is_table else value)[key]
         with _explained(item, _called(what, key)):
             items[key] = labelled(item, _axes(slot, expected, what))
-            if slot.interpolate and what == "output" and not has_labels(items[key]) and not is_xarray(item):
-                others = [name for name in names if name not in expected.slots]
-                items[key] = _on_own_grid(items[key], {name: value[name] for name in others}, slot)
+            if what == "output" and not is_xarray(item):
+                others = {name: value[name] for name in names if name not in expected.slots}
+                if others and not is_table:
+                    items[key] = with_entries_as_labels(items[key], others, slot.axes, slot.interpolate)
+                if slot.interpolate and not has_labels(items[key]):
+                    _refuse_unnamed_grid(np.shape(item), others, slot, _called(what, key))
     return items
 
 
-def _on_own_grid(item: Any, others: Mapping[Any, Any], slot: Slot) -> Any:
-    """In `{"time": t, "head": h}`, the entry that is named like a dimension holds its labels."""
-    values, indexes = as_floats(item), []
-    if values.ndim != len(slot.axes):
-        return item
-    for axis, size in zip(slot.axes, values.shape, strict=True):
-        grids = [grid for name, grid in others.items() if axis.is_called(name) and np.shape(grid) == (size,)]
-        indexes.append((Axis(axis.name, tuple(np.asarray(grids[0]))) if grids else Axis(),))
-    on_grid = Labelled(values, tuple(indexes))
-    return on_grid if has_labels(on_grid) else item
+def _refuse_unnamed_grid(shape: Shape, others: Mapping[Any, Any], slot: Slot, what: str) -> None:
+    """By position, values on the solver's own grid would be taken for those at the coords."""
+    for axis, size in zip(slot.axes, shape, strict=False):
+        if is_continuous(axis.labels) and (grids := [name for name in others if may_be_grid(others[name], size)]):
+            renamed = f"call it {axis.name!r}, or " * (axis.name is not None)
+            raise ShapeError(
+                f"{what} has no labels to interpolate from. If {grids[0]!r} holds its times or places, {renamed}"
+                "make it the index. If it lies on the coords already, give its Output interpolate=False."
+            )
 
 
-def _labelled_like(jacobian: Any, output: Any, count: int) -> Any:
-    """A Jacobian whose rows have no labels lies as its output does, and so takes the output's."""
+def _labelled_like(jacobian: Any, output: Any, parameters: Axis) -> Any:
+    """A Jacobian lies as its output does along the axes where it has no labels, and so takes the output's."""
+    if isinstance(output, list) and has_labels(output) and not has_labels(jacobian):
+        jacobian = list(as_floats(jacobian))
+    if isinstance(output, list) and isinstance(jacobian, list) and len(jacobian) == len(output):
+        return [_labelled_like(row, own, parameters) for row, own in zip(jacobian, output, strict=True)]
     if not isinstance(output, Labelled) or (isinstance(jacobian, list) and has_labels(jacobian)):
         return jacobian
     values = as_floats(jacobian)
+    rows = list(jacobian.indexes) if isinstance(jacobian, Labelled) else []
+    own = [
+        n
+        for n, levels in enumerate(rows)
+        if any(parameters.is_called(a.name) or overlap(a, parameters) for a in levels)
+    ]
     last: tuple[Axis, ...] = (Axis(),)
-    if isinstance(jacobian, Labelled):
-        of_rows = jacobian.indexes if values.ndim == output.values.ndim and count == 1 else jacobian.indexes[:-1]
-        if any(level.labels or level.name for levels in of_rows for level in levels):
-            return jacobian
-        last = jacobian.indexes[-1] if len(of_rows) < values.ndim else last
-    shape = (*output.values.shape, count)
+    if own or (rows and (values.ndim > output.values.ndim or parameters.size != 1)):
+        last = rows.pop(place := own[-1] if own else -1)
+        values = np.moveaxis(values, place, -1)
+    elif rows:
+        values = values[..., None]
+    if any(level.labels or level.name for levels in rows for level in levels):
+        rows = [_index_like(levels, number, values.shape[number], output) for number, levels in enumerate(rows)]
+        return Labelled(values, (*rows, last))
+    shape = (*output.values.shape, parameters.size or 0)
     if _squeezed(values.shape) != _squeezed(shape):
         return jacobian
     return Labelled(values.reshape(shape), (*output.indexes, last))
+
+
+def _index_like(levels: tuple[Axis, ...], number: int, size: int, output: Labelled) -> tuple[Axis, ...]:
+    """For an axis without labels, the output's index of that name, or else in that place."""
+    name = levels[0].name
+    named = [place for place, own in enumerate(output.indexes) if any(level.is_called(name) for level in own)]
+    place = named[0] if named else number
+    if levels[0].labels or output.values.shape[place : place + 1] != (size,):
+        return levels
+    first, *others = output.indexes[place]
+    return (first if first.name or others else replace(first, name=name), *others)
 
 
 def _squeezed(shape: Shape) -> list[int]:
@@ -247,6 +293,8 @@ def _squeezed(shape: Shape) -> list[int]:
 def _explained(value: Any, what: str, hint: str = "") -> Iterator[None]:
     try:
         yield
+    except ShapeError:
+        raise
     except LabelError as error:
         advice = [_REMEDIES[option] for option in error.options]
         if not error.short:
@@ -260,10 +308,16 @@ def _explained(value: Any, what: str, hint: str = "") -> Iterator[None]:
 
 def _fitted(value: Any, slot: Slot, expected: Expected, what: str) -> Arranged:
     paired = isinstance(value, tuple) and len(value) == 2 and expected.parameters is None
-    with _explained(value, what, " If that is (output, jacobian), give the Simulator jacobian=True." * paired):
+    hint = (
+        _OWN_GRID if slot.interpolate else " If that is (output, jacobian), give the Simulator jacobian=True." * paired
+    )
+    with _explained(value, what, hint):
         read = arranged(value, slot.axes, expected.partial or expected.archived, slot.interpolate)
     if slot.shape is None or read.values.shape == slot.shape:
         return read
+    if slot.interpolate and read.values.size > 1 and not has_labels(value):
+        # Even with `partial`: a solver's own grid is no shorter piece of the model's.
+        raise ShapeError(f"{what} has shape {read.values.shape}, but must have shape {slot.shape}.{_OWN_GRID}")
     values = read.values.reshape(slot.shape) if read.values.size == 1 == math.prod(slot.shape) else read.values
     return Arranged(_padded(values, slot.shape, expected.partial, what), np.zeros(slot.shape, bool), read.moved)
 

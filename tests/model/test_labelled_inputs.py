@@ -32,10 +32,20 @@ def declared(varying=None, **options):
         (pd.Series([0, 1, 2, 3], pd.date_range("2019-12-31", periods=4)), {"dims": "day"}, [0, 1, 2, 3]),
     ],
 )
+@pytest.mark.filterwarnings("ignore:x was put in the order")
 def test_x(x, options, right):
     assert declared(x=x, **options).x.tolist() == right
 
 
+def test_a_table_in_another_order_warns_that_its_data_are_not_moved(recwarn):
+    declared(x=DEPTHS[["a", "b", "C"]], dims="well")
+    assert not recwarn
+    for options in ({"x": DEPTHS}, {"each": {"depth": DEPTHS}}):
+        with pytest.warns(UserWarning, match="`observed` by position"):
+            declared(dims="well", **options)
+
+
+@pytest.mark.filterwarnings("ignore:each.* was put in the order")
 def test_each():
     for options in ({"dims": "well"}, {"shape": 3, "varying": "well"}):
         assert declared(each={"depth": DEPTHS}, **options).members.known["depth"].tolist() == [1, 2, 3]

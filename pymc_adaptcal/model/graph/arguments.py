@@ -13,14 +13,21 @@ from pymc.pytensorf import constant_fold
 from pytensor.graph.basic import Variable
 
 from pymc_adaptcal.arrays import Array
+from pymc_adaptcal.errors import warn
 from pymc_adaptcal.execution.runner import Program
 from pymc_adaptcal.model._backend.evaluator import constant_value
-from pymc_adaptcal.spec.alignment import arranged, overlap
-from pymc_adaptcal.spec.labels import Axis, LabelError, Labelled, indexes_of, is_labelled, is_xarray
+from pymc_adaptcal.spec.alignment import arranged
+from pymc_adaptcal.spec.labels import Axis, LabelError, Labelled, is_labelled, is_xarray
+from pymc_adaptcal.spec.matching import overlap
 from pymc_adaptcal.spec.signature import Part, Shape, Signature
+from pymc_adaptcal.spec.tables import indexes_of, numbers_rows
 
 _ALONE = {"coarse", "jacobian", "stochastic"}
 """Each of these combines only with `outputs` and with other simulators."""
+
+
+class ReorderedWarning(UserWarning):
+    """An input was put in the order of the coords, which the observed values may not have."""
 
 
 def check_combination(**features: bool) -> None:
@@ -67,7 +74,7 @@ def ordered_sites(x: Any, dims: Sequence[str], model: Any, pointwise: bool) -> A
     for axis in (model_axis(dim, model) for dim in dims):
         # A column of a table that was sorted or filtered still has the table's row numbers, which label nothing.
         levels = tuple(
-            level for level in indexes_of(x, [axis])[0] if axis.is_called(level.name) or not _numbers_rows(level)
+            level for level in indexes_of(x, [axis])[0] if axis.is_called(level.name) or not numbers_rows(level)
         )
         related = any(axis.is_called(level.name) or overlap(level, axis) for level in levels)
         if levels and axis.labels and (pointwise or (related and len(x) == axis.size)):
@@ -78,18 +85,21 @@ def ordered_sites(x: Any, dims: Sequence[str], model: Any, pointwise: bool) -> A
     return x
 
 
-def _numbers_rows(level: Axis) -> bool:
-    return all(isinstance(item, int) for item in level.labels or ())
-
-
 def _in_order(what: str, value: Any, axes: Sequence[Axis]) -> Array:
     try:
-        return arranged(value, axes).values
+        read = arranged(value, axes)
     except LabelError as error:
         raise ValueError(
             f"{what} cannot be read. {error} Use the same labels on both sides, or give a NumPy array, which is read "
             "by position."
         ) from None
+    if read.moved and axes[0].name:  # The data often come from the same table, and PyMC does not move those.
+        warn(
+            f"{what} was put in the order of the coords {axes[0].name!r}. PyMC reads `observed` by position, so check "
+            "that the data are in that order too. To be sure, sort their table by the coords first.",
+            ReorderedWarning,
+        )
+    return read.values
 
 
 def plain_sites(x: Any, pointwise: bool) -> Any:
@@ -195,7 +205,7 @@ def member_axis(each: Any, dims: Sequence[str], model: Any) -> Axis:
     names = [*dims, *(own[0] for own in declared if own), *(index.name for index in indexes)]
     axes = [model_axis(name, model) for name in names]
     if len({frozenset(index.labels) for index in indexes if index.labels}) == 1:
-        axes += [index for index in indexes if not _numbers_rows(index)]
+        axes += [index for index in indexes if not numbers_rows(index)]
     return next((axis for axis in axes if axis.labels), Axis(dims[0] if dims else None))
 
 

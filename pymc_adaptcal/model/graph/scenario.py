@@ -1,5 +1,6 @@
 """A simulator outside any model, declared and checked as `Simulator` would."""
 
+import warnings
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any
@@ -8,6 +9,7 @@ import numpy as np
 import pymc as pm
 
 from pymc_adaptcal.arrays import Array
+from pymc_adaptcal.model.graph.arguments import ReorderedWarning
 from pymc_adaptcal.model.graph.simulator import Output, Simulator
 from pymc_adaptcal.model.graph.snapshot import Snapshot
 from pymc_adaptcal.spec.labels import Axis, label
@@ -78,7 +80,8 @@ def scenario_signature(
         shapes = {key: draws.shape[1:] for key, draws in (inputs.shared | inputs.varying).items()}
         tensors = {key: pm.Flat(f"{name} input {n}", shape=shape) for n, (key, shape) in enumerate(shapes.items())}
         each = {key: tensors.pop(key) for key in inputs.varying} | inputs.known
-        Simulator(name, fn, tensors, each=each or None, **declared)
+        with warnings.catch_warnings(action="ignore", category=ReorderedWarning):  # A forecast has no data.
+            Simulator(name, fn, tensors, each=each or None, **declared)
     return Snapshot(model).signatures[0]
 
 
