@@ -113,6 +113,14 @@ REMOTE = 30.0
 """Times p, the excess cost past which a run starts no search for a mode, in many dimensions."""
 NEGLIGIBLE_MODE = 20.0
 """A mode whose cost is this far above the main one's holds no mass worth following."""
+MINOR_MODE = 0.02
+"""A mode with a likelihood of its own counts in `kl_estimate` from this share of the mass."""
+REWEIGHTINGS, SETTLED = 8, 0.1
+"""A climb on a likelihood that is not Gaussian observes it at most so often, and ends once it gains less than that."""
+MAX_REAL_CLIMBS, NEIGHBOURS = 16, 4
+"""Such climbs start at one prior draw for each new run, up to so many, and at that many times more discrete values."""
+MAX_REAL_MODES, MAX_REAL_DIMENSIONS = 16, 50
+"""The most modes that they keep, and the most variables over which they are made."""
 COMPETING_MODE = 8.0
 """An unconfirmed mode whose cost is within this of a confirmed one's must be looked into."""
 CONFIRMED = 2.0

@@ -2,14 +2,17 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
-from functools import cached_property, partial
+from functools import cached_property
 from typing import Literal
 
 import numpy as np
+from scipy.spatial.distance import cdist
+from scipy.special import softmax
 
 from pymc_adaptcal import settings
 from pymc_adaptcal.arrays import Array
 from pymc_adaptcal.design.descent import Descent, descend
+from pymc_adaptcal.design.finding import find_modes
 from pymc_adaptcal.design.problem import Problem
 from pymc_adaptcal.design.ranking import Ranking, WarmStart, rank, tabulate, training
 from pymc_adaptcal.design.slices import Slice
@@ -18,7 +21,8 @@ from pymc_adaptcal.emulator import Emulator, Hyperparameters, Suite
 from pymc_adaptcal.posterior.basins import Posterior
 from pymc_adaptcal.posterior.information import Information
 from pymc_adaptcal.posterior.likelihood import Likelihood, surrogate_likelihood
-from pymc_adaptcal.posterior.modes import Mode, find_modes, is_large, laplace, topographical_minima
+from pymc_adaptcal.posterior.members import Alternative
+from pymc_adaptcal.posterior.modes import Mode, laplace
 from pymc_adaptcal.posterior.prior import Prior
 from pymc_adaptcal.posterior.region import Barrier, Basin
 from pymc_adaptcal.posterior.target import Observation
@@ -37,13 +41,15 @@ class Unready:
 
 
 def assess(problem: Problem, runs: Sequence[Run], warm: WarmStart) -> "Fit | Unready":
+    if warm.nuisance is not None:
+        problem = replace(problem, nuisance=np.array(warm.nuisance))
     tables = tabulate(problem, runs, warm)
     if any(len(table.ok) < MIN_RUNS for table in tables):
         return Unready(problem, runs, tables)
-    ranking = rank(problem, tables, warm)
+    ranking = _focused_on_other_modes(problem, tables, rank(problem, tables, warm), warm)
     suite, hyperparameters = _emulate(problem, tables, ranking, warm)
-    likelihood, modes = _find_modes(problem, tables, ranking, suite, warm)
-    return Fit(problem, runs, tables, warm, ranking, hyperparameters, likelihood, modes)
+    found = find_modes(problem, tables, ranking, suite, warm)
+    return Fit(problem, runs, tables, warm, ranking, hyperparameters, *found)
 
 
 def _emulate(
@@ -57,42 +63,17 @@ def _emulate(
     return Suite([emulator for emulator, _ in fits]), [found for _, found in fits]
 
 
-def _find_modes(
-    problem: Problem, tables: Sequence[Table], ranking: Ranking, suite: Suite, warm: WarmStart
-) -> tuple[Likelihood, list[Mode]]:
-    """The likelihood, with the noise as it is at the main mode, and the modes that matter."""
-    likelihood, prior = surrogate_likelihood(suite, ranking.observation), problem.prior
-    large = is_large(prior, likelihood)
-    if problem.located:
-        u, costs = prior.scale(tables[0].inputs.theta), ranking.misfits + ranking.penalties
-        rows = topographical_minima(u, costs, problem.radius / (1 if large else 2))[:4]
-        if large:  # From a far worse run, a search only crawls to the main mode. Restarts look into those.
-            rows = rows[costs[rows] <= costs.min() + settings.REMOTE * problem.layout.width]
-        near = ranking.points[rows]
-    else:
-        near = np.array([prior.center] if warm.point is None else [warm.point, prior.center])
-        if not problem.layout.has_members:
-            near = np.vstack([near, *map(partial(_at_good_runs, problem), range(len(tables)), tables, ranking.excess)])
-    wide = near[:0]
-    if not large:  # In many dimensions, no draw from the prior comes near a mode.
-        count = 512 if problem.layout.single_call else 1024
-        costs = likelihood.misfit(prior.theta[:count]) - 2.0 * prior.log_density[:count]
-        wide = prior.points[topographical_minima(prior.scale(prior.theta[:count]), costs, problem.radius / 2)[:4]]
-    penalties = np.repeat([float(problem.measured and not large), 0.0], [len(near), len(wide)])
-    modes = find_modes(prior, likelihood, np.vstack([near, wide]), penalties)
-    modes = modes[:1] if problem.layout.has_members else modes
-    if not prior.target.fixed_observation:
-        likelihood = surrogate_likelihood(suite, problem.observe_emulators(modes[0].point, suite))
-        modes = laplace(prior, likelihood, np.array([mode.point for mode in modes]))
-    level = modes[0].cost - 2.0 * modes[0].log_volume + settings.NEGLIGIBLE_MODE
-    return likelihood, [mode for mode in modes if mode.cost - 2.0 * mode.log_volume <= level]
-
-
-def _at_good_runs(problem: Problem, simulator: int, table: Table, excess: Array) -> Array:
-    """Points that agree with the runs of one simulator that have no better one nearby."""
-    theta, columns = table.inputs.theta, problem.layout.columns[simulator]
-    rows = topographical_minima(table.domain.scale(theta), excess, problem.radius / 2)[:3]
-    return problem.marginal(np.arange(columns.start, columns.stop)).locate(theta[rows])
+def _focused_on_other_modes(problem: Problem, tables: Sequence[Table], ranking: Ranking, warm: WarmStart) -> Ranking:
+    """The main mode's observation takes the runs at a mode with its own for misses. Count from the nearest instead."""
+    excesses = list(ranking.excess)
+    for point, _ in warm.other_modes:
+        theta = problem.prior.evaluate(np.array([point]))[1]
+        for index, (table, columns) in enumerate(zip(tables, problem.layout.columns, strict=True)):
+            scale, precision = table.domain.scale, ranking.observation.precision[problem.layout.outputs[index]]
+            nearest = cdist(scale(theta[:, columns]), scale(table.inputs.theta)).argmin()
+            weights = precision.reshape(-1, table.signature.run_size).mean(axis=0)
+            excesses[index] = np.minimum(excesses[index], (table.outputs - table.outputs[nearest]) ** 2 @ weights)
+    return replace(ranking, excess=excesses)
 
 
 @dataclass(frozen=True, eq=False)
@@ -107,6 +88,7 @@ class Fit:
     hyperparameters: list[Hyperparameters]
     likelihood: Likelihood
     modes: list[Mode]
+    alternatives: list[Alternative]
     ready: Literal[True] = True
 
     @property
@@ -237,7 +219,19 @@ class Fit:
     @cached_property
     def kl_estimate(self) -> float:
         remaining = Information(self.likelihood, self.reported_theta).remaining(self.rng(2))
+        remaining += self.own_divergences.sum()
         return remaining * max(self.variance_inflation, 1.0) + 0.5 * self._dropped
+
+    @cached_property
+    def own_divergences(self) -> Array:
+        """What each confirmed mode with a likelihood of its own adds to `kl_estimate`. The particles hold the rest."""
+        shares, rng = softmax([mode.log_mass for mode in self.modes]), self.rng(6)
+        divergences = np.zeros(len(self.modes))
+        for row, mode in enumerate(self.modes):
+            if mode.own and self.posterior.confirmed[row] and shares[row] > settings.MINOR_MODE:
+                theta = self.prior.evaluate(self.posterior.around(mode, self.n_particles // 2, rng))[1]
+                divergences[row] = shares[row] * Information(mode.own, theta).remaining(rng)
+        return divergences
 
     @property
     def _dropped(self) -> float:
@@ -265,7 +259,11 @@ class Fit:
         gaps = any(table.gaps.any() or table.signature.partial for table in self.tables)
         excess = [] if measured and not gaps else [values.tolist() for values in self.ranking.excess]
         best = int(self.tables[0].ids[self.best])
-        return WarmStart(self.hyperparameters, excess, best, self.modes[0].point.tolist(), moments)
+        warm = WarmStart(self.hyperparameters, excess, best, self.modes[0].point.tolist(), moments, n_ok=self.n_ok)
+        if not self.observation.stands_in or self.problem.layout.has_members:
+            return warm
+        others = [[mode.point.tolist(), mode.own.observation.nuisance.tolist()] for mode in self.modes if mode.own]
+        return replace(warm, nuisance=self.observation.nuisance.tolist(), other_modes=others)
 
     @property
     def _particle_cost(self) -> float:
@@ -274,14 +272,15 @@ class Fit:
 
     def _posterior(self, size: int, cap: float = np.inf) -> Posterior:
         seed = int(self.rng(0).integers(2**62))
-        return Posterior(self.prior, self.likelihood, self.modes, size, seed, self.warm.moments, cap)
+        return Posterior(self.prior, self.likelihood, self.modes, self.alternatives, size, seed, self.warm.moments, cap)
 
     def _own_noise(self, label: int) -> float:
         """The change in a basin's log mass when it gets the noise that suits it, by Laplace's method."""
-        if not 0 < label < len(self.modes):
+        if not 0 < label < len(self.modes) or self.modes[label].own:
             return 0.0
         shared = self.modes[label]
-        observation = self.problem.observe_emulators(shared.point, self.suite)
+        nuisance = self.observation.nuisance if self.observation.stands_in else None
+        observation = replace(self.problem, nuisance=nuisance).observe_emulators(shared.point, self.suite)
         (own,) = laplace(self.prior, surrogate_likelihood(self.suite, observation), shared.point[None])
         change = observation.log_weight - self.observation.log_weight
-        return change - 0.5 * (own.cost - shared.cost) + own.log_volume - shared.log_volume
+        return change + own.log_mass - shared.log_mass

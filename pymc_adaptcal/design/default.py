@@ -56,17 +56,18 @@ def anchor(turn: Turn) -> Turn | None:
 
 def check_a_rival(turn: Turn) -> Turn | None:
     """Once the main mode is confirmed, give two runs in three to the best mode that is not: at it, then around it."""
-    fit = turn.fit
-    rivals = [mode for mode, known in zip(fit.modes, fit.posterior.confirmed, strict=True) if not known]
-    if not rivals or not fit.posterior.confirmed[0] or turn.purposes[-2:] == [Purpose.RIVAL] * 2:
+    fit, posterior = turn.fit, turn.fit.posterior
+    # `refine` reaches the modes that the particles cover: always once they are confirmed, and before that if its runs
+    # are drawn from the whole posterior.
+    wanting = ~posterior.confirmed | (fit.own_divergences > max(fit.kl_estimate, settings.RESOLVED) / 3)
+    rivals = [mode for mode, wants in zip(fit.modes, wanting, strict=True) if wants and (fit.is_searchable or mode.own)]
+    if not rivals or not posterior.confirmed[0] or turn.purposes[-2:] == [Purpose.RIVAL] * 2:
         return None
     mode = min(rivals, key=lambda mode: mode.cost)
-    if fit.is_searchable and (tested := _at_mode(turn, mode, Purpose.RIVAL)):
-        return tested
-    if not fit.is_searchable:  # Their runs are drawn from the whole posterior, and so reach every mode.
-        return None
-    columns = [(simulator, turn.levels(simulator)[:1]) for simulator in range(len(fit.tables))]
-    best = best_candidate(turn, fit.posterior.around(mode, fit.posterior.size, turn.rng), columns)
+    if after := _at_mode(turn, mode):
+        return after
+    levels = [(simulator, turn.levels(simulator)[:1]) for simulator in range(len(fit.tables))]
+    best = best_candidate(turn, mode.own or fit.likelihood, posterior.around(mode, posterior.size, turn.rng), levels)
     return turn.plus(Purpose.RIVAL, best.simulator, best.theta, best.gain, call=best.call)
 
 
@@ -79,9 +80,8 @@ def refine(turn: Turn) -> Turn | None:
     # Where no search looks for other modes, the stray mass draws runs. With several simulators it must wait, or the
     # cheapest would map its whole prior while the others got no runs.
     whole = not fit.is_searchable and (len(fit.tables) == 1 or turn.batch.resolves(fit))
-    best = best_candidate(
-        turn, (posterior.whole if whole else posterior.confined).draw(posterior.size, turn.rng), columns
-    )
+    particles = (posterior.whole if whole else posterior.confined).draw(posterior.size, turn.rng)
+    best = best_candidate(turn, fit.likelihood, particles, columns)
     if best.gain < settings.NEGLIGIBLE_GAIN and "fine" not in turn.levels(best.simulator):
         return None
     if fit.is_noisy(best.simulator):
@@ -120,7 +120,7 @@ class DefaultPolicy(Policy):
         return (fit.is_searchable or super().has_searched(state, fit)) and has_searched(turn)
 
 
-def _at_mode(turn: Turn, mode: Mode, purpose: Purpose) -> Turn | None:
+def _at_mode(turn: Turn, mode: Mode) -> Turn | None:
     """With the call at the mode that the emulators know least for its cost, if their error there is large."""
     fit = turn.fit
     errors = turn.batch.fantasized(fit).moments(mode.theta[None], full=False)[1][0] * fit.posterior.weights
@@ -135,4 +135,4 @@ def _at_mode(turn: Turn, mode: Mode, purpose: Purpose) -> Turn | None:
         return None
     simulator = next(index for index, block in enumerate(fit.suite) if merits.argmax() < block.calls.stop)
     call = int(merits.argmax()) - fit.suite.blocks[simulator].calls.start
-    return turn.plus(purpose, simulator, queries[simulator].theta[call], call=call)
+    return turn.plus(Purpose.RIVAL, simulator, queries[simulator].theta[call], call=call)

@@ -10,6 +10,7 @@ from pymc_adaptcal.arrays import Array
 from pymc_adaptcal.design.assessment import Fit
 from pymc_adaptcal.design.turn import Turn
 from pymc_adaptcal.posterior.information import Information
+from pymc_adaptcal.posterior.likelihood import Likelihood
 from pymc_adaptcal.spec.query import Query
 
 _SCREENED, _UNSCREENED = 40, 24
@@ -27,11 +28,13 @@ class Candidate(NamedTuple):
     merit: float
 
 
-def best_candidate(turn: Turn, particles: Array, levels: Sequence[tuple[int, Sequence[str]]]) -> Candidate:
+def best_candidate(
+    turn: Turn, likelihood: Likelihood, particles: Array, levels: Sequence[tuple[int, Sequence[str]]]
+) -> Candidate:
     """For the posterior that `particles` stand for, among these simulators, each with its levels."""
     fit = turn.fit
     information = Information(
-        fit.likelihood, fit.prior.evaluate(particles[: fit.n_particles])[1], turn.batch.fantasized(fit)
+        likelihood, fit.prior.evaluate(particles[: fit.n_particles])[1], turn.batch.fantasized(fit)
     )
     theta = _places(fit, particles, turn.rng)
     candidates = [_best(turn, information, simulator, level, theta) for simulator, own in levels for level in own]
@@ -43,6 +46,8 @@ def _places(fit: Fit, particles: Array, rng: np.random.Generator) -> Array:
     prior, layout = fit.prior, fit.problem.layout
     count = int(np.clip(60 * fit.suite.shape[1], 400, 800 if layout.has_members else 3000))
     base = particles[rng.integers(len(particles), size=count)]
+    if fit.alternatives:  # The centre of a member's several modes is in none of them.
+        return prior.evaluate(base)[1]
     _, labels = np.unique(fit.posterior.label(base), return_inverse=True)
     centres = np.array([base[labels == label].mean(axis=0) for label in range(labels.max() + 1)])
     # The gain looks one run ahead and favours the edges, but the posterior will shrink.

@@ -21,7 +21,7 @@ from pymc_adaptcal.spec.signature import Signature
 
 @dataclass(frozen=True, eq=False)
 class Problem:
-    """`caches` save time, and never change an answer."""
+    """`caches` save time, and never change an answer. An observation climbs from `nuisance`, if that is given."""
 
     prior: Prior
     layout: Layout
@@ -29,6 +29,7 @@ class Problem:
     method: Method
     seed: int
     caches: dict[Any, Any] = field(default_factory=dict)
+    nuisance: Array | None = None
 
     @classmethod
     def of(cls, target: Target, signatures: Sequence[Signature], method: Method, seed: int) -> "Problem":
@@ -71,14 +72,19 @@ class Problem:
             self.caches[key] = self.prior.marginal(columns, np.random.default_rng([self.seed, 2]))
         return self.caches[key]
 
+    @property
+    def _target(self) -> Target:
+        return self.prior.target if self.nuisance is None else self.prior.target.starting_at(self.nuisance)
+
     def observe_run(self, theta: Array, output: Array) -> Observation:
         known = self.caches.setdefault("observations", {})
         key = b"" if self.prior.target.fixed_observation else theta.tobytes() + output.tobytes()
+        key += b"" if self.nuisance is None else self.nuisance.tobytes()
         if key not in known:
             if len(known) > 3:
                 known.clear()
-            known[key] = self.prior.target.observe(self.prior.locate(theta[None])[0], output)
+            known[key] = self._target.observe(self.prior.locate(theta[None])[0], output)
         return known[key]
 
     def observe_emulators(self, point: Array, suite: Suite) -> Observation:
-        return observe_realisation(self.prior.target, point, self.prior.evaluate(point[None])[1], suite)
+        return observe_realisation(self._target, point, self.prior.evaluate(point[None])[1], suite)

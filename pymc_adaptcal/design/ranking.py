@@ -35,6 +35,11 @@ class WarmStart:
     point: list[float] | None = None
     moments: list[list] | None = None
     kl_estimate: float = 0.0
+    n_ok: int = 0
+    nuisance: list[float] | None = None
+    """The main mode's, if its observation only stands in for the likelihood."""
+    other_modes: list[list[list[float]]] = field(default_factory=list)
+    """The point and the nuisance parameters of each mode that has a likelihood of its own."""
 
     def start(self, simulator: int) -> Hyperparameters | None:
         return self.hyperparameters[simulator] if self.hyperparameters else None

@@ -19,6 +19,7 @@ from pymc_adaptcal.posterior.copula import copula_quantiles
 from pymc_adaptcal.spec.limits import MIN_RUNS
 from pymc_adaptcal.spec.query import Query
 from pymc_adaptcal.spec.run import Run
+from pymc_adaptcal.spec.signature import Signature
 
 INITIAL = "initial"
 Plan = list[list[int]]
@@ -42,7 +43,7 @@ class Start:
         p, (n_calls, d) = signature.n_params, signature.sites.shape
         if self.initial:
             return self.initial
-        if signature.jacobian and self.local:
+        if self._has_slopes(signature):
             return MIN_RUNS
         if self._is_local(problem):
             return p + 1
@@ -81,6 +82,10 @@ class Start:
     def _is_local(self, problem: Problem) -> bool:
         return self.local and problem.measured and bool(settings.FIRST_STEP)
 
+    def _has_slopes(self, signature: Signature) -> bool:
+        """Whether the start needs only two runs: one for its Jacobian, and one a short step away to check that."""
+        return self.local and signature.has_jacobian(signature.first_level) and not signature.pointwise
+
     def _plan(self, fit: Fit | Unready, batch: Batch, budgeted: bool) -> Plan:
         sizes = [max(self.size(fit.problem, table) - _count(table, table.ok), 0) for table in fit.tables]
         # Filling the last batch takes no more time, and with whole outputs it often saves a later one.
@@ -101,7 +106,7 @@ class Start:
         size, usable = self.size(fit.problem, table), _count(table, [*table.ok, *table.pending])
         if not fit.ready:
             return len(table.ok) < MIN_RUNS
-        if table.signature.jacobian and not fit.emulators[table.signature.name].uses_jacobians:
+        if self._has_slopes(table.signature) and not fit.emulators[table.signature.name].uses_jacobians:
             size = max(size, table.signature.n_params + 1)
         if len(fit.tables) == 1 and (len(table.made) < size or usable < min(size, table.signature.n_params + 2)):
             return True
@@ -111,18 +116,18 @@ class Start:
         """The runs, and the call that each is for."""
         rng, signature = np.random.default_rng([problem.seed, 1]), domain.signature
         p, sites = signature.n_params, signature.sites
+        own_draws = domain.draws[:, signature.calls.index[0]]
 
         def quantiles(unit: Array) -> Array:
-            return problem.prior.quantiles(unit) if problem.located else copula_quantiles(domain.run_draws, unit)
+            return problem.prior.quantiles(unit) if problem.located else copula_quantiles(own_draws, unit)
 
-        if self._is_local(problem) or (signature.jacobian and self.local):
+        if self._is_local(problem) or self._has_slopes(signature):
             axes = np.linalg.qr(rng.standard_normal((p, p))).Q * rng.choice([-1.0, 1.0], p)
-            # One short step shows whether the Jacobian is right.
-            axes = axes[:, :1] / 3 if signature.jacobian else axes
+            axes = axes[:, :1] / 3 if self._has_slopes(signature) else axes
             unit = ndtr(np.vstack([np.zeros(p), settings.FIRST_STEP * axes.T]))[:size]
             if size > len(unit):
                 unit = np.vstack([unit, maximin(size - len(unit), p, rng)[0]])
-            return Query.fine(quantiles(unit), sites.repeat(size, axis=0)), np.zeros(size, int)
+            return Query.fine(quantiles(unit), sites[:1].repeat(size, axis=0)), np.zeros(size, int)
         if not signature.rowwise or self.all_sites:
             theta = quantiles(maximin(-(-size // len(sites)), p, rng)[0])
             calls = np.tile(np.arange(len(sites)), len(theta))

@@ -23,7 +23,7 @@ def uncovered(fit: Fit) -> list[Table]:
     """
     tables = [table for table in fit.tables if table.uncovered.max() > settings.UNCOVERED]
     if not fit.problem.measured:  # Jacobians always set out from there.
-        return [table for table in tables if not table.signature.jacobian]
+        return [table for table in tables if not table.signature.has_jacobian(table.signature.first_level)]
     if tables:
         theta, scale = tables[0].domain.query(fit.runs).theta, fit.prior.scale
         if np.abs(scale(theta) - scale(fit.problem.median)).max(axis=1).min() < 1e-6:

@@ -11,10 +11,11 @@ from pymc_adaptcal.arrays import Array
 from pymc_adaptcal.posterior.copula import CopulaTarget
 from pymc_adaptcal.posterior.information import Information
 from pymc_adaptcal.posterior.likelihood import Likelihood
+from pymc_adaptcal.posterior.members import Alternative, mixed
 from pymc_adaptcal.posterior.modes import Mode, derivatives_of, is_large
 from pymc_adaptcal.posterior.particles import Mixture, effective_size, log_sum, resample, temper
 from pymc_adaptcal.posterior.prior import Prior
-from pymc_adaptcal.posterior.region import Barrier, Basin
+from pymc_adaptcal.posterior.region import Barrier, Basin, Hop
 from pymc_adaptcal.posterior.witnesses import witnessed
 
 _ROUGH_STARTS = 4
@@ -48,6 +49,7 @@ class Posterior:
         prior: Prior,
         likelihood: Likelihood,
         modes: list[Mode],
+        alternatives: list[Alternative],
         size: int,
         seed: int,
         earlier: Any = None,
@@ -55,6 +57,9 @@ class Posterior:
     ) -> None:
         self._earlier, self._cap = earlier, cap
         self.prior, self.likelihood, self.modes, self.size, self._seed = prior, likelihood, modes, size, seed
+        self.alternatives = alternatives
+        self._shared = [mode for mode in modes if not mode.own]
+        """The modes that the particles cover. They come first."""
         suite, dimensions = likelihood.suite, len(prior.spread)
         self.tolerance = settings.CONFIRMED * min(suite.layout.width, dimensions) + 0.5 * suite.shape[1]
         """The largest error of the emulators at which a basin counts as confirmed."""
@@ -72,6 +77,8 @@ class Posterior:
     def around(self, mode: Mode, n: int, rng: np.random.Generator) -> Array:
         """Valid points from a mode's Laplace approximation."""
         points = mode.point + rng.standard_normal((n, len(mode.point))) @ mode.factor.T
+        if self.alternatives and isinstance(self.prior.target, CopulaTarget):
+            points = mixed(self.prior.target, points, self.alternatives, rng)
         points = np.where(np.isfinite(self.prior.evaluate(points)[0])[:, None], points, mode.point)
         return self._bent(mode, points) if self.likelihood.suite.layout.single_call else points
 
@@ -80,7 +87,8 @@ class Posterior:
 
         Along the directions that the data leave free, a Gaussian soon leaves a curved posterior.
         """
-        prior, likelihood = self.prior, self.likelihood
+        prior = self.prior
+        likelihood = mode.own or self.likelihood
         residuals, jacobian = (part[0] for part in derivatives_of(prior, likelihood)(mode.point[None])[:2])
         jacobian = jacobian / prior.spread[:, None]
         weighted = likelihood.times(jacobian[None], likelihood.inverse(likelihood.moments(mode.theta[None])[1]))[0]
@@ -110,7 +118,9 @@ class Posterior:
         if not self.likelihood.diagonal:
             for row in np.flatnonzero(~confirmed & (self.errors < 10.0 * self.tolerance)):
                 theta = self.prior.evaluate(self.around(self.modes[row], 48, rng))[1]
-                confirmed[row] = Information(self.likelihood, theta).remaining(rng) < settings.HARMLESS
+                confirmed[row] = (
+                    Information(self.modes[row].own or self.likelihood, theta).remaining(rng) < settings.HARMLESS
+                )
         return confirmed & witnessed(self.likelihood, np.array([mode.theta for mode in self.modes]))
 
     @cached_property
@@ -169,7 +179,7 @@ class Posterior:
 
     def label(self, points: Array) -> Array:
         """The mode that each point belongs to."""
-        return self._cores.log_terms(points).argmax(axis=0) if len(self.modes) > 1 else np.zeros(len(points), int)
+        return self._cores.log_terms(points).argmax(axis=0) if len(self._shared) > 1 else np.zeros(len(points), int)
 
     def basins(self, *, confined: bool) -> list[Basin]:
         """Each mode's share of the particles. Without the barrier, what lies outside it is one more basin."""
@@ -184,32 +194,50 @@ class Posterior:
                 kept = rows[resample(particles.log_weights[rows], min(self.size, 1000), rng)]
                 mass = log_sum(particles.log_weights[rows]) - total
                 basins.append(Basin(particles.points[kept], theta[kept], mass, bool(confirmed), label))
-        return [self._for_sampler(basin) for basin in basins] if self.gaussian else basins
+        total = log_sum(np.array([mode.log_mass for mode in self._shared]))
+        for label, mode in list(enumerate(self.modes))[len(self._shared) :]:
+            points = self.around(mode, min(self.size, 1000), rng)
+            theta = self.prior.evaluate(points)[1]
+            basins.append(Basin(points, theta, mode.log_mass - total, bool(self.confirmed[label]), label))
+        return [self._for_sampler(basin) for basin in basins]
 
     def _for_sampler(self, basin: Basin) -> Basin:
+        mode = self.modes[basin.mode if basin.mode < len(self.modes) else 0]
         if isinstance(target := self.prior.target, CopulaTarget):
-            theta = basin.theta[:_ROUGH_STARTS]
-            return replace(basin, points=target.locate(theta), theta=theta, rough=True)
-        factor = self.modes[basin.mode].factor
-        return replace(basin, covariance=factor @ factor.T)
+            steps = self._rng(5).standard_normal((_ROUGH_STARTS, len(mode.point))) @ mode.factor.T
+            theta = self.prior.evaluate(mode.point + steps)[1]
+            hops = [
+                Hop(
+                    other.columns,
+                    mode.theta[other.columns],
+                    target.values_of(other.columns, other.scores),
+                    other.log_odds,
+                )
+                for other in self.alternatives
+            ]
+            return replace(basin, points=target.locate(theta), theta=theta, rough=True, hops=hops)
+        if (observation := (mode.own or self.likelihood).observation).stands_in:
+            basin = replace(basin, nuisance=observation.nuisance)
+        return replace(basin, covariance=mode.factor @ mode.factor.T) if self.gaussian else basin
 
     @cached_property
     def _laplace(self) -> Particles:
         rng = self._rng(1)
-        levels = np.array([mode.log_volume - 0.5 * mode.cost for mode in self.modes]) - np.log(self.size)
-        points = np.vstack([self.around(mode, self.size, rng) for mode in self.modes])
+        levels = np.array([mode.log_mass for mode in self._shared]) - np.log(self.size)
+        points = np.vstack([self.around(mode, self.size, rng) for mode in self._shared])
         return Particles(points, levels.repeat(self.size))
 
     @cached_property
     def _cores(self) -> Mixture:
-        means, factors = np.array([m.point for m in self.modes]), np.array([m.factor for m in self.modes])
+        means = np.array([mode.point for mode in self._shared])
+        factors = np.array([mode.factor for mode in self._shared])
         return Mixture(means, factors, np.full(len(means), 1.0 / len(means)))
 
     @cached_property
     def _mixture(self) -> Mixture:
         """The modes, their surroundings and the prior."""
         cores, prior = self._cores, self.prior
-        shares = np.where(self.confirmed, 1.0, 0.3) if self.confirmed.any() else np.ones(len(self.modes))
+        shares = np.where(self.confirmed[: len(self._shared)], 1.0, 0.3)
         shares /= shares.sum()
         means, factors = [*cores.means, *cores.means, prior.center], [*cores.factors, *(3.0 * cores.factors)]
         factors, weights = [*factors, np.diag(prior.spread)], [*(0.6 * shares), *(0.15 * shares), 0.25]

@@ -1,6 +1,8 @@
 """A prior known by its draws, as its marginals and a Gaussian copula."""
 
 from collections.abc import Callable
+from functools import cached_property
+from typing import Any
 
 import numpy as np
 from scipy.special import ndtr, ndtri
@@ -58,18 +60,39 @@ class CopulaTarget:
         self._needs_point: bool | None = None
         self._root, self._quantiles = copula_root(draws), np.quantile(draws, ndtr(_KNOTS), axis=0)
 
-    @property
-    def fixed_observation(self) -> bool:
-        return self._model.fixed_observation
+    def __getattr__(self, name: str) -> Any:
+        return getattr(self._model, name)
 
     def draw(self, n: int, rng: np.random.Generator) -> Array:
         return rng.standard_normal((n, len(self._root)))
 
     def evaluate(self, points: Array) -> tuple[Array, Array]:
-        places = np.clip((points @ self._root - _KNOTS[0]) / (_KNOTS[1] - _KNOTS[0]), 0.0, len(_KNOTS) - 1 - 1e-9)
-        below, columns = np.nan_to_num(places).astype(int), np.arange(len(self._root))
+        return -0.5 * np.vecdot(points, points), self.values_of(np.arange(len(self._root)), self.scores(points))
+
+    def scores(self, points: Array) -> Array:
+        """The normal score of each entry of θ."""
+        return points @ self._root
+
+    def with_scores(self, points: Array, scores: Array) -> Array:
+        """The points, moved so that they have these scores."""
+        return points + (scores - self.scores(points)) @ self.precision @ self._root
+
+    @cached_property
+    def precision(self) -> Array:
+        """Of the scores. It is large, and not infinite, where some entries of θ follow from others."""
+        return np.linalg.inv(self._root @ self._root + 1e-6 * np.eye(len(self._root)))
+
+    def values_of(self, columns: Array, scores: Array) -> Array:
+        """These entries of θ, from their scores."""
+        places = np.clip((scores - _KNOTS[0]) / (_KNOTS[1] - _KNOTS[0]), 0.0, len(_KNOTS) - 1 - 1e-9)
+        below = np.nan_to_num(places).astype(int)
         low, high = self._quantiles[below, columns], self._quantiles[below + 1, columns]
-        return -0.5 * np.vecdot(points, points), low + (places - below) * (high - low)
+        return low + (places - below) * (high - low)
+
+    def scores_of(self, columns: Array, values: Array) -> Array:
+        """The inverse of `values_of`, for rows of values."""
+        pairs = zip(values.T, self._quantiles.T[columns], strict=True)
+        return np.column_stack([np.interp(own, quantiles, _KNOTS) for own, quantiles in pairs])
 
     def observe(self, point: Array, output: Array, variance: Array | None = None) -> Observation:
         if self._needs_point is None:

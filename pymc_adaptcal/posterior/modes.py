@@ -1,5 +1,6 @@
 """The modes of the surrogate posterior, each with its Laplace approximation."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
@@ -14,12 +15,21 @@ from pymc_adaptcal.posterior.prior import Prior
 
 @dataclass(frozen=True, eq=False)
 class Mode:
-    """`cost` is the misfit of the emulator's mean minus twice the log prior. `factor` is the scale's root."""
+    """`cost` is the misfit of the emulator's mean minus twice the log prior. `factor` is the covariance's root.
+
+    A mode has its `own` likelihood if the one that stands in at the main mode does not show it.
+    """
 
     point: Array
     theta: Array
     cost: float
     factor: Array
+    own: Likelihood | None = None
+
+    @property
+    def log_mass(self) -> float:
+        """By Laplace's method, up to a constant."""
+        return self.log_volume - 0.5 * self.cost
 
     @property
     def log_volume(self) -> float:
@@ -68,17 +78,18 @@ def climb(prior: Prior, likelihood: Likelihood, starts: Array, penalties: Array)
     return minimize_squares(penalized(prior, likelihood, penalties), starts, prior.spread, derivatives=derivatives)
 
 
-def find_modes(prior: Prior, likelihood: Likelihood, starts: Array, penalties: Array) -> list[Mode]:
-    """The distinct modes reached from `starts`. Of those that coincide, the most penalised stands."""
+def distinct_modes(prior: Prior, likelihood: Likelihood, starts: Array, penalties: Array) -> list[Mode]:
+    """The modes reached from `starts`. Of those that coincide, the most penalised stands."""
+
+    def cost(points: Array, rows: Array) -> Array:
+        log_prior, theta = prior.evaluate(points)
+        return likelihood.misfit(theta) - 2.0 * log_prior
+
     points, costs = climb(prior, likelihood, starts, penalties)
     points = points[np.lexsort([costs, -penalties])]
-    pairs = np.triu_indices(len(points))
-    along = np.linspace(0.0, 1.0, 7)[:, None, None]
-    paths = (1 - along) * points[pairs[0]] + along * points[pairs[1]]
-    log_prior, theta = prior.evaluate(paths.reshape(-1, points.shape[1]))
-    heights = np.zeros((len(along), len(points), len(points)))
-    heights[:, *pairs] = (likelihood.misfit(theta) - 2.0 * log_prior).reshape(len(along), -1)
-    joined = heights.max(axis=0) <= np.maximum(heights[0], heights[-1]) + settings.VALLEY
+    first, second = np.triu_indices(len(points))
+    joined = np.zeros((len(points), len(points)), bool)
+    joined[first, second] = are_joined(cost, points[first], points[second])
     kept: list[int] = []
     for i in range(len(points)):
         if not joined[kept, i].any():
@@ -86,18 +97,35 @@ def find_modes(prior: Prior, likelihood: Likelihood, starts: Array, penalties: A
     return laplace(prior, likelihood, points[kept])
 
 
+def are_joined(cost: Callable[[Array, Array], Array], first: Array, second: Array) -> Array:
+    """For pairs of minima, whether no ridge lies on the line between. `cost` takes points, and the pair of each."""
+    along = np.linspace(0.0, 1.0, 7)[:, None, None]
+    paths = ((1 - along) * first + along * second).reshape(-1, first.shape[1])
+    heights = cost(paths, np.tile(np.arange(len(first)), len(along))).reshape(len(along), -1)
+    return heights.max(axis=0) <= np.maximum(heights[0], heights[-1]) + settings.VALLEY
+
+
 def laplace(prior: Prior, likelihood: Likelihood, points: Array) -> list[Mode]:
-    """Gauss–Newton approximations at `points`, widened by the emulator's error there."""
+    """Normal approximations at `points`, with the precision J·(I + V)⁻¹·Jᵀ plus the prior's curvature.
+
+    J is the whitened residuals' Jacobian, and V the covariance of the emulators' error in them.
+    """
     log_prior, theta = prior.evaluate(points)
     _, jacobian, _, curvature = derivatives_of(prior, likelihood)(points)
     weighted = likelihood.times(jacobian, likelihood.inverse(likelihood.moments(theta)[1]))
-    eye = np.eye(points.shape[1])
-    values, vectors = np.linalg.eigh(weighted @ jacobian.swapaxes(1, 2) + curvature[:, None] * eye)
-    roots = vectors / np.sqrt(np.maximum(values, 0.5))[:, None]
-    upper = np.linalg.qr(roots.swapaxes(1, 2)).R
-    factors = prior.spread[:, None] * upper.swapaxes(1, 2) * np.sign(np.einsum("bdd->bd", upper))[:, None]
+    factors = prior.spread[:, None] * covariance_roots(weighted @ jacobian.mT, curvature)
     costs = likelihood.misfit(theta) - 2.0 * log_prior
     return [Mode(*parts) for parts in zip(points, theta, costs, factors, strict=True)]
+
+
+def covariance_roots(information: Array, curvature: Array) -> Array:
+    """Lower triangular, for the precisions `information` (B, d, d) + diag(`curvature`), in units of the prior's spread.
+
+    No direction comes out much wider than the prior.
+    """
+    values, vectors = np.linalg.eigh(information + curvature[:, None] * np.eye(curvature.shape[1]))
+    upper = np.linalg.qr((vectors / np.sqrt(np.maximum(values, 0.5))[:, None]).mT).R
+    return upper.mT * np.sign(np.einsum("bdd->bd", upper))[:, None]
 
 
 def topographical_minima(u: Array, costs: Array, radius: float) -> Array:

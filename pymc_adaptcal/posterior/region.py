@@ -1,11 +1,21 @@
 """The part of the surrogate posterior that runs have confirmed, as the sampler is told of it."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from pymc_adaptcal.arrays import Array
+
+
+class Hop(NamedTuple):
+    """One member's `columns` of θ have a mode at `there` too, with these `log_odds` against the one at `here`."""
+
+    columns: Array
+    here: Array
+    there: Array
+    log_odds: float
 
 
 @dataclass(frozen=True, eq=False)
@@ -13,7 +23,8 @@ class Basin:
     """One mode of the surrogate posterior, as equal-weight particles.
 
     `covariance` is that of its points by Laplace's approximation, if the particles were drawn from it. If `rough`,
-    the points are only places for chains to start, and say nothing of the posterior's scales.
+    the points are only places for chains to start, and say nothing of the posterior's scales. Then `hops` lead to
+    the members' other modes. `nuisance` is the mode's, if the finder has searched those parameters too.
     """
 
     points: Array
@@ -23,6 +34,8 @@ class Basin:
     mode: int
     covariance: Array | None = None
     rough: bool = False
+    hops: Sequence[Hop] = ()
+    nuisance: Array | None = None
 
 
 @dataclass(frozen=True, eq=False)

@@ -1,12 +1,16 @@
 """All that the design knows of the user's model."""
 
-from collections.abc import Callable
-from dataclasses import dataclass
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass, field
 from typing import Protocol
 
 import numpy as np
 
 from pymc_adaptcal.arrays import Array
+
+
+class ZeroLikelihood(ValueError):
+    """The likelihood is not finite where it was to be observed."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -27,6 +31,11 @@ class Observation:
     """The log density of the data and of the noise's own prior, apart from −misfit/2."""
     direct_jacobian: Array | None = None
     """If θ also enters the mean directly, the whitened mean gains θ times this (P, r), near this point."""
+    stands_in: bool = False
+    """Whether it holds only near this mode, since the likelihood is not Gaussian or has discrete variables."""
+    nuisance: Array = field(default_factory=lambda: np.empty(0))
+    """The nuisance parameters' unconstrained values. Those of the discrete ones are also in `discrete`."""
+    discrete: tuple[int, ...] = ()
 
     def residuals(self, outputs: Array, theta: Array | None = None) -> Array:
         """Whitened, for each row of `outputs`. With a `direct_jacobian`, it needs their θ."""
@@ -77,3 +86,19 @@ class Target(Protocol):
 
         `variance` (n,) is the emulator's error in `output`, which the noise then need not explain.
         """
+
+    # Only a target whose observations stand in needs the rest.
+
+    def starting_at(self, nuisance: Array) -> "Target":
+        """The same, but `observe` climbs from these nuisance parameters, and holds the discrete ones."""
+
+    def log_likelihood(self, point: Array, output: Array, nuisance: Array) -> float:
+        """The real one, with the nuisance parameters' own prior."""
+
+    def scattered(self, point: Array, nuisance: Array, rng: np.random.Generator) -> Array:
+        """With the continuous nuisance parameters drawn from about their priors."""
+
+    def neighbours(
+        self, point: Array, nuisance: Array, rng: np.random.Generator
+    ) -> Iterator[tuple[Array, tuple[int, ...]]]:
+        """In random order, with one discrete value changed by one: the `nuisance` and `discrete` of each."""

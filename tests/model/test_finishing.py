@@ -56,16 +56,19 @@ def test_a_square_of_the_output_keeps_both_signs(options):
 
 
 @pytest.mark.slow
-def test_a_mode_far_from_every_run_is_sampled_or_doubted():
+def test_a_mode_far_from_every_run_is_doubted_and_then_gets_runs():
     def wavy(k):
         return np.array([k + 0.2 * np.sin(3 * k)])
 
     with pm.Model() as model:
         pm.Normal("z", abs(ac.Simulator("y", wavy, [pm.Uniform("k", -3, 3)], shape=1)), 0.01, observed=[1.0])
     k = np.r_[np.linspace(0.5, 1.5, 8), -2.8]
-    idata = ac.Calibration(model, random_seed=1).add_runs({"k": k}, wavy(k).T).sample(**RUN)
-    assert (idata["posterior"]["k"] > 0).all()
-    assert any("likelihood has another mode" in doubt.cause for doubt in ac.summary(idata).doubts)
+    calibration = ac.Calibration(model, random_seed=1).add_runs({"k": k}, wavy(k).T)
+    assert "rival" in [doubt.code for doubt in ac.summary(calibration).doubts]
+    assert np.isclose(calibration.run(8, progressbar=False).runs["output"], -1, atol=0.03).any()
+    idata = calibration.sample(**RUN)
+    assert_follows(idata, stats.norm(abs(wavy(K)[0]), 0.01).logpdf(1.0))
+    assert ac.summary(idata).trusted
 
 
 @pytest.mark.slow

@@ -1,9 +1,9 @@
 """Draws of the surrogate model's free variables, from every basin and mode in its right proportion."""
 
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from dataclasses import replace
-from itertools import groupby, islice
+from itertools import islice
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -12,20 +12,20 @@ from pymc_adaptcal.arrays import Array
 from pymc_adaptcal.diagnostics.codes import Doubt
 from pymc_adaptcal.model._backend import compat
 from pymc_adaptcal.model._backend.density import Density
-from pymc_adaptcal.model.sampling import modes, nuts, walls, warmup
+from pymc_adaptcal.model.sampling import nuts, walls, warmup
 from pymc_adaptcal.model.sampling.approximation import Approximation, Component
 from pymc_adaptcal.model.sampling.convergence import particle_distance
+from pymc_adaptcal.model.sampling.hops import with_hops
 from pymc_adaptcal.model.sampling.kernel import Kernel
 from pymc_adaptcal.model.sampling.options import Options
 from pymc_adaptcal.model.target.adapter import ModelTarget
+from pymc_adaptcal.model.target.space import Space
 from pymc_adaptcal.posterior.particles import log_sum
 from pymc_adaptcal.posterior.region import Basin
 
 _MIN_MASS = 0.002
 _MIN_ACCEPTANCE = 0.05
 """If fewer jumps succeed, each basin gets chains of its own."""
-_MAX_LOST = 0.05
-"""The share of the mass that may lie in modes outside the barrier without a doubt."""
 
 
 class Chains(NamedTuple):
@@ -39,43 +39,30 @@ class Chains(NamedTuple):
 def run_chains(
     target: ModelTarget,
     model: Any,
-    unbarred: Callable[[], Any] | None,
     basins: Sequence[Basin],
     options: dict[str, Any],
     rng: np.random.Generator,
 ) -> Chains:
-    """Sample the surrogate `model`. If that has a barrier, `unbarred` builds it without."""
+    """Sample the surrogate `model`."""
     space = target.space
     parsed = Options.of(options, space.snapshot)
     point = max(basins, key=lambda basin: basin.log_mass).points[0]
     first = {value.name: part for value, part in zip(space.point.values, space.point.split(point), strict=True)}
     with nuts.quiet():
         density = Density(model, first, parsed.compiling)
-        basins, doubts = _allowed(density, basins)
-        known = [part for label, basin in enumerate(basins) for part in warmup.describe(density, basin, label)]
-
-        free = space.snapshot.of_kind("free")
-        judged = _mask(density, [entry.name for entry in free])
-        searched = judged & ~_mask(density, [entry.name for entry in space.form.missing])
-        rough = any(basin.rough for basin in basins)
-        search = not space.form.marginal or bool(searched[density.size :].any())
-        search = search and not rough and int(searched[: density.size].sum()) <= modes.MAX_SEARCHED
-        found: list[Component] = []
-        missed = False
-        if search:
-            whole = Density(unbarred(), first, parsed.compiling) if unbarred else density
-            others = [e.name for e in free if e not in space.point.entries and e not in space.form.missing]
-            wide = modes.prior_vectors(whole, target.draw(128, rng), others, rng)
-            found, missed, more = _real_modes(density, whole, known, wide, searched, rng)
-            doubts += more
-
-        sampler = nuts.Sampler(density, judged, search, parsed)
-        parts = [list(part) for _, part in groupby(found if missed else known, lambda c: c.mode)]
-        places = [c.mean[None, : len(point)] for c in found] if missed else [basin.points for basin in basins]
-        starts = [_starts(density, points, part) for points, part in zip(places, parts, strict=True)]
+        basins, doubts = _allowed(density, space, basins)
+        parts = [
+            warmup.describe(density, basin, label, _others(density, space, basin)) for label, basin in enumerate(basins)
+        ]
+        starts = [_starts(density, basin.points, part) for basin, part in zip(basins, parts, strict=True)]
+        judged = _mask(density, [entry.name for entry in space.snapshot.of_kind("free")])
+        sampler = nuts.Sampler(density, judged, basins[0].nuisance is not None, parsed)
         kernel = None
         if parsed.own_step:
-            kernel = sampler.warm_up(Kernel(density, Approximation(_evened(known) + _evened(found))), starts, rng)
+            approximation = Approximation(_evened([component for part in parts for component in part]))
+            kernel = sampler.warm_up(Kernel(density, approximation), starts, rng)
+        kernel, more = with_hops(kernel, target, basins[0].hops)
+        doubts += more
         if len(parts) == 1 or (kernel and kernel.acceptance >= _MIN_ACCEPTANCE):
             results = [sampler.finish(kernel, starts[0], rng)]
             idata, vectors = results[0].idata, results[0].vectors
@@ -86,7 +73,7 @@ def run_chains(
                 results.append(sampler.finish(alone, own, rng))
             idata, vectors = _mix(results, Approximation([c for part in parts for c in part]), rng)
 
-    comparable = not (rough or missed) and len(np.unique(basins[0].points, axis=0)) >= 100
+    comparable = not basins[0].rough and len(np.unique(basins[0].points, axis=0)) >= 100
     diagnostics = {
         **{name: [getattr(r.convergence, name) for r in results] for name in ("r_hat", "ess", "divergences")},
         "attempts": [r.attempts for r in results],
@@ -104,41 +91,22 @@ def _mask(density: Density, names: Sequence[str]) -> Array:
     return density.mask([density.model.rvs_to_values[density.model[name]].name for name in names])
 
 
-def _allowed(density: Density, basins: Sequence[Basin]) -> tuple[list[Basin], list[Doubt]]:
+def _others(density: Density, space: Space, basin: Basin) -> Array:
+    """The model's initial vector, with the basin's nuisance parameters if it has its own."""
+    if basin.nuisance is None:
+        return density.start
+    names = [value.name for value in space.nuisance.values]
+    own = dict(zip(names, space.nuisance.split(basin.nuisance), strict=True))
+    return density.flatten(density.unflatten(density.start) | own)
+
+
+def _allowed(density: Density, space: Space, basins: Sequence[Basin]) -> tuple[list[Basin], list[Doubt]]:
     """The basins that hold mass under the model's own likelihood, the heaviest first."""
-    kept = [walls.within_walls(density, basin) for basin in basins]
+    kept = [walls.within_walls(density, basin, _others(density, space, basin)) for basin in basins]
     before, total = (log_sum(np.array([basin.log_mass for basin in part])) for part in (basins, kept))
     doubts = list(walls.doubts_of_share(math.exp(total - before)))
     kept = [basin for basin in kept if basin.log_mass - total > math.log(_MIN_MASS)]
     return sorted(kept, key=lambda basin: -basin.log_mass), doubts
-
-
-def _real_modes(
-    density: Density, whole: Density, known: list[Component], wide: Array, searched: Array, rng: np.random.Generator
-) -> tuple[list[Component], bool, list[Doubt]]:
-    """Components at the real density's modes if they add anything, whether the design missed one, and any doubt."""
-    found = modes.find_modes(whole, known, wide, searched, rng)
-    if not found:
-        return [], False, []
-    new = np.array([not modes.is_covered(mode, known, searched[: density.size].sum()) for mode in found])
-    inside = np.exp([density(mode.vector)[0] - whole(mode.vector)[0] for mode in found])
-    shares, doubts = modes.shares(found), []
-    if (lost := shares * new * (1.0 - inside)).sum() > _MAX_LOST:
-        values = list(whole.values(found[lost.argmax()].vector).items())[:6]
-        place = ", ".join(f"{name} = {float(value):.3g}" for name, value in values if not np.ndim(value))
-        doubts.append(
-            Doubt(
-                "rival",
-                f"The likelihood has another mode{place and f', near {place},'} with about {lost.sum():.0%} of the "
-                "mass. No runs confirm it, so the draws leave it out.",
-                "Make a few runs there and give them to add_runs, or rule it out with the prior.",
-            )
-        )
-    kept = np.flatnonzero(shares * inside > _MIN_MASS * (shares @ inside))
-    if len(kept) < 2 and not new[kept].any():
-        return [], False, doubts
-    components = [modes.as_component(density, found[i], shares[i] * inside[i], k) for k, i in enumerate(kept)]
-    return components, bool(new[kept].any()), doubts
 
 
 def _evened(components: Sequence[Component]) -> list[Component]:

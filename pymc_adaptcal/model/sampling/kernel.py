@@ -20,12 +20,16 @@ from pymc_adaptcal.model.sampling.approximation import MAX_FITTED, Approximation
 Point = tuple[Array, float, Array]
 """A vector, its log density and its gradient."""
 
+_MAX_HOPS = 24
+"""For each draw."""
+
 
 @dataclass(eq=False)
 class Kernel:
     """`tries` jumps and a trajectory, which with the chance `short` has one step. Tuning starts at `step_size`.
 
-    A pilot leaves its `acceptance` of jumps, and its `trail` of draws.
+    A pilot leaves its `acceptance` of jumps, and its `trail` of draws. Each of `hops` is a step that takes one member
+    from one of its modes to another.
     """
 
     density: Density
@@ -35,6 +39,7 @@ class Kernel:
     short: float = 0.0
     acceptance: float = 0.0
     trail: Sequence[Array] = ()
+    hops: Sequence[Array] = ()
     _last: Point | None = field(default=None, init=False)
 
     def step(self, settings: dict[str, Any]) -> Step:
@@ -48,6 +53,8 @@ class Kernel:
         for _ in range(self.tries):
             before, point = point, self._jump(point, step.rng)
             jumps += point is not before
+        for index in step.rng.permutation(len(self.hops))[:_MAX_HOPS]:
+            point = self._hop(point, self.hops[index], step.rng)
         if self._held is not None:
             point = self._walk(point, step.rng)
         point, stats = self._trajectory(point, step)
@@ -76,6 +83,12 @@ class Kernel:
         if len(here.scales):
             odds += np.log(there.scales / here.scales).sum()
         return _accept(point, new, odds, rng)
+
+    def _hop(self, point: Point, shift: Array, rng: np.random.Generator) -> Point:
+        """Metropolis, forwards or backwards with equal chances."""
+        trial = point[0] + rng.choice([-1.0, 1.0]) * shift
+        new = trial, *self.density(trial)
+        return _accept(point, new, new[1] - point[1], rng)
 
     def _walk(self, point: Point, rng: np.random.Generator) -> Point:
         """A random-walk step, which moves the rounded entries that NUTS must hold."""

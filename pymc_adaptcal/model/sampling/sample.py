@@ -1,7 +1,6 @@
 """Sampling the surrogate posterior, and completing the draws."""
 
 from collections.abc import Sequence
-from functools import partial
 from typing import Any
 
 from pymc_adaptcal.emulator import Suite
@@ -30,8 +29,9 @@ def sample_surrogate(
     rng, wanted = generator(options.get("random_seed")), options.get("var_names")
     options["idata_kwargs"] = dict(options.get("idata_kwargs") or {})
     log_likelihood = options["idata_kwargs"].pop("log_likelihood", True)
-    build, processor = partial(build_surrogate, snapshot, suite, outputs=False), Postprocessor(snapshot, suite)
-    sample = Sample(*run_chains(target, build(barrier=barrier), build if barrier else None, basins, options, rng))
+    model = build_surrogate(snapshot, suite, barrier=barrier, outputs=False)
+    processor = Postprocessor(snapshot, suite)
+    sample = Sample(*run_chains(target, model, basins, options, rng))
     draws = list(processor.draws(flat(compat.dataset(sample.idata, "posterior")), rng))
     complete(sample, processor, draws, bool(log_likelihood), options["idata_kwargs"])
     measurements = measurements_of(snapshot, [draw.values for draw in draws])

@@ -18,11 +18,14 @@ _SMOOTH = (
 _MIN_ALLOWED, _PROBES = 0.05, 40
 
 
-def within_walls(density: Density, basin: Basin) -> Basin:
-    """The basin with only the mass that the likelihood allows, and the particles that hold it."""
+def within_walls(density: Density, basin: Basin, others: Array) -> Basin:
+    """The basin with only the mass that the likelihood allows, and the particles that hold it.
+
+    `others` is a vector that gives the entries which the particles lack.
+    """
 
     def allows(points: Array) -> Array:
-        return np.isfinite([density(place(density, point))[0] for point in points])
+        return np.isfinite([density(place(density, point, others))[0] for point in points])
 
     if allows(basin.points[:_PROBES]).all():
         return basin

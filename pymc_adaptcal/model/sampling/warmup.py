@@ -34,10 +34,11 @@ def place(density: Density, point: Array, others: Array | None = None) -> Array:
     return np.concatenate([point, (density.start if others is None else others)[len(point) :]])
 
 
-def describe(density: Density, basin: Basin, mode: int) -> list[Component]:
-    """Components from the basin's particles. These hold no nuisance variable, so the curvature places those."""
+def describe(density: Density, basin: Basin, mode: int, others: Array) -> list[Component]:
+    """Components from the basin's particles. These hold no nuisance variable, so those climb from their entries in
+    `others`, and the curvature places them."""
     points, size = basin.points, density.size
-    p, anchor = points.shape[1], place(density, points[0])
+    p, anchor = points.shape[1], place(density, points[0], others)
     rows, scales = np.arange(p, size), np.ones(size - p)
     for _ in range(2):
         scales = laplace.widths(density, anchor, rows) if size <= _MAX_DENSE else scales

@@ -1,5 +1,6 @@
 """The user's model over NumPy arrays, as the design sees it."""
 
+import copy
 from typing import Any
 
 import numpy as np
@@ -27,6 +28,10 @@ class ModelTarget:
         self.space = space = Space(snapshot)
         self._approximation = GaussianApproximation(space)
         self.fixed_observation = self._approximation.fixed
+        self.log_likelihood = self._approximation.log_likelihood
+        self.scattered = self._approximation.scattered
+        self.neighbours = self._approximation.neighbours
+        self._start = space.nuisance.start
         self._evaluate = _batched([space.point.vector], [space.log_prior(), *space.graph([snapshot.theta])])
         self._own_density = _batched([space.point.vector], [space.log_density(space.point.entries)])
 
@@ -35,7 +40,13 @@ class ModelTarget:
         return np.where(np.isfinite(log_prior), log_prior, -np.inf), theta
 
     def observe(self, point: Array, output: Array, variance: Array | None = None) -> Observation:
-        return self._approximation(point, output, variance)
+        return self._approximation(point, output, variance, self._start)
+
+    def starting_at(self, nuisance: Array) -> "ModelTarget":
+        """Values that were saved for a model with other nuisance parameters are ignored."""
+        other = copy.copy(self)
+        other._start = nuisance if self._approximation.allows(self.space.point.start, nuisance) else self._start
+        return other
 
     def observed_by(self, point: Array, output: Array) -> dict[str, Array]:
         """For each observed variable or Potential, by name, a mask of the flat outputs that it depends on."""

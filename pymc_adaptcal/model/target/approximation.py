@@ -1,6 +1,8 @@
 """The data as a Gaussian observation of the output, with the nuisance parameters at their best."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from contextlib import suppress
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -16,7 +18,7 @@ from pymc_adaptcal.model.graph.form import inputs_of
 from pymc_adaptcal.model.graph.terms import Term
 from pymc_adaptcal.model.target.curvature import gaussian_fit
 from pymc_adaptcal.model.target.space import Space
-from pymc_adaptcal.posterior.target import Observation
+from pymc_adaptcal.posterior.target import Observation, ZeroLikelihood
 
 _STEP = 1e-5
 _MAX_NUISANCES = 1000
@@ -51,36 +53,82 @@ class GaussianApproximation:
         self.fixed = form.marginal and set(inputs[:2]).isdisjoint(ancestors([likelihood]))
         total = prior + likelihood
         self._posterior = Evaluator([*inputs, self._sd], [total, _gradient(total, inputs[1])])
-        self._prior_slope = Evaluator(inputs[:2], [_gradient(prior, inputs[1])])
+        self._prior = Evaluator(inputs[:2], [prior, _gradient(prior, inputs[1])])
         self._theta = Evaluator(inputs[:1], space.graph([space.snapshot.theta]))
         direct = space.graph([term.mean for term in form.terms]) if form.marginal else [likelihood]
         self._direct = inputs[0] in ancestors(direct)
         if not form.marginal:
             self._score = Evaluator(inputs, [_gradient(likelihood, space.output), likelihood])
+            # Two densities of one output would merge into one datum, which a nuisance parameter of either could
+            # then explain away. So with such parameters, each density gets data of its own.
+            apart = len(form.likelihood) > 1 and self._outputs_are_shared()
+            parts = [space.log_density([entry], constraints=False) for entry in form.likelihood if apart]
+            self._scores = [Evaluator(inputs, [_gradient(part, space.output), part]) for part in parts] or [self._score]
         self._check()
 
-    def __call__(self, point: Array, output: Array, variance: Array | None) -> Observation:
+    def __call__(self, point: Array, output: Array, variance: Array | None, start: Array) -> Observation:
+        """The nuisance parameters climb from `start`."""
         sd = np.sqrt(variance) if variance is not None and self._uncertain else 0.0 * output
-        output = self._usable(point, output)
-        nuisance = self._best_nuisance(point, output, sd)
+        output = self._usable(point, output, start)
+        nuisance = self._best_nuisance(point, output, sd, start)
         build = self._gaussian if self._space.form.marginal else self._approximate
         data, whiten, precision, residuals = build(point, nuisance, output)
         level = float(self._posterior(point, nuisance, output, 0.0 * sd)[0]) + 0.5 * np.sum(
             (data - whiten(output[None])) ** 2
         )
         if not np.isfinite(data).all() or not np.isfinite(precision).all():
-            raise ValueError(_NOT_FINITE)
+            raise ZeroLikelihood(_NOT_FINITE)
         direct = None
         if self._direct:
             direct = self._direct_jacobian(point, lambda at: residuals(nuisance, at))
             data = data + self._theta(point)[0] @ direct
-        held = Observation(data, whiten, precision, level, direct)
+        discrete = self._discrete(nuisance)
+        stands_in = bool(discrete) or not self._space.form.marginal
+        held = Observation(data, whiten, precision, level, direct, stands_in, nuisance, discrete)
         if not residuals or not 0 < len(nuisance) <= _MAX_NUISANCES:
             return held
         shift, project = self._integrate(point, nuisance, lambda other: residuals(other, point))
         direct = None if direct is None else project(direct)
-        integrated = Observation(project(data - shift), lambda rows: project(whiten(rows)), precision, level, direct)
+        integrated = replace(
+            held, data=project(data - shift), whiten=lambda rows: project(whiten(rows)), direct_jacobian=direct
+        )
         return held if self._couples_members(integrated) and not self._couples_members(held) else integrated
+
+    def log_likelihood(self, point: Array, output: Array, nuisance: Array) -> float:
+        value = float(self._posterior(point, nuisance, output, 0.0 * output)[0])
+        return value if np.isfinite(value) else -np.inf
+
+    def scattered(self, point: Array, nuisance: Array, rng: np.random.Generator) -> Array:
+        """About the initial values, as widely as the prior's curvature there allows. A flat prior says nothing."""
+        block = self._space.nuisance
+        centre = np.where(block.discrete, nuisance, block.start)
+        curvature = self._prior_hessian(point, centre).diagonal()
+        widths = np.where(curvature > 0, curvature, np.inf) ** -0.5
+        return centre + widths * rng.standard_normal(len(centre))
+
+    def neighbours(
+        self, point: Array, nuisance: Array, rng: np.random.Generator
+    ) -> Iterator[tuple[Array, tuple[int, ...]]]:
+        units = np.eye(len(nuisance))[self._space.nuisance.discrete]
+        for other in nuisance + rng.permutation(np.vstack([units, -units])):
+            if self.allows(point, other):
+                yield other, self._discrete(other)
+
+    def allows(self, point: Array, nuisance: Array) -> bool:
+        """Whether the prior does. A discrete value outside its support may be used as an index."""
+        with suppress(IndexError):
+            if nuisance.shape == self._space.nuisance.start.shape:
+                return bool(np.isfinite(self._prior(point, nuisance)[0]))
+        return False
+
+    def _discrete(self, nuisance: Array) -> tuple[int, ...]:
+        return tuple(nuisance[self._space.nuisance.discrete].round().astype(int).tolist())
+
+    def _prior_hessian(self, point: Array, nuisance: Array) -> Array:
+        """Minus that of the nuisance parameters' log prior."""
+        slope = np.nan_to_num(self._prior(point, nuisance)[1])
+        rows = [slope - self._prior(point, nuisance + step)[1] for step in _STEP * np.eye(len(nuisance))]
+        return np.nan_to_num(np.reshape(rows, (len(nuisance), len(nuisance))) / _STEP)
 
     def _couples_members(self, observation: Observation) -> bool:
         layout = self._space.snapshot.layout
@@ -101,11 +149,15 @@ class GaussianApproximation:
         space, entries = self._space, self._space.form.likelihood
         slopes = Evaluator(self._inputs, [_gradient(space.log_density([entry]), space.output) for entry in entries])
         # Moved a little, since an exact fit has no slope.
-        near = self._usable(point, output) * np.random.default_rng(0).uniform(0.999, 1.0, len(output)) + 1e-200
+        near = (
+            self._usable(point, output, space.nuisance.start)
+            * np.random.default_rng(0).uniform(0.999, 1.0, len(output))
+            + 1e-200
+        )
         values = slopes(point, space.nuisance.start, near)
         return {entry.name: np.nan_to_num(slope) != 0 for entry, slope in zip(entries, values, strict=True)}
 
-    def _best_nuisance(self, point: Array, output: Array, sd: Array) -> Array:
+    def _best_nuisance(self, point: Array, output: Array, sd: Array, start: Array) -> Array:
         def loss(nuisance: Array) -> tuple[float, Array]:
             value, slope = self._posterior(point, nuisance, output, sd)
             if not (np.isfinite(value) and np.isfinite(slope).all()):
@@ -113,10 +165,8 @@ class GaussianApproximation:
             # The same minimum, but far from it the line search is not thrown by values of 1e12.
             return float(np.arcsinh(-value / 1e3)), -slope / np.hypot(1e3, value)
 
-        start = self._space.nuisance.start
-        if not len(start):
+        if self._space.nuisance.discrete.all():
             return start
-        output = self._usable(point, output)
         return minimize(loss, start, jac=True, method="L-BFGS-B", options={"gtol": 1e-6, "ftol": 1e-9, "maxfun": 300}).x
 
     def _check(self) -> None:
@@ -154,13 +204,13 @@ class GaussianApproximation:
                 guesses[:, rows] = signature.emulated(guesses[:, rows])
         return list(guesses) if found else []
 
-    def _usable(self, point: Array, output: Array) -> Array:
+    def _usable(self, point: Array, output: Array, nuisance: Array) -> Array:
         """`output`, or a likely substitute if the likelihood has no slope there, as at a negative Poisson mean."""
         if self._space.form.marginal:
             return output
         positive = np.maximum(np.abs(output), 1e-3 * np.abs(output).mean() + 1e-12)
         for candidate in (output, positive, -positive, np.clip(output, 1e-3, 1 - 1e-3), *self._data_as_outputs()):
-            slope, value = self._score(point, self._space.nuisance.start, candidate)
+            slope, value = self._score(point, nuisance, candidate)
             if np.isfinite(value) and np.isfinite(slope).all() and (value or slope.any()):
                 return candidate
         return output
@@ -203,12 +253,33 @@ class GaussianApproximation:
             misses and (lambda other, moved: misses(moved, other, output, point, nuisance)[0]),
         )
 
+    def _outputs_are_shared(self) -> bool:
+        space = self._space
+        if space.nuisance.discrete.all():
+            return False
+        probe = np.random.default_rng(0).uniform(0.1, 0.9, space.snapshot.layout.size)
+        return bool(np.sum(list(self.observed_by(space.point.start, probe).values()), axis=0).max() > 1)
+
     def _approximate(self, point: Array, nuisance: Array, output: Array) -> tuple[Array, Whiten, Array, Any]:
+        parts = [self._stand_in(score, point, nuisance, output) for score in self._scores]
+        data, whiteners, precisions, residuals = zip(*parts, strict=True)
+        return (
+            np.concatenate(data),
+            lambda rows: np.hstack([whiten(rows) for whiten in whiteners]),
+            np.sum(precisions, axis=0),
+            lambda other, moved: np.concatenate([own(other, moved) for own in residuals]),
+        )
+
+    def _stand_in(
+        self, evaluate: Evaluator, point: Array, nuisance: Array, output: Array
+    ) -> tuple[Array, Whiten, Array, Any]:
+        """For the density whose slope and value `evaluate` gives."""
+
         def score(at: Array, other: Array = nuisance, moved: Array = point) -> Array:
-            return np.nan_to_num(self._score(moved, other, at)[0], nan=0.0, posinf=0.0, neginf=0.0)
+            return np.nan_to_num(evaluate(moved, other, at)[0], nan=0.0, posinf=0.0, neginf=0.0)
 
         def valid(at: Array) -> bool:
-            slope, value = self._score(point, nuisance, at)
+            slope, value = evaluate(point, nuisance, at)
             return bool(np.isfinite(value) and slope.any())
 
         # Rates and probabilities: one output past its limit would take the slope from all the others.
@@ -241,9 +312,9 @@ class GaussianApproximation:
         """
         steps = _STEP * np.eye(len(nuisance))
         shifts = np.array([residuals(nuisance - step) - residuals(nuisance + step) for step in steps]).T / (2 * _STEP)
-        slope = np.nan_to_num(self._prior_slope(point, nuisance)[0])
-        hessian = np.array([slope - self._prior_slope(point, nuisance + step)[0] for step in steps]) / _STEP
-        values, vectors = np.linalg.eigh(np.nan_to_num(hessian + hessian.T) / 2)
+        slope = np.nan_to_num(self._prior(point, nuisance)[1])
+        hessian = self._prior_hessian(point, nuisance)
+        values, vectors = np.linalg.eigh((hessian + hessian.T) / 2)
         root = vectors / np.sqrt(np.maximum(np.abs(values), 1e-8))
         axes, sizes, _ = np.linalg.svd(shifts @ root, full_matrices=False)
         shrink = 1.0 - 1.0 / np.hypot(1.0, sizes)

@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 import pytensor.tensor as pt
 from pymc.initial_point import make_initial_point_expression
+from pytensor.gradient import disconnected_grad
 from pytensor.graph.basic import Variable
 from pytensor.graph.traversal import ancestors
 
@@ -21,6 +22,9 @@ class Block:
     def __init__(self, entries: Sequence[Entry], values: Sequence[Variable], starts: Sequence[Array]) -> None:
         self.entries, self.values, self._shapes = entries, values, [np.shape(start) for start in starts]
         self.start = np.concatenate([np.empty(0), *map(np.ravel, starts)])
+        whole = [not value.dtype.startswith("float") for value in values]
+        self.discrete = np.repeat(np.array(whole, bool), np.array([np.size(start) for start in starts], int))
+        """Which entries are. No gradient reaches them."""
         self.vector = pt.tensor(dtype="float64", shape=self.start.shape)
 
     def split(self, vector: Any) -> list[Any]:
@@ -31,7 +35,7 @@ class Block:
 
 
 class Space:
-    """`point` holds all that θ and its prior depend on, and `nuisance` the other continuous variables.
+    """`point` holds all that θ and its prior depend on, and `nuisance` the other variables.
 
     Graphs here are functions of those two vectors and of `output`, the flat output on the emulator's scale.
     """
@@ -51,12 +55,14 @@ class Space:
             return Block(entries, [values[entry] for entry in entries], [starts[entry] for entry in entries])
 
         others = [entry for entry in free if entry not in self.prior_terms]
-        held = [e for e in others if not e.variable.dtype.startswith("float") or e in self.form.missing]
+        held = [entry for entry in others if entry in self.form.missing]
         self.point = block([entry for entry in free if entry in self.prior_terms])
         self.nuisance = block([entry for entry in others if entry not in held])
         self._flat: Memo = {values[entry]: pt.as_tensor(starts[entry]).astype(values[entry].dtype) for entry in held}
         for part in (self.point, self.nuisance):
-            self._flat.update(zip(part.values, part.split(part.vector), strict=True))
+            for value, piece in zip(part.values, part.split(part.vector), strict=True):
+                whole = not value.dtype.startswith("float")
+                self._flat[value] = pt.round(disconnected_grad(piece)).astype(value.dtype) if whole else piece
 
     def graph(self, variables: Sequence[Variable]) -> list[Variable]:
         """Variables of the snapshot, as functions of the flat vectors."""
