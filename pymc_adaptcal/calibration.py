@@ -24,7 +24,7 @@ from pymc_adaptcal.result import interim_result, sample_result, surrogate_of
 from pymc_adaptcal.script import refuse_second_start, script_hidden
 from pymc_adaptcal.simulators import Simulators
 from pymc_adaptcal.spec.archive import archived_runs
-from pymc_adaptcal.spec.checks import Seed, as_seed, check_count, unsaveable_coords
+from pymc_adaptcal.spec.checks import Seed, Tolerance, as_seed, check_count, unsaveable_coords
 from pymc_adaptcal.spec.limits import check_room, check_runs, check_size
 from pymc_adaptcal.spec.outcome import Outcome, failure
 from pymc_adaptcal.spec.run import History, Request, Run, Step
@@ -94,7 +94,7 @@ class Calibration:
         self,
         budget: float,
         *,
-        tol: float | None = None,
+        tol: Tolerance | None = None,
         batch_size: int | None = None,
         workers: int = 1,
         executor: Any = None,
@@ -121,7 +121,7 @@ class Calibration:
         self,
         budget: float,
         *,
-        tol: float | None = None,
+        tol: Tolerance | None = None,
         batch_size: int | None = None,
         workers: int = 1,
         executor: Any = None,
@@ -372,7 +372,7 @@ class Calibration:
         return run_groups(self._snapshot.signatures, self._ledger.identities, history, self._simulators.codes(history))
 
     def _steps(
-        self, budget: float, tol: float | None, execution: Execution, progressbar: bool
+        self, budget: float, tol: Tolerance | None, execution: Execution, progressbar: bool
     ) -> Generator[LiveStep, None, None]:
         def watched(steps: Generator[Step, None, None]) -> Generator[LiveStep, None, None]:
             with closing(steps):
@@ -388,7 +388,7 @@ class Calibration:
         self._open_loop = weakref.ref(steps)
         return steps
 
-    def _run(self, budget: float, tol: float | None, execution: Execution, progressbar: bool) -> None:
+    def _run(self, budget: float, tol: Tolerance | None, execution: Execution, progressbar: bool) -> None:
         with script_hidden():
             for _ in self._steps(budget, tol, execution, progressbar):
                 pass

@@ -12,7 +12,7 @@ from pymc_adaptcal.execution.dispatch import Dispatcher
 from pymc_adaptcal.execution.options import Execution
 from pymc_adaptcal.progress import Bar, counted, log_run, say
 from pymc_adaptcal.simulators import Simulators
-from pymc_adaptcal.spec.checks import check_limit, checked_budget
+from pymc_adaptcal.spec.checks import Tolerance, check_tolerance, checked_budget
 from pymc_adaptcal.spec.limits import check_room
 from pymc_adaptcal.spec.run import History, Run, Step
 from pymc_adaptcal.spec.signature import Signature
@@ -67,7 +67,7 @@ class Loop:
         return replace(history, steps=[*history.steps[:-1], step])
 
     def propose(
-        self, history: History, n: int, budget: float | None, owner: str, tol: float | None = None
+        self, history: History, n: int, budget: float | None, owner: str, tol: Tolerance | None = None
     ) -> list[Run] | None:
         """Commit the next step's runs: none if another process has just made that step, None if none is wanted."""
         left = None if budget is None else history.left(budget)
@@ -77,19 +77,19 @@ class Loop:
         return self.simulators.commit(history, proposal.requests, proposal.memory, float(proposal.criterion), owner)
 
     def steps(
-        self, budget: float, tol: float | None, execution: Execution, progressbar: bool
+        self, budget: float, tol: Tolerance | None, execution: Execution, progressbar: bool
     ) -> Generator[Step, None, None]:
         """The loop. Its arguments are checked at once, but it starts only when the first step is asked for."""
         signatures, history = self.ledger.signatures.values(), self.ledger.read()
         budget = checked_budget(budget, prices(signatures))
-        check_limit("tol", tol)
+        check_tolerance(tol)
         check_room(signatures, history.runs, history.left(budget), priced=True)
         needed = self._affordable(history, budget) or bool(self.ledger.abandoned())
         dispatcher = self.simulators.dispatcher(execution, budget, needed)
         return self._steps(budget, tol, execution, dispatcher, Bar(budget, bool(progressbar)))
 
     def _steps(
-        self, budget: float, tol: float | None, execution: Execution, dispatcher: Dispatcher, bar: Bar
+        self, budget: float, tol: Tolerance | None, execution: Execution, dispatcher: Dispatcher, bar: Bar
     ) -> Generator[Step, None, None]:
         start = self.ledger.read()
         if not self.simulators.provenance.confirm(execution):
@@ -147,7 +147,8 @@ class Loop:
             say(f"Stopped on request after {counted(history.finished)}.")
             return
         if settled:
-            say(f"Stopped after {counted(history.finished)}: kl_estimate stays below tol={tol:g}.")
+            why = "the posterior is resolved" if tol == "auto" else f"kl_estimate stays below tol={tol:g}"
+            say(f"Stopped after {counted(history.finished)}: {why}.")
         if history.failures and not history.pending:
             self.ready_state(history)
 

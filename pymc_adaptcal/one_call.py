@@ -9,7 +9,7 @@ from pymc_adaptcal.emulator import GP
 from pymc_adaptcal.execution.options import Execution
 from pymc_adaptcal.loop import prices
 from pymc_adaptcal.model.sampling.options import check_sample_options
-from pymc_adaptcal.spec.checks import Seed, check_limit, checked_budget
+from pymc_adaptcal.spec.checks import Seed, Tolerance, check_limit, checked_budget
 from pymc_adaptcal.spec.limits import MIN_RUNS
 
 
@@ -20,7 +20,7 @@ def calibrate(
     initial: int | None = None,
     initial_design: str = "sites",
     emulator: GP | None = None,
-    tol: float | None = None,
+    tol: Tolerance | None = None,
     batch_size: int | None = None,
     workers: int = 1,
     executor: Any = None,
@@ -47,8 +47,9 @@ def calibrate(
         For a pointwise simulator: start at the field sites, or anywhere in their bounding box.
     emulator : GP, optional
         Options for the emulator.
-    tol : float, optional
-        Stop early once `kl_estimate` stays below this many nats.
+    tol : "auto" or float, optional
+        Stop early, once other modes have been searched for. With "auto", that is as soon as the posterior is accurate
+        enough to be trusted. With a number, `kl_estimate` must have stayed below that many nats.
     batch_size : int, optional
         The number of runs under way at once. By default `workers`; required with `executor`.
     workers : int

@@ -108,6 +108,8 @@ def _assessment(
         doubts=tuple(doubts),
         remarks=(*find_remarks(fit, observed), *jump_remarks(jump.description if jump else "", doubts)),
         kl_estimate=fit.kl_estimate,
+        kl_limit=fit.kl_limit,
+        worst_error=fit.worst_error,
         stray_mass=fit.stray_mass,
         best_misfit=best_fit(fit),
         n_data=len(fit.observation.data),

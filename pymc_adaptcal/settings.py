@@ -147,6 +147,10 @@ INWARD_STRETCHES = (-0.5, -0.25)
 # Stopping
 UNRESOLVED = 0.1
 """A result is doubted above this `kl_estimate`."""
+KL_PER_DIMENSION, MAX_KL, WORST_ERROR = 0.015, 1.0, 0.3
+"""A large problem may have so many nats for each dimension, up to that limit, if its `worst_error` is below this."""
+SAFE = 0.3
+"""The share of that limit which is good enough for an estimate that has only just fallen below it."""
 STEADY = 3
 """`tol` stops a design once so many estimates in a row are below it."""
 STRAY_TO_STOP = 0.01

@@ -223,6 +223,35 @@ class Fit:
         return remaining * max(self.variance_inflation, 1.0) + 0.5 * self._dropped
 
     @cached_property
+    def worst_error(self) -> float:
+        """The expected error of the worst single parameter or linear combination, in its posterior sds."""
+        rng = self.rng(7)
+        points = self.posterior.reported.draw(self.n_particles, rng)
+        offsets = points - points.mean(axis=0)
+        if self._is_one_gaussian:  # Its particles are too few for a covariance.
+            scores = np.linalg.solve(self.modes[0].factor, offsets.T).T
+        elif self.posterior.gaussian:
+            scores = offsets / offsets.std(axis=0)
+        else:
+            scores = np.sqrt(len(points)) * np.linalg.svd(offsets, full_matrices=False).U
+        error = Information(self.likelihood, self.prior.evaluate(points)[1]).worst_error(scores, rng)
+        return error * np.sqrt(max(self.variance_inflation, 1.0))
+
+    @cached_property
+    def kl_limit(self) -> float:
+        """The largest `kl_estimate` that is trusted. That sums over all parameters, so a large problem may have more,
+        provided that no one direction holds much of it."""
+        if not self._is_one_gaussian or self.problem.layout.has_members:
+            return settings.UNRESOLVED
+        limit = min(settings.KL_PER_DIMENSION * len(self.prior.spread), settings.MAX_KL)
+        spread_out = self.kl_estimate > limit or self.worst_error <= settings.WORST_ERROR
+        return max(limit * spread_out, settings.UNRESOLVED)
+
+    @property
+    def _is_one_gaussian(self) -> bool:
+        return self.posterior.gaussian and len(self.modes) == 1 and not self.alternatives
+
+    @cached_property
     def own_divergences(self) -> Array:
         """What each confirmed mode with a likelihood of its own adds to `kl_estimate`. The particles hold the rest."""
         shares, rng = softmax([mode.log_mass for mode in self.modes]), self.rng(6)

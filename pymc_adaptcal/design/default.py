@@ -135,4 +135,4 @@ def _at_mode(turn: Turn, mode: Mode) -> Turn | None:
         return None
     simulator = next(index for index, block in enumerate(fit.suite) if merits.argmax() < block.calls.stop)
     call = int(merits.argmax()) - fit.suite.blocks[simulator].calls.start
-    return turn.plus(Purpose.RIVAL, simulator, queries[simulator].theta[call], call=call)
+    return turn.plus(Purpose.RIVAL, simulator, queries[simulator].theta[call], errors[merits.argmax()], call=call)

@@ -16,11 +16,11 @@ from pymc_adaptcal.design.paper import EI, DirectEI
 from pymc_adaptcal.design.policy import Batch, Policy
 from pymc_adaptcal.design.problem import Problem
 from pymc_adaptcal.design.start import Start
-from pymc_adaptcal.design.stopping import is_searching
+from pymc_adaptcal.design.stopping import is_resolved, is_searching
 from pymc_adaptcal.emulator import GP, Method
 from pymc_adaptcal.emulator.linalg import one_thread
 from pymc_adaptcal.posterior.target import Target
-from pymc_adaptcal.spec.checks import check_count
+from pymc_adaptcal.spec.checks import Tolerance, check_count
 from pymc_adaptcal.spec.layout import Layout
 from pymc_adaptcal.spec.limits import MIN_RUNS, room
 from pymc_adaptcal.spec.run import Request, Run, draw_seed
@@ -33,6 +33,12 @@ _STRATEGIES = {
     "C": EI(sites="influence"),
     "direct": DirectEI(),
 }
+
+
+def _in_nats(tol: Tolerance | None, fit: Fit | Unready) -> float:
+    if tol == "auto":
+        return fit.kl_limit if fit.ready else 0.0
+    return tol or 0.0
 
 
 @dataclass(frozen=True, eq=False)
@@ -95,7 +101,7 @@ class Planner:
         *,
         limit: float | None,
         budget: float | None,
-        tol: float | None = None,
+        tol: Tolerance | None = None,
     ) -> Proposal:
         """n runs that cost at most `limit`. Under a limit, the start and a policy that runs all sites give more."""
         saved = self._read(memory)
@@ -110,7 +116,7 @@ class Planner:
             if limit and self.problem.measured
             else n
         )
-        batch = Batch(size, left, tol or 0.0, room(self.signatures, runs))
+        batch = Batch(size, left, _in_nats(tol, fit), room(self.signatures, runs))
         batch, plan = self._start.propose(rng, saved.plan, fit, batch, budget is not None)
         saved = replace(saved, plan=plan)
         if fit.ready and not batch:
@@ -119,17 +125,20 @@ class Planner:
         return Proposal(requests, saved.to_json(), batch.criterion)
 
     @one_thread()
-    def settled(self, fit: Fit | Unready, tol: float) -> bool:
-        """Whether `kl_estimate` has stayed below `tol`, with nothing left that more runs should look into.
+    def settled(self, fit: Fit | Unready, tol: Tolerance) -> bool:
+        """Whether `kl_estimate` has stayed below `tol`, or would be trusted, with nothing left to look into.
 
         `fit` must be the latest assessment.
         """
         if not fit.ready or self._latest is None:
             return False
         saved = self._read(self._latest[0][1])
-        estimates = [value for _, value in self._estimates(saved, fit)]
-        steady = len(estimates) >= settings.STEADY and max(estimates) < tol
-        return steady and self.policy.has_searched(self._state(saved), fit) and not is_searching(fit)
+        if tol == "auto":
+            accurate = is_resolved(fit)
+        else:
+            estimates = [value for _, value in self._estimates(saved, fit)]
+            accurate = len(estimates) >= settings.STEADY and max(estimates) < tol
+        return accurate and not is_searching(fit) and self.policy.has_searched(self._state(saved), fit)
 
     def _follow_policy(
         self, rng: np.random.Generator, saved: Checkpoint, fit: Fit, batch: Batch, limit: float | None

@@ -89,7 +89,8 @@ class Search:
     def next_run(self) -> Turn | None:
         """With the next run that the evidence calls for, if any."""
         if (image := self._image()) is not None:
-            return self.turn.plus(Purpose.MIRROR, self.simulator, image, call=self.slice.call)
+            gap = np.linalg.norm(self.u - self.scale(image), axis=1).min()
+            return self.turn.plus(Purpose.MIRROR, self.simulator, image, gap, call=self.slice.call)
         if self.n_scouts < (settings.FOLDED_SCOUTS if self.folds else settings.SCOUTS) * self.unit:
             return self.scout()
         allowed = (settings.FOLDED_RESTARTS if self.folds else settings.RESTARTS) * self.unit

@@ -9,6 +9,15 @@ from pymc_adaptcal.emulator import Block
 from pymc_adaptcal.posterior.modes import Mode
 
 
+def is_resolved(fit: Fit) -> bool:
+    """Whether `kl_estimate` is low enough to trust. One lucky run can halve it, so a narrow pass must have lasted."""
+    return fit.kl_estimate <= fit.kl_limit and (is_safe(fit) or fit.warm.kl_estimate <= fit.kl_limit)
+
+
+def is_safe(fit: Fit) -> bool:
+    return fit.kl_estimate <= settings.SAFE * fit.kl_limit
+
+
 def is_searching(fit: Fit) -> bool:
     """Whether the runs have yet to find or confirm the places that matter, whatever `kl_estimate` is."""
     if fit.flat or uncovered(fit) or not fit.posterior.confirmed.any():

@@ -3,7 +3,9 @@
 from collections.abc import Iterable
 from dataclasses import dataclass
 
-UNRESOLVED = 0.1
+from pymc_adaptcal import settings
+
+UNRESOLVED = settings.UNRESOLVED
 """The `kl_estimate`, in nats, above which the posterior is in doubt."""
 
 MORE_RUNS = (

@@ -6,7 +6,7 @@ import numpy as np
 
 from pymc_adaptcal import settings
 from pymc_adaptcal.design import Fit, stopping
-from pymc_adaptcal.diagnostics.codes import MORE_RUNS, UNRESOLVED, Doubt, in_order
+from pymc_adaptcal.diagnostics.codes import MORE_RUNS, Doubt, in_order
 from pymc_adaptcal.diagnostics.conflict import Observer, model_doubts, model_remarks
 from pymc_adaptcal.diagnostics.gaps import failing_share, gap_doubts
 from pymc_adaptcal.diagnostics.jumps import find_jump, runs_on_a_stair
@@ -18,8 +18,6 @@ from pymc_adaptcal.diagnostics.unobserved import unobserved_doubts, unobserved_r
 
 _WILD = 1e15
 """A value this many times the smallest of its output leaves no digits for that one."""
-_SAFE = 0.03
-"""The `kl_estimate` that is good enough if it has only just fallen, or if no run has shown so good a fit."""
 
 
 def find_doubts(fit: Fit, observers: Sequence[Observer] = ()) -> list[Doubt]:
@@ -129,21 +127,21 @@ def _of_runs(fit: Fit) -> Iterator[Doubt]:
             MORE_RUNS,
         )
         return
-    if fit.kl_estimate > UNRESOLVED:
+    if fit.kl_estimate > fit.kl_limit:
         yield Doubt(
             "unresolved",
-            f"The posterior may still be {fit.kl_estimate:.2g} nats from the true one; below {UNRESOLVED} is good. "
-            "(A shift of one standard deviation is 0.5 nats.)",
+            f"The posterior may still be {fit.kl_estimate:.2g} nats from the true one; below {fit.kl_limit:.2g} is "
+            "good. (A shift of one standard deviation is 0.5 nats.)",
             MORE_RUNS,
         )
-    elif fit.kl_estimate > _SAFE and fit.warm.kl_estimate > UNRESOLVED:
+    elif not stopping.is_resolved(fit):
         yield Doubt(
             "unresolved",
             f"`kl_estimate` has only just fallen, from {fit.warm.kl_estimate:.2g} to {fit.kl_estimate:.2g} nats, and "
             "too few runs have put that to the test.",
             MORE_RUNS,
         )
-    if fit.kl_estimate > _SAFE and stopping.is_descending(fit):
+    if not stopping.is_safe(fit) and stopping.is_descending(fit):
         yield Doubt("descending", "The emulator predicts a clearly better fit than any run has shown.", MORE_RUNS)
     if mode := stopping.competing_mode(fit):
         where = fit.problem.layout.describe(mode.theta)

@@ -51,7 +51,24 @@ class Information:
         """The mutual information itself, in nats. Each part is at most the logarithm of the particles' number."""
         return self._of_means(rng) + float(self.likelihood.scatter_errors(self.theta, rng).sum())
 
+    def worst_error(self, scores: Array, rng: np.random.Generator) -> float:
+        """The root mean square error of the posterior mean, in the direction where that is most standard deviations.
+
+        `scores` (S, d) are the particles, whitened. If the emulators' error shifts their mean with the covariance C,
+        that is the root of C's largest eigenvalue. The direction is picked on half of the paths and the error
+        measured on the others, since the largest eigenvalue of a few paths is too large.
+        """
+        weights = np.exp(np.vstack([self._reweighted(rng) for _ in range(4)]))
+        halves = np.split((weights - 1.0) @ scores / len(scores), 2)
+        directions = [np.linalg.svd(half, full_matrices=False).Vh[0] for half in halves]
+        return float(np.sqrt(np.mean(np.square([halves[0] @ directions[1], halves[1] @ directions[0]]))))
+
     def _of_means(self, rng: np.random.Generator) -> float:
+        log_weights = self._reweighted(rng)
+        return max(float((np.exp(log_weights) * log_weights).mean()), 0.0)
+
+    def _reweighted(self, rng: np.random.Generator) -> Array:
+        """For simulators drawn given the data, the log ratio (paths, S) of their posterior to the surrogate one."""
         likelihood, count = self.likelihood, len(self.residuals)
         paths = np.concatenate([errors.paths(_PATHS * likelihood.n_errors, rng) for errors in self.errors], axis=2)
         paths = paths.reshape(_PATHS, -1, *paths.shape[1:])
@@ -72,5 +89,4 @@ class Information:
             cov, volumes = cov + self.extra, np.log(np.einsum("skk->sk", roots)).sum(axis=1)
         log_weights = -0.5 * (misses**2).sum(axis=2) - volumes - log_normal(self.residuals, cov)
         log_weights -= log_weights.max(axis=1, keepdims=True)
-        log_weights -= np.log(np.exp(log_weights).mean(axis=1, keepdims=True))
-        return max(float((np.exp(log_weights) * log_weights).mean()), 0.0)
+        return log_weights - np.log(np.exp(log_weights).mean(axis=1, keepdims=True))

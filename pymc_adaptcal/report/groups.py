@@ -103,6 +103,8 @@ def _assessment_group(assessment: Assessment, simulators: list[str]) -> xr.Datas
     assert a.chains is not None
     variables = {
         "kl_estimate": ((), a.kl_estimate),
+        "kl_limit": ((), a.kl_limit),
+        "worst_error": ((), a.worst_error),
         "stray_mass": ((), a.stray_mass),
         "best_misfit": ((), a.best_misfit),
         "n_data": ((), a.n_data),
@@ -129,6 +131,7 @@ def _read_assessment(group: xr.Dataset) -> Assessment:
         doubts=_decoded(group.attrs["doubts"]),
         remarks=_decoded(group.attrs["remarks"]),
         kl_estimate=float(group["kl_estimate"]),
+        **{name: float(group[name]) for name in ("kl_limit", "worst_error") if name in group},
         stray_mass=float(group["stray_mass"]),
         best_misfit=float(group["best_misfit"]),
         n_data=int(group["n_data"]),

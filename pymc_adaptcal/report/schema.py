@@ -8,7 +8,7 @@ import numpy as np
 import xarray as xr
 
 from pymc_adaptcal.arrays import Array
-from pymc_adaptcal.diagnostics.codes import Doubt
+from pymc_adaptcal.diagnostics.codes import UNRESOLVED, Doubt
 from pymc_adaptcal.emulator import Emulator, Suite
 from pymc_adaptcal.emulator.scaling import Scale
 from pymc_adaptcal.posterior.region import Barrier
@@ -101,6 +101,9 @@ class Assessment:
     free: tuple[str, ...]
     """The names of the model's free variables."""
     observed: tuple[str, ...]
+    worst_error: float = np.nan
+    kl_limit: float = UNRESOLVED
+    """The largest `kl_estimate` that is trusted. Results of formats 1 and 2 may lack these two."""
 
 
 @dataclass(frozen=True)

@@ -179,6 +179,8 @@ def _figures(result: Result) -> dict[str, Any]:
         emulators[name] = {"validation_runs": near["runs"].item()} | {name: near[name].item() for name in names}
     figures = {
         "kl_estimate": known.kl_estimate,
+        "kl_limit": known.kl_limit,
+        "worst_error": known.worst_error,
         "stray_mass": known.stray_mass,
         "confirmed_basins": int(known.basin_confirmed.sum()),
         "confirmed_only": known.barrier is not None,
@@ -229,13 +231,16 @@ def _rows(f: dict[str, Any]) -> Iterator[tuple[str, str]]:
         yield "Spent" * (not number), f"{own['label']}: {own['runs']} runs, cost {own['cost']:.6g}{time}"
     if "kl_estimate" not in f:
         return
-    basins, good = f["confirmed_basins"], f"below {UNRESOLVED} is good"
+    basins = f["confirmed_basins"]
+    good = f"below {f['kl_limit']:.2g} is good"
     if "kl_measured" in f:
         yield "Verified", _verified(f)
         yield "kl_estimate", f"{rounded(f['kl_estimate'])} nats, as estimated before those runs"
     else:
         meaning = good if basins else "unreliable until runs confirm a mode"
         yield "kl_estimate", f"{rounded(f['kl_estimate'])} nats from the true posterior, as estimated ({meaning})"
+    if basins and not np.isnan(f["worst_error"]):
+        yield "worst_error", f"{rounded(f['worst_error'])} posterior sds, in the worst combination of the parameters"
     confirmed = {0: "no mode", 1: "1 mode"}.get(basins, f"{basins} modes")
     kept = "left out" if f["confirmed_only"] else "sampled too"
     stray = f"{f['stray_mass']:.1%} lies where no run has checked, and is {kept}"

@@ -5,10 +5,11 @@ import os
 from collections.abc import Collection, Mapping, Sequence
 from datetime import datetime, timedelta
 from numbers import Integral, Real
-from typing import Any
+from typing import Any, Literal
 
 import numpy as np
 
+Tolerance = float | Literal["auto"]
 Seed = int | np.random.Generator | np.random.RandomState | None
 
 
@@ -26,6 +27,13 @@ def check_limit(name: str, value: Any) -> None:
         raise TypeError(f"{name} must be a number or None, not {value!r}.")
     if not 0 < float(value) < math.inf:
         raise ValueError(f"{name} must be positive and finite, not {value}.")
+
+
+def check_tolerance(tol: Any) -> None:
+    if not isinstance(tol, str):
+        check_limit("tol", tol)
+    elif tol != "auto":
+        raise TypeError(f"tol must be a number, 'auto' or None, not {tol!r}.")
 
 
 def checked_budget(budget: Any, prices: Collection[float], min_runs: int = 1) -> float:

@@ -55,6 +55,7 @@ def test_the_names_in_a_file(loaded):
     idata = loaded("several")
     assert set(map(str, read_group(idata, "assessment"))) == {
         *("kl_estimate", "stray_mass", "best_misfit", "n_data", "fixed_noise", "basin_log_mass", "basin_confirmed"),
+        *("kl_limit", "worst_error"),
         *("r_hat", "ess", "divergences", "barrier_weights", "barrier_limit"),
     }
     for name in ("near", "far"):
