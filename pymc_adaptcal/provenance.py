@@ -21,7 +21,7 @@ from pymc_adaptcal.execution.runner import Program
 from pymc_adaptcal.progress import counted, listed, say
 from pymc_adaptcal.script import refuse_second_start
 from pymc_adaptcal.spec.agreement import Reference
-from pymc_adaptcal.spec.fingerprint import Fingerprint, reach_of
+from pymc_adaptcal.spec.fingerprint import OTHER_X, Fingerprint, reach_of
 from pymc_adaptcal.spec.identity import digest, source_digest
 from pymc_adaptcal.spec.outcome import UnavailableError
 from pymc_adaptcal.spec.run import ADDED, VERIFICATION, History, Run
@@ -188,7 +188,7 @@ class Provenance:
             changes += [f"`{name}`" if name else "its code or attributes" for name in names]
         elif len({fingerprint.get("", {}).get(_SOURCE) for fingerprint in (old, now)} - {None}) > 1:
             changes.append("its code")
-        if _X in old and _X in now and old[_X] != now[_X]:
+        if (_X in old and _X in now and old[_X] != now[_X]) or (OTHER_X in old and _FN in now):
             changes.append("`x`")
         return changes + [f"the file {os.path.basename(self._paths[name])}" for name in self._edited(old, now)]
 

@@ -21,6 +21,7 @@ _MAX_DIRECTIONS = 32
 _SHORTLIST = 12
 """How many candidates for a place in the set are scored in full, by each of two quick scores."""
 _CHUNK = 256
+_BLOCKS = 16
 
 
 class Worth:
@@ -115,11 +116,12 @@ class Worth:
 def _explained(measured: Array, residuals: Array) -> float:
     """Var(E[r | d]), as the mean product of each residual with those of its neighbours in d.
 
-    Neighbours come from the other half of the draws, since a chain's next draw is alike in everything.
+    A chain's next draw is alike in everything, so the draws are cut into blocks, and every other block gives the
+    neighbours of the rest. Both sides then hold every chain, also if each chain keeps to a mode of its own.
     """
-    half = len(measured) // 2
-    _, nearest = KDTree(measured[:half]).query(measured[half:], _NEIGHBOURS)
-    products = (residuals[half:] * residuals[nearest].mean(axis=1)).sum(axis=1)
+    asks = np.arange(len(measured)) * _BLOCKS // len(measured) % 2 == 1
+    _, nearest = KDTree(measured[~asks]).query(measured[asks], _NEIGHBOURS)
+    products = (residuals[asks] * residuals[~asks][nearest].mean(axis=1)).sum(axis=1)
     # Draws share their neighbours, which about doubles the variance of the mean.
     error = products.std() * np.sqrt(2.0 / len(products))
     return float(products.mean()) if products.mean() > _SIGNIFICANT * error else 0.0

@@ -14,8 +14,9 @@ from pymc_adaptcal.report.access import group_name, read_group
 from pymc_adaptcal.spec import kept
 from pymc_adaptcal.spec.archive import added_run, carried
 from pymc_adaptcal.spec.codec import describe
-from pymc_adaptcal.spec.fingerprint import Fingerprint
+from pymc_adaptcal.spec.fingerprint import OTHER_X, Fingerprint
 from pymc_adaptcal.spec.growth import Growth, Identity, UnrelatedError, fixed_values
+from pymc_adaptcal.spec.identity import digest
 from pymc_adaptcal.spec.outcome import Outcome, judge
 from pymc_adaptcal.spec.reading import Expected
 from pymc_adaptcal.spec.run import History, Run, Step
@@ -159,13 +160,19 @@ def read_runs(
 ) -> tuple[list[Run], Codes]:
     """The finished runs of a `design` group of any format, as runs of this simulator, and their codes."""
     codes = json.loads(design.attrs.get("codes", "{}"))
+    growth = _growth(design, signature, identity)
     try:
-        return _carried_over(design, _growth(design, signature, identity), fixed or {}, codes), codes
+        runs = _carried_over(design, growth, fixed or {}, codes)
     except UnrelatedError as error:
         raise ValueError(
             f"These runs are of another simulator: {error}. "
             "If they hold all the same, give them to add_runs as params and outputs."
         ) from None
+    if not growth.may_act_back:
+        return runs, codes
+    names = {code: digest([code, growth.old_identity["x"]]) for code in codes}
+    runs = [replace(run, code=run.code and names[run.code]) for run in runs]
+    return runs, {names[code]: codes[code] | {OTHER_X: {}} for code in codes}
 
 
 def _growth(design: xr.Dataset, signature: Signature, identity: Identity) -> Growth:

@@ -11,6 +11,7 @@ from pymc_adaptcal.arrays import Array
 from pymc_adaptcal.posterior.worth import Worth
 from pymc_adaptcal.report.access import origin_of
 from pymc_adaptcal.spec.checks import Seed, as_seed, check_count
+from pymc_adaptcal.spec.labels import only_counts
 
 _DRAWS = ("chain", "draw")
 _LEAST_DRAWS, _MAX_DRAWS = 100, 8000
@@ -61,9 +62,9 @@ def data_worth(candidates: Any, noise: Any, *, about: Any, n: int = 1, random_se
     order = np.zeros(values.shape[1], int)
     joint = np.full(values.shape[1], np.nan)
     chosen = worth.best_set(n)
-    for place, index in enumerate(chosen, 1):
-        order[index] = place
-        joint[index] = worth.share(chosen[:place])
+    order[chosen] = np.arange(1, n + 1)
+    # A further measurement never loses anything, though neighbours among many of them miss more of the nonlinear part.
+    joint[chosen] = np.maximum.accumulate([worth.share(chosen[:place]) for place in order[chosen]])
     return pd.DataFrame({"share": worth.alone, "order": order, "joint_share": joint}, _index(options))
 
 
@@ -125,10 +126,12 @@ def _own_noise(noise: Any, option: xr.DataArray, count: int) -> Any:
 def _noise_of(option: xr.DataArray, noise: Any) -> Array:
     """One standard deviation for each of its entries."""
     entries = option.isel(chain=0, draw=0, drop=True)
-    if isinstance(noise, pd.Series) and not isinstance(noise.index, pd.RangeIndex):
+    if isinstance(noise, pd.Series) and (noise.index.name or not only_counts(noise.index)):
         if noise.index.nlevels == entries.ndim and None in noise.index.names:
             noise = noise.rename_axis(list(entries.dims))
         noise = noise.to_xarray()
+    if isinstance(noise, xr.DataArray) and set(noise.dims) & set(_DRAWS):
+        raise ValueError('noise must be known, but it has draws. Give their mean, as by noise.mean(("chain", "draw")).')
     if isinstance(noise, pd.DataFrame):
         raise TypeError("noise cannot be a DataFrame. Give a Series, such as noise.stack(), or a DataArray.")
     try:
@@ -136,7 +139,9 @@ def _noise_of(option: xr.DataArray, noise: Any) -> Array:
             labels = {dim: entries[dim].values for dim in noise.indexes if dim in entries.dims}
             noise = noise.sel(labels).variable.set_dims(dict(entries.sizes)).transpose(*entries.dims)
         sds = np.asarray(noise, float)
-        sds = np.broadcast_to(sds.reshape(entries.shape) if sds.size == entries.size else sds, entries.shape).ravel()
+        sds = np.broadcast_to(
+            sds.reshape(entries.shape) if sds.shape == (entries.size,) else sds, entries.shape
+        ).ravel()
     except (KeyError, ValueError) as error:
         raise ValueError(
             f"noise must be a number, or have a value for each label of the candidates, {dict(entries.sizes)}: {error}"

@@ -7,6 +7,7 @@ import copyreg
 import dis
 import functools
 import hashlib
+import importlib.machinery
 import importlib.util
 import inspect
 import os
@@ -26,6 +27,9 @@ import numpy as np
 
 Fingerprint = dict[str, dict[str, Any]]
 """What a store keeps of the code that made a run. docs/store.md describes its entries."""
+
+OTHER_X = "made at another x"
+"""An entry for runs that were carried over, until a repeated run has shown that they hold."""
 
 _MAX_OBJECTS = 1_000_000
 _MAX_PATH = 4096
@@ -53,7 +57,7 @@ def reach_of(root: Any) -> Reach:
     with warnings.catch_warnings(action="ignore"):  # Some objects warn when they are pickled.
         walk.finish()
     digests = {name: hashed.hexdigest()[:16] for name, hashed in sorted(walk.hashes.items())}
-    return Reach(digests, dict(sorted(walk.libraries.items())), frozenset(walk.files))
+    return Reach(digests, dict(sorted(walk.libraries.items())), frozenset(walk.files | _files_within(walk.texts)))
 
 
 class _Walk:
@@ -61,6 +65,7 @@ class _Walk:
         self.hashes: dict[str, Any] = defaultdict(hashlib.sha256)
         self.libraries: dict[str, str] = {}
         self.files: set[str] = set()
+        self.texts: set[str] = set()
         self._queue = deque([("", root)])
         self._counts = Counter[str]()
         # Each object is held, so that its id is not given to another.
@@ -123,8 +128,7 @@ class _Walk:
         self._note(text)
         if len(text) < _MAX_PATH:
             self._note(os.environ.get(text))
-            if os.path.isfile(path := os.path.expanduser(text)):
-                self.files.add(path)
+            self.texts.add(os.path.expanduser(text))
 
     def _visit_object(self, value: Any) -> None:
         kind = type(value)
@@ -177,7 +181,9 @@ class _Walk:
             if step.opname in ("LOAD_GLOBAL", "LOAD_NAME") and step.argval in fn.__globals__:
                 variables[step.argval] = fn.__globals__[step.argval]
             elif step.opname == "IMPORT_NAME":
-                self._note_sources(_package(step.argval))  # It may not be loaded yet, so its files stand for it.
+                # It may not be loaded yet, so its files stand for it. A relative import is of the function's package.
+                for module in (step.argval, fn.__globals__.get("__package__")):
+                    self._note_sources(_package(module))
         self._follow(fn.__code__, fn.__defaults__, fn.__kwdefaults__, vars(fn))
         self._follow_variables(variables)
 
@@ -196,6 +202,8 @@ class _Walk:
     def _visit_instance(self, value: Any) -> None:
         kind = type(value)
         self._follow(kind)
+        if callable(value):  # A compiled function has nothing else to follow.
+            self._is_own(getattr(value, "__module__", None))
         wraps = inspect.getattr_static(value, "__wrapped__", None) is not None
         if wraps and not self._is_own(kind.__module__):  # A cache or a compiler, around the function that counts.
             self._follow(value.__wrapped__)
@@ -211,14 +219,36 @@ class _Walk:
             self._follow(*reduced[:3], *(list(items or ()) for items in reduced[3:5]))
 
     def _is_own(self, module: str | None) -> bool:
-        """Whether a module is the user's. If not, its library is noted."""
+        """Whether a module is the user's. If not, its library is noted, and if it is compiled, its file."""
         package = _package(module)
         if not (_file_of(module).startswith(_LIBRARIES) or package == _OURS or package in sys.stdlib_module_names):
+            if _file_of(module).endswith(tuple(importlib.machinery.EXTENSION_SUFFIXES)):
+                self.files.add(_file_of(module))
             return True
         self._note(module)
         if version := getattr(sys.modules.get(package), "__dict__", {}).get("__version__"):
             self.libraries[package] = str(version)
         return False
+
+
+def _files_within(texts: set[str]) -> set[str]:
+    """The files that these name, alone or within a folder that they name, as in `DATA / "rain.csv"`."""
+    files = set(filter(os.path.isfile, texts))
+    folders = sorted({*filter(os.path.isdir, texts), *filter(None, map(os.path.dirname, files))})
+    tails = defaultdict(list)
+    for text in texts:
+        tail = text.strip("/")
+        tails[tail.partition("/")[0]].append(tail)
+    seen = set()
+    while folders:
+        if (real := os.path.realpath(folder := folders.pop())) not in seen:
+            seen.add(real)
+            with suppress(OSError):
+                names = sorted(tails.keys() & os.listdir(folder))
+                paths = [os.path.normpath(os.path.join(folder, tail)) for name in names for tail in sorted(tails[name])]
+                files.update(filter(os.path.isfile, paths))
+                folders += filter(os.path.isdir, paths)
+    return files
 
 
 def _package(module: Any) -> str:

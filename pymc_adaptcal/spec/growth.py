@@ -132,6 +132,13 @@ class Growth:
         shapes = [{key: part.shape[s.rowwise :] for key, part in s.parts.items()} for s in (self.old, self.new)]
         return bool(self.freed) or shapes[0] != shapes[1]
 
+    @property
+    def may_act_back(self) -> bool:
+        """Whether `x` has changed before its end. A solver that starts at `x[0]`, say, then gives other values."""
+        old, new = self.old.x, self.new.x
+        arrays = all(isinstance(x, np.ndarray) and x.ndim for x in (old, new))
+        return arrays and not self.new.pointwise and not _starts_alike(old, new)
+
     @cached_property
     def _entries(self) -> Array:
         """For each entry of a run's new flat output, its place in the old one, or -1."""

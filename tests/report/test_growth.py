@@ -54,6 +54,30 @@ def test_other_times(tmp_path, times, labelled):
     assert list(tmp_path.iterdir()) == [path]
 
 
+@pytest.mark.parametrize(
+    ("times", "from_start", "repeats", "holds"),
+    [([1, 2, 3, 4], True, 0, True), ([0, 1, 2, 3], False, 1, True), ([0, 1, 2, 3], True, 1, False)],
+)
+def test_a_repeated_run_decides_if_x_has_changed_before_its_end(tmp_path, times, from_start, repeats, holds):
+    def solver():
+        calls = []
+
+        def fn(x, a):
+            calls.append(a)
+            return a * (x - from_start * x[0])
+
+        return fn, calls
+
+    path, new = made(tmp_path, at([1, 2, 3]), solver()[0]), at(times)
+    for start, expected in enumerate((repeats, 0)):
+        fn, calls = solver()
+        loop = loop_of((new, fn), store=tmp_path / "new.db")
+        loop.ledger.add(*runs_in(path, [new], loop.ledger.identities))
+        history = run(loop, 1)
+        assert len(calls) == expected + (holds and start == 0)  # And the one run of the budget.
+        assert (not loop.simulators.doubts(history)) == holds
+
+
 def test_a_freed_parameter(tmp_path):
     old = at([1, 2], parameters={"a": (), "b": (1,)}, jacobian=True)
     new = replace(old, parameters={"rise": (), "b": (2,), "a": ()})

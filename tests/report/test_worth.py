@@ -63,6 +63,26 @@ def test_a_candidate_that_tells_two_modes_apart_without_correlation_comes_first(
     assert found["share"][2] < 0.01
 
 
+def test_modes_are_told_apart_when_each_chain_keeps_to_one():
+    rng = np.random.default_rng(0)
+    target = np.repeat([-1.0, 1.0], COUNT // 2)
+    wide = rng.normal(size=COUNT) * np.where(target > 0, 3.0, 0.0)
+    values = np.column_stack([wide, rng.normal(size=(COUNT, 5))])
+    found = ac.data_worth(draws(values, site=range(6)), 0.1, about=draws(target), n=6)
+    grid = np.linspace(-15, 15, 30_001)
+    up, down = stats.norm(0, np.hypot(3, 0.1)).pdf(grid), stats.norm(0, 0.1).pdf(grid)
+    right = np.trapezoid((up - down) ** 2 / (up + down), grid) / 2
+    np.testing.assert_allclose(found["share"], [right, 0, 0, 0, 0, 0], atol=TOLERANCE)
+    # The useless ones neither add to it nor take from it.
+    np.testing.assert_allclose(found["joint_share"], right, atol=TOLERANCE)
+
+
+def test_a_range_that_is_not_the_default_index_labels_the_noise():
+    target = np.random.default_rng(0).normal(size=400)
+    found = ac.data_worth(draws(np.c_[target, target], site=[0, 1]), pd.Series([0.1, 9])[::-1], about=draws(target))
+    assert list(found["order"]) == [1, 0]
+
+
 def test_repeated_draws_do_not_make_a_useless_candidate_look_good():
     target, useless = np.random.default_rng(0).normal(size=(2, COUNT // 8)).repeat(8, axis=1)
     assert ac.data_worth(draws(useless), 1e-6, about=draws(target))["share"].item() < 0.03
@@ -107,6 +127,8 @@ def test_several_variables_take_their_noise_by_name_and_can_be_drawn():
         ({"noise": [1, 2, 3, 4]}, "a value for each label"),
         ({"noise": NOISE.sel(well=["a"])}, "a value for each label"),
         ({"noise": pd.Series({"a": 1.0, "b": 2.0})}, "a value for each label"),
+        ({"noise": NOISE.values.T}, "a value for each label"),
+        ({"noise": abs(TARGET)}, "it has draws"),
         ({"n": 7}, "only 6 candidates"),
     ],
 )

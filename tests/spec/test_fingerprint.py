@@ -154,6 +154,36 @@ def test_text_may_name_a_file_or_an_environment_variable(tmp_path, monkeypatch):
     assert reach_of(fn).digests != before.digests
 
 
+@pytest.mark.parametrize(
+    "path", ["DATA / 'case' / 'rain.csv'", "f'{DATA}/case/rain.csv'", "Path(__file__).parent / 'case/rain.csv'"]
+)
+def test_a_file_may_be_named_by_its_folder_and_its_name(tmp_path, path):
+    (tmp_path / "case").mkdir()
+    for name in ("case/rain.csv", "case/other.csv", "study.py"):
+        (tmp_path / name).touch()
+    fn = script(f"def fn(a): return {path}", DATA=tmp_path, Path=Path, __file__=str(tmp_path / "study.py"))
+    assert reach_of(fn).files - {str(tmp_path / "study.py")} == {str(tmp_path / "case/rain.csv")}
+
+
+def test_a_compiled_solver_counts_by_its_file(monkeypatch):
+    from scipy.spatial import _distance_wrap as compiled
+
+    monkeypatch.setattr(fingerprint, "_LIBRARIES", ())  # It then counts as the user's own.
+    solve = next(value for name, value in vars(compiled).items() if name.endswith("_wrap"))
+    assert compiled.__file__ in reach_of(closure(solve)).files
+    assert compiled.__file__ in reach_of(closure(compiled)).files
+
+
+def test_a_relative_import_inside_counts(tmp_path, monkeypatch):
+    monkeypatch.syspath_prepend(tmp_path)
+    (package := tmp_path / "own_solver").mkdir()
+    (package / "__init__.py").write_text("def fn(a):\n    from .physics import DOSE")
+    (package / "physics.py").write_text("DOSE = 3")
+    before = reach_of(fn := importlib.import_module("own_solver").fn)
+    (package / "physics.py").write_text("DOSE = 4")
+    assert reach_of(fn).digests != before.digests
+
+
 def test_a_module_that_is_imported_inside_counts_before_it_is_loaded(tmp_path, monkeypatch):
     monkeypatch.syspath_prepend(tmp_path)
     (file := tmp_path / "late_solver.py").write_text("DOSE = 3")
