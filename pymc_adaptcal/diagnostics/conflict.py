@@ -24,7 +24,7 @@ _MAX_NAMED = 3
 class Observer(NamedTuple):
     """An observed variable: its `name`, a mask of the flat `outputs` that it observes, and its kind of `noise`.
 
-    If `logged`, its mean is affine in the logarithm of those.
+    If `logged`, those are emulated as logarithms, and a discrepancy belongs on that scale.
     """
 
     name: str
@@ -86,7 +86,9 @@ def model_doubts(fit: Fit, observers: Sequence[Observer] = ()) -> Iterator[Doubt
 def model_remarks(fit: Fit, observers: Sequence[Observer] = ()) -> Iterator[Doubt]:
     if not fit.posterior.confirmed[0]:
         return
-    if not _misses(fit) and (pattern := find_pattern(fit)):
+    # A discrepancy that covers a cycle still leaves a trace of it, but its intervals are not too narrow.
+    correlated = [observer.outputs for observer in observers if observer.noise == "correlated"]
+    if not _misses(fit) and (pattern := find_pattern(fit, correlated)):
         yield Doubt(
             "pattern",
             f"The residuals of {_listed(pattern)} have a pattern that the model lacks. The likelihood takes it for "
@@ -121,10 +123,9 @@ def _discrepancy(pattern: Pattern, observers: Sequence[Observer]) -> str:
     name, y = observer.name, series.variable
     if observer.noise == "correlated":
         return f"Add what the simulator lacks, or let the discrepancy in {name!r} be larger or shorter than it may now."
-    if observer.noise == "counts":
-        y, data = f"pm.math.sqrt({y})", "np.sqrt(counts + 3 / 8)"
-    else:
-        y, data = (f"pm.math.log({y})", "np.log(data)") if observer.logged else (y, "data")
+    data = "data"
+    if observer.logged:
+        y, data = f"pm.math.log({y})", "np.log(data + 0.5)" if observer.noise == "counts" else "np.log(data)"
     return (
         f"Add what the simulator lacks, or allow for it with a discrepancy, in place of the likelihood {name!r}: "
         f'`ac.Discrepancy("{name}", {y}, x=x, observed={data})`. The runs so far stay valid.'

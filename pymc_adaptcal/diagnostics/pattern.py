@@ -6,7 +6,7 @@ parameters' effects are smooth too, so the mean square in the slow cosines is ab
 posterior variance is too small.
 """
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -44,9 +44,10 @@ class Pattern(NamedTuple):
     times: float
 
 
-def find_pattern(fit: Fit) -> Pattern | None:
+def find_pattern(fit: Fit, exempt: Sequence[Array] = ()) -> Pattern | None:
+    """In the series that are in none of the `exempt` masks of the flat output."""
     budget = int(np.clip(_MAX_NUMBERS // max(fit.suite.layout.size, len(fit.observation.data)), 16, _MAX_ROWS))
-    series = list(_all_series(fit))
+    series = [own for own in _all_series(fit) if not any(mask[own.places].all() for mask in exempt)]
     if not series:
         return None
     cosines = int(np.clip(budget // len(series), 8, _MAX_COSINES))

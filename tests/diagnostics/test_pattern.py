@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 from scipy import signal
 
-from pymc_adaptcal.diagnostics.conflict import Observer, model_remarks
+from pymc_adaptcal.diagnostics.conflict import Observer, model_doubts, model_remarks
 from pymc_adaptcal.diagnostics.pattern import find_pattern
 from pymc_adaptcal.posterior.likelihood import surrogate_likelihood
 from pymc_adaptcal.spec.signature import Signature
@@ -72,11 +72,17 @@ def test_a_pattern_far_within_the_noise_is_not_remarked(three):
     [
         ("normal", False, 'ac.Discrepancy("level", y, x=x, observed=data)'),
         ("normal", True, 'ac.Discrepancy("level", pm.math.log(y), x=x, observed=np.log(data))'),
-        ("counts", True, "pm.math.sqrt(y)"),
-        ("correlated", False, "let the discrepancy in 'level' be larger"),
+        ("counts", True, "np.log(data + 0.5)"),
     ],
 )
 def test_the_advice_suits_the_likelihood(three, noise, logged, advice):
     fit = with_residuals(three, 1.4 * np.sin(np.linspace(0, 12, 40)).repeat(3))
     observers = [Observer("other", np.zeros(120, bool), "other"), Observer("level", np.ones(120, bool), noise, logged)]
     assert advice in next(remark for remark in model_remarks(fit, observers) if remark.code == "pattern").remedy
+
+
+def test_a_likelihood_with_a_discrepancy_is_not_told_to_add_one(three):
+    cycle, observers = np.sin(np.linspace(0, 12, 40)).repeat(3), [Observer("level", np.ones(120, bool), "correlated")]
+    assert not list(model_remarks(with_residuals(three, 1.4 * cycle), observers))
+    (doubt,) = model_doubts(with_residuals(three, 5.0 * cycle), observers)
+    assert doubt.code == "misfit" and "let the discrepancy in 'level' be larger" in doubt.remedy

@@ -22,7 +22,9 @@ def observers(target: ModelTarget, output: Array) -> Iterator[Observer]:
             mask = masks[entry.name]
             # PyMC splits a variable whose data have gaps.
             name = entry.name.removesuffix("_observed")
-            yield Observer(name, mask, _noise(entry), space.form.marginal and bool(logged[mask].any()))
+            noise = _noise(entry)
+            # Otherwise the data may be negative.
+            yield Observer(name, mask, noise, bool(logged[mask].any()) and (space.form.marginal or noise == "counts"))
 
 
 def _noise(entry: Entry) -> Literal["normal", "correlated", "counts", "other"]:
