@@ -11,6 +11,7 @@ from typing import Any, Self
 import numpy as np
 import xarray as xr
 
+from pymc_adaptcal.adding import add_runs
 from pymc_adaptcal.design import Planner
 from pymc_adaptcal.emulator import GP, Emulator
 from pymc_adaptcal.errors import SimulatorError, warn
@@ -19,16 +20,14 @@ from pymc_adaptcal.loop import Loop
 from pymc_adaptcal.model.graph.snapshot import Snapshot
 from pymc_adaptcal.model.target.adapter import ModelTarget
 from pymc_adaptcal.progress import counted, say
-from pymc_adaptcal.report.runs import design_group, holds_runs, joint_design, run_groups, runs_in
+from pymc_adaptcal.report.runs import design_group, joint_design, run_groups
 from pymc_adaptcal.result import interim_result, sample_result, surrogate_of
 from pymc_adaptcal.script import refuse_second_start, script_hidden
 from pymc_adaptcal.simulators import Simulators
-from pymc_adaptcal.spec.archive import archived_runs
 from pymc_adaptcal.spec.checks import Seed, Tolerance, as_seed, check_count, unsaveable_coords
 from pymc_adaptcal.spec.limits import check_room, check_runs, check_size
 from pymc_adaptcal.spec.outcome import Outcome, failure
 from pymc_adaptcal.spec.run import History, Request, Run, Step
-from pymc_adaptcal.spec.signature import Signature
 from pymc_adaptcal.step import LiveStep
 from pymc_adaptcal.store.owner import ASKER
 from pymc_adaptcal.verification import verified
@@ -173,7 +172,7 @@ class Calibration:
         simulator : str, optional
             If given, it is checked against the run's.
         """
-        self._simulator_of(run, simulator)
+        self._ledger.simulator_of(run, simulator)
         outcome = self._ledger.tell(run, output)
         self._note_answer()
         if outcome.reordered:
@@ -181,12 +180,12 @@ class Calibration:
 
     def fail(self, run: Run | int, reason: object = "", *, simulator: str | None = None) -> None:
         """Record that the simulator failed at a run, and why. The design learns to keep away."""
-        self._simulator_of(run, simulator)
+        self._ledger.simulator_of(run, simulator)
         self._answer(run, failure(reason))
 
     def cancel(self, run: Run | int, *, simulator: str | None = None) -> None:
         """Withdraw a run through no fault of the simulator. It costs no budget, and nothing is learned."""
-        self._simulator_of(run, simulator)
+        self._ledger.simulator_of(run, simulator)
         self._answer(run, Outcome("cancelled"))
 
     def add_runs(
@@ -228,20 +227,8 @@ class Calibration:
         fixed : mapping, optional
             For each parameter that was set free after the runs were made, the value that it had in them.
         """
-        ledger, codes = self._ledger, None
-        if outputs is not None:
-            runs = archived_runs(
-                self._signature(simulator), params, outputs, x, level=level, seed=seed, jacobian=jacobian, fixed=fixed
-            )
-        elif holds_runs(params) and x is seed is jacobian is None and isinstance(level, str) and level == "fine":
-            ours = self._snapshot.signatures if simulator is None else [self._signature(simulator)]
-            runs, codes = runs_in(params, ours, ledger.identities, fixed)
-        else:
-            raise TypeError("add_runs takes params and outputs, or an earlier result or store without them.")
-        if answered := ledger.add(runs, codes):
-            say(f"Took {counted(len(answered), 'row')} as the answer to a pending run, as `tell` would.")
-        if short := [run for run in runs if run.output is not None and np.isnan(run.output).any()]:
-            say(f"{counted(len(short))} of those given lack some outputs, and are used for what they hold.")
+        details = {"level": level, "seed": seed, "jacobian": jacobian}
+        add_runs(self._ledger, params, outputs, x, simulator, fixed, details)
         self._warn_of_runs()
         return self
 
@@ -399,20 +386,6 @@ class Calibration:
         runs = self._simulators.make(requests, execution)
         self._warn_of_runs()
         return runs
-
-    def _signature(self, simulator: str | None) -> Signature:
-        signatures = self._ledger.signatures
-        if simulator is None and len(signatures) == 1:
-            return next(iter(signatures.values()))
-        if simulator not in signatures:
-            raise ValueError(f"simulator must be one of {list(signatures)}, not {simulator!r}.")
-        return signatures[simulator]
-
-    def _simulator_of(self, run: Run | int, claimed: str | None) -> str:
-        name = self._ledger.simulator_of(run)
-        if claimed not in (None, name):
-            raise ValueError(f"Run {getattr(run, 'id', run)} is of the simulator {name!r}, not of {claimed!r}.")
-        return name
 
     def _answer(self, run: Run | int, outcome: Outcome) -> None:
         self._ledger.answer(run, outcome)

@@ -21,7 +21,7 @@ from pymc_adaptcal.execution.runner import Program
 from pymc_adaptcal.progress import counted, listed, say
 from pymc_adaptcal.script import refuse_second_start
 from pymc_adaptcal.spec.agreement import Reference
-from pymc_adaptcal.spec.fingerprint import OTHER_X, Fingerprint, reach_of
+from pymc_adaptcal.spec.fingerprint import CARRIED, Fingerprint, reach_of
 from pymc_adaptcal.spec.identity import digest, source_digest
 from pymc_adaptcal.spec.outcome import UnavailableError
 from pymc_adaptcal.spec.run import ADDED, VERIFICATION, History, Run
@@ -97,7 +97,7 @@ class Provenance:
             old, now = group.fingerprint, self._ledger.fingerprints[group.key]
             if self._functions[group.key] is None or old == now or self._verdict(group):
                 continue
-            if not group.changes and _FN in old and old[_LIBRARIES] == now[_LIBRARIES]:
+            if not group.changes and CARRIED not in old and _FN in old and old[_LIBRARIES] == now[_LIBRARIES]:
                 self._revise(dict.fromkeys(group.codes, now))
             else:
                 self._decide(group, execution)
@@ -188,7 +188,7 @@ class Provenance:
             changes += [f"`{name}`" if name else "its code or attributes" for name in names]
         elif len({fingerprint.get("", {}).get(_SOURCE) for fingerprint in (old, now)} - {None}) > 1:
             changes.append("its code")
-        if (_X in old and _X in now and old[_X] != now[_X]) or (OTHER_X in old and _FN in now):
+        if (_X in old and _X in now and old[_X] != now[_X]) or (_FN in now and old.get(CARRIED, {}).get("x")):
             changes.append("`x`")
         return changes + [f"the file {os.path.basename(self._paths[name])}" for name in self._edited(old, now)]
 
@@ -226,7 +226,8 @@ class Provenance:
         # Runs of the latest step may have been asked for before the change, and made after it.
         reference = Reference.among([run for run in runs if run.step < runs[-1].step] or runs)
         who, number = self.describe(group.key), reference.run.id
-        why = f"{listed(group.changes)} changed" if group.changes else "it was made with other software"
+        why = "`fixed` gave it a value" if CARRIED in group.fingerprint else "it was made with other software"
+        why = f"{listed(group.changes)} changed" if group.changes else why
         refuse_second_start()
         say(f"Repeating run {number} to see if {who} gives the same, since {why}. That costs no budget.")
         try:
@@ -276,6 +277,8 @@ class Provenance:
             f"Undo the change, or {anew}. If the difference is harmless, a new calibration takes the runs as its own "
             'by `add_runs(cal.runs.drop_vars("code"))`.'
         )
+        if group.fingerprint.get(CARRIED, {}).get("fixed"):
+            remedy = f"Check that `fixed` has the values that these runs were made with. {remedy}"
         if verdict:
             cause += f" {verdict} So `run` makes no more runs, and the result is not that of today's code."
         elif failure := self._failure(group):

@@ -10,6 +10,7 @@ from pymc_adaptcal.errors import warn
 from pymc_adaptcal.model._backend.evaluator import constant_value
 from pymc_adaptcal.model.evidence.estimate import estimate
 from pymc_adaptcal.model.graph.snapshot import Snapshot
+from pymc_adaptcal.report.access import read_group
 from pymc_adaptcal.report.groups import read_result
 from pymc_adaptcal.report.reuse import matching_snapshot
 from pymc_adaptcal.report.schema import Result
@@ -76,8 +77,9 @@ def evidence(idata: Any, model: Any = None, *, random_seed: Seed = 0) -> Evidenc
     snapshot = matching_snapshot(result, model)
     _check_same_model(result, snapshot)
     warn_of_doubts(result, "evidence")
-    found = estimate(snapshot, result.suite, result.assessment.barrier, result.posterior, rng)
-    if found.mismatch > 0:
+    recorded = read_group(idata, "sample_stats").get("lp") if "sample_stats" in idata else None
+    found = estimate(snapshot, result.suite, result.assessment.barrier, result.posterior, recorded, rng)
+    if not found.follows:
         warn(
             "The draws do not follow this model's posterior, so the evidence is unreliable. Pass the model that made "
             "the result, with the same priors and noise. If it is that model, the chains have not converged."

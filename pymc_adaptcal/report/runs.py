@@ -10,11 +10,12 @@ import numpy as np
 import xarray as xr
 
 from pymc_adaptcal.arrays import Array
+from pymc_adaptcal.errors import StoreError
 from pymc_adaptcal.report.access import group_name, read_group
 from pymc_adaptcal.spec import kept
 from pymc_adaptcal.spec.archive import added_run, carried
 from pymc_adaptcal.spec.codec import describe
-from pymc_adaptcal.spec.fingerprint import OTHER_X, Fingerprint
+from pymc_adaptcal.spec.fingerprint import CARRIED, Fingerprint
 from pymc_adaptcal.spec.growth import Growth, Identity, UnrelatedError, fixed_values
 from pymc_adaptcal.spec.identity import digest
 from pymc_adaptcal.spec.outcome import Outcome, judge
@@ -123,7 +124,11 @@ def holds_runs(source: Any) -> bool:
 def designs_in(source: Any) -> dict[str, xr.Dataset]:
     """The `design` groups of a result, a store, `Calibration.runs` or one such group, by the simulator's name."""
     if isinstance(source, Store | str | os.PathLike):
-        return _designs_of(source if isinstance(source, Store) else Store(source))
+        try:
+            return _designs_of(source if isinstance(source, Store) else Store(source))
+        except StoreError as error:
+            error.add_note("A path must be a store's. Open a saved result first, with az.from_netcdf.")
+            raise
     attrs = getattr(source, "attrs", {})
     if "identity" in attrs:
         return {attrs.get("simulator", ""): source.to_dataset() if isinstance(source, xr.DataTree) else source}
@@ -168,11 +173,12 @@ def read_runs(
             f"These runs are of another simulator: {error}. "
             "If they hold all the same, give them to add_runs as params and outputs."
         ) from None
-    if not growth.may_act_back:
+    grown = {"x": growth.may_act_back, "fixed": bool(growth.freed)}
+    if not any(grown.values()):
         return runs, codes
-    names = {code: digest([code, growth.old_identity["x"]]) for code in codes}
+    names = {code: digest([code, growth.old_identity["x"], growth.freed]) for code in codes}
     runs = [replace(run, code=run.code and names[run.code]) for run in runs]
-    return runs, {names[code]: codes[code] | {OTHER_X: {}} for code in codes}
+    return runs, {names[code]: codes[code] | {CARRIED: grown} for code in codes}
 
 
 def _growth(design: xr.Dataset, signature: Signature, identity: Identity) -> Growth:

@@ -28,8 +28,8 @@ import numpy as np
 Fingerprint = dict[str, dict[str, Any]]
 """What a store keeps of the code that made a run. docs/store.md describes its entries."""
 
-OTHER_X = "made at another x"
-"""An entry for runs that were carried over, until a repeated run has shown that they hold."""
+CARRIED = "carried over"
+"""The entry of a grown study's old runs, until a repeat shows that they hold. It says if `x` or `fixed` is why."""
 
 _MAX_OBJECTS = 1_000_000
 _MAX_PATH = 4096

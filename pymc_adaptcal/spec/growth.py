@@ -210,12 +210,12 @@ def input_labels(signature: Signature) -> list[str]:
 
 def fixed_values(fixed: Any, signatures: Sequence[Signature]) -> dict[str, float]:
     """The user's `fixed`, entry by entry. A single value serves for all of a vector."""
-    if not isinstance(fixed, Mapping | None):
+    if fixed is not None and not hasattr(fixed, "items"):
         raise TypeError(f"fixed must map parameter names to the values that they had, not be {fixed!r}.")
     shapes = {name: shape for s in signatures for name, shape in _input_shapes(s).items()}
     entries: dict[str, Shape] = dict.fromkeys(entry_labels(shapes), ())
     values: dict[str, float] = {}
-    for name, value in (fixed or {}).items():
+    for name, value in () if fixed is None else fixed.items():
         if (shape := (entries | shapes).get(name)) is None:
             raise ValueError(f"fixed names {name!r}, but the parameters are {list(shapes)}.")
         try:

@@ -74,9 +74,12 @@ class Book:
                 raise self.database.damaged(f"what run {id} returned fails its checksum")
         return {id: value for id, _, value in rows}
 
-    def simulator_of(self, run: Run | int) -> str:
+    def simulator_of(self, run: Run | int, claimed: str | None = None) -> str:
         with self._transaction() as db:
-            return self.find(db, run).simulator
+            name = self.find(db, run).simulator
+        if claimed not in (None, name):
+            raise ValueError(f"Run {run_id(run)} is of the simulator {name!r}, not of {claimed!r}.")
+        return name
 
     def find(self, db: sqlite3.Connection, run: Run | int) -> Run:
         """The run as it stands now."""

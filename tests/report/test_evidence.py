@@ -14,7 +14,7 @@ from pymc_adaptcal.model.evidence.bridge import bridge
 from pymc_adaptcal.model.evidence.prior import log_prior_mass
 from pymc_adaptcal.model.graph.snapshot import Snapshot
 
-pytestmark = pytest.mark.filterwarnings("ignore::pymc_adaptcal.CalibrationWarning")
+pytestmark = pytest.mark.filterwarnings("ignore::pymc_adaptcal.CalibrationWarning", "error:The draws do not follow")
 RUN = {"chains": 2, "cores": 1, "draws": 300, "tune": 50, "until_converged": False}
 X = np.linspace(0, 1, 8)
 DESIGN = np.column_stack([np.ones(8), X])
@@ -68,9 +68,10 @@ def test_another_model_is_refused(result, likelihood, message):
         ac.evidence(result, line(likelihood))
 
 
-def test_draws_of_another_posterior_get_a_warning(result):
+@pytest.mark.parametrize("sd", [0.03, 0.11])
+def test_draws_of_another_posterior_get_a_warning(result, sd):
     with pytest.warns(ac.CalibrationWarning, match="do not follow"):
-        ac.evidence(result, line(lambda y: pm.Normal("z", y, 0.03, observed=Z)))
+        ac.evidence(result, line(lambda y: pm.Normal("z", y, sd, observed=Z)))
 
 
 def test_few_draws_are_refused(result):

@@ -78,6 +78,19 @@ def test_a_repeated_run_decides_if_x_has_changed_before_its_end(tmp_path, times,
         assert (not loop.simulators.doubts(history)) == holds
 
 
+@pytest.mark.parametrize("rise", [0, 5])
+def test_a_repeated_run_checks_the_value_in_fixed(tmp_path, rise):
+    def fn(x, a, rise=0):
+        return a * x + rise
+
+    path, new = made(tmp_path, at([1, 2]), fn), at([1, 2], parameters={"a": (), "rise": ()})
+    loop = loop_of((new, fn))
+    loop.ledger.add(*runs_in(path, [new], loop.ledger.identities, pd.Series({"rise": rise})))
+    assert not loop.simulators.doubts(loop.ledger.read())
+    doubts = loop.simulators.doubts(run(loop, 1))
+    assert ["Check that `fixed`" in doubt.message for doubt in doubts] == [True] * bool(rise)
+
+
 def test_a_freed_parameter(tmp_path):
     old = at([1, 2], parameters={"a": (), "b": (1,)}, jacobian=True)
     new = replace(old, parameters={"rise": (), "b": (2,), "a": ()})

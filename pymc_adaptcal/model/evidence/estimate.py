@@ -6,6 +6,7 @@ from typing import NamedTuple
 import numpy as np
 import xarray as xr
 from scipy.special import logsumexp
+from scipy.stats import iqr
 
 from pymc_adaptcal.arrays import Array
 from pymc_adaptcal.emulator import Suite
@@ -21,22 +22,33 @@ from pymc_adaptcal.model.surrogate.conditional import Postprocessor
 from pymc_adaptcal.posterior.region import Barrier
 
 _MAX_DRAWS, _LEAST_DRAWS = 4000, 200
+_MAX_DRIFT = 0.05
+"""In nats. Under the model that made them, the draws have the recorded log density, but for a constant."""
 
 
 class Estimate(NamedTuple):
-    """`trimmed` is the part of `log_evidence` that lies beyond the barrier. `mismatch` is that of the bridge."""
+    """`trimmed` is the part of `log_evidence` that lies beyond the barrier.
+
+    `follows` says whether the draws follow this model's posterior, as far as can be seen.
+    """
 
     log_evidence: float
     sampling_error: float
     emulator_error: float
     trimmed: float
-    mismatch: float
+    follows: bool
 
 
 def estimate(
-    snapshot: Snapshot, suite: Suite, barrier: Barrier | None, posterior: xr.Dataset, rng: np.random.Generator
+    snapshot: Snapshot,
+    suite: Suite,
+    barrier: Barrier | None,
+    posterior: xr.Dataset,
+    recorded: xr.DataArray | None,
+    rng: np.random.Generator,
 ) -> Estimate:
-    """`posterior` holds the draws that were made within the `barrier`."""
+    """`posterior` holds the draws that were made within the `barrier`, and `recorded` the sampler's log density."""
+    recorded = None if Form(snapshot).missing else recorded  # It has terms that are left out here.
     snapshot = _without_missing(snapshot)
     log_mass, mass_error = log_prior_mass(snapshot, rng)
     with quiet():
@@ -59,6 +71,10 @@ def estimate(
                 "The model's density is zero at or around the result's draws. Pass the model that made it."
             )
         found = bridge(at_draws.reshape(len(vectors), -1), at_proposals)
+        drift = 0.0
+        if recorded is not None and vectors.shape[2] == density.size:  # Discrete entries move after it is recorded.
+            there = recorded.reindex_like(posterior).transpose("chain", "draw").values[:, half:].ravel()
+            drift = _spread(at_draws + proposal.log_density(testing) - there)
 
         trimmed = 0.0
         if barrier:
@@ -73,8 +89,14 @@ def estimate(
             sampling_error=float(np.hypot(found.error, mass_error)),
             emulator_error=emulator_error(processor, some, rng),
             trimmed=float(trimmed),
-            mismatch=found.mismatch,
+            follows=found.mismatch <= 0 and drift <= _MAX_DRIFT,
         )
+
+
+def _spread(values: Array) -> float:
+    """The interquartile range of the finite values."""
+    finite = values[np.isfinite(values)]
+    return float(iqr(finite)) if len(finite) else 0.0
 
 
 def _without_missing(snapshot: Snapshot) -> Snapshot:
