@@ -41,7 +41,8 @@ def verified(
     posterior = {name: values[draws] for name, values in flat(result.posterior).items()}
     with one_thread():
         weights = Reweighting(snapshot, suite, result.assessment.barrier, posterior, theta, components)
-        check = Check(suite, theta, np.concatenate([own.precision for own in simulators]), rng)
+        precision = np.concatenate([own.precision for own in simulators])
+        check = Check(suite, theta, precision, rng, result.assessment.kl_limit)
         probes = check.choose_probes(runs, rng)
     columns = suite.layout.columns
     requests = [_request(signatures[p.simulator], theta[p.draw, columns[p.simulator]], p, rng) for p in probes]

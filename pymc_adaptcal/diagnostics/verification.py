@@ -15,6 +15,7 @@ from scipy.cluster.vq import kmeans2, vq
 from scipy.special import softmax, xlogy
 from scipy.stats import chi2
 
+from pymc_adaptcal import settings
 from pymc_adaptcal.arrays import Array
 from pymc_adaptcal.diagnostics.codes import UNRESOLVED, Doubt
 from pymc_adaptcal.diagnostics.error_field import ErrorField
@@ -22,8 +23,8 @@ from pymc_adaptcal.emulator import Suite
 
 _ESTIMATED = ("unresolved", "latent_error", "outside_runs")
 """The doubts that only estimate what a verification measures."""
-_UNLIKELY = 2.0 * UNRESOLVED
-"""They are withdrawn only if the runs make a divergence of this size unlikely."""
+_UNLIKELY = 2.0
+"""They are withdrawn only if the runs make a divergence of so many times its limit unlikely."""
 _LEVEL = 0.005
 _FIELDS, _HIGH = 21, 0.9
 """How many plausible errors are tried, and the quantile of their divergences that is the most that is likely."""
@@ -48,7 +49,7 @@ class Measurement:
     """`kl` is in nats, and likely below `kl_high`. It is NaN if no deterministic simulator ran twice, or one did not.
 
     Of a stochastic simulator's `scatter_runs`, `scatter_ratio` is the departure from the emulator's mean over that
-    claimed.
+    claimed. A `kl` up to `limit` is good.
     """
 
     runs: int
@@ -57,11 +58,12 @@ class Measurement:
     kl_high: float
     scatter_runs: int = 0
     scatter_ratio: float = math.nan
+    limit: float = UNRESOLVED
 
     @property
     def settled(self) -> tuple[str, ...]:
         """The codes of the doubts that `kl` replaces, if it covers every simulator. It cannot see a missed mode."""
-        decided = self.kl > UNRESOLVED or self.kl_high < _UNLIKELY
+        decided = self.kl > self.limit or self.kl_high < _UNLIKELY * self.limit
         return _ESTIMATED if decided and not self.scatter_runs else ()
 
     @property
@@ -71,8 +73,8 @@ class Measurement:
         if self.failed > 0.1 * self.runs:
             cause = f"{self.failed} of {self.runs} real runs at posterior draws failed."
             found.append(Doubt("verification", cause, "Read their messages, then repair the solver or set `bounds`."))
-        if self.kl > UNRESOLVED:
-            cause = f"Real runs put the posterior {self.kl:.2g} nats from the true one; below {UNRESOLVED} is good."
+        if self.kl > self.limit:
+            cause = f"Real runs put the posterior {self.kl:.2g} nats from the true one; below {self.limit:.2g} is good."
             found.append(Doubt("verification", cause, again))
         # A run's outputs may move as one, so each run counts for a single degree of freedom.
         if (n := self.scatter_runs) and not _LEVEL < chi2.cdf(n * self.scatter_ratio**2, n) < 1.0 - _LEVEL:
@@ -91,10 +93,16 @@ def choose_draws(suite: Suite, available: int, runs: int, rng: np.random.Generat
 
 
 class Check:
-    """Of the emulators at draws `theta` (S, P). `precision` is that of the data at each flat output."""
+    """Of the emulators at draws `theta` (S, P). `precision` is that of the data at each flat output.
 
-    def __init__(self, suite: Suite, theta: Array, precision: Array, rng: np.random.Generator) -> None:
+    A large problem's `limit` on the divergence is higher, and holds only if no one parameter has moved much.
+    """
+
+    def __init__(
+        self, suite: Suite, theta: Array, precision: Array, rng: np.random.Generator, limit: float = UNRESOLVED
+    ) -> None:
         self.suite, self.theta = suite, theta
+        self.limit = limit
         self.fields = []
         for block in suite:
             signature = block.emulator.signature
@@ -125,13 +133,22 @@ class Check:
             else:
                 measured[simulator] = places, np.nan_to_num(errors)  # A gap shows no error.
         kl, kl_high, log_weights = math.nan, math.nan, np.full(len(self.theta), np.nan)
+        limit = UNRESOLVED
         if measured and all(len(places) > 1 for places, _ in measured.values()):
             plausible = self._log_weights(measured, weigh, rng)
             kl, kl_high = np.quantile([_divergence(own) for own in plausible.T], [0.5, _HIGH], method="higher")
             log_weights = np.median(plausible, axis=1)
+            if kl <= self.limit and self._largest_shift(plausible) <= settings.WORST_ERROR:
+                limit = self.limit
         failed = sum(output is None for output in outputs)
         ratio = math.sqrt(np.mean(squares)) if squares else math.nan
-        return Measurement(len(probes), failed, float(kl), float(kl_high), len(squares), ratio), log_weights
+        return Measurement(len(probes), failed, float(kl), float(kl_high), len(squares), ratio, limit), log_weights
+
+    def _largest_shift(self, log_weights: Array) -> float:
+        """How far the weights (S, fields) typically move the mean of the parameter that they move most, in its sds."""
+        standardized = (self.theta - self.theta.mean(axis=0)) / np.maximum(self.theta.std(axis=0), 1e-300)
+        shares = softmax(np.nan_to_num(log_weights, nan=-1e300, neginf=-1e300, posinf=-1e300), axis=0)
+        return float(np.median(np.abs(shares.T @ standardized), axis=0).max())
 
     def _errors(self, simulator: int, places: Array, outputs: Sequence[Array]) -> Array:
         """The real outputs less the emulator's mean, (n, m), on the emulated scale."""

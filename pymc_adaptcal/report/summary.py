@@ -267,11 +267,12 @@ def _verified(f: dict[str, Any]) -> str:
     kl, high, scatter, runs = f["kl_measured"], f["kl_measured_high"], f["scatter_measured"], f["verification_runs"]
     found = []
     if not np.isnan(kl):
-        doubtful = f", though it may be {rounded(high)}" if kl <= UNRESOLVED < high else ""
+        doubtful = f", though it may be {rounded(high)}" if kl <= f["kl_limit"] < high else ""
+        spread_out = f", or {f['kl_limit']:.2g} if no one parameter is far off" * (f["kl_limit"] > UNRESOLVED)
         whose = "" if np.isnan(scatter) else " as far as the deterministic simulators go"
         found.append(
             f"{rounded(kl)} nats from the true posterior{whose}, measured by {runs} runs{doubtful} "
-            f"(below {UNRESOLVED} is good)"
+            f"(below {UNRESOLVED} is good{spread_out})"
         )
     if not np.isnan(scatter):
         found.append(f"fresh runs scatter {rounded(scatter)} times as widely as the emulator claims (about 1 is good)")

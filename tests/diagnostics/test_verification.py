@@ -27,7 +27,7 @@ def linear(count, shared):
     return study.calibrate(25, initial=25).suite, draws.reshape(200, -1), precision
 
 
-def measured(suite, theta, precision, nats, seed):
+def measured(suite, theta, precision, nats, seed, limit=0.1):
     """With a real simulator whose bias, the same at every call, shifts the posterior by `nats` in all."""
     shift = np.array([1.0, -0.5])
     shift *= np.sqrt(2 * nats / (theta.shape[1] / 2) / (shift @ precision @ shift))
@@ -38,7 +38,7 @@ def measured(suite, theta, precision, nats, seed):
         return -0.5 * (((means[draw] + errors) ** 2).sum(axis=1) - means[draw] @ means[draw]) / NOISE**2
 
     rng = np.random.default_rng(seed)
-    check = Check(suite, theta, np.full(suite.layout.size, NOISE**-2), rng)
+    check = Check(suite, theta, np.full(suite.layout.size, NOISE**-2), rng, limit)
     probes = check.choose_probes(10, rng)
     outputs = [means[probe.draw].reshape(-1, 6)[probe.call] + bias for probe in probes]
     return check.measure(probes, outputs, weigh, rng)[0]
@@ -51,6 +51,11 @@ def test_an_error_that_all_calls_share_is_measured_in_full(count, shared):
     # From 200 draws, the divergence has a relative sd of 0.1 if it is small, and 0.18 at half a nat.
     assert large.kl == pytest.approx(0.5, rel=0.5) and large.doubts
     assert small.kl == pytest.approx(0.02, rel=0.3) and small.settled and not small.doubts
+
+
+@pytest.mark.parametrize(("count", "doubted"), [(16, False), (None, True)])
+def test_a_large_problems_limit_holds_only_if_no_one_parameter_moves_much(count, doubted):
+    assert bool(measured(*linear(count, False), 0.25, seed=0, limit=0.5).doubts) == doubted
 
 
 def test_a_measurement_replaces_the_estimate_but_not_the_doubts_of_modes():
