@@ -54,7 +54,7 @@ def labelled(
     signature: Signature, flat: Array, labels: Mapping[str | None, Labels], posterior: xr.Dataset
 ) -> xr.DataArray | xr.Dataset:
     """Flat outputs on the emulated scale, one for each draw, in the user's units. Named outputs make a Dataset."""
-    draws, arrays = {dim: posterior[dim].values for dim in ("chain", "draw")}, {}
+    draws, arrays = {dim: posterior[dim].variable for dim in ("chain", "draw")}, {}
     for key, values in signature.split(flat.reshape(*map(len, draws.values()), -1)).items():
         (dims, coords), part, name = labels[key], signature.parts[key], signature.variable(key)
         coords = {dim: coords.get(dim, np.arange(n)) for dim, n in zip(dims, part.shape, strict=True)}

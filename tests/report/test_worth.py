@@ -10,6 +10,7 @@ import xarray as xr
 from scipy import stats
 
 import pymc_adaptcal as ac
+from tests.model import zoo
 
 COUNT = 4000
 TOLERANCE = 4 * np.sqrt(0.6 / COUNT)  # The variance of an R² is 4R²(1 − R²)² ÷ COUNT, which is at most 0.6 ÷ COUNT.
@@ -135,3 +136,12 @@ def test_several_variables_take_their_noise_by_name_and_can_be_drawn():
 def test_bad_input_is_refused_with_its_cause(change, message):
     with pytest.raises((TypeError, ValueError), match=message):
         ac.data_worth(**{"candidates": GRID, "noise": 1.0, "about": TARGET} | change)
+
+
+@pytest.mark.filterwarnings("ignore::pymc_adaptcal.CalibrationWarning")
+def test_draws_of_different_results_are_refused():
+    calibration = zoo.calibration(zoo.plain, 8)
+    one, other = (calibration.sample(draws=100, tune=20, random_seed=seed, **zoo.QUICK) for seed in (1, 2))
+    assert ac.data_worth(ac.predict(one), 0.01, about=np.log(one["posterior"]["a"]))["share"].max() > 0.5
+    with pytest.raises(ValueError, match="different results"):
+        ac.data_worth(ac.predict(one), 0.01, about=np.log(other["posterior"]["a"]))

@@ -36,7 +36,27 @@ def emulator_error(processor: Postprocessor, draws: Sequence[Draw], rng: np.rand
         draw = draws[index[1]]
         slopes[index] = (log_likelihood(draw, errors[index]) - log_likelihood(draw, -errors[index])) / (2 * _STEP)
     slopes[~np.isfinite(slopes)] = 0.0  # A step across a hard limit on y.
-    return float(np.sqrt(np.mean(slopes.mean(axis=1) ** 2)))
+    return float(np.sqrt(np.mean(slopes.mean(axis=1) ** 2) + _scatter_variance(processor, draws)))
+
+
+def _scatter_variance(processor: Postprocessor, draws: Sequence[Draw]) -> float:
+    """What the error in each learned scatter adds, were it the sample covariance of the M runs near the posterior.
+
+    That is ‖Σ (E[εεᵀ] − I)‖² ÷ 2M, summed over the calls, for their standard normal scatter ε given the data.
+    """
+    total = 0.0
+    for block in processor.suite:
+        if scatter := block.emulator.scatter:
+            excess = np.zeros((scatter.rank, scatter.rank))
+            for index, group in enumerate(processor.groups):
+                if group.block.emulator is block.emulator:
+                    normals = np.reshape(
+                        [draw.noises[index][-group.scatter_size :] for draw in draws], (-1, scatter.rank)
+                    )
+                    excess += normals.T @ normals / len(draws) - group.shape[1] * np.eye(scatter.rank)
+            near_runs = len(block.emulator.ids) / 2
+            total += (excess**2).sum() / (2 * near_runs)
+    return total
 
 
 def _joint_errors(suite: Suite, theta: Array, rng: np.random.Generator) -> Array:
