@@ -10,7 +10,7 @@ from pymc_adaptcal.spec.archive import archived_runs
 from pymc_adaptcal.spec.outcome import judge
 from pymc_adaptcal.spec.reading import Expected
 from pymc_adaptcal.spec.signature import Part, Signature
-from tests.spec.test_labels import DAYS, FIVE, NAN, THIRDS, read, signature
+from tests.spec.labelled import DAYS, FIVE, NAN, THIRDS, read, signature
 
 OWN = np.array([0, 0.5, 1.1, 2])
 
