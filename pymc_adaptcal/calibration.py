@@ -138,7 +138,7 @@ class Calibration:
             rebuilt after that batch.
         """
         execution = Execution(batch_size, workers, executor, asynchronous, timeout, retries)
-        return self._steps(budget, tol, execution, progressbar)
+        return self._steps(budget, tol, execution, progressbar, pauses=not asynchronous)
 
     def ask(self, n: int = 1) -> list[Run]:
         """Choose `n` runs for you to make. They stay pending until `tell`, `fail` or `cancel`.
@@ -359,13 +359,20 @@ class Calibration:
         return run_groups(self._snapshot.signatures, self._ledger.identities, history, self._simulators.codes(history))
 
     def _steps(
-        self, budget: float, tol: Tolerance | None, execution: Execution, progressbar: bool
+        self, budget: float, tol: Tolerance | None, execution: Execution, progressbar: bool, pauses: bool = False
     ) -> Generator[LiveStep, None, None]:
+        """If it `pauses`, the user's code runs between steps and no simulator does, so a change there is an edit."""
+
         def watched(steps: Generator[Step, None, None]) -> Generator[LiveStep, None, None]:
+            provenance = self._simulators.provenance
             with closing(steps):
                 for step in steps:
                     self._warn_of_runs()
+                    if pauses:
+                        provenance.note_own_state()
                     yield LiveStep(**vars(step), rebuild=partial(self._rebuilt, self._ledger.read()))
+                    if pauses:
+                        provenance.look()
             self._warn_of_runs()
 
         # A loop that was left part-way still holds its runs. One that is running in another thread keeps them.

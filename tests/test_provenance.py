@@ -236,3 +236,16 @@ def test_ask_and_tell_accuse_no_counter_and_warn_of_an_edit(store):
         cal.ask()
     with pytest.warns(ac.CalibrationWarning, match="makes no more runs"):
         assert cal.run(9, progressbar=False).runs.sizes["run"] == 5
+
+
+def test_an_edit_between_steps_is_noticed_and_a_counter_is_not():
+    def doubted():
+        return "changed_simulator" in [doubt.code for doubt in ac.summary(cal).doubts]
+
+    cal = toy.calibration(fn := toy.Counted())
+    list(cal.steps(5, progressbar=False))
+    assert not doubted()
+    for _ in cal.steps(7, progressbar=False):
+        fn.fn = lambda x, a, b: 1.1 * toy.decay(x, a, b)
+    assert doubted()
+    assert len(fn.calls) == 7
