@@ -19,6 +19,8 @@ REFIT_GROWTH = 1.04
 """Hyperparameters are refitted from their last values once the runs have grown by this factor."""
 SEARCH_GROWTH = 1.3
 """After this growth, they are also searched for afresh, over all kernels."""
+GROUP_SIZE = 20
+"""About how many members have correlated errors. More groups cost in proportion, and larger ones by the cube."""
 
 # The start
 FIRST_STEP = 0.3

@@ -218,7 +218,7 @@ class Fit:
 
     @cached_property
     def kl_estimate(self) -> float:
-        remaining = Information(self.likelihood, self.reported_theta).remaining(self.rng(2))
+        remaining = Information(self.likelihood, self.reported_theta[: self._n_path_particles]).remaining(self.rng(2))
         remaining += self.own_divergences.sum()
         return remaining * max(self.variance_inflation, 1.0) + 0.5 * self._dropped
 
@@ -226,7 +226,7 @@ class Fit:
     def worst_error(self) -> float:
         """The expected error of the worst single parameter or linear combination, in its posterior sds."""
         rng = self.rng(7)
-        points = self.posterior.reported.draw(self.n_particles, rng)
+        points = self.posterior.reported.draw(self._n_path_particles, rng)
         offsets = points - points.mean(axis=0)
         if self._is_one_gaussian:  # Its particles are too few for a covariance.
             scores = np.linalg.solve(self.modes[0].factor, offsets.T).T
@@ -293,6 +293,12 @@ class Fit:
             return warm
         others = [[mode.point.tolist(), mode.own.observation.nuisance.tolist()] for mode in self.modes if mode.own]
         return replace(warm, nuisance=self.observation.nuisance.tolist(), other_modes=others)
+
+    @property
+    def _n_path_particles(self) -> int:
+        """Paths are drawn jointly over all particles and all members of a group."""
+        largest = max(group.stop - group.start for group in self.suite.groups)
+        return min(self.n_particles, max(600 // largest, 48)) if self.problem.layout.has_members else self.n_particles
 
     @property
     def _particle_cost(self) -> float:

@@ -1,6 +1,6 @@
 """An emulator at fixed calls, as a function of θ. These forms suit any emulator, which may have faster ones."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from functools import cached_property
 from typing import Any, Protocol
 
@@ -105,13 +105,14 @@ class Predictor:
 class Errors:
     """The emulator's error, at unit variance, jointly over S values of θ and the n calls at each.
 
-    In `paths` and `among`, calls with parameters of their own are taken as independent of each other.
+    In `paths` and `among`, `groups` of calls are taken as independent of each other.
     """
 
-    def __init__(self, predictor: Predictor, theta: Array) -> None:
+    def __init__(self, predictor: Predictor, theta: Array, groups: Sequence[slice] = (slice(None),)) -> None:
         self.emulator, self.query = predictor.emulator, predictor.calls.query(theta)
         self.shape = count, n = len(theta), len(predictor.calls)
-        self._groups = np.arange(count * n).reshape(1, -1) if predictor.calls.shared else self._by_call
+        self._groups = groups
+        self._rows = [np.arange(count * n).reshape(count, n)[:, group].ravel() for group in groups]
 
     def with_runs(self, runs: Query) -> tuple[Array, Array]:
         """Its covariance (S, n, C) with the error at some runs, and the variance (C,) there."""
@@ -124,23 +125,19 @@ class Errors:
 
     def among(self, rows: Array, weights: Array) -> Array:
         """Its covariance (K, J, S, n) with its own sums, by `weights` (K, J, n), at K of the θ."""
-        count, n = self.shape
-        if len(self._groups) == 1:
-            cov = self._covariances[0].reshape(count, n, -1)[rows]
-            return (weights @ cov).reshape(*weights.shape[:2], count, n)
-        return weights[:, :, None] * np.array(self._covariances)[:, rows].transpose(1, 2, 0)[:, None]
+        count, parts = self.shape[0], []
+        for group, cov in zip(self._groups, self._covariances, strict=True):
+            sums = weights[..., group] @ cov.reshape(count, -1, len(cov))[rows]
+            parts.append(sums.reshape(*weights.shape[:2], count, -1))
+        return np.concatenate(parts, axis=3)
 
     def paths(self, count: int, rng: np.random.Generator) -> Array:
         """Joint draws, (count, S, n)."""
         draws = np.empty((count, len(self.query)))
-        for rows, root in zip(self._groups, map(pivoted_root, self._covariances), strict=True):
+        for rows, root in zip(self._rows, map(pivoted_root, self._covariances), strict=True):
             draws[:, rows] = rng.standard_normal((count, root.shape[1])) @ root.T
         return draws.reshape(count, *self.shape)
 
-    @property
-    def _by_call(self) -> Array:
-        return np.arange(len(self.query)).reshape(self.shape).T
-
     @cached_property
     def _covariances(self) -> list[Array]:
-        return [self.emulator.cross_cov(self.query[rows], self.query[rows]) for rows in self._groups]
+        return [self.emulator.cross_cov(self.query[rows], self.query[rows]) for rows in self._rows]

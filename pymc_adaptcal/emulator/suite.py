@@ -2,12 +2,15 @@
 
 from collections.abc import Iterator, Sequence
 from functools import cached_property
+from itertools import pairwise
 from typing import Any, NamedTuple
 
 import numpy as np
 
+from pymc_adaptcal import settings
 from pymc_adaptcal.arrays import Array
 from pymc_adaptcal.emulator.base import Emulator
+from pymc_adaptcal.emulator.predictor import Errors
 from pymc_adaptcal.spec.layout import Layout
 
 
@@ -24,11 +27,23 @@ class Block(NamedTuple):
         """Its part of an array (..., J, N)."""
         return components[..., self.components, self.calls]
 
+    @property
+    def groups(self) -> list[slice]:
+        """Its calls, in groups whose errors are taken as independent. There is one, unless it has many members."""
+        size = self.calls.stop - self.calls.start
+        count = max(1, round(size / settings.GROUP_SIZE)) if self.emulator.signature.members else 1
+        return [slice(*ends) for ends in pairwise(size * i // count for i in range(count + 1))]
+
+    def errors(self, theta: Array) -> Errors:
+        """Jointly over rows of the model's θ."""
+        field, own = self.emulator.field, theta[:, self.columns]
+        return field.errors(own) if len(self.groups) == 1 else Errors(field, own, self.groups)
+
 
 class Suite:
     """Components have the `shape` (J, N): N calls in all, each padded with zeros to the most components of any.
 
-    Different emulators err independently, so the relative covariance (N, N) is block-diagonal.
+    The relative covariance (N, N) is block-diagonal, with a block for each of the `groups` of calls.
     """
 
     def __init__(self, emulators: Sequence[Emulator]) -> None:
@@ -48,6 +63,10 @@ class Suite:
     def variances(self) -> Array:
         """(J, N)."""
         return self.padded([np.outer(b.emulator.variances, np.ones(len(b.emulator.signature.calls))) for b in self])
+
+    @cached_property
+    def groups(self) -> list[slice]:
+        return [slice(b.calls.start + own.start, b.calls.start + own.stop) for b in self for own in b.groups]
 
     @property
     def cost(self) -> float:
@@ -69,11 +88,12 @@ class Suite:
     def moments(self, theta: Array, *, full: bool = True) -> tuple[Array, Array]:
         """The mean (S, J, N) and the relative covariance (S, N, N), or its diagonal."""
         means, covs = zip(*(b.emulator.field.moments(theta[:, b.columns], full=full) for b in self), strict=True)
-        if not full or len(covs) == 1:
+        if not full or len(self.groups) == 1:
             return self.padded(means), np.concatenate(covs, axis=1)
         relative = np.zeros((len(theta), self.shape[1], self.shape[1]))
         for block, cov in zip(self, covs, strict=True):
-            relative[:, block.calls, block.calls] = cov
+            for group in block.groups:
+                relative[:, block.calls, block.calls][:, group, group] = cov[:, group, group]
         return self.padded(means), relative
 
     def outputs(self, theta: Array) -> tuple[Array, Array]:

@@ -65,9 +65,9 @@ class Posterior:
         """The largest error of the emulators at which a basin counts as confirmed."""
         self.gaussian = is_large(prior, likelihood)
         """Whether the particles come from the modes' Laplace approximations."""
-        residuals, relative = likelihood.moments(modes[0].theta[None])
+        theta = modes[0].theta[None]
         # Where the model misses the data, an error along the residual counts for more than its size.
-        score = likelihood.unload(likelihood.times(residuals[:, None], likelihood.inverse(relative))[0, 0])
+        score = likelihood.unload(likelihood.solve(theta, likelihood.residuals(theta)[:, None])[0, 0])
         self.weights = (suite.variances * (likelihood.precision + score**2)).sum(axis=0)
 
     def error(self, theta: Array) -> Array:
@@ -91,7 +91,7 @@ class Posterior:
         likelihood = mode.own or self.likelihood
         residuals, jacobian = (part[0] for part in derivatives_of(prior, likelihood)(mode.point[None])[:2])
         jacobian = jacobian / prior.spread[:, None]
-        weighted = likelihood.times(jacobian[None], likelihood.inverse(likelihood.moments(mode.theta[None])[1]))[0]
+        weighted = likelihood.solve(mode.theta[None], jacobian[None])[0]
         gain, goals = weighted.T @ mode.factor @ mode.factor.T, residuals + (points - mode.point) @ jacobian
         points, trials, least = points.copy(), points, np.full(len(points), np.inf)
         steps, sizes = np.zeros(points.shape), np.ones((len(points), 1))

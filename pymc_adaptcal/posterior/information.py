@@ -4,11 +4,12 @@ Averaged over the simulators that the emulators find plausible, KL(true posterio
 the mutual information between θ and the simulators, given the data and the runs.
 """
 
+from functools import cached_property
+
 import numpy as np
 
 from pymc_adaptcal.arrays import Array
 from pymc_adaptcal.emulator import Suite
-from pymc_adaptcal.posterior.gaussian import log_normal
 from pymc_adaptcal.posterior.likelihood import Likelihood
 from pymc_adaptcal.spec.query import Query
 
@@ -22,27 +23,40 @@ class Information:
     """
 
     def __init__(self, likelihood: Likelihood, theta: Array, suite: Suite | None = None) -> None:
-        self.likelihood, self.blocks = likelihood, (suite or likelihood.suite).blocks
-        self.errors = [block.emulator.field.errors(theta[:, block.columns]) for block in self.blocks]
-        # The particles were drawn before any fantasy, so the data pull on them as they did then.
-        self.residuals, self.relative = likelihood.moments(theta)
-        self.theta, self.extra = theta, likelihood.extra_noise(theta)
-        self.inverse = likelihood.inverse(self.relative, self.extra)
-        self.score = likelihood.score(likelihood.times(self.residuals[:, None], self.inverse)[:, 0])
+        self.likelihood, self.theta = likelihood, theta
+        self.blocks = (suite or likelihood.suite).blocks
+        self.errors = [block.errors(theta) for block in self.blocks]
+        self.extra = likelihood.extra_noise(theta)
+
+    @cached_property
+    def _pull(self) -> tuple[Array, Array]:
+        """At each particle, the residuals' inverse covariance, and the log likelihood's slope in the errors.
+
+        The particles were drawn before any fantasy, so the data pull on them as they did then.
+        """
+        residuals, relative = self.likelihood.moments(self.theta)
+        inverse = self.likelihood.inverse(relative, self.extra)
+        return inverse, self.likelihood.score(self.likelihood.times(residuals[:, None], inverse)[:, 0])
 
     def screen(self, simulator: int, candidates: Query) -> Array:
         """The gain of each candidate to first order in the emulator's error, at a small part of the cost."""
         block = self.blocks[simulator]
-        shifts, variance = self.errors[simulator].weighted(self.score[..., block.calls], candidates)
+        shifts, variance = self.errors[simulator].weighted(self._pull[1][..., block.calls], candidates)
         return 0.5 * shifts.var(axis=0).sum(axis=0) / (variance + block.emulator.nugget)
 
     def gain(self, simulator: int, candidates: Query) -> Array:
-        """The expected fall in KL divergence from each candidate run, in nats."""
+        """The expected fall in KL divergence from each candidate run, in nats: what its output says about θ.
+
+        With mₛ and sₛ² the output's mean and variance given the data and particle s, that is about
+        ½·log(Var mₛ + E sₛ²) − ½·E log sₛ², summed over the components. See docs/method.md, "KL gain".
+        """
+        inverse, score = self._pull
         block = self.blocks[simulator]
         cross, variance = self.errors[simulator].with_runs(candidates)
-        variance, gain = variance + block.emulator.nugget, np.zeros(len(candidates))
-        shifts = (self.score[..., block.calls] @ cross).swapaxes(0, 1)
-        for shift, explained in zip(shifts, self.likelihood.explained(self.inverse, cross, block.calls), strict=True):
+        variance = variance + block.emulator.nugget
+        gain = np.zeros(len(candidates))
+        shifts = (score[..., block.calls] @ cross).swapaxes(0, 1)
+        for shift, explained in zip(shifts, self.likelihood.explained(inverse, cross, block.calls), strict=True):
             left = np.maximum(1.0 - explained / variance, 1e-12)
             gain += np.log(shift.var(axis=0) / variance + left.mean(axis=0)) - np.log(left).mean(axis=0)
         return 0.5 * gain
@@ -69,24 +83,25 @@ class Information:
 
     def _reweighted(self, rng: np.random.Generator) -> Array:
         """For simulators drawn given the data, the log ratio (paths, S) of their posterior to the surrogate one."""
-        likelihood, count = self.likelihood, len(self.residuals)
+        likelihood, theta = self.likelihood, self.theta
+        residuals = likelihood.residuals(theta)
         paths = np.concatenate([errors.paths(_PATHS * likelihood.n_errors, rng) for errors in self.errors], axis=2)
         paths = paths.reshape(_PATHS, -1, *paths.shape[1:])
         # Matheron's rule conditions each path on the data, as seen from a particle of its own.
-        owners = rng.integers(count, size=_PATHS)
-        innovation = self.residuals[owners] - likelihood.push(paths[np.arange(_PATHS), :, owners])
+        owners = rng.integers(len(theta), size=_PATHS)
+        innovation = residuals[owners] - likelihood.push(paths[np.arange(_PATHS), :, owners])
         noise = rng.standard_normal(innovation.shape)
         roots = None if self.extra is None else np.linalg.cholesky(self.extra + np.eye(len(likelihood.data)))
         innovation -= noise if roots is None else (roots[owners] @ noise[..., None])[..., 0]
-        score = likelihood.score(likelihood.times(innovation[:, None], self.inverse[owners])[:, 0])
+        extra = None if self.extra is None else self.extra[owners]
+        score = likelihood.score(likelihood.solve(theta[owners], innovation[:, None], extra)[:, 0])
         for block, errors in zip(self.blocks, self.errors, strict=True):
             paths[..., block.calls] += errors.among(owners, score[..., block.calls])
 
-        misses = self.residuals - likelihood.push(paths.swapaxes(1, 2))
-        cov, volumes = likelihood.covariance(self.relative), 0.0
+        misses, volumes = residuals - likelihood.push(paths.swapaxes(1, 2)), 0.0
         if roots is not None:
             misses = np.linalg.solve(roots, misses.transpose(1, 2, 0)).transpose(2, 0, 1)
-            cov, volumes = cov + self.extra, np.log(np.einsum("skk->sk", roots)).sum(axis=1)
-        log_weights = -0.5 * (misses**2).sum(axis=2) - volumes - log_normal(self.residuals, cov)
+            volumes = np.log(np.einsum("skk->sk", roots)).sum(axis=1)
+        log_weights = -0.5 * (misses**2).sum(axis=2) - volumes - likelihood.log_density(theta)[0]
         log_weights -= log_weights.max(axis=1, keepdims=True)
         return log_weights - np.log(np.exp(log_weights).mean(axis=1, keepdims=True))

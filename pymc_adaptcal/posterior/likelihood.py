@@ -159,15 +159,41 @@ class Likelihood(ABC):
         return rows * matrices[:, None] if self.diagonal else rows @ matrices
 
     def log_density(self, theta: Array) -> tuple[Array, Array]:
-        """The log likelihood (S,) up to a constant, and the relative variance at each call (S, N)."""
-        width = len(self.data) * (1 if self.diagonal else self.n_errors * self.suite.shape[1])
+        """The log likelihood (S,) up to a constant, and the relative variance at each call (S, N).
+
+        This is log N(residuals; 0, I + V(θ) + extra noise), as in the rebuilt model's marginal form.
+        """
+        width = len(self.data) * self.n_errors * self._largest_group if self._is_correlated else len(self.data)
         values, variances = [], []
         for chunk in np.array_split(theta, min(len(theta), 1 + len(theta) * width // _CHUNK)):
-            residuals, relative = self.moments(chunk)
-            cov, extra = self.covariance(relative), self.extra_noise(chunk)
-            values.append(log_normal(residuals, cov if extra is None else cov + extra))
-            variances.append(self.variances(relative))
+            residuals, own, parts = self._independent_parts(chunk, self.extra_noise(chunk))
+            values.append(sum(log_normal(residuals[:, rows], cov) for rows, cov in parts))
+            variances.append(own)
         return np.concatenate(values), np.maximum(np.concatenate(variances), 0.0)
+
+    def solve(self, theta: Array, vectors: Array, extra: Array | None = None) -> Array:
+        """Rows (S, m, k), each times the inverse of I + V(θ) + `extra`."""
+        solved = np.empty(vectors.shape)
+        for rows, cov in self._independent_parts(theta, extra)[2]:
+            if cov.ndim == 2:
+                solved[..., rows] = vectors[..., rows] / (1.0 + cov[:, None])
+            else:
+                solved[..., rows] = np.linalg.solve(cov + np.eye(cov.shape[1]), vectors[..., rows].mT).mT
+        return solved
+
+    @property
+    def _largest_group(self) -> int:
+        return max(group.stop - group.start for group in self.suite.groups)
+
+    @property
+    def _is_correlated(self) -> bool:
+        return not self.diagonal or self._largest_group > 1
+
+    def _independent_parts(self, theta: Array, extra: Array | None) -> tuple[Array, Array, list[tuple[slice, Array]]]:
+        """The residuals, the calls' relative variances, and the blocks of V(θ) + `extra` with their rows."""
+        residuals, relative = self.moments(theta)
+        cov = self.covariance(relative)
+        return residuals, self.variances(relative), [(slice(None), cov if extra is None else cov + extra)]
 
     def _rotated(self, factor: Array) -> Array:
         """A factor (k, J, N) with each emulator's errors turned to the principal axes of their effect on the data."""
@@ -181,7 +207,10 @@ class Likelihood(ABC):
 
 
 class Diagonal(Likelihood):
-    """Each call has K directions of its own, and the calls' errors are taken as independent. One call is exact."""
+    """Each call has K directions of its own, in which its error's covariance is diagonal.
+
+    `log_density` and `solve` also hold the covariance between members. The gain, which only ranks runs, does without.
+    """
 
     diagonal = True
 
@@ -228,6 +257,17 @@ class Diagonal(Likelihood):
     def _of_call(self, call: int) -> tuple[slice, Array]:
         size = self._loadings.shape[1]
         return slice(call * size, (call + 1) * size), self._loadings[call]
+
+    def _independent_parts(self, theta: Array, extra: Array | None) -> tuple[Array, Array, list[tuple[slice, Array]]]:
+        if not self._is_correlated:
+            return super()._independent_parts(theta, extra)
+        mean, relative = self.suite.moments(theta)
+        size, parts = self._factor.shape[1], []
+        for group in self.suite.groups:
+            factor = self._factor[group].reshape(-1, self.n_errors)
+            among = relative[:, group, group].repeat(size, axis=1).repeat(size, axis=2)
+            parts.append((slice(group.start * size, group.stop * size), among * (factor @ factor.T)))
+        return self.miss(mean, theta), np.einsum("snn->sn", relative), parts
 
 
 class Dense(Likelihood):

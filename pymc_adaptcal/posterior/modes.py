@@ -112,7 +112,7 @@ def laplace(prior: Prior, likelihood: Likelihood, points: Array) -> list[Mode]:
     """
     log_prior, theta = prior.evaluate(points)
     _, jacobian, _, curvature = derivatives_of(prior, likelihood)(points)
-    weighted = likelihood.times(jacobian, likelihood.inverse(likelihood.moments(theta)[1]))
+    weighted = likelihood.solve(theta, jacobian)
     factors = prior.spread[:, None] * covariance_roots(weighted @ jacobian.mT, curvature)
     costs = likelihood.misfit(theta) - 2.0 * log_prior
     return [Mode(*parts) for parts in zip(points, theta, costs, factors, strict=True)]

@@ -60,8 +60,6 @@ def test_the_likelihood_matches_the_dense_formula(members, shape, mixed):
     for row, value in zip(theta, likelihood.log_density(theta)[0], strict=True):
         moments = [block.emulator.outputs(row[None, block.columns], full_cov=True) for block in fit.suite]
         mean, cov = np.concatenate([m[0] for m, _ in moments]), block_diag(*(c[0] for _, c in moments))
-        if not mixed:  # The design then takes the members' errors as independent.
-            cov = cov * (fit.suite.layout.owners[:, None] == fit.suite.layout.owners)
         total = whitener @ cov @ whitener.T + np.eye(len(whitener))
         expected = stats.multivariate_normal.logpdf(whitener @ (study.z - mean), cov=total)
         constant = 0.5 * (likelihood.floor + len(whitener) * np.log(2 * np.pi))

@@ -3,7 +3,6 @@
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from functools import cached_property
-from itertools import pairwise
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -16,9 +15,6 @@ from pymc_adaptcal.emulator.predictor import Predictor
 from pymc_adaptcal.emulator.suite import Block
 from pymc_adaptcal.model._backend.compat import cholesky
 from pymc_adaptcal.posterior.gaussian import ByCall, Density, Mixed, Rows, System
-
-GROUP_SIZE = 20
-"""About how many members have correlated errors. More groups cost in proportion, and larger ones by the cube."""
 
 
 class Moments(NamedTuple):
@@ -94,13 +90,7 @@ class Group:
 
 
 def groups_of(suite: Suite) -> list[Group]:
-    """One for each simulator, unless it has many members."""
-    groups = []
-    for block in suite:
-        size = block.calls.stop - block.calls.start
-        count = max(1, round(size / GROUP_SIZE)) if block.emulator.signature.members else 1
-        groups += [Group(block, slice(*ends)) for ends in pairwise(size * i // count for i in range(count + 1))]
-    return groups
+    return [Group(block, own) for block in suite for own in block.groups]
 
 
 class Factor:
