@@ -1,7 +1,6 @@
 """Giving a calibration the runs of an archive, an earlier result or a store."""
 
 import os
-from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
@@ -14,7 +13,7 @@ from pymc_adaptcal.store.ledger import Ledger
 
 
 def add_runs(
-    ledger: Ledger, params: Any, outputs: Any, x: Any, simulator: str | None, fixed: Any, details: Mapping[str, Any]
+    ledger: Ledger, params: Any, outputs: Any, x: Any, simulator: str | None, fixed: Any, **details: Any
 ) -> None:
     """The arguments are those of `Calibration.add_runs`. `details` holds its `level`, `seed` and `jacobian`."""
     codes = None

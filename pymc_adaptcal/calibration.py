@@ -180,13 +180,11 @@ class Calibration:
 
     def fail(self, run: Run | int, reason: object = "", *, simulator: str | None = None) -> None:
         """Record that the simulator failed at a run, and why. The design learns to keep away."""
-        self._ledger.simulator_of(run, simulator)
-        self._answer(run, failure(reason))
+        self._answer(run, simulator, failure(reason))
 
     def cancel(self, run: Run | int, *, simulator: str | None = None) -> None:
         """Withdraw a run through no fault of the simulator. It costs no budget, and nothing is learned."""
-        self._ledger.simulator_of(run, simulator)
-        self._answer(run, Outcome("cancelled"))
+        self._answer(run, simulator, Outcome("cancelled"))
 
     def add_runs(
         self,
@@ -227,8 +225,7 @@ class Calibration:
         fixed : mapping, optional
             For each parameter that was set free after the runs were made, the value that it had in them.
         """
-        details = {"level": level, "seed": seed, "jacobian": jacobian}
-        add_runs(self._ledger, params, outputs, x, simulator, fixed, details)
+        add_runs(self._ledger, params, outputs, x, simulator, fixed, level=level, seed=seed, jacobian=jacobian)
         self._warn_of_runs()
         return self
 
@@ -394,7 +391,8 @@ class Calibration:
         self._warn_of_runs()
         return runs
 
-    def _answer(self, run: Run | int, outcome: Outcome) -> None:
+    def _answer(self, run: Run | int, simulator: str | None, outcome: Outcome) -> None:
+        self._ledger.simulator_of(run, simulator)
         self._ledger.answer(run, outcome)
         self._note_answer()
 

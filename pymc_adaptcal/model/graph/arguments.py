@@ -81,25 +81,30 @@ def ordered_sites(x: Any, dims: Sequence[str], model: Any, pointwise: bool) -> A
             # Equal rows share a number, so that a repeated label with equal values is taken once.
             first: dict[str, int] = {}
             numbers = [first.setdefault(repr(row), at) for at, row in enumerate(np.asarray(x).tolist())]
-            return np.asarray(x)[_in_order("x", Labelled(np.array(numbers, float), (levels,)), [axis]).astype(int)]
+            rows = _in_order("x", Labelled(np.array(numbers, float), (levels,)), [axis]).astype(int)
+            _warn_if_moved("x", x, ordered := np.asarray(x)[rows], axis)
+            return ordered
     return x
 
 
 def _in_order(what: str, value: Any, axes: Sequence[Axis]) -> Array:
     try:
-        read = arranged(value, axes)
+        return arranged(value, axes).values
     except LabelError as error:
         raise ValueError(
             f"{what} cannot be read. {error} Use the same labels on both sides, or give a NumPy array, which is read "
             "by position."
         ) from None
-    if read.moved and axes[0].name:  # The data often come from the same table, and PyMC does not move those.
+
+
+def _warn_if_moved(what: str, given: Any, ordered: Array, axis: Axis) -> None:
+    """The data often come from the same table, and PyMC does not move those."""
+    if axis.name and is_labelled(given) and repr(np.asarray(given).tolist()) != repr(ordered.tolist()):
         warn(
-            f"{what} was put in the order of the coords {axes[0].name!r}. PyMC reads `observed` by position, so check "
+            f"{what} was put in the order of the coords {axis.name!r}. PyMC reads `observed` by position, so check "
             "that the data are in that order too. To be sure, sort their table by the coords first.",
             ReorderedWarning,
         )
-    return read.values
 
 
 def plain_sites(x: Any, pointwise: bool) -> Any:
@@ -159,6 +164,7 @@ def split_members(each: Any, axis: Axis) -> tuple[int, dict[str, Any], dict[str,
             varying[key], shape = value, shape_of(value)
         else:
             known[key] = known_input(key, value, axis)
+            _warn_if_moved(f"each[{key!r}]", value, known[key], axis)
             shape = known[key].shape
         if not shape or 0 in shape:
             raise ValueError(
