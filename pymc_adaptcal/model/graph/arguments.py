@@ -4,7 +4,6 @@ import copy
 import inspect
 import math
 from collections.abc import Mapping, Sequence
-from itertools import combinations
 from numbers import Integral, Real
 from typing import Any
 
@@ -22,8 +21,11 @@ from pymc_adaptcal.spec.matching import overlap
 from pymc_adaptcal.spec.signature import Part, Shape, Signature
 from pymc_adaptcal.spec.tables import indexes_of, numbers_rows
 
-_ALONE = {"coarse", "jacobian", "stochastic"}
-"""Each of these combines only with `outputs` and with other simulators."""
+_REFUSED = {
+    ("each", "pointwise"): "Let one run give all of a member's sites.",
+    ("jacobian", "stochastic"): "Drop the Jacobian, at the coarse level too: one realisation's is not the mean's.",
+}
+"""The pairs of features that do not combine, and what to do instead."""
 
 
 class ReorderedWarning(UserWarning):
@@ -31,11 +33,9 @@ class ReorderedWarning(UserWarning):
 
 
 def check_combination(**features: bool) -> None:
-    for first, second in combinations([name for name, used in features.items() if used], 2):
-        if {first, second} == {"each", "pointwise"}:
-            raise ValueError("each cannot be combined with pointwise. Let one run give all of a member's sites.")
-        if {first, second} & _ALONE:
-            raise ValueError(f"{first} cannot be combined with {second} in one Simulator. Drop one of them.")
+    for (first, second), remedy in _REFUSED.items():
+        if features[first] and features[second]:
+            raise ValueError(f"{first} cannot be combined with {second}. {remedy}")
 
 
 def checked_cost(cost: Any) -> float:

@@ -165,8 +165,10 @@ def Simulator(
     if not isinstance(jacobian, bool | np.bool_):
         raise TypeError(f"jacobian must be True or False, not {jacobian!r}. With True, fn returns (output, jacobian).")
     arguments.check_flag("interpolate", interpolate)
-    flags = {"pointwise": bool(pointwise), "partial": bool(partial), "jacobian": bool(jacobian)}
-    arguments.check_combination(each=each is not None, coarse=coarse is not None, stochastic=bool(stochastic), **flags)
+    any_jacobian = bool(jacobian) or (isinstance(coarse, Coarse) and coarse.jacobian)
+    arguments.check_combination(
+        each=each is not None, pointwise=bool(pointwise), jacobian=any_jacobian, stochastic=bool(stochastic)
+    )
     declared = _declared(outputs, shape, dims, transform, bool(interpolate))
     all_dims = [(output.dims,) if isinstance(output.dims, str) else output.dims for output in declared.values()]
     first_dims = [own[0] for own in all_dims if own]
@@ -191,9 +193,9 @@ def Simulator(
         cost=arguments.checked_cost(cost),
         coarse=_level(coarse, cost),
         stochastic=stochastic if isinstance(stochastic, str) else bool(stochastic),
-        pointwise=flags["pointwise"],
-        partial=flags["partial"],
-        jacobian=flags["jacobian"],
+        pointwise=bool(pointwise),
+        partial=bool(partial),
+        jacobian=bool(jacobian),
     )
     others = [node.op.declaration.signature.name for node in placeholders_in(model.root.deterministics)]
     _check_names(signature, others, model)
