@@ -335,10 +335,8 @@ class Calibration:
             self.add_runs(idata)
         if progressbar:
             say(f"Checking the posterior with {counted(runs)}.")
-        fit = self._loop.ready_state(self._ledger.read())
-        idata, found = verified(
-            idata, self._snapshot, fit, int(runs), rng, lambda requests: self._make(requests, execution)
-        )
+        earlier = self._ledger.read().runs
+        idata, found = verified(idata, self._snapshot, earlier, int(runs), rng, lambda new: self._make(new, execution))
         for doubt in found.doubts:
             warn(doubt.message)
         return idata

@@ -7,7 +7,7 @@ import numpy as np
 import xarray as xr
 
 from pymc_adaptcal.arrays import Array
-from pymc_adaptcal.design import Fit, one_thread
+from pymc_adaptcal.design import one_thread
 from pymc_adaptcal.diagnostics.verification import Check, Probe, choose_draws
 from pymc_adaptcal.model._backend.compat import set_group
 from pymc_adaptcal.model.graph.snapshot import Snapshot
@@ -23,12 +23,12 @@ from pymc_adaptcal.spec.signature import Signature
 def verified(
     idata: Any,
     snapshot: Snapshot,
-    fit: Fit,
+    earlier: Sequence[Run],
     runs: int,
     rng: np.random.Generator,
     make: Callable[[Sequence[Request]], list[Run]],
 ) -> tuple[Any, Verification]:
-    """A copy of the result with its `verification` group. `fit` is the calibration's, and `make` makes runs.
+    """A copy of the result with its `verification` group. `earlier` are the runs so far, and `make` makes more.
 
     The result's own emulators are on trial, however many runs have come since.
     """
@@ -47,7 +47,7 @@ def verified(
     columns = suite.layout.columns
     requests = [_request(signatures[p.simulator], theta[p.draw, columns[p.simulator]], p, rng) for p in probes]
     # A check that is repeated, as after an interruption, pays only for what it lacks.
-    known = {_key(run): run for run in fit.runs if run.finished and run.source == VERIFICATION}
+    known = {_key(run): run for run in earlier if run.finished and run.source == VERIFICATION}
     new = {_key(request): request for request in requests if _key(request) not in known}
     known |= {_key(run): run for run in make(list(new.values()))}
     made = [known[_key(request)] for request in requests]
