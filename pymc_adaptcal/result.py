@@ -133,9 +133,11 @@ def _simulators(
         observer[masks.get(entry.name, False) & (observer < 0)] = place
     fields = field_data(fit.observation, suite.layout, observer, prediction)
     masses, simulators = softmax([basin.log_mass for basin in basins]), {}
-    # The draws do not say which basin they are in, and a rough basin's particles say nothing of its width.
+    # The draws do not say which basin they are in, and particles that are only starts say nothing of a width.
     draws = theta.reshape(-1, theta.shape[2])
-    samples = [draws if basin.rough or (len(basins) == 1 and len(draws) >= 100) else basin.theta for basin in basins]
+    samples = [
+        draws if basin.starts_only or (len(basins) == 1 and len(draws) >= 100) else basin.theta for basin in basins
+    ]
     for block, table, misfits, field in zip(suite, fit.tables, fit.misfits, fields, strict=True):
         scale, calls = table.domain.scale, table.signature.calls
         index = calls.index[:1] if calls.shared else calls.index

@@ -105,6 +105,8 @@ SAME_OUTPUT = 30.0
 # Failures
 BLAME = (0.7, 0.95, 1.0)
 """How surely a failure marks a failing region, if none, one or both of its nearest runs failed too."""
+LIKELY = 0.5
+"""The least chance of success for a run that is wanted at one particular place."""
 FEASIBILITY_POWER = 2.0
 """A candidate's gain is multiplied by this power of its probability of success."""
 
@@ -135,6 +137,12 @@ TAIL, MIN_TAIL = 0.05, 0.5
 """The sampler's barrier is closer. It trims at most this share of a basin, and only where the error exceeds that."""
 HARMLESS = 0.05
 """An error that moves a basin's posterior by fewer nats than this does not count against it."""
+MAX_HARMLESS = 10.0
+"""But never one of more than so many times what would count as confirmed."""
+PROPOSAL = {"modes": 0.6, "surroundings": 0.15, "prior": 0.25, "last step": 1.5}
+"""The weights in the mixture that particles start from."""
+UNCONFIRMED_WEIGHT, SURROUNDINGS = 0.3, 3.0
+"""In it, an unconfirmed mode counts for that share of a confirmed one, and its surroundings are so many times wider."""
 BENDS = 4
 """The steps that move draws from Laplace's approximation onto a curved posterior."""
 MAX_SMC_DIMENSIONS = 16

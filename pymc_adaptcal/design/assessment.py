@@ -69,7 +69,8 @@ def _focused_on_other_modes(problem: Problem, tables: Sequence[Table], ranking: 
     for point, _ in warm.other_modes:
         theta = problem.prior.evaluate(np.array([point]))[1]
         for index, (table, columns) in enumerate(zip(tables, problem.layout.columns, strict=True)):
-            scale, precision = table.domain.scale, ranking.observation.precision[problem.layout.outputs[index]]
+            scale = table.domain.scale
+            precision = ranking.observation.precision[problem.layout.outputs[index]]
             nearest = cdist(scale(theta[:, columns]), scale(table.inputs.theta)).argmin()
             weights = precision.reshape(-1, table.signature.run_size).mean(axis=0)
             excesses[index] = np.minimum(excesses[index], (table.outputs - table.outputs[nearest]) ** 2 @ weights)
@@ -116,12 +117,12 @@ class Fit:
 
     @cached_property
     def misfits(self) -> list[Array]:
-        """For each simulator, each good run's whitened sum of squares: its own if the problem is measured, that of
-        the emulator's mean at its θ if it is located, and otherwise the main mode's plus the run's excess."""
+        """For each simulator, each good run's whitened sum of squares: its own if it has one, else that of the
+        emulator's mean at its θ if that is the model's whole θ, and else the main mode's plus the run's excess."""
         table = self.tables[0]
-        if not self.problem.located:
+        if not self.problem.runs_have_points:
             return [self.mode_misfit + excess for excess in self.ranking.excess]
-        if not self.problem.measured:
+        if not self.problem.runs_have_misfits:
             return [self.likelihood.misfit(table.inputs.theta)]
         same = self.observation is self.ranking.observation
         return [self.ranking.misfits if same else self.observation.misfit(table.outputs, table.inputs.theta)]
@@ -129,7 +130,7 @@ class Fit:
     @cached_property
     def costs(self) -> list[Array]:
         """Minus twice each run's log posterior density, as far as it has one."""
-        return [self.misfits[0] + self.ranking.penalties] if self.problem.located else self.misfits
+        return [self.misfits[0] + self.ranking.penalties] if self.problem.runs_have_points else self.misfits
 
     @property
     def best(self) -> int:
@@ -147,10 +148,11 @@ class Fit:
     @cached_property
     def flat(self) -> bool:
         """Whether the data cannot tell any run from another, as on a plateau. The emulator then knows nothing."""
-        return self.problem.measured and self.is_flat(0)
+        return self.problem.runs_have_misfits and self.is_flat(0)
 
     def is_flat(self, simulator: int) -> bool:
-        table, outputs = self.tables[simulator], self.problem.layout.outputs[simulator]
+        table = self.tables[simulator]
+        outputs = self.problem.layout.outputs[simulator]
         precision = self.ranking.observation.precision[outputs].reshape(-1, table.signature.run_size).max(axis=0)
         return bool(np.ptp(table.outputs, axis=0) ** 2 @ precision < settings.FLAT)
 
@@ -171,7 +173,7 @@ class Fit:
     @cached_property
     def descent(self) -> Descent | None:
         """The step down from the best run, if one run gives the model's whole output."""
-        return descend(self.slices[0], self.likelihood, self.best) if self.problem.measured else None
+        return descend(self.slices[0], self.likelihood, self.best) if self.problem.runs_have_misfits else None
 
     @property
     def confirmed_modes(self) -> list[Mode]:
@@ -208,7 +210,8 @@ class Fit:
         ratios, shares = [], []
         for block, table, costs in zip(self.suite, self.tables, self.costs, strict=True):
             emulator, p = block.emulator, table.signature.n_params
-            left_out, weights = emulator.leave_one_out(), block.own(self.likelihood.precision).sum(axis=1)
+            left_out = emulator.leave_one_out()
+            weights = block.own(self.likelihood.precision).sum(axis=1)
             claimed = left_out.relative * (emulator.variances @ weights) + 1e-300
             latest = table.ids[np.sort(np.argsort(costs, kind="stable")[: 3 * (p + 1)])[-max(3, p) :]]
             ratio = (left_out.errors**2 @ weights / claimed)[np.isin(emulator.ids, latest)].mean()
@@ -254,7 +257,8 @@ class Fit:
     @cached_property
     def own_divergences(self) -> Array:
         """What each confirmed mode with a likelihood of its own adds to `kl_estimate`. The particles hold the rest."""
-        shares, rng = softmax([mode.log_mass for mode in self.modes]), self.rng(6)
+        shares = softmax([mode.log_mass for mode in self.modes])
+        rng = self.rng(6)
         divergences = np.zeros(len(self.modes))
         for row, mode in enumerate(self.modes):
             if mode.own and self.posterior.confirmed[row] and shares[row] > settings.MINOR_MODE:
@@ -282,11 +286,13 @@ class Fit:
         return basins, barrier
 
     def warm_start(self) -> WarmStart:
-        measured = self.problem.measured
+        own_misfits = self.problem.runs_have_misfits
         # Where a basin is slow to find, the last particles often beat Laplace's approximation as a start for SMC.
-        moments = None if measured or self.posterior.gaussian else [m.tolist() for m in self.posterior.whole.moments()]
+        moments = (
+            None if own_misfits or self.posterior.gaussian else [m.tolist() for m in self.posterior.whole.moments()]
+        )
         gaps = any(table.gaps.any() or table.signature.partial for table in self.tables)
-        excess = [] if measured and not gaps else [values.tolist() for values in self.ranking.excess]
+        excess = [] if own_misfits and not gaps else [values.tolist() for values in self.ranking.excess]
         best = int(self.tables[0].ids[self.best])
         warm = WarmStart(self.hyperparameters, excess, best, self.modes[0].point.tolist(), moments, n_ok=self.n_ok)
         if not self.observation.stands_in or self.problem.layout.has_members:

@@ -15,8 +15,8 @@ from pymc_adaptcal.design.replicates import is_scatter_tested, repeat_a_rough_ru
 from pymc_adaptcal.design.search import has_searched, scout_a_blow_up, search
 from pymc_adaptcal.design.turn import Notes, Purpose, Turn
 from pymc_adaptcal.design.waves import with_wave
+from pymc_adaptcal.posterior.fine_runs import nearest_calls
 from pymc_adaptcal.posterior.modes import Mode
-from pymc_adaptcal.posterior.witnesses import nearest_calls
 from pymc_adaptcal.spec.query import Query
 
 Move = Callable[[Turn], Turn | None]
@@ -49,7 +49,7 @@ def anchor(turn: Turn) -> Turn | None:
             if coarse[row] < 0 or fine[row] >= 0 or mode.cost >= fit.modes[0].cost + settings.COMPETING_MODE:
                 continue
             run = table.signature.calls.query(mode.theta[None, block.columns])[[coarse[row]]]
-            if table.feasibility(run)[0] > 0.5:
+            if table.feasibility(run)[0] > settings.LIKELY:
                 return turn.plus(Purpose.ANCHOR, simulator, run.theta[0], call=int(coarse[row]), level="fine")
     return None
 
@@ -124,11 +124,12 @@ def _at_mode(turn: Turn, mode: Mode) -> Turn | None:
     """With the call at the mode that the emulators know least for its cost, if their error there is large."""
     fit = turn.fit
     errors = turn.batch.fantasized(fit).moments(mode.theta[None], full=False)[1][0] * fit.posterior.weights
-    merits, queries = np.zeros(len(errors)), []
+    merits = np.zeros(len(errors))
+    queries = []
     for simulator, (block, table) in enumerate(zip(fit.suite, fit.tables, strict=True)):
         queries.append(table.signature.calls.query(mode.theta[None, block.columns]))
         if levels := turn.levels(simulator):
-            likely = table.feasibility(queries[-1]) > 0.5
+            likely = table.feasibility(queries[-1]) > settings.LIKELY
             merits[block.calls] = likely * errors[block.calls] / table.signature.price(levels[0])
     merits[errors <= fit.posterior.tolerance / len(errors)] = 0.0
     if errors.sum() <= fit.posterior.tolerance or not merits.any():

@@ -23,7 +23,8 @@ class Descent(NamedTuple):
 
 def descend(runs: Slice, likelihood: Likelihood, start: int) -> Descent:
     """From the run `start` of the slice. The step is shortened if it is long, or ends where runs may fail."""
-    prior, point = runs.prior, runs.points[start]
+    prior = runs.prior
+    point = runs.points[start]
     step = climb(prior, likelihood, point[None], np.zeros(1))[0][0] - point
     log_prior, theta = prior.evaluate(point + _FRACTIONS[:, None] * step)
     misfits = likelihood.misfit(theta)

@@ -14,7 +14,8 @@ class Feasibility:
     """
 
     def __init__(self, inputs: Array, failed: Array) -> None:
-        self.inputs, self.blame = inputs, np.zeros(len(inputs))
+        self.inputs = inputs
+        self.blame = np.zeros(len(inputs))
         nearest = cdist(inputs[failed], inputs).argsort(axis=1, kind="stable")[:, 1:3]
         self.blame[failed] = np.array(settings.BLAME)[failed[nearest].cumprod(axis=1).sum(axis=1)]
 

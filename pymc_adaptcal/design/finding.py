@@ -48,7 +48,7 @@ def find_modes(problem: Problem, tables: Sequence[Table], ranking: Ranking, suit
     near = _near_runs(problem, tables, ranking, warm, is_large(prior, likelihood))
     wide = _over_the_prior(problem, likelihood)
     # A climb from a run that has its own misfit counts the emulator's error as misfit, and so stays near that run.
-    cautious = float(problem.measured and not is_large(prior, likelihood))
+    cautious = float(problem.runs_have_misfits and not is_large(prior, likelihood))
     modes = distinct_modes(
         prior, likelihood, np.vstack([near, wide]), np.repeat([cautious, 0.0], [len(near), len(wide)])
     )
@@ -66,7 +66,7 @@ def find_modes(problem: Problem, tables: Sequence[Table], ranking: Ranking, suit
 def _near_runs(problem: Problem, tables: Sequence[Table], ranking: Ranking, warm: WarmStart, large: bool) -> Array:
     """Points at the runs that have no better one nearby."""
     prior = problem.prior
-    if problem.located:
+    if problem.runs_have_points:
         costs = ranking.misfits + ranking.penalties
         rows = topographical_minima(prior.scale(tables[0].inputs.theta), costs, problem.radius / (1 if large else 2))
         if large:  # From a far worse run, a climb only crawls to the main mode. Restarts look into those.
@@ -183,7 +183,8 @@ def _settled(problem: Problem, main: Likelihood, point: Array, nuisance: Array) 
 
 def _is_same(problem: Problem, main: Likelihood, first: Mode, second: Mode) -> bool:
     """Whether two modes have the same discrete values, and the real density has no valley between them."""
-    prior, size = problem.prior, len(first.point)
+    prior = problem.prior
+    size = len(first.point)
     if _observation(first, main).discrete != _observation(second, main).discrete:
         return False
 

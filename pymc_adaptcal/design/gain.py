@@ -59,8 +59,10 @@ def _places(fit: Fit, particles: Array, rng: np.random.Generator) -> Array:
 
 def _best(turn: Turn, information: Information, simulator: int, level: str, places: Array) -> Candidate:
     fit, rng = turn.fit, turn.rng
-    table, block = fit.tables[simulator], information.blocks[simulator]
-    theta, calls = places[:, block.columns], table.signature.calls
+    table = fit.tables[simulator]
+    block = information.blocks[simulator]
+    theta = places[:, block.columns]
+    calls = table.signature.calls
     if calls.shared:
         which = rng.integers(len(calls), size=len(theta))
     else:  # Of many members, the few that the emulator knows least hold most of its error.

@@ -56,7 +56,8 @@ def expected_improvement(mean: Any, cov: Any, observed: Any, best: Any, *, log: 
     0.7358
     """
     mean, observed = (np.atleast_1d(np.asarray(values, float)) for values in (mean, observed))
-    cov, best = np.atleast_2d(np.asarray(cov, float)), np.asarray(best, float)
+    cov = np.atleast_2d(np.asarray(cov, float))
+    best = np.asarray(best, float)
     n = mean.shape[-1]
     if n == 0 or observed.shape[-1] != n or cov.shape[-2:] != (n, n):
         raise ValueError(

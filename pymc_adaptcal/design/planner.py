@@ -78,7 +78,10 @@ class Planner:
         self.policy.check(Layout(signatures))
         local = self.policy.starts_locally and not initial
         self._start = Start(initial and int(initial), initial_design == "sites", self.policy.starts_at_all_sites, local)
-        self.signatures, self._target, self._method, self._seed = list(signatures), target, emulator or GP(), seed
+        self.signatures = list(signatures)
+        self._target = target
+        self._method = emulator or GP()
+        self._seed = seed
         self._latest: tuple[Any, Fit | Unready] | None = None
 
     @cached_property
@@ -110,10 +113,11 @@ class Planner:
             requests = [self._seeded(request, place) for place, request in enumerate(saved.queue[:count], len(runs))]
             return Proposal(requests, replace(saved, queue=saved.queue[count:]).to_json(), saved.criterion)
         fit = self.assess(runs, memory)
-        rng, left = np.random.default_rng([self._seed, len(runs), 1, 1]), math.inf if limit is None else limit
+        rng = np.random.default_rng([self._seed, len(runs), 1, 1])
+        left = math.inf if limit is None else limit
         size = (
             max(1, min(n, math.floor(limit / self.signatures[0].price("coarse") + 1e-9)))
-            if limit and self.problem.measured
+            if limit and self.problem.runs_have_misfits
             else n
         )
         batch = Batch(size, left, _in_nats(tol, fit), room(self.signatures, runs))

@@ -33,7 +33,8 @@ class Problem:
 
     @classmethod
     def of(cls, target: Target, signatures: Sequence[Signature], method: Method, seed: int) -> "Problem":
-        rng, layout = np.random.default_rng([seed, 0]), Layout(signatures)
+        rng = np.random.default_rng([seed, 0])
+        layout = Layout(signatures)
         prior = Prior(target, rng)
         domains = [Domain(s, prior.theta[:, columns]) for s, columns in zip(signatures, layout.columns, strict=True)]
         return cls(prior.as_copula(rng) if layout.has_members else prior, layout, domains, method, seed)
@@ -46,12 +47,12 @@ class Problem:
         return sha256(f"{extras}{self.method} {[f'{value:.3g}' for value in draws.ravel()]}".encode()).hexdigest()[:16]
 
     @property
-    def located(self) -> bool:
+    def runs_have_points(self) -> bool:
         """Whether a run has all of the model's θ, and so a point and a prior density."""
         return len(self.domains) == 1 and not self.layout.has_members
 
     @property
-    def measured(self) -> bool:
+    def runs_have_misfits(self) -> bool:
         """Whether a run also tells, without an emulator, how well its θ fits the data. A coarse one is corrected."""
         signature = self.domains[0].signature
         return self.layout.single_call and not signature.stochastic

@@ -49,7 +49,7 @@ class WarmStart:
 class Ranking:
     """The `observation` at the best fit so far, its `misfit`, and each simulator's runs' `excess` over that.
 
-    Only if the problem is located, each run has its `points`, `misfits`, and `penalties`: minus twice its log prior.
+    If `Problem.runs_have_points`, each run has its `points`, `misfits`, and `penalties`: minus twice its log prior.
     """
 
     observation: Observation
@@ -71,16 +71,17 @@ def tabulate(problem: Problem, runs: Sequence[Run], warm: WarmStart) -> list[Tab
 
 
 def rank(problem: Problem, tables: Sequence[Table], warm: WarmStart) -> Ranking:
-    if not problem.located:
+    if not problem.runs_have_points:
         return _by_distance(problem, tables, warm)
-    (table,), prior = tables, problem.prior
+    (table,) = tables
+    prior = problem.prior
     theta = table.inputs.theta
     steps = [np.array([run.theta for run in runs]) for _, runs in groupby(table.ok, lambda run: run.step)]
     if table.signature.stochastic:  # A budget may cut a wave into two steps, which must not change the rounding.
         steps = np.split(theta, range(64, len(theta), 64))
     points = np.vstack([prior.locate_set(rows) for rows in steps])
     penalties = np.minimum(-2.0 * prior.log_density_at(points, theta), RULED_OUT)
-    if problem.measured:
+    if problem.runs_have_misfits:
         best = next((i for i, run in enumerate(table.ok) if run.id == warm.best), 0)
         for _ in range(4):
             observation = problem.observe_run(theta[best], table.outputs[best])
@@ -136,9 +137,12 @@ def _by_density(likelihood: Likelihood, theta: Array) -> Array:
 
 def _by_distance(problem: Problem, tables: Sequence[Table], warm: WarmStart) -> Ranking:
     """A run is as good as its output is near, in units of the noise, to one that the last mode calls for."""
-    pilot, point = _pilot(problem, tables, warm), problem.prior.center if warm.point is None else np.array(warm.point)
-    observation, theta = problem.observe_emulators(point, pilot), problem.prior.evaluate(point[None])[1]
-    wanted, excess = pilot.outputs(theta)[0], []
+    pilot = _pilot(problem, tables, warm)
+    point = problem.prior.center if warm.point is None else np.array(warm.point)
+    observation = problem.observe_emulators(point, pilot)
+    theta = problem.prior.evaluate(point[None])[1]
+    wanted = pilot.outputs(theta)[0]
+    excess = []
     for table, block in zip(tables, pilot, strict=True):
         scatter = block.emulator.run_scatter
         if scatter and table.signature.calls.shared:
@@ -146,7 +150,9 @@ def _by_distance(problem: Problem, tables: Sequence[Table], warm: WarmStart) -> 
             moved[:, block.columns] = table.inputs.theta
             excess.append(_by_density(surrogate_likelihood(pilot, observation), moved))
             continue
-        size, emulator, outputs = table.signature.run_size, block.emulator, table.outputs
+        size = table.signature.run_size
+        emulator = block.emulator
+        outputs = table.outputs
         precision = observation.precision[block.outputs].reshape(-1, size).mean(axis=0)
         if scatter:  # A random run is as good as its mean, and its scatter is more noise.
             fine = replace(table.inputs, coarse=np.zeros(len(table.ok), bool))

@@ -21,6 +21,7 @@ from pymc_adaptcal.design.start import in_a_gap
 from pymc_adaptcal.design.turn import Purpose, Turn
 from pymc_adaptcal.posterior.modes import topographical_minima
 from pymc_adaptcal.spec.limits import MIN_RUNS
+from pymc_adaptcal.spec.run import Run
 
 _SEARCHING = (Purpose.MIRROR, Purpose.SCOUT, Purpose.RESTART)
 
@@ -124,7 +125,9 @@ class Search:
 
     def _made_for(self, purpose: Purpose) -> Array:
         """Which of the slice's good runs were."""
-        ids = [getattr(run, "id", -1) for run, own in zip(self.runs, self.purposes, strict=True) if own == purpose]
+        ids = [
+            run.id for run, own in zip(self.runs, self.purposes, strict=True) if own == purpose and isinstance(run, Run)
+        ]
         return np.isin(self.table.ids[self.slice.rows], ids)
 
     @cached_property
@@ -160,7 +163,8 @@ class Search:
         allowed = (settings.FOLDED_MIRRORS if self.folds else settings.MIRRORS) * self.unit
         if self.purposes.count(Purpose.MIRROR) >= allowed:
             return None
-        low, high = runs.prior.theta.min(axis=0), runs.prior.theta.max(axis=0)
+        low = runs.prior.theta.min(axis=0)
+        high = runs.prior.theta.max(axis=0)
         known = {mode.theta[runs.columns].tobytes(): mode for mode in fit.confirmed_modes or fit.modes[:1]}
         images, scores = [], []
         for mode in known.values():
@@ -169,7 +173,7 @@ class Search:
             distances = np.linalg.norm(self.scale(own) - self.scale(theta), axis=1)
             # The mode moves a little from step to step, and its images with it.
             untried = cdist(self.scale(own), self.u).min(axis=1) > np.minimum(distances, self.radius) / 4
-            likely = self.table.feasibility(runs.query(own)) > 0.5
+            likely = self.table.feasibility(runs.query(own)) > settings.LIKELY
             if len(own := own[untried & likely & (distances > self.radius / 4)]):
                 images.append(own)
                 scores.append(self._plausibility(own))
@@ -181,7 +185,8 @@ class Search:
     def _plausibility(self, theta: Array) -> Array:
         """The emulator's log density for the main mode's output at each θ, with the noise added."""
         fit, runs = self.turn.fit, self.slice
-        emulator, query = runs.emulator, runs.query(theta)
+        emulator = runs.emulator
+        query = runs.query(theta)
         weights = emulator.basis.vectors**2 @ runs.observation.precision
         misses = emulator.mean(query) - emulator.mean(runs.query(fit.modes[0].theta[None, runs.columns]))
         variances = 1.0 + np.outer(emulator.variance(query), emulator.variances * weights)
@@ -193,10 +198,12 @@ class Search:
         Its emulator knows the probes and its own steps alone, since other runs would lead it back to a known mode.
         """
         fit, runs = self.turn.fit, self.slice
-        mirrors, scouts = self._made_for(Purpose.MIRROR), self._made_for(Purpose.SCOUT)
+        mirrors = self._made_for(Purpose.MIRROR)
+        scouts = self._made_for(Purpose.SCOUT)
         if fit.is_noisy(self.simulator) or np.sum(mirrors | scouts) < MIN_RUNS:
             return None
-        ids, costs = self.table.ids[runs.rows], runs.costs
+        ids = self.table.ids[runs.rows]
+        costs = runs.costs
         origins, heads, closed = self._restarts_so_far()
         u = self.scale(runs.theta)
         # One that has begun goes on until it has all but reached a better run.
@@ -226,23 +233,25 @@ class Search:
         """By ids: the run that each step's restart began from, the steps that gained, and the closed runs."""
         costs = dict(zip(self.table.ids[self.slice.rows].tolist(), self.slice.costs, strict=True))
         origins: dict[int, int] = {}
-        heads, closed, setbacks = [], set(self.turn.notes.dead_ends), Counter[int]()
+        heads = []
+        closed = set(self.turn.notes.dead_ends)
+        setbacks = Counter[int]()
         for run in self.runs:
             if (parent := self.turn.notes.parent(run)) is None or parent not in costs:
                 continue
-            if not getattr(run, "finished", False):
+            if not (isinstance(run, Run) and run.finished):
                 closed.add(parent)
                 continue
-            id = getattr(run, "id")  # noqa: B009
-            origins[id] = origins.get(parent, parent)
+            origins[run.id] = origins.get(parent, parent)
             setbacks[parent] += 1
-            if costs.get(id, np.inf) < costs[parent]:
+            if costs.get(run.id, np.inf) < costs[parent]:
                 closed.add(parent)
-                heads.append(id)
+                heads.append(run.id)
         return origins, heads, closed | {id for id, count in setbacks.items() if count >= settings.RESTART_PATIENCE}
 
     def _is_worthwhile(self, reduction: float, row: int) -> bool:
-        runs, share = self.slice, reduction / settings.RESTART_GAIN
+        runs = self.slice
+        share = reduction / settings.RESTART_GAIN
         # Unknown noise is as large as the best fit is poor, which makes every reduction look small.
         hidden = not self.turn.fit.prior.target.fixed_observation and share > runs.misfits[row]
         large = reduction > settings.WORTHWHILE * self.table.signature.n_params
@@ -257,7 +266,7 @@ def _share_while_unresolved(turn: Turn) -> int:
     """How many runs may search, for each that refines the known modes. None unless those look false."""
     fit = turn.fit
     # Without a run's own misfit, a poor fit may be only the emulators' error.
-    if not fit.is_searchable or not (fit.problem.measured or fit.posterior.confirmed[0]):
+    if not fit.is_searchable or not (fit.problem.runs_have_misfits or fit.posterior.confirmed[0]):
         return 0
     if fit.prior.target.fixed_observation:
         return int(_fits_poorly(fit))
@@ -275,7 +284,8 @@ def _fits_poorly(fit: Fit) -> bool:
 
 def _explains_little(fit: Fit) -> bool:
     """Whether the residuals at the main mode have a pattern, and hold much of the data's own variance."""
-    theta, data = fit.modes[0].theta[None], fit.observation.data
+    theta = fit.modes[0].theta[None]
+    data = fit.observation.data
     misses = fit.observation.residuals(fit.suite.expand(fit.suite.mean(theta)), theta)[0]
     # A few series are often interleaved, so neighbours may be up to three apart.
     correlation = max(misses[lag:] @ misses[:-lag] for lag in (1, 2, 3)) / max(misses @ misses, 1e-300)

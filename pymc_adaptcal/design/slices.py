@@ -114,7 +114,8 @@ def _given_the_others(likelihood: Likelihood, theta: Array, call: int, columns: 
     """The data as an observation of one call's output, of this `size`. The others are as predicted at θ."""
     whole, suite = likelihood.observation, likelihood.suite
     own = np.flatnonzero(suite.layout.owners == call)
-    others, held = suite.expand(suite.mean(theta[None])), theta[None].copy()
+    others = suite.expand(suite.mean(theta[None]))
+    held = theta[None].copy()
     others[:, own] = 0.0
     held[:, columns] = 0.0
 

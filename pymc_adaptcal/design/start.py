@@ -60,11 +60,13 @@ class Start:
         self, rng: np.random.Generator, plan: Plan, fit: Fit | Unready, batch: Batch, budgeted: bool
     ) -> tuple[Batch, Plan]:
         """What is left of the initial designs, all at once if `budgeted`. The batch is empty once the start is over."""
-        plan, after = plan or self._plan(fit, batch, budgeted), []
+        plan = plan or self._plan(fit, batch, budgeted)
+        after = []
         for table, (size, used) in zip(fit.tables, plan, strict=True):
             if used < size:
                 design, calls = self._design(fit.problem, table.domain, size)
-            signature, level = table.signature, table.signature.first_level
+            signature = table.signature
+            level = table.signature.first_level
             while used < size and batch.affords(signature, level) and (budgeted or len(batch) < batch.size):
                 theta, site = design.theta[used], design.sites[used]
                 batch = batch.plus(signature, theta, INITIAL, site=site, call=calls[used], level=level)
@@ -80,7 +82,7 @@ class Start:
         return batch, after
 
     def _is_local(self, problem: Problem) -> bool:
-        return self.local and problem.measured and bool(settings.FIRST_STEP)
+        return self.local and problem.runs_have_misfits and bool(settings.FIRST_STEP)
 
     def _has_slopes(self, signature: Signature) -> bool:
         """Whether the start needs only two runs: one for its Jacobian, and one a short step away to check that."""
@@ -103,7 +105,8 @@ class Start:
 
     def _needs_filling(self, table: Table, fit: Fit | Unready) -> bool:
         """Whether the start was cut short or has failed, or has left the emulator nothing to go on."""
-        size, usable = self.size(fit.problem, table), _count(table, [*table.ok, *table.pending])
+        size = self.size(fit.problem, table)
+        usable = _count(table, [*table.ok, *table.pending])
         if not fit.ready:
             return len(table.ok) < MIN_RUNS
         if self._has_slopes(table.signature) and not fit.emulators[table.signature.name].uses_jacobians:
@@ -114,12 +117,13 @@ class Start:
 
     def _design(self, problem: Problem, domain: Domain, size: int) -> tuple[Query, Array]:
         """The runs, and the call that each is for."""
-        rng, signature = np.random.default_rng([problem.seed, 1]), domain.signature
+        rng = np.random.default_rng([problem.seed, 1])
+        signature = domain.signature
         p, sites = signature.n_params, signature.sites
         own_draws = domain.draws[:, signature.calls.index[0]]
 
         def quantiles(unit: Array) -> Array:
-            return problem.prior.quantiles(unit) if problem.located else copula_quantiles(own_draws, unit)
+            return problem.prior.quantiles(unit) if problem.runs_have_points else copula_quantiles(own_draws, unit)
 
         if self._is_local(problem) or self._has_slopes(signature):
             axes = np.linalg.qr(rng.standard_normal((p, p))).Q * rng.choice([-1.0, 1.0], p)
@@ -133,7 +137,8 @@ class Start:
             calls = np.tile(np.arange(len(sites)), len(theta))
             return Query.fine(theta.repeat(len(sites), axis=0), sites[calls]), calls
         if not signature.calls.shared:
-            unit, calls = maximin(size, p, rng)[0], np.resize(rng.permutation(len(sites)), size)
+            unit = maximin(size, p, rng)[0]
+            calls = np.resize(rng.permutation(len(sites)), size)
             draws = (domain.draws[:, signature.calls.index[call]] for call in calls)
             theta = np.vstack([copula_quantiles(own, row[None]) for own, row in zip(draws, unit, strict=True)])
             return Query.fine(theta, sites[calls]), calls

@@ -31,10 +31,11 @@ def uncovered(fit: Fit) -> list[Table]:
     A design that set out from this prior's median has left that part out on purpose, and looks there in its turn.
     """
     tables = [table for table in fit.tables if table.uncovered.max() > settings.UNCOVERED]
-    if not fit.problem.measured:  # Jacobians always set out from there.
+    if not fit.problem.runs_have_misfits:  # Jacobians always set out from there.
         return [table for table in tables if not table.signature.has_jacobian(table.signature.first_level)]
     if tables:
-        theta, scale = tables[0].domain.query(fit.runs).theta, fit.prior.scale
+        theta = tables[0].domain.query(fit.runs).theta
+        scale = fit.prior.scale
         if np.abs(scale(theta) - scale(fit.problem.median)).max(axis=1).min() < 1e-6:
             return []
     return tables
@@ -57,6 +58,7 @@ def roughness(fit: Fit, block: Block) -> float:
 
 def competing_mode(fit: Fit) -> Mode | None:
     """The best unconfirmed mode, if it is nearly as good as a confirmed one."""
-    confirmed, costs = fit.posterior.confirmed, np.array([mode.cost for mode in fit.modes])
+    confirmed = fit.posterior.confirmed
+    costs = np.array([mode.cost for mode in fit.modes])
     rows = np.flatnonzero(~confirmed & (costs < costs[confirmed].min(initial=np.inf) + settings.COMPETING_MODE))
     return fit.modes[rows[costs[rows].argmin()]] if len(rows) and confirmed.any() else None

@@ -46,7 +46,8 @@ class Domain:
         return np.hstack([self.scale(query.theta), Scale.of_sites(self.signature.sites)(query.sites)])
 
     def query(self, runs: Sequence[Run | Request]) -> Query:
-        p, d = self.signature.n_params, self.signature.sites.shape[1]
+        p = self.signature.n_params
+        d = self.signature.sites.shape[1]
         sites = np.reshape([run.site for run in runs], (len(runs), d)) if d else np.empty((len(runs), 0))
         coarse = np.array([run.level == "coarse" for run in runs], bool)
         return Query(np.reshape([run.theta for run in runs], (len(runs), p)), sites, coarse)
@@ -60,7 +61,9 @@ class Table:
     """
 
     def __init__(self, domain: Domain, runs: Sequence[Run], pilot: Emulator | None = None) -> None:
-        self.domain, self.signature, self._pilot = domain, domain.signature, pilot
+        self.domain = domain
+        self.signature = domain.signature
+        self._pilot = pilot
         own = [run for run in runs if run.simulator == self.signature.name and run.status != "cancelled"]
         self.made = [run for run in own if self.signature.coarse or run.level == "fine"]
         """The runs that have ended or will."""
@@ -68,7 +71,8 @@ class Table:
         if sum(run.level == "coarse" for run in self.ok) < MIN_RUNS:
             self.ok = [run for run in self.ok if run.level == "fine"]
         self.pending = [run for run in self.made if run.status == "pending"]
-        self.ids, self.inputs = np.array([run.id for run in self.ok], int), domain.query(self.ok)
+        self.ids = np.array([run.id for run in self.ok], int)
+        self.inputs = domain.query(self.ok)
 
     @property
     def returned(self) -> Array:
@@ -112,7 +116,8 @@ class Table:
     def _jacobians(self, outputs: Array) -> Array | None:
         if not self.signature.any_jacobian:
             return None
-        logged, values = self.signature.logged, np.full((*outputs.shape, self.signature.n_params), np.nan)
+        logged = self.signature.logged
+        values = np.full((*outputs.shape, self.signature.n_params), np.nan)
         for row, run in enumerate(self.ok):
             if run.jacobian is not None and self.signature.has_jacobian(run.level):
                 values[row] = run.jacobian.reshape(values.shape[1:])
@@ -122,14 +127,16 @@ class Table:
     @property
     def coarse_fails(self) -> bool:
         """Whether the coarse model has failed or stood still well beyond the start, or failed in most of many runs."""
-        statuses, p = [run.status for run in self.made if run.level == "coarse"], self.signature.n_params
+        statuses = [run.status for run in self.made if run.level == "coarse"]
+        p = self.signature.n_params
         if statuses.count("ok") > 5 * (p + 1) and not np.ptp(self.returned[self.inputs.coarse], axis=0).any():
             return True
         return statuses.count("failed") > p + 4 * (1 + statuses.count("ok"))
 
     def feasibility(self, candidates: Query) -> Array:
         """The probability that each would succeed. A failure at one level says nothing of the other."""
-        chances, inputs = np.ones(len(candidates)), self.domain.scaled(candidates)
+        chances = np.ones(len(candidates))
+        inputs = self.domain.scaled(candidates)
         for coarse, model in self._feasibilities.items():
             chances[candidates.coarse == coarse] = model(inputs[candidates.coarse == coarse])
         return chances
@@ -137,7 +144,8 @@ class Table:
     @cached_property
     def _feasibilities(self) -> dict[bool, Feasibility]:
         finished = [run for run in self.made if run.finished]
-        query, failed = self.domain.query(finished), np.array([run.status != "ok" for run in finished], bool)
+        query = self.domain.query(finished)
+        failed = np.array([run.status != "ok" for run in finished], bool)
         levels = {bool(coarse): query.coarse == coarse for coarse in np.unique(query.coarse[failed])}
         return {coarse: Feasibility(self.domain.scaled(query[rows]), failed[rows]) for coarse, rows in levels.items()}
 

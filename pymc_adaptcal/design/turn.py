@@ -134,7 +134,8 @@ class Turn:
 
     def _may_be_coarse(self, simulator: int) -> bool:
         """Not once the coarse model is dropped, nor with the budget or the room that fine runs will need."""
-        table, batch = self.fit.tables[simulator], self.batch
+        table = self.fit.tables[simulator]
+        batch = self.batch
         signature = table.signature
         if not signature.coarse or self.fit.suite.blocks[simulator].emulator.findings.dropped:
             return False

@@ -18,7 +18,8 @@ def with_wave(turn: Turn, simulator: int, level: str) -> Turn:
     """The first waves fill the prior, and later ones are drawn around the posterior. The calls take turns."""
     fit, rng = turn.fit, turn.rng
     table = fit.tables[simulator]
-    signature, made = table.signature, turn.runs(table)
+    signature = table.signature
+    made = turn.runs(table)
     count = _size(turn, simulator, level)
     criterion = fit.kl_estimate / len(made)
     if len(made) < settings.WAVE_COVER * (signature.n_params + 1):
@@ -41,7 +42,8 @@ def with_wave(turn: Turn, simulator: int, level: str) -> Turn:
 
 
 def _size(turn: Turn, simulator: int, level: str) -> int:
-    table, batch = turn.fit.tables[simulator], turn.batch
+    table = turn.fit.tables[simulator]
+    batch = turn.batch
     signature = table.signature
     made = sum(run.level == level for run in turn.runs(table))
     count = max(signature.n_params + 3, math.ceil(settings.WAVE_GROWTH * made))
@@ -73,7 +75,8 @@ def _stand_ins(fit: Fit, simulator: int, new: Query, draws: Array) -> Array:
 
     A replicate is then the better run, since it measures the scatter whatever the mean's shape.
     """
-    table, emulator = fit.tables[simulator], fit.suite.blocks[simulator].emulator
+    table = fit.tables[simulator]
+    emulator = fit.suite.blocks[simulator].emulator
     scale, runs = table.domain.scale, table.inputs
     inverse = np.linalg.pinv(np.atleast_2d(np.cov(scale(draws).T)), hermitian=True)
     distances = cdist(scale(new.theta), scale(runs.theta), "mahalanobis", VI=inverse)

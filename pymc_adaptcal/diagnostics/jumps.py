@@ -26,7 +26,7 @@ class Jump:
 
 def runs_on_a_stair(fit: Fit) -> int:
     """How many runs have exactly the best run's output, if several do and every other is beyond the noise."""
-    if not fit.problem.measured:
+    if not fit.problem.runs_have_misfits:
         return 0
     (table,) = fit.tables
     changes = (table.outputs - table.outputs[fit.best]) ** 2 @ fit.observation.precision

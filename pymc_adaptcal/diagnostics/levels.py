@@ -7,7 +7,7 @@ import numpy as np
 from pymc_adaptcal.design import Fit
 from pymc_adaptcal.diagnostics.codes import Doubt
 from pymc_adaptcal.emulator import MIN_FINE_RUNS
-from pymc_adaptcal.posterior.witnesses import witnessed
+from pymc_adaptcal.posterior.fine_runs import has_fine_runs
 
 
 def level_doubts(fit: Fit) -> Iterator[Doubt]:
@@ -20,7 +20,7 @@ def level_doubts(fit: Fit) -> Iterator[Doubt]:
                 "Check it against finite differences, in the units of the parameters and the output. If it is right, "
                 "the solver's output is too rough for it. Without `jacobian`, the outputs so far stay valid.",
             )
-    if not witnessed(fit.likelihood, np.array([mode.theta for mode in fit.modes])).any():
+    if not has_fine_runs(fit.likelihood, np.array([mode.theta for mode in fit.modes])).any():
         yield Doubt(
             "unconfirmed",
             "The posterior rests on the coarse model: too few fine runs have been made there to correct it.",

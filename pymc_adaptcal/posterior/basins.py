@@ -9,6 +9,7 @@ import numpy as np
 from pymc_adaptcal import settings
 from pymc_adaptcal.arrays import Array
 from pymc_adaptcal.posterior.copula import CopulaTarget
+from pymc_adaptcal.posterior.fine_runs import has_fine_runs
 from pymc_adaptcal.posterior.information import Information
 from pymc_adaptcal.posterior.likelihood import Likelihood
 from pymc_adaptcal.posterior.members import Alternative, mixed
@@ -16,9 +17,8 @@ from pymc_adaptcal.posterior.modes import Mode, derivatives_of, is_large
 from pymc_adaptcal.posterior.particles import Mixture, effective_size, log_sum, resample, temper
 from pymc_adaptcal.posterior.prior import Prior
 from pymc_adaptcal.posterior.region import Barrier, Basin, Hop
-from pymc_adaptcal.posterior.witnesses import witnessed
 
-_ROUGH_STARTS = 4
+_MEMBER_STARTS = 4
 
 
 @dataclass(frozen=True, eq=False)
@@ -60,7 +60,8 @@ class Posterior:
         self.alternatives = alternatives
         self._shared = [mode for mode in modes if not mode.own]
         """The modes that the particles cover. They come first."""
-        suite, dimensions = likelihood.suite, len(prior.spread)
+        suite = likelihood.suite
+        dimensions = len(prior.spread)
         self.tolerance = settings.CONFIRMED * min(suite.layout.width, dimensions) + 0.5 * suite.shape[1]
         """The largest error of the emulators at which a basin counts as confirmed."""
         self.gaussian = is_large(prior, likelihood)
@@ -92,15 +93,19 @@ class Posterior:
         residuals, jacobian = (part[0] for part in derivatives_of(prior, likelihood)(mode.point[None])[:2])
         jacobian = jacobian / prior.spread[:, None]
         weighted = likelihood.solve(mode.theta[None], jacobian[None])[0]
-        gain, goals = weighted.T @ mode.factor @ mode.factor.T, residuals + (points - mode.point) @ jacobian
+        gain = weighted.T @ mode.factor @ mode.factor.T
+        goals = residuals + (points - mode.point) @ jacobian
         points, trials, least = points.copy(), points, np.full(len(points), np.inf)
-        steps, sizes = np.zeros(points.shape), np.ones((len(points), 1))
+        steps = np.zeros(points.shape)
+        sizes = np.ones((len(points), 1))
         for _ in range(settings.BENDS):
             log_prior, theta = prior.evaluate(trials)
             misses = goals - likelihood.residuals(theta)
             squares = np.where(np.isfinite(log_prior), np.vecdot(misses, misses), np.inf)
             better = squares < least
-            points[better], least[better], steps[better] = trials[better], squares[better], misses[better] @ gain
+            points[better] = trials[better]
+            least[better] = squares[better]
+            steps[better] = misses[better] @ gain
             sizes[~better] /= 2
             trials = points + sizes * steps
         return points
@@ -114,14 +119,15 @@ class Posterior:
     @cached_property
     def confirmed(self) -> Array:
         """Whether the error is small in each mode. At sites that say little of θ, it may be larger."""
-        confirmed, rng = self.errors <= self.tolerance, self._rng(4)
+        confirmed = self.errors <= self.tolerance
+        rng = self._rng(4)
         if not self.likelihood.diagonal:
-            for row in np.flatnonzero(~confirmed & (self.errors < 10.0 * self.tolerance)):
+            for row in np.flatnonzero(~confirmed & (self.errors < settings.MAX_HARMLESS * self.tolerance)):
                 theta = self.prior.evaluate(self.around(self.modes[row], 48, rng))[1]
                 confirmed[row] = (
                     Information(self.modes[row].own or self.likelihood, theta).remaining(rng) < settings.HARMLESS
                 )
-        return confirmed & witnessed(self.likelihood, np.array([mode.theta for mode in self.modes]))
+        return confirmed & has_fine_runs(self.likelihood, np.array([mode.theta for mode in self.modes]))
 
     @cached_property
     def barrier(self) -> Barrier:
@@ -183,11 +189,14 @@ class Posterior:
 
     def basins(self, *, confined: bool) -> list[Basin]:
         """Each mode's share of the particles. Without the barrier, what lies outside it is one more basin."""
-        particles, rng = self.confined if confined else self.whole, self._rng(3)
-        labels, theta = self.label(particles.points), self.prior.evaluate(particles.points)[1]
+        particles = self.confined if confined else self.whole
+        rng = self._rng(3)
+        labels = self.label(particles.points)
+        theta = self.prior.evaluate(particles.points)[1]
         if not confined and self.confirmed.any() and not self.gaussian:
             labels[self.error(theta) > 2.0 * self.barrier.limit] = len(self.modes)
-        basins, total = [], log_sum(particles.log_weights)
+        basins = []
+        total = log_sum(particles.log_weights)
         for label, confirmed in enumerate([*self.confirmed, False]):
             rows = np.flatnonzero((labels == label) & np.isfinite(particles.log_weights))
             if len(rows):
@@ -204,7 +213,7 @@ class Posterior:
     def _for_sampler(self, basin: Basin) -> Basin:
         mode = self.modes[basin.mode if basin.mode < len(self.modes) else 0]
         if isinstance(target := self.prior.target, CopulaTarget):
-            steps = self._rng(5).standard_normal((_ROUGH_STARTS, len(mode.point))) @ mode.factor.T
+            steps = self._rng(5).standard_normal((_MEMBER_STARTS, len(mode.point))) @ mode.factor.T
             theta = self.prior.evaluate(mode.point + steps)[1]
             hops = [
                 Hop(
@@ -215,7 +224,7 @@ class Posterior:
                 )
                 for other in self.alternatives
             ]
-            return replace(basin, points=target.locate(theta), theta=theta, rough=True, hops=hops)
+            return replace(basin, points=target.locate(theta), theta=theta, starts_only=True, hops=hops)
         if (observation := (mode.own or self.likelihood).observation).stands_in:
             basin = replace(basin, nuisance=observation.nuisance)
         return replace(basin, covariance=mode.factor @ mode.factor.T) if self.gaussian else basin
@@ -236,17 +245,17 @@ class Posterior:
     @cached_property
     def _mixture(self) -> Mixture:
         """The modes, their surroundings and the prior."""
-        cores, prior = self._cores, self.prior
-        shares = np.where(self.confirmed[: len(self._shared)], 1.0, 0.3)
-        shares /= shares.sum()
-        means, factors = [*cores.means, *cores.means, prior.center], [*cores.factors, *(3.0 * cores.factors)]
-        factors, weights = [*factors, np.diag(prior.spread)], [*(0.6 * shares), *(0.15 * shares), 0.25]
+        cores, shares = self._cores, settings.PROPOSAL
+        of_modes = np.where(self.confirmed[: len(self._shared)], 1.0, settings.UNCONFIRMED_WEIGHT)
+        of_modes /= of_modes.sum()
+        means = [*cores.means, *cores.means, self.prior.center]
+        factors = [*cores.factors, *(settings.SURROUNDINGS * cores.factors), np.diag(self.prior.spread)]
+        weights = [*(shares["modes"] * of_modes), *(shares["surroundings"] * of_modes), shares["prior"]]
         if self._earlier:
-            means.append(np.array(self._earlier[0]))
-            factors.append(
-                np.linalg.cholesky(np.array(self._earlier[1]) + 1e-4 * cores.factors[0] @ cores.factors[0].T)
-            )
-            weights.append(1.5)
+            mean, covariance = map(np.array, self._earlier)
+            means.append(mean)
+            factors.append(np.linalg.cholesky(covariance + 1e-4 * cores.factors[0] @ cores.factors[0].T))
+            weights.append(shares["last step"])
         return Mixture(np.array(means), np.array(factors), np.array(weights) / sum(weights))
 
     @cached_property

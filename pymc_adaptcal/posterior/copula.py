@@ -56,9 +56,12 @@ class CopulaTarget:
     """
 
     def __init__(self, model: Target, draws: Array, points: Array, locate: Callable[[Array], Array]) -> None:
-        self._model, self._points, self.locate = model, points[:2], locate
+        self._model = model
+        self._points = points[:2]
+        self.locate = locate
         self._needs_point: bool | None = None
-        self._root, self._quantiles = copula_root(draws), np.quantile(draws, ndtr(_KNOTS), axis=0)
+        self._root = copula_root(draws)
+        self._quantiles = np.quantile(draws, ndtr(_KNOTS), axis=0)
 
     def __getattr__(self, name: str) -> Any:
         return getattr(self._model, name)
@@ -86,7 +89,8 @@ class CopulaTarget:
         """These entries of θ, from their scores."""
         places = np.clip((scores - _KNOTS[0]) / (_KNOTS[1] - _KNOTS[0]), 0.0, len(_KNOTS) - 1 - 1e-9)
         below = np.nan_to_num(places).astype(int)
-        low, high = self._quantiles[below, columns], self._quantiles[below + 1, columns]
+        low = self._quantiles[below, columns]
+        high = self._quantiles[below + 1, columns]
         return low + (places - below) * (high - low)
 
     def scores_of(self, columns: Array, values: Array) -> Array:

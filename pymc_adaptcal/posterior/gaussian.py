@@ -29,11 +29,15 @@ class Rows:
 
     def __init__(self, owners: Array, width: int, n_calls: int) -> None:
         calls, counts = np.unique(owners, return_counts=True)
-        self.owners, self.n_calls, self.pays = owners, n_calls, len(calls) * width < len(owners)
+        self.owners = owners
+        self.n_calls = n_calls
+        self.pays = len(calls) * width < len(owners)
         self.kept = calls.repeat(width) if self.pays else owners
         self.one_each = np.array_equal(self.kept, np.arange(n_calls))
-        filled, order = np.arange(counts.max()) < counts[:, None], np.argsort(owners, kind="stable")
-        self._table, self._places = np.full(filled.shape, len(owners)), np.flatnonzero(filled)[np.argsort(order)]
+        filled = np.arange(counts.max()) < counts[:, None]
+        order = np.argsort(owners, kind="stable")
+        self._table = np.full(filled.shape, len(owners))
+        self._places = np.flatnonzero(filled)[np.argsort(order)]
         self._table[filled] = order
 
     @cached_property
@@ -86,12 +90,14 @@ class System(ABC):
             d_scatter = self._full_design.T @ (np.outer(weights, weights @ loadings) - inverse @ loadings)
         if fixed:
             return Density(value + self._floor, d_mean, d_relative, d_scatter, [])
-        given, shrink = mean + (self._variances * d_mean) @ relative, self._shrink(inverse, spread)
+        given = mean + (self._variances * d_mean) @ relative
+        shrink = self._shrink(inverse, spread)
         if scatter is not None:
             given += (scatter @ (weights @ loadings)).reshape(mean.shape)
             shrink += self._own_columns(inverse @ loadings @ scatter.T)
         if self._rows.pays:
-            weights, shrink = self._unrotated(weights[:, None])[:, 0] + self._outside, self._unrotated(shrink)
+            weights = self._unrotated(weights[:, None])[:, 0] + self._outside
+            shrink = self._unrotated(shrink)
         d_design = weights[:, None] * self._seen(given) - shrink
         return Density(value + self._floor, d_mean, d_relative, d_scatter, [-weights, d_design])
 
@@ -141,11 +147,13 @@ class ByCall(System):
 
     def _moments(self, mean: Array, relative: Array) -> tuple[Array, Array, Array]:
         if not self._rows.one_each and len(relative) > 1:
-            mean, relative = mean[:, kept := self._rows.kept], relative[kept][:, kept]
+            mean = mean[:, kept := self._rows.kept]
+            relative = relative[kept][:, kept]
         return np.vecdot(self._design, mean.T), relative * self._pairs, relative
 
     def _gradients(self, weights: Array, inverse: Array) -> tuple[Array, Array]:
-        d_mean, d_relative = self._design.T * weights, weights[:, None] * weights
+        d_mean = self._design.T * weights
+        d_relative = weights[:, None] * weights
         d_relative -= inverse
         d_relative *= self._pairs
         if self._rows.one_each:

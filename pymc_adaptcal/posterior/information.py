@@ -98,7 +98,8 @@ class Information:
         for block, errors in zip(self.blocks, self.errors, strict=True):
             paths[..., block.calls] += errors.among(owners, score[..., block.calls])
 
-        misses, volumes = residuals - likelihood.push(paths.swapaxes(1, 2)), 0.0
+        misses = residuals - likelihood.push(paths.swapaxes(1, 2))
+        volumes = 0.0
         if roots is not None:
             misses = np.linalg.solve(roots, misses.transpose(1, 2, 0)).transpose(2, 0, 1)
             volumes = np.log(np.einsum("skk->sk", roots)).sum(axis=1)

@@ -31,9 +31,11 @@ def minimize_squares(
 
     A search ends once it gains less than `tolerance` in a step, or its cost is below `enough`.
     """
-    points, d = starts.copy(), starts.shape[1]
+    points = starts.copy()
+    d = starts.shape[1]
     active = np.arange(len(points))
-    costs, damping = _costs(objective, points[:, None], active)[:, 0], np.ones(len(points))
+    costs = _costs(objective, points[:, None], active)[:, 0]
+    damping = np.ones(len(points))
     for _ in range(30):
         if not len(active := active[costs[active] > enough]):
             break
@@ -49,7 +51,8 @@ def minimize_squares(
         steps /= np.maximum(np.abs(steps).max(axis=2, keepdims=True), 1.0)
         trials = points[active, None] + steps * spread
         trial_costs = _costs(objective, trials, active)
-        best, rows = trial_costs.argmin(axis=1), np.arange(len(active))
+        best = trial_costs.argmin(axis=1)
+        rows = np.arange(len(active))
         with np.errstate(invalid="ignore"):
             gain = costs[active] - trial_costs[rows, best]
         moved = gain > 0
@@ -72,10 +75,12 @@ def differentiate(
     count, d = points.shape
     offsets = step * spread * np.vstack([np.zeros(d), np.eye(d), -np.eye(d)])
     residuals, penalty = objective((points[:, None] + offsets).reshape(-1, d), owners.repeat(2 * d + 1))
-    residuals, penalty = residuals.reshape(count, 2 * d + 1, -1), penalty.reshape(count, -1)
+    residuals = residuals.reshape(count, 2 * d + 1, -1)
+    penalty = penalty.reshape(count, -1)
     with np.errstate(invalid="ignore"):
         jacobian = (residuals[:, 1 : d + 1] - residuals[:, d + 1 :]) / (2 * step)
-        ahead, behind = penalty[:, 1 : d + 1] - penalty[:, :1], penalty[:, d + 1 :] - penalty[:, :1]
+        ahead = penalty[:, 1 : d + 1] - penalty[:, :1]
+        behind = penalty[:, d + 1 :] - penalty[:, :1]
         parts = residuals[:, 0], jacobian, (ahead - behind) / (4 * step), (ahead + behind) / (2 * step**2)
     centre, jacobian, slope, curvature = (np.where(np.isfinite(part), part, 0.0) for part in parts)
     return centre, jacobian, slope, np.maximum(curvature, 0.0)

@@ -55,13 +55,15 @@ class _Members:
     """One simulator's members, each as a least-squares problem in its own parameters, with all else at the mode."""
 
     def __init__(self, target: CopulaTarget, likelihood: Likelihood, mode: Mode, block: Block) -> None:
-        self.target, self.emulator = target, block.emulator
+        self.target = target
+        self.emulator = block.emulator
         calls = self.emulator.signature.calls
         self.varying = (calls.index != calls.index[0]).any(axis=0)
         self.columns = block.columns.start + calls.index[:, self.varying]
         self.main = calls.query(mode.theta[None, block.columns])
         residuals, loadings, variances = (part[block.calls] for part in likelihood.by_call(mode.theta))
-        self.loadings, self.variances = loadings[..., block.components], variances
+        self.loadings = loadings[..., block.components]
+        self.variances = variances
         self.data = residuals + np.vecdot(self.loadings, self.emulator.mean(self.main)[:, None])
         scores = target.scores(mode.point)
         self.scores = scores[self.columns]

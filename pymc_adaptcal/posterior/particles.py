@@ -67,7 +67,9 @@ def temper(
 
     `points` are draws from the density `log_base`, and `values` their log target densities.
     """
-    n, level, log_mass = len(points), 0.0, 0.0
+    n = len(points)
+    level = 0.0
+    log_mass = 0.0
     base = log_base(points)
     for stage in range(40):
         ratios, step = values - base, 1.0 - level
@@ -76,15 +78,21 @@ def temper(
         wanted = 2 * _ENOUGH * np.isfinite(ratios).sum()
         while effective_size(step * ratios) < wanted:
             step *= 0.7
-        level, log_mass = level + step, log_mass + log_sum(step * ratios) - np.log(n)
+        level = level + step
+        log_mass = log_mass + log_sum(step * ratios) - np.log(n)
         kept = resample(step * ratios, n, rng)
-        points, values, base = points[kept], values[kept], base[kept]
+        points = points[kept]
+        values = values[kept]
+        base = base[kept]
         for _ in range(moves):
             trials = points + _differences(points, rng)
-            trial_values, trial_base = log_target(trials), log_base(trials)
+            trial_values = log_target(trials)
+            trial_base = log_base(trials)
             odds = level * (trial_values - values) + (1.0 - level) * (trial_base - base)
             take = -rng.exponential(size=n) < odds
-            points[take], values[take], base[take] = trials[take], trial_values[take], trial_base[take]
+            points[take] = trials[take]
+            values[take] = trial_values[take]
+            base[take] = trial_base[take]
     return points, log_mass + step * ratios - np.log(n)
 
 

@@ -84,14 +84,16 @@ class Prior:
             return self.scale(reached) - goals[owners], np.where(np.isfinite(log_density), 0.0, np.inf)
 
         squares = cdist(goals, self.scale(self.theta), "sqeuclidean")
-        starts, least = self.points[squares.argmin(axis=1)], squares.min(axis=1)
+        starts = self.points[squares.argmin(axis=1)]
+        least = squares.min(axis=1)
         # A guess, corrected by its own error, usually spares the search its p × p Jacobians.
         guesses = wanted = self._regression(theta)
         for _ in range(_CORRECTIONS):
             log_density, reached = self.evaluate(guesses)
             squares = ((self.scale(reached) - goals) ** 2).sum(axis=1)
             better = np.isfinite(log_density) & (squares < least)
-            starts[better], least[better] = guesses[better], squares[better]
+            starts[better] = guesses[better]
+            least[better] = squares[better]
             if not (better & (least > tolerance)).any():
                 break
             guesses = guesses + wanted - self._regression(reached)

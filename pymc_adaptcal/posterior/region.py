@@ -22,9 +22,9 @@ class Hop(NamedTuple):
 class Basin:
     """One mode of the surrogate posterior, as equal-weight particles.
 
-    `covariance` is that of its points by Laplace's approximation, if the particles were drawn from it. If `rough`,
-    the points are only places for chains to start, and say nothing of the posterior's scales. Then `hops` lead to
-    the members' other modes. `nuisance` is the mode's, if the finder has searched those parameters too.
+    `covariance` is that of its points by Laplace's approximation, if the particles were drawn from it. If
+    `starts_only`, the points are places for chains to start and say nothing of the posterior's scales, and `hops` lead
+    to the members' other modes. `nuisance` is the mode's, if the finder has searched those parameters too.
     """
 
     points: Array
@@ -33,7 +33,7 @@ class Basin:
     confirmed: bool
     mode: int
     covariance: Array | None = None
-    rough: bool = False
+    starts_only: bool = False
     hops: Sequence[Hop] = ()
     nuisance: Array | None = None
 

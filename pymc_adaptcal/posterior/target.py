@@ -55,7 +55,8 @@ class Observation:
             return np.zeros(len(self.data), int)
         units = np.where(self.precision > 0, self.precision, 1.0) ** -0.5
         probes = np.random.default_rng(0).uniform(1.0, 2.0, (2, len(calls))) * units
-        plain, marked = self.whiten(probes), self.whiten(probes * calls)
+        plain = self.whiten(probes)
+        marked = self.whiten(probes * calls)
         owners = np.divide(marked[0], plain[0], out=np.zeros(len(self.data)), where=plain[0] != 0).round()
         return owners.astype(int) if np.allclose(marked, owners * plain, rtol=1e-7, atol=1e-9) else None
 

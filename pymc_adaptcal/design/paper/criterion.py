@@ -20,10 +20,8 @@ class Improvement:
 
         With `keep`, a θ is left at −inf once its upper bound shows that it is not among that many best.
         """
-        likelihood, size = (
-            self.likelihood,
-            max(_BATCH, 2**21 // (len(self.likelihood.data) * self.likelihood.precision.size)),
-        )
+        likelihood = self.likelihood
+        size = max(_BATCH, 2**21 // (len(self.likelihood.data) * self.likelihood.precision.size))
         if len(theta) > size:
             parts = [slice(start, start + size) for start in range(0, len(theta), size)]
             return np.concatenate([self(theta[part], penalty[part], bonus[part], keep) for part in parts])
@@ -35,7 +33,8 @@ class Improvement:
             return log_ei_independent(cov, residuals**2, room) + bonus
         values = np.full(len(theta), -np.inf)
         bounds = log_ei_bound(residuals, cov, room) + bonus if keep else np.zeros(len(theta))
-        order, step = np.argsort(-bounds, kind="stable"), max(keep, _BATCH) if keep else len(theta)
+        order = np.argsort(-bounds, kind="stable")
+        step = max(keep, _BATCH) if keep else len(theta)
         for start in range(0, len(theta), step):
             rows = order[start : start + step]
             if keep:

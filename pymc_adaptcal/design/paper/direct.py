@@ -27,7 +27,8 @@ class DirectEI(PaperPolicy):
         # Where every site was run, the emulator's mean gives the sum of squares exactly.
         if (complete := counts >= len(table.signature.sites)).sum() >= MIN_RUNS:
             theta, first = theta[complete], first[complete]
-        misfits, signature = fit.misfits[0][first], Signature("misfit", table.signature.parameters, (1,))
+        misfits = fit.misfits[0][first]
+        signature = Signature("misfit", table.signature.parameters, (1,))
         inputs = signature, prior.scale, table.ids[first], Query.fine(theta)
         emulator, _ = fit.problem.method.fit(Training(*inputs, misfits[:, None], np.ones(1), np.zeros(len(theta))))
         centres = prior.locate(theta[np.argsort(misfits)[:8]])

@@ -72,17 +72,23 @@ class EI(PaperPolicy):
         if not all(np.isfinite(theta := signature.pack(grid)).all() and len(theta) for grid in self.grids or []):
             raise ValueError("A grid is empty, or holds NaN or infinity.")
         if self.discrepancy is not None:
-            cov, n = np.asarray(self.discrepancy, float), signature.size
+            cov = np.asarray(self.discrepancy, float)
+            n = signature.size
             if cov.shape != (n, n):
                 raise ValueError(f"discrepancy must have shape {(n, n)}, not {cov.shape}.")
             if not np.allclose(cov, cov.T) or np.linalg.eigvalsh(cov)[0] < -1e-10 * np.abs(cov).max():
                 raise ValueError("discrepancy must be symmetric and positive semi-definite.")
 
     def propose(self, rng: np.random.Generator, state: EIState, fit: Fit, batch: Batch) -> tuple[Batch, EIState]:
-        observation, (table,) = self._weighted(fit.observation), fit.tables
-        signature, chosen, turn = table.signature, list(state.chosen), state.turn
+        observation = self._weighted(fit.observation)
+        (table,) = fit.tables
+        signature = table.signature
+        chosen = list(state.chosen)
+        turn = state.turn
         # One site says little of its θ, so there only the choices so far set the level to beat.
-        earlier = [r.theta for r in (*table.ok, *table.pending) if fit.problem.measured or r.theta.tolist() in chosen]
+        earlier = [
+            r.theta for r in (*table.ok, *table.pending) if fit.problem.runs_have_misfits or r.theta.tolist() in chosen
+        ]
         while batch.open([signature]):
             suite = batch.fantasized(fit)
             if earlier:
@@ -90,7 +96,8 @@ class EI(PaperPolicy):
                 choice, value = self._choose(fit, likelihood, np.unique(earlier, axis=0), turn, rng)
                 turn += 1
             else:
-                choice, value = _posterior_mean(fit), np.nan
+                choice = _posterior_mean(fit)
+                value = np.nan
             earlier.append(choice)
             chosen.append(choice.tolist())
             for site in self._sites(fit, suite.blocks[0].emulator, choice, rng):
@@ -102,7 +109,8 @@ class EI(PaperPolicy):
         if self.discrepancy is None:
             return observation
         extra = observation.whiten(observation.whiten(np.asarray(self.discrepancy, float)).T)
-        root, direct = np.linalg.cholesky(np.eye(len(extra)) + extra), observation.direct_jacobian
+        root = np.linalg.cholesky(np.eye(len(extra)) + extra)
+        direct = observation.direct_jacobian
         return replace(
             observation,
             data=solve_triangular(root, observation.data, lower=True),
@@ -114,7 +122,8 @@ class EI(PaperPolicy):
         self, fit: Fit, likelihood: Likelihood, earlier: Array, turn: int, rng: np.random.Generator
     ) -> tuple[Array, float]:
         """The θ of largest EI, and its logarithm. The level to beat is the least expected at an earlier θ."""
-        prior, points = fit.prior, fit.prior.locate(earlier)
+        prior = fit.prior
+        points = fit.prior.locate(earlier)
         levels = likelihood.expected_misfit(earlier) + self._penalty(fit, points)
         improvement = Improvement(likelihood, float(levels.min()))
 
@@ -139,7 +148,7 @@ class EI(PaperPolicy):
 
     def _sites(self, fit: Fit, emulator: Emulator, theta: Array, rng: np.random.Generator) -> Array:
         calls = emulator.signature.calls
-        if self.sites == "all" or fit.problem.measured:
+        if self.sites == "all" or fit.problem.runs_have_misfits:
             return calls.sites
         if self.anywhere:
             others = rng.uniform(calls.sites.min(axis=0), calls.sites.max(axis=0), (512, calls.sites.shape[1]))

@@ -73,7 +73,7 @@ def run_chains(
                 results.append(sampler.finish(alone, own, rng))
             idata, vectors = _mix(results, Approximation([c for part in parts for c in part]), rng)
 
-    comparable = not basins[0].rough and len(np.unique(basins[0].points, axis=0)) >= 100
+    comparable = not basins[0].starts_only and len(np.unique(basins[0].points, axis=0)) >= 100
     diagnostics = {
         **{name: [getattr(r.convergence, name) for r in results] for name in ("r_hat", "ess", "divergences")},
         "attempts": [r.attempts for r in results],

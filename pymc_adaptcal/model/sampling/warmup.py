@@ -65,7 +65,7 @@ def _of_points(density: Density, basin: Basin, anchor: Array, limit: int) -> lis
     """The weight, mean and covariance root of each part of a basin."""
     points, covariance = basin.points, basin.covariance
     (n, p), center = np.unique(points, axis=0).shape, points.mean(axis=0)
-    if not basin.rough:
+    if not basin.starts_only:
         plenty = n > 5 * (p + 1) and np.ptp(points, axis=0).all()
         if covariance is not None and not (plenty and p <= MAX_FITTED):
             return [(1.0, center, np.linalg.cholesky(covariance))]

@@ -10,7 +10,7 @@ from pymc_adaptcal.posterior.likelihood import Likelihood
 from pymc_adaptcal.spec.query import Query
 
 
-def witnessed(likelihood: Likelihood, theta: Array) -> Array:
+def has_fine_runs(likelihood: Likelihood, theta: Array) -> Array:
     """For each mode, at θ (K, P), whether every simulator with coarse runs has a fine one there, and enough in all."""
     seen = np.ones(len(theta), bool)
     for block in likelihood.suite:
