@@ -14,6 +14,7 @@ from pymc_adaptcal.model.discrepancy.process import Points, given_data
 from pymc_adaptcal.model.discrepancy.term import Correlated, stacked
 from pymc_adaptcal.model.graph.form import Form
 from pymc_adaptcal.model.graph.snapshot import Entry, Snapshot
+from pymc_adaptcal.model.target.adapter import ModelTarget
 
 RNG = np.random.default_rng(0)
 LINE = RNG.permutation(np.append(RNG.uniform(0, 5, 11), [2.0, 2.0]))
@@ -165,6 +166,20 @@ def test_members_share_their_default_scales_and_species_do_not():
     snapshot = Snapshot(model)
     (owners,) = Form(snapshot).owners(snapshot.layout.owners)
     np.testing.assert_array_equal(owners, np.arange(3).repeat(26))
+
+
+@pytest.mark.parametrize("transform", [None, "log"])
+def test_the_design_sees_a_misfit_of_about_one_for_each_datum(transform):
+    """Under the logarithm the form is latent, and the wide prior of the noise must not count as a miss."""
+    x = np.linspace(0.1, 3, 20)
+    output = 2 * np.exp(-0.8 * x)
+    data = np.random.default_rng(0).normal(output + 0.08 * np.sin(4 * x) - 0.17, 0.02)
+    with pm.Model() as model:
+        y = ac.Simulator("y", None, [pm.LogNormal("rate")], x=x, transform=transform)
+        ac.Discrepancy("z", y, x=x, observed=data)
+    output = np.log(output) if transform else output
+    (misfit,) = ModelTarget(Snapshot(model)).observe(np.zeros(1), output).misfit(output[None])
+    assert stats.chi2(20).ppf(0.01) < misfit < stats.chi2(20).ppf(0.99)
 
 
 def test_the_prior_of_the_sd_is_a_density_and_is_drawn_from(uncompiled):

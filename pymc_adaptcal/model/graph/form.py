@@ -45,6 +45,7 @@ _ADDING = {
     "AdvancedIncSubtensor1",
 }
 _MULTIPLYING = {"Mul", "Dot", "Einsum", "Convolve1d", "StructuredDot"}
+_GAUSSIAN = NormalRV | MvNormalRV | DiscrepancyRV
 _SOLVING = {"Solve", "SolveTriangular", "CholeskySolve"}
 
 
@@ -116,9 +117,31 @@ class Form:
                 own += bit * hits[0]
         return [own.ravel() for own in owners]
 
+    def may_shift(self, entries: Sequence[Entry]) -> list[bool]:
+        """Whether each of these variables may move the output that fits best. A Gaussian's scale does not."""
+        inputs = []
+        for entry in self.likelihood:
+            node = entry.variable.owner
+            inputs += node.op.dist_params(node)[:1] if isinstance(node.op, _GAUSSIAN) else inputs_of(entry)
+        reached = set(ancestors(inputs))
+        return [entry.variable in reached for entry in entries]
+
+    def exponentiated(self) -> Array:
+        """The flat outputs that are emulated as logarithms, while a Gaussian's mean is affine in their own values."""
+        snapshot = self._snapshot
+        nodes = [entry.variable.owner for entry in self.likelihood]
+        means = [node.op.dist_params(node)[0] for node in nodes if isinstance(node.op, _GAUSSIAN)]
+        kinds = self._kinds(means, dict.fromkeys(snapshot.outputs, AFFINE))
+        used = snapshot.parents(mean for mean in means if kinds.get(mean) == AFFINE)
+        mask = np.zeros(snapshot.layout.size, bool)
+        for simulator, rows in zip(snapshot.simulators, snapshot.layout.outputs, strict=True):
+            places = simulator.signature.split(np.arange(rows.start, rows.stop)).values()
+            for output, own in zip(simulator.outputs, places, strict=True):
+                mask[own] = output in used and self._start[output] == EXPONENTIAL
+        return mask
+
     def _is_gaussian(self, entry: Entry) -> bool:
-        kinds = NormalRV | MvNormalRV | DiscrepancyRV
-        if not entry.random or not isinstance(op := entry.variable.owner.op, kinds):
+        if not entry.random or not isinstance(op := entry.variable.owner.op, _GAUSSIAN):
             return False
         mean, *scales = op.dist_params(entry.variable.owner)
         shared = not isinstance(op, MvNormalRV) or all(scales[0].type.broadcastable[:-2])
@@ -129,8 +152,8 @@ class Form:
         known = self._kinds(variables)
         return [known.get(variable, FREE) for variable in variables]
 
-    def _kinds(self, variables: Sequence[Variable]) -> dict[Variable, int]:
-        known = dict(self._start)
+    def _kinds(self, variables: Sequence[Variable], start: dict[Variable, int] | None = None) -> dict[Variable, int]:
+        known = dict(start or self._start)
         for node in toposort(variables, blockers=[*known, *self._random]):
             kinds = [known.get(variable, FREE) for variable in node.inputs]
             known.update(dict.fromkeys(node.outputs, _propagate(node, kinds) if any(kinds) else FREE))

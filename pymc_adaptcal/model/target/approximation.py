@@ -63,6 +63,7 @@ class GaussianApproximation:
             # then explain away. So with such parameters, each density gets data of its own.
             apart = len(form.likelihood) > 1 and self._outputs_are_shared()
             parts = [space.log_density([entry], constraints=False) for entry in form.likelihood if apart]
+            self._exponentiated = form.exponentiated()
             self._scores = [Evaluator(inputs, [_gradient(part, space.output), part]) for part in parts] or [self._score]
         self._check()
 
@@ -263,11 +264,15 @@ class GaussianApproximation:
     def _approximate(self, point: Array, nuisance: Array, output: Array) -> tuple[Array, Whiten, Array, Any]:
         parts = [self._stand_in(score, point, nuisance, output) for score in self._scores]
         data, whiteners, precisions, residuals = zip(*parts, strict=True)
+        # Away from the best output, a change in the noise's size would pass for a shift.
+        block = self._space.nuisance
+        sizes = np.array([np.size(value) for value in block.split(nuisance)], int)
+        shifts = np.repeat(np.array(self._space.form.may_shift(block.entries), bool), sizes)
         return (
             np.concatenate(data),
             lambda rows: np.hstack([whiten(rows) for whiten in whiteners]),
             np.sum(precisions, axis=0),
-            lambda other, moved: np.concatenate([own(other, moved) for own in residuals]),
+            lambda other, moved: np.concatenate([own(np.where(shifts, other, nuisance), moved) for own in residuals]),
         )
 
     def _stand_in(
@@ -285,7 +290,7 @@ class GaussianApproximation:
         # Rates and probabilities: one output past its limit would take the slope from all the others.
         low = 0.0 if (output > 0).all() and not valid(-output) else -np.inf
         high = 1.0 if (output < 1).all() and not valid(output + 1) else np.inf
-        root, slope = gaussian_fit(score, output, low, high)
+        root, slope = gaussian_fit(score, output, low, high, self._exponentiated)
         if root.ndim == 1:
             seen = np.flatnonzero(root) if root.any() else np.arange(len(root))
             inverse = np.divide(1.0, root, out=np.zeros(len(root)), where=root > 0)

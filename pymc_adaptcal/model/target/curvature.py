@@ -13,11 +13,14 @@ _MAX_COUPLED = 2000
 _DROP = 0.6
 
 
-def gaussian_fit(gradient: Gradient, output: Array, low: float, high: float) -> tuple[Array, Array]:
+def gaussian_fit(
+    gradient: Gradient, output: Array, low: float, high: float, exponentiated: Array
+) -> tuple[Array, Array]:
     """The root R of a precision, and the score g, such that RᵀR·(best output − `output`) = g, the gradient.
 
     R is a vector if it is diagonal. With the exact gradient, the design converges on the true mode. The
-    likelihood exists for outputs between `low` and `high`.
+    likelihood exists for outputs between `low` and `high`, and is Gaussian in the exponential of those that are
+    `exponentiated`.
     """
     score, steps = gradient(output), 1e-5 * (np.abs(output) + 1e-3 * np.abs(output).mean() + 1e-300)
     steps = np.minimum(steps, 1e-2 * np.minimum(output - low, high - output))
@@ -40,6 +43,8 @@ def gaussian_fit(gradient: Gradient, output: Array, low: float, high: float) -> 
     if len(output) > _MAX_COUPLED:
         return np.sqrt(np.sqrt(np.mean([(difference(s) / steps) ** 2 for s in signs], axis=0))), score
     hessian = np.array([difference(row) for row in np.eye(len(output))]) * steps
+    # Gauss–Newton: the exponential's own bend adds −score to the diagonal, which would outweigh the weak directions.
+    hessian += np.diag(exponentiated * score * steps**2)
     values, vectors = np.linalg.eigh((hessian + hessian.T) / 2)
     kept = np.abs(values) >= 1e-9 * np.abs(values).max()
     return (vectors[:, kept] * np.sqrt(np.abs(values[kept]))).T / steps, score
