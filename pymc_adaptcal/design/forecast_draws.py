@@ -73,9 +73,13 @@ def forecast_draws(planner: Forecaster, runs: Sequence[Run], rng: np.random.Gene
     for span in signature.spans.values():
         absent[:, span] = _gaps(planner.chart, inputs, np.isnan(outputs[:, span]), wanted)
     absent = absent.reshape(found.values.shape)
-    values = np.where(absent, np.nan, found.values)[:, signature.site_index].reshape(len(planner.draws), -1)
+    # An output that no run moves, such as an initial value, would have only rounding for its spread.
+    fixed = np.ptp(outputs, axis=0) == 0
+    values = np.where(absent, np.nan, np.where(fixed, outputs[0], found.values))[:, signature.site_index].reshape(
+        len(planner.draws), -1
+    )
     # What few draws reach says little of the forecast as a whole.
-    usual = absent.mean(axis=0) < 0.5
+    usual = (absent.mean(axis=0) < 0.5) & ~fixed
     return Forecast(values, found.error * usual, found.shift * usual)
 
 

@@ -10,7 +10,7 @@ from pymc_adaptcal.arrays import Array
 from pymc_adaptcal.emulator import Emulator
 from pymc_adaptcal.emulator.base import Scatter
 from pymc_adaptcal.report.field import thinned
-from pymc_adaptcal.spec.labels import label
+from pymc_adaptcal.spec.matching import places_among
 from pymc_adaptcal.spec.signature import Signature
 
 Labels = tuple[list[str], dict[str, Any]]
@@ -36,12 +36,6 @@ def labels_of(signature: Signature, key: str | None, posterior: xr.Dataset) -> L
     named = [*(part.dims or ()), *[None] * len(part.shape)][: len(part.shape)]
     dims = [dim or f"{name}_dim_{axis}" for axis, dim in enumerate(named)]
     return dims, {dim: np.array(signature.coords[dim]) for dim in dims if signature.coords.get(dim) is not None}
-
-
-def places_among(labels: Sequence[Any], wanted: Sequence[Any]) -> Array:
-    """Where each of the `wanted` labels is among `labels`, or −1."""
-    places = {label(item): place for place, item in enumerate(labels)}
-    return np.array([places.get(label(item), -1) for item in wanted], int)
 
 
 def _in_order(labels: Array, calibrated: Sequence[Any] | None) -> Array:

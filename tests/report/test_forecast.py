@@ -147,6 +147,12 @@ def test_each_output_gets_its_own_scale():
     assert_close(emulated(fn, draws, 10)[0].values, np.array([fn(theta) for theta in draws]))
 
 
+def test_an_output_that_no_run_moves_is_exact_and_has_no_error():
+    draws = np.random.default_rng(0).normal(size=(500, 2))
+    found = emulated(lambda t: -np.expm1(-np.exp(0.2 * t[0]) * np.arange(4.0)) * (2 + 0.1 * t[1]), draws, 12)[0]
+    assert not found.values[:, 0].any() and found.error[0, 0] == 0
+
+
 def test_a_curve_that_ends_early_ends_early_in_the_draws(loaded):
     times = np.linspace(1.5, 2.0, 30)
 
