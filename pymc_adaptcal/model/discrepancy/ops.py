@@ -16,7 +16,7 @@ from pytensor.graph.rewriting.basic import in2out, node_rewriter
 from pymc_adaptcal.model.discrepancy import kalman
 
 # These ops spend their time in LAPACK and NumPy, so there is nothing to act on.
-warnings.filterwarnings("ignore", message="Numba will use object mode to run (Kalman|Discrepancy|discrepancy)")
+warnings.filterwarnings("ignore", message="Numba will use object mode to run (Kalman|Discrepancy|PowerLaw)")
 
 
 class KalmanOp(Op):

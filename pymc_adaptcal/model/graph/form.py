@@ -119,7 +119,7 @@ class Form:
 
     def may_shift(self, entries: Sequence[Entry]) -> list[bool]:
         """Whether each of these variables may move the output that fits best. A Gaussian's scale does not."""
-        inputs = []
+        inputs: list[Variable] = []
         for entry in self.likelihood:
             node = entry.variable.owner
             inputs += node.op.dist_params(node)[:1] if isinstance(node.op, _GAUSSIAN) else inputs_of(entry)
