@@ -71,6 +71,8 @@ MIRRORS, SCOUTS, RESTARTS = 1, 1, 1
 """The units of each kind of run that a simulator gets if it is plainly one-to-one."""
 FOLDED_MIRRORS, FOLDED_SCOUTS, FOLDED_RESTARTS = 3, 4, 4
 """And if it folds."""
+PATTERNED_SEARCH = 30
+"""The units in all, if it folds and the best fit leaves a third of `UNEXPLAINED` in a pattern."""
 MAX_EXCHANGES = 3
 """The most pairs of parameters that a mirror image exchanges at once."""
 SCOUT_DRAWS, CROWDED = 8, 0.25

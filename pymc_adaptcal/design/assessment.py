@@ -288,9 +288,10 @@ class Fit:
     def warm_start(self) -> WarmStart:
         own_misfits = self.problem.runs_have_misfits
         # Where a basin is slow to find, the last particles often beat Laplace's approximation as a start for SMC.
-        moments = (
-            None if own_misfits or self.posterior.gaussian else [m.tolist() for m in self.posterior.whole.moments()]
-        )
+        moments = None
+        if not own_misfits and not self.posterior.gaussian:
+            particles = self.posterior.confined if self.is_searchable else self.posterior.whole
+            moments = [moment.tolist() for moment in particles.moments()]
         gaps = any(table.gaps.any() or table.signature.partial for table in self.tables)
         excess = [] if own_misfits and not gaps else [values.tolist() for values in self.ranking.excess]
         best = int(self.tables[0].ids[self.best])

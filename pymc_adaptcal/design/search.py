@@ -95,7 +95,12 @@ class Search:
         if self.n_scouts < (settings.FOLDED_SCOUTS if self.folds else settings.SCOUTS) * self.unit:
             return self.scout()
         allowed = (settings.FOLDED_RESTARTS if self.folds else settings.RESTARTS) * self.unit
-        return self._restart(begin=self.purposes.count(Purpose.RESTART) < allowed, from_scouts=self.folds)
+        if after := self._restart(begin=self.purposes.count(Purpose.RESTART) < allowed, from_scouts=self.folds):
+            return after
+        # Where the simulator folds and the best fit still leaves a large pattern, a better one is likely to exist.
+        if self.folds and sum(map(self.purposes.count, _SEARCHING)) < settings.PATTERNED_SEARCH * self.unit:
+            return self.spare_run() if _unexplained(self.turn.fit) > settings.UNEXPLAINED / 3 else None
+        return None
 
     def spare_run(self) -> Turn:
         return self._restart(begin=True, from_scouts=True) or self.scout()
@@ -161,7 +166,8 @@ class Search:
         """The untried mirror image of a known mode that the emulator finds least unlikely."""
         fit, runs = self.turn.fit, self.slice
         allowed = (settings.FOLDED_MIRRORS if self.folds else settings.MIRRORS) * self.unit
-        if self.purposes.count(Purpose.MIRROR) >= allowed:
+        # A descent means a new main mode, whose images are yet to be tried.
+        if _since_descent(self.purposes).count(Purpose.MIRROR) >= allowed:
             return None
         low = runs.prior.theta.min(axis=0)
         high = runs.prior.theta.max(axis=0)
@@ -270,11 +276,15 @@ def _share_while_unresolved(turn: Turn) -> int:
         return 0
     if fit.prior.target.fixed_observation:
         return int(_fits_poorly(fit))
-    if _explains_little(fit):
+    if _unexplained(fit) > settings.UNEXPLAINED:
         return settings.SEARCH_SHARE
     # Unknown noise absorbs the misfit of a false mode, which then gives itself away by being slow to resolve.
-    since_descent = list(takewhile(lambda purpose: purpose != Purpose.DESCENT, reversed(turn.purposes)))
-    return int(since_descent.count(Purpose.GAIN) > settings.SLOW * fit.problem.layout.width or _fits_poorly(fit))
+    slow = _since_descent(turn.purposes).count(Purpose.GAIN) > settings.SLOW * fit.problem.layout.width
+    return int(slow or _fits_poorly(fit))
+
+
+def _since_descent(purposes: list[str | None]) -> list[str | None]:
+    return list(takewhile(lambda purpose: purpose != Purpose.DESCENT, reversed(purposes)))
 
 
 def _fits_poorly(fit: Fit) -> bool:
@@ -282,12 +292,13 @@ def _fits_poorly(fit: Fit) -> bool:
     return min(fit.best_misfit, fit.mode_misfit) > n_data + settings.POOR_FIT * np.sqrt(2.0 * n_data)
 
 
-def _explains_little(fit: Fit) -> bool:
-    """Whether the residuals at the main mode have a pattern, and hold much of the data's own variance."""
+def _unexplained(fit: Fit) -> float:
+    """The share of the data's variance that is left in the residuals at the main mode, if they have a pattern."""
     theta = fit.modes[0].theta[None]
     data = fit.observation.data
     misses = fit.observation.residuals(fit.suite.expand(fit.suite.mean(theta)), theta)[0]
     # A few series are often interleaved, so neighbours may be up to three apart.
-    correlation = max(misses[lag:] @ misses[:-lag] for lag in (1, 2, 3)) / max(misses @ misses, 1e-300)
-    patterned = correlation > settings.PATTERN / np.sqrt(len(data))
-    return bool(patterned and misses @ misses > settings.UNEXPLAINED * len(data) * data.var())
+    covariance = max(misses[lag:] @ misses[:-lag] for lag in (1, 2, 3))
+    if covariance <= settings.PATTERN / np.sqrt(len(data)) * (misses @ misses):
+        return 0.0
+    return float(misses @ misses / max(len(data) * data.var(), 1e-300))
