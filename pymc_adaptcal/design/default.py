@@ -75,6 +75,8 @@ def refine(turn: Turn) -> Turn | None:
     """Make the run that teaches most about the posterior for its cost. If it is noisy, make a wave of such runs."""
     fit, posterior = turn.fit, turn.fit.posterior
     columns = [(simulator, turn.levels(simulator)) for simulator in range(len(fit.tables))]
+    # A coarse run would push another out of a full emulator, which its gain does not know.
+    columns = [(index, own[-1:] if fit.suite.blocks[index].emulator.is_full else own) for index, own in columns]
     if len(columns) == 1 and len(columns[0][1]) == 1 and fit.is_noisy(0):
         return with_wave(turn, 0, columns[0][1][0])
     # Where no search looks for other modes, the stray mass draws runs. With several simulators it must wait, or the

@@ -69,7 +69,8 @@ def _best(turn: Turn, information: Information, simulator: int, level: str, plac
         variances = block.emulator.field.moments(theta, full=False)[1]
         which = (variances / rng.exponential(size=variances.shape)).argmax(axis=1)
     own = np.take_along_axis(theta, calls.index[which], axis=1)
-    runs = Query(own, calls.sites[which], np.full(len(own), level == "coarse"))
+    runs = Query.fine(own, calls.sites[which])
+    runs = block.emulator.counterpart(runs) if level == "coarse" else runs
     discount = table.feasibility(runs) ** settings.FEASIBILITY_POWER
     order = np.argsort(-discount * information.screen(simulator, runs))
     # The screen is blind to what a run teaches where the emulator is very unsure, so some others go on too.

@@ -14,6 +14,7 @@ from pymc_adaptcal.design.assessment import Fit
 from pymc_adaptcal.design.policy import Batch
 from pymc_adaptcal.design.table import Table
 from pymc_adaptcal.emulator import MIN_FINE_RUNS
+from pymc_adaptcal.spec.query import Query
 from pymc_adaptcal.spec.run import Request, Run
 
 
@@ -100,7 +101,7 @@ class Turn:
     ) -> Self:
         """With one more run, by default at the cheapest level where it is likely to succeed.
 
-        A fine run is paired with a coarse one at the same inputs, so that the two show the correction there.
+        A fine run is paired with its coarse counterpart, so that the two show the correction there.
         """
         table = self.fit.tables[simulator]
         signature = table.signature
@@ -108,7 +109,11 @@ class Turn:
         coarse = replace(coarse, member=signature.member_of(call))
         works = bool(signature.coarse) and table.feasibility(table.domain.query([coarse]))[0] > settings.COARSE_WORKS
         level = level or self.levels(simulator)[0 if works else -1]
-        turn = self._including(table, replace(coarse, level=level), purpose, criterion, parent)
+        request = replace(coarse, level=level)
+        if signature.coarse:
+            coarse = replace(coarse, theta=self._counterpart(simulator, theta, call))
+        request = coarse if level == "coarse" and purpose == Purpose.GAIN else request
+        turn = self._including(table, request, purpose, criterion, parent)
         if level == "coarse" or not works or not turn._may_be_coarse(simulator):
             return turn
         if _key(coarse) in map(_key, turn.runs(table)):
@@ -122,6 +127,16 @@ class Turn:
         site = table.inputs.sites[row]
         request = Request(run.simulator, run.theta, site, purpose.value, run.level, member=run.member)
         return replace(self, batch=self.batch.including(table.signature, request, criterion))
+
+    def _counterpart(self, simulator: int, theta: Array, call: int) -> Array:
+        """The θ of the coarse run that says most about a fine one, as nearly as the prior allows."""
+        fit, block = self.fit, self.fit.suite.blocks[simulator]
+        (moved,) = block.emulator.counterpart(Query.fine(theta[None], block.emulator.signature.sites[[call]])).theta
+        if np.array_equal(moved, theta):
+            return theta
+        whole = fit.modes[0].theta.copy()
+        whole[block.columns] = moved
+        return fit.prior.evaluate(fit.prior.locate(whole[None]))[1][0, block.columns]
 
     def _purposes(self, runs: list[Run]) -> list[str | None]:
         return [*map(self.notes.purpose, runs), *map(self.notes.purpose, self.batch.requests)]

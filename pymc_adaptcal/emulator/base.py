@@ -141,9 +141,18 @@ class Emulator(ABC):
     def uses_jacobians(self) -> bool:
         return False
 
+    @property
+    def is_full(self) -> bool:
+        """Whether another run would only take the place of an earlier one."""
+        return False
+
     def corrected(self, query: Query, outputs: Array) -> Array:
         """What the fine simulator would give, where the coarse one gave these flat outputs."""
         return outputs
+
+    def counterpart(self, query: Query) -> Query:
+        """The coarse runs that say most about the fine level at these inputs."""
+        return Query(query.theta, query.sites, np.ones(len(query), bool))
 
     def filled(self, ids: Array, outputs: Array, jacobians: Array | None = None) -> Filled:
         """The runs `ids`, whose outputs (M, m) have NaN in their gaps, with those at their conditional means.

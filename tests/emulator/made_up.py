@@ -87,11 +87,10 @@ def features_of(kernel, u):
     return (u + (np.sqrt(1 + (kernel.warp * u) ** 2) - 1) / safe) @ kernel.metric
 
 
-def prior(emulator, query, others=None):
-    """The kernel between the values of two lists of runs."""
-    others = query if others is None else others
-    a, b = ((emulator.scale(q.theta), emulator.site_scale(q.sites), q.coarse) for q in (query, others))
-    return _prior(emulator.process.kernel, a, b)
+def scaled(emulator, query):
+    """u, moved at the fine level if the emulator has a shift."""
+    moves = np.column_stack([np.ones(len(query)), emulator.site_scale(query.sites)]) * ~query.coarse[:, None]
+    return emulator.scale(query.theta) + (moves @ emulator.shift if len(emulator.shift) else 0.0)
 
 
 def _prior(k, a, b):
@@ -121,7 +120,7 @@ def widths(emulator, query, keep=slice(None)):
     if not process.widening:
         return np.ones(len(query))
     x, runs = (
-        features_of(process.kernel, emulator.scale(query.theta)),
+        features_of(process.kernel, scaled(emulator, query)),
         features_of(process.kernel, process.rows.points.u),
     )
     weights = (((x[:, None] - runs[keep]) ** 2).sum(axis=2) + 1e-12) ** -2
@@ -140,7 +139,7 @@ def kriging(emulator, query, keep=slice(None), rows=None):
     runs, sloped, p = rows.points[chosen], rows.points[chosen & rows.points.sloped], query.theta.shape[1]
     centres, moves = sloped[np.arange(len(sloped)).repeat(p)], h * np.tile(np.eye(p), (len(sloped), 1))
     every = (
-        np.vstack([emulator.scale(query.theta), runs.u, centres.u + moves, centres.u - moves]),
+        np.vstack([scaled(emulator, query), runs.u, centres.u + moves, centres.u - moves]),
         np.vstack([emulator.site_scale(query.sites), runs.sites, centres.sites, centres.sites]),
         np.concatenate([query.coarse, runs.coarse, centres.coarse, centres.coarse]),
     )

@@ -52,7 +52,9 @@ def whole(options, theta, outputs, noise=0.01):
 
 def on_unit_scale(process, sites):
     unit = Scale(np.zeros(1, bool), np.zeros(1), np.ones(1))
-    return GPPredictor(SimpleNamespace(scale=unit), Signature("y", {"u": (2,)}, ()).calls.at(sites), process, unit)
+    return GPPredictor(
+        SimpleNamespace(scale=unit), Signature("y", {"u": (2,)}, ()).calls.at(sites), process, unit, np.empty(0)
+    )
 
 
 def curves(theta):

@@ -5,9 +5,10 @@ from dataclasses import replace
 import numpy as np
 import pytest
 
-from pymc_adaptcal.emulator import GP
+from pymc_adaptcal.emulator import GP, Training
+from pymc_adaptcal.emulator.scaling import Scale
 from pymc_adaptcal.spec.query import Query
-from pymc_adaptcal.spec.signature import Level
+from pymc_adaptcal.spec.signature import Level, Members, Signature
 from tests.emulator.made_up import solve, training
 
 
@@ -58,3 +59,26 @@ def test_a_few_fine_runs_correct_the_coarse_model_within_the_stated_error(emulat
 )
 def test_only_a_coarse_model_that_is_seen_not_to_help_is_dropped(count, simulator, dropped):
     assert bool(both(count, simulator)[0].findings.dropped) == dropped
+
+
+def knee(theta, sites, moved):
+    """A curve that drops sharply at θ₀, which the fine level moves in proportion to the site."""
+    return theta[:, 1:] - np.exp(12 * (np.linspace(0, 1, 15) - theta[:, :1] + moved * sites))
+
+
+@pytest.mark.parametrize("moved", [0.08, 0.0])
+def test_a_feature_that_the_coarse_model_misplaces_is_learned_as_a_shift(moved):
+    rng, doses = np.random.default_rng(0), np.array([0.5, 1.0, 2.0])
+    theta = np.vstack([rng.uniform([0.9, 0], [1.4, 1], (60, 2)), rng.uniform([1.15, 0.4], [1.25, 0.6], (3, 2))])
+    inputs = Query(theta, np.resize(doses, 63)[:, None], np.arange(63) < 60)
+    offset = 0.05 * ~inputs.coarse[:, None] * np.cos(9 * np.linspace(0, 1, 15))
+    outputs = knee(theta, inputs.sites, moved * ~inputs.coarse[:, None]) + offset
+    signature = Signature("y", {"k": (2,)}, (3, 15), members=Members(3, (), {"dose": doses}), coarse=Level(0.1))
+    runs = Training(signature, Scale.of_sites(theta), np.arange(63), inputs, outputs, np.full(15, 0.01), np.zeros(63))
+    emulator = GP().fit(runs)[0]
+
+    new = signature.calls.query(rng.uniform([1.15, 0.4], [1.25, 0.6], (10, 2)))
+    np.testing.assert_allclose(emulator.counterpart(new).theta[:, :1], new.theta[:, :1] - moved * new.sites, atol=0.01)
+    assert bool(len(emulator.shift)) == bool(moved)
+    errors = emulator.mean(new) @ emulator.basis.vectors + emulator.basis.offset - knee(new.theta, new.sites, moved)
+    assert np.abs(errors - offset[-1]).max() < 0.05  # The knee itself moves by 1.

@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 
 from pymc_adaptcal.emulator import GP, KINDS, Emulator
-from pymc_adaptcal.emulator.gp import spectrum
+from pymc_adaptcal.emulator.gp import shift, spectrum
 from pymc_adaptcal.emulator.gp.kernels import KERNELS
 from pymc_adaptcal.emulator.gp.rows import Rows, covariance
 from pymc_adaptcal.emulator.gp.solvers import Dense, factorised
@@ -23,6 +23,8 @@ CASES = {
     "each": (12, 2, {"trend": "linear"}),
     "coarse": (14, 2, {}),
     "coarse pointwise": (14, 2, {"plain": True} | SMOOTH),
+    "coarse pointwise shifted": (14, 2, {"trend": "linear"}),
+    "jacobian coarse pointwise shifted": (9, 2, SMOOTH),
     "coarse each": (14, 2, NEW),
     "jacobian": (4, 9, {}),
     "jacobian pointwise": (7, 2, {"plain": True} | SMOOTH),
@@ -45,6 +47,7 @@ def case(request):
     with pytest.MonkeyPatch.context() as patch:
         patch.setitem(KERNELS, "rational_quadratic", made_up.RationalQuadratic())
         patch.setattr(spectrum, "_RATIOS", np.array([50.0]))
+        patch.setattr(shift, "_GAIN", 1.0 if "shifted" in request.param else np.inf)
         runs = made_up.training(count, p, spread=0.8, size=3, features=request.param)
         yield runs, made_up.loosened(GP(**options).fit(runs)[0])
 
@@ -63,8 +66,9 @@ def assert_close(found, expected, share=1e-4):
     np.testing.assert_allclose(found, expected, atol=share * np.abs(expected).max())
 
 
-def test_every_row_is_used(case):
+def test_every_row_is_used(case, request):
     runs, emulator = case
+    assert bool(len(emulator.shift)) == ("shifted" in request.node.name)
     assert sorted(emulator.ids) == list(runs.ids) and emulator.process.rows.points.sloped.sum() == runs.sloped.sum()
     rows, vectors = emulator.process.rows, emulator.basis.vectors
     assert_close(rows.values @ vectors + emulator.basis.offset, runs.outputs[emulator.ids])

@@ -27,11 +27,9 @@ def error_covariance(process: ConditionedGP, weights: Array) -> Array:
     return (process.innovations.T * by_row) @ process.innovations / by_row.sum()
 
 
-def best_correction(whole: Evidence, setting: Setting) -> dict[str, float]:
-    """Its hyperparameters, given the coarse level's `setting`."""
-    is_coarse = whole.points.coarse
-    coarse = whole.only(is_coarse).conditioned(setting)
-    variance = max(float(np.trace(error_covariance(coarse, whole.weights[is_coarse]))), 1e-300)
+def best_correction(whole: Evidence, setting: Setting, coarse: ConditionedGP, cov: Array) -> dict[str, float]:
+    """Its hyperparameters, given the `coarse` level's process, its `setting` and its components' covariance."""
+    variance = max(float(np.trace(cov)), 1e-300)
     evidence = replace(_near_fine_runs(whole, coarse), variance=variance)
     found = at_prior(evidence, setting)
     if (is_fine := ~evidence.points.coarse).sum() >= 2:

@@ -15,6 +15,7 @@ from pymc_adaptcal.emulator.gaps import Filled, fill, roughly_filled
 from pymc_adaptcal.emulator.gp.joint import joint_moments
 from pymc_adaptcal.emulator.gp.kernels import Correction, Kernel
 from pymc_adaptcal.emulator.gp.predictor import GPPredictor
+from pymc_adaptcal.emulator.gp.preparation import MAX_DERIVATIVES
 from pymc_adaptcal.emulator.gp.process import ConditionedGP
 from pymc_adaptcal.emulator.gp.rows import Points, Rows, listed, unlisted
 from pymc_adaptcal.emulator.gp.solvers import Exact, Inducing, factorised
@@ -24,12 +25,16 @@ from pymc_adaptcal.emulator.stochastic.scatter import ChainScatter
 from pymc_adaptcal.spec.query import Calls, Query
 from pymc_adaptcal.spec.signature import Signature
 
+_FULL = 0.8
+"""Of the room for derivatives. Runs without a Jacobian take up some of the rest."""
+
 
 @dataclass(frozen=True, eq=False, repr=False)
 class GPEmulator(Emulator):
     """`process` works on inputs that `scale` and `site_scale` have freed of their units.
 
     `chain` is the scatter of a stochastic simulator's runs about their mean, and is white in the components.
+    The process has a fine run at its inputs moved by `shift`.
     """
 
     kind = "gaussian_process"
@@ -44,6 +49,7 @@ class GPEmulator(Emulator):
     inputs: Query
     chain: ChainScatter | None = None
     findings: Findings = field(default_factory=Findings)
+    shift: Array = field(default_factory=lambda: np.empty(0))
 
     @cached_property
     def nugget(self) -> float:  # type: ignore[override]
@@ -61,8 +67,18 @@ class GPEmulator(Emulator):
     def uses_jacobians(self) -> bool:
         return bool(self.process.rows.points.sloped.any())
 
+    @property
+    def is_full(self) -> bool:
+        points = self.process.rows.points
+        return len(points.with_slopes) * min(points.u.shape[1], len(points) + 1) > _FULL * MAX_DERIVATIVES
+
     def points(self, query: Query) -> Points:
-        return Points.scaled(query, self.scale, self.site_scale)
+        return Points.scaled(query, self.scale, self.site_scale).shifted(self.shift)
+
+    def counterpart(self, query: Query) -> Query:
+        fine = Query.fine(query.theta, query.sites)
+        theta = self.scale.inverse(self.points(fine).u) if len(self.shift) else query.theta
+        return Query(theta, query.sites, ~fine.coarse)
 
     def mean(self, query: Query) -> Array:
         return self.process.mean(self.points(query))
@@ -126,7 +142,7 @@ class GPEmulator(Emulator):
         return result
 
     def at(self, calls: Calls) -> GPPredictor:
-        return GPPredictor(self, calls, self.process, self.site_scale)
+        return GPPredictor(self, calls, self.process, self.site_scale, self.shift)
 
     def site_correlation(self, sites: Array) -> Array:
         return self.process.kernel.between_sites(self.site_scale(sites), self.site_scale(sites))
@@ -139,7 +155,7 @@ class GPEmulator(Emulator):
         process, rows = self.process, self.process.rows
         arrays = {"ids": self.ids, "variances": self.variances, "theta": self.inputs.theta[: len(self.ids)]}
         arrays |= {"sites": self.inputs.sites[: len(self.ids)], "log_widths": process.widening.log_widths}
-        arrays |= {"linear": np.array(process.linear), "coefficients": process.coefficients}
+        arrays |= {"linear": np.array(process.linear), "coefficients": process.coefficients, "shift": self.shift}
         arrays |= _arrays_of(process.kernel, "kernel") | _arrays_of(rows, "rows") | _arrays_of(rows.points, "points")
         arrays |= self.scale.to_arrays("scale") | self.site_scale.to_arrays("site_scale") | self.basis.to_arrays()
         if self.chain:
@@ -164,7 +180,8 @@ class GPEmulator(Emulator):
             process = replace(ConditionedGP.exact(kernel, rows, *trend), widening=Widening(arrays["log_widths"]))
         inputs = Query(arrays["theta"], arrays["sites"], points.coarse)
         basis = Basis.from_arrays(arrays)
-        return cls(signature, scale, site_scale, basis, process, arrays["variances"], arrays["ids"], inputs, chain)
+        emulator = cls(signature, scale, site_scale, basis, process, arrays["variances"], arrays["ids"], inputs, chain)
+        return replace(emulator, shift=arrays["shift"])
 
     def _noise(self, query: Query) -> Array:
         """The relative variance of a new run about the mean."""

@@ -16,6 +16,7 @@ from pymc_adaptcal.emulator.gp.optimizer import Optimum, at_prior, descend, sear
 from pymc_adaptcal.emulator.gp.options import Options
 from pymc_adaptcal.emulator.gp.preparation import in_components, paired, thinned
 from pymc_adaptcal.emulator.gp.rows import Points
+from pymc_adaptcal.emulator.gp.shift import best_shift, can_shift
 from pymc_adaptcal.emulator.gp.solvers import Updater
 from pymc_adaptcal.emulator.gp.widening import Widening
 from pymc_adaptcal.emulator.scaling import Scale
@@ -73,9 +74,16 @@ def fit(
     if two_levels:
         # The correction is measured at pairs, so their coarse runs are interpolated however badly they fit.
         evidence = replace(evidence, remoteness=remoteness * ~paired(runs)[order])
-        fine = int(np.sum(~first))
+        fine, shift = int(np.sum(~first)), np.array(last.shift if last else [])
         if not memory.correction or memory.fine_runs != fine:
-            memory = replace(memory, correction=best_correction(evidence, memory.setting), fine_runs=fine)
+            coarse = evidence.only(first).conditioned(memory.setting)
+            cov = error_covariance(coarse, weights[first])
+            if fine and optimize and can_shift(runs.signature) and np.isfinite(runs.noise).any():
+                sizes = np.vecdot(basis.vectors.T @ cov, basis.vectors.T)
+                shift = best_shift(coarse, sizes, basis, points[~first], runs.only(order[~first]), shift)
+            correction = best_correction(replace(evidence, points=points.shifted(shift)), memory.setting, coarse, cov)
+            memory = replace(memory, correction=correction, fine_runs=fine, shift=shift.tolist())
+        evidence = replace(evidence, points=points.shifted(shift))
         process = evidence.conditioned(memory.setting.with_values(**memory.correction))
         cov = component_covariance(process, weights, excess)
     else:
@@ -89,7 +97,8 @@ def fit(
     # The variance is fitted to the best runs, however badly they fit, so it needs no widening among them.
     widening = Widening.of(excess / _reach(excess[first], round(_UNWIDENED * core), near_misfit(p)))
     process = replace(process.rotated(rotation), widening=widening)
-    return GPEmulator(runs.signature, scale, site_scale, basis, process, variances, runs.ids[order], inputs), memory
+    emulator = GPEmulator(runs.signature, scale, site_scale, basis, process, variances, runs.ids[order], inputs)
+    return replace(emulator, shift=np.array(memory.shift)), memory
 
 
 def _held(excess: Array, kept: Memory | None, near: float) -> Array:

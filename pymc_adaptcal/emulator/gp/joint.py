@@ -47,7 +47,7 @@ def joint_moments(name: str, field: GPPredictor, theta: Any, toolkit: Toolkit) -
         residuals = xp.concatenate([residuals[: len(points)], derivatives.reshape((-1, len(variances)))])
         log_density += len(sloped) * len(variances) * xp.log(stretch[:p]).sum()
 
-    u = field.emulator.scale(theta[field.index], xp)
+    u = field.scaled(theta[field.index], xp)
     x, at_runs = kernel.features(u, xp), kernel.features(points.u)
     among_rows = row_covariance(kernel.pairs(points, points, xp), at_runs, sloped, at_runs, sloped, xp)
     to_rows = value_covariance(
@@ -82,7 +82,7 @@ def joint_moments(name: str, field: GPPredictor, theta: Any, toolkit: Toolkit) -
         slopes = regressor_slopes(fitted, calls[:1], True)[0] @ coefficients
         mean += xp.specify_shape(u, field.index.shape) @ slopes
     # Calls that share θ have a prior covariance that does not depend on it.
-    r2 = xp.zeros((n_calls, n_calls)) if field.calls.shared else squared_distances(x, x, xp)
+    r2 = xp.zeros((n_calls, n_calls)) if field.shared else squared_distances(x, x, xp)
     whitened = solved[0.0][1]
     relative = size * (kernel.pairs(calls, calls, xp)(r2, xp) + jitter * np.eye(n_calls)) - whitened.T @ whitened
     relative = field.widened(relative, process.distances(fitted.features(u, xp), xp), xp)

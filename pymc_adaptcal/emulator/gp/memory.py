@@ -13,7 +13,7 @@ class Memory:
     which names the kind of rows.
 
     `directions` is the packed R, `origin` the centre of the warps, and `excess` that of the runs which an `Updater`
-    holds. The `correction` was fitted to so many `fine_runs`.
+    holds. The `correction` and the `shift` were fitted to so many `fine_runs`.
     """
 
     regime: str
@@ -25,6 +25,7 @@ class Memory:
     excess: list[float] = field(default_factory=list)
     correction: dict[str, float] = field(default_factory=dict)
     fine_runs: int = 0
+    shift: list[list[float]] = field(default_factory=list)
 
     def to_json(self) -> Hyperparameters:
         values = {name: value.tolist() for name, value in self.setting.values.items()}

@@ -87,7 +87,7 @@ def _dropped(runs: Training, emulator: GPEmulator) -> CoarseDropped | None:
         pairs = int(min(coarse.sum(), (~coarse).sum()))
         needed = 2 * MIN_FINE_RUNS * (runs.signature.n_params + 1)
     else:
-        pairs = int(np.sum(paired(runs) & ~coarse))
+        pairs = int(np.sum(~coarse & (paired(runs) | bool(len(emulator.shift)))))
         needed = MIN_FINE_RUNS
     needed *= 2 if runs.inputs.sites.size else 1
     return CoarseDropped(pairs, 1.0 - correction.unexplained, int(runs.ids[coarse].min())) if pairs >= needed else None

@@ -25,12 +25,16 @@ _MANY_SITES, _RUNS_PER_SITE = 16, 3
 class GPPredictor(Predictor):
     """All that does not depend on θ is computed once. If the calls share θ, so is all that does, for all of them."""
 
-    def __init__(self, emulator: Gaussian, calls: Calls, process: ConditionedGP, site_scale: Scale) -> None:
+    def __init__(
+        self, emulator: Gaussian, calls: Calls, process: ConditionedGP, site_scale: Scale, shift: Array
+    ) -> None:
         super().__init__(emulator, calls)
         self.process = process
         self.site_scale = site_scale
-        self.index = calls.index[:1] if calls.shared else calls.index
+        self.shared = calls.shared and not len(shift)
+        self.index = calls.index[:1] if self.shared else calls.index
         self.points = points = Points.fine(np.zeros(calls.index.shape), site_scale(calls.sites))
+        self._offsets = points.shifted(shift).u if len(shift) else None
         kernel = process.kernel
         self.to_centres = kernel.pairs(points, process.centres)
         self.among = kernel.pairs(points, points)
@@ -44,7 +48,7 @@ class GPPredictor(Predictor):
         return n * (process.solver.cost + n * process.kriging_weights.size + 40 * len(process.centres))
 
     def mean(self, theta: Array) -> Array:
-        if len(self.calls) > 1 and self.calls.shared and not self.process.centres.sloped.any():
+        if len(self.calls) > 1 and self.shared and not self.process.centres.sloped.any():
             return self._mean_at_sites(theta)
         parts = []
         for chunk in self._chunks(theta):
@@ -58,14 +62,14 @@ class GPPredictor(Predictor):
 
     def slopes(self, theta: Array) -> Array:
         own, scale = theta[self.calls.index], self.emulator.scale
-        u = scale(own)
+        u = self.scaled(own)
         in_warped = self.process.warped_slopes(replace(self.points, u=u))
         in_u = in_warped * self.process.kernel.warped_with_slope(u)[1][..., None] + self._trend_slopes
         return in_u * scale.slope(own)[..., None]
 
     def linearize(self, theta: Array, tolerance: float = 0.0) -> tuple[Array, Array, Pullback]:
         process, scale, own = self.process, self.emulator.scale, theta[self.index]
-        u = scale(own)
+        u = self.scaled(own)
         warped, warp_slope = process.kernel.warped_with_slope(u)
         x = warped @ process.kernel.metric
         steps = x[:, None] - process.features
@@ -73,7 +77,7 @@ class GPPredictor(Predictor):
         fastest = self._by_pair_of_sites if tolerance else None
         contract = fastest if fastest and fastest.rounding < tolerance else self._contraction
         mean, explained, from_runs = contract(r2, steps)
-        if self.calls.shared:
+        if self.shared:
             relative = self._shared_prior - explained
         else:
             gaps = x[:, None] - x
@@ -89,7 +93,7 @@ class GPPredictor(Predictor):
         def pullback(d_mean: Array, d_relative: Array) -> Array:
             d_left = d_relative * factors if process.widening else d_relative
             d_x = from_runs(d_mean, d_left)
-            if not self.calls.shared:
+            if not self.shared:
                 d_x += through_distances(d_left * prior_slope, gaps)
             if process.widening:
                 d_log_widths = np.vecdot(d_relative, relative)
@@ -103,12 +107,12 @@ class GPPredictor(Predictor):
 
     def expression(self, theta: Any, xp: Any) -> tuple[Any, Any]:
         process = self.process
-        u = self.emulator.scale(theta[self.index], xp)
+        u = self.scaled(theta[self.index], xp)
         x = process.kernel.features(u, xp)
         r2 = process.distances(x, xp)
         to_rows = self.to_rows(x, r2, xp)
         whitened = process.solver.whiten(to_rows, xp)
-        prior = self._shared_prior if self.calls.shared else self.among(squared_distances(x, x, xp), xp) + self._jitter
+        prior = self._shared_prior if self.shared else self.among(squared_distances(x, x, xp), xp) + self._jitter
         relative = prior - whitened @ whitened.T
         if len(self.calls) == 1:
             relative = xp.maximum(relative, process.floor)
@@ -119,14 +123,19 @@ class GPPredictor(Predictor):
         if not self.process.widening:
             return relative
         widths = self.process.widening(r2, xp)
-        return relative * (widths[0] ** 2 if self.calls.shared else widths[:, None] * widths)
+        return relative * (widths[0] ** 2 if self.shared else widths[:, None] * widths)
 
     def errors(self, theta: Array) -> Errors:
-        return SharedErrors(self, theta) if self.calls.shared else super().errors(theta)
+        return SharedErrors(self, theta) if self.shared else super().errors(theta)
+
+    def scaled(self, own: Any, xp: Any = np) -> Any:
+        """The calls' u, from their own parameters (..., n, p)."""
+        u = self.emulator.scale(own, xp)
+        return u if self._offsets is None else u + self._offsets
 
     def locate(self, theta: Array) -> tuple[Array, Array, Array]:
         """The calls' u and features (S, n, p), and r² to the centres (S, n, M). n is 1 if they share θ."""
-        u = self.emulator.scale(theta[:, self.index])
+        u = self.scaled(theta[:, self.index])
         x = self.process.kernel.features(u.reshape(-1, u.shape[2]))
         return u, x.reshape(u.shape), self.process.distances(x).reshape(*u.shape[:2], -1)
 
@@ -172,7 +181,7 @@ class GPPredictor(Predictor):
             variance = widths**2 * np.maximum(left, self.process.floor)
             return mean, variance[..., None] if full else variance
         prior = self._shared_prior
-        if not self.calls.shared:
+        if not self.shared:
             prior = self.among(np.array([squared_distances(own, own) for own in x])) + self._jitter
         return mean, (prior - whitened @ whitened.mT) * (widths[:, :, None] * widths[:, None])
 
@@ -185,7 +194,7 @@ class GPPredictor(Predictor):
     def _by_site(self) -> tuple[Dense, Array, Array] | None:
         """The arguments of the contractions that sum by site, if they apply and that pays."""
         process = self.process
-        simple = self.calls.shared and not process.kernel.correction
+        simple = self.shared and not process.kernel.correction
         if not simple or not isinstance(process.solver, Dense) or len(self.calls) < _MANY_SITES:
             return None
         distinct, index = np.unique(process.centres.sites, axis=0, return_inverse=True)

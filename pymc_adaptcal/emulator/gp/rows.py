@@ -45,6 +45,14 @@ class Points:
     def __getitem__(self, chosen: Any) -> "Points":
         return Points(self.u[chosen], self.sites[chosen], self.coarse[chosen], self.sloped[chosen])
 
+    def shifted(self, shift: Array) -> "Points":
+        """With the fine points' u moved by `shift[0]` + site·`shift[1:]`, if that has rows."""
+        return (
+            replace(self, u=self.u + ~self.coarse[:, None] * (shift[0] + self.sites @ shift[1:]))
+            if len(shift)
+            else self
+        )
+
     def joined(self, other: "Points") -> "Points":
         names = "u", "sites", "coarse", "sloped"
         return Points(*(np.concatenate([getattr(self, name), getattr(other, name)]) for name in names))
