@@ -1,10 +1,13 @@
 """What lets the emulator learn from few runs in many dimensions, and keep all that matters of the output."""
 
+from dataclasses import replace
+
 import numpy as np
 import pytest
 
 from pymc_adaptcal import GP, settings
 from pymc_adaptcal.emulator import Training
+from pymc_adaptcal.emulator.gp.widening import Widening
 from pymc_adaptcal.emulator.scaling import Scale
 from pymc_adaptcal.spec.query import Query
 from pymc_adaptcal.spec.signature import Signature
@@ -99,3 +102,23 @@ def test_a_code_for_no_data_in_poor_runs_does_not_spoil_a_forecast():
     misfits = (((theta - 0.3) / 0.02) ** 2).sum(axis=1)
     emulator = fitted(theta, outputs, np.array([0.02, 0.02, np.inf]), misfits - misfits.min())[0]
     assert emulator.outputs(np.full((1, 2), 0.3))[0][0, 2] == pytest.approx(1.09, abs=0.1)
+
+
+def test_error_bars_hold_over_the_whole_prior_and_stay_as_they_are_at_the_best_runs():
+    rng, x = np.random.default_rng(0), np.linspace(0.1, 4, 12)
+
+    def code(theta):
+        return (0.5 + 3.5 * theta[:, :1]) * np.exp(-(0.1 + 1.9 * theta[:, 1:]) * x)
+
+    theta, held_out = np.vstack([rng.random((12, 2)), rng.normal(0.4, 0.02, (12, 2))]), rng.random((300, 2))
+    misfits = (((code(theta) - code(np.full((1, 2), 0.4))) / 0.05) ** 2).sum(axis=1)
+    emulator = fitted(theta, code(theta), 0.05, misfits - misfits.min())[0]
+    narrow = replace(emulator, process=replace(emulator.process, widening=Widening()))
+
+    def held(own):
+        mean, variance = own.predict({"theta": held_out})
+        return np.mean(np.abs(code(held_out) - mean) < 1.96 * np.sqrt(variance))
+
+    assert held(narrow) < 0.88 < held(emulator)
+    near = Query.fine(rng.normal(0.4, 0.01, (20, 2)))
+    np.testing.assert_allclose(emulator.variance(near), narrow.variance(near), rtol=0.01)

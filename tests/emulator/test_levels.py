@@ -71,7 +71,7 @@ def test_a_feature_that_the_coarse_model_misplaces_is_learned_as_a_shift(moved):
     rng, doses = np.random.default_rng(0), np.array([0.5, 1.0, 2.0])
     theta = np.vstack([rng.uniform([0.9, 0], [1.4, 1], (60, 2)), rng.uniform([1.15, 0.4], [1.25, 0.6], (3, 2))])
     inputs = Query(theta, np.resize(doses, 63)[:, None], np.arange(63) < 60)
-    offset = 0.05 * ~inputs.coarse[:, None] * np.cos(9 * np.linspace(0, 1, 15))
+    offset = 0.01 * ~inputs.coarse[:, None] * np.cos(9 * np.linspace(0, 1, 15))
     outputs = knee(theta, inputs.sites, moved * ~inputs.coarse[:, None]) + offset
     signature = Signature("y", {"k": (2,)}, (3, 15), members=Members(3, (), {"dose": doses}), coarse=Level(0.1))
     runs = Training(signature, Scale.of_sites(theta), np.arange(63), inputs, outputs, np.full(15, 0.01), np.zeros(63))
