@@ -19,6 +19,28 @@ REFIT_GROWTH = 1.04
 """Hyperparameters are refitted from their last values once the runs have grown by this factor."""
 SEARCH_GROWTH = 1.3
 """After this growth, they are also searched for afresh, over all kernels."""
+CORE_WITH_JACOBIANS = 4
+"""So many of the best runs count fully in the evidence, however badly they fit. Without Jacobians, 2(p + 1) do."""
+INDEPENDENT_COMPONENTS = 2.0
+"""The components' errors are far from independent, so in the evidence they count as no more than this many."""
+WIDENING_POWER, MAX_WIDENING = 0.3, 4.0
+"""A run's error bars widen as this power of its excess misfit, up to this factor."""
+UNWIDENED = 0.75
+"""They stay as they are in the posterior, and at this share of the runs that count fully."""
+MAX_UNEXPLAINED = 0.25
+"""A coarse model is dropped if the correction makes over this share of the variance of the fine one's slopes."""
+CORRECTION_SHRINKAGE = 3.0
+"""The shape of the correction's covariance over the outputs is guessed with the weight of this many runs."""
+SHIFT_SD = 0.05
+"""The prior's standard deviation for each entry of a coarse model's shift in θ, as a share of the prior's bulk."""
+SHIFT_GAIN = 5.0
+"""A shift is used only if it leaves this many times less of the squared difference between the levels."""
+QUIET_SCATTER = 0.03
+"""A scatter below this share of the noise is a solver's rounding, which a nugget allows for."""
+NOISY_NEAR_SHARE = 0.5
+"""At least this share of a stochastic simulator's runs count as near the posterior."""
+NOISY_REFIT_GROWTH = 1.4
+"""Its hyperparameters are refitted once the runs have grown by this factor."""
 GROUP_SIZE = 20
 """About how many members have correlated errors. More groups cost in proportion, and larger ones by the cube."""
 

@@ -235,3 +235,11 @@ def test_a_study_is_designed_resumed_sampled_verified_and_forecast(study, tmp_pa
     forecast = ac.forecast(idata, halved, 8, simulator="y", shape=(3, 4) if "each" in study else 4, **quiet)
     a, k = (idata["posterior"][name].values.reshape(60, -1, 1) for name in "ak")
     np.testing.assert_allclose(forecast.values.reshape(60, -1, 4), halved(a, k), atol=0.02)
+
+
+def test_too_many_realisations_are_refused_before_any_run():
+    with pm.Model(), pytest.raises(ValueError, match="600 realisations × outputs"):
+        each = {"dose": np.linspace(1, 2, 150)}
+        y = ac.Simulator("y", lambda a, dose, seed: 0, [pm.Normal("a")], each=each, shape=(150, 4), stochastic=True)
+        pm.Normal("z", y, observed=np.zeros((150, 4)))
+        ac.Calibration()

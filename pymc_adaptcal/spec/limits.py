@@ -16,6 +16,7 @@ MAX_SITES = 1000
 MAX_OUTPUTS = 1_000_000
 MAX_NUMBERS = 50_000_000
 MAX_CURVE_TERMS = 2000
+MAX_SCATTER_TERMS = 500  # The design factorises a matrix of this size at every θ.
 MAX_DERIVATIVES = 120_000_000  # With the outputs, they must fit in one row of SQLite, which holds 10⁹ bytes.
 
 
@@ -56,6 +57,7 @@ def check_size(signature: Signature, n_runs: int) -> None:
     n_sites = len(signature.sites)
     # Members' errors are not held jointly, so only a pointwise simulator has all these terms in one matrix.
     terms = (1 if signature.members else n_sites) * min(signature.run_size, USUAL_COMPONENTS)
+    scatter_terms = n_sites * min(signature.run_size, 64) * (signature.stochastic is True)
     derivatives = signature.run_size * signature.n_params * signature.any_jacobian
     fewer_outputs = "Return only the outputs that are observed or wanted, or thin them."
     whole = "Drop pointwise=True, so that one run gives all sites."
@@ -72,6 +74,12 @@ def check_size(signature: Signature, n_runs: int) -> None:
         (signature.size, MAX_OUTPUTS, "outputs", fewer_outputs),
         (derivatives, MAX_DERIVATIVES, "derivatives in a run", fewer_outputs),
         (terms, MAX_CURVE_TERMS, f"sites × outputs per site (counting at most {USUAL_COMPONENTS})", whole),
+        (
+            scatter_terms,
+            MAX_SCATTER_TERMS,
+            "realisations × outputs of each (counting at most 64)",
+            "Return a few summaries of each, or calibrate fewer at once.",
+        ),
         (n_runs, MAX_RUNS, "runs", "Lower the budget, or add only the runs that fit the data best."),
         (
             max(n_runs, terms) * (signature.run_size if n_runs > terms else signature.size),

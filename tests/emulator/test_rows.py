@@ -5,8 +5,9 @@ from dataclasses import replace
 import numpy as np
 import pytest
 
+from pymc_adaptcal import settings
 from pymc_adaptcal.emulator import GP, KINDS, Emulator
-from pymc_adaptcal.emulator.gp import shift, spectrum
+from pymc_adaptcal.emulator.gp import spectrum
 from pymc_adaptcal.emulator.gp.kernels import KERNELS
 from pymc_adaptcal.emulator.gp.rows import Rows, covariance
 from pymc_adaptcal.emulator.gp.solvers import Dense, factorised
@@ -47,7 +48,7 @@ def case(request):
     with pytest.MonkeyPatch.context() as patch:
         patch.setitem(KERNELS, "rational_quadratic", made_up.RationalQuadratic())
         patch.setattr(spectrum, "_RATIOS", np.array([50.0]))
-        patch.setattr(shift, "_GAIN", 1.0 if "shifted" in request.param else np.inf)
+        patch.setattr(settings, "SHIFT_GAIN", 1.0 if "shifted" in request.param else np.inf)
         runs = made_up.training(count, p, spread=0.8, size=3, features=request.param)
         yield runs, made_up.loosened(GP(**options).fit(runs)[0])
 

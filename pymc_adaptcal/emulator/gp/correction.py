@@ -4,6 +4,7 @@ from dataclasses import replace
 
 import numpy as np
 
+from pymc_adaptcal import settings
 from pymc_adaptcal.arrays import Array
 from pymc_adaptcal.emulator.gp.evidence import Evidence
 from pymc_adaptcal.emulator.gp.hyperparameters import Setting
@@ -15,8 +16,6 @@ from pymc_adaptcal.emulator.gp.solvers import Exact
 
 _MAX_FINE_RUNS, _MAX_COARSE_RUNS, _MAX_DERIVATIVES = 60, 60, 300
 """δ is fitted on so many of the best fine runs, the coarse runs nearest to them, and derivatives in their span."""
-_SHRINKAGE = 3.0
-"""The shape of δ's covariance over the components is guessed with the weight of this many runs."""
 _LEAST_SHARE = 0.05
 
 
@@ -69,7 +68,7 @@ def component_covariance(process: ConditionedGP, weights: Array, excess: Array) 
     of_coarse = error_covariance(process, weights * is_coarse)
     values, vectors = np.linalg.eigh(of_coarse)
     roots = np.sqrt(np.maximum(values, max(1e-6 * values[-1], 1e-300)))
-    of_delta = _SHRINKAGE * (vectors * (roots / roots.sum())) @ vectors.T
+    of_delta = settings.CORRECTION_SHRINKAGE * (vectors * (roots / roots.sum())) @ vectors.T
     if (known := np.sum(~is_coarse[process.rows.points.owners]) - 1) > 0:  # One row only fixes the mean of δ.
         seen = error_covariance(process, 1.0 * ~is_coarse)
         of_delta += known * seen / max(np.trace(seen), 1e-300)

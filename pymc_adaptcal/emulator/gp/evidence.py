@@ -16,9 +16,6 @@ from pymc_adaptcal.emulator.gp.rows import Points, Rows, listed
 from pymc_adaptcal.emulator.gp.solvers import Dense, Span, Updater, factorised
 from pymc_adaptcal.emulator.gp.spectrum import Spectrum, spanning
 
-_MAX_POWER = 2.0
-"""The components' errors are far from independent, so together they count as no more than this many."""
-
 
 @dataclass(frozen=True, eq=False)
 class Evidence:
@@ -190,7 +187,7 @@ class Evidence:
 
     @property
     def _power(self) -> float:
-        return 1.0 if self.options.plain else min(_MAX_POWER, self.values.shape[1])
+        return 1.0 if self.options.plain else min(settings.INDEPENDENT_COMPONENTS, self.values.shape[1])
 
 
 def _least_squares(design: Array, values: Array, weights: Array) -> Array:

@@ -28,10 +28,6 @@ _MAX_DERIVATIVES, _MAX_COMPONENTS = 300, 12
 """With Jacobians, on so many of their derivatives in the span, and of the leading components."""
 _MAX_SLOPES = 32
 """The emulator's steep directions are averaged over at most this many runs."""
-_CORE_WITH_JACOBIANS = 4
-"""So many of the best runs count fully in the evidence. Without Jacobians, 2(p + 1) do."""
-_UNWIDENED = 0.75
-"""The error is not widened at this share of those."""
 
 
 def fit(
@@ -63,7 +59,7 @@ def fit(
     site_scale = Scale.of_sites(runs.signature.sites)
     points = replace(Points.scaled(inputs, scale, site_scale), sloped=sloped)
     weights, remoteness = np.ones(len(order)), np.zeros(len(order))
-    core = _CORE_WITH_JACOBIANS if sloped[first].any() else 2 * (p + 1)
+    core = settings.CORE_WITH_JACOBIANS if sloped[first].any() else 2 * (p + 1)
     weights[first], remoteness[first] = _focus(excess[first], core, near_misfit(p))
     directions = geometry.unpack(last.directions if last else "", p)
     evidence = Evidence(options, points, values[order], gradients, weights, remoteness, directions)
@@ -95,7 +91,7 @@ def fit(
     variances, rotation = np.maximum(variances[::-1], 1e-300), rotation[:, ::-1]
     basis = replace(basis, vectors=rotation.T @ basis.vectors)
     # The variance is fitted to the best runs, however badly they fit, so it needs no widening among them.
-    widening = Widening.of(excess / _reach(excess[first], round(_UNWIDENED * core), near_misfit(p)))
+    widening = Widening.of(excess / _reach(excess[first], round(settings.UNWIDENED * core), near_misfit(p)))
     process = replace(process.rotated(rotation), widening=widening)
     emulator = GPEmulator(runs.signature, scale, site_scale, basis, process, variances, runs.ids[order], inputs)
     return replace(emulator, shift=np.array(memory.shift)), memory

@@ -5,6 +5,7 @@ from typing import Any
 
 import numpy as np
 
+from pymc_adaptcal import settings
 from pymc_adaptcal.emulator.base import Emulator
 from pymc_adaptcal.emulator.basis import Basis
 from pymc_adaptcal.emulator.findings import MIN_FINE_RUNS, CoarseDropped, Findings
@@ -17,9 +18,6 @@ from pymc_adaptcal.emulator.gp.preparation import paired, prepared
 from pymc_adaptcal.emulator.gp.solvers import Updater
 from pymc_adaptcal.emulator.jacobians import find_faults
 from pymc_adaptcal.emulator.training import Hyperparameters, Method, Training
-
-_MAX_UNEXPLAINED = 0.25
-"""A coarse model is dropped if the correction makes over this share of the variance of the fine one's slopes."""
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -81,7 +79,7 @@ def _with_gaps(basis: Basis, runs: Training) -> Basis:
 def _dropped(runs: Training, emulator: GPEmulator) -> CoarseDropped | None:
     """The finding that the coarse model does not help, once enough runs at both levels show it."""
     correction, coarse = emulator.process.kernel.correction, runs.inputs.coarse
-    if not correction or correction.unexplained <= _MAX_UNEXPLAINED:
+    if not correction or correction.unexplained <= settings.MAX_UNEXPLAINED:
         return None
     if emulator.chain:  # Two noisy runs cannot be compared, so each level needs enough to fix its own mean.
         pairs = int(min(coarse.sum(), (~coarse).sum()))

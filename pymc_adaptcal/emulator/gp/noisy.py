@@ -5,6 +5,7 @@ from dataclasses import replace
 import numpy as np
 from scipy.stats import chi2
 
+from pymc_adaptcal import settings
 from pymc_adaptcal.arrays import Array
 from pymc_adaptcal.emulator.basis import output_units
 from pymc_adaptcal.emulator.gp.emulator import GPEmulator
@@ -21,14 +22,8 @@ from pymc_adaptcal.emulator.stochastic.summaries import summarize
 from pymc_adaptcal.emulator.training import Training
 
 _REGIME = "scatter"
-_QUIET = 0.03
-"""A scatter below this share of the noise is a solver's rounding, which the plain emulator allows for."""
 _FLOOR = 0.1
 """The least scatter that is modelled, as a share of the noise or of the output's own scatter."""
-_GROWTH = 1.4
-"""The kernel is refitted once the runs have grown by this factor."""
-_NEAR_SHARE = 0.5
-"""At least this share of the runs count as near the posterior."""
 _STRAY, _STRAY_AXES = 5.5, 4
 """A run stops counting about so many robust standard deviations out, along one of so many principal axes."""
 _MOST_MISSING = 0.25
@@ -46,7 +41,9 @@ def is_quiet(runs: Training, last: Memory | None) -> bool:
     gaps = np.abs(runs.outputs - runs.outputs[first[place.ravel()]]).max(axis=0)
     if not np.isfinite(runs.noise).any():
         return not gaps.any() or (last is not None and not last.regime.endswith(_REGIME))
-    return bool((gaps <= _QUIET * np.where(np.isfinite(runs.noise), runs.noise, runs.outputs.std(axis=0))).all())
+    return bool(
+        (gaps <= settings.QUIET_SCATTER * np.where(np.isfinite(runs.noise), runs.noise, runs.outputs.std(axis=0))).all()
+    )
 
 
 def fit_noisy(options: Options, runs: Training, last: Memory | None, *, optimize: bool) -> tuple[GPEmulator, Memory]:
@@ -63,7 +60,7 @@ def _fit_in_turn(
     """Also each run's weight in the fit of the scatter."""
     query, (count, p), site_scale = runs.inputs, runs.inputs.theta.shape, Scale.of_sites(runs.signature.sites)
     points = Points.scaled(query, runs.scale, site_scale)
-    reach = max(np.quantile(runs.excess, _NEAR_SHARE), 3.0 * chi2.isf(0.05, p))
+    reach = max(np.quantile(runs.excess, settings.NOISY_NEAR_SHARE), 3.0 * chi2.isf(0.05, p))
     remoteness = np.minimum(runs.excess / reach, 1e60) ** 2 * options.focus
     near = 1.0 / (1.0 + remoteness) ** 2
     spread = np.sqrt(np.average((runs.outputs - near @ runs.outputs / near.sum()) ** 2, axis=0, weights=near))
@@ -76,7 +73,7 @@ def _fit_in_turn(
 
     regime = " ".join([*runs.levels, _REGIME])
     memory = last if last and last.regime == regime else None
-    refit = not memory or (optimize and count >= _GROWTH * memory.fitted)
+    refit = not memory or (optimize and count >= settings.NOISY_REFIT_GROWTH * memory.fitted)
     root, sizes, weights = np.eye(values.shape[1]), np.ones(count), near
     for step in range(rounds := _ROUNDS - (not optimize)):
         # In these components the scatter is white, and the mean moves most in the first few.
@@ -93,7 +90,7 @@ def _fit_in_turn(
 
         means = values - residuals @ vectors
         residuals = (residuals * np.sqrt((sizes / process.rows.nuggets)[:, None] / (1.0 - leverages))) @ vectors
-        floor = _FLOOR * noise * np.clip(np.sqrt(weights @ residuals**2 / weights.sum()), _QUIET, 1.0)
+        floor = _FLOOR * noise * np.clip(np.sqrt(weights @ residuals**2 / weights.sum()), settings.QUIET_SCATTER, 1.0)
         chain = fit_scatter(runs, residuals, weights, present, floor)
         if step < rounds - 1:
             values = np.where(present, values, means + chain.completed(query, values - means, present))

@@ -9,6 +9,7 @@ from dataclasses import replace
 import numpy as np
 from scipy.optimize import least_squares
 
+from pymc_adaptcal import settings
 from pymc_adaptcal.arrays import Array
 from pymc_adaptcal.emulator.basis import Basis
 from pymc_adaptcal.emulator.gp.process import ConditionedGP
@@ -18,10 +19,6 @@ from pymc_adaptcal.spec.signature import Signature
 
 _MAX_CALLS, _MAX_ENTRIES, _MAX_RUNS, _MAX_OUTPUTS = 12, 40, 12, 500
 """Shifted calls no longer share their features, which is slow for many. The fit takes the latest runs."""
-_SD = 0.05
-"""The prior's standard deviation for each entry, in units of the prior's bulk."""
-_GAIN = 5.0
-"""A shift is used only if it leaves this many times less of the squared difference between the levels."""
 
 
 def can_shift(signature: Signature) -> bool:
@@ -52,8 +49,11 @@ def best_shift(
     weights = given / np.sqrt(runs.noise[seen] ** 2 + unsure)
     # The solver's differences are relative to its variables, so those are kept away from zero.
     moved = least_squares(
-        lambda s: np.r_[misses(s - 1.0), (s - 1.0) / _SD], start.ravel() + 1.0, diff_step=1e-4, max_nfev=12
+        lambda s: np.r_[misses(s - 1.0), (s - 1.0) / settings.SHIFT_SD],
+        start.ravel() + 1.0,
+        diff_step=1e-4,
+        max_nfev=12,
     )
     found = moved.x - 1.0
-    helps = _GAIN * np.sum(misses(found) ** 2) < np.sum(misses(zero) ** 2)
+    helps = settings.SHIFT_GAIN * np.sum(misses(found) ** 2) < np.sum(misses(zero) ** 2)
     return found.reshape(zero.shape) if helps else zero[:0]

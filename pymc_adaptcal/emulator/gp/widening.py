@@ -12,9 +12,9 @@ from typing import Any, Self
 
 import numpy as np
 
+from pymc_adaptcal import settings
 from pymc_adaptcal.arrays import Array
 
-_POWER, _WIDEST = 0.3, 4.0
 _SOFTENING = 1e-12
 """Added to r², so that a weight is finite at its own run."""
 
@@ -28,7 +28,9 @@ class Widening:
     @classmethod
     def of(cls, remoteness: Array) -> Self:
         """From each run's excess misfit, in units of the most that needs no widening."""
-        log_widths = np.minimum(_POWER * np.log(np.maximum(remoteness, 1.0)), np.log(_WIDEST))
+        log_widths = np.minimum(
+            settings.WIDENING_POWER * np.log(np.maximum(remoteness, 1.0)), np.log(settings.MAX_WIDENING)
+        )
         return cls(log_widths) if log_widths.any() else cls()
 
     def __bool__(self) -> bool:
