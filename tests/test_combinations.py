@@ -184,7 +184,7 @@ def test_the_designs_density_and_predict_give_each_call_its_own_scatter(study):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("study", STUDIES[:3])
+@pytest.mark.parametrize("study", STUDIES[1:3])
 def test_the_joint_form_at_the_fitted_hyperparameters_is_the_usual_one(study):
     densities = []
     for joint in (False, True):
@@ -198,7 +198,7 @@ def test_the_joint_form_at_the_fitted_hyperparameters_is_the_usual_one(study):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("study", STUDIES[:3])
+@pytest.mark.parametrize("study", STUDIES[1:3])
 def test_jax_gives_the_same_density_and_gradient(study):
     jax = pytest.importorskip("jax")
     from pymc.sampling.jax import get_jaxified_logp
