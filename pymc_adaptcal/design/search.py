@@ -90,7 +90,7 @@ class Search:
     def next_run(self) -> Turn | None:
         """With the next run that the evidence calls for, if any."""
         if (image := self._image()) is not None:
-            gap = np.linalg.norm(self.u - self.scale(image), axis=1).min()
+            gap = np.linalg.norm(self.u - self.scale(image), axis=1).min(initial=self.radius)
             return self.turn.plus(Purpose.MIRROR, self.simulator, image, gap, call=self.slice.call)
         if self.n_scouts < (settings.FOLDED_SCOUTS if self.folds else settings.SCOUTS) * self.unit:
             return self.scout()
@@ -178,7 +178,9 @@ class Search:
             own = mirror_images(theta, low, high)
             distances = np.linalg.norm(self.scale(own) - self.scale(theta), axis=1)
             # The mode moves a little from step to step, and its images with it.
-            untried = cdist(self.scale(own), self.u).min(axis=1) > np.minimum(distances, self.radius) / 4
+            untried = (
+                cdist(self.scale(own), self.u).min(axis=1, initial=np.inf) > np.minimum(distances, self.radius) / 4
+            )
             likely = self.table.feasibility(runs.query(own)) > settings.LIKELY
             if len(own := own[untried & likely & (distances > self.radius / 4)]):
                 images.append(own)

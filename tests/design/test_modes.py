@@ -6,7 +6,12 @@ import pytest
 from scipy import special, stats
 
 import pymc_adaptcal as ac
+from pymc_adaptcal.design.assessment import assess
 from pymc_adaptcal.design.mirrors import mirror_images
+from pymc_adaptcal.design.policy import Batch
+from pymc_adaptcal.design.ranking import WarmStart
+from pymc_adaptcal.design.search import Search
+from pymc_adaptcal.design.turn import Notes, Turn
 from pymc_adaptcal.spec.signature import Members, Signature
 from tests.box import Box, decay, draws
 from tests.study import Study
@@ -40,6 +45,7 @@ def test_two_peaks_are_found_in_both_orders():
     assert np.mean(theta[:, 1] < theta[:, 3]) == pytest.approx(0.5, abs=0.1)
 
 
+@pytest.mark.slow
 def test_the_search_is_short_only_where_the_simulator_is_one_to_one():
     def scouts(box):
         return [run.source for run in box.calibrate(60, tol=0.05).runs].count("scout")
@@ -48,7 +54,7 @@ def test_the_search_is_short_only_where_the_simulator_is_one_to_one():
     assert scouts(decay()) == 3 and scouts(ringing) >= 12
 
 
-@pytest.mark.parametrize("shape", ["several", "known inputs"])
+@pytest.mark.parametrize("shape", [pytest.param("several", marks=pytest.mark.slow), "known inputs"])
 def test_a_mirror_mode_is_found_whatever_the_shape(shape):
     def rates(theta, dose):
         return np.prod(dose) * (np.exp(-np.exp(theta[0]) * X) + np.exp(-np.exp(theta[1]) * X))
@@ -65,6 +71,16 @@ def test_a_mirror_mode_is_found_whatever_the_shape(shape):
         to_theta = np.array
     theta = draws(Study(signatures, {"y": rates, "w": lambda theta, site: theta}, 2, to_theta, z, 0.02).calibrate(36))
     assert np.mean(theta[:, 0] < theta[:, 1]) == pytest.approx(0.5, abs=0.1)
+
+
+def test_the_search_can_begin_at_a_member_that_has_no_run():
+    doses = np.linspace(1, 2, 12)
+    signature = Signature("y", {"t": (2,)}, (12, 2), members=Members(12, (), {"dose": doses}))
+    study = Study([signature], {"y": np.multiply}, 2, np.array, np.outer(doses, [1.0, -0.5]).ravel(), 0.05)
+    fit = study.calibrate(9)
+    fit = assess(fit.problem, [run for run in fit.runs if run.site[0] > 1], WarmStart())
+    turn = Search(Turn(fit, Batch(1), Notes(), np.random.default_rng(0)), 0, False).next_run()
+    assert not len(fit.slices[0].rows) and turn.batch.requests[0].site == 1
 
 
 def test_each_members_modes_get_their_odds():

@@ -42,6 +42,7 @@ def test_worst_error_is_the_spread_of_the_means_of_plausible_simulators():
     assert expected > 0.02 and found == pytest.approx(expected, rel=0.2)
 
 
+@pytest.mark.slow
 def test_a_large_problem_may_have_more_nats_only_if_they_are_spread_out(monkeypatch):
     matrix = np.random.default_rng(0).normal(size=(20, 30))
     box = Box(lambda x, t: t @ matrix, np.arange(30.0), [(-1, 1)] * 20, np.full(20, 0.1), 0.3)

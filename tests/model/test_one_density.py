@@ -51,7 +51,12 @@ CASES = {
 
 
 @pytest.mark.parametrize(
-    ("name", "group_size"), [*((name, 20) for name in CASES), ("members", 1.5), ("pooled members", 1.5)]
+    ("name", "group_size"),
+    [
+        *(pytest.param(name, 20, marks=[] if name in ("whole", "members") else pytest.mark.slow) for name in CASES),
+        ("members", 1.5),
+        ("pooled members", 1.5),
+    ],
 )
 def test_the_designs_density_is_the_rebuilt_models(name, group_size, monkeypatch):
     monkeypatch.setattr(settings, "GROUP_SIZE", group_size)
