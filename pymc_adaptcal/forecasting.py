@@ -121,7 +121,8 @@ def forecast(
     >>> peak.quantile([0.05, 0.95], dim=("chain", "draw"))
     """
     check_count("budget", budget, MIN_RUNS)
-    execution, seed = Execution(batch_size, workers, executor, asynchronous, timeout, retries), as_seed(random_seed)
+    execution = Execution(batch_size, workers, executor, asynchronous, timeout, retries)
+    seed = as_seed(random_seed)
     result = read_result(idata)
     sources = [at_posterior(idata, result, own) for own in result.some(simulator)]
     declared = {"x": x, "shape": shape, "dims": dims, "transform": transform, "pointwise": pointwise}
@@ -190,7 +191,8 @@ def _own_part(
     store: str | os.PathLike[str] | None, signature: Signature, fn: Any, seed: int, execution: Execution
 ) -> tuple[Simulators, Signature]:
     """The store's runs of this very function. If another has made those under its name, it goes by a numbered one."""
-    stored_as, number = signature, 1
+    stored_as = signature
+    number = 1
     while True:
         simulators = Simulators([stored_as], {stored_as.name: {"fine": fn}}, None, store, seed)
         with script_hidden():

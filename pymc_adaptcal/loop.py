@@ -58,7 +58,8 @@ class Loop:
         """`history` with the figures of its latest step up to date: with the runs, or `afresh` with the model too."""
         if not history.steps or (history.steps[-1].runs == history.finished and not afresh):
             return history
-        step, state = replace(history.steps[-1], runs=history.finished), self.state(history)
+        step = replace(history.steps[-1], runs=history.finished)
+        state = self.state(history)
         if state.ready:
             figures = state.best_misfit, state.kl_estimate, state.stray_mass
             step = Step(step.step, step.runs, step.criterion, *map(float, figures))
@@ -80,7 +81,8 @@ class Loop:
         self, budget: float, tol: Tolerance | None, execution: Execution, progressbar: bool
     ) -> Generator[Step, None, None]:
         """The loop. Its arguments are checked at once, but it starts only when the first step is asked for."""
-        signatures, history = self.ledger.signatures.values(), self.ledger.read()
+        signatures = self.ledger.signatures.values()
+        history = self.ledger.read()
         budget = checked_budget(budget, prices(signatures))
         check_tolerance(tol)
         check_room(signatures, history.runs, history.left(budget), priced=True)
@@ -94,7 +96,9 @@ class Loop:
         start = self.ledger.read()
         if not self.simulators.provenance.confirm(execution):
             return
-        known, collected, reported = {run.id for run in start.runs if run.finished}, 0, 0
+        known = {run.id for run in start.runs if run.finished}
+        collected = 0
+        reported = 0
         ended: list[Run] = []
 
         def goes_on(history: History) -> bool:
@@ -114,7 +118,8 @@ class Loop:
                 self._check_hope(history, ended, execution.batch)
                 if len(dispatcher) <= (leaving if goes_on(history) else 0):
                     return history
-                hopeful, due = not self._unproven(history), time.monotonic() + _SECONDS_PER_READ
+                hopeful = not self._unproven(history)
+                due = time.monotonic() + _SECONDS_PER_READ
                 collected += len(dispatcher.collect())
                 while hopeful and len(dispatcher) > execution.batch + _LONG_QUEUE and time.monotonic() < due:
                     collected += len(dispatcher.collect())

@@ -94,7 +94,8 @@ class Provenance:
         self.look()
         self._failures.clear()
         for group in self._groups(self._ledger.read()):
-            old, now = group.fingerprint, self._ledger.fingerprints[group.key]
+            old = group.fingerprint
+            now = self._ledger.fingerprints[group.key]
             if self._functions[group.key] is None or old == now or self._verdict(group):
                 continue
             if not group.changes and CARRIED not in old and _FN in old and old[_LIBRARIES] == now[_LIBRARIES]:
@@ -125,7 +126,8 @@ class Provenance:
 
     def _take(self, key: Key, origin: Fingerprint | None = None) -> Fingerprint:
         """Today's fingerprint. With an `origin`, from now on its digests stand for today's."""
-        fn, x = self._functions[key], self._ledger.signatures[key[0]].x
+        fn = self._functions[key]
+        x = self._ledger.signatures[key[0]].x
         # The simulator's identity has an array of numbers, and allows for their last digits.
         roots = {_FN: fn.parts() if isinstance(fn, Program) else fn, _X: None if _is_numeric(x) else x}
         reaches = {entry: reach_of(root) for entry, root in roots.items() if root is not None}
@@ -156,7 +158,8 @@ class Provenance:
             self._unsaved |= codes
 
     def _groups(self, history: History) -> list[_Group]:
-        stored, groups = self._stored(), []
+        stored = self._stored()
+        groups = []
         for key, fn in self._functions.items():
             runs = [run for run in history.runs if run.status == "ok" and (run.simulator, run.level) == key]
             by_code: dict[str, list[Run]] = {}
@@ -170,7 +173,8 @@ class Provenance:
             for code in by_code:
                 alike.setdefault(digest(stored[code]), set()).add(code)
             for codes in alike.values():
-                old, members = stored[min(codes)], [run for code in sorted(codes) for run in by_code[code]]
+                old = stored[min(codes)]
+                members = [run for code in sorted(codes) for run in by_code[code]]
                 changes = self._changes(old, now)
                 if all(run.source == ADDED for run in members) and _called(old) != _called(now):
                     # Whoever adds the runs of another function vouches for them, unless they were in doubt already.
@@ -225,7 +229,8 @@ class Provenance:
             return
         # Runs of the latest step may have been asked for before the change, and made after it.
         reference = Reference.among([run for run in runs if run.step < runs[-1].step] or runs)
-        who, number = self.describe(group.key), reference.run.id
+        who = self.describe(group.key)
+        number = reference.run.id
         why = "`fixed` gave it a value" if CARRIED in group.fingerprint else "it was made with other software"
         why = f"{listed(group.changes)} changed" if group.changes else why
         refuse_second_start()
@@ -267,7 +272,8 @@ class Provenance:
         return ended.output
 
     def _doubt(self, group: _Group) -> Doubt:
-        who, verdict = self.describe(group.key), self._verdict(group)
+        who = self.describe(group.key)
+        verdict = self._verdict(group)
         runs = f"{counted(len(group.runs))} ({listed([run.id for run in group.runs])})"
         where = f", in {listed(group.changes)}" * bool(group.changes)
         changed = "has changed" if verdict or group.changes else "may have changed"

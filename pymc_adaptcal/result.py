@@ -49,7 +49,8 @@ def sample_result(
     with one_thread():
         basins, barrier = fit.region(confirmed_only)
         sample = sample_surrogate(target, fit.suite, basins, barrier, options)
-        idata, found = sample.idata, sample.diagnostics
+        idata = sample.idata
+        found = sample.diagnostics
         chains = Chains(*(np.array(found[name], float) for name in ("r_hat", "ess", "divergences")))
         masses = np.array(found["basin_log_mass"], float), np.array(found["basin_confirmed"], bool)
         assessment = _assessment(target, fit, [*of_runs, *sample.doubts], *masses, barrier, chains)
@@ -77,7 +78,8 @@ def interim_result(
         return record
     with one_thread():
         basins, barrier = fit.region(True)
-        log_mass, confirmed = np.array([b.log_mass for b in basins]), np.array([b.confirmed for b in basins])
+        log_mass = np.array([b.log_mass for b in basins])
+        confirmed = np.array([b.confirmed for b in basins])
         assessment = _assessment(target, fit, of_runs, log_mass, confirmed, barrier, None)
         rng = np.random.default_rng(0)
         counts = rng.multinomial(1000, softmax(log_mass))
@@ -126,20 +128,24 @@ def _assessment(
 def _simulators(
     target: ModelTarget, fit: Fit, basins: Sequence[Basin], theta: Array, components: Array
 ) -> dict[str, Emulated]:
-    suite, prior = fit.suite, fit.prior.theta[: _MAX_PRIOR_NUMBERS // fit.suite.layout.width]
+    suite = fit.suite
+    prior = fit.prior.theta[: _MAX_PRIOR_NUMBERS // fit.suite.layout.width]
     prediction = suite.expand(components.mean(axis=(0, 1)))
-    observer, masks = np.full(len(prediction), -1), target.observed_by(target.space.point.start, prediction)
+    observer = np.full(len(prediction), -1)
+    masks = target.observed_by(target.space.point.start, prediction)
     for place, entry in enumerate(target.space.snapshot.of_kind("observed")):
         observer[masks.get(entry.name, False) & (observer < 0)] = place
     fields = field_data(fit.observation, suite.layout, observer, prediction)
-    masses, simulators = softmax([basin.log_mass for basin in basins]), {}
+    masses = softmax([basin.log_mass for basin in basins])
+    simulators = {}
     # The draws do not say which basin they are in, and particles that are only starts say nothing of a width.
     draws = theta.reshape(-1, theta.shape[2])
     samples = [
         draws if basin.starts_only or (len(basins) == 1 and len(draws) >= 100) else basin.theta for basin in basins
     ]
     for block, table, misfits, field in zip(suite, fit.tables, fit.misfits, fields, strict=True):
-        scale, calls = table.domain.scale, table.signature.calls
+        scale = table.domain.scale
+        calls = table.signature.calls
         index = calls.index[:1] if calls.shared else calls.index
         simulators[table.signature.name] = Emulated(
             emulator=block.emulator,

@@ -24,7 +24,9 @@ def script_hidden() -> Iterator[None]:
 
     They do not need it, since simulators and samplers reach them by cloudpickle.
     """
-    main, frame, unguarded = sys.modules["__main__"], inspect.currentframe(), False
+    main = sys.modules["__main__"]
+    frame = inspect.currentframe()
+    unguarded = False
     while frame:
         if frame.f_globals is vars(main) and frame.f_code.co_name == "<module>":
             unguarded = not _asks_its_name(frame.f_code)

@@ -34,7 +34,8 @@ def verified(
     """
     result = read_result(idata)
     signatures = _matched(result, snapshot.signatures)
-    suite, simulators = result.suite, [at_posterior(idata, result, own) for own in result.simulators.values()]
+    suite = result.suite
+    simulators = [at_posterior(idata, result, own) for own in result.simulators.values()]
     draws = choose_draws(suite, len(simulators[0].draws), runs, rng)
     theta = np.hstack([own.draws[draws] for own in simulators])
     components = suite.padded([own.component_draws[draws] for own in simulators])
@@ -88,8 +89,10 @@ def _matched(result: Result, signatures: Sequence[Signature]) -> Sequence[Signat
 
 
 def _request(signature: Signature, theta: Array, probe: Probe, rng: np.random.Generator) -> Request:
-    calls, seed = signature.calls, draw_seed(rng) if signature.stochastic else None
-    own, member = theta[calls.index[probe.call]], signature.member_of(probe.call)
+    calls = signature.calls
+    seed = draw_seed(rng) if signature.stochastic else None
+    own = theta[calls.index[probe.call]]
+    member = signature.member_of(probe.call)
     return Request(signature.name, own, calls.sites[probe.call], VERIFICATION, seed=seed, member=member)
 
 

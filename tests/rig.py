@@ -4,7 +4,7 @@ import os
 import subprocess
 from contextlib import closing
 
-from pymc_adaptcal.execution.runner import Setting
+from pymc_adaptcal.execution.runner import RunContext
 from pymc_adaptcal.spec.outcome import Job
 from pymc_adaptcal.spec.reading import Expected
 from pymc_adaptcal.spec.run import new_run
@@ -21,7 +21,7 @@ def opened(store):
 def outcome_of(program, signature, theta, site=None, seed=None):
     """One attempt of a program, for a simulator of any shape."""
     job = Job.of(new_run(signature, 0, theta, site, seed=seed), Expected.of(signature), 1)
-    with closing(program.bound(signature).runner(Setting(None, "token", None, {}, local=True))) as runner:
+    with closing(program.bound(signature).runner(RunContext(None, "token", None, {}, local=True))) as runner:
         runner.tidy(job, outcome := runner(job))
     return outcome
 

@@ -12,7 +12,7 @@ from functools import cached_property
 import numpy as np
 
 from pymc_adaptcal.arrays import Array
-from pymc_adaptcal.cli.sheets import RECALCULATE, Row, Table, TableError, from_text
+from pymc_adaptcal.cli.sheets import RECALCULATE, Row, Sheet, TableError, from_text
 from pymc_adaptcal.spec.outcome import Outcome, told
 from pymc_adaptcal.spec.reading import Expected
 from pymc_adaptcal.spec.run import Run
@@ -47,7 +47,7 @@ class Told:
     rounded: list[Run] = field(default_factory=list)
 
 
-def tell_table(store: Store, table: Table, decimal: str = ".", check_inputs: bool = True) -> Told:
+def tell_table(store: Store, table: Sheet, decimal: str = ".", check_inputs: bool = True) -> Told:
     """Record every row, or raise `TableError` and record none."""
     signatures = store.signatures
     reader = _Reader(table, signatures, decimal)
@@ -61,7 +61,8 @@ def tell_table(store: Store, table: Table, decimal: str = ".", check_inputs: boo
     with _among(rows):
         runs = store.find_many(keys)
 
-    found, answers = Told(), dict[tuple[str, int], tuple[Row, Run, Outcome]]()
+    found = Told()
+    answers = dict[tuple[str, int], tuple[Row, Run, Outcome]]()
     for row, run in zip(rows, runs, strict=True):
         with _at(row):
             reader.check_length(row, run)
@@ -85,8 +86,10 @@ def tell_table(store: Store, table: Table, decimal: str = ".", check_inputs: boo
 
 
 class _Reader:
-    def __init__(self, table: Table, signatures: Mapping[str, Signature], decimal: str) -> None:
-        self._table, self._signatures, self._decimal = table, signatures, decimal
+    def __init__(self, table: Sheet, signatures: Mapping[str, Signature], decimal: str) -> None:
+        self._table = table
+        self._signatures = signatures
+        self._decimal = decimal
         self._expected = {(s.name, level): Expected.of(s, level) for s in signatures.values() for level in LEVELS}
         self._outputs = {name: output_columns(s) for name, s in signatures.items()}
         taken = [column for columns in self._outputs.values() for column in columns]
@@ -134,7 +137,8 @@ class _Reader:
 
     def outcome(self, row: Row, run: Run) -> Outcome | None:
         """None if the row has no outputs."""
-        signature, expected = self._signatures[run.simulator], self._expected[run.simulator, run.level]
+        signature = self._signatures[run.simulator]
+        expected = self._expected[run.simulator, run.level]
         names = self._outputs[run.simulator]
         self._require(names, f"the outputs of {run.simulator!r}")
         empty = [name for name in names if self._cell(row, name) in _EMPTY]
@@ -173,7 +177,9 @@ class _Reader:
         """Whether the run has this answer already, but for the digits that a spreadsheet drops."""
         if run.output is None or outcome.output is None:
             return run.finished and run.output is outcome.output
-        names, ours, theirs = self._outputs[run.simulator], run.output.ravel(), outcome.output.ravel()
+        names = self._outputs[run.simulator]
+        ours = run.output.ravel()
+        theirs = outcome.output.ravel()
         if outcome.jacobian is not None:
             if run.jacobian is None:
                 return False

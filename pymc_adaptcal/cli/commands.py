@@ -144,7 +144,8 @@ def tell(
     TABLE is a CSV file, an .xlsx workbook, or - for CSV on standard input. It has a column `id`, and the outputs in
     the columns that `export` gives them. A row without outputs is passed over, and nan makes a failed run.
     """
-    opened, form = Store(store, simulator), Dialect(**dialect)
+    opened = Store(store, simulator)
+    form = Dialect(**dialect)
     try:
         with click.open_file(table, "rb") as file:
             rows = read_table(file, table.lower().endswith((".xlsx", ".xlsm")), form, sheet, skip)

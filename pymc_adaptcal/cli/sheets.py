@@ -51,7 +51,7 @@ class Row(NamedTuple):
 
 
 @dataclass(frozen=True)
-class Table:
+class Sheet:
     """The rows that are not blank. In a workbook they may be `ragged`, as a cell's column is never in doubt."""
 
     header: Row
@@ -59,14 +59,14 @@ class Table:
     ragged: bool
 
 
-def read_table(file: IO[bytes], workbook: bool, dialect: Dialect, sheet: str | None = None, skip: int = 0) -> Table:
+def read_table(file: IO[bytes], workbook: bool, dialect: Dialect, sheet: str | None = None, skip: int = 0) -> Sheet:
     """The header is the first row with any text after `skip` rows."""
     data = file.read(MAX_BYTES + 1)
     _check_size(len(data), MAX_BYTES, "bytes")
     rows = _workbook_rows(data, dialect, sheet, skip) if workbook else _csv_rows(data, dialect, skip)
     if not rows:
         raise TableError("The table is empty. It needs a header, and a row for each run.")
-    return Table(rows[0], rows[1:], workbook)
+    return Sheet(rows[0], rows[1:], workbook)
 
 
 def write_table(file: IO[bytes], columns: Mapping[str, Iterable[Any]], dialect: Dialect) -> None:
@@ -115,7 +115,8 @@ def _csv_rows(data: bytes, dialect: Dialect, skip: int) -> list[Row]:
             yield line.removeprefix("\ufeff")  # Files that `cat` has joined each bring their byte-order mark.
 
     reader = csv.reader(lines(), delimiter=dialect.separator, strict=True, skipinitialspace=True)
-    rows, start = list[Row](), 1
+    rows = list[Row]()
+    start = 1
     try:
         for cells in reader:
             _keep(rows, Row(f"line {skip + start}", cells, cut=not line.endswith(("\n", "\r"))))

@@ -31,7 +31,8 @@ def open_study(path: Path, store: Path, seed: int | None, say: Callable[[str], N
     # As under `python study.py`. The source of a class is found through its module.
     sys.modules[_MODULE], sys.argv = module, [str(path)]
     sys.path.insert(0, str(path.resolve().parent))
-    signature, seeded = inspect.signature(Calibration), {} if seed is None else {"random_seed": seed}
+    signature = inspect.signature(Calibration)
+    seeded = {} if seed is None else {"random_seed": seed}
 
     def reach(_: Calibration, *args: Any, **kwargs: Any) -> None:
         given = signature.bind(*args, **kwargs).arguments
@@ -73,7 +74,8 @@ def _written_options(tree: ast.Module, names: dict[str, Any]) -> tuple[dict[str,
             for keyword in node.keywords:
                 if keyword.arg in (*_DESIGN, None):
                     written.setdefault(keyword.arg or "**", {})[ast.dump(keyword.value)] = keyword.value
-    options, unread = dict[str, Any](), []
+    options = dict[str, Any]()
+    unread = []
     for name, expressions in written.items():
         expression, *others = expressions.values()
         try:

@@ -209,7 +209,8 @@ class Fit:
         errors = self.suite.moments(self.modes[0].theta[None], full=False)[1][0] * self.posterior.weights
         ratios, shares = [], []
         for block, table, costs in zip(self.suite, self.tables, self.costs, strict=True):
-            emulator, p = block.emulator, table.signature.n_params
+            emulator = block.emulator
+            p = table.signature.n_params
             left_out = emulator.leave_one_out()
             weights = block.own(self.likelihood.precision).sum(axis=1)
             claimed = left_out.relative * (emulator.variances @ weights) + 1e-300

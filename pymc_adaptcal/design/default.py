@@ -56,7 +56,8 @@ def anchor(turn: Turn) -> Turn | None:
 
 def check_a_rival(turn: Turn) -> Turn | None:
     """Once the main mode is confirmed, give two runs in three to the best mode that is not: at it, then around it."""
-    fit, posterior = turn.fit, turn.fit.posterior
+    fit = turn.fit
+    posterior = turn.fit.posterior
     # `refine` reaches the modes that the particles cover: always once they are confirmed, and before that if its runs
     # are drawn from the whole posterior.
     wanting = ~posterior.confirmed | (fit.own_divergences > max(fit.kl_estimate, settings.RESOLVED) / 3)
@@ -73,7 +74,8 @@ def check_a_rival(turn: Turn) -> Turn | None:
 
 def refine(turn: Turn) -> Turn | None:
     """Make the run that teaches most about the posterior for its cost. If it is noisy, make a wave of such runs."""
-    fit, posterior = turn.fit, turn.fit.posterior
+    fit = turn.fit
+    posterior = turn.fit.posterior
     columns = [(simulator, turn.levels(simulator)) for simulator in range(len(fit.tables))]
     # A coarse run would push another out of a full emulator, which its gain does not know.
     columns = [(index, own[-1:] if fit.suite.blocks[index].emulator.is_full else own) for index, own in columns]

@@ -123,7 +123,8 @@ def _with_real_modes(
     Climbs go on from those of the last step. New ones begin at prior draws and at the neighbours of the known modes'
     discrete values, a few for each new run, so that their number adds up over a design.
     """
-    prior, target = problem.prior, problem.prior.target
+    prior = problem.prior
+    target = problem.prior.target
     if len(prior.spread) + len(main.observation.nuisance) > settings.MAX_REAL_DIMENSIONS:
         return main, modes
     found = list(modes)
@@ -163,7 +164,8 @@ def _with_real_modes(
 
 def _settled(problem: Problem, main: Likelihood, point: Array, nuisance: Array) -> Mode | None:
     """The mode that reweighted least squares reaches, unless the likelihood is zero on the way."""
-    prior, suite = problem.prior, main.suite
+    prior = problem.prior
+    suite = main.suite
     for _ in range(settings.REWEIGHTINGS):
         try:
             observation = replace(problem, nuisance=nuisance).observe_emulators(point, suite)

@@ -67,7 +67,8 @@ class Forecaster:
     def plan(self) -> Query:
         """The runs that are still to make."""
         runs = self._query(self.within(self.earlier))
-        points, fresh = self._whitened(runs), self._fresh
+        points = self._whitened(runs)
+        fresh = self._fresh
         same = cdist(self._whitened(fresh), points) < _SAME
         if same.any(axis=0).all():
             return fresh[~same.any(axis=1)]
@@ -124,7 +125,8 @@ class Forecaster:
         The mean over the pairs is exact for a cubic, and their differences give slopes free of curvature. A
         point that would lie apart from the draws, as between two modes, moves to the nearest draw.
         """
-        pool, k = self._candidates, self.chart.rank
+        pool = self._candidates
+        k = self.chart.rank
         points = self._whitened(pool)
         if self.signature.rowwise:
             return pool[[np.linalg.norm(points, axis=1).argmin()]]

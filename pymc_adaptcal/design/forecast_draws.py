@@ -86,7 +86,8 @@ def forecast_draws(planner: Forecaster, runs: Sequence[Run], rng: np.random.Gene
 def _best_fit(planner: Forecaster, inputs: Array, outputs: Array, logged: Array) -> _Fit:
     """A scenario like the data is simplest along the posterior's bends, and one unlike them may be simplest
     in the parameters themselves. Leave-one-out errors decide."""
-    gaps, fits = np.isnan(outputs), []
+    gaps = np.isnan(outputs)
+    fits = []
     values = np.log(outputs, out=outputs.copy(), where=logged)
     for chart in [planner.chart, replace(planner.chart, bends={})][: 1 + bool(planner.chart.bends)]:
         emulator = _emulator(planner.signature, chart(inputs), values)
@@ -119,11 +120,13 @@ def _emulator(like: Signature, points: Array, values: Array) -> Emulator:
 
 def _drawn(fit: _Fit, signature: Signature, wanted: Array, rng: np.random.Generator) -> Forecast:
     """At the `wanted` inputs, with the values as (S, calls, m)."""
-    emulator, basis = fit.emulator, fit.emulator.basis
+    emulator = fit.emulator
+    basis = fit.emulator.basis
     calls = len(signature.calls)
     count = len(wanted) // calls
     u = fit.chart(wanted)
-    values, relative = np.empty((len(u), len(basis.offset))), np.empty(len(u))
+    values = np.empty((len(u), len(basis.offset)))
+    relative = np.empty(len(u))
     for start in range(0, len(u), _CHUNK):
         rows = slice(start, start + _CHUNK)
         query = Query.fine(u[rows])

@@ -43,7 +43,8 @@ def best_candidate(
 
 def _places(fit: Fit, particles: Array, rng: np.random.Generator) -> Array:
     """Values of the model's θ in the basins."""
-    prior, layout = fit.prior, fit.problem.layout
+    prior = fit.prior
+    layout = fit.problem.layout
     count = int(np.clip(60 * fit.suite.shape[1], 400, 800 if layout.has_members else 3000))
     base = particles[rng.integers(len(particles), size=count)]
     if fit.alternatives:  # The centre of a member's several modes is in none of them.
@@ -58,7 +59,8 @@ def _places(fit: Fit, particles: Array, rng: np.random.Generator) -> Array:
 
 
 def _best(turn: Turn, information: Information, simulator: int, level: str, places: Array) -> Candidate:
-    fit, rng = turn.fit, turn.rng
+    fit = turn.fit
+    rng = turn.rng
     table = fit.tables[simulator]
     block = information.blocks[simulator]
     theta = places[:, block.columns]

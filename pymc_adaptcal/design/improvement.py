@@ -150,7 +150,8 @@ def _saddle(variances: Array, squares: Array) -> tuple[Array, Array]:
     s = np.full(len(variances), 2.0)
     for _ in range(200):
         shrink = 1 / (1 + 2 * s[:, None] * variances)
-        spread, offset = variances * shrink, squares * shrink**2
+        spread = variances * shrink
+        offset = squares * shrink**2
         g = (spread + offset).sum(axis=1) + 2 / s
         curvature = (2 * spread * (spread + 2 * offset)).sum(axis=1) + 2 / s**2
         step = 2 * g * (np.sqrt(g) - 1) / curvature

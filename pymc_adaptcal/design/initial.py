@@ -19,7 +19,8 @@ def maximin(
     """
     if sites is None:
         return _spread(_latin_hypercube(n, p, rng), p, rng), None
-    low, width = sites.min(axis=0), np.ptp(sites, axis=0)
+    low = sites.min(axis=0)
+    width = np.ptp(sites, axis=0)
     varying = width > 0
     if restricted:
         scaled = (sites - low)[:, varying] / width[varying]

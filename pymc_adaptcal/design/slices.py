@@ -38,7 +38,8 @@ class Slice:
     def of(cls, problem: Problem, table: Table, likelihood: Likelihood, mode: Array) -> "Slice":
         """Of the call that the data say most about. Among members like that, the one that fits worst at θ = `mode`."""
         (block,) = [block for block in likelihood.suite if block.emulator.signature.name == table.signature.name]
-        calls, layout = table.signature.calls, problem.layout
+        calls = table.signature.calls
+        layout = problem.layout
         if layout.single_call:
             return cls(problem, table, block.emulator, 0, calls.index[0], problem.prior, likelihood.observation)
         weights = np.bincount(layout.owners, likelihood.observation.precision)[block.calls]
@@ -88,7 +89,8 @@ class Slice:
 
         They are too few to correct a coarse model or to check Jacobians, so they take what all runs have shown.
         """
-        table, rows = self.table, self.rows
+        table = self.table
+        rows = self.rows
         sloped = self.emulator.uses_jacobians and not table.inputs.coarse.any()
         jacobians = table.jacobians[rows] if sloped and table.jacobians is not None else None
         signature = Signature("local", table.signature.parameters, (table.signature.run_size,), jacobian=sloped)
@@ -112,7 +114,8 @@ class Slice:
 
 def _given_the_others(likelihood: Likelihood, theta: Array, call: int, columns: Array, size: int) -> Observation:
     """The data as an observation of one call's output, of this `size`. The others are as predicted at θ."""
-    whole, suite = likelihood.observation, likelihood.suite
+    whole = likelihood.observation
+    suite = likelihood.suite
     own = np.flatnonzero(suite.layout.owners == call)
     others = suite.expand(suite.mean(theta[None]))
     held = theta[None].copy()

@@ -40,7 +40,8 @@ class Start:
 
     def size(self, problem: Problem, table: Table) -> int:
         signature = table.signature
-        p, (n_calls, d) = signature.n_params, signature.sites.shape
+        p = signature.n_params
+        n_calls, d = signature.sites.shape
         if self.initial:
             return self.initial
         if self._has_slopes(signature):
@@ -68,7 +69,8 @@ class Start:
             signature = table.signature
             level = table.signature.first_level
             while used < size and batch.affords(signature, level) and (budgeted or len(batch) < batch.size):
-                theta, site = design.theta[used], design.sites[used]
+                theta = design.theta[used]
+                site = design.sites[used]
                 batch = batch.plus(signature, theta, INITIAL, site=site, call=calls[used], level=level)
                 used += 1
             after.append([size, used])
@@ -119,7 +121,8 @@ class Start:
         """The runs, and the call that each is for."""
         rng = np.random.default_rng([problem.seed, 1])
         signature = domain.signature
-        p, sites = signature.n_params, signature.sites
+        p = signature.n_params
+        sites = signature.sites
         own_draws = domain.draws[:, signature.calls.index[0]]
 
         def quantiles(unit: Array) -> Array:
@@ -157,7 +160,8 @@ def in_a_gap(
 
     Gaps past their quantile `enough` count alike. Unless a `call` is given, each draw is for a random one.
     """
-    domain, calls = table.domain, table.signature.calls
+    domain = table.domain
+    calls = table.signature.calls
     draws = domain.draws[rng.integers(len(domain.draws), size=count)]
     which = rng.integers(len(calls), size=count) if call is None else np.full(count, call)
     coarse = np.full(count, table.signature.first_level == "coarse")

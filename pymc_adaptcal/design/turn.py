@@ -130,7 +130,8 @@ class Turn:
 
     def _counterpart(self, simulator: int, theta: Array, call: int) -> Array:
         """The θ of the coarse run that says most about a fine one, as nearly as the prior allows."""
-        fit, block = self.fit, self.fit.suite.blocks[simulator]
+        fit = self.fit
+        block = self.fit.suite.blocks[simulator]
         (moved,) = block.emulator.counterpart(Query.fine(theta[None], block.emulator.signature.sites[[call]])).theta
         if np.array_equal(moved, theta):
             return theta

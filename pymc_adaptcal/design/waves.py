@@ -16,7 +16,8 @@ from pymc_adaptcal.spec.query import Query
 
 def with_wave(turn: Turn, simulator: int, level: str) -> Turn:
     """The first waves fill the prior, and later ones are drawn around the posterior. The calls take turns."""
-    fit, rng = turn.fit, turn.rng
+    fit = turn.fit
+    rng = turn.rng
     table = fit.tables[simulator]
     signature = table.signature
     made = turn.runs(table)
@@ -56,11 +57,13 @@ def _size(turn: Turn, simulator: int, level: str) -> int:
 
 def _widened(fit: Fit, count: int, rng: np.random.Generator) -> Array:
     """The model's θ, in and around the basins. A mode that runs have yet to confirm gets a quarter."""
-    posterior, prior = fit.posterior, fit.prior
+    posterior = fit.posterior
+    prior = fit.prior
     points = posterior.whole.draw(count, rng)
     if mode := competing_mode(fit):
         points[: count // 4] = posterior.around(mode, count // 4, rng)
-    labels, moved = posterior.label(points), points.copy()
+    labels = posterior.label(points)
+    moved = points.copy()
     for label in np.unique(labels):
         own = points[labels == label]
         offsets = own - own.mean(axis=0)
@@ -77,7 +80,8 @@ def _stand_ins(fit: Fit, simulator: int, new: Query, draws: Array) -> Array:
     """
     table = fit.tables[simulator]
     emulator = fit.suite.blocks[simulator].emulator
-    scale, runs = table.domain.scale, table.inputs
+    scale = table.domain.scale
+    runs = table.inputs
     inverse = np.linalg.pinv(np.atleast_2d(np.cov(scale(draws).T)), hermitian=True)
     distances = cdist(scale(new.theta), scale(runs.theta), "mahalanobis", VI=inverse)
     distances[(new.sites[:, None] != runs.sites).any(axis=2) | (new.coarse[:, None] != runs.coarse)] = np.inf

@@ -18,7 +18,8 @@ def beyond_boundary(inputs: Array, wrong: Array, points: Array, tries: int = 1) 
     None do unless chance would rarely part the runs so well, in so many `tries`. Nearest neighbours cannot stand in
     for this: they are led by parameters that have no part in it.
     """
-    (count, width), n_wrong = inputs.shape, int(wrong.sum())
+    count, width = inputs.shape
+    n_wrong = int(wrong.sum())
     if not 0 < n_wrong < count:
         return np.zeros(len(points), bool)
     # The normals are the axes and one fitted direction, both ways. Each is the best of about so many orders of runs.

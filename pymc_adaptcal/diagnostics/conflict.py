@@ -120,7 +120,8 @@ def _discrepancy(pattern: Pattern, observers: Sequence[Observer]) -> str:
     series = pattern.series[0]
     unknown = Observer("z", series.places, "normal")
     observer = max(observers, key=lambda own: own.outputs[series.places].sum(), default=unknown)
-    name, y = observer.name, series.variable
+    name = observer.name
+    y = series.variable
     if observer.noise == "correlated":
         return f"Add what the simulator lacks, or let the discrepancy in {name!r} be larger or shorter than it may now."
     data = "data"
@@ -137,7 +138,10 @@ def _pull(fit: Fit) -> Pull:
 
     A member's own parameters are left out: their prior is the population, which is meant to hold them back.
     """
-    likelihood, layout, theta, draws = fit.likelihood, fit.problem.layout, fit.modes[0].theta, fit.prior.theta
+    likelihood = fit.likelihood
+    layout = fit.problem.layout
+    theta = fit.modes[0].theta
+    draws = fit.prior.theta
     if layout.has_members:
         return Pull([], 0.0)
     # Simulators that share a parameter move together.
@@ -158,7 +162,8 @@ def _pull(fit: Fit) -> Pull:
     else:  # Unknown noise has grown to cover the miss, so only the scatter that is left tells its size.
         limit = max(student.isf(_LEVEL, degrees) * scatter, 2.0)
     # A parameter that only follows another, and would stay well within its prior, is not held back.
-    scaled, wanted = fit.prior.scale(draws)[:, first], fit.prior.scale(theta)[first] + step
+    scaled = fit.prior.scale(draws)[:, first]
+    wanted = fit.prior.scale(theta)[first] + step
     beyond_mode = (np.sign(step) * (draws - theta)[:, first] > 0).mean(axis=0)
     beyond_wanted = (np.sign(step) * (scaled - wanted) > 0).mean(axis=0)
     outward = (np.abs(step) > limit * np.sqrt(np.diag(cov))) & (beyond_mode < 0.1) & (beyond_wanted < _OUTERMOST)

@@ -54,8 +54,10 @@ def _wild_outputs(fit: Fit) -> Iterator[Doubt]:
 
 
 def _of_simulator(fit: Fit) -> Iterator[Doubt]:
-    n_data, total = len(fit.observation.data), sum(stopping.roughness(fit, block) for block in fit.suite)
-    rough, random = total > settings.ROUGH * n_data, list(scatter_doubts(fit))
+    n_data = len(fit.observation.data)
+    total = sum(stopping.roughness(fit, block) for block in fit.suite)
+    rough = total > settings.ROUGH * n_data
+    random = list(scatter_doubts(fit))
     yield from random
     if all(doubt.code != "non_gaussian_scatter" for doubt in random):
         yield from skew_doubts(fit)
@@ -94,7 +96,8 @@ def _of_simulator(fit: Fit) -> Iterator[Doubt]:
 
 
 def _of_runs(fit: Fit) -> Iterator[Doubt]:
-    posterior, theta = fit.posterior, fit.reported_theta
+    posterior = fit.posterior
+    theta = fit.reported_theta
     if fit.flat:
         yield Doubt(
             "flat",
@@ -110,7 +113,8 @@ def _of_runs(fit: Fit) -> Iterator[Doubt]:
             "Raise the budget, and the next runs will go there. Or narrow that prior.",
         )
     for table, block in zip(fit.tables, fit.suite, strict=True):
-        runs, own = table.inputs.theta, table.signature.calls.query(theta[:, block.columns]).theta
+        runs = table.inputs.theta
+        own = table.signature.calls.query(theta[:, block.columns]).theta
         outside = ((own < runs.min(axis=0)) | (own > runs.max(axis=0))).mean(axis=0)
         if outside.max() > 0.9:
             label = table.signature.labels[outside.argmax()]

@@ -32,7 +32,8 @@ class ErrorField:
 
     def __init__(self, emulator: Emulator, theta: Array, precision: Array, rng: np.random.Generator) -> None:
         self.query = query = emulator.signature.calls.query(theta)
-        self.precision, self.n_calls = precision, len(precision)
+        self.precision = precision
+        self.n_calls = len(precision)
         anchors = query[rng.permutation(len(query))[:_ANCHORS]]
         sizes, axes = np.linalg.eigh(emulator.cross_cov(anchors, anchors))
         kept = sizes > max(1e-9 * sizes[-1], -10.0 * sizes[0], 0.0)
@@ -60,7 +61,9 @@ class ErrorField:
         count = len(self.query) // self.n_calls
         features = np.split(self._features, count)
         metric = (self._features.T * np.tile(self._influence, count) / count) @ self._features
-        cov, overlooked, calls = np.eye(len(metric)), np.full(self.n_calls, _OVERLOOKED), []
+        cov = np.eye(len(metric))
+        overlooked = np.full(self.n_calls, _OVERLOOKED)
+        calls = []
         for draw in draws:
             # A run removes (covariance with it)² / (its variance) from the variance at each place.
             moves = features[draw] @ cov
@@ -79,7 +82,8 @@ class ErrorField:
         the runs, the outputs' covariance is estimated as EᵀK⁻¹E / n. So a field is k·K⁻¹·E + Z·L⁻¹·E / √n, where
         the n columns of Z are draws of the process given that it is zero at the runs.
         """
-        n, terms = len(places), self._covariances(places)
+        n = len(places)
+        terms = self._covariances(places)
         whitened = errors * np.sqrt(self.precision.mean(axis=0))
         gram = whitened @ whitened.T
         shares = np.array([(1.0, *others) for others in product(_OTHER_SHARES, repeat=3)])
@@ -99,7 +103,8 @@ class ErrorField:
         """Each term's between all places and these, (4, S·N, n): the emulator's own, a smooth error that the calls
         share, one of each call's own, and roughness."""
         everywhere = np.arange(len(self.query))[:, None]
-        same_place, same_call = everywhere == places, everywhere % self.n_calls == places % self.n_calls
+        same_place = everywhere == places
+        same_call = everywhere % self.n_calls == places % self.n_calls
         smooth = self._linear @ self._linear[places].T
         claimed = self._features @ self._features[places].T
         claimed += np.outer(self._remainder, self._remainder[places]) * smooth * same_call

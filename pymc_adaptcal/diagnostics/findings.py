@@ -76,7 +76,8 @@ def jump_remarks(description: str, doubts: Iterable[Doubt]) -> Iterator[Doubt]:
 def _of_sampler(r_hat: float, ess: float, divergences: float, limits: tuple[float, float, float]) -> Iterator[Doubt]:
     """The sampler's faults past these limits."""
     again = "Sample again, which costs no run,"
-    faults, remedy = [], f"{again} with more draws and tuning."
+    faults = []
+    remedy = f"{again} with more draws and tuning."
     if np.isnan(r_hat):
         faults.append("r_hat could not be computed, since the chains are too few, too short or stuck")
     if r_hat > limits[0]:

@@ -36,8 +36,10 @@ def gap_doubts(fit: Fit) -> Iterator[Doubt]:
 
 def failing_share(fit: Fit, simulator: int) -> float:
     """How much of the posterior lies where runs fail, taking the calls in turn."""
-    table, theta = fit.tables[simulator], fit.reported_theta[:, fit.problem.layout.columns[simulator]]
-    query, domain = table.signature.calls.query(theta), table.domain
+    table = fit.tables[simulator]
+    theta = fit.reported_theta[:, fit.problem.layout.columns[simulator]]
+    query = table.signature.calls.query(theta)
+    domain = table.domain
     ended = [run for run in table.made if run.finished and run.level == "fine"]
     failed = np.array([run.status != "ok" for run in ended], bool)
     if not failed.any():
@@ -48,7 +50,8 @@ def failing_share(fit: Fit, simulator: int) -> float:
 
 def _lacking(fit: Fit, table: Table, block: Block) -> Array:
     """Which draws need an observed value that runs there leave out."""
-    signature, count = table.signature, len(fit.reported_theta)
+    signature = table.signature
+    count = len(fit.reported_theta)
     # Only what is observed of a call counts for it.
     needed = np.zeros((len(signature.calls), signature.run_size), bool)
     observed = fit.observation.precision[block.outputs].reshape(-1, signature.run_size) > 0
@@ -63,7 +66,8 @@ def _lacking(fit: Fit, table: Table, block: Block) -> Array:
     nearest = cdist(draws @ whiten, inputs @ whiten).argsort(axis=1)[:, :_NEIGHBOURS]
 
     patterns, pattern_of = np.unique(table.gaps[rows] & needed.any(axis=0), axis=1, return_inverse=True)
-    counts, lacking = patterns.sum(axis=0), np.zeros(count, bool)
+    counts = patterns.sum(axis=0)
+    lacking = np.zeros(count, bool)
     tried = [k for k in np.argsort(-counts, kind="stable")[:_MAX_PATTERNS] if counts[k] > 1]
     for k, gaps in enumerate(patterns.T):
         missing = gaps[nearest].all(axis=1)

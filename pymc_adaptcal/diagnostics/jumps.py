@@ -43,7 +43,9 @@ def find_jump(fit: Fit) -> Jump | None:
 
 
 def _jump_of(fit: Fit, block: Block) -> Jump | None:
-    emulator, signature, p = block.emulator, block.emulator.signature, block.emulator.signature.n_params
+    emulator = block.emulator
+    signature = block.emulator.signature
+    p = block.emulator.signature.n_params
     if signature.stochastic:
         return None
     centres = emulator.scale(fit.modes[0].theta[block.columns][signature.calls.index])
@@ -51,8 +53,11 @@ def _jump_of(fit: Fit, block: Block) -> Jump | None:
     rows = np.argsort(distances, kind="stable")[: min(_JUMP_RUNS, np.isfinite(distances).sum())]
     if len(rows) < 2 * _JUMP_SIDE + p + signature.sites.shape[1]:
         return None
-    theta, sites, left_out = emulator.inputs.theta[rows], emulator.inputs.sites[rows], emulator.leave_one_out()
-    u, values = emulator.scale(theta), (left_out.predicted + left_out.errors)[rows]
+    theta = emulator.inputs.theta[rows]
+    sites = emulator.inputs.sites[rows]
+    left_out = emulator.leave_one_out()
+    u = emulator.scale(theta)
+    values = (left_out.predicted + left_out.errors)[rows]
     values = (values - values.mean(axis=0)) * np.sqrt(block.own(fit.likelihood.precision).sum(axis=1))
     if not values.any():
         return None
@@ -60,19 +65,23 @@ def _jump_of(fit: Fit, block: Block) -> Jump | None:
     normals = np.vstack([np.eye(p), np.random.default_rng(0).normal(size=(150 * (1 < p < 5), p))])
     heights = u @ normals.T
     ordered = np.sort(heights, axis=0)
-    below, above = ordered[_JUMP_SIDE - 1 : -_JUMP_SIDE].T, ordered[_JUMP_SIDE : 1 - _JUMP_SIDE].T
+    below = ordered[_JUMP_SIDE - 1 : -_JUMP_SIDE].T
+    above = ordered[_JUMP_SIDE : 1 - _JUMP_SIDE].T
     planes, cuts = np.nonzero(above > below)
     if not len(planes):
         return None
     steps = (heights[:, planes] > below[planes, cuts]).astype(float)
 
-    gaps, among_sites = cdist(u, u, "sqeuclidean"), emulator.site_correlation(sites)
+    gaps = cdist(u, u, "sqeuclidean")
+    among_sites = emulator.site_correlation(sites)
     plain, stepped = [], []
     for length, nugget in product((0.25, 1.0, 4.0), (1e-12, 1e-8, 1e-4, 1e-2)):
         correlation = np.exp(-0.5 * gaps / length**2) * among_sites + 1.0
         inverse_factor = inverse_cholesky(correlation + np.diag(nugget + 1e-3 * distances[rows] ** 6))
-        errors, shapes = inverse_factor @ values, inverse_factor @ steps
-        norms, total = (shapes**2).sum(axis=0), np.sum(errors**2)
+        errors = inverse_factor @ values
+        shapes = inverse_factor @ steps
+        norms = (shapes**2).sum(axis=0)
+        total = np.sum(errors**2)
         gains = ((shapes.T @ errors) ** 2).sum(axis=1) / norms
         best = int(np.argmax(gains >= gains.max() * (1.0 - 1e-9)))  # Of equal splits, one along an axis.
         volume = np.exp(-2.0 * np.log(np.diag(inverse_factor)).mean())
@@ -82,7 +91,9 @@ def _jump_of(fit: Fit, block: Block) -> Jump | None:
     if left * _JUMP_GAIN > min(plain) or size < 1.0:
         return None
 
-    plane, low, high = planes[best], below[planes[best], cuts[best]], above[planes[best], cuts[best]]
+    plane = planes[best]
+    low = below[planes[best], cuts[best]]
+    high = above[planes[best], cuts[best]]
     draws = emulator.scale(signature.calls.query(fit.reported_theta[:, block.columns]).theta) @ normals[plane]
     close = np.mean((draws > low) & (draws < high)) > 0.05 or abs(draws.mean() - (low + high) / 2) < 5 * draws.std()
     if plane < p:

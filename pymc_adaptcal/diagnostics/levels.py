@@ -29,7 +29,8 @@ def level_doubts(fit: Fit) -> Iterator[Doubt]:
 
 
 def level_remarks(fit: Fit) -> Iterator[Doubt]:
-    declared, unusable = fit.problem.layout.signatures, "its runs mostly failed, or were all alike"
+    declared = fit.problem.layout.signatures
+    unusable = "its runs mostly failed, or were all alike"
     for signature, table, block in zip(declared, fit.tables, fit.suite, strict=True):
         finding = block.emulator.findings.dropped
         if signature.coarse and (finding or not table.signature.coarse):

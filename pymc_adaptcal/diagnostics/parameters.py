@@ -17,13 +17,15 @@ def parameter_remarks(
 
     `effects` gives, for some columns, the whitened sum of squares by which each moves the output across its prior.
     """
-    grid, names = np.linspace(0.0, 1.0, 201), np.array(labels)
+    grid = np.linspace(0.0, 1.0, 201)
+    names = np.array(labels)
     quantiles = np.quantile(prior, grid, axis=0)
     # As levels of the prior, draws that have learned nothing are uniform.
     levels = np.column_stack([np.interp(own, known, grid) for own, known in zip(draws.T, quantiles.T, strict=True)])
     from_uniform = np.abs(np.sort(levels, axis=0) - np.linspace(0.0, 1.0, len(levels))[:, None]).max(axis=0)
     varies = quantiles[-1] > quantiles[0]
-    unlearned, idle = varies & (from_uniform < 0.15), np.zeros(len(labels), bool)
+    unlearned = varies & (from_uniform < 0.15)
+    idle = np.zeros(len(labels), bool)
     if unlearned.any():
         idle[unlearned] = effects(np.flatnonzero(unlearned)) < 1.0
 

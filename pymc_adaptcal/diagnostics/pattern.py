@@ -29,7 +29,7 @@ _USED = 0.1
 """The fit has used a direction if the posterior moves the residuals along it by this variance."""
 
 
-class Series(NamedTuple):
+class ObservedSeries(NamedTuple):
     """The observed `places` of the model's flat output, in order, and the `variable` that they are part of."""
 
     variable: str
@@ -40,7 +40,7 @@ class Series(NamedTuple):
 class Pattern(NamedTuple):
     """The `series` that show it, worst first, and about how many `times` too narrow it makes the intervals."""
 
-    series: list[Series]
+    series: list[ObservedSeries]
     times: float
 
 
@@ -71,8 +71,10 @@ def find_pattern(fit: Fit, exempt: Sequence[Array] = ()) -> Pattern | None:
 
 def _significant(sums: Array, level: float) -> Array:
     """For each group's `_sums_of_squares`, the largest mean square of slow cosines that is significant, or zero."""
-    squares, degrees = sums[:, 0, 1:], sums[:, 1, 1:]
-    other_squares, other_degrees = sums[:, 0, :1] - squares, sums[:, 1, :1] - degrees
+    squares = sums[:, 0, 1:]
+    degrees = sums[:, 1, 1:]
+    other_squares = sums[:, 0, :1] - squares
+    other_degrees = sums[:, 1, :1] - degrees
     valid = (degrees > 0) & (other_degrees > 0) & (np.diff(sums[:, 1]) < 0)
     with np.errstate(divide="ignore", invalid="ignore"):
         ratios = squares / degrees / (np.maximum(other_squares, 0.0) / other_degrees)
@@ -91,7 +93,9 @@ def _sums_of_squares(fit: Fit, places: Array, cosines: int, residuals: Array, us
     rows = fit.observation.whiten(rows)
     rows = rows / np.maximum(np.linalg.norm(rows, axis=1, keepdims=True), 1e-300)
     rows = rows - rows @ used.T @ used
-    gram, scores, sums = rows @ rows.T, rows @ residuals, np.zeros((2, 1 + _SCALES))
+    gram = rows @ rows.T
+    scores = rows @ residuals
+    sums = np.zeros((2, 1 + _SCALES))
     for scale in range(1 + _SCALES):
         if (k := count >> scale) >= 2:
             sizes, axes = np.linalg.eigh(gram[:k, :k])
@@ -105,10 +109,13 @@ def _residuals(fit: Fit, count: int) -> tuple[Array, Array]:
 
     Both are found from `count` draws.
     """
-    suite, observation, mode = fit.suite, fit.observation, fit.modes[0].theta[None]
+    suite = fit.suite
+    observation = fit.observation
+    mode = fit.modes[0].theta[None]
     (mean,), (relative,) = suite.moments(mode)
     residuals = observation.residuals(suite.expand(mean[None]), mode)
-    theta, root = fit.reported_theta[:count], pivoted_root(relative)
+    theta = fit.reported_theta[:count]
+    root = pivoted_root(relative)
     errors = np.sqrt(suite.variances) * (fit.rng(7).standard_normal((count, len(mean), root.shape[1])) @ root.T)
     at_draws = observation.residuals(suite.expand(suite.mean(theta)), theta)
     with_errors = observation.residuals(suite.expand(mean + errors), mode)
@@ -118,7 +125,7 @@ def _residuals(fit: Fit, count: int) -> tuple[Array, Array]:
     return residuals[0], (axes[:, kept] / np.sqrt(sizes[kept])).T @ moves
 
 
-def _all_series(fit: Fit) -> Iterator[Series]:
+def _all_series(fit: Fit) -> Iterator[ObservedSeries]:
     """A realisation's own scatter is smooth too, so a simulator that gives one has no series here."""
     for block, signature in zip(fit.suite, fit.problem.layout.signatures, strict=True):
         if block.emulator.scatter:
@@ -126,13 +133,14 @@ def _all_series(fit: Fit) -> Iterator[Series]:
         for key, places in signature.split(block.outputs.start + np.arange(signature.size)).items():
             if not places.ndim:
                 continue
-            name, (axis, order) = signature.variable(key), _along(signature, places.shape)
+            name = signature.variable(key)
+            axis, order = _along(signature, places.shape)
             lines = np.moveaxis(places, axis, -1)[..., order]
             for index in np.ndindex(lines.shape[:-1]):
                 seen = lines[index][fit.observation.precision[lines[index]] > 0]
                 where = [*map(str, index[:axis]), ":", *map(str, index[axis:])]
                 if len(seen) >= _MIN_POINTS:
-                    yield Series(name, f"{name}[{', '.join(where)}]" if index else name, seen)
+                    yield ObservedSeries(name, f"{name}[{', '.join(where)}]" if index else name, seen)
 
 
 def _along(signature: Signature, shape: tuple[int, ...]) -> tuple[int, Array]:

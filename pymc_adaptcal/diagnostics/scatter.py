@@ -23,7 +23,8 @@ _LOST = 0.25
 
 def scatter_doubts(fit: Fit) -> Iterator[Doubt]:
     for table, block, excess in zip(fit.tables, fit.suite, fit.ranking.excess, strict=True):
-        name, precision = table.signature.name, fit.observation.precision[block.outputs]
+        name = table.signature.name
+        precision = fit.observation.precision[block.outputs]
         if (times := undeclared_scatter(fit, table, block)) > 0:
             yield Doubt(
                 "undeclared_stochastic",

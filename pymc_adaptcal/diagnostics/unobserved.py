@@ -55,7 +55,8 @@ def _errors(fit: Fit) -> Iterator[tuple[Worst, Worst]]:
     if not fit.posterior.confirmed.any():
         return
     for table, block, excess in zip(fit.tables, fit.suite, fit.ranking.excess, strict=True):
-        emulator, signature = block.emulator, table.signature
+        emulator = block.emulator
+        signature = table.signature
         unseen = fit.observation.precision[block.outputs].reshape(-1, signature.run_size) == 0
         if emulator.run_scatter or not unseen.any():
             continue
@@ -79,7 +80,8 @@ def _error_sizes(table: Table, block: Block, excess: Array, columns: Array) -> A
 
     It is zero for an output that some of those runs lack.
     """
-    emulator, left_out = block.emulator, block.emulator.leave_one_out()
+    emulator = block.emulator
+    left_out = block.emulator.leave_one_out()
     rows = np.flatnonzero(np.isin(table.ids, emulator.ids) & (~table.inputs.coarse | table.inputs.coarse.all()))
     count = np.sum(excess[rows] <= near_misfit(table.signature.n_params))
     rows = rows[np.argsort(excess[rows], kind="stable")[: max(count, _MIN_RUNS)]]

@@ -45,7 +45,7 @@ class Probe(NamedTuple):
 
 
 @dataclass(frozen=True)
-class Measurement:
+class MeasuredError:
     """`kl` is in nats, and likely below `kl_high`. It is NaN if no deterministic simulator ran twice, or one did not.
 
     Of a stochastic simulator's `scatter_runs`, `scatter_ratio` is the departure from the emulator's mean over that
@@ -101,7 +101,8 @@ class Check:
     def __init__(
         self, suite: Suite, theta: Array, precision: Array, rng: np.random.Generator, limit: float = UNRESOLVED
     ) -> None:
-        self.suite, self.theta = suite, theta
+        self.suite = suite
+        self.theta = theta
         self.limit = limit
         self.fields = []
         for block in suite:
@@ -121,7 +122,7 @@ class Check:
 
     def measure(
         self, probes: Sequence[Probe], outputs: Sequence[Array | None], weigh: LogWeights, rng: np.random.Generator
-    ) -> tuple[Measurement, Array]:
+    ) -> tuple[MeasuredError, Array]:
         """From each probe's output, or None if it failed: the verdict, and each draw's log weight."""
         measured, squares = {}, []
         for simulator, (block, field) in enumerate(zip(self.suite, self.fields, strict=True)):
@@ -132,7 +133,9 @@ class Check:
                 squares += self._standardized(simulator, places, errors)
             else:
                 measured[simulator] = places, np.nan_to_num(errors)  # A gap shows no error.
-        kl, kl_high, log_weights = math.nan, math.nan, np.full(len(self.theta), np.nan)
+        kl = math.nan
+        kl_high = math.nan
+        log_weights = np.full(len(self.theta), np.nan)
         limit = UNRESOLVED
         if measured and all(len(places) > 1 for places, _ in measured.values()):
             plausible = self._log_weights(measured, weigh, rng)
@@ -142,7 +145,7 @@ class Check:
                 limit = self.limit
         failed = sum(output is None for output in outputs)
         ratio = math.sqrt(np.mean(squares)) if squares else math.nan
-        return Measurement(len(probes), failed, float(kl), float(kl_high), len(squares), ratio, limit), log_weights
+        return MeasuredError(len(probes), failed, float(kl), float(kl_high), len(squares), ratio, limit), log_weights
 
     def _largest_shift(self, log_weights: Array) -> float:
         """How far the weights (S, fields) typically move the mean of the parameter that they move most, in its sds."""
@@ -175,9 +178,12 @@ class Check:
 
     def _standardized(self, simulator: int, places: Array, errors: Array) -> list[float]:
         """For each realisation, the mean square of its observed outputs' errors over their claimed variance."""
-        emulator, field = self.suite.blocks[simulator].emulator, self.fields[simulator]
+        emulator = self.suite.blocks[simulator].emulator
+        field = self.fields[simulator]
         assert emulator.run_scatter
-        signature, vectors, squares = emulator.signature, emulator.basis.vectors, []
+        signature = emulator.signature
+        vectors = emulator.basis.vectors
+        squares = []
         for place, error in zip(places, errors, strict=True):
             query = field.query[[place]]
             variance = emulator.variance(query) * (emulator.variances @ vectors**2) + emulator.basis.leftover

@@ -159,9 +159,11 @@ class Emulator(ABC):
 
         This emulator is of the same runs, with anything in the gaps: only its correlations matter.
         """
-        order, relative = np.argsort(self.places_in(ids)), self.leave_one_out(full=True).relative
+        order = np.argsort(self.places_in(ids))
+        relative = self.leave_one_out(full=True).relative
         precision = (relative / np.outer(relative.diagonal(), relative.diagonal()))[np.ix_(order, order)]
-        result, sizes = roughly_filled(outputs), self.variances @ self.basis.vectors**2
+        result = roughly_filled(outputs)
+        sizes = self.variances @ self.basis.vectors**2
         fill(precision.__getitem__, result.outputs, np.isnan(outputs), sizes, result.variances)
         return result._replace(jacobians=jacobians)
 
@@ -210,7 +212,8 @@ class Emulator(ABC):
             member's.
         variance : array (S, n), or (S, n, n) with `full_cov`
         """
-        signature, theta = self.signature, self.signature.pack(params)
+        signature = self.signature
+        theta = self.signature.pack(params)
         if not np.isfinite(theta).all():
             raise ValueError("params holds NaN or infinity.")
         sites = None if x is None else signature.as_sites(x)

@@ -39,12 +39,14 @@ def fill(precision: Callable[[Array], Array], rows: Array, gaps: Array, sizes: A
     lacking = np.flatnonzero((gaps & ~gaps.all(axis=0)).any(axis=1))
     if not len(lacking):
         return
-    of_lacking, is_value = precision(lacking), np.arange(len(rows)) < len(variances)
+    of_lacking = precision(lacking)
+    is_value = np.arange(len(rows)) < len(variances)
     patterns, index = np.unique(gaps, axis=1, return_inverse=True)
     for pattern, missing in enumerate(patterns.T):
         if missing.all() or not missing.any():
             continue
-        columns, own = np.flatnonzero(index.ravel() == pattern), of_lacking[missing[lacking]]
+        columns = np.flatnonzero(index.ravel() == pattern)
+        own = of_lacking[missing[lacking]]
         cov = np.linalg.pinv(own[:, missing], hermitian=True)
         level = np.outer(is_value, rows[np.ix_(is_value & ~missing, columns)].mean(axis=0))
         known = rows[np.ix_(~missing, columns)] - level[~missing]

@@ -38,10 +38,12 @@ def _fault(runs: Training, level: str) -> FaultyJacobian | None:
     spread = np.ptp(runs.outputs[ends.ravel()], axis=0)
     seen = np.isfinite(runs.noise)
     unit = runs.noise if seen.any() else np.where(spread > 0, 0.01 * spread, 1.0)
-    theta, jacobians = runs.inputs.theta[ends], runs.jacobians[ends] / unit[:, None]
+    theta = runs.inputs.theta[ends]
+    jacobians = runs.jacobians[ends] / unit[:, None]
     # On the prior's scale, a parameter that is emulated by its logarithm bends less.
     steps = np.diff(runs.scale(theta), axis=0) / runs.scale.slope(theta)
-    changes, columns = np.diff(runs.outputs[ends], axis=0)[0] / unit, jacobians * steps[:, :, None]
+    changes = np.diff(runs.outputs[ends], axis=0)[0] / unit
+    columns = jacobians * steps[:, :, None]
     first, second = columns.sum(axis=3)
     predicted = (first + second) / 2
     errors, bends = _size(changes - predicted), _size(second - first) / 2
@@ -70,7 +72,8 @@ def _size(rows: Array) -> Array:
 
 def _pairs(runs: Training) -> Array:
     """The rows (2, n) of the closest pairs of a run and its nearest neighbour at the same site."""
-    u, sites = runs.scale(runs.inputs.theta), runs.inputs.sites
+    u = runs.scale(runs.inputs.theta)
+    sites = runs.inputs.sites
     gaps = cdist(u, u) / np.sqrt(u.shape[1])
     gaps[(gaps == 0) | (sites[:, None] != sites).any(axis=2)] = np.inf
     pairs = np.unique(np.sort([np.arange(len(u)), gaps.argmin(axis=1)], axis=0), axis=1)
@@ -94,12 +97,14 @@ def _by_all_columns(
 ) -> Iterator[tuple[str, float]]:
     """Common mistakes, and the squared error that is left once each is undone."""
     assert runs.jacobians is not None
-    wanted, (m, p) = (weights * changes).ravel(), jacobians.shape[2:]
+    wanted = (weights * changes).ravel()
+    m, p = jacobians.shape[2:]
 
     def predicted(mended: Array) -> Array:
         return (weights * (mended @ steps[..., None]).mean(axis=0)[..., 0]).ravel()
 
-    natural, theta = runs.signature.natural(runs.outputs[ends]), runs.inputs.theta[ends]
+    natural = runs.signature.natural(runs.outputs[ends])
+    theta = runs.inputs.theta[ends]
     gains = np.where(runs.signature.logged, natural, 1.0)[..., None]
     transposed = (runs.jacobians[ends] * gains).reshape(2, -1, p, m).mT / (gains * unit[:, None])
     logarithms = jacobians / np.where(theta > 0, theta, 1.0)[:, :, None]

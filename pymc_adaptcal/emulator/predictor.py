@@ -40,7 +40,8 @@ class Predictor:
     """θ is the simulator's, (S, width), in the user's units. There are n calls and J components."""
 
     def __init__(self, emulator: Gaussian, calls: Calls) -> None:
-        self.emulator, self.calls = emulator, calls
+        self.emulator = emulator
+        self.calls = calls
 
     @property
     def cost(self) -> float:
@@ -66,7 +67,8 @@ class Predictor:
         query = self.calls.query(theta[None])
         count, p = query.theta.shape
         steps = _STEP / self.emulator.scale.slope(query.theta) * np.ones((count, p))
-        moves, sites = steps[:, None] * np.eye(p), query.sites.repeat(p, axis=0)
+        moves = steps[:, None] * np.eye(p)
+        sites = query.sites.repeat(p, axis=0)
         ahead, behind = (
             self.emulator.mean(Query.fine((query.theta[:, None] + move).reshape(-1, p), sites))
             for move in (moves, -moves)
@@ -109,7 +111,8 @@ class Errors:
     """
 
     def __init__(self, predictor: Predictor, theta: Array, groups: Sequence[slice] = (slice(None),)) -> None:
-        self.emulator, self.query = predictor.emulator, predictor.calls.query(theta)
+        self.emulator = predictor.emulator
+        self.query = predictor.calls.query(theta)
         self.shape = count, n = len(theta), len(predictor.calls)
         self._groups = groups
         self._rows = [np.arange(count * n).reshape(count, n)[:, group].ravel() for group in groups]
@@ -125,7 +128,8 @@ class Errors:
 
     def among(self, rows: Array, weights: Array) -> Array:
         """Its covariance (K, J, S, n) with its own sums, by `weights` (K, J, n), at K of the θ."""
-        count, parts = self.shape[0], []
+        count = self.shape[0]
+        parts = []
         for group, cov in zip(self._groups, self._covariances, strict=True):
             sums = weights[..., group] @ cov.reshape(count, -1, len(cov))[rows]
             parts.append(sums.reshape(*weights.shape[:2], count, -1))

@@ -36,7 +36,8 @@ class Block(NamedTuple):
 
     def errors(self, theta: Array) -> Errors:
         """Jointly over rows of the model's θ."""
-        field, own = self.emulator.field, theta[:, self.columns]
+        field = self.emulator.field
+        own = theta[:, self.columns]
         return field.errors(own) if len(self.groups) == 1 else Errors(field, own, self.groups)
 
 
@@ -109,7 +110,8 @@ class Suite:
         """The flat output's offset, then how it moves with each component at all calls at once: (1 + J, n)."""
         rows = np.zeros((1 + self.shape[0], self.layout.size))
         for block in self:
-            basis, count = block.emulator.basis, len(block.emulator.signature.site_index)
+            basis = block.emulator.basis
+            count = len(block.emulator.signature.site_index)
             rows[: 1 + len(basis.vectors), block.outputs] = np.tile(np.vstack([basis.offset, basis.vectors]), count)
         return rows
 

@@ -45,14 +45,20 @@ class Dispatcher:
         budget: float,
         exposed: bool = False,
     ) -> None:
-        self._ledger, self._runners, self._retries, self._budget = ledger, runners, retries, budget
-        self._pool, self._exposed = ThreadPoolExecutor(threads, "adaptcal") if threads else None, exposed
+        self._ledger = ledger
+        self._runners = runners
+        self._retries = retries
+        self._budget = budget
+        self._pool = ThreadPoolExecutor(threads, "adaptcal") if threads else None
+        self._exposed = exposed
         self._queue: deque[Run] = deque()
         self._futures: list[Future[Outcome | None]] = []
         self._unsaved: set[int] = set()
         self._under_way: dict[int, Job] = {}
-        self._draining, self._left = threading.Event(), threading.Event()
-        self._left_at, self._interrupted = math.inf, False
+        self._draining = threading.Event()
+        self._left = threading.Event()
+        self._left_at = math.inf
+        self._interrupted = False
 
     def __len__(self) -> int:
         """The number of runs submitted and not yet collected."""
@@ -64,7 +70,8 @@ class Dispatcher:
     def __exit__(
         self, kind: type[BaseException] | None, error: BaseException | None, trace: TracebackType | None
     ) -> None:
-        self._left_at, self._interrupted = time.monotonic(), isinstance(error, KeyboardInterrupt | SystemExit)
+        self._left_at = time.monotonic()
+        self._interrupted = isinstance(error, KeyboardInterrupt | SystemExit)
         self._left.set()
         try:
             self.drain()

@@ -8,7 +8,7 @@ from typing import Any
 
 from pymc_adaptcal.execution.dispatch import Dispatcher
 from pymc_adaptcal.execution.remote import Remote, check_executor, is_dask
-from pymc_adaptcal.execution.runner import InProcess, Program, Refusal, Runner, Setting
+from pymc_adaptcal.execution.runner import InProcess, Program, Refusal, RunContext, Runner
 from pymc_adaptcal.execution.workers import Pool, Workers, thread_limits
 from pymc_adaptcal.spec.checks import check_count, check_limit
 from pymc_adaptcal.store.ledger import Ledger
@@ -56,9 +56,10 @@ class Execution:
         Unless runs are `needed`, a simulator may be missing or out of reach. Programs run beside `store`,
         which is by default the ledger's.
         """
-        local, env = self.executor is None, thread_limits(self.workers)
+        local = self.executor is None
+        env = thread_limits(self.workers)
         timeout = None if self.timeout is None else float(self.timeout)
-        setting = Setting(store or ledger.path, ledger.token, timeout, env, local, ledger.former_paths)
+        setting = RunContext(store or ledger.path, ledger.token, timeout, env, local, ledger.former_paths)
         pool = Pool(env, lasting=is_dask(self.executor))
         runners: dict[tuple[str, str], Runner] = {}
         for name, levels in functions.items():
@@ -83,7 +84,7 @@ class Execution:
         """
         return self.workers == 1 and self.timeout is None and not is_dask(self.executor)
 
-    def _runner(self, name: str, fn: Callable[..., Any] | None, setting: Setting, pool: Pool) -> Runner:
+    def _runner(self, name: str, fn: Callable[..., Any] | None, setting: RunContext, pool: Pool) -> Runner:
         if fn is None:
             raise ValueError(
                 f"The Simulator {name!r} has fn=None, so its runs must come from `ask` and `tell`, or `add_runs`."

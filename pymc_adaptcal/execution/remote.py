@@ -47,7 +47,9 @@ class Remote(Runner):
     """Has `runner` called wherever the executor puts it. The executor is the user's, and stays open."""
 
     def __init__(self, executor: Any, runner: Runner, pool: Pool) -> None:
-        self._client, self._runner, self._pool = _dask_client(executor), runner, pool
+        self._client = _dask_client(executor)
+        self._runner = runner
+        self._pool = pool
         self._executor = executor.get_executor() if executor is self._client else executor
         self._waiting: dict[int, threading.Event] = {}
         self._used = False

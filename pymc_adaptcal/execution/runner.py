@@ -80,7 +80,7 @@ class Refusal(Runner):
 
 
 @dataclass(frozen=True)
-class Setting:
+class RunContext:
     """Where and how a loop makes its runs. `token` tells its store from any other at that path.
 
     `former_stores` are the other paths that the store has had.
@@ -114,5 +114,5 @@ class Program(ABC):
         return ()
 
     @abstractmethod
-    def runner(self, setting: Setting) -> Runner:
+    def runner(self, setting: RunContext) -> Runner:
         """Check that it can run, and return what runs it."""

@@ -38,7 +38,9 @@ def end_family(leader: "psutil.Process") -> None:
             with suppress(psutil.Error):
                 process.send_signal(number)  # It refuses an id that has passed to another process.
 
-    family, deadline, pause = _family(leader, {leader}), time.monotonic() + GRACE, 0.005
+    family = _family(leader, {leader})
+    deadline = time.monotonic() + GRACE
+    pause = 0.005
     send(signal.SIGTERM, family)
     while family and time.monotonic() < deadline:
         time.sleep(pause := min(2 * pause, 0.2))
@@ -54,7 +56,9 @@ def _family(leader: "psutil.Process", known: "set[psutil.Process]") -> "set[psut
     """Those that live of the leader's session, of the `known`, and of their descendants, except for the caller."""
     import psutil
 
-    roots, found, alive = list(known), set(), set()
+    roots = list(known)
+    found = set()
+    alive = set()
     if hasattr(os, "getsid") and (leader.is_running() or not psutil.pid_exists(leader.pid)):
         for pid in psutil.pids():
             with suppress(OSError, psutil.Error):
@@ -84,7 +88,8 @@ def supervise(
 
     The code is None after a timeout. `inputs` are the times of the deck's files.
     """
-    ended, terminated = threading.Event(), []
+    ended = threading.Event()
+    terminated = []
     signal.signal(signal.SIGTERM, lambda *_: terminated.append(True))
     start = time.monotonic()
     with open(os.path.join(folder, STDOUT), "wb") as stdout, open(os.path.join(folder, STDERR), "wb") as stderr:

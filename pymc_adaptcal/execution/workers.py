@@ -59,8 +59,11 @@ class Pool:
     """
 
     def __init__(self, env: dict[str, str], lasting: bool = False, idle_seconds: float | None = None) -> None:
-        self.name, self.closing = uuid.uuid4().hex, threading.Event()
-        self._env, self._lasting, self._idle_seconds = env, lasting, idle_seconds
+        self.name = uuid.uuid4().hex
+        self.closing = threading.Event()
+        self._env = env
+        self._lasting = lasting
+        self._idle_seconds = idle_seconds
         self._idle: list[_Worker] = []
 
     def __reduce__(self) -> tuple[Any, ...]:
@@ -143,7 +146,8 @@ class _Worker:
             self.close()
             return timed_out(timeout or 0)
         except (BrokenExecutor, SystemExit) as error:  # The latter from the simulator's own handler of SIGTERM.
-            seconds, (cause, outside) = time.perf_counter() - start, _cause_of_death(error)
+            seconds = time.perf_counter() - start
+            cause, outside = _cause_of_death(error)
             self.close(just_died=True)
             outcome = Outcome("failed", None, f"The worker process crashed: {cause}", seconds)
             if outside:

@@ -55,8 +55,13 @@ class Posterior:
         earlier: Any = None,
         cap: float = np.inf,
     ) -> None:
-        self._earlier, self._cap = earlier, cap
-        self.prior, self.likelihood, self.modes, self.size, self._seed = prior, likelihood, modes, size, seed
+        self._earlier = earlier
+        self._cap = cap
+        self.prior = prior
+        self.likelihood = likelihood
+        self.modes = modes
+        self.size = size
+        self._seed = seed
         self.alternatives = alternatives
         self._shared = [mode for mode in modes if not mode.own]
         """The modes that the particles cover. They come first."""
@@ -245,7 +250,8 @@ class Posterior:
     @cached_property
     def _mixture(self) -> Mixture:
         """The modes, their surroundings and the prior."""
-        cores, shares = self._cores, settings.PROPOSAL
+        cores = self._cores
+        shares = settings.PROPOSAL
         of_modes = np.where(self.confirmed[: len(self._shared)], 1.0, settings.UNCONFIRMED_WEIGHT)
         of_modes /= of_modes.sum()
         means = [*cores.means, *cores.means, self.prior.center]

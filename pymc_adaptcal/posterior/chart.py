@@ -23,7 +23,8 @@ class Chart:
     @classmethod
     def of(cls, draws: Array, *, curved: bool) -> Self:
         """Directions in which the draws do not vary are left out."""
-        mean, varies = draws.mean(axis=0), np.ptp(draws, axis=0) > 0
+        mean = draws.mean(axis=0)
+        varies = np.ptp(draws, axis=0) > 0
         _, sizes, axes = np.linalg.svd((draws - mean) * varies / np.sqrt(len(draws)), full_matrices=False)
         kept = sizes > 1e-9 * sizes[0]
         chart = cls(mean, axes[kept].T * sizes[kept] * varies[:, None], {})

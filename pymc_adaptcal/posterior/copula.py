@@ -37,7 +37,8 @@ class CopulaRegression:
     """Predicts y from x, linearly in the normal scores of paired draws. It fits any elementwise monotone map."""
 
     def __init__(self, x: Array, y: Array) -> None:
-        self._x, self._y = np.sort(x.T).copy(), np.sort(y.T).copy()
+        self._x = np.sort(x.T).copy()
+        self._y = np.sort(y.T).copy()
         self._levels = ndtri((np.arange(len(x)) + 0.5) / len(x))
         self._slopes = np.linalg.lstsq(normal_scores(x), normal_scores(y))[0]
 

@@ -15,7 +15,7 @@ _CHUNK = 2**16
 """Numbers in the largest temporary array."""
 
 
-class ByCall(NamedTuple):
+class CallResiduals(NamedTuple):
     """For each of N calls, in K directions of its own: the `residuals`, the `loadings` (N, K, J) of its components,
     and the `variances` that a unit of its relative variance adds."""
 
@@ -40,7 +40,8 @@ class Likelihood(ABC):
     _direct: Array
 
     def __init__(self, suite: Suite, observation: Observation) -> None:
-        self.suite, self.observation = suite, observation
+        self.suite = suite
+        self.observation = observation
 
     @abstractmethod
     def load(self, components: Array) -> Array:
@@ -96,14 +97,14 @@ class Likelihood(ABC):
                 jacobian[block.columns.start + field.calls.index[call], rows] -= slopes @ loadings.T[block.components]
         return jacobian
 
-    def by_call(self, theta: Array) -> ByCall:
+    def by_call(self, theta: Array) -> CallResiduals:
         """At one θ, in the directions that each call can move the data."""
         residuals = self.residuals(theta[None])[0]
         count = self.suite.shape[1]
         rows, loadings = zip(*map(self._of_call, range(count)), strict=True)
         axes, sizes, _ = np.linalg.svd(loadings * np.sqrt(self.suite.variances.T)[:, None], full_matrices=False)
         along = np.array([residuals[own] for own in rows])[:, None] @ axes
-        return ByCall(along[:, 0], axes.mT @ loadings, sizes**2)
+        return CallResiduals(along[:, 0], axes.mT @ loadings, sizes**2)
 
     def moments(self, theta: Array) -> tuple[Array, Array]:
         """The residuals and the relative covariance."""

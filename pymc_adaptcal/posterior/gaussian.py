@@ -10,7 +10,7 @@ from scipy.linalg import lapack
 from pymc_adaptcal.arrays import Array
 
 
-class Density(NamedTuple):
+class LogDensity(NamedTuple):
     """The value, and its gradients: for the mean, twice that for `relative`, for `scatter`, the data and the design."""
 
     value: float
@@ -20,7 +20,7 @@ class Density(NamedTuple):
     d_system: list[Array]
 
 
-class Rows:
+class RowsByCall:
     """The rows of a design with `width` columns, each of which belongs to one of `n_calls` calls.
 
     A call's rows can be rotated so that no more than `width` of them depend on it. If that `pays`, `kept` are the
@@ -67,17 +67,21 @@ class System(ABC):
     but for a `scatter` F (J·n, rank), which adds F·Fᵀ.
     """
 
-    def __init__(self, data: Array, design: Array, variances: Array, rows: Rows) -> None:
+    def __init__(self, data: Array, design: Array, variances: Array, rows: RowsByCall) -> None:
         self.sensitivity = float(variances.max() * np.vdot(design, design))
         """About how many nats the density moves for a unit of error in `relative`."""
-        self._data, self._design, self._variances, self._rows, self._floor = data, design, variances, rows, 0.0
+        self._data = data
+        self._design = design
+        self._variances = variances
+        self._rows = rows
+        self._floor = 0.0
         if rows.pays:
             self._axes, self._design = rows.rotate(design)
             self._data = (rows.by_call(data)[:, None] @ self._axes).ravel()
             self._outside = data - self._unrotated(self._data[:, None])[:, 0]
             self._floor = -0.5 * (self._outside @ self._outside)
 
-    def density(self, mean: Array, relative: Array, scatter: Array | None, *, fixed: bool) -> Density:
+    def density(self, mean: Array, relative: Array, scatter: Array | None, *, fixed: bool) -> LogDensity:
         """`d_system` is empty if `fixed`. Raises `LinAlgError` if rounding has made the covariance indefinite."""
         predicted, cov, spread = self._moments(mean, relative)
         if scatter is not None:
@@ -89,7 +93,7 @@ class System(ABC):
         if scatter is not None:
             d_scatter = self._full_design.T @ (np.outer(weights, weights @ loadings) - inverse @ loadings)
         if fixed:
-            return Density(value + self._floor, d_mean, d_relative, d_scatter, [])
+            return LogDensity(value + self._floor, d_mean, d_relative, d_scatter, [])
         given = mean + (self._variances * d_mean) @ relative
         shrink = self._shrink(inverse, spread)
         if scatter is not None:
@@ -99,7 +103,7 @@ class System(ABC):
             weights = self._unrotated(weights[:, None])[:, 0] + self._outside
             shrink = self._unrotated(shrink)
         d_design = weights[:, None] * self._seen(given) - shrink
-        return Density(value + self._floor, d_mean, d_relative, d_scatter, [-weights, d_design])
+        return LogDensity(value + self._floor, d_mean, d_relative, d_scatter, [-weights, d_design])
 
     @property
     def _full_design(self) -> Array:
@@ -133,7 +137,7 @@ class System(ABC):
 class ByCall(System):
     """Each datum depends on one call. The design is (r, J), and `variances` are (J, 1)."""
 
-    def __init__(self, data: Array, design: Array, variances: Array, rows: Rows) -> None:
+    def __init__(self, data: Array, design: Array, variances: Array, rows: RowsByCall) -> None:
         super().__init__(data, design, variances, rows)
         self._scaled = self._design * variances.T
         self._pairs = np.dot(self._scaled, self._design.T)
@@ -171,7 +175,7 @@ class ByCall(System):
 class Mixed(System):
     """Any datum may depend on any call. The design is (r, J·n), and `variances` are (J, n)."""
 
-    def __init__(self, data: Array, design: Array, variances: Array, rows: Rows) -> None:
+    def __init__(self, data: Array, design: Array, variances: Array, rows: RowsByCall) -> None:
         super().__init__(data, design, variances, rows)
         self._scaled = (self._design * variances.ravel()).reshape(-1, variances.shape[1])
 

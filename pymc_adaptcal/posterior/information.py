@@ -23,7 +23,8 @@ class Information:
     """
 
     def __init__(self, likelihood: Likelihood, theta: Array, suite: Suite | None = None) -> None:
-        self.likelihood, self.theta = likelihood, theta
+        self.likelihood = likelihood
+        self.theta = theta
         self.blocks = (suite or likelihood.suite).blocks
         self.errors = [block.errors(theta) for block in self.blocks]
         self.extra = likelihood.extra_noise(theta)
@@ -83,7 +84,8 @@ class Information:
 
     def _reweighted(self, rng: np.random.Generator) -> Array:
         """For simulators drawn given the data, the log ratio (paths, S) of their posterior to the surrogate one."""
-        likelihood, theta = self.likelihood, self.theta
+        likelihood = self.likelihood
+        theta = self.theta
         residuals = likelihood.residuals(theta)
         paths = np.concatenate([errors.paths(_PATHS * likelihood.n_errors, rng) for errors in self.errors], axis=2)
         paths = paths.reshape(_PATHS, -1, *paths.shape[1:])

@@ -25,7 +25,7 @@ def surrogate_likelihood(suite: Suite, observation: Observation) -> Likelihood:
         owners = observation.owners(suite.layout.owners)
         if owners is not None:
             return Diagonal(suite, observation, owners)
-    return Dense(suite, observation)
+    return DenseLikelihood(suite, observation)
 
 
 class Diagonal(Likelihood):
@@ -98,7 +98,7 @@ class Diagonal(Likelihood):
         return self.miss(mean, theta), np.einsum("snn->sn", relative), parts
 
 
-class Dense(Likelihood):
+class DenseLikelihood(Likelihood):
     """For any observation of any calls."""
 
     diagonal = False
@@ -113,7 +113,8 @@ class Dense(Likelihood):
         self._loadings[:, live] = loadings
         self._factor = self._rotated(self._loadings.reshape(-1, *suite.shape) * np.sqrt(suite.variances))
         misses = observation.data - whitened[0]
-        self.data, self._direct = misses @ axes, direct @ axes
+        self.data = misses @ axes
+        self._direct = direct @ axes
         self.floor = float(np.sum((misses - axes @ self.data) ** 2))
         self.precision = (self._loadings**2).sum(axis=0).reshape(suite.shape)
 
@@ -152,7 +153,7 @@ class Dense(Likelihood):
         return np.outer(gains, gains) if alone and np.count_nonzero(square) == np.count_nonzero(gains) else None
 
 
-class Scattered(Dense):
+class Scattered(DenseLikelihood):
     """Some simulators give one realisation, whose scatter is noise that no run removes.
 
     The data are whitened by the noise and by the scatter as it is amid the runs, so a misfit is a χ² there. How the

@@ -72,7 +72,8 @@ def temper(
     log_mass = 0.0
     base = log_base(points)
     for stage in range(40):
-        ratios, step = values - base, 1.0 - level
+        ratios = values - base
+        step = 1.0 - level
         if effective_size(step * ratios) >= (2 * _ENOUGH if stage else _ENOUGH) * n or stage == 39:
             break
         wanted = 2 * _ENOUGH * np.isfinite(ratios).sum()

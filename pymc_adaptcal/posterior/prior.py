@@ -108,7 +108,8 @@ class _Columns:
     """A `Target` with the points and the draws of a prior, and only some entries of its θ."""
 
     def __init__(self, prior: Prior, columns: Array) -> None:
-        self._prior, self._columns = prior, columns
+        self._prior = prior
+        self._columns = columns
 
     def __getattr__(self, name: str) -> Any:
         return getattr(self._prior.target, name)

@@ -17,7 +17,7 @@ from typing import Any
 import numpy as np
 
 from pymc_adaptcal.errors import SimulatorError
-from pymc_adaptcal.execution.runner import Interrupted, Program, Runner, Setting
+from pymc_adaptcal.execution.runner import Interrupted, Program, RunContext, Runner
 from pymc_adaptcal.programs.deck import Deck
 from pymc_adaptcal.programs.launcher import Launcher, values_of
 from pymc_adaptcal.programs.template import PLACEHOLDER, mark_used
@@ -78,7 +78,9 @@ class Command(Program):
             raise ValueError(f"keep must be 'all', 'failed' or 'none', not {keep!r}.")
         self.args, self.parse, self.keep = _words(args), parse, _KEPT[keep]
         self.env = {str(name): _word("env", value) for name, value in (env or {}).items()}
-        self.deck, self.workdir, self._origin = _path("deck", deck), _path("workdir", workdir), Path.cwd()
+        self.deck = _path("deck", deck)
+        self.workdir = _path("workdir", workdir)
+        self._origin = Path.cwd()
         if self.deck is not None and not self.deck.exists():
             raise ValueError(f"The deck {self.deck} does not exist.")
         self._x_goes = _how_x_is_passed(parse)
@@ -96,7 +98,8 @@ class Command(Program):
         What `parse` returned, with a single output as an array.
         """
         seed = params.pop("seed") if isinstance(params.get("seed"), int | np.integer) else None
-        command, returned = copy.copy(self), []
+        command = copy.copy(self)
+        returned = []
         if self._files is None:
             params = {name: np.asarray(value, float) for name, value in params.items()}
             signature = Signature("", {name: value.shape for name, value in params.items()}, (), x)
@@ -108,7 +111,7 @@ class Command(Program):
             return value if command._expected else _numbers_in(value)
 
         command.parse = parse
-        with closing(command.runner(Setting(None, uuid.uuid4().hex, None, {}, local=True))) as runner:
+        with closing(command.runner(RunContext(None, uuid.uuid4().hex, None, {}, local=True))) as runner:
             try:
                 runner.tidy(job, outcome := runner(job))
             except Interrupted as lost:
@@ -121,7 +124,8 @@ class Command(Program):
 
     def bound(self, signature: Signature, level: str = "fine") -> "Command":
         # Uncertain parameters are never whole, whereas a known input may be so in every call.
-        theta, seed = np.full(signature.n_params, 0.5), 1 if signature.stochastic else None
+        theta = np.full(signature.n_params, 0.5)
+        seed = 1 if signature.stochastic else None
         runs = [new_run(signature, 0, theta, site) for site in signature.sites]
         command = copy.copy(self)
         command._expected = Expected.of(signature, level)
@@ -165,7 +169,7 @@ class Command(Program):
         program = shutil.which(name, path=self.env.get("PATH")) or os.path.join(self._origin, name)
         return self.args, self.env, self.parse, None if self._deck.find(name) else program
 
-    def runner(self, setting: Setting) -> Runner:
+    def runner(self, setting: RunContext) -> Runner:
         if os.name != "posix":
             raise UnavailableError("Command needs Linux, macOS or another POSIX system. On Windows, use WSL.")
         beside_store = setting.store and setting.store.with_name(f"{setting.store.name}.runs")
@@ -191,7 +195,8 @@ class Command(Program):
     def _executable(self, local: bool) -> str:
         """The program as a run's folder reaches it. An executor's machines may have one that this one lacks."""
         name = os.path.expanduser(self.args[0])
-        has_folder, in_deck = os.sep in name, self._deck.find(name)
+        has_folder = os.sep in name
+        in_deck = self._deck.find(name)
         if not has_folder and (found := shutil.which(name, path=self.env.get("PATH"))):
             return os.path.abspath(found) if local else name
         path = in_deck or self._origin / name

@@ -33,7 +33,8 @@ class Deck:
     """A folder, a single file or nothing, as it was when this was made. Links are followed."""
 
     def __init__(self, path: Path | None) -> None:
-        self.path, self._root = path, Path() if path is None else path if path.is_dir() else path.parent
+        self.path = path
+        self._root = Path() if path is None else path if path.is_dir() else path.parent
         self._folders: list[str] = []
         try:
             self._files = [self._describe(name) for name in sorted(self._names())]
@@ -63,7 +64,8 @@ class Deck:
         for file in self._files:
             with suppress(OSError):
                 path = folder / file.name
-                size, original = path.stat().st_size, (self._root / file.name).stat().st_size
+                size = path.stat().st_size
+                original = (self._root / file.name).stat().st_size
                 if file.codec is None and file.name in untouched:
                     sizes[file.name] = size
                 elif file.codec is None and size > original:
@@ -83,7 +85,8 @@ class Deck:
             (folder / name).mkdir(parents=True, exist_ok=True)
         times = {}
         for file in self._files:
-            source, target = self._root / file.name, folder / file.name
+            source = self._root / file.name
+            target = folder / file.name
             if not source.is_file() or _checksum(shutil.copyfile(source, target)) != file.checksum:
                 raise UnavailableError(
                     f"The deck's file {source} has changed or is out of reach since the calibration began. "
@@ -92,7 +95,8 @@ class Deck:
             if file.codec:
                 target.write_bytes(fill(target.read_bytes().decode(*file.codec), values).encode(*file.codec))
             # Some file systems keep only whole seconds, so a time must lie in the past for a write to show.
-            status, past = source.stat(), time.time() - 2
+            status = source.stat()
+            past = time.time() - 2
             os.utime(target, (past, past if file.codec else min(status.st_mtime, past)))
             target.chmod(stat.S_IMODE(status.st_mode))
             times[file.name] = target.stat().st_mtime_ns
@@ -125,7 +129,8 @@ def _codec(path: Path) -> tuple[str, str] | None:
     with path.open("rb") as file:
         wide = _WIDE.get(file.read(2))
         file.seek(0)
-        braces, last = False, b""
+        braces = False
+        last = b""
         while not wide and (chunk := file.read(_CHUNK)):
             if b"\0" in chunk:
                 return None

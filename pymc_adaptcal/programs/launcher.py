@@ -12,7 +12,7 @@ from typing import Any
 import numpy as np
 
 from pymc_adaptcal.arrays import Array
-from pymc_adaptcal.execution.runner import OUTSIDE_SIGNALS, Interrupted, Runner, Setting
+from pymc_adaptcal.execution.runner import OUTSIDE_SIGNALS, Interrupted, RunContext, Runner
 from pymc_adaptcal.execution.supervisor import STDERR, STDOUT
 from pymc_adaptcal.programs.deck import Deck
 from pymc_adaptcal.programs.folder import Folder
@@ -39,10 +39,12 @@ class Launcher(Runner):
     root: Path
     implied: bool
     keep: str
-    setting: Setting
+    setting: RunContext
 
     def __call__(self, job: Job) -> Outcome:
-        folder, values, setting = self._folder(job), values_of(job), self.setting
+        folder = self._folder(job)
+        values = values_of(job)
+        setting = self.setting
 
         def prepare() -> dict[str, Any]:
             env = {name: fill(value, values) for name, value in self.env.items()}
@@ -99,7 +101,8 @@ class Launcher(Runner):
         """Where the attempt was launched, if it was, also under an earlier name of the store."""
         # The tag keeps apart the runs of calibrations that share a workdir.
         tag = digest([self.setting.token, plain(job.params), plain(job.x)])[:8]
-        name, roots = f"run-{job.id:04d}-{tag}{f'-try{job.attempt}' * (job.attempt > 1)}", [self.root]
+        name = f"run-{job.id:04d}-{tag}{f'-try{job.attempt}' * (job.attempt > 1)}"
+        roots = [self.root]
         if self.implied and (store := self.setting.store):
             for parent in dict.fromkeys(path.parent for path in (store, store.resolve(), *self.setting.former_stores)):
                 with suppress(OSError):
@@ -107,7 +110,8 @@ class Launcher(Runner):
         return Folder(next((root / name for root in roots if os.path.isdir(root / name)), self.root / name))
 
     def _judge(self, folder: Folder, job: Job, receipt: dict[str, Any]) -> Outcome:
-        code, seconds = receipt["code"], receipt["seconds"]
+        code = receipt["code"]
+        seconds = receipt["seconds"]
         if code is None:
             return timed_out(seconds)
         if code < 0:
@@ -131,7 +135,8 @@ class Launcher(Runner):
         if (values := _values_in(outcome)) is None:
             return False
         in_shape = outcome.output is not None or outcome.held is not None
-        inherited, inputs = self.deck.inherited(folder.path, untouched), self.deck.filled.intersection(untouched)
+        inherited = self.deck.inherited(folder.path, untouched)
+        inputs = self.deck.filled.intersection(untouched)
         parts = job.expected.split if job.expected and in_shape else lambda output: {None: output}
         return is_stale(folder.path, inherited, inputs, values, lambda view: _values_in(self.read(view, job)), parts)
 

@@ -52,9 +52,12 @@ class Server:
     """
 
     def __init__(self, url: str) -> None:
-        self.url, self._lock, self._sending = url, threading.Lock(), threading.Lock()
+        self.url = url
+        self._lock = threading.Lock()
+        self._sending = threading.Lock()
         self._open: list[_Request] = []
-        self._capacity, self._last_answer = 1, -math.inf
+        self._capacity = 1
+        self._last_answer = -math.inf
 
     def ask(self, route: str, body: Mapping[str, Any] | None, timeout: float | None) -> dict[str, Any]:
         """An answer that takes no computing. Whatever goes wrong is the server's fault."""

@@ -52,7 +52,8 @@ def is_stale(
     written = [name for name in written if (folder / name).stat().st_size > inherited.get(name, 0)]
 
     def halves(name: str) -> tuple[bytes, bytes]:
-        content, cut = (folder / name).read_bytes(), inherited.get(name, 0)
+        content = (folder / name).read_bytes()
+        cut = inherited.get(name, 0)
         return content[:cut], content[cut:]
 
     def moved(deck: Change | None = None, run: Change | None = None) -> Array | None:

@@ -68,7 +68,8 @@ def _field(content: str, values: Mapping[str, Any]) -> tuple[str, tuple[int, ...
     field = _FIELD.fullmatch(content)
     if not field or (name := field["name"]) not in values:
         raise ValueError(f'is unknown: the names are {list(values)}. For literal braces, write {{{{ "{{{{" }}}}.')
-    array, spec = _array(values[name]), field["format"] or ""
+    array = _array(values[name])
+    spec = field["format"] or ""
     index = tuple(map(int, field["index"].split(","))) if field["index"] else ()
     if array.dtype.kind not in "iufU" or not array.size:
         raise ValueError(f"cannot be written, since {name} is not numbers or text.")

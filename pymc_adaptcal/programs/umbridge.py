@@ -15,7 +15,7 @@ import numpy as np
 
 from pymc_adaptcal.arrays import Array
 from pymc_adaptcal.errors import SimulatorError
-from pymc_adaptcal.execution.runner import Interrupted, Program, Runner, Setting
+from pymc_adaptcal.execution.runner import Interrupted, Program, RunContext, Runner
 from pymc_adaptcal.programs.server import PATIENCE, LostJob, server_at
 from pymc_adaptcal.spec.identity import digest
 from pymc_adaptcal.spec.outcome import Job, Outcome, UnavailableError, judge, timed_out
@@ -53,7 +53,8 @@ class UMBridge(Program):
             self.config = json.loads(json.dumps(dict(config or {}), sort_keys=True))
         except (TypeError, ValueError) as error:
             raise TypeError(f"config must be a mapping that JSON can hold: {error}") from error
-        self.url, self.name = url.rstrip("/"), name
+        self.url = url.rstrip("/")
+        self.name = name
         self._signature: Signature | None = None
         self._occasion = ""
 
@@ -77,7 +78,7 @@ class UMBridge(Program):
         # The address is left out, since a server may move.
         return digest([self.name, self.config]), digest(type(self).__name__)
 
-    def runner(self, setting: Setting) -> Runner:
+    def runner(self, setting: RunContext) -> Runner:
         client = self._client(setting.timeout, uuid.uuid4().hex)
         if setting.local and (signature := self._signature):
             client.checked_model(signature.sites.shape[1] + signature.n_params)
@@ -97,7 +98,8 @@ class _Model:
 @functools.lru_cache(64)
 def _describe(url: str, name: str, config: str, timeout: float | None, occasion: str) -> _Model:
     """Asked once an `occasion`: behind UM-Bridge's load balancer, each question is a job on the cluster."""
-    server, body = server_at(url), {"name": name, "config": json.loads(config)}
+    server = server_at(url)
+    body = {"name": name, "config": json.loads(config)}
     patience = timeout and PATIENCE * timeout
     try:
         info = server.ask("Info", None, min(_INFO_SECONDS, patience or _INFO_SECONDS))
@@ -174,7 +176,8 @@ class _Client(Runner):
 
     def checked_model(self, n_inputs: int) -> _Model:
         model = _describe(self.url, self.name, json.dumps(self.config), self.timeout, self.occasion)
-        it, signature = f"The model {self.name!r}", self.signature
+        it = f"The model {self.name!r}"
+        signature = self.signature
         if not model.support.get("Evaluate"):
             raise UnavailableError(f"{it} does not support evaluation.")
         if sum(model.inputs) != n_inputs:
@@ -189,7 +192,8 @@ class _Client(Runner):
 
     def _differentiate(self, model: _Model, body: dict[str, Any], jacobian: Array, first: int) -> None:
         """Fill `jacobian` from its column `first` on, by columns or by rows, whichever takes fewer requests."""
-        inputs, outputs = _blocks(model.inputs), _blocks(model.outputs)
+        inputs = _blocks(model.inputs)
+        outputs = _blocks(model.outputs)
         by_columns, by_rows = [], []
         for i, columns in enumerate(inputs):
             for o, rows in enumerate(outputs if (columns >= first).any() else []):

@@ -31,7 +31,8 @@ class Comparison:
     def best(cls, parameters: Parameters) -> Self:
         """On the prior's own scale, unless all logarithms or none make the posterior clearly flatter, as they do
         for a product or a sum."""
-        prior, draws = parameters.prior, parameters.draws
+        prior = parameters.prior
+        draws = parameters.draws
         positive = ((prior > 0).mean(axis=0) > 0.97) & (draws.min(axis=0) > 0)
         scales = Scale.of_prior(prior).log & positive, positive, np.zeros(len(positive), bool)
         usual, *others = (cls._on(parameters, logged) for logged in scales)
@@ -66,7 +67,8 @@ class Comparison:
         gaps = np.where((widths[:-1] < _FIXED) & (widths[1:] > _LOOSE), widths[1:] / widths[:-1], 0.0)
         if not len(gaps) or gaps.max() < _GAP:
             return {}
-        fixed, found = weights[: gaps.argmax() + 1] * self._unit, {}
+        fixed = weights[: gaps.argmax() + 1] * self._unit
+        found = {}
         # Reduced row echelon form, which undoes the mixing of directions that are known about equally well.
         pivots = np.sort(qr(fixed, mode="r", pivoting=True)[1][: len(fixed)])
         for row in np.linalg.solve(fixed[:, pivots], fixed) / self._unit:
@@ -86,9 +88,12 @@ class Comparison:
         return float(np.log(self.directions[0]).sum())
 
     def _formula(self, weights: Array) -> str:
-        product, text = self.logged[weights != 0].all(), ""
+        product = self.logged[weights != 0].all()
+        text = ""
         for column in np.flatnonzero(weights):
-            size, name, plus = abs(weights[column]), self.labels[column], weights[column] > 0
+            size = abs(weights[column])
+            name = self.labels[column]
+            plus = weights[column] > 0
             size = round(size) if abs(size - round(size)) < 0.06 * round(size) <= 0.2 else float(f"{size:.2g}")
             if product:
                 text += f" {'×' if plus else '/'} {name}" + f"^{size:g}" * (size != 1)

@@ -37,7 +37,8 @@ def read(group: xr.Dataset, design: xr.Dataset) -> tuple[Assessment, Emulated]:
         free=(),
         observed=(),
     )
-    arrays, good = unpacked(group, "emulator"), design.isel(run=design["status"].values == "ok")
+    arrays = unpacked(group, "emulator")
+    good = design.isel(run=design["status"].values == "ok")
     good = good.isel(run=slice(len(facts["misfits"])))  # Verification may have added runs since.
     return assessment, Emulated(
         emulator=KINDS["gp"].from_arrays(_signature(group), arrays | {"ids": _ids(good, arrays)}),
@@ -78,6 +79,7 @@ def _ids(good: xr.Dataset, arrays: Mapping[str, Array]) -> Array:
 
 def _prior(quantiles: Array) -> Array:
     """Draws with these evenly spaced quantiles. Correlations were not kept, so the parameters are independent."""
-    kept, levels = np.linspace(0.0, 1.0, len(quantiles)), np.linspace(0.0, 1.0, 20 * (len(quantiles) - 1) + 1)
+    kept = np.linspace(0.0, 1.0, len(quantiles))
+    levels = np.linspace(0.0, 1.0, 20 * (len(quantiles) - 1) + 1)
     draws = np.column_stack([np.interp(levels, kept, column) for column in quantiles.T])
     return np.random.default_rng(0).permuted(draws, axis=0)

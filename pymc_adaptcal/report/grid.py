@@ -51,7 +51,8 @@ class Grid:
 
     def coordinates(self, source: str, axis: int | None) -> tuple[Array, str] | None:
         """Its "x", the "labels" of an axis, or one of the members' known inputs, as places (*shape, d) of some kind."""
-        members, x = self.signature.members, self.signature.x
+        members = self.signature.members
+        x = self.signature.x
         try:
             if source == "labels":
                 labels = None if axis is None else self.labels(axis)
@@ -88,10 +89,13 @@ class Correspondence:
     """
 
     def __init__(self, old: Grid, new: Grid, index: Array, origin: Array | None, along: int | None) -> None:
-        self.old, self.new, self.along = old, new, along
+        self.old = old
+        self.new = new
+        self.along = along
         self.observed = np.array(np.unravel_index(index, old.shape or (1,)))[: len(old.shape)]
         """Each datum's position on each old axis."""
-        self._origin, self._count = origin, len(index)
+        self._origin = origin
+        self._count = len(index)
         self.pairs = self._paired()
         """For the old axes that the new output has too, which they are."""
 

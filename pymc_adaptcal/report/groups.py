@@ -25,7 +25,8 @@ FORMAT = 2
 
 def result_groups(result: Result) -> dict[str, xr.Dataset]:
     """All of our groups but `verification`, by name."""
-    names, coords = list(result.simulators), {dim: result.posterior[dim].values for dim in ("chain", "draw")}
+    names = list(result.simulators)
+    coords = {dim: result.posterior[dim].values for dim in ("chain", "draw")}
     groups = {group_name("design", name, len(names)): design for name, design in result.designs.items()}
     groups |= {"design_stats": result.steps, "assessment": _assessment_group(result.assessment, names)}
     for name, own in result.simulators.items():
@@ -53,12 +54,14 @@ def read_result(idata: Any) -> Result:
         names = json.loads(group.attrs["simulators"])
         designs = {name: read_group(idata, group_name("design", name, len(names))) for name in names}
         groups = [_checked(read_group(idata, group_name("emulator", name, len(names))), FORMAT) for name in names]
-        assessment, simulators = _read_assessment(group), list(map(_read_emulator, groups))
+        assessment = _read_assessment(group)
+        simulators = list(map(_read_emulator, groups))
     elif (group := read_group(idata, "emulator")).attrs.get("format") == FORMAT:
         raise ValueError("The result has no group 'assessment'. Save and load it with all of its groups.")
     else:
         assessment, own = format1.read(_checked(group, 1), design := read_group(idata, "design"))
-        designs, simulators = {own.signature.name: design}, [own]
+        designs = {own.signature.name: design}
+        simulators = [own]
     return Result(
         designs,
         read_group(idata, "design_stats"),
@@ -193,7 +196,8 @@ def _with_arrays(group: xr.Dataset, arrays: Mapping[str, Any]) -> xr.Dataset:
     """The inverse of `unpacked`."""
     variables, small = {}, {}
     for name, value in arrays.items():
-        key, array = f"emulator.{name}", np.array(value)
+        key = f"emulator.{name}"
+        array = np.array(value)
         if array.ndim and array.size and array.dtype.kind in "iuf":
             variables[key] = [f"{key}_{axis}" for axis in range(array.ndim)], array
         else:  # netCDF has no booleans or empty arrays, and its libraries differ on text.

@@ -10,7 +10,7 @@ import xarray as xr
 from pymc_adaptcal.arrays import Array
 from pymc_adaptcal.errors import warn
 from pymc_adaptcal.model.discrepancy.places import as_places
-from pymc_adaptcal.model.discrepancy.process import Points, given_data, kriged
+from pymc_adaptcal.model.discrepancy.process import Locations, given_data, kriged
 from pymc_adaptcal.model.measurement.formula import FAMILIES, evaluate
 from pymc_adaptcal.model.measurement.record import Measurement, read_measurements
 from pymc_adaptcal.report.access import read_group
@@ -93,8 +93,8 @@ class Carried:
             name: self._carried(leaf.codes) for name, leaf in measurement.leaves.items() if leaf.codes is not None
         }
         if measurement.has_discrepancy:
-            self._old = Points(measurement.places, measurement.series)
-            self._both = self._old.joined(Points(self._places(at), self._series()))
+            self._old = Locations(measurement.places, measurement.series)
+            self._both = self._old.joined(Locations(self._places(at), self._series()))
             dense = measurement.family == "gp" or not self._old.on_a_line
             if dense and (most := max(map(len, self._both.groups))) > _MAX_DENSE:
                 reason = f"with the data they are {most:,}, and the limit is {_MAX_DENSE:,}"
@@ -119,7 +119,8 @@ class Carried:
 
     def _series(self) -> Array:
         """The number of each new entry's series. One that has no data, such as a new member's, gets a new number."""
-        link, series = self._map, self.measurement.series
+        link = self._map
+        series = self.measurement.series
         across = [axis for axis in range(len(link.old.shape)) if axis not in self._within]
         axes = link.axes_of(series, across)
         lost = [a for a in across if a not in link.pairs and link.only(a) is None and (a or not link.old.members)]
@@ -134,8 +135,10 @@ class Carried:
 
     def _places(self, at: Any) -> Array:
         """Those of the new entries, (size, d): from `at`, or from whatever the data's own places follow from."""
-        link, one = self._map, self.measurement
-        count, width = int(np.prod(link.new.shape)), one.places.shape[1]
+        link = self._map
+        one = self.measurement
+        count = int(np.prod(link.new.shape))
+        width = one.places.shape[1]
         axis = link.pairs.get(link.along) if link.along is not None else None
         if at is not None:
             values, kind = as_places(at, "at")
@@ -244,7 +247,8 @@ def as_measured(
     idata: Any, result: Result, carried: Carried, outputs: Mapping[str, xr.DataArray], rng: np.random.Generator
 ) -> xr.DataArray:
     """From labelled draws of the formula's outputs."""
-    one, first = carried.measurement, next(iter(outputs.values()))
+    one = carried.measurement
+    first = next(iter(outputs.values()))
     old = {
         leaf: fitted(at_posterior(idata, result, result.simulators[str(name)]), key, one.index)
         for leaf, (name, key) in one.outputs.items()
@@ -267,7 +271,8 @@ def _followed(source: Array, places: Array, new: Array) -> tuple[int, Array] | N
     same = (source[:, :, None] == places[:, None, :]).all(axis=0)
     if same.any(axis=0).all():
         return 0, new[:, same.argmax(axis=0)]
-    centre, width = source.mean(axis=0), np.where(np.ptp(source, axis=0) > 0, np.ptp(source, axis=0), np.inf)
+    centre = source.mean(axis=0)
+    width = np.where(np.ptp(source, axis=0) > 0, np.ptp(source, axis=0), np.inf)
     terms, others = ((values - centre) / width for values in (source, new))
     if not np.isfinite(terms).all() or len(np.unique(terms, axis=0)) <= terms.shape[1] + 1:
         return None

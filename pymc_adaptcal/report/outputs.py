@@ -27,7 +27,8 @@ def check_numbers(count: int) -> None:
 
 def labels_of(signature: Signature, key: str | None, posterior: xr.Dataset) -> Labels:
     """The posterior's, if it holds this output, and otherwise the signature's."""
-    name, part = signature.variable(key), signature.parts[key]
+    name = signature.variable(key)
+    part = signature.parts[key]
     if name in posterior:
         dims = [str(dim) for dim in posterior[name].dims if dim not in ("chain", "draw")]
         if tuple(posterior.sizes[dim] for dim in dims) == part.shape:
@@ -48,9 +49,12 @@ def labelled(
     signature: Signature, flat: Array, labels: Mapping[str | None, Labels], posterior: xr.Dataset
 ) -> xr.DataArray | xr.Dataset:
     """Flat outputs on the emulated scale, one for each draw, in the user's units. Named outputs make a Dataset."""
-    draws, arrays = {dim: posterior[dim].variable for dim in ("chain", "draw")}, {}
+    draws = {dim: posterior[dim].variable for dim in ("chain", "draw")}
+    arrays = {}
     for key, values in signature.split(flat.reshape(*map(len, draws.values()), -1)).items():
-        (dims, coords), part, name = labels[key], signature.parts[key], signature.variable(key)
+        dims, coords = labels[key]
+        part = signature.parts[key]
+        name = signature.variable(key)
         coords = {dim: coords.get(dim, np.arange(n)) for dim, n in zip(dims, part.shape, strict=True)}
         values = np.exp(values) if part.transform == "log" else values
         arrays[name] = xr.DataArray(values, draws | coords, (*draws, *dims), name)
@@ -68,7 +72,8 @@ def values_at(emulator: Emulator, components: Array, index: Array) -> Array:
 
 def error_at(emulator: Emulator, theta: Array, index: Array) -> Array:
     """The standard deviation of the emulator's error at some flat outputs, on average over draws of θ."""
-    (calls, columns), basis = _places(emulator.signature, index), emulator.basis
+    calls, columns = _places(emulator.signature, index)
+    basis = emulator.basis
     relative = emulator.field.moments(thinned(theta, max(8, 100 // len(emulator.signature.calls))), full=False)[1]
     sizes = emulator.variances @ basis.vectors[:, columns] ** 2
     return np.sqrt(relative.mean(axis=0)[calls] * sizes + basis.leftover[columns])

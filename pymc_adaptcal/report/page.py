@@ -43,9 +43,11 @@ _PLOTS = {
 
 def page(idata: Any, title: str, footer: str) -> str:
     """The verdict, the parameters, the plots and the failures. The page is built as a tree, which escapes all text."""
-    result, found = read_result(idata), summary(idata)
+    result = read_result(idata)
+    found = summary(idata)
     root = Element("html", lang="en")
-    head, body = SubElement(root, "head"), SubElement(root, "body")
+    head = SubElement(root, "head")
+    body = SubElement(root, "body")
     SubElement(head, "meta", charset="utf-8")
     SubElement(head, "meta", {"http-equiv": "Content-Security-Policy", "content": _POLICY})
     SubElement(head, "meta", name="viewport", content="width=device-width, initial-scale=1")
@@ -75,7 +77,8 @@ def page(idata: Any, title: str, footer: str) -> str:
 
 
 def _figure(parent: Element, heading: str, plot: Any, idata: Any, options: dict[str, Any]) -> None:
-    before, image = set(plt.get_fignums()), io.BytesIO()
+    before = set(plt.get_fignums())
+    image = io.BytesIO()
     try:
         figure = plot(idata, **options).flat[0].figure
         figure.savefig(image, format="png", dpi=_DPI)
@@ -99,7 +102,8 @@ def _failures(parent: Element, result: Result) -> None:
         _add(parent, "p", "No run failed.")
     ranked = sorted(causes.items(), key=lambda cause: -len(cause[1]))
     for (name, line), rows in ranked[:_MAX_CAUSES]:
-        runs, of = result.designs[name].isel(run=rows[:_MAX_RUNS]), f" of {name}" * (len(result.designs) > 1)
+        runs = result.designs[name].isel(run=rows[:_MAX_RUNS])
+        of = f" of {name}" * (len(result.designs) > 1)
         _add(parent, "h3", f"{len(rows)} run{'s' * (len(rows) > 1)}{of}: {line[:200] or 'no reason was given'}")
         if (message := str(runs["message"].values[0])) != line[:200]:
             _add(parent, "pre", message)

@@ -34,8 +34,10 @@ def width_ratios(parameters: Parameters) -> Array:
 
 def parameter_table(result: Result) -> xr.Dataset:
     """The simulators' parameters, then the model's other small free variables, whose priors are not kept."""
-    own, others = result.parameters, dict(_other_variables(result))
-    labels, columns = [*own.labels, *others], [*own.draws.T, *others.values()]
+    own = result.parameters
+    others = dict(_other_variables(result))
+    labels = [*own.labels, *others]
+    columns = [*own.draws.T, *others.values()]
     low, high, median = np.transpose([np.quantile(column, [*_ENDS, 0.5]) for column in columns])
     ratios = np.append(width_ratios(own), np.full(len(labels) - len(own.labels), np.nan))
     figures = {"median": median, "low": low, "high": high, "width_ratio": ratios}
@@ -69,7 +71,8 @@ def table_rows(table: Any) -> list[tuple[str, ...]]:
     others = [row for row in rows if np.isnan(row.ratio)]
     ranked = sorted((row for row in rows if not np.isnan(row.ratio)), key=lambda row: row.ratio)
     if len(rows) > _MAX_ROWS and len(hidden := ranked[6:-6]) > 1:
-        count, span = sum(row.entries for row in hidden), _percent_span(np.array([row.ratio for row in hidden]))
+        count = sum(row.entries for row in hidden)
+        span = _percent_span(np.array([row.ratio for row in hidden]))
         rows = [*ranked[:6], _Row((f"({count} more)", "", "", span), np.nan), *ranked[-6:], *others]
     return [row.cells for row in rows]
 
@@ -77,10 +80,14 @@ def table_rows(table: Any) -> list[tuple[str, ...]]:
 def effects(result: Result, which: Array) -> Array:
     """The whitened sum of squares by which the output typically moves when each of these parameters goes to the
     far parts of its prior."""
-    suite, parameters, simulators = result.suite, result.parameters, result.simulators.values()
+    suite = result.suite
+    parameters = result.parameters
+    simulators = result.simulators.values()
     count = int(np.clip(1e10 / (suite.cost * len(which)), 1, 16))
     theta = thinned(np.hstack([own.draws for own in simulators]), count)
-    precision, here, found = np.concatenate([own.precision for own in simulators]), suite.mean(theta), []
+    precision = np.concatenate([own.precision for own in simulators])
+    here = suite.mean(theta)
+    found = []
     for parameter in which:
         sizes = []
         for end in np.quantile(parameters.prior[:, parameter], [0.1, 0.9]):
@@ -117,7 +124,8 @@ def _entries(variable: xr.DataArray, dims: list[Any]) -> Iterator[tuple[str, Arr
 
 def _cells(entry: Any) -> tuple[str, str, str, str]:
     """With the digits that the interval's width calls for."""
-    size, width = max(abs(entry.low), abs(entry.high)), entry.high - entry.low
+    size = max(abs(entry.low), abs(entry.high))
+    width = entry.high - entry.low
     digits = int(np.clip(np.floor(np.log10(size)) - np.floor(np.log10(width)) + 2, 3, 12)) if width > 0 else 3
     median, low, high = (f"{value:#.{digits}g}".rstrip(".") for value in (entry.median, entry.low, entry.high))
     return entry.Index, median, f"{low} to {high}", percent(entry.width_ratio)

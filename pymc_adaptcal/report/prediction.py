@@ -51,7 +51,8 @@ def predict(
         By chain and draw. Without `x` and `like`, it equals the output in the posterior. With `outputs` it is a
         Dataset, whose variables are named as in the model: `{name}_{key}`. So it is with a list in `like`.
     """
-    result, rng = read_result(idata), np.random.default_rng(random_seed)
+    result = read_result(idata)
+    rng = np.random.default_rng(random_seed)
     named = {s.name: s for s in matching_snapshot(result, model).signatures} if model is not None else {}
     wanted = result.some(simulator) if like else [result.one(simulator)]
     measurements = chosen(idata, result, like, at, [own.signature.name for own in wanted], "predict")

@@ -34,12 +34,14 @@ def surrogate_model(idata: Any, model: Any = None) -> Any:
 
 def matching_snapshot(result: Result, model: Any) -> Snapshot:
     """Of the model, which must have the simulators that the result emulates."""
-    snapshot, found = Snapshot(model), []
+    snapshot = Snapshot(model)
+    found = []
     if (names := [signature.name for signature in snapshot.signatures]) != list(result.simulators):
         found.append(f"the names {list(result.simulators)} there, {names} here")
     for ours, (name, own) in zip(snapshot.signatures, result.simulators.items(), strict=False):
         found += differences(json.loads(result.designs[name].attrs["identity"]), identify(ours))
-        there, here = _emulated_as(own.signature), _emulated_as(ours)
+        there = _emulated_as(own.signature)
+        here = _emulated_as(ours)
         found += [f"{key} {there[key]!r} there, {here[key]!r} here" for key in there if there[key] != here[key]]
         if own.signature.members and not np.array_equal(own.signature.sites, ours.sites):
             found.append("other members")

@@ -145,7 +145,8 @@ def runs_in(
     source: Any, signatures: Sequence[Signature], identities: Mapping[str, Identity], fixed: Any = None
 ) -> tuple[list[Run], Codes]:
     """The earlier runs of these simulators. They go by name, unless there is only one on each side."""
-    designs, names = designs_in(source), [s.name for s in signatures]
+    designs = designs_in(source)
+    names = [s.name for s in signatures]
     if len(designs) == len(signatures) == 1:
         designs = dict(zip(names, designs.values(), strict=True))
     if designs.keys().isdisjoint(names):
@@ -206,14 +207,16 @@ def _carried_over(design: xr.Dataset, growth: Growth, fixed: Mapping[str, float]
     runs = []
     for number in range(design.sizes["run"]):
         row: dict[str, Any] = defaults | {name: column[number] for name, column in columns.items()}
-        level, reading = str(row["level"]), str(row["reading"])
+        level = str(row["level"])
+        reading = str(row["reading"])
         outcome = Outcome(str(row["status"]), None, str(row["message"]))
         if outcome.status == "ok":
             outcome = carried(growth, row["output"], row["jacobian"], level)
         elif row["returned"]:
             again = judge(kept.loads(row["returned"]), replace(Expected.of(growth.new, level), archived=True))
             if again.status == "ok":
-                outcome, reading = again, "labels" * again.reordered
+                outcome = again
+                reading = "labels" * again.reordered
         theta, site = growth.inputs(np.append(row["theta"], row["x"]), fixed)
         seed = None if row["seed"] == NONE else int(row["seed"])
         code = str(row["code"]) if row["code"] in codes else None
@@ -245,7 +248,8 @@ def _designs_of(store: Store) -> dict[str, xr.Dataset]:
 
 def _described(result: Any, name: str) -> xr.Dataset:
     """A group of a result. Release 0.2 kept the simulator's description only with its emulator."""
-    design, other = read_group(result, name), name.replace("design", "emulator", 1)
+    design = read_group(result, name)
+    other = name.replace("design", "emulator", 1)
     if "signature" in design.attrs or other not in list(result):
         return design
     attrs = read_group(result, other).attrs
@@ -270,6 +274,7 @@ def _columns(signatures: Sequence[Signature], runs: Sequence[Run]) -> dict[str, 
     columns: dict[str, Any] = {}
     for name, kind in _COLUMNS.items():
         if applies.get(name, True):
-            values, absent = [getattr(run, name) for run in runs], "" if kind is str else NONE
+            values = [getattr(run, name) for run in runs]
+            absent = "" if kind is str else NONE
             columns[name] = "run", np.array([absent if value is None else value for value in values], kind)
     return columns

@@ -148,7 +148,8 @@ class Result(Record):
     @property
     def doubts(self) -> list[Doubt]:
         """The assessment's, as the verification leaves them."""
-        found, verified = self.assessment.doubts, self.verification
+        found = self.assessment.doubts
+        verified = self.verification
         return [*(d for d in found if d.code not in verified.settled), *verified.doubts] if verified else list(found)
 
     def one(self, simulator: str | None) -> Emulated:

@@ -83,9 +83,13 @@ def warn_of_doubts(result: Result, what: str) -> None:
 
 
 def _of_outputs(own: Emulated, theta: Array) -> xr.Dataset:
-    signature, chosen, labels, variables = own.signature, [], [], []
+    signature = own.signature
+    chosen = []
+    labels = []
+    variables = []
     for key, index in part_outputs(signature).items():
-        name, places = signature.variable(key), thinned(np.arange(index.size), _MAX_OUTPUTS)
+        name = signature.variable(key)
+        places = thinned(np.arange(index.size), _MAX_OUTPUTS)
         entries = np.transpose(np.unravel_index(places, index.shape or (1,)))
         chosen.append(index.ravel()[places])
         labels += [f"{name}[{','.join(map(str, entry))}]" if index.shape else name for entry in entries]
@@ -98,7 +102,8 @@ def _of_outputs(own: Emulated, theta: Array) -> xr.Dataset:
 
     linear = _standardized(theta)
     curved = _standardized(linear**2 - (linear**3).mean(axis=0) * linear)
-    slopes, curves = values.T @ linear / len(values), values.T @ curved / len(values)
+    slopes = values.T @ linear / len(values)
+    curves = values.T @ curved / len(values)
     return xr.Dataset(
         {
             # With Gaussian noise, −d log Var(θ) / d log(the observation's precision).

@@ -40,7 +40,8 @@ def all_runs(record: Record) -> xr.Dataset:
 def spending(runs: xr.Dataset) -> list[Spent]:
     """From `all_runs`, for each simulator and level that has finished a run. Fine comes before coarse."""
     runs, found = runs.isel(run=np.isin(runs["status"], FINISHED)), []
-    names, levels = runs["simulator"].values, runs["level"].values
+    names = runs["simulator"].values
+    levels = runs["level"].values
     for name in dict.fromkeys(names.tolist()):
         for level in ("fine", "coarse"):
             if (rows := (names == name) & (levels == level)).any():

@@ -172,7 +172,9 @@ def _has_draws(result: Result) -> bool:
 
 
 def _figures(result: Result) -> dict[str, Any]:
-    known, verified, emulators = result.assessment, result.verification, {}
+    known = result.assessment
+    verified = result.verification
+    emulators = {}
     for name, own in result.simulators.items():
         near = leave_one_out(own, result.designs[name]).sel(region="posterior")
         names = [name for name in ("error_to_noise", "error_to_claim", "coverage", "scatter_to_claim") if name in near]
@@ -203,8 +205,10 @@ def _figures(result: Result) -> dict[str, Any]:
 
 
 def _findings(result: Result, figures: dict[str, Any]) -> tuple[list[Doubt], list[Doubt]]:
-    doubts, remarks = result.doubts, list(result.assessment.remarks)
-    confirmed, several = figures["confirmed_basins"], len(result.simulators) > 1
+    doubts = result.doubts
+    remarks = list(result.assessment.remarks)
+    confirmed = figures["confirmed_basins"]
+    several = len(result.simulators) > 1
     remarks += findings.stray_remarks(figures["stray_mass"]) if confirmed else []
     for name, own in figures["emulators"].items():
         remarks += findings.validation_remarks(own["error_to_claim"], own["error_to_noise"], name if several else None)
@@ -212,10 +216,8 @@ def _findings(result: Result, figures: dict[str, Any]) -> tuple[list[Doubt], lis
         doubts += (faults := list(findings.sampler_doubts(*chains.worst)))
         remarks += [] if faults else findings.sampler_remarks(*chains.worst)
     if confirmed and _has_draws(result):  # Otherwise a wide posterior shows only that runs are lacking.
-        own, conflict = (
-            result.parameters,
-            any(found.code in ("prior_conflict", "prior_tail") for found in doubts + remarks),
-        )
+        own = result.parameters
+        conflict = any(found.code in ("prior_conflict", "prior_tail") for found in doubts + remarks)
         remarks += parameter_remarks(own.labels, own.draws, own.prior, partial(effects, result), conflict=conflict)
     if verified := result.verification:
         # The runs have put the emulator's claims to the test.
@@ -264,7 +266,10 @@ def _rows(f: dict[str, Any]) -> Iterator[tuple[str, str]]:
 
 
 def _verified(f: dict[str, Any]) -> str:
-    kl, high, scatter, runs = f["kl_measured"], f["kl_measured_high"], f["scatter_measured"], f["verification_runs"]
+    kl = f["kl_measured"]
+    high = f["kl_measured_high"]
+    scatter = f["scatter_measured"]
+    runs = f["verification_runs"]
     found = []
     if not np.isnan(kl):
         doubtful = f", though it may be {rounded(high)}" if kl <= f["kl_limit"] < high else ""

@@ -81,7 +81,8 @@ def validate(
 
 def leave_one_out(own: Emulated, design: xr.Dataset) -> xr.Dataset:
     """`validate` on the emulator's own fine runs."""
-    emulator, left_out = own.emulator, own.emulator.leave_one_out(full=True)
+    emulator = own.emulator
+    left_out = own.emulator.leave_one_out(full=True)
     order = np.argsort(emulator.ids)
     order = order[~emulator.inputs.coarse[order]] if not emulator.inputs.coarse.all() else order
     errors = _errors(emulator, design["output"].sel(run=emulator.ids[order]).values, left_out.predicted[order])
@@ -99,7 +100,8 @@ def _held_out(emulator: Emulator, params: Any, outputs: Any, x: Any) -> _Trial:
         raise ValueError(f"None of the {len(runs)} runs has an output to check. {runs[0].message if runs else ''}")
     theta = np.array([runs[row].theta for row in ids])
     query = Query.fine(theta, np.array([[] if runs[row].site is None else runs[row].site for row in ids], float))
-    mean, relative = emulator.mean(query), emulator.cross_cov(query, query)
+    mean = emulator.mean(query)
+    relative = emulator.cross_cov(query, query)
     nugget = 0.0 if emulator.run_scatter else emulator.nugget
     np.fill_diagonal(relative, np.maximum(np.diag(relative), JITTER) + nugget)
     errors = _errors(emulator, np.array([runs[row].output for row in ids]), mean)
@@ -107,7 +109,8 @@ def _held_out(emulator: Emulator, params: Any, outputs: Any, x: Any) -> _Trial:
 
 
 def _checks(own: Emulated, trial: _Trial) -> xr.Dataset:
-    emulator, basis = own.emulator, own.emulator.basis
+    emulator = own.emulator
+    basis = own.emulator.basis
     roots = emulator.run_scatter.root(trial.inputs) if emulator.run_scatter else None
     distance = _distance(own, trial.inputs)
     near = distance <= NEAR
@@ -115,7 +118,8 @@ def _checks(own: Emulated, trial: _Trial) -> xr.Dataset:
         near[np.argsort(distance, kind="stable")[: _MIN_NEAR if roots is None else _MIN_NEAR_STOCHASTIC]] = True
 
     precision = own.precision.reshape(-1, own.signature.run_size).mean(axis=0)
-    seen, given = precision > 0, np.isfinite(trial.errors)
+    seen = precision > 0
+    given = np.isfinite(trial.errors)
     removable = np.outer(np.diag(trial.relative), emulator.variances @ basis.vectors**2) + basis.leftover
     scatter = 0.0 * removable if roots is None else np.array([((f.T @ basis.vectors) ** 2).sum(axis=0) for f in roots])
     sd = np.sqrt(removable + scatter)
@@ -127,7 +131,9 @@ def _checks(own: Emulated, trial: _Trial) -> xr.Dataset:
 
     actual, claimed = beside_noise(trial.errors**2), beside_noise(sd**2)
     scores, covariances = _scores(emulator, trial, np.sqrt(precision), roots)
-    pivot, pivoted, regions = np.full(len(near), np.nan), np.full(scores.shape, np.nan), []
+    pivot = np.full(len(near), np.nan)
+    pivoted = np.full(scores.shape, np.nan)
+    regions = []
     for rows in (np.flatnonzero(near), np.flatnonzero(~near)):
         order, decorrelated = _decorrelate(covariances[np.ix_(rows, rows)], scores[rows])
         pivot[rows[order]], pivoted[rows[order]] = np.arange(len(order)), decorrelated
@@ -161,10 +167,12 @@ def _distance(own: Emulated, runs: Query) -> Array:
 
     A member's run is measured against the members with its known inputs, if there are any.
     """
-    (sizes, axes), calls = np.linalg.eigh(own.spread), own.signature.calls
+    sizes, axes = np.linalg.eigh(own.spread)
+    calls = own.signature.calls
     whitener = axes / np.sqrt(np.maximum(sizes, 1e-14 * sizes[-1] + 1e-30) * len(sizes))
     calls = calls[:1] if calls.shared else calls
-    points, draws = own.scale(runs.theta) @ whitener, thinned(own.draws, max(50, 500 // len(calls)))
+    points = own.scale(runs.theta) @ whitener
+    draws = thinned(own.draws, max(50, 500 // len(calls)))
     apart = np.column_stack([cdist(points, own.scale(draws[:, i]) @ whitener).min(axis=1) for i in calls.index])
     alike = np.isclose(runs.sites[:, None], calls.sites, rtol=1e-9, atol=1e-12 * np.abs(calls.sites).max(0)).all(axis=2)
     return np.where(alike | ~np.any(alike, axis=1, keepdims=True), apart, np.inf).min(axis=1)
@@ -175,14 +183,16 @@ def _scores(emulator: Emulator, trial: _Trial, weights: Array, roots: Array | No
 
     With scatter, whose `roots` differ from run to run, each run is whitened alone and the runs taken as independent.
     """
-    loadings, variances = emulator.basis.vectors * weights, np.diag(emulator.variances)
+    loadings = emulator.basis.vectors * weights
+    variances = np.diag(emulator.variances)
     covs = variances[None] if roots is None else np.diag(trial.relative)[:, None, None] * variances + roots @ roots.mT
     sizes, axes = np.linalg.eigh(covs.mean(axis=0))
     root = np.sqrt(variances) if roots is None else np.sqrt(sizes.clip(0.0))[:, None] * axes.T
     _, sizes, directions = np.linalg.svd(root @ loadings, full_matrices=False)
     count = 1 + np.searchsorted(np.cumsum(sizes**2), _EXPLAINED * np.sum(sizes**2))
     directions = directions[:count].T / np.maximum(sizes[:count], 1e-150)
-    scores, mixing = (trial.spanned * weights) @ directions, loadings @ directions
+    scores = (trial.spanned * weights) @ directions
+    mixing = loadings @ directions
     if roots is None:
         return scores, trial.relative
     factors = np.linalg.cholesky(mixing.T @ covs @ mixing + JITTER * np.eye(count))
@@ -200,7 +210,8 @@ def _decorrelate(relative: Array, scores: Array) -> tuple[Array, Array]:
 
 def _judge(actual: Array, standardized: Array, decorrelated: Array, fitted: int) -> dict[str, Any]:
     """One region's figures. The variance was estimated from `fitted` runs, so the reference is F, not χ²."""
-    known, degrees = standardized[np.isfinite(standardized)], decorrelated.size
+    known = standardized[np.isfinite(standardized)]
+    degrees = decorrelated.size
     mahalanobis = np.sum(decorrelated**2) if degrees else np.nan
     return {
         "runs": len(actual),

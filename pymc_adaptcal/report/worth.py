@@ -47,7 +47,8 @@ def data_worth(candidates: Any, noise: Any, *, about: Any, n: int = 1, random_se
     >>> ac.data_worth(heads, 0.02, about=idata.posterior["conductivity"], n=2)
     """
     check_count("n", n, 1)
-    options, targets = _variables("candidates", candidates), _variables("about", about)
+    options = _variables("candidates", candidates)
+    targets = _variables("about", about)
     draws = _common_draws(options, targets)
     noises = [_noise_of(option, _own_noise(noise, option, len(options))) for option in options]
     values = np.hstack([_columns("candidates", option, draws) for option in options]) / np.concatenate(noises)

@@ -56,7 +56,8 @@ def arranged(value: Any, axes: Sequence[Axis], gaps: bool = False, interpolate: 
     for number, (axis, source) in enumerate(zip(axes, order, strict=True)):
         along = Arranged(np.moveaxis(values, number, 0), np.moveaxis(absent, number, 0))
         along = _along(along, given[source], axis, gaps, interpolate)
-        values, absent = np.moveaxis(along.values, 0, number), np.moveaxis(along.absent, 0, number)
+        values = np.moveaxis(along.values, 0, number)
+        absent = np.moveaxis(along.absent, 0, number)
         moved |= along.moved
     # What a long table leaves out is a gap only where gaps are allowed.
     return Arranged(np.expand_dims(values, implied).copy(), np.expand_dims(absent & gaps, implied), moved)
@@ -95,7 +96,8 @@ def _without_spare_levels(value: Labelled, axes: Sequence[Axis]) -> Labelled:
         named = any(axis.is_called(level.name) for axis in axes)
         return named, any(overlap(level, axis) for axis in axes), len(set(level.labels or ())) > 1
 
-    values, indexes = value.values, [list(levels) for levels in value.indexes]
+    values = value.values
+    indexes = [list(levels) for levels in value.indexes]
     while sum(map(len, indexes)) > len(axes):
         spare = [
             (number, level)
@@ -115,7 +117,8 @@ def _without_spare_levels(value: Labelled, axes: Sequence[Axis]) -> Labelled:
 
 def _unstacked(value: Labelled) -> tuple[Array, list[Axis]]:
     """The values with an axis for each level. A combination of labels that is not there is NaN."""
-    values, axes = value.values, list[Axis]()
+    values = value.values
+    axes = list[Axis]()
     for levels in value.indexes:
         if len(levels) == 1:
             axes.append(levels[0])
@@ -193,7 +196,8 @@ def _ends_early(found: Match, named: bool) -> bool:
     """Whether it has the model's first labels and then stops. Its others may be a finer grid, or an event's time."""
     assert found.places is not None
     given, wanted = found.places
-    count, grid = int(found.found.sum()), np.unique(given[np.isfinite(given)])
+    count = int(found.found.sum())
+    grid = np.unique(given[np.isfinite(given)])
     # As many labels as the model's may be those, shifted. And 0, 1, 2 without a name may only number the rows.
     may_be_whole = len(grid) == len(wanted) and (count < len(wanted) - 1 or grid[0] in given[found.targets < 0])
     if may_be_whole or (not named and np.array_equal(grid, np.arange(len(grid)))):
@@ -233,7 +237,8 @@ def _interpolated(rows: Arranged, labels: Sequence[Any], found: Match) -> tuple[
     if found.places is None:
         raise LabelError("They are not all numbers or times of one kind, so they cannot be interpolated.")
     given, wanted = found.places
-    values, there = rows.values.reshape(len(given), -1), ~rows.absent.reshape(len(given), -1)
+    values = rows.values.reshape(len(given), -1)
+    there = ~rows.absent.reshape(len(given), -1)
     result = np.full((len(wanted), values.shape[1]), np.nan)
     beyond = np.ones(result.shape, bool)
     for known, series in _alike(there & np.isfinite(given)[:, None]):

@@ -31,7 +31,8 @@ def archived_runs(
     fixed: Any = None,
 ) -> list[Run]:
     """One run for each row. A pointwise archive without `x` holds whole outputs, at the field sites."""
-    s, rows = signature, _Rows()
+    s = signature
+    rows = _Rows()
     if jacobian is not None and not s.any_jacobian:
         raise ValueError(f"Simulator {s.name!r} takes no Jacobians. Give it jacobian=True.")
     if not s.pointwise and x is not None and identify(s)["x"] != identify(Signature("", {}, (), x))["x"]:
@@ -46,7 +47,8 @@ def archived_runs(
         count = max(len(sites), len(theta))
         sites, theta = (np.broadcast_to(array, (count, array.shape[1])) for array in (sites, theta))
 
-    count, of_row = len(theta), replace(s, pointwise=False) if whole else s
+    count = len(theta)
+    of_row = replace(s, pointwise=False) if whole else s
     levels = [_level(s, item) for item in _column("level", rows.aligned("level", level), count)]
     seeds = [_seed(s, item) for item in _column("seed", rows.aligned("seed", seed), count)]
     values = _values("outputs", outputs, of_row, count, rows, hint=" Or give x, the site of each run." * whole)
@@ -95,7 +97,8 @@ def _at_fewer_sites(s: Signature, params: Any, outputs: Any, x: Any, options: Ma
         raise ValueError(
             f"Simulator {s.name!r} is not pointwise, so runs must be at its own x, or some of it."
         ) from None
-    growth, runs = Growth(earlier, s, identify(earlier), identify(s)), []
+    growth = Growth(earlier, s, identify(earlier), identify(s))
+    runs = []
     for run in archived_runs(earlier, params, outputs, **options):
         outcome = Outcome(run.status, None, run.message)
         if run.output is not None:
@@ -175,7 +178,9 @@ def _values(
     what: str, given: Any, s: Signature, count: int, rows: _Rows, more: Shape = (), hint: str = ""
 ) -> list[Any]:
     """For each row, what `fn` would have returned. `more` is the Jacobian's further axis."""
-    names, slots, columns = names_in(given), Expected.of(s).slots, {}
+    names = names_in(given)
+    slots = Expected.of(s).slots
+    columns = {}
     if s.outputs and isinstance(given, list | tuple) and all(names_in(item) for item in given):
         return _column(what, list(given), count)
     if not s.outputs and isinstance(given, Mapping):
@@ -259,7 +264,8 @@ def _at_each_site(
     outcomes = []
     for site, row in zip(s.sites, np.unique(s.site_index, return_index=True)[1], strict=True):
         if not absent[row].all():
-            output, known = np.array(outputs[row]), np.isfinite(slopes[row]).any()
+            output = np.array(outputs[row])
+            known = np.isfinite(slopes[row]).any()
             good = Outcome("ok", output, jacobian=slopes[row] if known else None, reordered=read.moved)
             outcomes.append((site, fault_in(output, of_run, absent[row]) or good))
     return outcomes

@@ -12,7 +12,9 @@ from pymc_adaptcal.spec.signature import Level, Members, Part, Signature
 
 def describe(signature: Signature) -> dict[str, Any]:
     """All of a signature, ready for `json.dumps`. Of `x` it keeps numbers, text, arrays and containers of them."""
-    s, members, coarse = signature, signature.members, signature.coarse
+    s = signature
+    members = signature.members
+    coarse = signature.coarse
     return {
         "name": s.name,
         # Pairs, because the order matters and tools that rewrite JSON may sort keys.
@@ -108,6 +110,7 @@ def decode(value: Any) -> Any:
         return tuple(decode(value["tuple"]))
     if "dict" in value:
         return dict(decode(value["dict"]))
-    items, dtype = value["values"], np.dtype(value["dtype"])
+    items = value["values"]
+    dtype = np.dtype(value["dtype"])
     array = np.fromiter(map(decode, items), object) if dtype.kind == "O" else np.array(items, dtype)
     return array.reshape(value["shape"])[()]

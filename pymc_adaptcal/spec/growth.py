@@ -83,7 +83,8 @@ class Growth:
         for key in self.new.parts.keys() & self.old.parts.keys():
             for theirs, ours in zip(self.old.axes(key), self.new.axes(key), strict=False):
                 if theirs.labels and ours.labels and theirs.size == ours.size:
-                    rows, places = _by_labels(theirs, ours), _by_labels(theirs, theirs)
+                    rows = _by_labels(theirs, ours)
+                    places = _by_labels(theirs, theirs)
                     moved = ((rows >= 0) & (rows != places)).any()
                     if moved or ((rows < 0).any() and self._followed_labels(key)):
                         found[ours.name] = f"the coords {brief(theirs.labels)} there, {brief(ours.labels)} here"
@@ -114,7 +115,8 @@ class Growth:
             self.output(np.zeros(self.old.run_size))
         except UnrelatedError:
             return None
-        names, lacking = [], set(self.freed)
+        names = []
+        lacking = set(self.freed)
         for name, shape in _input_shapes(self.new).items():
             own = entry_labels({name: shape})
             freed = [label for label in own if label in lacking]
@@ -171,11 +173,13 @@ class Growth:
 
         None if `x` has changed and the output does not run along it, as a total or a peak does not.
         """
-        old_x, new_x = self.old.x, self.new.x
+        old_x = self.old.x
+        new_x = self.new.x
         same_x = self.new.pointwise or not self.described or self.old_identity["x"] == self.new_identity["x"]
         if not same_x and not all(isinstance(x, np.ndarray) and x.ndim for x in (old_x, new_x)):
             raise UnrelatedError("other sites (x)")
-        found, holds = [], same_x
+        found = []
+        holds = same_x
         for old, new in zip(theirs, ours, strict=True):
             along_x = not same_x and (old.size, new.size) == (len(old_x), len(new_x))
             if old.labels and new.labels:
@@ -247,7 +251,8 @@ def at_fewer_sites(signature: Signature, x: Array) -> Signature:
     rows = rows_among(s.x, x) if isinstance(s.x, np.ndarray) and s.x.ndim and x.ndim else np.array([-1])
     if (rows < 0).any():
         raise UnrelatedError("other sites (x)")
-    parts, coords = {}, dict(s.coords)
+    parts = {}
+    coords = dict(s.coords)
     for key, part in s.parts.items():
         shape = list(part.shape)
         if len(s.x) in shape[s.rowwise :]:

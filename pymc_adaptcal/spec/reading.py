@@ -104,11 +104,15 @@ def read_jacobian(value: Any, output: Any, expected: Expected) -> Array | None:
     """
     if value is None or is_lone_nan(value):
         return None
-    parameters, parts = expected.parameters or (), []
-    items, outputs = _items(value, expected, "Jacobian"), _items(output, expected, "output")
+    parameters = expected.parameters or ()
+    parts = []
+    items = _items(value, expected, "Jacobian")
+    outputs = _items(output, expected, "output")
     for key, slot in expected.slots.items():
-        what, shape = _called("Jacobian", key), slot.shape or ()
-        wanted, values = (*shape, len(parameters)), np.array(np.nan)
+        what = _called("Jacobian", key)
+        shape = slot.shape or ()
+        wanted = (*shape, len(parameters))
+        values = np.array(np.nan)
         if (item := items.get(key)) is not None:
             with _explained(item, what):
                 item = _labelled_like(item, outputs.get(key), Axis("parameter", parameters))

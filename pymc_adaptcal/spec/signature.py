@@ -240,12 +240,14 @@ class Signature:
             ]
             index = np.hstack([np.broadcast_to(column, (count, column.shape[1])) for column in columns])
             return Calls(self.members.sites, index), np.arange(count)
-        sites, rows = np.empty((1, 0)), np.zeros(1, int)
+        sites = np.empty((1, 0))
+        rows = np.zeros(1, int)
         if self.rowwise:
             given = self.members.sites if self.members else np.asarray(self.x, float).reshape(len(self.x), -1)
             sites, rows = np.unique(given, axis=0, return_inverse=True)
             if self.stochastic is True:  # Each row is a realisation of its own, even at the same inputs.
-                sites, rows = given, np.arange(len(given))
+                sites = given
+                rows = np.arange(len(given))
         return Calls(sites, np.tile(np.arange(self.n_params), (len(sites), 1))), rows.ravel()
 
     def describe(self, theta: Array) -> str:
@@ -255,7 +257,8 @@ class Signature:
         """Sites given like the simulator's `x`, as (n, d)."""
         if not self.pointwise:
             raise ValueError(f"Simulator {self.name!r} is not pointwise, so it is emulated only at its own x.")
-        sites, d = np.asarray(x, float), self.sites.shape[1]
+        sites = np.asarray(x, float)
+        d = self.sites.shape[1]
         if sites.size == 0 or sites.size % d or (sites.ndim > 1 and math.prod(sites.shape[1:]) != d):
             raise ValueError(f"x has shape {sites.shape}, but each site of {self.name!r} has {d} coordinates.")
         if not np.isfinite(sites).all():
@@ -295,7 +298,8 @@ def entry_labels(shapes: Mapping[str, Shape]) -> list[str]:
 def _packed(shapes: Mapping[str, Shape], params: Any) -> Array:
     if not hasattr(params, "keys"):
         raise TypeError(f"params must map the names {list(shapes)} to values, not be {type(params)}.")
-    columns, labels = [], iter(entry_labels(shapes))
+    columns = []
+    labels = iter(entry_labels(shapes))
     for name, shape in shapes.items():
         own = [next(labels) for _ in range(math.prod(shape))]
         if name in params:

@@ -28,7 +28,9 @@ class Book:
     """The runs of `signatures` in the calibration that `token` names. Threads and processes may share it."""
 
     def __init__(self, database: Database, token: str, signatures: Sequence[Signature]) -> None:
-        self.database, self.path, self.token = database, database.path, token
+        self.database = database
+        self.path = database.path
+        self.token = token
         self.signatures = {signature.name: signature for signature in signatures}
         self._expected = {(s.name, level): Expected.of(s, level) for s in signatures for level in LEVELS}
         self._finished: dict[tuple[int, str], Run] = {}
@@ -149,11 +151,13 @@ class Book:
             )
 
     def _decode(self, row: sqlite3.Row) -> Run:
-        signature, outcome = self.signatures[row["simulator"]], Outcome(row["status"], None, row["message"])
+        signature = self.signatures[row["simulator"]]
+        outcome = Outcome(row["status"], None, row["message"])
         if outcome.status == "ok" or row["output"]:
             if zlib.crc32(row["jacobian"] or b"", zlib.crc32(row["output"])) != row["checksum"]:
                 raise self.database.damaged(f"the output of run {row['id']} fails its checksum")
-            output, jacobian = np.frombuffer(row["output"], "<f8").reshape(signature.run_shape), None
+            output = np.frombuffer(row["output"], "<f8").reshape(signature.run_shape)
+            jacobian = None
             if row["jacobian"] and signature.has_jacobian(row["level"]):
                 jacobian = np.frombuffer(row["jacobian"], "<f8").reshape(*signature.run_shape, signature.n_params)
             # It may have been saved under another `transform` or `partial`, or without the model.
@@ -198,7 +202,8 @@ class Book:
 
     def _update(self, db: sqlite3.Connection, id: int, statuses: Sequence[str] = ("pending",), **columns: Any) -> bool:
         """Change a run if it has one of these statuses."""
-        settings, marks = ", ".join(f"{column} = ?" for column in columns), ", ".join("?" * len(statuses))
+        settings = ", ".join(f"{column} = ?" for column in columns)
+        marks = ", ".join("?" * len(statuses))
         query = f"UPDATE runs SET {settings} WHERE calibration = ? AND id = ? AND status IN ({marks})"
         return db.execute(query, (*columns.values(), self.token, id, *statuses)).rowcount > 0
 

@@ -62,7 +62,8 @@ def _compare(
     """The calibration, what brings the store up to date with it, and whether it can be read without that."""
     rows, tokens = {}, {}
     for signature in signatures:
-        name, identity = signature.name, identities[signature.name]
+        name = signature.name
+        identity = identities[signature.name]
         if row := db.execute("SELECT * FROM simulators WHERE name = ?", (name,)).fetchone():
             theirs = json.loads(row["identity"])
             moved = db.execute(
@@ -92,14 +93,16 @@ def _compare(
     changes: list[Statement] = []
     paths: list[str] = []
     if calibration := db.execute("SELECT seed, paths FROM calibrations WHERE token = ?", (token,)).fetchone():
-        seed, paths = int(calibration["seed"]), json.loads(calibration["paths"])
+        seed = int(calibration["seed"])
+        paths = json.loads(calibration["paths"])
     else:
         changes.append(("INSERT INTO calibrations (token, seed) VALUES (?, ?)", (token, str(seed))))
     if path and (names := sorted({str(path), str(path.resolve())}.difference(paths))):
         paths += names
         changes.append(("UPDATE calibrations SET paths = ? WHERE token = ?", (json.dumps(paths), token)))
     for signature in signatures:
-        row, identity = rows.get(signature.name), dict(identities[signature.name])
+        row = rows.get(signature.name)
+        identity = dict(identities[signature.name])
         if row:  # A job that only tells results knows of no deck.
             identity["deck"] = identity["deck"] or json.loads(row["identity"])["deck"]
         volatile = row["volatile"] if row else "[]"

@@ -83,7 +83,9 @@ class Ledger(Book):
             return []
         with self._transaction(write=True) as db:
             now = self._read(db)
-            waiting, new, answered = {inputs_of(run): run.id for run in now.pending}, [], []
+            waiting = {inputs_of(run): run.id for run in now.pending}
+            new = []
+            answered = []
             for run in new_among(runs, now.runs, self.signatures):
                 if run.code and codes:
                     db.execute("REPLACE INTO codes VALUES (?, ?)", (run.code, json.dumps(codes[run.code])))
@@ -145,7 +147,8 @@ class Ledger(Book):
         if not self.abandoned():
             return []
         with self._transaction(write=True) as db:
-            abandoned, runs = self._pending(db, is_abandoned), []
+            abandoned = self._pending(db, is_abandoned)
+            runs = []
             left = self._read(db).left(budget) + sum(run.cost for run in abandoned)
             for run in abandoned:
                 if wanted(run) and run.cost <= max(left, 0):

@@ -16,7 +16,8 @@ _LOCAL_LOCKS = ("localflock", "nolock", "local_lock=all", "local_lock=posix", "n
 
 def check_mount(path: Path) -> None:
     """Refuse a shared file system whose locks hold only on this machine."""
-    mounts, real = [], path.resolve()
+    mounts = []
+    real = path.resolve()
     with suppress(OSError, psutil.Error):  # A sandbox may hide them.
         mounts = [mount for mount in psutil.disk_partitions(all=True) if real.is_relative_to(mount.mountpoint)]
     # A mount hides those that came before it at the same point, as an automounter's does.

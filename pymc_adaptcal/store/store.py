@@ -85,7 +85,8 @@ class Store:
     """
 
     def __init__(self, path: str | os.PathLike[str], simulator: str | None = None) -> None:
-        self._database, self._simulator = Database(path, existing=True), simulator
+        self._database = Database(path, existing=True)
+        self._simulator = simulator
         self.path = self._database.path
         with self._database.transaction() as db:
             self._chosen(db)
@@ -128,7 +129,8 @@ class Store:
     def find_many(self, keys: Iterable[tuple[int, str | None]]) -> list[Run]:
         """The run for each (id, simulator)."""
         with self._database.transaction() as db:
-            books, runs = self._open(db), dict[tuple[int, str | None], Run]()
+            books = self._open(db)
+            runs = dict[tuple[int, str | None], Run]()
             for index, key in enumerate(keys := list(keys)):
                 try:
                     runs[key] = runs.get(key) or self._find(db, books, *key)[1]
@@ -205,7 +207,9 @@ class Store:
 
     def _tell_within(self, db: sqlite3.Connection, answers: list[Any], refused: list[Any]) -> list[Run]:
         """Raises for the first wrong answer, once all that are refused for their labels are in `refused`."""
-        books, runs, errors = self._open(db), [], []
+        books = self._open(db)
+        runs = []
+        errors = []
         for index, (run, output, simulator) in enumerate(answers):
             try:
                 book, known = self._find(db, books, run, simulator)
@@ -271,7 +275,9 @@ def _signature(db: sqlite3.Connection, row: sqlite3.Row) -> Signature:
     name = row["name"]
     if description := db.execute("SELECT description FROM simulators WHERE name = ?", (name,)).fetchone()[0]:
         return restore(json.loads(description))
-    identity, shapes, x = json.loads(row["identity"]), {}, None
+    identity = json.loads(row["identity"])
+    shapes = {}
+    x = None
     for label in identity["parameters"]:  # An array's last label gives its shape.
         entry = re.fullmatch(r"(.+)\[([\d,]+)\]", label)
         shapes[entry[1] if entry else label] = tuple(int(i) + 1 for i in entry[2].split(",")) if entry else ()

@@ -3,7 +3,7 @@
 import numpy as np
 import pytest
 
-from pymc_adaptcal.diagnostics.verification import Check, Measurement
+from pymc_adaptcal.diagnostics.verification import Check, MeasuredError
 from pymc_adaptcal.spec.signature import Members, Signature
 from tests.random_box import gaussian, particles
 from tests.study import Study
@@ -59,14 +59,14 @@ def test_a_large_problems_limit_holds_only_if_no_one_parameter_moves_much(count,
 
 
 def test_a_measurement_replaces_the_estimate_but_not_the_doubts_of_modes():
-    good = Measurement(10, 0, 0.01, 0.02)
+    good = MeasuredError(10, 0, 0.01, 0.02)
     assert not good.doubts and "unresolved" in good.settled and "rival" not in good.settled
-    assert "0.5 nats" in Measurement(10, 0, 0.5, 0.8).doubts[0].cause
-    assert "3 of 10" in Measurement(10, 3, 0.01, 0.02).doubts[0].cause
+    assert "0.5 nats" in MeasuredError(10, 0, 0.5, 0.8).doubts[0].cause
+    assert "3 of 10" in MeasuredError(10, 3, 0.01, 0.02).doubts[0].cause
 
 
 def test_a_measurement_that_leaves_a_large_error_likely_clears_no_doubt():
-    assert not Measurement(10, 0, 0.07, 0.4).settled
+    assert not MeasuredError(10, 0, 0.07, 0.4).settled
 
 
 @pytest.mark.parametrize("stochastic", [True, "mean"])

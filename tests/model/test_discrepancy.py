@@ -10,7 +10,7 @@ from scipy.linalg import block_diag
 
 import pymc_adaptcal as ac
 from pymc_adaptcal.model._backend.evaluator import Evaluator
-from pymc_adaptcal.model.discrepancy.process import Points, given_data
+from pymc_adaptcal.model.discrepancy.process import Locations, given_data
 from pymc_adaptcal.model.discrepancy.term import Correlated, stacked
 from pymc_adaptcal.model.graph.form import Form
 from pymc_adaptcal.model.graph.snapshot import Entry, Snapshot
@@ -113,8 +113,8 @@ def test_draws_given_the_data_are_those_of_pymcs_gp(x):
         gp.marginal_likelihood("z", places, DATA[0], START[1], jitter=0.0)
         mean, cov = value_of(list(gp._predict_at(new, jitter=0.0)))
     mean, cov = np.append(mean, np.zeros(2)), block_diag(cov, value_of([gp.cov_func(new[:2])])[0])
-    old = Points(places, np.zeros(len(x), int))
-    both = old.joined(Points(np.vstack([new, new[:2]]), np.repeat([0, 1], [6, 2])))
+    old = Locations(places, np.zeros(len(x), int))
+    both = old.joined(Locations(np.vstack([new, new[:2]]), np.repeat([0, 1], [6, 2])))
     sizes = np.full(len(old), START[1]), np.full(len(both), START[2]), np.full(both.places.shape, START[3])
     rng, count = np.random.default_rng(1), 2000
     draws = np.array([given_data(old, both, DATA[0], *sizes, rng) for _ in range(count)])

@@ -6,11 +6,11 @@ import pytest
 from scipy import stats
 
 from pymc_adaptcal.model._backend.density import Density
-from pymc_adaptcal.model._backend.step import Step
+from pymc_adaptcal.model._backend.step import TransitionStep
 from pymc_adaptcal.model.sampling import laplace
 from pymc_adaptcal.model.sampling.approximation import Approximation, Component, fit_mixture, fit_scores
 from pymc_adaptcal.model.sampling.convergence import judge, particle_distance
-from pymc_adaptcal.model.sampling.kernel import Kernel
+from pymc_adaptcal.model.sampling.kernel import MarkovKernel
 from pymc_adaptcal.posterior.region import Basin
 
 NONE = np.empty(0)
@@ -39,7 +39,7 @@ def component(mean, factor, weight=1.0, discrete=(), scales=()):
 
 def moved(kernel, exact, repeats=2):
     """Exact draws after a few transitions each, which must be exact still, and the transitions' statistics."""
-    step: Step = kernel.step({"rng": 1})
+    step: TransitionStep = kernel.step({"rng": 1})
     step.stop_tuning()
     ends, records = [], []
     for vector in exact:
@@ -63,7 +63,7 @@ def funnel(v, x):
 
 def test_split_steps_cross_a_funnel_with_few_divergences(plane):
     v, z = np.random.default_rng(0).standard_normal((2, 600))
-    kernel = Kernel(Formula(funnel, plane), Approximation([component([0, 0], [[2, 0], [0, 0.5]])]), 0.7, tries=0)
+    kernel = MarkovKernel(Formula(funnel, plane), Approximation([component([0, 0], [[2, 0], [0, 0.5]])]), 0.7, tries=0)
     ends, shares = moved(kernel, np.column_stack([2 * v, z * np.exp(2 * v)]), 1)
     assert_standard(ends[:, 0] / 2, ends[:, 1] * np.exp(-ends[:, 0]))
     assert shares["diverging"] < 0.03  # Whole steps are unstable wherever v < -1.7, a fifth of the mass.
@@ -78,7 +78,7 @@ def banana(a, b):
 def test_a_lopsided_mixture_does_not_bias_the_draws(plane, tries, short):
     a, z = np.random.default_rng(0).standard_normal((2, 700))
     mixture = Approximation([component([-1, 1], [[0.5, 0], [-1, 0.4]], 9.0), component([0.5, 1], [[1, 0], [0.5, 1]])])
-    kernel = Kernel(Formula(banana, plane), mixture, 0.5, tries, short)
+    kernel = MarkovKernel(Formula(banana, plane), mixture, 0.5, tries, short)
     ends, shares = moved(kernel, np.column_stack([a, a**2 + 0.3 * z]))
     assert_standard(ends[:, 0], (ends[:, 1] - ends[:, 0] ** 2) / 0.3)
     assert (shares["jumps"] > 0.5) == bool(tries)
@@ -90,7 +90,9 @@ def test_a_wall_ends_a_trajectory_and_is_no_divergence(plane):
 
     exact = np.random.default_rng(0).standard_normal((500, 2))
     exact[:, 0] = abs(exact[:, 0])
-    ends, shares = moved(Kernel(Formula(half, plane), Approximation([component([1, 0], np.eye(2))]), 0.5, 0), exact)
+    ends, shares = moved(
+        MarkovKernel(Formula(half, plane), Approximation([component([1, 0], np.eye(2))]), 0.5, 0), exact
+    )
     assert_standard(stats.norm.ppf(stats.halfnorm.cdf(ends[:, 0])), ends[:, 1])
     assert shares["diverging"] == 0 and shares["hit_wall"] > 0.2
 
@@ -100,7 +102,9 @@ def test_a_rounded_entry_moves_though_nuts_holds_it(plane):
         return -0.5 * (u**2 + (b - 2 * np.round(u)) ** 2), np.array([-u, 2 * np.round(u) - b])
 
     u, z = np.random.default_rng(0).standard_normal((2, 500))
-    kernel = Kernel(Formula(stairs, plane, (True, False)), Approximation([component([0, 0], [[1, 0], [2, 1]])]), 0.8, 0)
+    kernel = MarkovKernel(
+        Formula(stairs, plane, (True, False)), Approximation([component([0, 0], [[1, 0], [2, 1]])]), 0.8, 0
+    )
     ends, _ = moved(kernel, np.column_stack([u, z + 2 * np.round(u)]), 3)
     assert_standard(ends[:, 0], ends[:, 1] - 2 * np.round(ends[:, 0]))
     assert (ends[:, 0] != u).mean() > 0.5
@@ -113,7 +117,7 @@ def test_jumps_weigh_discrete_values_and_entries_without_correlations(plane):
 
     parts = [component([30 * s, 0], [[1.2]], 1.0, [s], [1 + 2.5 * s]) for s in (0, 1)]
     ends, _ = moved(
-        Kernel(Formula(switched, plane), Approximation(parts), 0.8, 8, 1.0), np.tile([30.0, 1, 1], (300, 1)), 3
+        MarkovKernel(Formula(switched, plane), Approximation(parts), 0.8, 8, 1.0), np.tile([30.0, 1, 1], (300, 1)), 3
     )
     assert ends[:, 2].mean() == pytest.approx(0.25, abs=4 * np.sqrt(0.25 * 0.75 / 300))
 

@@ -13,7 +13,9 @@ class Improvement:
     """Log EI over the level `best` of the whitened sum of squares. `evaluated` counts exact evaluations."""
 
     def __init__(self, likelihood: Likelihood, best: float) -> None:
-        self.likelihood, self.best, self.evaluated = likelihood, best, 0
+        self.likelihood = likelihood
+        self.best = best
+        self.evaluated = 0
 
     def __call__(self, theta: Array, penalty: Array, bonus: Array, keep: int | None = None) -> Array:
         """Log EI plus `bonus`, with `penalty` added to the sum of squares.

@@ -22,7 +22,8 @@ class DirectEI(PaperPolicy):
     starts_at_all_sites = True
 
     def propose(self, rng: np.random.Generator, state: Stateless, fit: Fit, batch: Batch) -> tuple[Batch, Stateless]:
-        prior, (table,) = fit.prior, fit.tables
+        prior = fit.prior
+        (table,) = fit.tables
         theta, first, counts = np.unique(table.inputs.theta, axis=0, return_index=True, return_counts=True)
         # Where every site was run, the emulator's mean gives the sum of squares exactly.
         if (complete := counts >= len(table.signature.sites)).sum() >= MIN_RUNS:

@@ -39,7 +39,8 @@ class ByRow:
         self._to_centres = to_centres
 
     def __call__(self, r2: Array, steps: Array) -> tuple[Array, Array, Pullback]:
-        sloped, count = self._sloped, r2.shape[1]
+        sloped = self._sloped
+        count = r2.shape[1]
         to_rows, slope, *curve = self._to_centres.derivatives(r2, 2 if len(sloped) else 1)
         if len(sloped):
             sloped_steps = steps[:, sloped]
@@ -98,7 +99,9 @@ class ByPairOfSites:
     """
 
     def __init__(self, process: ConditionedGP, solver: Dense, to_sites: Array, index: Array) -> None:
-        kernel, counts, n_runs = process.kernel, np.bincount(index), len(index)
+        kernel = process.kernel
+        counts = np.bincount(index)
+        n_runs = len(index)
         extra = np.vstack([kernel.constant * solver.inverse_factor.sum(axis=1), process.innovations.T])
         shape = len(counts) + len(extra), counts.max()
         self._radial = kernel.radial
@@ -124,7 +127,8 @@ class ByPairOfSites:
         self.rounding = float(np.finfo(float).eps * np.linalg.norm(among_runs))
 
     def __call__(self, r2: Array, steps: Array) -> tuple[Array, Array, Pullback]:
-        to_sites, n = self._to_sites, self._n_sites
+        to_sites = self._to_sites
+        n = self._n_sites
         radial, slope = self._radial.derivatives(r2[0], 1)
         own = radial[self._runs][:, None] @ self._own.mT + self._ones
         half = (own @ self._inverse).reshape(len(own), -1, len(own))

@@ -32,7 +32,8 @@ def best_correction(whole: Evidence, setting: Setting, coarse: ConditionedGP, co
     evidence = replace(_near_fine_runs(whole, coarse), variance=variance)
     found = at_prior(evidence, setting)
     if (is_fine := ~evidence.points.coarse).sum() >= 2:
-        fine, predicted = evidence.values[is_fine], coarse.mean(evidence.points[is_fine])
+        fine = evidence.values[is_fine]
+        predicted = coarse.mean(evidence.points[is_fine])
         fine, predicted = fine - fine.mean(axis=0), predicted - predicted.mean(axis=0)
         # The search starts from the regression of one level on the other, at the size of δ that suits it best.
         slope = np.sum(fine * predicted) / max(np.sum(predicted**2), 1e-300)
@@ -43,7 +44,8 @@ def best_correction(whole: Evidence, setting: Setting, coarse: ConditionedGP, co
 
 
 def _near_fine_runs(evidence: Evidence, coarse: ConditionedGP) -> Evidence:
-    points, kernel = evidence.points, coarse.kernel
+    points = evidence.points
+    kernel = coarse.kernel
     fine = np.flatnonzero(~points.coarse)[::-1][:_MAX_FINE_RUNS]
     if not len(fine):
         return evidence

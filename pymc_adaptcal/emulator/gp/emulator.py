@@ -107,25 +107,31 @@ class GPEmulator(Emulator):
     def corrected(self, query: Query, outputs: Array) -> Array:
         if not self.process.kernel.correction:
             return outputs
-        factor, offset = self.process.kernel.correction.factor, self.basis.offset
+        factor = self.process.kernel.correction.factor
+        offset = self.basis.offset
         fine, coarse = (self.mean(replace(query, coarse=np.full(len(query), level))) for level in (False, True))
         return offset + factor * (outputs - offset) + (fine - factor * coarse) @ self.basis.vectors
 
     def filled(self, ids: Array, outputs: Array, jacobians: Array | None = None) -> Filled:
         """A gap in a run's output is one in its derivative rows too, and all of them are filled together."""
-        process, points = self.process, self.process.rows.points
-        kernel, solver = process.kernel, process.solver
+        process = self.process
+        points = self.process.rows.points
+        kernel = process.kernel
+        solver = process.solver
         if not isinstance(solver, Exact):
             kernel, solver = factorised(kernel, process.rows)
         runs = self.places_in(ids)
-        result, gaps = roughly_filled(outputs, jacobians), np.isnan(outputs)
+        result = roughly_filled(outputs, jacobians)
+        gaps = np.isnan(outputs)
 
-        theta, sloped = self.inputs.theta[points.with_slopes], runs[points.sloped]
+        theta = self.inputs.theta[points.with_slopes]
+        sloped = runs[points.sloped]
         u_slopes = np.broadcast_to(self.scale.slope(theta), theta.shape)[..., None]
         gradients = np.empty((0, theta.shape[1], outputs.shape[1]))
         if result.jacobians is not None:
             gradients = result.jacobians[sloped].mT / u_slopes
-        rows, variances = listed(kernel, points, result.outputs[runs], gradients), result.variances[runs]
+        rows = listed(kernel, points, result.outputs[runs], gradients)
+        variances = result.variances[runs]
 
         def precision(chosen: Array) -> Array:
             return solver.transposed(solver.whiten(1.0 * (chosen[:, None] == np.arange(len(rows)))))
@@ -152,7 +158,8 @@ class GPEmulator(Emulator):
 
     def to_arrays(self) -> dict[str, Array]:
         """Without any fantasies."""
-        process, rows = self.process, self.process.rows
+        process = self.process
+        rows = self.process.rows
         arrays = {"ids": self.ids, "variances": self.variances, "theta": self.inputs.theta[: len(self.ids)]}
         arrays |= {"sites": self.inputs.sites[: len(self.ids)], "log_widths": process.widening.log_widths}
         arrays |= {"linear": np.array(process.linear), "coefficients": process.coefficients, "shift": self.shift}
@@ -165,15 +172,19 @@ class GPEmulator(Emulator):
 
     @classmethod
     def from_arrays(cls, signature: Signature, arrays: Mapping[str, Any]) -> Self:
-        scale, site_scale = Scale.from_arrays(arrays, "scale"), Scale.from_arrays(arrays, "site_scale")
+        scale = Scale.from_arrays(arrays, "scale")
+        site_scale = Scale.from_arrays(arrays, "site_scale")
         parts = _saved_fields(arrays, "kernel")
         if "correction" in parts:
             parts["correction"] = Correction(*parts["correction"].tolist())
-        kernel, points = Kernel(**parts), Points(**_saved_fields(arrays, "points"))
-        rows, trend = Rows(points, **_saved_fields(arrays, "rows")), (bool(arrays["linear"]), arrays["coefficients"])
+        kernel = Kernel(**parts)
+        points = Points(**_saved_fields(arrays, "points"))
+        rows = Rows(points, **_saved_fields(arrays, "rows"))
+        trend = (bool(arrays["linear"]), arrays["coefficients"])
         chain = None
         if "solver_factor" in arrays:
-            solver, centres = Inducing(**_saved_fields(arrays, "solver")), Points(**_saved_fields(arrays, "centres"))
+            solver = Inducing(**_saved_fields(arrays, "solver"))
+            centres = Points(**_saved_fields(arrays, "centres"))
             process = ConditionedGP(kernel, rows, *trend, solver, centres)
             chain = ChainScatter.from_arrays(scale, site_scale, arrays)
         else:

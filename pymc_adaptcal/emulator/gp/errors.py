@@ -65,13 +65,17 @@ class SharedErrors(Errors):
 
     def _prior_paths(self, count: int, rng: np.random.Generator) -> tuple[Array, Array]:
         """Joint draws from the prior at the calls (count, S·n) and at the rows (count, N), term by term."""
-        centres, size, n_calls = self.process.centres, len(self._x), len(self.field.calls)
+        centres = self.process.centres
+        size = len(self._x)
+        n_calls = len(self.field.calls)
         every = self.field.points.joined(centres)
         labels = np.column_stack([every.sites, every.coarse])
         _, first, index = np.unique(labels, axis=0, return_index=True, return_inverse=True)
-        of_calls, of_rows = index.ravel()[:n_calls], index.ravel()[n_calls:][centres.owners]
+        of_calls = index.ravel()[:n_calls]
+        of_rows = index.ravel()[n_calls:][centres.owners]
         pairs = self.process.kernel.pairs(every[first], every[first])
-        x, sloped = np.vstack([self._x, self.process.features]), size + centres.with_slopes
+        x = np.vstack([self._x, self.process.features])
+        sloped = size + centres.with_slopes
 
         by_site = pivoted_root(np.broadcast_to(pairs.constant, (len(first),) * 2))
         levels = rng.standard_normal((count, by_site.shape[1])) @ by_site.T
@@ -89,7 +93,8 @@ class SharedErrors(Errors):
     def _against(self, runs: Query) -> tuple[Pairs, Array, Array, Array, Array]:
         """For C runs: the kernel between the calls and them, r² (S, C), their whitened covariances with the rows,
         the factors (S, C) that widen a covariance, and their variances."""
-        field, process = self.field, self.process
+        field = self.field
+        process = self.process
         points = Points.scaled(runs, field.emulator.scale, field.site_scale)
         located = process.located(points)
         r2 = squared_distances(self._x, process.kernel.features(points.u))
@@ -100,7 +105,8 @@ class SharedErrors(Errors):
 
 def _summed(weights: Array, pairs: Pairs) -> Pairs:
     """The kernel between sums over the calls, with `weights` (..., n), and the other points."""
-    flat, leading = weights.reshape(-1, weights.shape[-1]), weights.shape[:-1]
+    flat = weights.reshape(-1, weights.shape[-1])
+    leading = weights.shape[:-1]
 
     def summed(matrix: Array) -> Array:
         return (flat @ matrix).reshape(*leading, -1) if np.ndim(matrix) else matrix * weights.sum(-1, keepdims=True)

@@ -8,7 +8,7 @@ import numpy as np
 
 from pymc_adaptcal import settings
 from pymc_adaptcal.arrays import Array
-from pymc_adaptcal.emulator.gp.hyperparameters import Family, Prior, Setting, correction_priors, kernel_priors
+from pymc_adaptcal.emulator.gp.hyperparameters import Family, Hyperprior, Setting, correction_priors, kernel_priors
 from pymc_adaptcal.emulator.gp.kernels import Kernel
 from pymc_adaptcal.emulator.gp.options import Options
 from pymc_adaptcal.emulator.gp.process import ConditionedGP, listed_regressors, regressors
@@ -61,12 +61,14 @@ class Evidence:
         )
 
     @cached_property
-    def priors(self) -> dict[str, Prior]:
+    def priors(self) -> dict[str, Hyperprior]:
         """Those of the hyperparameters that this evidence judges."""
-        noisy, coarse = self.scatter is not None, self.points.coarse
-        priors: dict[str, Prior] = {}
+        noisy = self.scatter is not None
+        coarse = self.points.coarse
+        priors: dict[str, Hyperprior] = {}
         if self.variance is None:
-            focused, steep = bool(self.remoteness.any()), bool(len(self.directions))
+            focused = bool(self.remoteness.any())
+            steep = bool(len(self.directions))
             priors |= kernel_priors(self.options, self.points, focused=focused, steep=steep, noisy=noisy)
         if self.variance is not None or (noisy and coarse.any()):
             priors |= correction_priors(self.points[~coarse], noisy=noisy)
@@ -78,13 +80,15 @@ class Evidence:
 
     def conditioned(self, setting: Setting, updater: Updater | None = None, first: int = 0) -> ConditionedGP:
         """The process of runs without scatter. An `updater` may hold the factorisation of the `first` ones."""
-        kernel, rows = self._family.kernel(setting), self._rows(setting)
+        kernel = self._family.kernel(setting)
+        rows = self._rows(setting)
         kernel, solver = (kernel, updater.solver(kernel, rows, first)) if updater else factorised(kernel, rows)
         return self._with_trend(kernel, rows, solver)
 
     def spectrum(self, setting: Setting) -> Spectrum:
         """The regression through runs with scatter. Its trend is fitted first, by weighted least squares."""
-        kernel, rows = self._family.kernel(setting), self._rows(setting)
+        kernel = self._family.kernel(setting)
+        rows = self._rows(setting)
         design = regressors(kernel, self.points, self._linear)
         coefficients = np.zeros((design.shape[1], self.values.shape[1]))
         if self._fits_trend:
@@ -123,7 +127,8 @@ class Evidence:
 
     def _cost(self, process: ConditionedGP) -> tuple[float, float]:
         """And σ². The components are in units of the noise, so their pooled variance weighs them as they matter."""
-        solver, sloped = process.solver, self.points.sloped
+        solver = process.solver
+        sloped = self.points.sloped
         assert isinstance(solver, Dense | Span)
         judged = self.weights if self.variance is None else self.weights * ~self.points.coarse
         weights = judged[solver.owners]
@@ -151,7 +156,8 @@ class Evidence:
         return 0.5 * stiffness * lead**2, stiffness * lead
 
     def _rows(self, setting: Setting) -> Rows:
-        values, sloped = setting.values, self.points.sloped
+        values = setting.values
+        sloped = self.points.sloped
         extra = np.exp(values["focus"]) * self.remoteness + (0.0 if self.scatter is None else self.scatter)
 
         def by_level(name: str) -> Array:

@@ -37,7 +37,8 @@ def fit(
 
     With many runs, and the same `updater` at each step, the factorisation is updated between refits.
     """
-    p, two_levels = runs.signature.n_params, bool(runs.inputs.coarse.any())
+    p = runs.signature.n_params
+    two_levels = bool(runs.inputs.coarse.any())
     regime = f"{next(iter(runs.levels))} {'gradients' if runs.sloped[runs.first_level].any() else 'values'}"
     last = last if last and last.regime == regime else None
     kept = last if last and not (optimize and count >= last.fitted * settings.REFIT_GROWTH) else None
@@ -49,7 +50,9 @@ def fit(
     by_fit = np.lexsort((-held, ~runs.first_level[: len(held)]))
     order = np.concatenate([by_fit, np.arange(len(held), len(runs.ids))])
     excess = np.concatenate([held, runs.excess[len(held) :]])[order]
-    inputs, first, sloped = runs.inputs[order], runs.first_level[order], runs.sloped[order]
+    inputs = runs.inputs[order]
+    first = runs.first_level[order]
+    sloped = runs.sloped[order]
     gradients = gradients[(runs.sloped.cumsum() - 1)[order[sloped]]]
 
     # The warps bend most at the origin, so that is put at the best run.
@@ -58,7 +61,8 @@ def fit(
     scale = replace(runs.scale, center=runs.scale.center + runs.scale.width * np.array(origin))
     site_scale = Scale.of_sites(runs.signature.sites)
     points = replace(Points.scaled(inputs, scale, site_scale), sloped=sloped)
-    weights, remoteness = np.ones(len(order)), np.zeros(len(order))
+    weights = np.ones(len(order))
+    remoteness = np.zeros(len(order))
     core = settings.CORE_WITH_JACOBIANS if sloped[first].any() else 2 * (p + 1)
     weights[first], remoteness[first] = _focus(excess[first], core, near_misfit(p))
     directions = geometry.unpack(last.directions if last else "", p)
@@ -70,7 +74,8 @@ def fit(
     if two_levels:
         # The correction is measured at pairs, so their coarse runs are interpolated however badly they fit.
         evidence = replace(evidence, remoteness=remoteness * ~paired(runs)[order])
-        fine, shift = int(np.sum(~first)), np.array(last.shift if last else [])
+        fine = int(np.sum(~first))
+        shift = np.array(last.shift if last else [])
         if not memory.correction or memory.fine_runs != fine:
             coarse = evidence.only(first).conditioned(memory.setting)
             cov = error_covariance(coarse, weights[first])
@@ -122,7 +127,9 @@ def _focus(excess: Array, core: int, near: float) -> tuple[Array, Array]:
 
 def _optimized(whole: Evidence, last: Memory | None, fresh: Memory) -> Memory:
     """Refit from the `last` hyperparameters of one level. Now and then, search afresh."""
-    evidence, options, (count, p) = _of_best_runs(whole), whole.options, whole.points.u.shape
+    evidence = _of_best_runs(whole)
+    options = whole.options
+    count, p = whole.points.u.shape
     sloped = bool(whole.points.sloped.any())
     optimum = Optimum(np.inf, last.setting if last else at_prior(evidence))
     # Values that only just fix a plane say nothing of its curvature.

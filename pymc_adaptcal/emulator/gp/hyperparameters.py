@@ -43,7 +43,7 @@ class Setting(NamedTuple):
         return self._replace(values=self.values | {name: np.asarray(value, float) for name, value in values.items()})
 
 
-class Prior(NamedTuple):
+class Hyperprior(NamedTuple):
     """A normal one, or if `heavy` a Cauchy one, for each of `size` entries. Equal bounds fix them."""
 
     mean: float
@@ -54,58 +54,61 @@ class Prior(NamedTuple):
     heavy: bool = False
 
     @classmethod
-    def around(cls, mean: float, sd: float, reach: float, size: tuple[int, ...] = ()) -> "Prior":
+    def around(cls, mean: float, sd: float, reach: float, size: tuple[int, ...] = ()) -> "Hyperprior":
         return cls(mean, sd, mean - reach, mean + reach, size)
 
 
-def kernel_priors(options: Options, points: Points, *, focused: bool, steep: bool, noisy: bool) -> dict[str, Prior]:
+def kernel_priors(
+    options: Options, points: Points, *, focused: bool, steep: bool, noisy: bool
+) -> dict[str, Hyperprior]:
     """For one level. Some runs are not to be interpolated if `focused`, and R has rows if `steep`."""
-    p, d = points.u.shape[1], points.sites.shape[1]
+    p = points.u.shape[1]
+    d = points.sites.shape[1]
     wide, free = (np.inf, 0.0) if options.plain else (1.0, 1.0)
     nugget = np.log(JITTER + (0.0 if isinstance(options.nugget, str) else options.nugget))
     priors = {
-        "lengths": Prior(np.log(_LENGTH * np.sqrt(p)), wide * settings.LENGTH_SD, _SHORTEST, _LONGEST, (p,)),
-        "site_lengths": Prior(np.log(_SITE_LENGTH), wide, _SHORTEST, _LONGEST, (d,)),
-        "warps": Prior.around(0.0, settings.WARP_SD or 1.0, 3.0 * free * bool(settings.WARP_SD), (p,)),
-        "overall": Prior.around(0.0, 1.0, 4.0 * free),
-        "steep": Prior.around(0.0, 1.5, 6.0 * steep),
-        "steep_axes": Prior.around(-1.0, 1.5, 6.0 * steep),
-        "main_effect": Prior(-1.0, 2.0, -8.0 * free * (d > 0), 8.0 * free * (d > 0)),
-        "site_main_effect": Prior(-1.0, 2.0, -8.0 * free * (d > 0), 8.0 * free * (d > 0)),
-        "nugget": Prior(nugget, 15.0, nugget, _MOST_NUGGET if options.nugget == "auto" else nugget),
-        "focus": Prior(_FOCUS, 3.0, _FOCUS - 16.0 * focused, _FOCUS + 8.0 * focused),
+        "lengths": Hyperprior(np.log(_LENGTH * np.sqrt(p)), wide * settings.LENGTH_SD, _SHORTEST, _LONGEST, (p,)),
+        "site_lengths": Hyperprior(np.log(_SITE_LENGTH), wide, _SHORTEST, _LONGEST, (d,)),
+        "warps": Hyperprior.around(0.0, settings.WARP_SD or 1.0, 3.0 * free * bool(settings.WARP_SD), (p,)),
+        "overall": Hyperprior.around(0.0, 1.0, 4.0 * free),
+        "steep": Hyperprior.around(0.0, 1.5, 6.0 * steep),
+        "steep_axes": Hyperprior.around(-1.0, 1.5, 6.0 * steep),
+        "main_effect": Hyperprior(-1.0, 2.0, -8.0 * free * (d > 0), 8.0 * free * (d > 0)),
+        "site_main_effect": Hyperprior(-1.0, 2.0, -8.0 * free * (d > 0), 8.0 * free * (d > 0)),
+        "nugget": Hyperprior(nugget, 15.0, nugget, _MOST_NUGGET if options.nugget == "auto" else nugget),
+        "focus": Hyperprior(_FOCUS, 3.0, _FOCUS - 16.0 * focused, _FOCUS + 8.0 * focused),
     }
     if points.sloped.any():
         priors["gradient_nugget"] = _gradient_nugget(True)
     if points.sloped.any() and not options.plain:
         # The Jacobians themselves say how much each parameter matters.
-        priors["lengths"] = Prior.around(np.log(np.sqrt(p)), 1.0, 0.0, (p,))
-        priors["warps"] = Prior.around(0.0, 1.0, 0.0, (p,))
-        priors["overall"] = Prior.around(0.0, 1.5, 5.0)
+        priors["lengths"] = Hyperprior.around(np.log(np.sqrt(p)), 1.0, 0.0, (p,))
+        priors["warps"] = Hyperprior.around(0.0, 1.0, 0.0, (p,))
+        priors["overall"] = Hyperprior.around(0.0, 1.5, 5.0)
     if noisy:
         # A parameter may move only the scatter, so each length is its own. The scatter takes the nugget's place.
-        priors["lengths"] = Prior.around(0.0, wide, 4.0, (p,))
-        priors["overall"] = Prior.around(0.0, 1.0, 0.0)
-        priors["nugget"] = Prior.around(nugget, 1.0, 0.0)
-        priors["focus"] = Prior.around(_NOISY_FOCUS, 2.0, 4.0 * focused)
+        priors["lengths"] = Hyperprior.around(0.0, wide, 4.0, (p,))
+        priors["overall"] = Hyperprior.around(0.0, 1.0, 0.0)
+        priors["nugget"] = Hyperprior.around(nugget, 1.0, 0.0)
+        priors["focus"] = Hyperprior.around(_NOISY_FOCUS, 2.0, 4.0 * focused)
     return priors
 
 
-def correction_priors(fine: Points, *, noisy: bool) -> dict[str, Prior]:
+def correction_priors(fine: Points, *, noisy: bool) -> dict[str, Hyperprior]:
     """For what the fine level adds. The factor's has heavy tails, in case the coarse model is in other units."""
     learned = len(fine) >= _FINE_RUNS_FOR_NOISE and not noisy
     return {
-        "factor": Prior(1.0, 0.5, -np.inf, np.inf, heavy=True),
-        "correction_size": Prior(_CORRECTION_SIZE, 2.5, -25.0, 30.0),
-        "correction_length": Prior.around(0.0, 0.7, 3.0),
-        "fine_nugget": Prior(_LEAST_NUGGET, 15.0, _LEAST_NUGGET, _MOST_NUGGET if learned else _LEAST_NUGGET),
+        "factor": Hyperprior(1.0, 0.5, -np.inf, np.inf, heavy=True),
+        "correction_size": Hyperprior(_CORRECTION_SIZE, 2.5, -25.0, 30.0),
+        "correction_length": Hyperprior.around(0.0, 0.7, 3.0),
+        "fine_nugget": Hyperprior(_LEAST_NUGGET, 15.0, _LEAST_NUGGET, _MOST_NUGGET if learned else _LEAST_NUGGET),
         "fine_gradient_nugget": _gradient_nugget(bool(fine.sloped.any())),
     }
 
 
-def _gradient_nugget(learned: bool) -> Prior:
+def _gradient_nugget(learned: bool) -> Hyperprior:
     least = _LEAST_GRADIENT_NUGGET
-    return Prior(least, 15.0, least, _MOST_NUGGET if learned else least)
+    return Hyperprior(least, 15.0, least, _MOST_NUGGET if learned else least)
 
 
 @dataclass(frozen=True, eq=False)
@@ -117,7 +120,8 @@ class Family:
     directions: Array
 
     def kernel(self, setting: Setting) -> Kernel:
-        values, plain = setting.values, self.options.plain
+        values = setting.values
+        plain = self.options.plain
         own, along, across = self._metric_terms(values)
         metric = np.diag(np.sqrt(own + across))
         if len(self.directions):
@@ -141,7 +145,8 @@ class Family:
 
     def linearize(self, setting: Setting) -> tuple[Kernel, Array, Callable[[Array], dict[str, Array]]]:
         """For values at one level: the kernel, its matrix, and the pullback of that to the hyperparameters."""
-        kernel, u = self.kernel(setting), self.points.u
+        kernel = self.kernel(setting)
+        u = self.points.u
         warped = kernel.warped(u)
         x = warped @ kernel.metric
         by_theta, theta_slope = kernel.radial.derivatives(squared_distances(x, x), 1)

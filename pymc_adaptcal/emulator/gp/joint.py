@@ -24,9 +24,16 @@ def joint_moments(name: str, field: GPPredictor, theta: Any, toolkit: Toolkit) -
     conditional on the runs, that is the joint likelihood of runs and data. The priors are centred on the fitted
     values and wide. The warp, rotation, nuggets, correction and scatter stay as fitted.
     """
-    xp, process, variances = toolkit.xp, field.process, field.emulator.variances
-    fitted, rows, points, calls = process.kernel, process.rows, process.rows.points, field.points
-    p, n_calls, sloped = points.u.shape[1], len(calls), points.with_slopes
+    xp = toolkit.xp
+    process = field.process
+    variances = field.emulator.variances
+    fitted = process.kernel
+    rows = process.rows
+    points = process.rows.points
+    calls = field.points
+    p = points.u.shape[1]
+    n_calls = len(calls)
+    sloped = points.with_slopes
     if len(points.owners) > _MAX_ROWS:
         raise ValueError(
             f"joint=True would factorise {len(points.owners):,} values and derivatives of {name!r} at every step; "
@@ -48,7 +55,8 @@ def joint_moments(name: str, field: GPPredictor, theta: Any, toolkit: Toolkit) -
         log_density += len(sloped) * len(variances) * xp.log(stretch[:p]).sum()
 
     u = field.scaled(theta[field.index], xp)
-    x, at_runs = kernel.features(u, xp), kernel.features(points.u)
+    x = kernel.features(u, xp)
+    at_runs = kernel.features(points.u)
     among_rows = row_covariance(kernel.pairs(points, points, xp), at_runs, sloped, at_runs, sloped, xp)
     to_rows = value_covariance(
         kernel.pairs(calls, points, xp), squared_distances(x, at_runs, xp), x, at_runs, sloped, xp
@@ -62,15 +70,20 @@ def joint_moments(name: str, field: GPPredictor, theta: Any, toolkit: Toolkit) -
 
     # A scatter keeps its size whatever the signal's, and each component has a ratio of the two. A nugget is relative.
     if isinstance(process.solver, Inducing):
-        size, sds, scaled_variances = sd_factor**2, np.ones(len(variances)), variances
+        size = sd_factor**2
+        sds = np.ones(len(variances))
+        scaled_variances = variances
         steps = np.round(np.log(process.solver.ratios) / _RATIO_STEP)
     else:
-        size, sds, scaled_variances = 1.0, np.sqrt(variances) * sd_factor, variances * sd_factor**2
+        size = 1.0
+        sds = np.sqrt(variances) * sd_factor
+        scaled_variances = variances * sd_factor**2
         steps = np.zeros(len(variances))
     solved = {step: factorised(size * np.exp(_RATIO_STEP * step)) for step in np.unique(np.append(steps, 0.0))}
     departures = []
     for step in np.unique(steps):
-        (root, whitened), own = solved[step], np.flatnonzero(steps == step)
+        root, whitened = solved[step]
+        own = np.flatnonzero(steps == step)
         errors = toolkit.solve_lower(root, residuals[:, own])
         log_density -= 0.5 * ((errors / sds[own]) ** 2).sum() + len(own) * xp.log(xp.diagonal(root)).sum()
         departures.append(whitened.T @ errors)

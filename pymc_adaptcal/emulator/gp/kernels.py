@@ -132,7 +132,7 @@ class Correction(NamedTuple):
         return self.size / (self.size + self.factor**2)
 
 
-class Labelled(Protocol):
+class KnownInputs(Protocol):
     """Points as far as they are known before θ is: their scaled sites (C, d), and which are coarse."""
 
     @property
@@ -169,7 +169,7 @@ class Kernel:
         if unknown := {self.shape, self.site_shape} - KERNELS.keys():
             raise ValueError(f"The emulator has the unknown kernel {unknown.pop()!r}.")
 
-    def pairs(self, a: Labelled, b: Labelled, xp: Any = np) -> Pairs:
+    def pairs(self, a: KnownInputs, b: KnownInputs, xp: Any = np) -> Pairs:
         by_site = self.between_sites(a.sites, b.sites, xp)
         pairs = Pairs(((by_site, self.radial),), self.constant)
         if self.correction:
@@ -178,7 +178,7 @@ class Kernel:
             pairs = pairs * np.outer(self.loadings(a), self.loadings(b)) + delta * np.outer(~a.coarse, ~b.coarse)
         return pairs if self.amplitude == 1.0 else pairs * self.amplitude
 
-    def loadings(self, points: Labelled) -> Array:
+    def loadings(self, points: KnownInputs) -> Array:
         """How much of the first level's process each point holds."""
         return np.where(points.coarse, 1.0, self.correction.factor if self.correction else 1.0)
 

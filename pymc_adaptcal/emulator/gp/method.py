@@ -78,7 +78,8 @@ def _with_gaps(basis: Basis, runs: Training) -> Basis:
 
 def _dropped(runs: Training, emulator: GPEmulator) -> CoarseDropped | None:
     """The finding that the coarse model does not help, once enough runs at both levels show it."""
-    correction, coarse = emulator.process.kernel.correction, runs.inputs.coarse
+    correction = emulator.process.kernel.correction
+    coarse = runs.inputs.coarse
     if not correction or correction.unexplained <= settings.MAX_UNEXPLAINED:
         return None
     if emulator.chain:  # Two noisy runs cannot be compared, so each level needs enough to fix its own mean.

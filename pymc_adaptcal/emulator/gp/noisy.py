@@ -58,7 +58,9 @@ def _fit_in_turn(
     options: Options, runs: Training, last: Memory | None, *, optimize: bool
 ) -> tuple[GPEmulator, Memory, Array]:
     """Also each run's weight in the fit of the scatter."""
-    query, (count, p), site_scale = runs.inputs, runs.inputs.theta.shape, Scale.of_sites(runs.signature.sites)
+    query = runs.inputs
+    count, p = runs.inputs.theta.shape
+    site_scale = Scale.of_sites(runs.signature.sites)
     points = Points.scaled(query, runs.scale, site_scale)
     reach = max(np.quantile(runs.excess, settings.NOISY_NEAR_SHARE), 3.0 * chi2.isf(0.05, p))
     remoteness = np.minimum(runs.excess / reach, 1e60) ** 2 * options.focus
@@ -74,13 +76,16 @@ def _fit_in_turn(
     regime = " ".join([*runs.levels, _REGIME])
     memory = last if last and last.regime == regime else None
     refit = not memory or (optimize and count >= settings.NOISY_REFIT_GROWTH * memory.fitted)
-    root, sizes, weights = np.eye(values.shape[1]), np.ones(count), near
+    root = np.eye(values.shape[1])
+    sizes = np.ones(count)
+    weights = near
     for step in range(rounds := _ROUNDS - (not optimize)):
         # In these components the scatter is white, and the mean moves most in the first few.
         whitened = np.linalg.solve(root, values.T).T
         turn = np.linalg.eigh(whitened.T / (sizes + remoteness) @ whitened)[1][:, ::-1]
         vectors = (root @ turn).T
-        no_gradients, no_directions = np.empty((0, p, len(turn))), np.empty((0, p))
+        no_gradients = np.empty((0, p, len(turn)))
+        no_directions = np.empty((0, p))
         evidence = Evidence(
             options, points, whitened @ turn, no_gradients, near, remoteness, no_directions, scatter=sizes
         )
@@ -97,7 +102,9 @@ def _fit_in_turn(
             trust = np.ones(count)
             if runs.signature.stochastic is True:  # A mean over seeds must count every outcome.
                 trust = _trust(residuals / np.sqrt(chain.size(query))[:, None], near, noise)
-            root, sizes, weights = _typical_root(chain), chain.size(query) / trust, near * trust
+            root = _typical_root(chain)
+            sizes = chain.size(query) / trust
+            weights = near * trust
 
     assert memory
     chain = replace(chain, loadings=np.linalg.solve(vectors.T, chain.loadings))
@@ -123,7 +130,8 @@ def _trust(residuals: Array, near: Array, noise: float) -> Array:
     A few of those set a principal axis, and would hide behind the variance that they give it, so medians judge.
     """
     axes = np.linalg.eigh(residuals.T * near @ residuals)[1][:, -_STRAY_AXES:]
-    scores, typical = residuals @ axes, near >= np.median(near)
+    scores = residuals @ axes
+    typical = near >= np.median(near)
     gaps = np.abs(scores - np.median(scores[typical], axis=0))
     widths = np.hypot(1.48 * np.median(gaps[typical], axis=0), noise)
     return np.maximum(1.0 / (1.0 + np.minimum((gaps / widths).max(axis=1) / _STRAY, 10.0) ** 12), 1e-4)

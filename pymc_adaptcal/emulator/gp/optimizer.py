@@ -42,7 +42,8 @@ def at_prior(evidence: Evidence, last: Setting | None = None) -> Setting:
 
 def descend(evidence: Evidence, start: Setting) -> Optimum:
     """Some steps of L-BFGS-B, with finite differences if the evidence has no gradient."""
-    priors, fresh = evidence.priors, at_prior(evidence).values
+    priors = evidence.priors
+    fresh = at_prior(evidence).values
     start = start.with_values(**{n: np.clip(start.values.get(n, fresh[n]), p.low, p.high) for n, p in priors.items()})
     # A difference says nothing of a nugget that is far too small, and each one costs a factorisation.
     start, idle = (start, []) if evidence.has_gradient else _with_noise(evidence, start)
@@ -85,7 +86,9 @@ def descend(evidence: Evidence, start: Setting) -> Optimum:
 
 def search(evidence: Evidence, known: Optimum) -> Optimum:
     """The best of a known optimum and those from other starts and shapes."""
-    options, points, last = evidence.options, evidence.points, known.setting
+    options = evidence.options
+    points = evidence.points
+    last = known.setting
     fresh = at_prior(evidence, last)
     shapes = shapes_to_try(options)
     if points.sloped.any() and len(points) <= points.u.shape[1]:

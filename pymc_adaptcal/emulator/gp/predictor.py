@@ -44,7 +44,8 @@ class GPPredictor(Predictor):
 
     @property
     def cost(self) -> float:
-        n, process = len(self.calls), self.process
+        n = len(self.calls)
+        process = self.process
         return n * (process.solver.cost + n * process.kriging_weights.size + 40 * len(process.centres))
 
     def mean(self, theta: Array) -> Array:
@@ -61,14 +62,17 @@ class GPPredictor(Predictor):
         return np.concatenate(means), np.concatenate(covs)
 
     def slopes(self, theta: Array) -> Array:
-        own, scale = theta[self.calls.index], self.emulator.scale
+        own = theta[self.calls.index]
+        scale = self.emulator.scale
         u = self.scaled(own)
         in_warped = self.process.warped_slopes(replace(self.points, u=u))
         in_u = in_warped * self.process.kernel.warped_with_slope(u)[1][..., None] + self._trend_slopes
         return in_u * scale.slope(own)[..., None]
 
     def linearize(self, theta: Array, tolerance: float = 0.0) -> tuple[Array, Array, Pullback]:
-        process, scale, own = self.process, self.emulator.scale, theta[self.index]
+        process = self.process
+        scale = self.emulator.scale
+        own = theta[self.index]
         u = self.scaled(own)
         warped, warp_slope = process.kernel.warped_with_slope(u)
         x = warped @ process.kernel.metric
@@ -175,7 +179,9 @@ class GPPredictor(Predictor):
     def _moments(self, theta: Array, full: bool) -> tuple[Array, Array]:
         u, x, r2 = self.locate(theta)
         to_rows = self.to_rows(x, r2)
-        mean, whitened, widths = self._mean(u, to_rows), self.whitened(to_rows), self.widths(r2)
+        mean = self._mean(u, to_rows)
+        whitened = self.whitened(to_rows)
+        widths = self.widths(r2)
         if not full or len(self.calls) == 1:
             left = self._shared_prior[0, 0] - np.einsum("snm,snm->sn", whitened, whitened)
             variance = widths**2 * np.maximum(left, self.process.floor)

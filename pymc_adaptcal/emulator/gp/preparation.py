@@ -20,7 +20,8 @@ _SENTINEL = 1e6
 
 def prepared(runs: Training, faults: tuple[FaultyJacobian, ...]) -> Training:
     """The runs to condition on. A Jacobian that is not to be used is NaN, and each level's best run has no excess."""
-    sloped, excess = runs.sloped, runs.excess.copy()
+    sloped = runs.sloped
+    excess = runs.excess.copy()
     for level, own in runs.levels.items():
         excess[own] -= excess[own].min()
         # Values alone teach more of the geometry, which outweighs a few Jacobians among many runs.
@@ -43,7 +44,8 @@ def prepared(runs: Training, faults: tuple[FaultyJacobian, ...]) -> Training:
 
 def paired(runs: Training) -> Array:
     """Which runs have the inputs of one at the other level."""
-    inputs, coarse = np.hstack([runs.inputs.theta, runs.inputs.sites]), runs.inputs.coarse
+    inputs = np.hstack([runs.inputs.theta, runs.inputs.sites])
+    coarse = runs.inputs.coarse
     same = cdist(inputs[coarse], inputs[~coarse], "chebyshev") == 0
     found = np.zeros(len(coarse), bool)
     found[coarse] = same.any(axis=1)
@@ -53,7 +55,8 @@ def paired(runs: Training) -> Array:
 
 def thinned(order: Array, sloped: Array, p: int, size: int) -> tuple[Array, Array]:
     """Masks of the runs and Jacobians that make at most `size` derivatives in the span, from the start of `order`."""
-    most, with_slopes = int(np.sqrt(size)), order[sloped[order]]
+    most = int(np.sqrt(size))
+    with_slopes = order[sloped[order]]
     if min(p, len(with_slopes)) > most:  # Each run then widens the span, so costs as much without its Jacobian.
         order = order[(np.arange(len(order)) < most) | (order == with_slopes[0])]
         with_slopes = order[sloped[order]]
@@ -63,7 +66,9 @@ def thinned(order: Array, sloped: Array, p: int, size: int) -> tuple[Array, Arra
 
 def in_components(runs: Training) -> tuple[Basis, Array, Array]:
     """A basis for the outputs and the Jacobians' columns, and in it the values (M, J) and gradients in u (K, p, J)."""
-    p, sloped, limit = runs.signature.n_params, runs.sloped, max_components(runs.signature)
+    p = runs.signature.n_params
+    sloped = runs.sloped
+    limit = max_components(runs.signature)
     weights = 1.0 / (1.0 + runs.excess / near_misfit(p))
     if len(runs.levels) > 1:  # The few fine runs must have as much say as all the coarse ones.
         for own in runs.levels.values():
@@ -72,7 +77,8 @@ def in_components(runs: Training) -> tuple[Basis, Array, Array]:
         basis, values = reduce_outputs(runs.outputs, runs.noise, weights, limit)
         gradients = np.empty((0, p, values.shape[1]))
     else:
-        theta, step = runs.inputs.theta[sloped], 0.2 * np.sqrt(p)
+        theta = runs.inputs.theta[sloped]
+        step = 0.2 * np.sqrt(p)
         slopes = runs.jacobians[sloped].mT / np.broadcast_to(runs.scale.slope(theta), theta.shape)[..., None]
         # Each column stands in the basis as the output one step away.
         moved = (runs.outputs[sloped, None] + step * slopes).reshape(-1, slopes.shape[2])
@@ -94,7 +100,8 @@ def _without_sentinels(runs: Training) -> Array:
 
     No misfit marks such a value, which is a code for "no data" or a blow-up, and it would drown all the others.
     """
-    unobserved, poor = np.flatnonzero(np.isinf(runs.noise)), runs.excess > near_misfit(runs.signature.n_params)
+    unobserved = np.flatnonzero(np.isinf(runs.noise))
+    poor = runs.excess > near_misfit(runs.signature.n_params)
     if not len(unobserved) or not poor.any():
         return runs.outputs
     values = runs.outputs[:, unobserved]
@@ -111,7 +118,8 @@ def _winsorized(runs: Training) -> Training:
     times = np.maximum(np.sqrt(runs.excess / max(_WILD, _WILD_TIMES * runs.misfit)), 1.0)
     if times.max() == 1.0:
         return runs
-    shrink, outputs = (1.0 + np.log(times)) / times, np.empty(runs.outputs.shape)
+    shrink = (1.0 + np.log(times)) / times
+    outputs = np.empty(runs.outputs.shape)
     for own in runs.levels.values():
         best = runs.outputs[own][runs.excess[own].argmin()]
         outputs[own] = best + shrink[own, None] * (runs.outputs[own] - best)

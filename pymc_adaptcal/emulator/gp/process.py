@@ -28,7 +28,8 @@ def regressors(kernel: Kernel, points: Points, linear: bool) -> Array:
 
 def regressor_slopes(kernel: Kernel, points: Points, linear: bool) -> Array:
     """Their derivatives in u, (M, p, q)."""
-    p, d = points.u.shape[1], points.sites.shape[1]
+    p = points.u.shape[1]
+    d = points.sites.shape[1]
     count = 1 + linear * (d + p) + bool(kernel.correction)
     return kernel.loadings(points)[:, None, None] * (linear * np.eye(p, count, 1 + d))
 
@@ -128,7 +129,8 @@ class ConditionedGP:
 
     def warped_slopes(self, points: Points) -> Array:
         """The derivatives (C, p, J) of the mean, without its trend, in the warped inputs."""
-        count, sloped = len(self.centres), self.centres.with_slopes
+        count = len(self.centres)
+        sloped = self.centres.with_slopes
         x = self.kernel.features(points.u)
         _, slopes, *curves = self.kernel.pairs(points, self.centres).derivatives(
             self.distances(x), 1 + bool(len(sloped))

@@ -23,7 +23,7 @@ Arrays = Mapping[str, Any]
 _NO_SITES = Scale.of_sites(np.empty((1, 0)))
 
 
-class Reader(NamedTuple):
+class LayoutReader(NamedTuple):
     read: Callable[[Signature, Arrays], GPEmulator]
 
     def from_arrays(self, signature: Signature, arrays: Arrays) -> GPEmulator:
@@ -41,12 +41,15 @@ def _plain(signature: Signature, arrays: Arrays) -> GPEmulator:
         main_effect=float(arrays["correlation_floor"]),
         site_main_effect=float(arrays["correlation_site_floor"]),
     )
-    points, coefficients = Points.fine(arrays["process_u"], arrays["process_sites"]), arrays["process_coefficients"]
+    points = Points.fine(arrays["process_u"], arrays["process_sites"])
+    coefficients = arrays["process_coefficients"]
     rows = Rows.of_values(points, arrays["process_values"], arrays["process_nuggets"])
     process = ConditionedGP.exact(kernel, rows, len(coefficients) > 1, coefficients)
-    scale, site_scale = Scale.from_arrays(arrays, "scale"), Scale.from_arrays(arrays, "site_scale")
+    scale = Scale.from_arrays(arrays, "scale")
+    site_scale = Scale.from_arrays(arrays, "site_scale")
     inputs = Query.fine(scale.inverse(points.u), site_scale.inverse(points.sites))
-    basis, variances = Basis.from_arrays(arrays), arrays["process_variances"]
+    basis = Basis.from_arrays(arrays)
+    variances = arrays["process_variances"]
     return GPEmulator(signature, scale, site_scale, basis, process, variances, arrays["ids"], inputs)
 
 
@@ -54,14 +57,17 @@ def _levels(signature: Signature, arrays: Arrays) -> GPEmulator:
     """The fine runs' values were saved less their shift."""
     kernel = _kernel(*(arrays[f"correlation_{name}"] for name in ("kernel", "metric", "warp")))
     kernel = replace(kernel, correction=Correction(*map(float, arrays["correction"])))
-    points, shift = replace(_points(arrays), coarse=arrays["coarse"].astype(bool)), arrays["shift"]
+    points = replace(_points(arrays), coarse=arrays["coarse"].astype(bool))
+    shift = arrays["shift"]
     rows = Rows.of_values(points, arrays["values"] + np.outer(~points.coarse, shift), arrays["nuggets"])
     return _of_one_call(signature, arrays, ConditionedGP.exact(kernel, rows, False, np.array([0.0 * shift, shift])))
 
 
 def _gradients(signature: Signature, arrays: Arrays) -> GPEmulator:
     """The gradients were saved along the features."""
-    metric, values, points = arrays["metric"], arrays["process_values"], _points(arrays)
+    metric = arrays["metric"]
+    values = arrays["process_values"]
+    points = _points(arrays)
     points = replace(points, sloped=np.isin(np.arange(len(points)), arrays["process_rows"]))
     gradients = metric @ arrays["process_gradients"]
     rows = Rows(points, values, arrays["process_nuggets"], gradients, arrays["process_gradient_nuggets"])
@@ -71,7 +77,8 @@ def _gradients(signature: Signature, arrays: Arrays) -> GPEmulator:
 
 def _stochastic(signature: Signature, arrays: Arrays) -> GPEmulator:
     """The weights were saved for a kernel of unit amplitude."""
-    signal, values = float(arrays["mean_signal"]), arrays["values"]
+    signal = float(arrays["mean_signal"])
+    values = arrays["values"]
     kernel = replace(_kernel(*(arrays[f"mean_{name}"] for name in ("kernel", "metric", "warp"))), amplitude=signal)
     centres = Points.fine(arrays["mean_centres"], np.empty((len(arrays["mean_centres"]), 0)))
     factor = arrays["mean_reducer"] / np.sqrt(signal)
@@ -98,14 +105,15 @@ def _points(arrays: Arrays) -> Points:
 
 
 def _of_one_call(signature: Signature, arrays: Arrays, process: ConditionedGP) -> GPEmulator:
-    scale, basis = Scale.from_arrays(arrays, "scale"), Basis.from_arrays(arrays)
+    scale = Scale.from_arrays(arrays, "scale")
+    basis = Basis.from_arrays(arrays)
     inputs = replace(Query.fine(arrays["theta"]), coarse=process.rows.points.coarse)
     return GPEmulator(signature, scale, _NO_SITES, basis, process, arrays["variances"], arrays["ids"], inputs)
 
 
 READERS = {
-    "gp": Reader(_plain),
-    "levels": Reader(_levels),
-    "gradients": Reader(_gradients),
-    "stochastic": Reader(_stochastic),
+    "gp": LayoutReader(_plain),
+    "levels": LayoutReader(_levels),
+    "gradients": LayoutReader(_gradients),
+    "stochastic": LayoutReader(_stochastic),
 }

@@ -23,7 +23,8 @@ _MAX_CALLS, _MAX_ENTRIES, _MAX_RUNS, _MAX_OUTPUTS = 12, 40, 12, 500
 
 def can_shift(signature: Signature) -> bool:
     """Experiments with one θ. A design with descents needs its coarse runs at the very θ that it is after."""
-    calls, entries = signature.calls, signature.n_params * (1 + signature.sites.shape[1])
+    calls = signature.calls
+    entries = signature.n_params * (1 + signature.sites.shape[1])
     return calls.shared and 1 < len(calls) <= _MAX_CALLS and entries <= _MAX_ENTRIES
 
 

@@ -103,7 +103,8 @@ class Span(Exact):
     """
 
     def __init__(self, kernel: Kernel, rows: Rows) -> None:
-        points, sloped = rows.points, rows.points.with_slopes
+        points = rows.points
+        sloped = rows.points.with_slopes
         self._count, self._p = points.u.shape
         self._rank = _rank(points)
         self._across_shape = len(sloped), self._p - self._rank

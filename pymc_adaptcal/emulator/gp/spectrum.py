@@ -38,8 +38,10 @@ def spanning(kernel: Kernel, rows: Rows) -> Points:
     points = rows.points
     inputs = points.u.shape[1] + points.sites.shape[1]
     count = min(len(points), (40 + 20 * inputs) * (1 + bool(kernel.correction)), _MAX_CENTRES)
-    x, left = kernel.features(points.u), kernel.variance(points.coarse)
-    factor, chosen = np.zeros((count, len(points))), []
+    x = kernel.features(points.u)
+    left = kernel.variance(points.coarse)
+    factor = np.zeros((count, len(points)))
+    chosen = []
     for row in range(count):
         pivot = int(np.argmax(left / rows.nuggets))
         if left[pivot] < 10 * SMOOTH_JITTER:
@@ -111,7 +113,8 @@ class Spectrum:
     def _by_ratio(self) -> tuple[Array, Array]:
         """For each ratio and component, the log likelihood and the scatter's variance, which is expected near 1."""
         nuggets = self._rows.nuggets
-        spectrum, count = 1.0 + np.outer(_RATIOS, self._norms), len(nuggets) + 2
+        spectrum = 1.0 + np.outer(_RATIOS, self._norms)
+        count = len(nuggets) + 2
         squares = (self._values**2).T @ (1.0 / nuggets) - (_RATIOS[:, None] / spectrum) @ self._products**2
         scatters = (np.maximum(squares, 0.0) + 2.0) / count
         return -0.5 * (count * np.log(scatters) + np.log(spectrum).sum(axis=1, keepdims=True)), scatters

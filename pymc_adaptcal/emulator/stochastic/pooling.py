@@ -11,7 +11,7 @@ _FLOOR, _FLOOR_WEIGHT = 0.01, 0.3
 """Where the runs cannot tell how much a coefficient varies, its variance tends to this share of its first guess."""
 
 
-class Hyperprior(NamedTuple):
+class SlotVariances(NamedTuple):
     """Slot c has a common value of variance `common[c]`, from which each regression departs by `own[c]`."""
 
     common: Array
@@ -26,7 +26,7 @@ class Pooled(NamedTuple):
     """
 
     coefficients: Array
-    prior: Hyperprior
+    prior: SlotVariances
     own: Array
     carried: Array
     common: Array
@@ -38,7 +38,7 @@ class Pooled(NamedTuple):
         return self.coefficients + alone[..., 0] + self.carried @ shared
 
 
-def pool(grams: Array, moments: Array, guess: Hyperprior, prior: Hyperprior | None = None) -> Pooled:
+def pool(grams: Array, moments: Array, guess: SlotVariances, prior: SlotVariances | None = None) -> Pooled:
     """J regressions with unit noise, given as XᵀX (J, P, P) and Xᵀy (J, P).
 
     The prior's variances follow MacKay's rule from `prior`, or from `guess`, which switches idle slots off.
@@ -52,7 +52,7 @@ def pool(grams: Array, moments: Array, guess: Hyperprior, prior: Hyperprior | No
         coefficients = (own @ moments[..., None])[..., 0] + carried @ level
         determined = 1.0 - common.diagonal() / prior.common, (1.0 - np.einsum("jpp->jp", carried)).sum(axis=0)
         squares = level**2, ((coefficients - level) ** 2).sum(axis=0)
-        prior = Hyperprior(*map(_variance, squares, determined, guess))
+        prior = SlotVariances(*map(_variance, squares, determined, guess))
     return Pooled(coefficients, prior, own, carried, common)
 
 

@@ -14,7 +14,7 @@ import numpy as np
 from pymc_adaptcal.arrays import Array
 from pymc_adaptcal.emulator.findings import MIN_FINE_RUNS
 from pymc_adaptcal.emulator.scaling import Scale
-from pymc_adaptcal.emulator.stochastic.pooling import Hyperprior, Pooled, pool
+from pymc_adaptcal.emulator.stochastic.pooling import Pooled, SlotVariances, pool
 from pymc_adaptcal.emulator.training import Training
 from pymc_adaptcal.spec.query import Query
 
@@ -109,7 +109,8 @@ class ChainScatter:
 
     def completed(self, query: Query, residuals: Array, present: Array) -> Array:
         """Departures `loadings`·e from the mean, each as those before it predict it unless it is `present`."""
-        linear, sd = self.terms(query)[:, : len(self.lags)], self.loadings.diagonal()
+        linear = self.terms(query)[:, : len(self.lags)]
+        sd = self.loadings.diagonal()
         filled = residuals / sd * present
         for j in np.flatnonzero(~present.all(axis=0)):
             filled[:, j] += ~present[:, j] * np.vecdot(linear @ self.lags[:, j], filled)
@@ -148,7 +149,9 @@ def fit_scatter(runs: Training, residuals: Array, weights: Array, present: Array
     `floor` (J,) is an independent sd added to every output. It keeps one that never scatters, or that follows from
     others, from having a variance of zero.
     """
-    query, size, site_scale = runs.inputs, residuals.shape[1], Scale.of_sites(runs.signature.sites)
+    query = runs.inputs
+    size = residuals.shape[1]
+    site_scale = Scale.of_sites(runs.signature.sites)
     by_value = weights[:, None] * np.maximum(present, _ABSENT)
     shares = by_value / by_value.sum(axis=0)
     sd = np.sqrt((shares * residuals**2).sum(axis=0) + floor**2)
@@ -161,7 +164,9 @@ def fit_scatter(runs: Training, residuals: Array, weights: Array, present: Array
     terms = scatter.terms(query)
     # The kind of each term: constant, linear in x, a product, or the level.
     kinds = np.repeat([0, 1, 3, 2], [1, len(centre), by_level, terms.shape[1] - n_linear])
-    log_variances, kept, moving = np.zeros((terms.shape[1], size)), np.arange(1, size), np.empty(0, int)
+    log_variances = np.zeros((terms.shape[1], size))
+    kept = np.arange(1, size)
+    moving = np.empty(0, int)
     for _ in range(_ROUNDS):
         # A slot is a lag, and the term that multiplies it.
         slots = np.array([(lag, 0) for lag in kept] + [(lag, i) for lag in moving for i in range(1, n_linear)], int)
@@ -179,37 +184,45 @@ def fit_scatter(runs: Training, residuals: Array, weights: Array, present: Array
 
 
 def _fit_lags(values: Array, floor: Array, terms: Array, kinds: Array, slots: Array, precisions: Array) -> Pooled:
-    (count, size), (lag, term) = values.shape, slots.T
-    padded, floors = np.hstack([np.zeros((count, size)), values]), np.concatenate([np.zeros(size), floor])
-    grams, moments = np.empty((size, len(slots), len(slots))), np.empty((size, len(slots)))
+    count, size = values.shape
+    lag, term = slots.T
+    padded = np.hstack([np.zeros((count, size)), values])
+    floors = np.concatenate([np.zeros(size), floor])
+    grams = np.empty((size, len(slots), len(slots)))
+    moments = np.empty((size, len(slots)))
     for j in range(size):
         rows = padded[:, size + j - lag] * terms[:, term]
         weighted = rows.T * precisions[:, j]
         grams[j] = weighted @ rows + np.diag(floors[size + j - lag] ** 2 * precisions[:, j].sum())
         moments[j] = weighted @ values[:, j]
     guess = np.where(kinds[term] == 1, 0.01, 0.3 / lag)
-    return pool(grams, moments, Hyperprior(guess, guess))
+    return pool(grams, moments, SlotVariances(guess, guess))
 
 
 def _fit_variances(squares: Array, terms: Array, kinds: Array, weights: Array) -> Pooled:
     """A gamma regression of each column on the terms, by Fisher scoring from each level's mean."""
-    guess, prior = Hyperprior(_COMMON_VARIANCES[kinds], _OWN_VARIANCES[kinds]), None
+    guess = SlotVariances(_COMMON_VARIANCES[kinds], _OWN_VARIANCES[kinds])
+    prior = None
     weighted = 0.5 * terms.T * weights.T[:, None]
-    grams, fitted, coarse = weighted @ terms, np.empty(squares.shape), terms[:, kinds == 3].any(axis=1)
+    grams = weighted @ terms
+    fitted = np.empty(squares.shape)
+    coarse = terms[:, kinds == 3].any(axis=1)
     for own in (coarse == level for level in np.unique(coarse)):
         fitted[own] = np.log(np.average(squares[own], axis=0, weights=weights[own]))
     for _ in range(4):
         # One run far out in the tail would make the step overshoot.
         working = fitted + np.minimum(squares * np.exp(-fitted), 20.0) - 1.0
         pooled = pool(grams, np.vecdot(weighted, working.T[:, None]), guess, prior)
-        fitted, prior = terms @ pooled.coefficients.T, pooled.prior
+        fitted = terms @ pooled.coefficients.T
+        prior = pooled.prior
     return pooled
 
 
 def _arranged(coefficients: Array, slots: Array, n_linear: int) -> Array:
     """The coefficients (J, P) of the slots, as matrices (n_linear, J, J)."""
     size = len(coefficients)
-    lags, (rows, columns) = np.zeros((n_linear, size, size)), np.nonzero(np.arange(size)[:, None] >= slots[:, 0])
+    lags = np.zeros((n_linear, size, size))
+    rows, columns = np.nonzero(np.arange(size)[:, None] >= slots[:, 0])
     lags[slots[columns, 1], rows, rows - slots[columns, 0]] = coefficients[rows, columns]
     return lags
 

@@ -22,7 +22,8 @@ def summarize(signature: Signature, outputs: Array, unit: Array, weights: Array)
     be chosen for these runs' own scatter, and so misstate that of the data.
     """
     shares = weights / weights.sum()
-    offset, size = shares @ outputs, outputs.shape[1]
+    offset = shares @ outputs
+    size = outputs.shape[1]
     rows = (outputs - offset) / unit
     if size <= MAX_WHOLE:
         return Basis(offset, np.diag(unit), np.zeros(size)), rows
@@ -43,7 +44,8 @@ def _blocks(signature: Signature) -> Array:
     quota = max(_BLOCKS // len(signature.parts), 1)
     for part in signature.parts.values():
         shape = part.shape[signature.rowwise :]
-        size, series = math.prod(shape), math.prod(shape[1:])
+        size = math.prod(shape)
+        series = math.prod(shape[1:])
         series = series if 4 * series <= quota else 1
         row, column = np.divmod(np.arange(size), series)
         labels.append(len(labels) * quota + row * (quota // series) // (size // series) * series + column)

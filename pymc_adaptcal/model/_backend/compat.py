@@ -65,7 +65,8 @@ def sample_external(model: Any, starts: list[dict[str, Array]], options: dict[st
     `options["nuts"]` holds `target_accept`, `max_treedepth` and the sampler's own settings.
     """
     options = {key: value for key, value in options.items() if key != "idata_kwargs" or value}
-    sampler, settings = options["nuts_sampler"], dict(options.pop("nuts"))
+    sampler = options["nuts_sampler"]
+    settings = dict(options.pop("nuts"))
     if "max_treedepth" in settings:
         settings[_DEPTHS[sampler]] = settings.pop("max_treedepth")
     if "target_accept" in settings:

@@ -22,7 +22,8 @@ class Density:
     """
 
     def __init__(self, model: Any, first: Mapping[str, Array], compile_kwargs: Mapping[str, Any]) -> None:
-        self.model, logp = model, _keep_logp(model)
+        self.model = model
+        logp = _keep_logp(model)
         by_name = {variable.name: variable for variable in model.continuous_value_vars}
         leading = [by_name.pop(name) for name in first]
         self.continuous = [*leading, *by_name.values()]
@@ -82,7 +83,8 @@ class Density:
         free = [self.model.values_to_rvs[variable] for variable in self.variables]
         transforms = [self.model.rvs_to_transforms[rv] for rv in free]
         forward = [t.forward(rv, *rv.owner.inputs) if t else rv for rv, t in zip(free, transforms, strict=True)]
-        function, rows = Evaluator(free, forward), zip(*(draws[rv.name] for rv in free), strict=True)
+        function = Evaluator(free, forward)
+        rows = zip(*(draws[rv.name] for rv in free), strict=True)
         return np.array([np.concatenate(function(*row), axis=None, dtype=float) for row in rows])
 
 

@@ -34,7 +34,8 @@ class Checked:
     """An `Evaluator` whose answers are compared with PyTensor's own, up to the first that is finite."""
 
     def __init__(self, inputs: Sequence[Any], outputs: Sequence[Any]) -> None:
-        self._graph, self._function = (inputs, outputs), Evaluator(inputs, outputs)
+        self._graph = (inputs, outputs)
+        self._function = Evaluator(inputs, outputs)
         # A random draw cannot be made twice.
         self._pure = all(map(is_dense, (*inputs, *outputs)))
         self._checks = _MAX_CHECKS if self._pure else 0
@@ -42,7 +43,8 @@ class Checked:
     @cached_property
     def _reference(self) -> Callable[..., Any]:
         memo = {variable: variable.type() for variable in self._graph[0]}
-        inputs, outputs = list(memo.values()), substitute(self._graph[1], memo)
+        inputs = list(memo.values())
+        outputs = substitute(self._graph[1], memo)
         return pytensor.function(inputs, outputs, mode=Mode("py", None), on_unused_input="ignore", accept_inplace=True)
 
     def __call__(self, *inputs: Any) -> Any:

@@ -101,7 +101,8 @@ def implement(node: Any) -> Function:
 
 def on_scalars(node: Any) -> Function | None:
     """For some nodes whose inputs have one element each, a function of scalars. One element comes out as a scalar."""
-    variables, output = (*node.inputs, *node.outputs), node.outputs[0]
+    variables = (*node.inputs, *node.outputs)
+    output = node.outputs[0]
     if not all(map(is_dense, variables)) or not all(all(v.type.broadcastable) for v in node.inputs):
         return None
     if isinstance(node.op, Join) and output.ndim == 1 and output.dtype == "float64" and len(node.inputs) > 2:
@@ -130,7 +131,8 @@ def _ufunc(node: Any) -> Function | None:
 
 def _typed(function: Function, node: Any) -> Function:
     """The function, giving PyTensor's dtype where NumPy's rules might give another."""
-    name, dtype = type(node.op.scalar_op).__name__, node.outputs[0].dtype
+    name = type(node.op.scalar_op).__name__
+    dtype = node.outputs[0].dtype
     given = [variable.dtype for variable in node.inputs]
     if name in ("GE", "GT", "LE", "LT") or (dtype in ("float64", "bool") and set(given) == {dtype}):
         return function
@@ -152,7 +154,8 @@ def _caster(dtype: str, ndim: int) -> Function:
 
 def _over_batches(node: Any) -> Function | None:
     """For the ops of deterministics and ordered transforms, which PyTensor would run once for each point."""
-    core, rank = node.op.core_op, node.op.batch_ndim(node)
+    core = node.op.core_op
+    rank = node.op.batch_ndim(node)
     if type(core).__name__ == "ViewOp":
         return lambda x: x
     if isinstance(core, AllocEmpty):

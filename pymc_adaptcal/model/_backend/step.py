@@ -14,7 +14,7 @@ from pymc_adaptcal.arrays import Array
 from pymc_adaptcal.model._backend.density import Density
 
 Function = Callable[[Array], tuple[float, Array]]
-Transition = Callable[[Array, "Step"], tuple[Array, dict[str, Any]]]
+Transition = Callable[[Array, "TransitionStep"], tuple[Array, dict[str, Any]]]
 
 _MAX_ERROR = 2.0
 """The change of energy in one step, in nats, above which the step is split."""
@@ -33,7 +33,8 @@ class Leapfrog:
     """Steps at unit mass, each halved until its error is small: WALNUTS, of Bou-Rabee et al. (2025)."""
 
     def __init__(self, function: Function, value: float, gradient: Array) -> None:
-        self._function, self._start = function, (value, gradient)
+        self._function = function
+        self._start = (value, gradient)
         self.steps = self.splits = 0
 
     def compute_state(self, q: RaveledVars, p: Array) -> State:
@@ -53,7 +54,10 @@ class Leapfrog:
 
     def _attempt(self, state: State, size: float, halvings: int) -> State | None:
         """The state after 2^`halvings` equal steps, or None if their error is too large."""
-        z, p, gradient, step = state.q.data, state.p, state.q_grad, size / 2**halvings
+        z = state.q.data
+        p = state.p
+        gradient = state.q_grad
+        step = size / 2**halvings
         low = high = state.energy
         for _ in range(2**halvings):
             kick = 0.5 * step * gradient
@@ -72,7 +76,7 @@ class Leapfrog:
         return State(RaveledVars(z, ()), p, p, gradient, energy, value, index)
 
 
-class Step(pm.NUTS):
+class TransitionStep(pm.NUTS):
     """A step method that makes `transition(vector, step)`, which calls `trajectory` in coordinates of its choice."""
 
     stats_dtypes_shapes = pm.NUTS.stats_dtypes_shapes | {"hit_wall": (bool, []), "jumps": (np.int64, [])}
@@ -83,7 +87,8 @@ class Step(pm.NUTS):
     def __init__(
         self, vars: Any, *, model: Any, density: Density, transition: Transition, step_size: float, **settings: Any
     ) -> None:
-        self._density, self._transition = density, transition
+        self._density = density
+        self._transition = transition
         super().__init__(
             vars,
             model=model,

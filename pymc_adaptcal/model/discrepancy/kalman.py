@@ -35,11 +35,15 @@ def gains(steps: Array, nugget: Array) -> Array:
         variance = noise + left
         if not variance > 0.0:
             return np.full((3, len(steps)), np.nan)
-        g0, g1 = a * left - b * d01, c * left - d * d01
-        b0, b1 = g0 / variance, g1 / variance
-        p, q = a * d00 + b * d01, a * d01 + b * d11
+        g0 = a * left - b * d01
+        g1 = c * left - d * d01
+        b0 = g0 / variance
+        b1 = g1 / variance
+        p = a * d00 + b * d01
+        q = a * d01 + b * d11
         d11 = c * (c * d00 + 2.0 * d * d01) + d * d * d11 + g1 * b1
-        d00, d01 = p * a + q * b + g0 * b0, p * c + q * d + g0 * b1
+        d00 = p * a + q * b + g0 * b0
+        d01 = p * c + q * d + g0 * b1
         found += (b0, b1, variance)
     return np.array(found).reshape(-1, 3).T
 
@@ -51,8 +55,10 @@ def gains_pullback(steps: Array, filter_: Array, d_filter: Array) -> tuple[Array
         dD⁺ = F·dD·Fᵀ − B·Bᵀ·dnugget + (G·D⁺ + D⁺·Gᵀ)·du,
         dB = G·B·du − (F·dD·e + B·dnugget)/S,   dS = dnugget − dD₀₀.
     """
-    gain, variance = filter_[:2], filter_[2]
-    d_gain, d_variance = d_filter[:2], d_filter[2]
+    gain = filter_[:2]
+    variance = filter_[2]
+    d_gain = d_filter[:2]
+    d_variance = d_filter[2]
     moves = transitions(steps)
     closed = _closed_loop(moves, gain)
     outer = gain[:, None] * gain
@@ -79,12 +85,14 @@ def predictions_pullback(
     steps: Array, filter_: Array, rows: Array, states: Array, d_states: Array
 ) -> tuple[Array, Array, Array]:
     """The gradients for the arguments of `predictions`, from that for its result."""
-    gain, moves = filter_[:2], transitions(steps)
+    gain = filter_[:2]
+    moves = transitions(steps)
     later = np.zeros(states.shape)
     later[:, :-1] = d_states[:, 1:]
     adjoint = _recurrence(_closed_loop(moves, gain), later, backwards=True)
     innovations = rows - states[..., 0]
-    d_filter, d_steps = np.zeros(filter_.shape), np.zeros(len(steps))
+    d_filter = np.zeros(filter_.shape)
+    d_steps = np.zeros(len(steps))
     slopes = _drift(moves)
     for entry in range(2):
         d_filter[entry] = np.einsum("kn,kn->n", adjoint[..., entry], innovations)

@@ -12,7 +12,7 @@ from pymc_adaptcal.model.discrepancy import kalman
 
 
 @dataclass(frozen=True, eq=False)
-class Points:
+class Locations:
     """N measurements: their `places` (N, d), and the number of the independent `series` that each is in."""
 
     places: Array
@@ -21,8 +21,8 @@ class Points:
     def __len__(self) -> int:
         return len(self.series)
 
-    def joined(self, other: "Points") -> "Points":
-        return Points(np.vstack([self.places, other.places]), np.concatenate([self.series, other.series]))
+    def joined(self, other: "Locations") -> "Locations":
+        return Locations(np.vstack([self.places, other.places]), np.concatenate([self.series, other.series]))
 
     @property
     def on_a_line(self) -> bool:
@@ -63,7 +63,7 @@ def matern(places: Any, length: Any, xp: Any = np) -> Any:
 
 
 def given_data(
-    old: Points, both: Points, residuals: Array, noise: Array, sd: Array, length: Array, rng: np.random.Generator
+    old: Locations, both: Locations, residuals: Array, noise: Array, sd: Array, length: Array, rng: np.random.Generator
 ) -> Array:
     """A draw of δ at the points that follow `old` in `both`, given δ + noise = `residuals` at the old ones.
 

@@ -12,7 +12,7 @@ from pytensor.tensor.random.op import RandomVariable
 from pymc_adaptcal.arrays import Array
 from pymc_adaptcal.model._backend.compat import cholesky
 from pymc_adaptcal.model.discrepancy.ops import KalmanGains, KalmanPredictions
-from pymc_adaptcal.model.discrepancy.process import Points, given_data, matern
+from pymc_adaptcal.model.discrepancy.process import Locations, given_data, matern
 from pymc_adaptcal.model.graph.terms import Term
 
 
@@ -24,13 +24,13 @@ class DiscrepancyRV(RandomVariable):
     name, dtype = "discrepancy", "float64"
     _print_name = ("Discrepancy", "\\operatorname{Discrepancy}")
 
-    def __init__(self, points: Points, kind: str, **options: Any) -> None:
+    def __init__(self, points: Locations, kind: str, **options: Any) -> None:
         self.points = points
         self.kind = kind
         super().__init__(**options)
 
     @classmethod
-    def of_rank(cls, rank: int, points: Points, kind: str) -> "DiscrepancyRV":
+    def of_rank(cls, rank: int, points: Locations, kind: str) -> "DiscrepancyRV":
         axes = ",".join(f"a{axis}" for axis in range(rank))
         return cls(points, kind, signature=f"({axes}),({axes}),({axes}),({axes},d)->({axes})")
 
@@ -41,7 +41,7 @@ class DiscrepancyRV(RandomVariable):
         if np.size(mean) != len(self.points) or size is not None:
             raise NotImplementedError("A discrepancy is drawn one whole set of data at a time.")
         nothing = np.empty(0)
-        none = Points(self.points.places[:0], self.points.series[:0])
+        none = Locations(self.points.places[:0], self.points.series[:0])
         delta = given_data(none, self.points, nothing, nothing, sd.ravel(), length.reshape(sd.size, -1), rng)
         return rng.normal(mean + delta.reshape(mean.shape), np.abs(noise))
 
@@ -61,7 +61,7 @@ class Correlated(Term):
     """Σ = diag(sd)·R·diag(sd) + diag(noise²), where R is a Matérn 3/2 correlation within each series."""
 
     @property
-    def points(self) -> Points:
+    def points(self) -> Locations:
         return self.entry.variable.owner.op.points
 
     def _whiten(self, rows: Any, scale: Any) -> Any:
@@ -87,7 +87,7 @@ class Correlated(Term):
         return np.reshape(hits, marked.shape)
 
 
-def _whitened(points: Points, rows: Any, scale: Any) -> tuple[Any, Any]:
+def _whitened(points: Locations, rows: Any, scale: Any) -> tuple[Any, Any]:
     """Each datum of the rows (k, N) as it departs from what the earlier ones of its series predict, in units of its
     standard deviation given those; and the log of √2π times that standard deviation, (N,)."""
     unit = pt.sqrt(scale[1] + 1e-20 * scale[0])  # Lets sd be zero.
@@ -97,7 +97,7 @@ def _whitened(points: Points, rows: Any, scale: Any) -> tuple[Any, Any]:
     return white, pt.log(np.sqrt(2 * np.pi) * unit * sds)
 
 
-def _filtered(points: Points, rows: Any, nugget: Any, length: Any) -> tuple[Any, Any]:
+def _filtered(points: Locations, rows: Any, nugget: Any, length: Any) -> tuple[Any, Any]:
     in_order = np.array_equal(points.order, np.arange(len(points)))
     order, ranks = (slice(None), slice(None)) if in_order else (points.order, points.ranks)
     steps = points.steps(length[0][order], pt)
@@ -107,7 +107,7 @@ def _filtered(points: Points, rows: Any, nugget: Any, length: Any) -> tuple[Any,
     return ((rows - KalmanPredictions()(steps, filter_, rows)[..., 0]) / sds)[:, ranks], sds[ranks]
 
 
-def _factorised(points: Points, rows: Any, nugget: Any, length: Any) -> tuple[Any, Any]:
+def _factorised(points: Locations, rows: Any, nugget: Any, length: Any) -> tuple[Any, Any]:
     """By a Cholesky factor for each series. A short series is padded with points that are independent of the rest."""
     sizes = np.array([len(group) for group in points.groups])
     real = np.arange(sizes.max()) < sizes[:, None]
@@ -123,7 +123,7 @@ def _factorised(points: Points, rows: Any, nugget: Any, length: Any) -> tuple[An
     return white.reshape((table.size, rows.shape[0]))[back].T, pt.diagonal(root, axis1=-2, axis2=-1).ravel()[back]
 
 
-def _log_densities(points: Points, residuals: Any, scale: Any) -> Any:
+def _log_densities(points: Locations, residuals: Any, scale: Any) -> Any:
     """Of each datum given the earlier ones, (N,)."""
     white, log_scales = _whitened(points, residuals.reshape((1, len(points))), scale)
     return -0.5 * white[0] ** 2 - log_scales

@@ -15,7 +15,7 @@ from pytensor.tensor.elemwise import Elemwise
 from pymc_adaptcal.arrays import Array
 from pymc_adaptcal.model._backend.evaluator import constant_value
 from pymc_adaptcal.model.discrepancy.places import as_places
-from pymc_adaptcal.model.discrepancy.process import Points
+from pymc_adaptcal.model.discrepancy.process import Locations
 from pymc_adaptcal.model.discrepancy.term import DiscrepancyRV
 from pymc_adaptcal.model.graph.arguments import known_input, shape_of
 from pymc_adaptcal.model.graph.placeholder import placeholders_in
@@ -97,7 +97,7 @@ def Discrepancy(
     if not np.isfinite(places[seen]).all():
         raise ValueError("x is missing or infinite where there are data.")
     series = np.arange(data.size // shape[along]).reshape([1 if a == along else n for a, n in enumerate(shape)])
-    points = Points(places[seen], np.broadcast_to(series, shape)[seen])
+    points = Locations(places[seen], np.broadcast_to(series, shape)[seen])
     if not points.on_a_line and (most := max(map(len, points.groups))) > _MAX_SCATTERED:
         raise ValueError(
             f"A series has {most:,} points in several coordinates; the limit is {_MAX_SCATTERED:,}. Thin the data, or "
@@ -218,7 +218,8 @@ class _Scales:
     """The default priors of the noise and of δ's size. The `pooled` axes of the data share them."""
 
     def __init__(self, name: str, data: Array, pooled: tuple[int, ...], axes: list[Axis]) -> None:
-        self._name, self._pooled = name, pooled
+        self._name = name
+        self._pooled = pooled
         overall = np.nanstd(data) or np.nanmax(np.abs(data)) or 1.0
         spread = np.ma.masked_invalid(data).std(axis=pooled, keepdims=True).filled(0.0).squeeze(pooled)
         self._spread = np.where(spread > 0, spread, overall)
@@ -262,7 +263,7 @@ def _power_law_start(variable: Any, size: Any, low: Any, high: Any) -> Any:
     return high / 4
 
 
-def _default_length(name: str, points: Points) -> Any:
+def _default_length(name: str, points: Locations) -> Any:
     ranges = np.ptp(points.places, axis=0)
     if not ranges.any():
         raise ValueError("x is the same for all data, so δ cannot be told from the simulator's output.")

@@ -50,14 +50,14 @@ def bridge(at_draws: Array, at_proposals: Array) -> Bridge:
 
 
 @dataclass(frozen=True, eq=False)
-class Proposal:
+class BridgeProposal:
     """A normal mixture for the continuous entries of a vector. Each discrete entry is drawn from its `seen` values."""
 
     components: list[Component]
     seen: Array
 
     @classmethod
-    def fitted(cls, density: Density, vectors: Array, own: Array) -> "Proposal":
+    def fitted(cls, density: Density, vectors: Array, own: Array) -> "BridgeProposal":
         """The mixture is split along the entries in the mask `own`, and not along the emulator's latent errors."""
         points = vectors[:, : density.size]
         split = points if density.size <= MAX_FITTED else points[:, own][:, :MAX_FITTED]

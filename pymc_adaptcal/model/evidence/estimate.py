@@ -11,7 +11,7 @@ from scipy.stats import iqr
 from pymc_adaptcal.arrays import Array
 from pymc_adaptcal.emulator import Suite
 from pymc_adaptcal.model._backend.density import Density
-from pymc_adaptcal.model.evidence.bridge import Proposal, bridge
+from pymc_adaptcal.model.evidence.bridge import BridgeProposal, bridge
 from pymc_adaptcal.model.evidence.prior import log_prior_mass
 from pymc_adaptcal.model.evidence.sensitivity import draws_needed, emulator_error
 from pymc_adaptcal.model.graph.form import Form
@@ -62,7 +62,7 @@ def estimate(
         # A proposal that had seen the draws that test it would bias the estimate.
         half = vectors.shape[1] // 2
         fitting, testing = (part.reshape(-1, vectors.shape[2]) for part in (vectors[:, :half], vectors[:, half:]))
-        proposal = Proposal.fitted(density, fitting, _own_entries(snapshot, density))
+        proposal = BridgeProposal.fitted(density, fitting, _own_entries(snapshot, density))
         proposed = proposal.draw(len(testing), rng)
         at_draws = _log_ratios(density, proposal, testing)
         at_proposals = _log_ratios(density, proposal, proposed)
@@ -128,6 +128,6 @@ def _own_entries(snapshot: Snapshot, density: Density) -> Array:
     return density.mask(names)[: density.size]
 
 
-def _log_ratios(density: Density, proposal: Proposal, vectors: Array) -> Array:
+def _log_ratios(density: Density, proposal: BridgeProposal, vectors: Array) -> Array:
     values = np.array([density(vector)[0] for vector in vectors])
     return np.where(np.isfinite(values), values - proposal.log_density(vectors), -np.inf)

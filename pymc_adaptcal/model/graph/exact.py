@@ -34,7 +34,8 @@ def exact_model(model: Any = None) -> Any:
     snapshot = Snapshot(model)
 
     def filling(simulator: Placed, theta: Any) -> list[Any]:
-        signature, fn = simulator.signature, simulator.declaration.functions["fine"]
+        signature = simulator.signature
+        fn = simulator.declaration.functions["fine"]
         if fn is None:
             raise ValueError(f"Simulator {signature.name!r} has no fn to run.")
         if signature.stochastic:
@@ -42,16 +43,18 @@ def exact_model(model: Any = None) -> Any:
                 f"Simulator {signature.name!r} is stochastic, so a run gives no exact density. To check a "
                 "calibration, use pm.Simulator with pm.sample_smc."
             )
-        op = Exact(signature, fn.bound(signature) if isinstance(fn, Program) else fn)
+        op = ExactSimulator(signature, fn.bound(signature) if isinstance(fn, Program) else fn)
         # A θ out of bounds has no density, and must not reach the simulator.
         return list(signature.split(op(pt.clip(theta, *simulator.bounds))).values())
 
     return snapshot.rebuild(filling)[0]
 
 
-class Exact(Op):
+class ExactSimulator(Op):
     def __init__(self, signature: Signature, fn: Any) -> None:
-        self.signature, self.fn, self._expected = signature, fn, Expected.of(signature)
+        self.signature = signature
+        self.fn = fn
+        self._expected = Expected.of(signature)
 
     def make_node(self, theta: Any) -> Apply:
         return Apply(self, [theta], [pt.tensor(dtype="float64", shape=(self.signature.size,))])
@@ -62,7 +65,8 @@ class Exact(Op):
         outputs[0][0] = results[self.signature.site_index].ravel()
 
     def _run(self, theta: Array, site: Array) -> Array:
-        signature, run = self.signature, new_run(self.signature, 0, theta, site)
+        signature = self.signature
+        run = new_run(self.signature, 0, theta, site)
         value = self.fn(**run.params) if run.x is None else self.fn(run.x, **run.params)
         value = value[0] if signature.jacobian and isinstance(value, tuple | list) else value
         try:

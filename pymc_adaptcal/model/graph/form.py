@@ -57,7 +57,8 @@ class Form:
     """
 
     def __init__(self, snapshot: Snapshot) -> None:
-        self._snapshot, self._random = snapshot, [entry.variable for entry in snapshot.entries if entry.random]
+        self._snapshot = snapshot
+        self._random = [entry.variable for entry in snapshot.entries if entry.random]
         parts = [part for signature in snapshot.signatures for part in signature.parts.values()]
         kinds = [EXPONENTIAL if part.transform == "log" else AFFINE for part in parts]
         self._start = dict(zip(snapshot.outputs, kinds, strict=True))
@@ -88,7 +89,8 @@ class Form:
         """
         if not calls.any():
             return [np.zeros(term.data.size, int) for term in self.terms]
-        means, outputs = [term.mean for term in self.terms], self._snapshot.outputs
+        means = [term.mean for term in self.terms]
+        outputs = self._snapshot.outputs
         known = self._kinds(means)
         factors: dict[Any, Any] = {}
         for node in toposort(means, blockers=[*outputs, *self._random]):
@@ -182,8 +184,10 @@ def op_name(node: Any) -> str:
 
 
 def _propagate(node: Any, kinds: list[int]) -> int:
-    op, name = getattr(node.op, "core_op", node.op), op_name(node)
-    only_first, kind = not any(kinds[1:]), max(kinds)
+    op = getattr(node.op, "core_op", node.op)
+    name = op_name(node)
+    only_first = not any(kinds[1:])
+    kind = max(kinds)
     if name in ("Shape", "Shape_i"):
         return FREE
     if name == "Second":

@@ -78,7 +78,8 @@ class Refuse(Op):
     __props__ = ("simulator", "part")
 
     def __init__(self, simulator: str, part: int) -> None:
-        self.simulator, self.part = simulator, part
+        self.simulator = simulator
+        self.part = part
 
     def make_node(self, theta: Any, like: Any) -> Apply:
         return Apply(self, [theta], [like.type()])

@@ -220,11 +220,15 @@ def Simulator(
 
 def _parameters(params: Any, each: Any, axis: Any, stochastic: bool) -> tuple[dict[str, Any], Members | None]:
     """The uncertain arguments, shared ones first, and the members."""
-    shared, members = arguments.shared_tensors(params), None
-    tensors, names = dict(shared), list(shared)
+    shared = arguments.shared_tensors(params)
+    members = None
+    tensors = dict(shared)
+    names = list(shared)
     if each is not None:
         count, varying, known = arguments.split_members(each, axis)
-        members, tensors, names = Members(count, tuple(varying), known), shared | varying, [*shared, *varying, *known]
+        members = Members(count, tuple(varying), known)
+        tensors = shared | varying
+        names = [*shared, *varying, *known]
     if twice := [key for key in shared if names.count(key) > 1]:
         raise ValueError(f"{twice} cannot be in both params and each.")
     if not tensors:

@@ -176,7 +176,8 @@ class Snapshot:
         """Fill the simulator's place, unless that is done, and put its bounds in the current model."""
         if simulator.outputs[0] in memo:
             return
-        (theta,), (low, high) = substitute([simulator.theta], memo), simulator.bounds
+        (theta,) = substitute([simulator.theta], memo)
+        low, high = simulator.bounds
         for old, new in zip(simulator.outputs, filling(simulator, theta), strict=True):
             memo[old] = pt.specify_shape(new, old.type.shape) if old.ndim else new
         if np.isfinite([low, high]).any():
@@ -248,9 +249,11 @@ def _start(entry: Entry) -> Any:
 
 
 def _entry(model: Any, variable: Variable) -> Entry | None:
-    name, dims = variable.name, model.named_vars_to_dims.get(variable.name)
+    name = variable.name
+    dims = model.named_vars_to_dims.get(variable.name)
     if variable in model.free_RVs:
-        transform, initval = model.rvs_to_transforms[variable], model.rvs_to_initial_values.get(variable)
+        transform = model.rvs_to_transforms[variable]
+        initval = model.rvs_to_initial_values.get(variable)
         return Entry(name, "free", variable, dims, None, transform, initval)
     if variable in model.observed_RVs:
         return Entry(name, "observed", variable, dims, model.rvs_to_values[variable])

@@ -58,7 +58,8 @@ def measurements_of(snapshot: Snapshot, draws: Sequence[Sequence[Array]]) -> lis
 
 class _Tracer:
     def __init__(self, snapshot: Snapshot, entry: Entry, draws: Sequence[Sequence[Array]]) -> None:
-        self._entry, self._draws = entry, draws
+        self._entry = entry
+        self._draws = draws
         self._free = [one.variable for one in snapshot.of_kind("free")]
         self._parts = {
             output: (placed.signature.name, key)
@@ -92,7 +93,8 @@ class _Tracer:
                 f"its distribution ({self._family}) is none of ac.Discrepancy, pm.gp.Marginal and {', '.join(FAMILIES)}"
             )
         data = np.asarray(constant_value(self._entry.data), float)
-        parameters, more = node.op.dist_params(node), dict[str, Any]()
+        parameters = node.op.dist_params(node)
+        more = dict[str, Any]()
         if isinstance(node.op, DiscrepancyRV):
             points = node.op.points
             lengths = np.arange(points.places.size).reshape(points.places.shape).T.tolist()
@@ -129,7 +131,8 @@ class _Tracer:
             return self._step("leaf", [], name)
         reached = self._reached([variable])
         if reached and variable not in reached:
-            node, name = variable.owner, _name_of(variable)
+            node = variable.owner
+            name = _name_of(variable)
             if (source := _passed(variable)) is not None or name in ELEMENTWISE:
                 shape = self._first(variable).shape
                 inputs = node.inputs if source is None else [source]
@@ -154,14 +157,16 @@ class _Tracer:
 
     def _covariance(self, cov: Variable, data: Array) -> list[int]:
         """The steps for the noise's variance and for the kernel of a `pm.gp.Marginal`."""
-        size, terms = data.size, list(_summands(cov))
+        size = data.size
+        terms = list(_summands(cov))
         kernels = [term for term in terms if self._has_places(term, size)]
         if data.ndim != 1 or not kernels:
             raise UntraceableError("its covariance is not that of a pm.gp.Marginal, so it is known only at the data")
         self._family = "gp"
         if not self._reached([cov]).isdisjoint(self._parts):
             raise UntraceableError("its covariance depends on the simulator's output")
-        noise, smooth = [self._leaf(Leaf(np.zeros(1)))], [self._kernel(term, size) for term in kernels]
+        noise = [self._leaf(Leaf(np.zeros(1)))]
+        smooth = [self._kernel(term, size) for term in kernels]
         for term in (term for term in terms if term not in kernels):
             first = np.broadcast_to(self._first(term), (size, size))
             if not np.ptp(first):
@@ -237,7 +242,8 @@ class _Tracer:
     def _ancestors(self, variables: Sequence[Variable]) -> set[Variable]:
         """Those whose values matter, and not only their shapes, as far as the model's variables and outputs."""
         found: set[Variable] = set()
-        stack, stops = list(variables), {*self._free, *self._given}
+        stack = list(variables)
+        stops = {*self._free, *self._given}
         while stack:
             if (variable := stack.pop()) not in found:
                 found.add(variable)
@@ -263,7 +269,8 @@ class _Tracer:
 
     def _all(self, variable: Variable) -> Array:
         """Its values at all draws, or at one if it is constant."""
-        function, draws = self._function(variable), self._draws if self._reached([variable]) else self._draws[:1]
+        function = self._function(variable)
+        draws = self._draws if self._reached([variable]) else self._draws[:1]
         if function(*draws[0])[0].size * len(draws) > _MAX_NUMBERS:
             raise UntraceableError("its parameters are too large to keep for every draw")
         return np.array([function(*values)[0] for values in draws], float)

@@ -58,7 +58,8 @@ class Component:
 
     def given(self, held: Array) -> "Component":
         """The spread of the other entries when those in the mask `held` stay. It moves none of these."""
-        m, factor = len(self.factor), np.zeros_like(self.factor)
+        m = len(self.factor)
+        factor = np.zeros_like(self.factor)
         if (free := ~held[:m]).any():
             precision = self.inverse[:, free].T @ self.inverse[:, free]
             factor[np.ix_(free, free)] = np.linalg.inv(np.linalg.cholesky(precision)).T
@@ -69,7 +70,8 @@ class Approximation:
     """Student t components over the leading continuous entries of a `Density`'s vector."""
 
     def __init__(self, components: Sequence[Component]) -> None:
-        self.components, self.dense = components, len(components[0].factor)
+        self.components = components
+        self.dense = len(components[0].factor)
         self.weights = np.array([c.weight for c in components]) / sum(c.weight for c in components)
         self.degrees = 4.0 + self.dense
         self._means = np.array([c.mean[: self.dense] for c in components])
@@ -109,16 +111,21 @@ class Approximation:
 def fit_mixture(points: Array, limit: int = _MAX_COMPONENTS) -> list[tuple[float, Array, Array]]:
     """The weight, mean and covariance root of as many normal components as the points bear out."""
     distinct, counts = np.unique(points, axis=0, return_counts=True)
-    (n, d), center, units = distinct.shape, points.mean(axis=0), points.std(axis=0)
-    x, weights = (distinct - center) / units, counts * counts.sum() / (counts @ counts)
+    n, d = distinct.shape
+    center = points.mean(axis=0)
+    units = points.std(axis=0)
+    x = (distinct - center) / units
+    weights = counts * counts.sum() / (counts @ counts)
     penalty = (1 + d + d * (d + 1) / 2) / weights.sum()
-    shares, best = np.ones((1, n)), None
+    shares = np.ones((1, n))
+    best = None
     while True:
         score, parts, shares = _expectation_maximization(x, weights, shares)
         score -= penalty * len(shares)
         if best and score < best[0] + _MIN_GAIN:
             break
-        best, halves = (score, parts), []
+        best = (score, parts)
+        halves = []
         for share, _, mean, factor in zip(shares, *parts, strict=True):
             side = (x - mean) @ np.linalg.svd(factor)[0][:, 0] > 0
             halves += [share * side, share * ~side] if share @ weights > 8 * (d + 1) else [share]
@@ -153,7 +160,9 @@ def fit_scores(component: Component, vectors: Array, gradients: Array) -> Compon
     The geometric mean of the draws' covariance and the inverse of the gradients' is exact for a normal density, so
     it needs far fewer draws than their covariance alone (Seyboldt et al.'s estimate, in nutpie).
     """
-    n, m, points = len(vectors), len(component.factor), vectors[:, : len(component.mean)]
+    n = len(vectors)
+    m = len(component.factor)
+    points = vectors[:, : len(component.mean)]
     z = np.array([component.whiten(step) for step in points - points.mean(axis=0)])
     g = np.array([component.pull(gradient) for gradient in gradients - gradients.mean(axis=0)])
     scales = (((z**2).sum(axis=0) + 0.1) / ((g**2).sum(axis=0) + 0.1)) ** 0.25

@@ -16,8 +16,8 @@ from pymc_adaptcal.model.sampling import nuts, walls, warmup
 from pymc_adaptcal.model.sampling.approximation import Approximation, Component
 from pymc_adaptcal.model.sampling.convergence import particle_distance
 from pymc_adaptcal.model.sampling.hops import with_hops
-from pymc_adaptcal.model.sampling.kernel import Kernel
-from pymc_adaptcal.model.sampling.options import Options
+from pymc_adaptcal.model.sampling.kernel import MarkovKernel
+from pymc_adaptcal.model.sampling.options import SamplerOptions
 from pymc_adaptcal.model.target.adapter import ModelTarget
 from pymc_adaptcal.model.target.space import Space
 from pymc_adaptcal.posterior.particles import log_sum
@@ -28,7 +28,7 @@ _MIN_ACCEPTANCE = 0.05
 """If fewer jumps succeed, each basin gets chains of its own."""
 
 
-class Chains(NamedTuple):
+class SampledChains(NamedTuple):
     """`diagnostics` holds lists: by set of chains, by basin, or for `particle_distance` of one item at most."""
 
     idata: Any
@@ -42,10 +42,10 @@ def run_chains(
     basins: Sequence[Basin],
     options: dict[str, Any],
     rng: np.random.Generator,
-) -> Chains:
+) -> SampledChains:
     """Sample the surrogate `model`."""
     space = target.space
-    parsed = Options.of(options, space.snapshot)
+    parsed = SamplerOptions.of(options, space.snapshot)
     point = max(basins, key=lambda basin: basin.log_mass).points[0]
     first = {value.name: part for value, part in zip(space.point.values, space.point.split(point), strict=True)}
     with nuts.quiet():
@@ -60,16 +60,17 @@ def run_chains(
         kernel = None
         if parsed.own_step:
             approximation = Approximation(_evened([component for part in parts for component in part]))
-            kernel = sampler.warm_up(Kernel(density, approximation), starts, rng)
+            kernel = sampler.warm_up(MarkovKernel(density, approximation), starts, rng)
         kernel, more = with_hops(kernel, target, basins[0].hops)
         doubts += more
         if len(parts) == 1 or (kernel and kernel.acceptance >= _MIN_ACCEPTANCE):
             results = [sampler.finish(kernel, starts[0], rng)]
-            idata, vectors = results[0].idata, results[0].vectors
+            idata = results[0].idata
+            vectors = results[0].vectors
         else:
             results = []
             for part, own in zip(parts, starts, strict=True):
-                alone = kernel and sampler.warm_up(Kernel(density, Approximation(part)), [own], rng)
+                alone = kernel and sampler.warm_up(MarkovKernel(density, Approximation(part)), [own], rng)
                 results.append(sampler.finish(alone, own, rng))
             idata, vectors = _mix(results, Approximation([c for part in parts for c in part]), rng)
 
@@ -84,7 +85,7 @@ def run_chains(
     }
     kept = ("attempts", "thinning", "particle_distance")
     idata["sample_stats"].attrs.update({name: max(diagnostics[name]) for name in kept if diagnostics[name]})
-    return Chains(idata, diagnostics, doubts)
+    return SampledChains(idata, diagnostics, doubts)
 
 
 def _mask(density: Density, names: Sequence[str]) -> Array:
@@ -130,7 +131,7 @@ def _starts(density: Density, points: Array, components: Sequence[Component]) ->
     return np.array(vectors)
 
 
-def _mix(results: Sequence[nuts.Result], mixture: Approximation, rng: np.random.Generator) -> tuple[Any, Array]:
+def _mix(results: Sequence[nuts.NutsResult], mixture: Approximation, rng: np.random.Generator) -> tuple[Any, Array]:
     """Equal-weight draws with each mode in its proportion. A chain may have left the mode that it started in."""
     vectors = np.vstack([result.vectors for result in results])
     owners = np.array([component.mode for component in mixture.components])

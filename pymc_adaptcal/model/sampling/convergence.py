@@ -48,13 +48,15 @@ class Convergence(NamedTuple):
 
 def judge(chains: Array, diverging: Array) -> Convergence:
     """Of draws by chain, draw and variable. The halves of a single chain are compared."""
-    draws, half = chains.shape[0] * chains.shape[1], chains.shape[1] // 2
+    draws = chains.shape[0] * chains.shape[1]
+    half = chains.shape[1] // 2
     chains = chains if len(chains) > 1 else chains[0, : 2 * half].reshape(2, half, chains.shape[2])
     r_hat = ess = np.nan
     if chains.shape[1] > 3 and np.ptp(chains, axis=(0, 1)).all():
         values = xr.Dataset({"v": (("chain", "draw", "entry"), chains)})
         with np.errstate(all="ignore"):
-            r_hat, ess = az.rhat(values)["v"].values.max(), az.ess(values)["v"].values.min()
+            r_hat = az.rhat(values)["v"].values.max()
+            ess = az.ess(values)["v"].values.min()
     return Convergence(float(r_hat), float(ess), float(diverging.mean()), draws, chains.shape[2])
 
 

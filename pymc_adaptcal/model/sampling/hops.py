@@ -8,7 +8,7 @@ from scipy.special import expit
 
 from pymc_adaptcal.arrays import Array
 from pymc_adaptcal.diagnostics.codes import Doubt
-from pymc_adaptcal.model.sampling.kernel import Kernel
+from pymc_adaptcal.model.sampling.kernel import MarkovKernel
 from pymc_adaptcal.model.target.adapter import ModelTarget
 from pymc_adaptcal.posterior.least_squares import minimize_squares
 from pymc_adaptcal.posterior.region import Hop
@@ -17,7 +17,9 @@ _MAX_LOST = 0.05
 """The share of a member's mass that may be out of the chains' reach without a doubt."""
 
 
-def with_hops(kernel: Kernel | None, target: ModelTarget, hops: Sequence[Hop]) -> tuple[Kernel | None, list[Doubt]]:
+def with_hops(
+    kernel: MarkovKernel | None, target: ModelTarget, hops: Sequence[Hop]
+) -> tuple[MarkovKernel | None, list[Doubt]]:
     """The kernel, able to make the hops, and a doubt if some that matter cannot be made.
 
     Every other chain starts with all members moved, so that r_hat shows hops that never succeed.

@@ -14,7 +14,7 @@ import numpy as np
 
 from pymc_adaptcal.arrays import Array
 from pymc_adaptcal.model._backend.density import Density
-from pymc_adaptcal.model._backend.step import Step
+from pymc_adaptcal.model._backend.step import TransitionStep
 from pymc_adaptcal.model.sampling.approximation import MAX_FITTED, Approximation, Component
 
 Point = tuple[Array, float, Array]
@@ -25,7 +25,7 @@ _MAX_HOPS = 24
 
 
 @dataclass(eq=False)
-class Kernel:
+class MarkovKernel:
     """`tries` jumps and a trajectory, which with the chance `short` has one step. Tuning starts at `step_size`.
 
     A pilot leaves its `acceptance` of jumps, and its `trail` of draws. Each of `hops` is a step that takes one member
@@ -42,12 +42,12 @@ class Kernel:
     hops: Sequence[Array] = ()
     _last: Point | None = field(default=None, init=False)
 
-    def step(self, settings: dict[str, Any]) -> Step:
+    def step(self, settings: dict[str, Any]) -> TransitionStep:
         """This kernel as a step method, with the settings of `pm.NUTS`."""
         given = {"model": self.density.model, "density": self.density, "transition": self, "step_size": self.step_size}
-        return Step(self.density.continuous, **given, **settings)
+        return TransitionStep(self.density.continuous, **given, **settings)
 
-    def __call__(self, vector: Array, step: Step) -> tuple[Array, dict[str, Any]]:
+    def __call__(self, vector: Array, step: TransitionStep) -> tuple[Array, dict[str, Any]]:
         point = self._last if self._last and np.array_equal(self._last[0], vector) else (vector, *self.density(vector))
         jumps = 0
         for _ in range(self.tries):
@@ -68,9 +68,12 @@ class Kernel:
 
     def _jump(self, point: Point, rng: np.random.Generator) -> Point:
         """Metropolis–Hastings to a random component: to a fresh draw, or in many dimensions to the matching place."""
-        mixture, (vector, value, _), size = self.approximation, point, self.density.size
+        mixture = self.approximation
+        vector, value, _ = point
+        size = self.density.size
         k, terms = self.pick(vector, rng)
-        here, there = mixture.components[k], mixture.components[mixture.pick(rng)]
+        here = mixture.components[k]
+        there = mixture.components[mixture.pick(rng)]
         z = here.whiten(vector[:size] - here.mean)
         if mixture.dense <= MAX_FITTED:
             spread = math.sqrt(mixture.degrees / rng.chisquare(mixture.degrees))
@@ -92,17 +95,23 @@ class Kernel:
 
     def _walk(self, point: Point, rng: np.random.Generator) -> Point:
         """A random-walk step, which moves the rounded entries that NUTS must hold."""
-        (vector, value, _), size = point, self.density.size
+        vector, value, _ = point
+        size = self.density.size
         k, terms = self.pick(vector, rng)
         trial = vector.copy()
         trial[:size] += self.approximation.components[k].color(rng.standard_normal(size)) * 2.0 / math.sqrt(size)
-        new, share = (trial, *self.density(trial)), self.approximation.log_share(trial, k)[0]
+        new = (trial, *self.density(trial))
+        share = self.approximation.log_share(trial, k)[0]
         return _accept(point, new, new[1] - value + share - terms[k] + np.logaddexp.reduce(terms), rng)
 
-    def _trajectory(self, point: Point, step: Step) -> tuple[Point, dict[str, Any]]:
-        mixture, size, held, origin = self.approximation, self.density.size, self._held, point[0]
+    def _trajectory(self, point: Point, step: TransitionStep) -> tuple[Point, dict[str, Any]]:
+        mixture = self.approximation
+        size = self.density.size
+        held = self._held
+        origin = point[0]
         k = self.pick(origin, step.rng)[0] if len(mixture) > 1 else 0
-        metric, seen = self._metrics[k], {}
+        metric = self._metrics[k]
+        seen = {}
         # In place of a held entry, NUTS gets a standard normal that nothing depends on.
         spare = None if held is None else step.rng.standard_normal(size)
 

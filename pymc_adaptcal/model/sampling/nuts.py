@@ -20,15 +20,15 @@ from pymc_adaptcal.model._backend.linker import without_compiling
 from pymc_adaptcal.model.sampling import warmup
 from pymc_adaptcal.model.sampling.approximation import MAX_FITTED
 from pymc_adaptcal.model.sampling.convergence import MIN_JUDGED, Convergence, judge
-from pymc_adaptcal.model.sampling.kernel import Kernel
-from pymc_adaptcal.model.sampling.options import Options
+from pymc_adaptcal.model.sampling.kernel import MarkovKernel
+from pymc_adaptcal.model.sampling.options import SamplerOptions
 from pymc_adaptcal.model.surrogate.ops import OBJECT_MODE
 
 _MAX_ATTEMPTS, _MAX_THINNING, _MAX_GRADIENTS = 4, 16, 500
 """The limits of the effort. The last is for each draw that a further attempt returns."""
 
 
-class Result(NamedTuple):
+class NutsResult(NamedTuple):
     """`vectors` are the draws of `idata`, chain after chain."""
 
     idata: Any
@@ -45,17 +45,18 @@ class Sampler:
     density: Density
     judged: Array
     searched: bool
-    options: Options
+    options: SamplerOptions
 
-    def warm_up(self, kernel: Kernel, starts: Sequence[Array], rng: np.random.Generator) -> Kernel:
+    def warm_up(self, kernel: MarkovKernel, starts: Sequence[Array], rng: np.random.Generator) -> MarkovKernel:
         """`starts` holds some vectors for each mode. Pilots, and so chains, start in different ones."""
         n = len(starts)
         walkers = [starts[i % n][i // n % len(starts[i % n])] for i in range(int(np.clip(n, 2, 6)))]
         return warmup.pilot(kernel, walkers, self.options.nuts, rng)
 
-    def finish(self, kernel: Kernel | None, starts: Array, rng: np.random.Generator) -> Result:
+    def finish(self, kernel: MarkovKernel | None, starts: Array, rng: np.random.Generator) -> NutsResult:
         """Chains by the kernel, from its pilots' ends. Without one, by the user's choice of sampler from `starts`."""
-        options, thinning = self.options, 1
+        options = self.options
+        thinning = 1
         for attempt in range(1, _MAX_ATTEMPTS + 1):
             idata = self._sample(kernel, kernel.trail if kernel else list(starts), options, thinning, rng)
             posterior, stats = _in_memory(idata)
@@ -88,16 +89,22 @@ class Sampler:
                 compat.set_group(idata, name, thinned.assign_coords(draw=group["draw"].values[: chains.shape[1]]))
         if options.checks and not result.passed:
             compat.log_convergence(idata, self.density.model)
-        return Result(idata, chains.reshape(-1, chains.shape[2]), result, attempt, thinning)
+        return NutsResult(idata, chains.reshape(-1, chains.shape[2]), result, attempt, thinning)
 
     def _moving(self, vectors: Array) -> Array:
         settled = (np.arange(vectors.shape[1]) >= self.density.size) & (np.ptp(vectors, axis=0) == 0)
         return self.judged & ~(settled & self.searched)
 
     def _sample(
-        self, kernel: Kernel | None, starts: Sequence[Array], options: Options, thinning: int, rng: np.random.Generator
+        self,
+        kernel: MarkovKernel | None,
+        starts: Sequence[Array],
+        options: SamplerOptions,
+        thinning: int,
+        rng: np.random.Generator,
     ) -> Any:
-        density, model = self.density, self.density.model
+        density = self.density
+        model = self.density.model
         initvals = [density.values(starts[i % len(starts)]) for i in range(options.chains)]
         given = options.arguments() | {"draws": options.draws * thinning, "random_seed": int(rng.integers(2**30))}
         if options.sampler != "pymc":

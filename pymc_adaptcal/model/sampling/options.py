@@ -26,7 +26,7 @@ _PLAIN = ("draws", "tune", "chains", "cores", "compute_convergence_checks", "tar
 
 
 @dataclass(frozen=True)
-class Options:
+class SamplerOptions:
     """`nuts` holds the settings of NUTS, however they were given, and `others` the rest for `pm.sample`."""
 
     sampler: str
@@ -39,9 +39,10 @@ class Options:
     others: dict[str, Any]
 
     @classmethod
-    def of(cls, options: Mapping[str, Any], snapshot: Snapshot) -> "Options":
+    def of(cls, options: Mapping[str, Any], snapshot: Snapshot) -> "SamplerOptions":
         given = {name: value for name, value in options.items() if value is not None and name not in _OURS}
-        sampler, nuts = given.pop("nuts_sampler", "pymc"), {name: given.pop(name) for name in _NUTS if name in given}
+        sampler = given.pop("nuts_sampler", "pymc")
+        nuts = {name: given.pop(name) for name in _NUTS if name in given}
         for name in ("nuts", "nuts_sampler_kwargs"):
             if not isinstance(settings := given.pop(name, {}), Mapping):
                 raise TypeError(f"{name} must be a dict, not {settings!r}.")
@@ -91,7 +92,7 @@ def check_sample_options(snapshot: Snapshot, options: Mapping[str, Any], *, tria
     for name, least in {"draws": 1, "tune": 0, "chains": 1, "cores": 1, "max_treedepth": 1}.items():
         if options.get(name) is not None:
             check_count(name, options[name], least)
-    parsed = Options.of(options, snapshot)
+    parsed = SamplerOptions.of(options, snapshot)
     if not 0 < parsed.nuts.get("target_accept", 0.8) < 1:
         raise ValueError(f"target_accept must be between 0 and 1, not {parsed.nuts['target_accept']!r}.")
     if options.get("init") == "map":
@@ -120,8 +121,9 @@ def _discrete(snapshot: Snapshot) -> list[Entry]:
     return [entry for entry in snapshot.of_kind("free") if not entry.variable.dtype.startswith("float")]
 
 
-def _check_variables(snapshot: Snapshot, options: Mapping[str, Any], parsed: Options) -> None:
-    names, free = [entry.name for entry in snapshot.of_kind("free", "deterministic")], snapshot.of_kind("free")
+def _check_variables(snapshot: Snapshot, options: Mapping[str, Any], parsed: SamplerOptions) -> None:
+    names = [entry.name for entry in snapshot.of_kind("free", "deterministic")]
+    free = snapshot.of_kind("free")
     if unknown := [name for name in options.get("var_names") or () if name not in names]:
         raise ValueError(f"var_names holds {unknown}, but the model's variables are {names}.")
     if parsed.sampler != "pymc" and (discrete := [entry.name for entry in _discrete(snapshot)]):
@@ -140,7 +142,7 @@ def _check_variables(snapshot: Snapshot, options: Mapping[str, Any], parsed: Opt
             raise ValueError(f"initvals holds {unknown}, but the model's free variables are {names[: len(free)]}.")
 
 
-def _try_out(snapshot: Snapshot, options: Options) -> None:
+def _try_out(snapshot: Snapshot, options: SamplerOptions) -> None:
     """What an option does depends on the versions of PyMC and of the sampler, so only trying it can tell."""
     given = {k: v for k, v in options.arguments().items() if k not in ("initvals", "callback", "trace")}
     given |= {"draws": 2, "tune": 30, "chains": 1, "n_init": 10, "random_seed": 0}

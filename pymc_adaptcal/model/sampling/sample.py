@@ -26,7 +26,8 @@ def sample_surrogate(
 ) -> Sample:
     snapshot, options = target.space.snapshot, dict(options)
     check_sample_options(snapshot, options, trial=False)
-    rng, wanted = generator(options.get("random_seed")), options.get("var_names")
+    rng = generator(options.get("random_seed"))
+    wanted = options.get("var_names")
     options["idata_kwargs"] = dict(options.get("idata_kwargs") or {})
     log_likelihood = options["idata_kwargs"].pop("log_likelihood", True)
     model = build_surrogate(snapshot, suite, barrier=barrier, outputs=False)

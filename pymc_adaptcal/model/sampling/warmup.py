@@ -18,7 +18,7 @@ from pymc_adaptcal.model.sampling.approximation import (
     fit_scores,
     triangular,
 )
-from pymc_adaptcal.model.sampling.kernel import Kernel
+from pymc_adaptcal.model.sampling.kernel import MarkovKernel
 from pymc_adaptcal.posterior.region import Basin
 
 _MAX_DENSE = 1000
@@ -37,9 +37,12 @@ def place(density: Density, point: Array, others: Array | None = None) -> Array:
 def describe(density: Density, basin: Basin, mode: int, others: Array) -> list[Component]:
     """Components from the basin's particles. These hold no nuisance variable, so those climb from their entries in
     `others`, and the curvature places them."""
-    points, size = basin.points, density.size
-    p, anchor = points.shape[1], place(density, points[0], others)
-    rows, scales = np.arange(p, size), np.ones(size - p)
+    points = basin.points
+    size = density.size
+    p = points.shape[1]
+    anchor = place(density, points[0], others)
+    rows = np.arange(p, size)
+    scales = np.ones(size - p)
     for _ in range(2):
         scales = laplace.widths(density, anchor, rows) if size <= _MAX_DENSE else scales
         anchor = laplace.climb(density, anchor, rows, scales, 30)[0]
@@ -47,12 +50,14 @@ def describe(density: Density, basin: Basin, mode: int, others: Array) -> list[C
     components = []
     # Each component costs two gradients for each nuisance variable.
     for weight, mean, factor in _of_points(density, basin, anchor, limit=min(32, 400 // max(size - p, 1))):
-        vector, rest = place(density, mean, anchor), scales
+        vector = place(density, mean, anchor)
+        rest = scales
         if p < size <= _MAX_DENSE:
             near = points[(np.linalg.solve(factor, (points - mean).T) ** 2).sum(axis=0).argmin()]
             vector = laplace.climb(density, place(density, near, anchor), rows, scales, 15)[0]
             hessian = laplace.curvature(density, vector, rows, scales)
-            root, rest = laplace.root(hessian[:, p:], scales), np.empty(0)
+            root = laplace.root(hessian[:, p:], scales)
+            rest = np.empty(0)
             slope = -root @ (root.T @ hessian[:, :p])
             vector[:size] += np.concatenate([mean - near, slope @ (mean - near)])
             factor = np.block([[factor, np.zeros((p, size - p))], [slope @ factor, triangular(root)]])
@@ -63,8 +68,10 @@ def describe(density: Density, basin: Basin, mode: int, others: Array) -> list[C
 
 def _of_points(density: Density, basin: Basin, anchor: Array, limit: int) -> list[tuple[float, Array, Array]]:
     """The weight, mean and covariance root of each part of a basin."""
-    points, covariance = basin.points, basin.covariance
-    (n, p), center = np.unique(points, axis=0).shape, points.mean(axis=0)
+    points = basin.points
+    covariance = basin.covariance
+    n, p = np.unique(points, axis=0).shape
+    center = points.mean(axis=0)
     if not basin.starts_only:
         plenty = n > 5 * (p + 1) and np.ptp(points, axis=0).all()
         if covariance is not None and not (plenty and p <= MAX_FITTED):
@@ -72,25 +79,34 @@ def _of_points(density: Density, basin: Basin, anchor: Array, limit: int) -> lis
         if plenty:
             return fit_mixture(points, limit if p <= MAX_FITTED else 1)
     # One point's curvature may vanish by chance in some direction, but seldom that of three.
-    rows, vectors = np.arange(p), [place(density, point, anchor) for point in points[:: -(-len(points) // 3)]]
-    scales, roots = laplace.widths(density, anchor, rows), []
+    rows = np.arange(p)
+    vectors = [place(density, point, anchor) for point in points[:: -(-len(points) // 3)]]
+    scales = laplace.widths(density, anchor, rows)
+    roots = []
     for vector in vectors:
         values, axes = laplace.spectrum(laplace.curvature(density, vector, rows, scales)[:, :p], scales)
         roots.append(axes * np.sqrt(values / len(vectors)))
     return [(1.0, center, triangular(scales[:, None] * np.linalg.inv(triangular(np.hstack(roots))).T))]
 
 
-def pilot(kernel: Kernel, starts: Sequence[Array], settings: dict[str, Any], rng: np.random.Generator) -> Kernel:
+def pilot(
+    kernel: MarkovKernel, starts: Sequence[Array], settings: dict[str, Any], rng: np.random.Generator
+) -> MarkovKernel:
     """The kernel, fitted to short chains from `starts`. Its `trail` holds their draws, the last first."""
-    density, walkers = kernel.density, list(starts)
+    density = kernel.density
+    walkers = list(starts)
     for window in _WINDOWS:
         kernel = replace(kernel, tries=2, short=0.0)
-        step, calls, jumps, trail = kernel.step(settings | {"rng": int(rng.integers(2**30))}), density.calls, 0, []
+        step = kernel.step(settings | {"rng": int(rng.integers(2**30))})
+        calls = density.calls
+        jumps = 0
+        trail = []
         for i in range(window):
             walkers[i % len(walkers)], stats = kernel(walkers[i % len(walkers)], step)
             jumps += stats["jumps"]
             trail.append(walkers[i % len(walkers)])
-        acceptance, cost = jumps / (2 * window), (density.calls - calls) / window
+        acceptance = jumps / (2 * window)
+        cost = (density.calls - calls) / window
         fresh = kernel.approximation.dense <= MAX_FITTED
         tries, short = _balance(len(kernel.approximation), acceptance)
         kernel = replace(kernel, step_size=step.tuned_size, tries=tries, short=short, acceptance=acceptance)
@@ -101,9 +117,10 @@ def pilot(kernel: Kernel, starts: Sequence[Array], settings: dict[str, Any], rng
     return replace(kernel, trail=[*walkers, *trail[: -len(walkers)][::-1]])
 
 
-def refit(kernel: Kernel, vectors: Array, rng: np.random.Generator) -> Kernel:
+def refit(kernel: MarkovKernel, vectors: Array, rng: np.random.Generator) -> MarkovKernel:
     """The kernel, fitted to the draws of chains that did not converge."""
-    old, size = kernel.approximation, kernel.density.size
+    old = kernel.approximation
+    size = kernel.density.size
     vectors = rng.permutation(vectors[np.isfinite(vectors).all(axis=1)])[:4000]
     if size > MAX_FITTED:
         return replace(kernel, approximation=_adapted(kernel, vectors[:1000], rng))
@@ -112,7 +129,8 @@ def refit(kernel: Kernel, vectors: Array, rng: np.random.Generator) -> Kernel:
     owners = [old.components[int(old.log_terms(vector).argmax())] for vector in vectors]
     groups = np.unique([[c.mode, *c.discrete] for c in owners], axis=0, return_inverse=True)[1].ravel()
     for group in np.unique(groups):
-        points, owner = vectors[groups == group, :size], owners[(groups == group).argmax()]
+        points = vectors[groups == group, :size]
+        owner = owners[(groups == group).argmax()]
         if len(np.unique(points, axis=0)) > 5 * (size + 1) and np.ptp(points, axis=0).all():
             share = 0.75 * len(points) / len(vectors)
             components += [replace(owner, weight=share * w, mean=m, factor=f) for w, m, f in fit_mixture(points)]
@@ -131,7 +149,7 @@ def _balance(n_components: int, acceptance: float) -> tuple[int, float]:
     return min(round(1.0 / max(acceptance, 0.01)), 8), 0.0
 
 
-def _adapted(kernel: Kernel, vectors: Array, rng: np.random.Generator) -> Approximation:
+def _adapted(kernel: MarkovKernel, vectors: Array, rng: np.random.Generator) -> Approximation:
     mixture = kernel.approximation
     labels = np.array([kernel.pick(vector, rng)[0] for vector in vectors])
     components = list(mixture.components)

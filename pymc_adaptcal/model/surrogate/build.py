@@ -44,7 +44,8 @@ def build_surrogate(
     In the marginal form, the deterministic y is the emulator's mean.
     """
     builder = _Builder(snapshot, suite, barrier, joint)
-    form, memo = builder.form, builder.memo
+    form = builder.form
+    memo = builder.memo
     entries = [entry for entry in snapshot.entries if outputs or entry not in form.outputs]
     replaced = {term.entry.variable for term in form.terms}
     late = [entry for entry in entries if not replaced.isdisjoint(ancestors([entry.variable]))]
@@ -67,8 +68,13 @@ class _Builder:
     def __init__(self, snapshot: Snapshot, suite: Suite, barrier: Barrier | None, joint: bool) -> None:
         if list(suite.emulators) != (names := [signature.name for signature in snapshot.signatures]):
             raise ValueError(f"The model's simulators are {names}, but the emulators are of {list(suite.emulators)}.")
-        self.snapshot, self.suite, self.barrier, self.joint = snapshot, suite, barrier, joint
-        self.form, self.memo, self.groups = Form(snapshot), Memo(), groups_of(suite)
+        self.snapshot = snapshot
+        self.suite = suite
+        self.barrier = barrier
+        self.joint = joint
+        self.form = Form(snapshot)
+        self.memo = Memo()
+        self.groups = groups_of(suite)
         self.moments: dict[Group, Moments] = {}
         self.variances: dict[Group, Any] = {}
 
@@ -78,7 +84,9 @@ class _Builder:
         for group in groups:
             (mean, relative, *scatter), variances = EmulatorMoments(group)(theta), emulator.variances
             if whole:
-                mean, relative, variances = whole[0][:, group.own], whole[1][group.own, group.own], whole[2]
+                mean = whole[0][:, group.own]
+                relative = whole[1][group.own, group.own]
+                variances = whole[2]
             self.moments[group] = symbolic_moments(group, mean, relative, variances, *scatter)
             self.variances[group] = pt.diagonal(relative)
         if self.form.marginal:
@@ -87,7 +95,9 @@ class _Builder:
 
     def observe(self, given: Memo) -> None:
         """Register the marginal form's terms, with the other random variables as `given`."""
-        snapshot, memo, terms = self.snapshot, self.memo, self.form.terms
+        snapshot = self.snapshot
+        memo = self.memo
+        terms = self.form.terms
         total = Whitened(snapshot, self.form, self.suite, self.groups, given).density(self._likelihood)
         forward = dict(given)
         for simulator in snapshot.simulators:
@@ -118,7 +128,8 @@ class _Builder:
         return emulator, [group for group in self.groups if group.block.emulator is emulator]
 
     def _with_error(self, simulator: Placed, normal: Callable[[str, tuple[int, ...]], Any]) -> list[Any]:
-        (emulator, groups), names = self._own(simulator), latent_names(simulator.signature.name)
+        emulator, groups = self._own(simulator)
+        names = latent_names(simulator.signature.name)
         error = normal(names[0], (len(emulator.variances), len(emulator.signature.calls)))
         scatter = normal(names[1], (sum(group.scatter_size for group in groups),)) if emulator.scatter else None
         return self._parts(

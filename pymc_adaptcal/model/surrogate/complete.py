@@ -36,7 +36,9 @@ def complete(
     sample: Sample, processor: Postprocessor, draws: list[Draw], log_likelihood: bool, idata_kwargs: Mapping[str, Any]
 ) -> None:
     """Add the deterministics that y reaches, and the log likelihood of each observation."""
-    group, snapshot, form = compat.dataset(sample.idata, "posterior"), processor.snapshot, processor.form
+    group = compat.dataset(sample.idata, "posterior")
+    snapshot = processor.snapshot
+    form = processor.form
     shape = group.sizes["chain"], group.sizes["draw"]
     sample.theta = np.reshape([draw.theta for draw in draws], (*shape, -1))
     sample.components = np.reshape([draw.components for draw in draws], (*shape, *processor.suite.shape))
@@ -95,7 +97,8 @@ def _labelled(
 
 def doubts_of_draws(processor: Postprocessor, draws: Sequence[Draw], rng: np.random.Generator) -> Iterator[Doubt]:
     """The emulator's error at the draws, measured by the likelihood itself."""
-    densities, jumps = processor.densities(processor.form.likelihood), []
+    densities = processor.densities(processor.form.likelihood)
+    jumps = []
     for draw in draws[:: max(1, len(draws) // 200)]:
         other = processor.with_other_error(draw, rng)
         ours, theirs = (

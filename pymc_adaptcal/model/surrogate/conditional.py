@@ -36,7 +36,10 @@ class Postprocessor:
     """The user's graph as NumPy functions of one posterior draw."""
 
     def __init__(self, snapshot: Snapshot, suite: Suite) -> None:
-        self.snapshot, self.suite, self.form, self.groups = snapshot, suite, Form(snapshot), groups_of(suite)
+        self.snapshot = snapshot
+        self.suite = suite
+        self.form = Form(snapshot)
+        self.groups = groups_of(suite)
         self._free = snapshot.of_kind("free")
         self._inputs = [entry.variable.type() for entry in self._free]
         self._given: Memo = {entry.variable: value for entry, value in zip(self._free, self._inputs, strict=True)}
@@ -119,7 +122,8 @@ class Postprocessor:
 
     def leave_one_out(self) -> "LeaveOneOut":
         whitened = Whitened(self.snapshot, self.form, self.suite, self.groups, self._given, reduced=False)
-        terms, rows = self.form.terms, pt.dmatrix()
+        terms = self.form.terms
+        rows = pt.dmatrix()
         ends = pairwise(accumulate((term.data.size for term in terms), initial=0))
         pieces = [
             (term.whiten_transposed(rows[:, low:high], scale), term.precision(scale))
@@ -138,7 +142,8 @@ class Postprocessor:
 
     def _given_data(self, values: list[Array], moments: dict[Group, Moments], rng: np.random.Generator) -> list[Array]:
         """A draw of each group's noise."""
-        (data, design), noises = self._system(*values), []
+        data, design = self._system(*values)
+        noises = []
         for factor in self._factors:
             ends = list(accumulate((group.n_errors for group in factor.groups), initial=0))
             noise = rng.standard_normal(ends[-1])
@@ -183,7 +188,8 @@ class LeaveOneOut:
             residuals, loadings = factor.standardized(data, design, [draw.moments[g] for g in factor.groups], np)
             z = blas.dtrsm(1.0, _precision_root(loadings), loadings, side=1).T
             rows[0, factor.rows], rows[1 : 1 + len(z), factor.rows] = residuals - (z @ residuals) @ z, z
-        solved, densities = self.solves(*draw.values, rows), []
+        solved = self.solves(*draw.values, rows)
+        densities = []
         for term, piece, own in zip(self.terms, solved[::2], solved[1::2], strict=True):
             precision = np.maximum(own - np.einsum("kn,kn->n", piece[1:], piece[1:]), 1e-16 * own)
             density = 0.5 * (np.log(precision / (2 * np.pi)) - piece[0] ** 2 / precision)

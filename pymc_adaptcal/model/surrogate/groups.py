@@ -14,7 +14,7 @@ from pymc_adaptcal.emulator.linalg import smooth_root
 from pymc_adaptcal.emulator.predictor import Predictor
 from pymc_adaptcal.emulator.suite import Block
 from pymc_adaptcal.model._backend.compat import cholesky
-from pymc_adaptcal.posterior.gaussian import ByCall, Density, Mixed, Rows, System
+from pymc_adaptcal.posterior.gaussian import ByCall, LogDensity, Mixed, RowsByCall, System
 
 
 class Moments(NamedTuple):
@@ -101,16 +101,19 @@ class Factor:
     """
 
     def __init__(self, suite: Suite, groups: Sequence[Group], rows: Array, owners: Array | None) -> None:
-        self.suite, self.groups, self.owners, self.size = suite, groups, owners, len(rows)
+        self.suite = suite
+        self.groups = groups
+        self.owners = owners
+        self.size = len(rows)
         in_order = len(rows) and np.array_equal(rows, np.arange(rows[0], rows[0] + len(rows)))
         self.rows = slice(int(rows[0]), int(rows[-1]) + 1) if in_order else rows
         self.columns = slice(None) if owners is None else groups[0].block.components
 
     @cached_property
-    def _layout(self) -> Rows:
+    def _layout(self) -> RowsByCall:
         if self.owners is None:
-            return Rows(np.zeros(self.size, int), self.suite.variances.size, 1)
-        return Rows(self.owners, *self.groups[0].shape)
+            return RowsByCall(np.zeros(self.size, int), self.suite.variances.size, 1)
+        return RowsByCall(self.owners, *self.groups[0].shape)
 
     def system(self, data: Array, design: Array) -> System:
         """Its own, from the whole data and design."""
@@ -119,31 +122,37 @@ class Factor:
             return Mixed(data, design, self.suite.variances, self._layout)
         return ByCall(data, design, self.groups[0].block.emulator.variances[:, None], self._layout)
 
-    def density(self, system: System, theta: Array, tolerance: float, fixed: bool) -> tuple[Density, Array, Callable]:
+    def density(
+        self, system: System, theta: Array, tolerance: float, fixed: bool
+    ) -> tuple[LogDensity, Array, Callable]:
         """At the model's θ: the density, its calls' relative variances, and the pullback of a density to θ."""
         if self.owners is not None and not self.groups[0].scatter:  # The usual case, spared all assembling.
             columns = self.groups[0].block.columns
             mean, relative, inner = self.groups[0].predictor.linearize(theta[columns], tolerance)
 
-            def own_pullback(density: Density, total: Array) -> None:
+            def own_pullback(density: LogDensity, total: Array) -> None:
                 total[columns] += inner(density.d_mean, density.d_relative)
 
             return system.density(mean, relative, None, fixed=fixed), relative.diagonal(), own_pullback
 
         shape = self.suite.shape if self.owners is None else self.groups[0].shape
         ends = np.cumsum([0, *(group.scatter_size for group in self.groups)])
-        mean, relative, scatter = np.zeros(shape), np.zeros((shape[1],) * 2), np.zeros((*shape, ends[-1]))
+        mean = np.zeros(shape)
+        relative = np.zeros((shape[1],) * 2)
+        scatter = np.zeros((*shape, ends[-1]))
         parts = []
         for group, ranks in zip(self.groups, map(slice, ends, ends[1:]), strict=True):
-            rows, calls = group.block.components, group.calls if self.owners is None else slice(None)
-            own, outer = theta[group.block.columns], None
+            rows = group.block.components
+            calls = group.calls if self.owners is None else slice(None)
+            own = theta[group.block.columns]
+            outer = None
             mean[rows, calls], relative[calls, calls], inner = group.predictor.linearize(own, tolerance)
             if group.scatter:
                 roots, outer = group.scatter_root(own)
                 _by_call(scatter[rows, calls, ranks])[...] = roots
             parts.append((group.block.columns, rows, calls, ranks, inner, outer))
 
-        def pullback(density: Density, total: Array) -> None:
+        def pullback(density: LogDensity, total: Array) -> None:
             for columns, rows, calls, ranks, inner, outer in parts:
                 total[columns] += inner(density.d_mean[rows, calls], density.d_relative[calls, calls])
                 if outer and density.d_scatter is not None:

@@ -24,7 +24,7 @@ from pymc_adaptcal.model.graph.form import Form
 from pymc_adaptcal.model.graph.snapshot import Memo, Snapshot
 from pymc_adaptcal.model.graph.terms import Independent, Term
 from pymc_adaptcal.model.surrogate.groups import Factor, Group, factors_of
-from pymc_adaptcal.posterior.gaussian import Rows
+from pymc_adaptcal.posterior.gaussian import RowsByCall
 
 
 class Whitened:
@@ -51,18 +51,16 @@ class Whitened:
             design = term.whiten(moved[1:] - offset, pattern).T
             rest = -_folded(term.log_scale(pattern)) - term.data.size * pt.log(pt.cast(factor, "float64"))
             if (known := constant_value(design)) is not None:
-                if reduced and (rows := Rows(own, known.shape[1], suite.shape[1])).pays:
+                if reduced and (rows := RowsByCall(own, known.shape[1], suite.shape[1])).pays:
                     data, known, outside = _rotated(data, known, rows)
                     own, rest = rows.kept, rest - 0.5 * outside / factor**2
                 design = pt.as_tensor(known)
             parts.append((data / factor, design / factor, rest, own))
             self.scales.append(scale)
         datas, designs, rests, kept = zip(*parts, strict=True)
-        self.data, self.design, self.rest = (
-            _folded(pt.concatenate(datas)),
-            _folded(pt.concatenate(designs)),
-            pt.sum(rests),
-        )
+        self.data = _folded(pt.concatenate(datas))
+        self.design = _folded(pt.concatenate(designs))
+        self.rest = pt.sum(rests)
         self.factors = factors_of(suite, groups, sum(map(len, kept)), None if owners is None else np.concatenate(kept))
 
     def density(self, likelihood: Callable[[list[Factor], Any, Any], Any]) -> Any:
@@ -72,7 +70,7 @@ class Whitened:
         return pt.switch(pt.isnan(self.rest), -np.inf, self.rest + value)
 
 
-def _rotated(data: Any, design: Array, rows: Rows) -> tuple[Any, Array, Any]:
+def _rotated(data: Any, design: Array, rows: RowsByCall) -> tuple[Any, Array, Any]:
     """The data and the design in the rows that depend on the components, and the others' sum of squares."""
     axes, design = rows.rotate(design)
     if len(axes) == 1:

@@ -51,7 +51,8 @@ class EmulatorMoments(GroupOp):
     """A simulator's θ → a group's mean (J, n), its relative covariance (n, n), and its scatter if it has one."""
 
     def make_node(self, theta: Any) -> Apply:
-        (n_components, n_calls), scatter = self.group.shape, self.group.scatter
+        n_components, n_calls = self.group.shape
+        scatter = self.group.scatter
         shapes: list[tuple[int, ...]] = [(n_components, n_calls), (n_calls, n_calls)]
         shapes += [(n_calls, n_components, scatter.rank)] if scatter else []
         return Apply(self, [pt.as_tensor(theta)], [pt.tensor(dtype="float64", shape=shape) for shape in shapes])
@@ -98,7 +99,9 @@ class EmulatorLikelihood(EmulatorOp):
     """
 
     def __init__(self, factors: Sequence[Factor], barrier: Barrier | None, known: Sequence[Array] = ()) -> None:
-        self.factors, self.barrier, self.known = factors, barrier, known
+        self.factors = factors
+        self.barrier = barrier
+        self.known = known
         self._systems = [factor.system(*known) for factor in factors] if known else None
         self._calls = [slice(factor.groups[0].calls.start, factor.groups[-1].calls.stop) for factor in factors]
         self._n_calls = factors[0].suite.shape[1]
@@ -119,8 +122,11 @@ class EmulatorLikelihood(EmulatorOp):
             cell[0] = value
 
     def _evaluate(self, theta: Array, *given: Array) -> list[Array]:
-        value, variances, parts = 0.0, np.zeros(self._n_calls), []
-        d_theta, d_given = np.zeros(len(theta)), [np.zeros(array.shape) for array in given]
+        value = 0.0
+        variances = np.zeros(self._n_calls)
+        parts = []
+        d_theta = np.zeros(len(theta))
+        d_given = [np.zeros(array.shape) for array in given]
         for index, (factor, calls) in enumerate(zip(self.factors, self._calls, strict=True)):
             system = self._systems[index] if self._systems else factor.system(*given)
             tolerance = _ROUNDING / (system.sensitivity + 1e-300)
@@ -145,7 +151,9 @@ class EmulatorLikelihood(EmulatorOp):
     L_op = pullback
 
     def plain(self, *inputs: Any) -> list[Any]:
-        groups, moments, variances = [g for factor in self.factors for g in factor.groups], {}, pt.zeros(self._n_calls)
+        groups = [g for factor in self.factors for g in factor.groups]
+        moments = {}
+        variances = pt.zeros(self._n_calls)
         for group in groups:
             mean, relative, *scatter = EmulatorMoments(group).plain(inputs[0][group.block.columns])
             moments[group] = symbolic_moments(group, mean, relative, group.block.emulator.variances, *scatter)

@@ -32,8 +32,10 @@ class Reweighting:
         theta: Array,
         components: Array,
     ) -> None:
-        self._suite, self._barrier = suite, barrier
-        self._theta, self._components = theta, components
+        self._suite = suite
+        self._barrier = barrier
+        self._theta = theta
+        self._components = components
         self._processor = Postprocessor(snapshot, suite)
         likelihood = self._processor.form.likelihood
         self._densities = self._processor.densities(likelihood)

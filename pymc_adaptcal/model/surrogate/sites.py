@@ -16,8 +16,11 @@ def at_new_sites(emulator: Emulator, theta: Array, components: Array, sites: Arr
     field = emulator.signature.sites
     rows = {site.tobytes(): row for row, site in enumerate(field + 0.0)}
     index = [rows.setdefault(site.tobytes(), len(rows)) for site in sites + 0.0]
-    at, n = emulator.at(emulator.signature.calls.at(np.array([np.frombuffer(key) for key in rows]))), len(field)
-    sds, (group,), results = np.sqrt(emulator.variances)[:, None], groups_of(Suite([emulator])), []
+    at = emulator.at(emulator.signature.calls.at(np.array([np.frombuffer(key) for key in rows])))
+    n = len(field)
+    sds = np.sqrt(emulator.variances)[:, None]
+    (group,) = groups_of(Suite([emulator]))
+    results = []
     for own, known in zip(theta, components, strict=True):
         mean, relative, _ = at.linearize(own)
         root = group.root(relative[:n, :n], np)
@@ -32,10 +35,13 @@ def at_new_sites(emulator: Emulator, theta: Array, components: Array, sites: Arr
 def _realisations(emulator: Emulator, theta: Array, sites: Array, rng: np.random.Generator) -> Array:
     """A new run of a stochastic simulator shares none of its scatter with those behind the data."""
     assert emulator.scatter
-    at, sds, results = emulator.at(emulator.signature.calls.at(sites)), np.sqrt(emulator.variances), []
+    at = emulator.at(emulator.signature.calls.at(sites))
+    sds = np.sqrt(emulator.variances)
+    results = []
     for own in theta:
         mean, relative, _ = at.linearize(own)
-        root, scatter = pivoted_root(relative), emulator.scatter.root(at.calls.query(own[None]))
+        root = pivoted_root(relative)
+        scatter = emulator.scatter.root(at.calls.query(own[None]))
         components = mean.T + sds * (root @ rng.standard_normal((root.shape[1], len(sds))))
         components += np.vecdot(scatter, rng.standard_normal((len(sites), 1, emulator.scatter.rank)))
         results.append(components @ emulator.basis.vectors + emulator.basis.offset)

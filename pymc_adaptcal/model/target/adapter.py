@@ -93,7 +93,8 @@ class ModelTarget:
 
     def _spliced(self, draws: Array, rng: np.random.Generator) -> Array:
         """Valid points from parts of invalid draws. With many members, one of them is nearly always out of bounds."""
-        start, (n, d) = self.space.point.start, draws.shape
+        start = self.space.point.start
+        n, d = draws.shape
         for column, centre in zip(draws.T, start, strict=True):
             inside = np.isfinite(column)
             others = column[inside] if inside.sum() >= 20 else centre + rng.standard_normal(n)
@@ -108,10 +109,12 @@ class ModelTarget:
 
     def _mixed(self, points: Array, rng: np.random.Generator) -> Array:
         """Valid points whose density is unknown, taken towards the prior by differential-evolution Metropolis."""
-        (n, d), values = points.shape, self.evaluate(points)[0]
+        n, d = points.shape
+        values = self.evaluate(points)[0]
         for _ in range(min(100 + 20 * d, 300)):
             moved = np.arange(d) if rng.random() < 0.5 else rng.choice(d, min(d, 10), replace=False)
-            sizes, part = rng.choice([0.3, 1.0], (n, 1)) * 2.38 / np.sqrt(2 * len(moved)), points[:, moved]
+            sizes = rng.choice([0.3, 1.0], (n, 1)) * 2.38 / np.sqrt(2 * len(moved))
+            part = points[:, moved]
             trials = points.copy()
             trials[:, moved] += sizes * (part[rng.permutation(n)] - part[rng.permutation(n)])
             log_prior, theta = self.evaluate(trials)
@@ -131,7 +134,8 @@ class ModelTarget:
                 draws = pm.draw([change_dist_size(variable, n, expand=True) for variable in variables], **options)
         draws = [_in_order(_ordering(entry), values) for entry, values in zip(entries, draws, strict=True)]
         inputs = [variable.type() for variable in variables]
-        given, values = dict(zip(variables, inputs, strict=True)), []
+        given = dict(zip(variables, inputs, strict=True))
+        values = []
         for entry, value in zip(entries, inputs, strict=True):
             parameters = substitute(entry.variable.owner.inputs, given)
             values.append(entry.transform.forward(value, *parameters) if entry.transform else value)

@@ -38,8 +38,10 @@ class GaussianApproximation:
     """`Target.observe` for a model. `fixed` tells whether the answer is always the same."""
 
     def __init__(self, space: Space) -> None:
-        self._space, form = space, space.form
-        self._sd, layout = space.output.type(), space.snapshot.layout
+        self._space = space
+        form = space.form
+        self._sd = space.output.type()
+        layout = space.snapshot.layout
         # Where one run gives the whole output, the best run has no error for the noise to be spared.
         self._uncertain = not layout.single_call or bool(layout.signatures[0].stochastic)
         self._inputs = inputs = [space.point.vector, space.nuisance.vector, space.output]
@@ -147,7 +149,8 @@ class GaussianApproximation:
 
     def observed_by(self, point: Array, output: Array) -> dict[str, Array]:
         """For each density of the likelihood, by name, the outputs that it has a slope in."""
-        space, entries = self._space, self._space.form.likelihood
+        space = self._space
+        entries = self._space.form.likelihood
         slopes = Evaluator(self._inputs, [_gradient(space.log_density([entry]), space.output) for entry in entries])
         # Moved a little, since an exact fit has no slope.
         near = (
@@ -173,7 +176,9 @@ class GaussianApproximation:
     def _check(self) -> None:
         """Refuse, before any run, a likelihood that can guide none."""
         space = self._space
-        point, nuisance, ones = space.point.start, space.nuisance.start, np.ones(space.snapshot.layout.size)
+        point = space.point.start
+        nuisance = space.nuisance.start
+        ones = np.ones(space.snapshot.layout.size)
         if space.form.marginal:
             if not np.isfinite(self._posterior(point, nuisance, ones, 0.0 * ones)[0]):
                 raise ValueError(_NOT_FINITE)
@@ -190,10 +195,12 @@ class GaussianApproximation:
 
     def _data_as_outputs(self) -> list[Array]:
         """Outputs whose parts are set to the first, or the last, data of their size that depend on them."""
-        snapshot, layout = self._space.snapshot, self._space.snapshot.layout
+        snapshot = self._space.snapshot
+        layout = self._space.snapshot.layout
         observed = [entry for entry in self._space.form.likelihood if entry.kind == "observed"]
         data = [(snapshot.parents(inputs_of(e)), np.asarray(constant_value(e.data), float).ravel()) for e in observed]
-        guesses, found = np.ones((2, layout.size)), False
+        guesses = np.ones((2, layout.size))
+        found = False
         for simulator, rows in zip(snapshot.simulators, layout.outputs, strict=True):
             signature = simulator.signature
             for output, places in zip(
@@ -218,8 +225,11 @@ class GaussianApproximation:
 
     def _marginal_graphs(self, terms: list[Term]) -> Any:
         """Prepare the whitened system, and return the log likelihood with `_sd` added to the noise."""
-        space, rows = self._space, pt.tensor(dtype="float64", shape=(None, *self._sd.type.shape))
-        data, moved, density = [], [], 0.0
+        space = self._space
+        rows = pt.tensor(dtype="float64", shape=(None, *self._sd.type.shape))
+        data = []
+        moved = []
+        density = 0.0
         for term in terms:
             mean, scale = space.graph([term.mean, term.scale])
             offset, scale = substitute([mean, scale], {space.output: pt.zeros(self._sd.type.shape)})

@@ -22,7 +22,8 @@ def gaussian_fit(
     likelihood exists for outputs between `low` and `high`, and is Gaussian in the exponential of those that are
     `exponentiated`.
     """
-    score, steps = gradient(output), 1e-5 * (np.abs(output) + 1e-3 * np.abs(output).mean() + 1e-300)
+    score = gradient(output)
+    steps = 1e-5 * (np.abs(output) + 1e-3 * np.abs(output).mean() + 1e-300)
     steps = np.minimum(steps, 1e-2 * np.minimum(output - low, high - output))
 
     def difference(signs: Array) -> Array:

@@ -16,11 +16,13 @@ from pymc_adaptcal.model.graph.form import Form, inputs_of
 from pymc_adaptcal.model.graph.snapshot import Entry, Memo, Snapshot
 
 
-class Block:
+class VariableBlock:
     """Some free variables' values, laid end to end in `vector`. `start` is the model's initial point."""
 
     def __init__(self, entries: Sequence[Entry], values: Sequence[Variable], starts: Sequence[Array]) -> None:
-        self.entries, self.values, self._shapes = entries, values, [np.shape(start) for start in starts]
+        self.entries = entries
+        self.values = values
+        self._shapes = [np.shape(start) for start in starts]
         self.start = np.concatenate([np.empty(0), *map(np.ravel, starts)])
         whole = [not value.dtype.startswith("float") for value in values]
         self.discrete = np.repeat(np.array(whole, bool), np.array([np.size(start) for start in starts], int))
@@ -41,7 +43,8 @@ class Space:
     """
 
     def __init__(self, snapshot: Snapshot) -> None:
-        self.snapshot, self.form = snapshot, Form(snapshot)
+        self.snapshot = snapshot
+        self.form = Form(snapshot)
         self.output = pt.tensor(dtype="float64", shape=(snapshot.layout.size,))
         filled = snapshot.filled(self.output)
         self.model, self.memo = snapshot.rebuild(lambda simulator, theta: [filled[part] for part in simulator.outputs])
@@ -51,8 +54,8 @@ class Space:
         values = {entry: self.model.rvs_to_values[self.memo[entry.variable]] for entry in free}
         starts = dict(zip(free, self._initial_values(free), strict=True))
 
-        def block(entries: list[Entry]) -> Block:
-            return Block(entries, [values[entry] for entry in entries], [starts[entry] for entry in entries])
+        def block(entries: list[Entry]) -> VariableBlock:
+            return VariableBlock(entries, [values[entry] for entry in entries], [starts[entry] for entry in entries])
 
         others = [entry for entry in free if entry not in self.prior_terms]
         held = [entry for entry in others if entry in self.form.missing]
@@ -81,7 +84,8 @@ class Space:
         return pt.add(*[term.sum().astype("float64") for term in terms])
 
     def log_prior(self) -> Any:
-        density, (theta,) = self.log_density(self.prior_terms), self.graph([self.snapshot.theta])
+        density = self.log_density(self.prior_terms)
+        (theta,) = self.graph([self.snapshot.theta])
         inside = pt.all((theta >= self.snapshot.low) & (theta <= self.snapshot.high))
         return pt.switch(inside, density, -np.inf) if self.snapshot.bounded else density
 

@@ -70,7 +70,8 @@ def _misfits(ax: Any, result: Result, runs: xr.Dataset, places: Array) -> None:
         id: misfit for own in result.simulators.values() for id, misfit in zip(own.run_ids, own.misfits, strict=True)
     }
     misfits = np.array([known.get(id, np.nan) for id in runs["run"].values])
-    misses, kinds = np.maximum(np.sqrt(misfits / result.assessment.n_data), 1e-3), spending(runs)
+    misses = np.maximum(np.sqrt(misfits / result.assessment.n_data), 1e-3)
+    kinds = spending(runs)
     colours = cycle([canvas.GREY] if len(kinds) == 1 else [canvas.ORANGE, canvas.GREY, canvas.GREEN, "#8e5bb5"])
     for kind, colour in zip(kinds, colours, strict=False):
         rows = (runs["simulator"].values == kind.simulator) & (runs["level"].values == kind.level) & ~np.isnan(misses)
@@ -83,7 +84,8 @@ def _misfits(ax: Any, result: Result, runs: xr.Dataset, places: Array) -> None:
 
 def _estimates(divergence: Any, stray: Any, result: Result, places: Array) -> None:
     # Added runs make no step, so the last point comes from the final emulator.
-    counts, last = result.steps["runs"].values, result.assessment
+    counts = result.steps["runs"].values
+    last = result.assessment
     steps = result.steps.isel(step=(counts > 0) & (counts < len(places)))
     x = np.append(places[steps["runs"].values.astype(int) - 1], places[-1])
     kl = np.maximum(np.append(steps["kl_estimate"].values, last.kl_estimate), 1e-9)

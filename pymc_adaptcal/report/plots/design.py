@@ -114,7 +114,8 @@ def _views(own: Emulated, design: Any, var_names: Any, kind: str | None, most: i
     if kind not in (None, "pairs", "order"):
         raise ValueError(f"kind must be 'pairs' or 'order', not {kind!r}.")
     labels = design["parameter"].values.tolist()
-    calls, columns = own.signature.calls, _columns(labels, var_names)
+    calls = own.signature.calls
+    columns = _columns(labels, var_names)
     index = calls.index[:1] if calls.shared else calls.index
     draws, prior = (
         thinned(v, max(50, 20_000 // len(index)))[:, index].reshape(-1, len(labels)) for v in (own.draws, own.prior)
@@ -171,13 +172,17 @@ def _posterior(ax: Any, across: _Axis, up: _Axis, close: bool) -> None:
 
 def _marked(axis: _Axis) -> Array:
     forward, back = (np.log, np.exp) if axis.scale(False) == "log" else (np.asarray, np.asarray)
-    close, whole = forward(axis.limits(True)), forward(axis.limits(False))
+    close = forward(axis.limits(True))
+    whole = forward(axis.limits(False))
     return back(close.mean() + np.array([-0.5, 0.5]) * max(np.ptp(close), np.ptp(whole) / 20))
 
 
 def _runs(ax: Any, x: Array, y: Array, design: Any, colours: dict[str, Any], small: bool) -> Any:
-    ids, status = design["run"].values, design["status"].values
-    ok, failed, pending = status == "ok", np.isin(status, ["failed", "timeout"]), status == "pending"
+    ids = design["run"].values
+    status = design["status"].values
+    ok = status == "ok"
+    failed = np.isin(status, ["failed", "timeout"])
+    pending = status == "pending"
     size = 18 if small or len(x) > 150 else 34
     if "level" in design and (coarse := ok & (design["level"].values == "coarse")).any():
         ax.scatter(x[coarse], y[coarse], size / 3, ids[coarse], marker="s", linewidths=0, zorder=2.5, **colours)

@@ -28,7 +28,8 @@ def discrepancy_columns(idata: Any, result: Result, simulator: str) -> Iterator[
             continue
         ((leaf, (_, key)),) = one.outputs.items()
         own = result.simulators[simulator]
-        grid, rows = Grid(own.signature, own.signature.parts[key]), thinned(np.arange(len(own.draws)), _DRAWS)
+        grid = Grid(own.signature, own.signature.parts[key])
+        rows = thinned(np.arange(len(own.draws)), _DRAWS)
         one = one.thinned(rows)
         output = fitted(own, key, one.index, rows)
         whole = fitted(own, key, np.arange(math.prod(grid.shape)), rows)

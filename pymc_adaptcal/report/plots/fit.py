@@ -68,7 +68,8 @@ def plot_fit(
                 columns[name][np.searchsorted(index, outputs[held])] = values[held]
         for (series, (top, bottom)), rows in zip(ours, shown, strict=True):
             places = np.searchsorted(index, series.index[rows])
-            own_columns, x = {name: values[places] for name, values in columns.items()}, series.places[rows]
+            own_columns = {name: values[places] for name, values in columns.items()}
+            x = series.places[rows]
             _predictions(top, own, series, x, own_columns)
             _residuals(bottom, series, x, own_columns, "residual ÷ noise" if len(panels) <= 6 else "residual")
             bottom.sharex(top)
@@ -82,7 +83,9 @@ def plot_fit(
 
 def _columns(result: Result, own: Emulated, index: Array) -> dict[str, Array]:
     """All that is drawn, at these flat outputs, on the emulated scale."""
-    emulator, field, held = own.emulator, own.field, np.isin(own.field.index, index)
+    emulator = own.emulator
+    field = own.field
+    held = np.isin(own.field.index, index)
     known = {
         "data": _as_measured(result, own),
         "noise": field.noise,
@@ -107,7 +110,8 @@ def _predictions(ax: Any, own: Emulated, series: Series, x: Array, c: dict[str, 
     if "scatter" in c:
         ends = natural(c["mean"] - _Z * c["scatter"]), natural(c["mean"] + _Z * c["scatter"])
         _band(ax, x, *ends, color=canvas.GREEN, alpha=0.2, label="scatter between runs, 95%")
-    reach, middle = _Z * np.hypot(c["noise"], c["sd"]), natural(c["middle"])
+    reach = _Z * np.hypot(c["noise"], c["sd"])
+    middle = natural(c["middle"])
     _band(
         ax,
         x,
@@ -157,7 +161,8 @@ def _as_measured(result: Result, own: Emulated) -> Array:
 
     For a likelihood that is not Gaussian, `values` are those of an approximation, which hides outliers.
     """
-    field, data = own.field, own.field.values.copy()
+    field = own.field
+    data = own.field.values.copy()
     for key, index in part_outputs(own.signature).items():
         for name, variable in result.observed_data.items():
             seen = index[np.isin(own.observer[index], np.flatnonzero(np.array(result.assessment.observed) == name))]

@@ -124,7 +124,9 @@ def _data_for(idata: Any, result: Result, array: xr.DataArray) -> _Data | None:
     parts = [(own, key) for own in result.simulators.values() for key in own.signature.parts]
     if like and not like.refusal:
         simulator, key = next(iter(like.outputs.values()))
-        own, index, values = result.simulators[str(simulator)], like.index, like.data
+        own = result.simulators[str(simulator)]
+        index = like.index
+        values = like.data
     else:
         named = [(o, k) for o, k in parts if array.name == o.signature.variable(k) or str(array.name).endswith(f"_{k}")]
         if len(named or parts) != 1:
@@ -132,9 +134,11 @@ def _data_for(idata: Any, result: Result, array: xr.DataArray) -> _Data | None:
         ((own, key),) = named or parts
         outputs = part_outputs(own.signature)[key].ravel()
         held = np.isin(own.field.index, outputs)
-        index, values = np.searchsorted(outputs, own.field.index[held]), own.field.values[held]
+        index = np.searchsorted(outputs, own.field.index[held])
+        values = own.field.values[held]
         values = np.exp(values) if own.signature.parts[key].transform == "log" else values
-    signature, part = own.signature, own.signature.parts[key]
+    signature = own.signature
+    part = own.signature.parts[key]
     dims, coords = labels_of(signature, key, result.posterior)
     positions = np.unravel_index(index, part.shape or (1,))
     labels = {

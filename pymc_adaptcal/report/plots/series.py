@@ -43,7 +43,8 @@ def series_of(result: Result, own: Emulated, members: Sequence[Any] | None) -> I
 def _of_part(
     result: Result, own: Emulated, key: str | None, index: Array, members: Sequence[Any] | None
 ) -> Iterator[Series]:
-    signature, shape = own.signature, index.shape
+    signature = own.signature
+    shape = index.shape
     dims, coords = labels_of(signature, key, result.posterior)
     names = [None if dim.startswith(f"{signature.variable(key)}_dim_") else dim for dim in dims]
     x = _numbers(signature.x)
@@ -66,7 +67,8 @@ def _of_part(
         label, places = coordinate(along, not signature.pointwise or along == 0)
         if places.dtype.kind not in "iufM":
             places = np.arange(len(places))
-        rows, order = np.moveaxis(index, along - first, -1).reshape(-1, len(places)), np.argsort(places, kind="stable")
+        rows = np.moveaxis(index, along - first, -1).reshape(-1, len(places))
+        order = np.argsort(places, kind="stable")
         other = sum(long) - along
         name, values = coordinate(other, signature.pointwise and other == 0) if len(long) == 2 else ("", [None])
         for row, value in zip(rows, values, strict=True):
