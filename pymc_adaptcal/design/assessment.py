@@ -214,7 +214,9 @@ class Fit:
             left_out = emulator.leave_one_out()
             weights = block.own(self.likelihood.precision).sum(axis=1)
             claimed = left_out.relative * (emulator.variances @ weights) + 1e-300
-            latest = table.ids[np.sort(np.argsort(costs, kind="stable")[: 3 * (p + 1)])[-max(3, p) :]]
+            by_fit = np.argsort(costs, kind="stable")
+            emulated = by_fit[np.isin(table.ids[by_fit], emulator.ids)]  # With Jacobians, some runs are left out.
+            latest = table.ids[np.sort(emulated[: 3 * (p + 1)])[-max(3, p) :]]
             ratio = (left_out.errors**2 @ weights / claimed)[np.isin(emulator.ids, latest)].mean()
             ratios.append(1.0 if emulator.run_scatter else ratio)  # The scatter was fitted to these very errors.
             shares.append(errors[block.calls].sum() + 1e-300)

@@ -8,10 +8,12 @@ import pytest
 from scipy import stats
 from scipy.linalg import block_diag
 
+from pymc_adaptcal.design import Planner
 from pymc_adaptcal.diagnostics.doubts import find_doubts
 from pymc_adaptcal.emulator.predictor import Predictor
 from pymc_adaptcal.posterior.likelihood import surrogate_likelihood
 from pymc_adaptcal.posterior.target import Observation
+from pymc_adaptcal.spec.run import Request, requested_run
 from pymc_adaptcal.spec.signature import Members, Signature
 from tests.box import draws
 from tests.design.curves import NOISE, T, assert_matches, decay, exact_moments, noisy
@@ -128,3 +130,17 @@ def test_a_value_that_the_posterior_lacks_is_a_doubt_if_it_is_observed(observed)
 def test_stray_mass_is_not_given_as_zero_where_nothing_looked():
     fit = population(3).calibrate(16)
     assert fit.posterior.confirmed.any() and np.isnan(fit.stray_mass)
+
+
+def test_the_estimate_is_finite_when_the_latest_runs_are_too_wild_to_emulate():
+    signature = Signature("y", {"t": (2,)}, T.shape, jacobian=True)
+    study = Study([signature], {}, 2, lambda points: points, noisy(decay([0.5, 0.8])), NOISE)
+    runs = []
+    for theta, size in [([0.5, 0.8], 1), ([0.55, 0.75], 1), ([2, -2], 1e6), ([-2, -2], 1e6), ([2, 2], 1e6)]:
+        theta = np.array(theta, float)
+        jacobian = np.column_stack([decay(theta + h) - decay(theta - h) for h in 1e-6 * np.eye(2)]) / 2e-6
+        run = requested_run(signature, len(runs), Request("y", theta, np.empty(0), "initial"), 0)
+        runs.append(replace(run, status="ok", output=size * decay(theta), jacobian=size * jacobian))
+    fit = Planner(study, [signature]).assess(runs, {})
+    assert sorted(fit.emulators["y"].ids) == [0, 1]
+    assert np.isfinite(fit.kl_estimate) and np.isfinite(fit.worst_error)

@@ -21,13 +21,13 @@ def coarse(theta):
     return solve(theta)[0] * (np.arange(7) < 6)
 
 
-def both(count, simulator=fine):
+def both(count, simulator=fine, **options):
     """30 coarse runs, the first of which are made at the fine level too."""
     runs = training(30, 2, spread=0.5)
     theta, signature = runs.inputs.theta, replace(runs.signature, jacobian=False, coarse=Level(0.1))
     inputs = replace(Query.fine(np.vstack([theta, theta[:count]])), coarse=np.arange(30 + count) < 30)
     outputs, ids = np.vstack([coarse(theta), simulator(theta[:count])]), np.arange(30 + count)
-    return GP().fit(
+    return GP(**options).fit(
         replace(runs, signature=signature, ids=ids, inputs=inputs, outputs=outputs, excess=0.0 * ids, jacobians=None)
     )
 
@@ -59,6 +59,15 @@ def test_a_few_fine_runs_correct_the_coarse_model_within_the_stated_error(emulat
 )
 def test_only_a_coarse_model_that_is_seen_not_to_help_is_dropped(count, simulator, dropped):
     assert bool(both(count, simulator)[0].findings.dropped) == dropped
+
+
+@pytest.mark.parametrize("nugget", [0.0, 1e-4])
+def test_a_given_nugget_holds_at_both_levels(nugget):
+    def rough(theta):
+        return fine(theta) + 0.01 * np.random.default_rng(0).standard_normal((len(theta), 7))
+
+    process = both(12, rough, nugget=nugget)[0].process
+    np.testing.assert_allclose(process.rows.nuggets, nugget, atol=1e-12)
 
 
 def knee(theta, sites, moved):

@@ -71,7 +71,7 @@ class Evidence:
             steep = bool(len(self.directions))
             priors |= kernel_priors(self.options, self.points, focused=focused, steep=steep, noisy=noisy)
         if self.variance is not None or (noisy and coarse.any()):
-            priors |= correction_priors(self.points[~coarse], noisy=noisy)
+            priors |= correction_priors(self.options, self.points[~coarse], noisy=noisy)
         return priors
 
     @property

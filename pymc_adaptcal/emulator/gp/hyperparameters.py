@@ -27,7 +27,7 @@ _SHORTEST, _LONGEST = np.log(0.005), np.log(50.0)
 _FOCUS, _NOISY_FOCUS = np.log(1e-4), np.log(0.1)
 """The prior medians of the worst run's extra nugget, and with a scatter of the factor of a run's remoteness."""
 _CORRECTION_SIZE = np.log(0.02)
-_LEAST_NUGGET, _LEAST_GRADIENT_NUGGET, _MOST_NUGGET = np.log(JITTER), np.log(JITTER) + 5.0, np.log(0.5)
+_LEAST_GRADIENT_NUGGET, _MOST_NUGGET = np.log(JITTER) + 5.0, np.log(0.5)
 _FINE_RUNS_FOR_NOISE = 9
 """Fewer cannot tell the fine solver's noise from a correction that varies."""
 
@@ -65,7 +65,7 @@ def kernel_priors(
     p = points.u.shape[1]
     d = points.sites.shape[1]
     wide, free = (np.inf, 0.0) if options.plain else (1.0, 1.0)
-    nugget = np.log(JITTER + (0.0 if isinstance(options.nugget, str) else options.nugget))
+    nugget = _least_nugget(options)
     priors = {
         "lengths": Hyperprior(np.log(_LENGTH * np.sqrt(p)), wide * settings.LENGTH_SD, _SHORTEST, _LONGEST, (p,)),
         "site_lengths": Hyperprior(np.log(_SITE_LENGTH), wide, _SHORTEST, _LONGEST, (d,)),
@@ -94,16 +94,21 @@ def kernel_priors(
     return priors
 
 
-def correction_priors(fine: Points, *, noisy: bool) -> dict[str, Hyperprior]:
+def correction_priors(options: Options, fine: Points, *, noisy: bool) -> dict[str, Hyperprior]:
     """For what the fine level adds. The factor's has heavy tails, in case the coarse model is in other units."""
-    learned = len(fine) >= _FINE_RUNS_FOR_NOISE and not noisy
+    learned = options.nugget == "auto" and len(fine) >= _FINE_RUNS_FOR_NOISE and not noisy
+    nugget = _least_nugget(options)
     return {
         "factor": Hyperprior(1.0, 0.5, -np.inf, np.inf, heavy=True),
         "correction_size": Hyperprior(_CORRECTION_SIZE, 2.5, -25.0, 30.0),
         "correction_length": Hyperprior.around(0.0, 0.7, 3.0),
-        "fine_nugget": Hyperprior(_LEAST_NUGGET, 15.0, _LEAST_NUGGET, _MOST_NUGGET if learned else _LEAST_NUGGET),
+        "fine_nugget": Hyperprior(nugget, 15.0, nugget, _MOST_NUGGET if learned else nugget),
         "fine_gradient_nugget": _gradient_nugget(bool(fine.sloped.any())),
     }
+
+
+def _least_nugget(options: Options) -> float:
+    return np.log(JITTER + (0.0 if isinstance(options.nugget, str) else options.nugget))
 
 
 def _gradient_nugget(learned: bool) -> Hyperprior:
