@@ -11,6 +11,7 @@ from scipy.linalg import block_diag
 from scipy.stats import multivariate_normal
 
 import pymc_adaptcal as ac
+from pymc_adaptcal.diagnostics.doubts import find_doubts
 from pymc_adaptcal.emulator import Suite
 from pymc_adaptcal.emulator.gp.kernels import KERNELS
 from pymc_adaptcal.model.graph.snapshot import Snapshot
@@ -243,3 +244,9 @@ def test_too_many_realisations_are_refused_before_any_run():
         y = ac.Simulator("y", lambda a, dose, seed: 0, [pm.Normal("a")], each=each, shape=(150, 4), stochastic=True)
         pm.Normal("z", y, observed=np.zeros((150, 4)))
         ac.Calibration()
+
+
+def test_three_members_need_nine_fine_runs_to_confirm_a_mode():
+    calibration = rough(STUDIES[1])[0]  # It has three.
+    doubts = find_doubts(calibration._loop.ready_state(calibration._ledger.read()))
+    assert any("at least 9 fine runs" in doubt.remedy for doubt in doubts)

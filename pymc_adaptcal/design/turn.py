@@ -13,7 +13,7 @@ from pymc_adaptcal.arrays import Array
 from pymc_adaptcal.design.assessment import Fit
 from pymc_adaptcal.design.policy import Batch
 from pymc_adaptcal.design.table import Table
-from pymc_adaptcal.emulator import MIN_FINE_RUNS
+from pymc_adaptcal.emulator import fine_runs_needed
 from pymc_adaptcal.spec.query import Query
 from pymc_adaptcal.spec.run import Request, Run
 
@@ -159,6 +159,6 @@ class Turn:
             return False
         if math.isinf(batch.left):
             return True
-        owed = signature.cost * (MIN_FINE_RUNS - sum(run.level == "fine" for run in self.runs(table)))
+        owed = signature.cost * (fine_runs_needed(signature) - sum(run.level == "fine" for run in self.runs(table)))
         takes_what_is_owed = batch.left - signature.price("coarse") < owed <= batch.left + 1e-9
         return not takes_what_is_owed and batch.left / signature.cost + 1 <= batch.room.get(signature.name, math.inf)

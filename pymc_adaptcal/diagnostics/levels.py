@@ -6,7 +6,7 @@ import numpy as np
 
 from pymc_adaptcal.design import Fit
 from pymc_adaptcal.diagnostics.codes import Doubt
-from pymc_adaptcal.emulator import MIN_FINE_RUNS
+from pymc_adaptcal.emulator import fine_runs_needed
 from pymc_adaptcal.posterior.fine_runs import has_fine_runs
 
 
@@ -21,10 +21,11 @@ def level_doubts(fit: Fit) -> Iterator[Doubt]:
                 "the solver's output is too rough for it. Without `jacobian`, the outputs so far stay valid.",
             )
     if not has_fine_runs(fit.likelihood, np.array([mode.theta for mode in fit.modes])).any():
+        needed = max(fine_runs_needed(table.signature) for table in fit.tables if table.signature.coarse)
         yield Doubt(
             "unconfirmed",
             "The posterior rests on the coarse model: too few fine runs have been made there to correct it.",
-            f"Raise the budget, so that it pays for at least {MIN_FINE_RUNS} fine runs, and one in the posterior.",
+            f"Raise the budget, so that it pays for at least {needed} fine runs, and one in the posterior.",
         )
 
 

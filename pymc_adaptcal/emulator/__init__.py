@@ -4,7 +4,7 @@ Other packages know an emulator only as `Emulator`, and the kind to fit only as 
 """
 
 from pymc_adaptcal.emulator.base import KINDS, Emulator
-from pymc_adaptcal.emulator.findings import MIN_FINE_RUNS, Findings
+from pymc_adaptcal.emulator.findings import Findings, fine_runs_needed
 from pymc_adaptcal.emulator.gp.method import GP
 from pymc_adaptcal.emulator.gp.released import READERS
 from pymc_adaptcal.emulator.suite import Block, Suite
@@ -15,7 +15,6 @@ KINDS.update(READERS)
 __all__ = [
     "GP",
     "KINDS",
-    "MIN_FINE_RUNS",
     "Block",
     "Emulator",
     "Findings",
@@ -23,4 +22,5 @@ __all__ = [
     "Method",
     "Suite",
     "Training",
+    "fine_runs_needed",
 ]

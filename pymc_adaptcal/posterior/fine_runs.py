@@ -5,7 +5,7 @@ from scipy.spatial.distance import cdist
 
 from pymc_adaptcal import settings
 from pymc_adaptcal.arrays import Array
-from pymc_adaptcal.emulator import MIN_FINE_RUNS, Block
+from pymc_adaptcal.emulator import Block, fine_runs_needed
 from pymc_adaptcal.posterior.likelihood import Likelihood
 from pymc_adaptcal.spec.query import Query
 
@@ -17,7 +17,8 @@ def has_fine_runs(likelihood: Likelihood, theta: Array) -> Array:
         runs = block.emulator.inputs
         if runs.coarse.any():
             fine = runs[~runs.coarse]
-            seen &= (nearest_calls(likelihood, block, theta, fine) >= 0) & (len(fine) >= MIN_FINE_RUNS)
+            seen &= nearest_calls(likelihood, block, theta, fine) >= 0
+            seen &= len(fine) >= fine_runs_needed(block.emulator.signature)
     return seen
 
 

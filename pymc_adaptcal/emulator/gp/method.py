@@ -72,7 +72,8 @@ def _with_gaps(basis: Basis, runs: Training) -> Basis:
     """An output that most of the best runs lack stays as uncertain as it is in their gaps."""
     if runs.gap_variances is None:
         return basis
-    best = np.argsort(runs.excess, kind="stable")[: 2 * runs.signature.n_params + 2]
+    # Where no run is known to be better than another, the latest are nearest to the posterior.
+    best = np.lexsort((-runs.ids, runs.excess))[: 2 * runs.signature.n_params + 2]
     return replace(basis, leftover=basis.leftover + np.median(runs.gap_variances[best], axis=0))
 
 
