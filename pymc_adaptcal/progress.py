@@ -65,7 +65,7 @@ class Bar(Progress):
         self.unseen = shown and not (self.console.is_interactive or self.console.is_jupyter)
         if shown and self.console.is_jupyter and not find_spec("ipywidgets"):
             say("Progress bars need ipywidgets in a notebook: pip install ipywidgets")
-            # Or rich would repeat that at every refresh, of this bar and of PyMC's.
+            # rich would repeat that advice at every refresh, of this bar and of PyMC's.
             warnings.filterwarnings("ignore", message='install "ipywidgets"')
         self._task = self.add_task("", total=budget, failed="", figures="")
 

@@ -260,7 +260,7 @@ class Provenance:
         again = replace(run, status="pending", output=None, jacobian=None, source=VERIFICATION, attempts=1)
         try:
             dispatcher = execution.dispatcher(functions, ledger, math.inf, store=self._ledger.path)
-        except (TypeError, ValueError) as error:  # The loop raises it too, if it needs runs.
+        except (TypeError, ValueError) as error:  # If the loop needs runs, it raises this error itself.
             raise UnavailableError(error) from error
         with new_loop(0) as owner, dispatcher:
             ledger.append(ledger.read(), [again], {}, math.nan, owner)

@@ -1,7 +1,7 @@
-"""The constants that steer the design, in one place. p is the number of parameters, and misfits are χ².
+"""The main constants that steer the design. p is the number of parameters, and misfits are χ².
 
-Read them as `settings.NAME` where they are used, so that a test or an ablation can change one. Constants that
-only set a numerical accuracy or a size in memory stay beside their code.
+Read them as `settings.NAME` where they are used, so that a test or an ablation can change one. The hyperparameters'
+priors, the sampler's and the diagnostics' thresholds, and numerical accuracies and sizes are beside their code.
 """
 
 # The emulator

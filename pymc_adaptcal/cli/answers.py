@@ -21,7 +21,7 @@ from pymc_adaptcal.store.book import as_bytes
 from pymc_adaptcal.store.store import AnswerError, Store
 from pymc_adaptcal.store.table import input_columns, jacobian_columns, output_columns
 
-_EMPTY = ("", "NA")  # The latter is R's.
+_EMPTY = ("", "NA")  # R writes NA for a missing value.
 # Fortran writes its exponents with a D or a Q, and leaves the letter out of one with three digits.
 _NUMBER = re.compile(
     r"[+-]?((\d+(\.\d*)?|\.\d+)([edq][+-]?\d{1,4})?|\d*\.\d+[+-][1-9]\d\d|nan|inf|infinity)", re.ASCII | re.IGNORECASE
@@ -152,7 +152,7 @@ class _Reader:
         parts = expected.split(self._numbers(row, names).reshape(signature.run_shape))
         value = parts if expected.named else parts[None]
         outcome = told((value, self._jacobian(row, signature)) if expected.parameters else value, expected)
-        with suppress(ValueError):  # The column may be another of that name.
+        with suppress(ValueError):  # A user's own column called seconds need not hold numbers.
             if 0 <= (seconds := self._number(row, "seconds")) < math.inf:
                 return replace(outcome, seconds=seconds)
         return outcome

@@ -19,7 +19,7 @@ import numpy as np
 MAX_BYTES, MAX_CELLS, MAX_ROWS = 50_000_000, 2_500_000, 20_000
 RECALCULATE = "Open the workbook in a spreadsheet, have it recalculate all formulas, and save it."
 
-# A formula, or with no word in it a number, date or time.
+# Text that a spreadsheet would turn into a formula, a number, a date, a time or a truth value.
 _NOT_TEXT = re.compile(r"\s*([=+@-].*|[\W\d]*\d[\W\deE]*|true|false)\s*", re.DOTALL | re.IGNORECASE)
 # A spreadsheet that splits at another separator than the file's starts cells within a text, and these are formulas.
 _FORMULA_AHEAD = r'(?=[ "]*[=+@-])'
@@ -140,7 +140,8 @@ def _workbook_rows(data: bytes, dialect: Dialect, sheet: str | None, skip: int) 
         return closing(openpyxl.load_workbook(io.BytesIO(data), read_only=True, data_only=values, keep_links=False))
 
     try:
-        with zipfile.ZipFile(io.BytesIO(data)) as archive:  # It yields no more than these sizes.
+        # zipfile unpacks no more than the stated sizes, so checking them is enough.
+        with zipfile.ZipFile(io.BytesIO(data)) as archive:
             _check_size(sum(part.file_size for part in archive.infolist()), MAX_BYTES, "bytes when unpacked")
             computed = _is_computed(archive)
         # openpyxl warns of styles and extensions that it would not save again.
@@ -195,7 +196,7 @@ def _cells(sheet: Any) -> Iterator[Any]:
 def _text(cell: Any, formula: Any, computed: bool, dialect: Dialect) -> str:
     """A formula that was never computed stands for itself, so it is neither a number nor an empty cell."""
     if formula.data_type == "f" and (not computed or (cell.value is None and cell.data_type == "n")):
-        if not isinstance(formula.value, str):  # It fills other cells too, which do not show it.
+        if not isinstance(formula.value, str):  # An array formula also fills other cells, which look empty.
             raise TableError(f"The array formula in {formula.coordinate} has no value. {RECALCULATE}")
         return formula.value
     if cell.value is None:

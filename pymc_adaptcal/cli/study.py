@@ -83,6 +83,6 @@ def _written_options(tree: ast.Module, names: dict[str, Any]) -> tuple[dict[str,
                 raise LookupError(name)
             value = eval(compile(ast.Expression(expression), names["__file__"], "eval"), names)
             options |= {key: value[key] for key in _DESIGN if key in value} if name == "**" else {name: value}
-        except Exception:  # It needs what only the guarded part defines.
+        except Exception:  # The expression uses a name that is defined only under the __main__ guard.
             unread.append(f"**{ast.unparse(expression)}" if name == "**" else name)
     return options, unread

@@ -31,10 +31,10 @@ def descend(runs: Slice, likelihood: Likelihood, start: int) -> Descent:
     gains = 2.0 * (np.maximum(log_prior, -1e100) - max(log_prior[0], -1e100))
     if len(point) > theta.shape[1]:  # Hyperparameters can raise the prior without moving θ.
         gains = np.minimum(gains, 0.0)
-    # What the solver's own noise adds to the run's misfit cannot be won back.
+    # Start from the emulator's misfit if that is lower, since no step removes the solver's own noise.
     reductions = (min(runs.misfits[start], misfits[0]) - misfits + gains)[1:]
     reductions *= runs.table.feasibility(runs.query(theta[1:])) ** settings.FEASIBILITY_POWER
-    # In θ and not in the points, where the way back from a bound is long.
+    # Measure the step in θ: near a bound, a small move is a long one in the unconstrained points.
     moves = (prior.scale(theta[1:]) - prior.scale(theta[0])) / prior.scaled_sd
     reductions[np.sqrt(np.mean(moves**2, axis=1)) > settings.MAX_STEP] = 0.0
     return Descent(theta[1 + reductions.argmax()], float(reductions.max()))

@@ -51,7 +51,7 @@ def _places(fit: Fit, particles: Array, rng: np.random.Generator) -> Array:
         return prior.evaluate(base)[1]
     _, labels = np.unique(fit.posterior.label(base), return_inverse=True)
     centres = np.array([base[labels == label].mean(axis=0) for label in range(labels.max() + 1)])
-    # The gain looks one run ahead and favours the edges, but the posterior will shrink.
+    # Pull candidates inward: the gain looks only one run ahead and favours the edges of a posterior that will shrink.
     inward = fit.posterior.gaussian and all(len(table.ok) > table.signature.n_params for table in fit.tables)
     stretch = rng.choice(settings.INWARD_STRETCHES if inward else settings.STRETCHES, size=(count, 1))
     log_prior, theta = prior.evaluate(base + stretch * (base - centres[labels]))

@@ -143,7 +143,8 @@ class Search:
         Δy is never zero. So the evidence is the least cosine between the two, in units of the noise, over the probes.
         """
         fit, runs = self.turn.fit, self.slice
-        if fit.is_noisy(self.simulator):  # Its waves fill the prior, and a run's own fit is luck.
+        # Waves already fill a noisy simulator's prior, and one run's misfit says little.
+        if fit.is_noisy(self.simulator):
             return False
         modes = self.scale(np.array([mode.theta[runs.columns] for mode in fit.modes]))
         if (
@@ -214,7 +215,7 @@ class Search:
         costs = runs.costs
         origins, heads, closed = self._restarts_so_far()
         u = self.scale(runs.theta)
-        # One that has begun goes on until it has all but reached a better run.
+        # A restart that has begun goes on until it comes close to a better run.
         starts = [
             row
             for row in np.flatnonzero(np.isin(ids, heads)).tolist()

@@ -31,7 +31,7 @@ def uncovered(fit: Fit) -> list[Table]:
     A design that set out from this prior's median has left that part out on purpose, and looks there in its turn.
     """
     tables = [table for table in fit.tables if table.uncovered.max() > settings.UNCOVERED]
-    if not fit.problem.runs_have_misfits:  # Jacobians always set out from there.
+    if not fit.problem.runs_have_misfits:  # With Jacobians, the design always starts at the median.
         return [table for table in tables if not table.signature.has_jacobian(table.signature.first_level)]
     if tables:
         theta = tables[0].domain.query(fit.runs).theta

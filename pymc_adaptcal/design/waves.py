@@ -67,7 +67,7 @@ def _widened(fit: Fit, count: int, rng: np.random.Generator) -> Array:
     for label in np.unique(labels):
         own = points[labels == label]
         offsets = own - own.mean(axis=0)
-        # Particles repeat, so each also gets a share of another's offset.
+        # Resampled particles repeat, so jitter each by a share of another's offset.
         moved[labels == label] += (settings.WAVE_STRETCH - 1.0) * offsets + 0.3 * rng.permutation(offsets)
     log_prior, theta = prior.evaluate(moved)
     return np.where(np.isfinite(log_prior)[:, None], theta, prior.evaluate(points)[1])

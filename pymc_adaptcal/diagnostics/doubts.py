@@ -62,7 +62,7 @@ def _of_simulator(fit: Fit) -> Iterator[Doubt]:
     if all(doubt.code != "non_gaussian_scatter" for doubt in random):
         yield from skew_doubts(fit)
     if any(doubt.code == "undeclared_stochastic" for doubt in random):
-        pass  # It explains whatever looks rough, or like a jump.
+        pass  # Undeclared randomness already explains any roughness or jump.
     elif count := runs_on_a_stair(fit):
         yield Doubt(
             "discontinuity",

@@ -82,7 +82,8 @@ def _skew(fit: Fit, block: Block, scatter: Scatter, rows: Array) -> Skew:
     if len(errors) < _MIN_RUNS or not errors.size or not (varies := errors.std(axis=0) > 1e-9).any():
         return Skew(0.0, 0.0)
     errors, noise = errors[:, varies] - errors[:, varies].mean(axis=0), (1.0 / variances[:, varies]).mean(axis=0)
-    errors = errors.clip(-3.5 * errors.std(axis=0), 3.5 * errors.std(axis=0))  # So that no one run decides.
+    # Clip outliers, so that no single run decides the skew.
+    errors = errors.clip(-3.5 * errors.std(axis=0), 3.5 * errors.std(axis=0))
     if stats.skewtest(errors).pvalue.min() > _SKEW_LEVEL / errors.shape[1]:
         return Skew(0.0, 0.0)
     diluted = (errors.var(axis=0) / (errors.var(axis=0) + noise)) ** 1.5

@@ -36,7 +36,7 @@ def end_family(leader: "psutil.Process") -> None:
         # Parents go first. One that saw its child die would go on, and report a result or skip its clean-up.
         for process in sorted(family, key=lambda process: (process != leader, process.create_time(), process.pid)):
             with suppress(psutil.Error):
-                process.send_signal(number)  # It refuses an id that has passed to another process.
+                process.send_signal(number)  # psutil refuses a pid that now belongs to another process.
 
     family = _family(leader, {leader})
     deadline = time.monotonic() + GRACE
@@ -70,7 +70,7 @@ def _family(leader: "psutil.Process", known: "set[psutil.Process]") -> "set[psut
     for process in found:
         with suppress(psutil.Error):
             if process.pid != os.getpid() and process.status() != psutil.STATUS_ZOMBIE:
-                process.create_time()  # It is cached, and so still known once the process has gone.
+                process.create_time()  # psutil caches this, so it is known after the process ends.
                 alive.add(process)
     return alive
 

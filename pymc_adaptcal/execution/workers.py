@@ -33,7 +33,7 @@ _THREAD_VARIABLES = (
     "NUMEXPR_NUM_THREADS",
 )
 _LEAK_SIZE = "LOKY_MAX_MEMORY_LEAK_SIZE"
-_IDLE_SECONDS = 600  # After which a process ends on a cluster, in case its loop has died.
+_IDLE_SECONDS = 600  # An idle worker on a cluster ends after this, in case its loop has died.
 _STARTING = threading.Lock()
 _HOSTED: dict[str, "Pool"] = {}
 
@@ -145,7 +145,7 @@ class _Worker:
         except _Overdue:
             self.close()
             return timed_out(timeout or 0)
-        except (BrokenExecutor, SystemExit) as error:  # The latter from the simulator's own handler of SIGTERM.
+        except (BrokenExecutor, SystemExit) as error:  # A simulator's SIGTERM handler may raise SystemExit.
             seconds = time.perf_counter() - start
             cause, outside = _cause_of_death(error)
             self.close(just_died=True)
@@ -168,7 +168,8 @@ class _Worker:
     def _prepare(self, payload: bytes) -> None:
         """Start the process and import what the simulator needs, before the run's clock starts."""
         if fresh := self._executor is None:
-            # Dask's workers are daemons, which may start no process lest it be orphaned. Ours see to that.
+            # Dask's workers are daemons, which may not have children in case those are orphaned. Ours end with their
+            # parent, so lift that rule.
             multiprocessing.current_process().daemon = False
             self._executor = loky.ProcessPoolExecutor(1, initializer=_set_up, initargs=(os.getpid(),), **self._options)
         try:
@@ -222,7 +223,7 @@ def _set_up(driver: int) -> None:
     """The worker misses Ctrl-C and ends with its driver. In a session of its own, all that it starts can be found."""
 
     def follow_driver() -> None:
-        if os.name == "nt":  # An orphan keeps its parent's id there.
+        if os.name == "nt":  # On Windows an orphan keeps its parent's pid, so wait for that process.
             with suppress(psutil.Error):
                 psutil.Process(driver).wait()
         while os.name != "nt" and os.getppid() == driver:

@@ -72,7 +72,7 @@ class Posterior:
         self.gaussian = is_large(prior, likelihood)
         """Whether the particles come from the modes' Laplace approximations."""
         theta = modes[0].theta[None]
-        # Where the model misses the data, an error along the residual counts for more than its size.
+        # An error along the residual changes the log likelihood at first order, so it gets more weight.
         score = likelihood.unload(likelihood.solve(theta, likelihood.residuals(theta)[:, None])[0, 0])
         self.weights = (suite.variances * (likelihood.precision + score**2)).sum(axis=0)
 

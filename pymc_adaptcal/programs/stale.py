@@ -77,7 +77,7 @@ def is_stale(
         return False
     trials = [moved(run=change) for change in (_removed, _NONZERO_DIGITS, _ALL_DIGITS)]
     if not (answers := [trial for trial in trials if trial is not None]):
-        # It checks the run's files too closely for that, so look for the values themselves.
+        # `parse` fails on altered copies of the run's files, so look for the output's values in the files.
         old, new = zip(*map(halves, {*inherited, *written}), strict=True)
         given = abs(output[~np.isnan(output)])
         return bool((np.isin(given, _numbers(old)) & ~np.isin(given, _numbers(new))).all() and given.any())

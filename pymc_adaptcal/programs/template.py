@@ -51,7 +51,7 @@ def mark_used(text: str, values: Mapping[str, Any], used: Mapping[str, Any], whe
 def _rows(content: str, values: Mapping[str, Any]) -> list[list[str]]:
     try:
         name, index, spec = _field(content, values)
-    except ValueError as error:  # It was checked on other values.
+    except ValueError as error:  # The template was checked, but with other values than this run's.
         raise UnfitValueError(f"{{{{{content}}}}} {error}") from None
     array = np.atleast_2d(_array(values[name])[index])
     return [[_write(name, value, spec) for value in row] for row in array.reshape(-1, array.shape[-1]).tolist()]
@@ -59,7 +59,7 @@ def _rows(content: str, values: Mapping[str, Any]) -> list[list[str]]:
 
 def _array(value: Any) -> np.ndarray:
     array = np.asarray(value)
-    if array.dtype.kind in "OT" and all(isinstance(item, str) for item in array.flat):  # As pandas holds text.
+    if array.dtype.kind in "OT" and all(isinstance(item, str) for item in array.flat):  # pandas holds text as objects.
         return np.array(array.tolist(), str)
     return array.astype(int) if array.dtype.kind == "b" else array
 

@@ -170,7 +170,8 @@ class _Client(Runner):
             return _shaped(output, signature)
         derivatives = np.full((output.size, flat.size), np.nan)
         if np.isfinite(output).any():
-            with suppress(SimulatorError, LostJob, TimeoutError):  # The value is paid for, and of use without them.
+            # Keep the value if its derivatives fail: it is paid for, and still of use.
+            with suppress(SimulatorError, LostJob, TimeoutError):
                 self._differentiate(model, body, derivatives, flat.size - signature.n_params)
         return _shaped(output, signature), _shaped(derivatives[:, -signature.n_params :], signature)
 

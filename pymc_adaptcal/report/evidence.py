@@ -84,7 +84,8 @@ def evidence(idata: Any, model: Any = None, *, random_seed: Seed = 0) -> Evidenc
             "The draws do not follow this model's posterior, so the evidence is unreliable. Pass the model that made "
             "the result, with the same priors and noise. If it is that model, the chains have not converged."
         )
-    # Runs have not confirmed the trimmed mass, and kl_estimate is of the size of the error's second order.
+    # Add two errors to the first-order one: the mass that the barrier trimmed, which no run has confirmed, and
+    # kl_estimate, which has the size of the second-order term.
     unsure = math.hypot(found.emulator_error, found.trimmed, result.assessment.kl_estimate)
     return Evidence(found.log_evidence, found.sampling_error, unsure)
 

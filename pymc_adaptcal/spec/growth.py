@@ -70,7 +70,8 @@ class Growth:
             identity["shape"] = [new.shape[0], *identity["shape"][1:]]
             handled.append("x")
             found += ["other sites (x)"] * (old.sites.shape[1] != new.sites.shape[1])
-        if self.has_grown:  # A program needs another deck for that. A repeated run tells whether the old ones hold.
+        # A program's deck must change for its model to grow. A repeated run tells whether the old runs hold.
+        if self.has_grown:
             handled.append("deck")
         identity = {key: value for key, value in identity.items() if key not in handled}
         identity |= {key: self.new_identity[key] for key in handled if key in self.new_identity}
@@ -194,7 +195,7 @@ class Growth:
                 holds = True
             elif old.size == new.size:
                 rows = np.arange(new.size or 0)
-            else:  # It may be longer, or finer.
+            else:  # The new axis may be longer or finer, and nothing says which.
                 raise self._other_shape(key, ", with neither coords nor x to say how they relate")
             found.append(rows)
         return found if holds else None

@@ -78,7 +78,7 @@ def may_be_grid(entry: Any, size: int) -> bool:
             return False
         if is_text(entry):
             return is_continuous(Axis(None, tuple(np.asarray(entry))).labels)
-    except ValueError:  # It is ragged.
+    except ValueError:  # A ragged entry is no axis.
         return False
     steps = np.diff(as_floats(entry))
     return bool(steps.any() and ((steps >= 0).all() or (steps <= 0).all()))

@@ -144,7 +144,8 @@ class Book:
             return History(
                 runs,
                 [Step(step, count, *map(number, figures)) for step, count, *figures in steps],
-                {key: value for key, value in json.loads(memory).items() if key != "release"},  # Format 1 had it.
+                # Format 1 saved "release" among the design's state.
+                {key: value for key, value in json.loads(memory).items() if key != "release"},
                 rows[-1]["id"] + 1 if rows else 0,
                 retired,
                 stops,

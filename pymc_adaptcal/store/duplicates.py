@@ -40,7 +40,8 @@ def refuse_rounded(runs: Sequence[Run], pending: Sequence[Run]) -> None:
     """Raise for rows that are runs which `ask` handed out, with their parameters rounded on the way."""
     for run in runs if pending else ():
         given = run.inputs
-        slack = np.array([_last_digit(value) for value in given.tolist()]) / 2 + 2e-7 * abs(given)  # Or float32.
+        # The last term allows for values that were kept as float32.
+        slack = np.array([_last_digit(value) for value in given.tolist()]) / 2 + 2e-7 * abs(given)
         for other in pending:
             same_kind = (run.simulator, run.level) == (other.simulator, other.level) and run.seed in (None, other.seed)
             if same_kind and (abs(given - other.inputs) <= slack).all():

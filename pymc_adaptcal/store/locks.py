@@ -18,7 +18,7 @@ def check_mount(path: Path) -> None:
     """Refuse a shared file system whose locks hold only on this machine."""
     mounts = []
     real = path.resolve()
-    with suppress(OSError, psutil.Error):  # A sandbox may hide them.
+    with suppress(OSError, psutil.Error):  # A sandbox may hide the mounts.
         mounts = [mount for mount in psutil.disk_partitions(all=True) if real.is_relative_to(mount.mountpoint)]
     # A mount hides those that came before it at the same point, as an automounter's does.
     for mount in sorted(mounts, key=lambda mount: len(mount.mountpoint))[-1:]:

@@ -51,7 +51,7 @@ def _near_fine_runs(evidence: Evidence, coarse: ConditionedGP) -> Evidence:
         return evidence
     inputs = np.hstack([kernel.features(points.u), points.sites / kernel.site_lengths])
     gaps = squared_distances(inputs[points.coarse], inputs[fine], exact=True)
-    # Each fine run goes with the coarse run nearest to it, so that both keep their Jacobians or neither does.
+    # Order each fine run beside its nearest coarse run, so that thinning keeps both Jacobians or neither.
     couples = np.column_stack([fine, gaps.argmin(axis=0)]).ravel()
     order = np.concatenate([couples, np.argsort(gaps.min(axis=1), kind="stable")[:_MAX_COARSE_RUNS]])
     order = order[np.sort(np.unique(order, return_index=True)[1])]

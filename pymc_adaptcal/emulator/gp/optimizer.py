@@ -45,7 +45,8 @@ def descend(evidence: Evidence, start: Setting) -> Optimum:
     priors = evidence.priors
     fresh = at_prior(evidence).values
     start = start.with_values(**{n: np.clip(start.values.get(n, fresh[n]), p.low, p.high) for n, p in priors.items()})
-    # A difference says nothing of a nugget that is far too small, and each one costs a factorisation.
+    # Try larger nuggets first. The cost is flat in one that is far too small, and each finite difference takes a
+    # factorisation.
     start, idle = (start, []) if evidence.has_gradient else _with_noise(evidence, start)
     free = {n: prior for n, prior in priors.items() if prior.low < prior.high and fresh[n].size and n not in idle}
     sizes = [fresh[name].size for name in free]

@@ -24,7 +24,7 @@ def prepared(runs: Training, faults: tuple[FaultyJacobian, ...]) -> Training:
     excess = runs.excess.copy()
     for level, own in runs.levels.items():
         excess[own] -= excess[own].min()
-        # Values alone teach more of the geometry, which outweighs a few Jacobians among many runs.
+        # Ignore a few Jacobians among many runs: with any, the lengths and warps are no longer learned.
         few = 4 * sloped[own].sum() * (runs.signature.n_params + 1) <= own.sum()
         if few or any(fault.level == level for fault in faults):
             sloped = sloped & ~own

@@ -53,7 +53,7 @@ class Checked:
         except Exception as error:
             if self._checks or not self._pure:
                 raise NeedsCompilerError("The graph fails on NumPy.") from error
-            return self._reference(*inputs)  # Too late to compile, and it may be this point alone.
+            return self._reference(*inputs)  # It is too late to compile, so use PyTensor's own code for this point.
         if self._checks:
             with np.errstate(all="ignore"):
                 for ours, theirs in zip(values, self._reference(*inputs), strict=True):

@@ -111,7 +111,7 @@ def on_scalars(node: Any) -> Function | None:
     if any(v.dtype != "float64" for v in variables) or not output.ndim:
         return None
     if isinstance(node.op, DimShuffle):
-        return _add  # Of one term, that term.
+        return _add  # The sum of one term is that term, so this is the identity.
     function = _ufunc(node) if isinstance(node.op, Elemwise) else None
     return function if isinstance(function, np.ufunc) or function in (*INFIX, operator.neg) else None
 

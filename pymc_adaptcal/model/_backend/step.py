@@ -64,7 +64,7 @@ class Leapfrog:
             p = p + kick
             z = z + step * p
             value, gradient = self._function(z)
-            # After a violent kick, a density of zero is an overflow and no wall.
+            # After a huge step in momentum, a density of zero means an overflow, and not a hard limit.
             if value == -math.inf and kick @ kick < 10.0 * len(z):
                 raise _WallError
             p = p + 0.5 * step * gradient

@@ -48,7 +48,8 @@ def estimate(
     rng: np.random.Generator,
 ) -> Estimate:
     """`posterior` holds the draws that were made within the `barrier`, and `recorded` the sampler's log density."""
-    recorded = None if Form(snapshot).missing else recorded  # It has terms that are left out here.
+    # The sampler's density has terms for missing data, which are left out here.
+    recorded = None if Form(snapshot).missing else recorded
     snapshot = _without_missing(snapshot)
     log_mass, mass_error = log_prior_mass(snapshot, rng)
     with quiet():
@@ -72,7 +73,8 @@ def estimate(
             )
         found = bridge(at_draws.reshape(len(vectors), -1), at_proposals)
         drift = 0.0
-        if recorded is not None and vectors.shape[2] == density.size:  # Discrete entries move after it is recorded.
+        # The record is stale if there are discrete entries, which move after NUTS has made it.
+        if recorded is not None and vectors.shape[2] == density.size:
             there = recorded.reindex_like(posterior).transpose("chain", "draw").values[:, half:].ravel()
             drift = _spread(at_draws + proposal.log_density(testing) - there)
 

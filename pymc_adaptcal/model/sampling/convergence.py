@@ -28,7 +28,7 @@ class Convergence(NamedTuple):
 
     @property
     def wanted_ess(self) -> float:
-        # The worst of many is worse than the rest, and another attempt costs far more.
+        # Ask less of many variables: their least ESS is lower by chance, and another attempt costs far more.
         return min(400.0 if self.variables <= MAX_FITTED else 200.0, 0.3 * self.draws)
 
     @property

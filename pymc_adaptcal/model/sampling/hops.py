@@ -36,7 +36,8 @@ def with_hops(
         for index in range(1, min(len(trail), 8), 2):
             if np.isfinite(kernel.density(moved := trail[index] + sum(one_each.values()))[0]):
                 trail[index] = moved
-        # The pilots' jumps stay within one mode of each member, and no longer do the mixing.
+        # The pilots' jumps stay within one mode of each member, so turn off the one-step trajectories that rely on
+        # them.
         kernel = replace(kernel, hops=[step for step in steps if step.any()], trail=trail, short=0.0)
     if not (lost := [hop for hop in lost if expit(hop.log_odds) > _MAX_LOST]):
         return kernel, []

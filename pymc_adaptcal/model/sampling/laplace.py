@@ -39,7 +39,7 @@ def spectrum(block: Array, scales: Array) -> tuple[Array, Array]:
     """The eigenvalues, made positive, and the eigenvectors of a square block of `curvature`, in units of `scales`."""
     scaled = block * scales * scales[:, None]
     values, axes = np.linalg.eigh((scaled + scaled.T) / 2)
-    # Where there is none, the scale itself is all that is known.
+    # A direction with no curvature keeps the width that `scales` gives it.
     return np.where(values == 0, 1.0, np.maximum(np.abs(values), 1e-8)), axes
 
 

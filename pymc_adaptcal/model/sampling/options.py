@@ -146,7 +146,8 @@ def _try_out(snapshot: Snapshot, options: SamplerOptions) -> None:
     """What an option does depends on the versions of PyMC and of the sampler, so only trying it can tell."""
     given = {k: v for k, v in options.arguments().items() if k not in ("initvals", "callback", "trace")}
     given |= {"draws": 2, "tune": 30, "chains": 1, "n_init": 10, "random_seed": 0}
-    given["quiet"] = not isinstance(given.get("progressbar"), str)  # Or the bar's style would not be looked at.
+    # A quiet trial would not check the name of the progress bar's style.
+    given["quiet"] = not isinstance(given.get("progressbar"), str)
     given["idata_kwargs"] = {k: v for k, v in dict(given.get("idata_kwargs", {})).items() if k != "log_likelihood"}
     with pm.Model(model=None) as model:
         pm.Normal("x")

@@ -42,7 +42,7 @@ class GaussianApproximation:
         form = space.form
         self._sd = space.output.type()
         layout = space.snapshot.layout
-        # Where one run gives the whole output, the best run has no error for the noise to be spared.
+        # The emulator's error is added to the noise, except where one deterministic run gives the whole output.
         self._uncertain = not layout.single_call or bool(layout.signatures[0].stochastic)
         self._inputs = inputs = [space.point.vector, space.nuisance.vector, space.output]
         densities = space.snapshot.of_kind("free", "observed", "potential")
