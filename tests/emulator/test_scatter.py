@@ -7,7 +7,7 @@ from scipy.linalg import block_diag
 import pymc_adaptcal as ac
 from pymc_adaptcal.emulator import KINDS, Training
 from pymc_adaptcal.emulator.scaling import Scale
-from pymc_adaptcal.emulator.stochastic.pooling import Hyperprior, pool
+from pymc_adaptcal.emulator.stochastic.pooling import SlotVariances, pool
 from pymc_adaptcal.spec.query import Query
 from pymc_adaptcal.spec.signature import Signature
 from tests.random_box import walk
@@ -105,7 +105,7 @@ def test_a_saved_emulator_predicts_the_same(emulator):
 
 def test_pooled_regressions_match_one_joint_regression(monkeypatch):
     monkeypatch.setattr("pymc_adaptcal.emulator.stochastic.pooling._ROUNDS", 1)
-    rng, prior = np.random.default_rng(0), Hyperprior(np.array([2.0, 0.5]), np.array([0.3, 0.1]))
+    rng, prior = np.random.default_rng(0), SlotVariances(np.array([2.0, 0.5]), np.array([0.3, 0.1]))
     x, moments = rng.standard_normal((3, 5, 2)), rng.standard_normal((3, 2))
     pooled = pool(x.mT @ x, moments, prior)
     before = np.kron(np.ones((3, 3)), np.diag(prior.common)) + np.kron(np.eye(3), np.diag(prior.own))
