@@ -1,6 +1,6 @@
 """How often the emulator's 95% intervals hold the outputs at draws from the prior, with and without their widening.
 
-    python -m benchmarks.coverage FOLDER
+    python -m benchmarks.error_bars FOLDER
 
 FOLDER holds the problems with real data. Each is calibrated with 3(p + 1) runs and with 8(p + 1).
 """
