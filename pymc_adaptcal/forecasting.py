@@ -19,7 +19,7 @@ from pymc_adaptcal.execution.options import Execution
 from pymc_adaptcal.loop import Loop
 from pymc_adaptcal.model.graph.scenario import Inputs, names_of, scenario_signature
 from pymc_adaptcal.progress import counted, say
-from pymc_adaptcal.report.grid import with_x
+from pymc_adaptcal.report.grid import as_dataset, with_x
 from pymc_adaptcal.report.groups import at_posterior, read_result
 from pymc_adaptcal.report.like import as_measured, chosen, to_forecast, together
 from pymc_adaptcal.report.outputs import check_numbers, labelled, labels_of
@@ -75,7 +75,8 @@ def forecast(
         A result of `calibrate`.
     fn : callable, Command or UMBridge
         Called as `fn(x, **params)`, or `fn(**params)` without `x`. It gets those that it names among the calibrated
-        simulator's parameters and the posterior's variables. If that simulator has `each`, one run is one member.
+        simulator's parameters, and among the posterior's variables if it gives them no default. If that simulator has
+        `each`, one run is one member.
     budget : int
         The most runs to make. For p parameters, start with 2p + 4. A store's runs count as far as they serve this
         posterior.
@@ -145,7 +146,7 @@ def forecast(
     check_numbers(len(theta) * signature.size)
     measurements = chosen(idata, result, like, at, [own.signature.name for own in sources], "forecast")
     origin = inputs.members.origin if inputs.members else None
-    carried = [to_forecast(result, one, signature, origin, at) for one in measurements]
+    carried = to_forecast(result, measurements, signature, origin, at)
     warn_of_doubts(result, "forecast")
 
     simulators, stored_as = _own_part(store, signature, fn, seed, execution)
@@ -165,7 +166,7 @@ def forecast(
         stand_ins = [(one, {leaf: draws[key] for leaf, key in keys.items()}) for one, keys in carried]
         answer = together([as_measured(idata, result, one, given, rng) for one, given in stand_ins], like)
     else:
-        answer = xr.Dataset({array.name: array for array in draws.values()}) if signature.outputs else draws[None]
+        answer = as_dataset(list(draws.values())) if signature.outputs else draws[None]
     figures = {"emulator_error": float(found.error.max()), "mean_error": float(found.shift.max())}
     good = sum(run.status == "ok" for run in runs)
     return answer.assign_attrs(runs=good, **figures)

@@ -1,7 +1,7 @@
 """A forecast at every draw of the posterior, from an emulator of its few runs."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
 from typing import NamedTuple
 
@@ -70,8 +70,10 @@ def forecast_draws(planner: Forecaster, runs: Sequence[Run], rng: np.random.Gene
             found = Forecast(*(np.where(better, ours, theirs) for ours, theirs in pairs))
 
     absent = np.zeros((len(wanted), signature.run_size), bool)
-    for span in signature.spans.values():
-        absent[:, span] = _gaps(planner.chart, inputs, np.isnan(outputs[:, span]), wanted)
+    for key, span in signature.spans.items():
+        shape = signature.parts[key].shape[signature.rowwise :]
+        for columns, gaps in _ends(np.isnan(outputs[:, span]), shape):
+            absent[:, span.start + columns] |= _gaps(planner.chart, inputs, gaps, wanted)
     absent = absent.reshape(found.values.shape)
     # An output that no run moves, such as an initial value, would have only rounding for its spread.
     fixed = np.ptp(outputs, axis=0) == 0
@@ -152,15 +154,30 @@ def _drawn(fit: _Fit, signature: Signature, wanted: Array, rng: np.random.Genera
     return Forecast(outputs, np.sqrt(variance) / spread, np.sqrt(np.outer(common, sizes)) / spread)
 
 
-def _gaps(chart: Chart, inputs: Array, gaps: Array, wanted: Array) -> Array:
-    """Which outputs a run would leave out at the `wanted` inputs, given the `gaps` (M, m) of the runs.
+def _ends(gaps: Array, shape: tuple[int, ...]) -> Iterator[tuple[Array, Array]]:
+    """The ends of an output of this `shape`: the columns of each, and the part of the `gaps` (M, m) that it makes.
 
-    If each run lacks what any longer one does, the curve has an end, and how much it lacks is emulated. Gaps
-    that come and go are taken for accidents, and filled.
+    At one end, each run lacks what any longer one does. Otherwise each series may start and end on its own. Gaps that
+    come and go are taken for accidents, and filled.
+    """
+    columns = np.arange(gaps.shape[1])
+    if (np.diff(gaps[np.argsort(gaps.sum(axis=1))].astype(int), axis=0) >= 0).all():
+        yield columns, gaps
+        return
+    yield columns, np.broadcast_to(gaps.all(axis=0), gaps.shape)
+    lines = np.moveaxis(columns.reshape(shape), np.argmax(shape), -1).reshape(-1, max(shape))
+    ends = [(line, np.logical_and.accumulate(gaps[:, line], axis=1)) for line in [*lines, *lines[:, ::-1]]]
+    if sum(lacking.sum() for _, lacking in ends) > gaps.sum() / 2:
+        yield from ends
+
+
+def _gaps(chart: Chart, inputs: Array, gaps: Array, wanted: Array) -> Array:
+    """Which outputs a run would leave out at the `wanted` inputs, given the `gaps` (M, m) at one end.
+
+    How much a run lacks is emulated.
     """
     counts = gaps.sum(axis=1)
-    nested = (np.diff(gaps[np.argsort(counts)].astype(int), axis=0) >= 0).all()
-    if not nested or not np.ptp(counts):
+    if not np.ptp(counts):
         return np.broadcast_to(gaps.all(axis=0), (len(wanted), gaps.shape[1]))
     emulator = _emulator(Signature("gaps", {}, (1,)), chart(inputs), counts[:, None].astype(float))
     lacking = emulator.mean(Query.fine(chart(wanted))) @ emulator.basis.vectors + emulator.basis.offset

@@ -24,13 +24,15 @@ _MAX_NAMED = 3
 class Observer(NamedTuple):
     """An observed variable: its `name`, a mask of the flat `outputs` that it observes, and its kind of `noise`.
 
-    If `logged`, those are emulated as logarithms, and a discrepancy belongs on that scale.
+    If `logged`, those are emulated as logarithms, and a discrepancy belongs on that scale. If `direct`, the variable
+    is centred on the output itself, and not on some function of it.
     """
 
     name: str
     outputs: Array
     noise: Literal["normal", "correlated", "counts", "other"]
     logged: bool = False
+    direct: bool = True
 
 
 class Pull(NamedTuple):
@@ -121,15 +123,18 @@ def _discrepancy(pattern: Pattern, observers: Sequence[Observer]) -> str:
     unknown = Observer("z", series.places, "normal")
     observer = max(observers, key=lambda own: own.outputs[series.places].sum(), default=unknown)
     name = observer.name
-    y = series.variable
+    y = series.variable if observer.direct else "mean"
     if observer.noise == "correlated":
         return f"Add what the simulator lacks, or let the discrepancy in {name!r} be larger or shorter than it may now."
+    where = (
+        "" if observer.direct else f", where `mean` is what {name!r} makes of {series.variable}, in the data's units"
+    )
     data = "data"
     if observer.logged:
         y, data = f"pm.math.log({y})", "np.log(data + 0.5)" if observer.noise == "counts" else "np.log(data)"
     return (
         f"Add what the simulator lacks, or allow for it with a discrepancy, in place of the likelihood {name!r}: "
-        f'`ac.Discrepancy("{name}", {y}, x=x, observed={data})`. The runs so far stay valid.'
+        f'`ac.Discrepancy("{name}", {y}, x=x, observed={data})`{where}. The runs so far stay valid.'
     )
 
 

@@ -7,6 +7,7 @@ posterior variance is too small.
 """
 
 from collections.abc import Iterator, Sequence
+from itertools import product
 from typing import NamedTuple
 
 import numpy as np
@@ -30,11 +31,15 @@ _USED = 0.1
 
 
 class ObservedSeries(NamedTuple):
-    """The observed `places` of the model's flat output, in order, and the `variable` that they are part of."""
+    """The observed `places` of the model's flat output, in order, and the `variable` that they are part of.
+
+    The order is the output's own, unless they are `sorted` by x.
+    """
 
     variable: str
     label: str
     places: Array
+    sorted: bool
 
 
 class Pattern(NamedTuple):
@@ -56,8 +61,10 @@ def find_pattern(fit: Fit, exempt: Sequence[Array] = ()) -> Pattern | None:
     sums = np.array([_sums_of_squares(fit, own.places, cosines, residuals, used) for own in series])
 
     # Each series is tried alone, and those of a variable together, since short ones show little alone.
-    variables = np.array([own.variable for own in series])
-    pools = [rows for name in np.unique(variables) if len(rows := np.flatnonzero(variables == name)) > 1]
+    alike: dict[tuple[str, bool], list[int]] = {}
+    for row, own in enumerate(series):
+        alike.setdefault((own.variable, own.sorted), []).append(row)
+    pools = [np.array(rows) for rows in alike.values() if len(rows) > 1]
     found: list[tuple[float, Array]] = []
     for groups in filter(None, [list(np.arange(len(series))[:, None]), pools]):
         mean_squares = _significant(np.array([sums[rows].sum(axis=0) for rows in groups]), LEVEL / (1 + bool(pools)))
@@ -65,8 +72,8 @@ def find_pattern(fit: Fit, exempt: Sequence[Array] = ()) -> Pattern | None:
     if not found:
         return None
     found.sort(key=lambda pair: -pair[0])
-    worst_first = dict.fromkeys(np.concatenate([rows for _, rows in found]))
-    return Pattern([series[row] for row in worst_first], float(np.sqrt(found[0][0])))
+    worst_first = {series[row].label: series[row] for _, rows in found for row in rows}
+    return Pattern(list(worst_first.values()), float(np.sqrt(found[0][0])))
 
 
 def _significant(sums: Array, level: float) -> Array:
@@ -134,27 +141,32 @@ def _all_series(fit: Fit) -> Iterator[ObservedSeries]:
             if not places.ndim:
                 continue
             name = signature.variable(key)
-            axis, order = _along(signature, places.shape)
-            lines = np.moveaxis(places, axis, -1)[..., order]
-            for index in np.ndindex(lines.shape[:-1]):
-                seen = lines[index][fit.observation.precision[lines[index]] > 0]
+            axis, orders = _along(signature, places.shape)
+            lines = np.moveaxis(places, axis, -1)
+            for (by_x, order), index in product(orders.items(), np.ndindex(lines.shape[:-1])):
+                line = lines[index][order]
+                seen = line[fit.observation.precision[line] > 0]
                 where = [*map(str, index[:axis]), ":", *map(str, index[axis:])]
                 if len(seen) >= _MIN_POINTS:
-                    yield ObservedSeries(name, f"{name}[{', '.join(where)}]" if index else name, seen)
+                    yield ObservedSeries(name, f"{name}[{', '.join(where)}]" if index else name, seen, by_x)
 
 
-def _along(signature: Signature, shape: tuple[int, ...]) -> tuple[int, Array]:
-    """The axis of an output that its series run along, and their order on it: that of `x`, unless it has one."""
+def _along(signature: Signature, shape: tuple[int, ...]) -> tuple[int, dict[bool, Array]]:
+    """The axis of an output that its series run along, and the orders to try on it, by whether they sort `x`.
+
+    An x that is out of order may be shuffled times or places. It may also be a forcing, such as the weather, and then
+    the output's own order is that of time.
+    """
     axes = range(1 if signature.members and len(shape) > 1 else 0, len(shape))
     x = signature.members.sites if signature.members and len(shape) == 1 else signature.x
     known = isinstance(x, np.ndarray) and x.ndim > 0 and x.size > 0 and x.dtype.kind in "iufMm"
     axis = next((a for a in axes if known and shape[a] == len(x)), None)
     if axis is None:
         axis = max(axes, key=lambda a: shape[a])
-        return axis, np.arange(shape[axis])
+        return axis, {False: np.arange(shape[axis])}
     # The coordinate with the fewest values, such as a well's number, parts the series.
     columns = sorted(x.reshape(len(x), -1).T, key=lambda column: -len(np.unique(column)))
     order = np.lexsort(columns)
     # Several sorted series that are laid end to end stay so.
     shuffled = np.mean(np.diff(np.argsort(order)) < 0) > 0.25
-    return axis, order if shuffled else np.arange(len(x))
+    return axis, {False: np.arange(len(x))} | ({True: order} if shuffled else {})

@@ -15,6 +15,8 @@ from pymc_adaptcal.spec.run import Run
 
 _NO_SCATTER = 0.05
 """A scatter below this share of the noise is as good as none."""
+_ROUNDING = 1e-11
+"""Runs that differ by this share are the same. A sum over threads does not repeat to the last digit."""
 
 
 def seed_doubts(fit: Fit) -> Iterator[Doubt]:
@@ -43,12 +45,12 @@ def _ignored_seed(finding: str) -> Doubt:
 
 
 def _ignores_seed(table: Table) -> bool:
-    """Whether fine runs with the same inputs have had different seeds, and all such runs agree to the last digit."""
+    """Whether fine runs with the same inputs have had different seeds, and all such runs agree but for rounding."""
     first: dict[bytes, Run] = {}
     same = []
     for run in table.ok:
         if run.level == "fine" and (earlier := first.setdefault(run.inputs.tobytes(), run)).seed != run.seed:
-            same.append(np.array_equal(np.asarray(earlier.output), np.asarray(run.output), equal_nan=True))
+            same.append(np.allclose(np.asarray(earlier.output), np.asarray(run.output), _ROUNDING, 0.0, equal_nan=True))
     return bool(same) and all(same)
 
 

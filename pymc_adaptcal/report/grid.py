@@ -10,7 +10,7 @@ import xarray as xr
 
 from pymc_adaptcal.arrays import Array
 from pymc_adaptcal.model.discrepancy.places import as_places
-from pymc_adaptcal.model.graph.scenario import axis_along_x
+from pymc_adaptcal.model.graph.scenario import axis_along_x, same_labels
 from pymc_adaptcal.spec.matching import places_among
 from pymc_adaptcal.spec.signature import Part, Signature
 
@@ -43,6 +43,10 @@ class Grid:
 
     def labels(self, axis: int) -> Sequence[Any] | None:
         return self.signature.coords.get(self.name(axis) or "")
+
+    @property
+    def is_labelled_by_x(self) -> bool:
+        return self.along is not None and same_labels(self.labels(self.along), self.signature.x)
 
     def spread(self, values: Array, axis: int | None) -> Array:
         """Rows (n, d) that belong to an axis, or one for the whole, as (*shape, d)."""
@@ -82,6 +86,13 @@ def with_x(draws: xr.DataArray, signature: Signature, key: str | None) -> xr.Dat
     )
 
 
+def as_dataset(arrays: Sequence[xr.DataArray]) -> xr.Dataset:
+    """If they do not agree on their further coordinate `x`, each one's is named for its axis: `{dim}_x`."""
+    if len({array["x"].dims for array in arrays if "x" in array.coords}) > 1:
+        arrays = [a.rename(x=f"{a['x'].dims[0]}_x") if "x" in a.coords and "x" not in a.dims else a for a in arrays]
+    return xr.Dataset({array.name: array for array in arrays})
+
+
 class Correspondence:
     """Between an `old` output, whose flat entries `index` were observed, and a `new` one.
 
@@ -119,6 +130,15 @@ class Correspondence:
         """The position on an old axis that all data have, if they share one."""
         return int(self.observed[axis, 0]) if not np.ptp(self.observed[axis]) else None
 
+    @property
+    def relabelled(self) -> bool:
+        """Whether the new axis is labelled by its x, as a forecast's is by default, while the old one had such an x
+        and other labels. The two sets of labels then mean different things."""
+        before = self.old.coordinates("x", self.old.along)
+        after = self.new.coordinates("x", self.new.along)
+        alike = before and after and before[1] == after[1] and before[0].shape[-1] == 1
+        return bool(alike) and self.new.is_labelled_by_x and not self.old.is_labelled_by_x
+
     def positions(self, axis: int) -> Array:
         """For each new entry, its position on an old axis, or −1."""
         if axis not in self.pairs:
@@ -134,6 +154,9 @@ class Correspondence:
         labels = old.labels(ours), new.labels(theirs)
         if ours == old.along and theirs == new.along:
             labels = tuple([tuple(np.ravel(row)) for row in grid.signature.x] for grid in (old, new))  # type: ignore[assignment]
+            # An x that repeats itself, as a schedule does, does not say which entry is meant.
+            if labels[0] != labels[1] and len(set(labels[0] or ())) < old.shape[ours]:
+                return np.full(count, -1)
         elif ours == self.along and new.signature.x is not None and (labels[0] is None or labels[1] is None):
             return np.full(count, -1)
         if labels[0] is None or labels[1] is None or list(labels[0]) == list(labels[1]):

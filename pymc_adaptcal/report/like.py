@@ -15,7 +15,7 @@ from pymc_adaptcal.model.measurement.formula import FAMILIES, evaluate
 from pymc_adaptcal.model.measurement.record import Measurement, read_measurements
 from pymc_adaptcal.report.access import read_group
 from pymc_adaptcal.report.field import part_outputs
-from pymc_adaptcal.report.grid import NEW, Correspondence, Grid
+from pymc_adaptcal.report.grid import NEW, Correspondence, Grid, as_dataset
 from pymc_adaptcal.report.groups import at_posterior
 from pymc_adaptcal.report.outputs import values_at
 from pymc_adaptcal.report.schema import Emulated, Result
@@ -148,6 +148,8 @@ class Carried:
             return (values if values.size == count * width else link.new.spread(values, axis)).reshape(count, width)
         found = []
         for source in link.old.sources():
+            if source == "labels" and link.relabelled:
+                continue
             before, after = link.old.coordinates(source, link.along), link.new.coordinates(source, axis)
             if before and after and before[1] == after[1] and before[0].shape[-1] == after[0].shape[-1]:
                 size = before[0].shape[-1]
@@ -215,19 +217,29 @@ def calibrated_grid(result: Result, measurement: Measurement) -> Grid:
 
 
 def to_forecast(
-    result: Result, measurement: Measurement, signature: Signature, origin: Array | None, at: Any
-) -> tuple[Carried, dict[str, str | None]]:
-    """The variable at a forecast's entries, and the keys of the outputs that it then takes."""
-    keys = _stand_ins(result, measurement, signature)
-    new = Grid(signature, signature.parts[next(iter(keys.values()))])
-    return Carried(measurement, calibrated_grid(result, measurement), new, origin, at), keys
+    result: Result, measurements: Sequence[Measurement], signature: Signature, origin: Array | None, at: Any
+) -> list[tuple[Carried, dict[str, str | None]]]:
+    """Each variable at a forecast's entries, and the keys of the outputs that it then takes."""
+    observed = dict.fromkeys(tuple(output) for one in measurements for output in one.outputs.values())
+    if len(measurements) > 1 and len(observed) > len(signature.parts):
+        names = [result.simulators[str(name)].signature.variable(key) for name, key in observed]
+        raise ValueError(f"The variables in like observe {names}, so give outputs= with one for each of those.")
+    found = []
+    for one in measurements:
+        keys = _stand_ins(result, one, signature)
+        new = Grid(signature, signature.parts[next(iter(keys.values()))])
+        found.append((Carried(one, calibrated_grid(result, one), new, origin, at), keys))
+    return found
 
 
 def _stand_ins(result: Result, measurement: Measurement, signature: Signature) -> dict[str, str | None]:
     """For each output in the formula, the key of the forecast's output that stands for it."""
     outputs = measurement.outputs
     if len(outputs) == 1 and len(signature.parts) == 1:
-        return dict(zip(outputs, signature.parts, strict=True))
+        ((simulator, observed),), (key,) = outputs.values(), signature.parts
+        # One output stands for any, unless it has the key of another.
+        if key == observed or key not in result.simulators[str(simulator)].signature.parts:
+            return dict(zip(outputs, signature.parts, strict=True))
     names = {leaf: result.simulators[str(name)].signature.variable(key) for leaf, (name, key) in outputs.items()}
     keys = {leaf: key if key and key in signature.parts else names[leaf] for leaf, (_, key) in outputs.items()}
     shapes = {signature.parts[key].shape if key in signature.parts else None for key in keys.values()}
@@ -263,7 +275,7 @@ def together(arrays: Sequence[xr.DataArray], like: Any) -> xr.DataArray | xr.Dat
     if isinstance(like, str):
         return arrays[0]
     scalars = [[name for name, coord in array.coords.items() if not coord.ndim] for array in arrays]
-    return xr.Dataset({array.name: array.drop_vars(names) for array, names in zip(arrays, scalars, strict=True)})
+    return as_dataset([array.drop_vars(names) for array, names in zip(arrays, scalars, strict=True)])
 
 
 def _followed(source: Array, places: Array, new: Array) -> tuple[int, Array] | None:

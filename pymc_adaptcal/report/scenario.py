@@ -12,6 +12,7 @@ from pymc_adaptcal.arrays import Array
 from pymc_adaptcal.execution.runner import Program
 from pymc_adaptcal.model.graph.arguments import known_input
 from pymc_adaptcal.model.graph.scenario import Cohort, Coords, Inputs
+from pymc_adaptcal.progress import say
 from pymc_adaptcal.report.schema import Emulated
 from pymc_adaptcal.spec.labels import only_counts
 from pymc_adaptcal.spec.matching import places_among
@@ -29,7 +30,7 @@ def scenario_inputs(
     source = sources[0].signature
     if given and not source.members and not any(map(_is_uncertain, given.values())):
         raise ValueError(f"each gives the members' known inputs, but Simulator {source.name!r} has no members.")
-    named, takes_any = _arguments(fn, has_x)
+    named, optional, takes_any = _arguments(fn, has_x)
     draws, prior = _calibrated(sources, None if takes_any else named)
     old = _calibrated_members(sources[0], posterior)
     own = set(source.members.varying if source.members else ())
@@ -37,6 +38,10 @@ def scenario_inputs(
 
     for key in named:
         if key in posterior.data_vars and key not in {*draws, *known, *given}:
+            # As in the calibration. A solver's constant `sigma` need not be the noise of that name.
+            if key in optional:
+                say(f"fn keeps its default for {key!r}. Without one, it would get the posterior's draws of that name.")
+                continue
             variable = posterior[key].transpose(*_SAMPLE, ...)
             draws[key] = variable.values.reshape(-1, *variable.shape[2:]).astype(float)
             if old and variable.ndim > 2 and _runs_over(old, variable):
@@ -179,16 +184,18 @@ def _calibrated(sources: Sequence[Emulated], taken: Sequence[str] | None) -> tup
     return draws, prior
 
 
-def _arguments(fn: Any, has_x: bool) -> tuple[list[str], bool]:
-    """The arguments that `fn` names beside x, and whether it takes any others."""
+def _arguments(fn: Any, has_x: bool) -> tuple[list[str], list[str], bool]:
+    """The arguments that `fn` names beside x, those that have a default, and whether it takes any others."""
     if not callable(fn):
         raise TypeError(f"fn must be callable, not {fn!r}.")
     if isinstance(fn, Program):
-        return [], True
+        return [], [], True
     try:
         arguments = list(inspect.signature(fn).parameters.values())
     except (TypeError, ValueError):  # Some compiled functions have none.
-        return [], True
+        return [], [], True
     bound = fn.keywords if isinstance(fn, functools.partial) else ()
     by_name = [one.name for one in arguments[has_x:] if one.kind in (one.POSITIONAL_OR_KEYWORD, one.KEYWORD_ONLY)]
-    return [name for name in by_name if name not in bound], any(one.kind is one.VAR_KEYWORD for one in arguments)
+    optional = [one.name for one in arguments if one.default is not one.empty]
+    takes_any = any(one.kind is one.VAR_KEYWORD for one in arguments)
+    return [name for name in by_name if name not in bound], optional, takes_any

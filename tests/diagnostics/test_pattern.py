@@ -54,6 +54,13 @@ def test_data_in_any_order_show_their_pattern():
     assert find_pattern(with_residuals(lines(x), np.sin(15 * x) + 0.5 * rng.standard_normal(60)))
 
 
+def test_a_drift_in_time_is_found_when_x_is_a_forcing():
+    rng = np.random.default_rng(0)
+    fit = lines(rng.uniform(0, 1, 60))
+    assert find_pattern(with_residuals(fit, np.sin(np.arange(60) / 5) + 0.5 * rng.standard_normal(60)))
+    assert np.mean([bool(find_pattern(with_residuals(fit, own))) for own in rng.standard_normal((100, 60))]) <= 0.05
+
+
 def test_it_says_how_much_too_narrow_the_intervals_are():
     """Under AR(1) errors, least squares has sds √((1 + ρ) / (1 − ρ)) times those that it claims."""
     fit, rho = lines(np.linspace(0, 1, 400)), 0.8
@@ -79,6 +86,12 @@ def test_the_advice_suits_the_likelihood(three, noise, logged, advice):
     fit = with_residuals(three, 1.4 * np.sin(np.linspace(0, 12, 40)).repeat(3))
     observers = [Observer("other", np.zeros(120, bool), "other"), Observer("level", np.ones(120, bool), noise, logged)]
     assert advice in next(remark for remark in model_remarks(fit, observers) if remark.code == "pattern").remedy
+
+
+def test_the_advice_names_the_output_only_if_the_data_are_centred_on_it(three):
+    fit = with_residuals(three, 1.4 * np.sin(np.linspace(0, 12, 40)).repeat(3))
+    (remark,) = model_remarks(fit, [Observer("cases", np.ones(120, bool), "counts", direct=False)])
+    assert 'ac.Discrepancy("cases", mean, x=x' in remark.remedy
 
 
 def test_a_likelihood_with_a_discrepancy_is_not_told_to_add_one(three):

@@ -72,6 +72,15 @@ def test_a_simulator_with_a_fixed_seed_of_its_own(stochastic):
     assert "from the `seed`" in found(find_doubts(fixed.calibrate(24)))["ignored_seed"].remedy
 
 
+def test_rounding_does_not_hide_a_fixed_seed():
+    box = walk(6)
+
+    def simulate(theta, rng):
+        return box.simulate(theta, np.random.default_rng(42)) * (1 + 1e-14 * rng.standard_normal())
+
+    assert "ignored_seed" in found(find_doubts(RandomBox(simulate, box.limits, box.z, 0.1).calibrate(24)))
+
+
 def test_a_seed_without_effect_is_only_a_remark_if_the_noise_explains_the_data():
     fit = RandomBox(lambda t, rng: decay(t), [(-3, 3)] * 2, decay([0, 0]), 0.03).calibrate(20)
     assert "ignored_seed" in found(find_remarks(fit)) and "ignored_seed" not in found(find_doubts(fit))

@@ -4,6 +4,7 @@ import pymc as pm
 import pytensor
 import pytensor.tensor as pt
 import pytest
+import xarray as xr
 from pytensor.gradient import grad
 from scipy import integrate, stats
 from scipy.linalg import block_diag
@@ -148,6 +149,24 @@ def test_labelled_data_are_read_by_their_labels():
         y = pm.Data("y", np.ones((3, 13)), dims=("well", "date"))
         z = ac.Discrepancy("z", 0.3 * y, x=table.index, observed=table, noise=0.4, sd=0.9, length=1.3)
     np.testing.assert_allclose(*value_of([pm.logp(z, model.rvs_to_values[z]), ours(np.arange(13), GAPPY, START)[1]]))
+
+
+def test_a_table_in_another_order_than_the_coords_is_not_read_by_position():
+    dates = pd.date_range("2024-01-01", periods=13)
+    table = pd.DataFrame({"date": dates[::-1], "level": DATA[0]})
+    with pm.Model(coords={"date": dates}), pytest.raises(ValueError, match="in another order"):
+        ac.Discrepancy("z", pm.Data("y", np.ones(13), dims="date"), x=table["date"], observed=table["level"])
+
+
+@pytest.mark.parametrize("kind", [pd.DataFrame, xr.DataArray])
+def test_members_own_dates_are_read_by_their_labels(kind):
+    days = np.array([[0, 1, 2], [10, 20, 30]])
+    dates = pd.DataFrame(days.astype("datetime64[D]").astype("datetime64[ns]"), ["a", "b"]).iloc[::-1]
+    with pm.Model(coords={"house": ["a", "b"], "visit": range(3)}):
+        y = ac.Simulator("y", None, [pm.Normal("k")], each={"area": [1.0, 2.0]}, dims=("house", "visit"))
+        op = ac.Discrepancy("z", y, x=kind(dates), observed=DATA[:2, :3]).owner.op
+    assert op.kind == "date"
+    np.testing.assert_array_equal(op.points.places.ravel(), days.ravel())
 
 
 def two_species(x, rate):

@@ -159,6 +159,23 @@ def test_linear_models_have_their_closed_form(likelihood, options, more):
 
 
 @pytest.mark.slow
+def test_a_discrepancy_of_unknown_size_matches_quadrature():
+    """With repeated times and a missing value. The default prior of its sd is a power law below the data's."""
+    rows = [5, 0, 7, 2, 2, 1, 3, 6]
+    x = X[rows]
+    data = Z + 0.3 * np.sin(6 * x)
+    data[1] = np.nan
+    seen = ~np.isnan(data)
+    r = np.sqrt(3) * np.abs(np.subtract.outer(x, x)) / 0.3
+    sds = np.nanstd(data) * np.geomspace(1e-4, 1, 400)
+    covs = (PRIOR[rows][:, rows] + sd**2 * (1 + r) * np.exp(-r) + 0.04 * np.eye(8) for sd in sds)
+    densities = [stats.multivariate_normal(cov=cov[seen][:, seen]).pdf(data[seen]) for cov in covs]
+    exact = np.log(np.trapezoid(densities * sds**-1.3, sds) / np.trapezoid(sds**-1.3, sds))
+    model = line(lambda y: ac.Discrepancy("z", y[rows], x=x, observed=data, noise=0.2, length=0.3))
+    assert_evidence(model, exact, largest_error=0.15)
+
+
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore::pymc.exceptions.ImputationWarning")
 def test_missing_data_do_not_count():
     seen = np.arange(8) % 3 > 0

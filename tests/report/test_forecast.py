@@ -168,6 +168,27 @@ def test_a_curve_that_ends_early_ends_early_in_the_draws(loaded):
     assert np.abs(errors[:, usual]).max() < 0.3
 
 
+STEPS = np.arange(30.0)
+
+
+@pytest.mark.parametrize(
+    "present",
+    [lambda t: 20 + 2 * t[:, None] > STEPS, lambda t: (8 + 2 * t[0] < STEPS) & (20 + 2 * t[1] > STEPS)],
+    ids=["two series", "both ends"],
+)
+def test_each_end_of_each_series_is_forecast(present):
+    draws = np.random.default_rng(0).normal(size=(200, 2))
+    found = emulated(lambda t: np.where(present(t), t.sum() - STEPS, np.nan), draws, 12)[0]
+    wrong = np.isfinite(found.values) != np.array([present(t).ravel() for t in draws])
+    assert wrong.sum(axis=1).mean() < 1.5  # Each of the two ends is known to within a step.
+
+
+def test_gaps_that_come_and_go_are_filled():
+    rng = np.random.default_rng(0)
+    found = emulated(lambda t: np.where(rng.random(30) < 0.9, t.sum() - STEPS, np.nan), rng.normal(size=(200, 2)), 12)
+    assert np.isfinite(found[0].values).all()
+
+
 def test_fn_may_name_any_variable_of_the_posterior(loaded):
     idata = loaded("healthy").copy()
     posterior = read_result(idata).posterior
@@ -175,6 +196,8 @@ def test_fn_may_name_any_variable_of_the_posterior(loaded):
     idata["posterior"] = posterior.assign(gain=(("chain", "draw"), gain))
     found = forecast(idata, lambda rate, gain: gain * rate, 8, shape=())
     np.testing.assert_allclose(found, gain * draws_of(idata)[:, 1], atol=0.01)
+    found = forecast(idata, lambda rate, gain=5.0: gain * rate, 8, shape=())
+    np.testing.assert_allclose(found[0], 5.0 * draws_of(idata)[:, 1], atol=0.01)
 
 
 @pytest.fixture(scope="module")
@@ -223,6 +246,17 @@ def test_predict_keeps_its_labels_when_the_result_is_sorted(loaded):
     expected = ac.predict(idata)
     idata["posterior"] = read_result(idata).posterior.assign(y=expected).sortby("species")
     xr.testing.assert_equal(ac.predict(idata), expected)
+
+
+def test_named_outputs_along_x_need_no_dims(loaded):
+    def both(times, height, rate):
+        return {"level": decay(times, height, rate), "used": height - decay(times, height, rate)}
+
+    outputs = {"level": ac.Output(shape=3), "used": ac.Output(shape=3)}
+    found = forecast(loaded("healthy"), both, 8, x=LATER / 10, outputs=outputs)
+    exact = np.array([both(LATER / 10, *theta)["used"] for theta in draws_of(loaded("healthy"))])
+    assert_close(found["forecast_used"], exact)
+    np.testing.assert_array_equal(found["forecast_used_dim_0_x"], LATER / 10)
 
 
 def test_named_outputs_and_unused_parameters(loaded):

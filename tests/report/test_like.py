@@ -240,3 +240,37 @@ def test_members_from_a_saved_result():
     data, later = (dots.get_offsets()[:, 1] for dots in panels[0].collections[-2:])
     np.testing.assert_allclose(data, idata["observed_data"]["z"].sel(subject="b"))
     np.testing.assert_allclose(later, wavy(LATER, 2.0))
+
+
+def test_labels_that_a_forecast_takes_from_its_x_are_not_read_as_the_calibrations():
+    """Those are hours, and x is in minutes."""
+    new = {"x": 60 * LATER, "coords": {"hour": 60 * LATER}}
+    assert_conditional(carry(discrepancy, new, {"x": 60 * X, "dims": "hour"}, {"hour": X}), matern())
+
+
+@pytest.mark.parametrize("labelled", [True, False])
+def test_a_schedule_does_not_say_when_a_forecast_is(labelled):
+    heating = np.arange(8.0) % 2
+    new = {"x": heating[:3], "coords": {"hour": heating[:3]} if labelled else {}}
+    with pytest.raises(ValueError, match="Give at="):
+        carry(discrepancy, new, {"x": heating, "dims": "hour"}, {"hour": X})
+
+
+@pytest.mark.slow
+def test_a_variable_takes_only_the_output_that_it_observes():
+    def both(x, k):
+        return {"heat": k * x, "damp": -k * x}
+
+    with pm.Model(), warnings.catch_warnings(action="ignore"):
+        outputs = {"heat": ac.Output(shape=8), "damp": ac.Output(shape=8)}
+        y = ac.Simulator("y", both, [pm.Normal("k")], x=X, outputs=outputs)
+        pm.Normal("z_heat", y["heat"], 0.1, observed=X)
+        pm.Normal("z_damp", y["damp"], 0.1, observed=-X)
+        few = {"chains": 1, "draws": 50, "tune": 50, "until_converged": False}
+        forecast = partial(ac.forecast, ac.calibrate(6, sample_kwargs=few, **QUIET), budget=5, x=X, **QUIET)
+        found = forecast(both, outputs=outputs, like=["z_heat", "z_damp"])
+    np.testing.assert_allclose(found["z_damp"].mean(("chain", "draw")), -X, atol=0.1)
+    with pytest.raises(ValueError, match="it depends on y_heat"):
+        forecast(both, outputs={"damp": outputs["damp"]}, like="z_heat")
+    with pytest.raises(ValueError, match="give outputs= with one for each"):
+        forecast(lambda x, k: k * x, like=["z_heat", "z_damp"])

@@ -14,7 +14,8 @@ def as_places(x: Any, what: str = "x") -> tuple[Array, str]:
     """`x` as floats in its own shape, and their kind: "number", "date" or "duration". Time is counted in days."""
     if isinstance(x, pd.DataFrame):
         columns = [as_places(column, what) for _, column in x.items()]
-        return np.column_stack([values for values, _ in columns]), columns[0][1] if len(columns) == 1 else "number"
+        kinds = {kind for _, kind in columns}
+        return np.column_stack([values for values, _ in columns]), kinds.pop() if len(kinds) == 1 else "number"
     raw = np.asarray(x)
     if raw.dtype.kind in "iufb":
         return raw.astype(float), "number"

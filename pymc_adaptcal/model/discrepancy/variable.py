@@ -21,7 +21,9 @@ from pymc_adaptcal.model.graph.arguments import known_input, shape_of
 from pymc_adaptcal.model.graph.placeholder import placeholders_in
 from pymc_adaptcal.spec.alignment import arranged
 from pymc_adaptcal.spec.labels import Axis, LabelError, is_labelled
+from pymc_adaptcal.spec.matching import overlap
 from pymc_adaptcal.spec.signature import Shape
+from pymc_adaptcal.spec.tables import indexes_of
 
 _SD_RANGE, _SD_POWER = (1e-4, 1.0), 0.3
 """δ's sd lies between these shares of the data's, with a density in its logarithm that falls by this power. A flat one
@@ -92,7 +94,7 @@ def Discrepancy(
     members = len(shape) > 1 and any(s.members and s.members.count == shape[0] for s in sources)
     axes = _axes(y, dims, shape, model)
     data = _data(observed, axes, shape)
-    places, kind, along = _places(x, axes, shape, members, is_labelled(observed))
+    places, kind, along = _places(x, axes, shape, members, observed)
     seen = ~np.isnan(data)
     if not np.isfinite(places[seen]).all():
         raise ValueError("x is missing or infinite where there are data.")
@@ -169,13 +171,13 @@ def _data(observed: Any, axes: list[Axis], shape: Shape) -> Array:
     return data
 
 
-def _places(x: Any, axes: list[Axis], shape: Shape, members: bool, labelled: bool) -> tuple[Array, str, int]:
+def _places(x: Any, axes: list[Axis], shape: Shape, members: bool, observed: Any) -> tuple[Array, str, int]:
     """Each datum's place, as (*shape, d); their kind; and the axis of y along which a series runs."""
     if isinstance(x, Variable) and (x := constant_value(x)) is None:
         raise ValueError("x must not depend on random variables.")
     values, kind = as_places(x)
     if members and values.shape == shape:
-        return (_in_order("x", x, axes) if kind == "number" else values)[..., None], kind, len(shape) - 1
+        return _in_order("x", _holding(x, values), axes)[..., None], kind, len(shape) - 1
     if values.ndim not in (1, 2):
         raise ValueError(f"x has shape {values.shape}, but must be (n,), or (n, d) for d coordinates.")
     values = values.reshape(len(values), -1)
@@ -187,7 +189,7 @@ def _places(x: Any, axes: list[Axis], shape: Shape, members: bool, labelled: boo
         raise ValueError(f"x has {len(values)} rows, so one axis of y must have as many, but y is {shape}.{remedy}")
     (along,) = same or fitting
     if same and not np.array_equal(own[along], values[:, 0]):
-        if not labelled:
+        if not _has_labels_of(observed, axes[along]):
             raise ValueError(
                 f"x holds the coords of {axes[along].name!r} in another order than y does. Put x and the data in the "
                 "coords' order, or give the data as a Series or DataArray with their labels."
@@ -195,15 +197,22 @@ def _places(x: Any, axes: list[Axis], shape: Shape, members: bool, labelled: boo
         values = own[along][:, None]
     elif not same and is_labelled(x):
         first = x.iloc[:, 0] if hasattr(x, "columns") else x[:, 0] if x.ndim == 2 else x
-        values = values[known_input("x", _numbered(first), axes[along])]
+        values = values[known_input("x", _holding(first, np.arange(len(first))), axes[along])]
     layout = [len(values) if axis == along else 1 for axis in range(len(shape))]
     return np.broadcast_to(values.reshape(*layout, -1), (*shape, values.shape[1])), kind, along
 
 
-def _numbered(vector: Any) -> Any:
-    """A Series or DataArray with the same labels, that holds 0, 1, 2, …"""
-    places = np.arange(len(vector))
-    return type(vector)(places, vector.index) if hasattr(vector, "iloc") else vector.copy(data=places)
+def _holding(template: Any, values: Array) -> Any:
+    """The `values` with the labels of the `template`, if it has any."""
+    if not is_labelled(template):
+        return values
+    return type(template)(values, *template.axes) if hasattr(template, "iloc") else template.copy(data=values)
+
+
+def _has_labels_of(value: Any, axis: Axis) -> bool:
+    """Whether it is read by its labels along that axis. Under pandas' default index it is read by position."""
+    indexes = indexes_of(value, [axis]) if is_labelled(value) else ()
+    return any(overlap(level, axis) for levels in indexes for level in levels)
 
 
 def _labels_as_places(axis: Axis, kind: str) -> Array:

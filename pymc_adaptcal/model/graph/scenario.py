@@ -94,7 +94,9 @@ def axis_along_x(signature: Signature, part: Part) -> int | None:
     if not isinstance(signature.x, np.ndarray) or not signature.x.ndim:
         return None
     axes = [axis for axis in range(bool(signature.members), len(part.shape)) if part.shape[axis] == len(signature.x)]
-    labelled = [axis for axis in axes if part.dims and _same(signature.coords.get(part.dims[axis] or ""), signature.x)]
+    labelled = [
+        axis for axis in axes if part.dims and same_labels(signature.coords.get(part.dims[axis] or ""), signature.x)
+    ]
     return next(iter(labelled or axes), None)
 
 
@@ -115,7 +117,7 @@ def _with_defaults(
     if declared["x"] is None:
         return declared | as_calibrated(source.parts[None]), {}
     # If the calibration's x labelled its output, so does the scenario's.
-    if _is_vector(declared["x"]) and any(_same(labels, source.x) for labels in source.coords.values()):
+    if _is_vector(declared["x"]) and any(same_labels(labels, source.x) for labels in source.coords.values()):
         dims = [f"{name}_dim_{axis}" for axis in range(1 + bool(members))]
         return declared | {"dims": dims}, {dims[-1]: np.asarray(declared["x"])}
     return declared, {}
@@ -128,7 +130,7 @@ def _along_x(dims: list[str], x: Any, source: Signature, inherited: Coords, main
     axes = [(part.dims, axis_along_x(source, part)) for part in source.parts.values()]
     calibrated = [names[axis] for names, axis in axes if names and axis is not None]
     if found := [dim for dim in dims if dim in calibrated]:
-        return {} if _same(x, source.x) and found[0] in inherited else {found[0]: np.asarray(x)}
+        return {} if same_labels(x, source.x) and found[0] in inherited else {found[0]: np.asarray(x)}
     found = dims if main and len(dims) == 1 and not calibrated else [dim for dim in dims if dim not in inherited]
     return {found[0]: np.asarray(x)} if len(found) == 1 else {}
 
@@ -138,5 +140,5 @@ def _is_vector(x: Any) -> bool:
     return (hasattr(x, "__array__") or listed) and np.ndim(x) == 1
 
 
-def _same(labels: Any, x: Any) -> bool:
+def same_labels(labels: Any, x: Any) -> bool:
     return labels is not None and _is_vector(x) and [*map(label, labels)] == [*map(label, np.asarray(x))]

@@ -73,6 +73,7 @@ def plot_forecast(
     panels = []
     for array in draws.data_vars.values() if isinstance(draws, xr.Dataset) else [draws]:
         array = array.transpose(*_SAMPLE, ...)
+        array = array.rename({f"{dim}_x": "x" for dim in array.dims if f"{dim}_x" in array.coords})
         later = observed.get(array.name) if isinstance(draws, xr.Dataset) and observed is not None else observed
         array = array.assign_coords(_observed=(array.dims[2:], _aligned(later, array)))
         data = None if idata is None else _data_for(idata, read_result(idata), array)
