@@ -92,8 +92,8 @@ def forecast(
     transform : {None, "log"}
         "log" emulates the logarithm. By default each output gets the scale that predicts its runs better.
     coords : mapping, optional
-        Labels for `dims`. By default the axis along `x` has its values, and the others the result's labels.
-        Those of the members' dimension choose the members.
+        Labels for `dims`. By default the axis along `x` has its values, or the dates in a forcing's index, and the
+        others the result's labels. Those of the members' dimension choose the members.
     each : mapping, optional
         Inputs of the members, such as new doses, in addition to the calibration's or in their place. A value with
         chain and draw axes is uncertain, which is how new members are forecast.

@@ -39,11 +39,17 @@ def chosen(idata: Any, result: Result, like: Any, at: Any, simulators: Sequence[
     known = measurements_in(idata, result)
     if like is None:
         ours = [one for one in known.values() if any(name in simulators for name, _ in one.outputs.values())]
-        if names := [one.name for one in ours if one.has_discrepancy]:
+        if names := [one.name for one in ours if one.has_discrepancy and not one.refusal]:
             warn(
                 f"{caller} gives the simulator's own output, which leaves out the discrepancy that the model has, so "
                 f'its bands will not hold reality. Give like="{names[0]}" for what would be measured, or like=False '
                 "for the simulator's output."
+            )
+        elif names := [one.name for one in ours if one.has_discrepancy or one.family.startswith("multivariate_")]:
+            warn(
+                f"{caller} gives the simulator's own output, which leaves out any discrepancy in the covariance of "
+                f"{names[0]!r}. For what would be measured, write that variable with ac.Discrepancy and give "
+                f'like="{names[0]}". Otherwise give like=False.'
             )
         return []
     names = [like] if isinstance(like, str) else like

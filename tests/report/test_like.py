@@ -274,3 +274,20 @@ def test_a_variable_takes_only_the_output_that_it_observes():
         forecast(both, outputs={"damp": outputs["damp"]}, like="z_heat")
     with pytest.raises(ValueError, match="give outputs= with one for each"):
         forecast(lambda x, k: k * x, like=["z_heat", "z_damp"])
+
+
+@pytest.mark.slow
+def test_the_dates_of_a_forcing_label_a_forecast_and_a_covariance_matrix_is_warned_of():
+    weather = pd.DataFrame({"sun": Z, "wind": X}, DATES)
+
+    def heat(x, k):
+        return k * x[:, 0]
+
+    with pm.Model(coords={"date": DATES}), warnings.catch_warnings(action="ignore"):
+        y = ac.Simulator("y", heat, [pm.Normal("k")], x=weather, dims="date")
+        pm.MvNormal("z", y, 0.01 * np.eye(8) + 0.01, observed=Z)
+        idata = ac.calibrate(5, sample_kwargs={"chains": 1, "draws": 50, "tune": 50, "until_converged": False}, **QUIET)
+    later = weather.shift(16, freq="D")
+    with pytest.warns(ac.CalibrationWarning, match="leaves out any discrepancy in the covariance of 'z'"):
+        found = ac.forecast(idata, heat, 5, x=later, dims="date", **QUIET)
+    assert list(found.indexes["date"]) == list(later.index)

@@ -6,6 +6,7 @@ from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
+import pandas as pd
 import pymc as pm
 
 from pymc_adaptcal.arrays import Array
@@ -125,10 +126,17 @@ def _with_defaults(
 
 def _along_x(dims: list[str], x: Any, source: Signature, inherited: Coords, main: bool) -> dict[str, Any]:
     """A scenario's own times or places label the axis that runs along them, whatever the calibration's were."""
-    if not _is_vector(x):
-        return {}
     axes = [(part.dims, axis_along_x(source, part)) for part in source.parts.values()]
     calibrated = [names[axis] for names, axis in axes if names and axis is not None]
+    # A forcing, such as the weather, has its dates in its index.
+    if isinstance(x, pd.Series | pd.DataFrame) and isinstance(x.index, pd.DatetimeIndex):
+        for dim in set(dims).intersection(calibrated, inherited):
+            if isinstance(label(next(iter(inherited[dim]))), np.datetime64) and not same_labels(
+                inherited[dim], source.x
+            ):
+                return {dim: x.index}
+    if not _is_vector(x):
+        return {}
     if found := [dim for dim in dims if dim in calibrated]:
         return {} if same_labels(x, source.x) and found[0] in inherited else {found[0]: np.asarray(x)}
     found = dims if main and len(dims) == 1 and not calibrated else [dim for dim in dims if dim not in inherited]
