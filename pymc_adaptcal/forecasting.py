@@ -137,6 +137,8 @@ def forecast(
     inputs = scenario_inputs(sources, result.posterior, fn, x is not None, each, _first_dim(declared), coords or {})
     if inputs.unused:
         say(f"The forecast does not depend on {', '.join(inputs.unused)}, which fn does not take.")
+    for key in inputs.defaults:
+        say(f"fn keeps its default for {key!r}. Without one, it would get the posterior's draws of that name.")
     known = {str(dim): index for dim, index in result.posterior.indexes.items()}
     known |= {dim: labels for own in sources for dim, labels in own.signature.coords.items()}
     signature = scenario_signature(name, fn, sources[0].signature, inputs, known, coords or {}, declared)

@@ -12,7 +12,6 @@ from pymc_adaptcal.arrays import Array
 from pymc_adaptcal.execution.runner import Program
 from pymc_adaptcal.model.graph.arguments import known_input
 from pymc_adaptcal.model.graph.scenario import Cohort, Coords, Inputs
-from pymc_adaptcal.progress import say
 from pymc_adaptcal.report.schema import Emulated
 from pymc_adaptcal.spec.labels import only_counts
 from pymc_adaptcal.spec.matching import places_among
@@ -36,12 +35,11 @@ def scenario_inputs(
     own = set(source.members.varying if source.members else ())
     known = {k: v for k, v in (source.members.known if source.members else {}).items() if takes_any or k in named}
 
-    for key in named:
-        if key in posterior.data_vars and key not in {*draws, *known, *given}:
-            # As in the calibration. A solver's constant `sigma` need not be the noise of that name.
-            if key in optional:
-                say(f"fn keeps its default for {key!r}. Without one, it would get the posterior's draws of that name.")
-                continue
+    others = [key for key in named if key in posterior.data_vars and key not in {*draws, *known, *given}]
+    # As in the calibration. A solver's constant `sigma` need not be the noise of that name.
+    defaults = [key for key in others if key in optional]
+    for key in others:
+        if key not in defaults:
             variable = posterior[key].transpose(*_SAMPLE, ...)
             draws[key] = variable.values.reshape(-1, *variable.shape[2:]).astype(float)
             if old and variable.ndim > 2 and _runs_over(old, variable):
@@ -59,7 +57,7 @@ def scenario_inputs(
     prior = {key: values for key, values in prior.items() if key in draws}
     inherited = [*(key for key in draws if key in own), *known]
     if not inherited and not given:
-        return Inputs(shared, {}, {}, prior, None, unused)
+        return Inputs(shared, {}, {}, prior, None, unused, defaults)
     members = _cohort(old, given, inherited, dim or (old.dim if old else None), coords)
     varying = {key: draws[key][:, members.origin] for key in draws if key in own}
     prior |= {key: prior[key][:, members.origin] for key in varying if key in prior}
@@ -72,7 +70,7 @@ def scenario_inputs(
             known[key] = known_input(key, value, members.axis)
     # The order of the known inputs is part of what a store's runs are of.
     order = [*(source.members.known if source.members else ()), *given]
-    return Inputs(shared, varying, {key: known[key] for key in order if key in known}, prior, members, unused)
+    return Inputs(shared, varying, {key: known[key] for key in order if key in known}, prior, members, unused, defaults)
 
 
 def _cohort(

@@ -47,6 +47,8 @@ class Inputs:
     members: Cohort | None
     unused: list[str]
     """The calibrated parameters that it does not take."""
+    defaults: list[str]
+    """The posterior's other variables that it names, but has a default for."""
 
     def theta(self, signature: Signature) -> Array:
         draws = self.shared | self.varying
