@@ -36,7 +36,7 @@ if TYPE_CHECKING:
     from pymc_adaptcal.spec.run import Run
     from pymc_adaptcal.store.store import Store
 
-__version__ = "0.3.0"
+__version__ = "0.4.0"
 
 # Names load on first use, so that a worker can import the package without importing PyMC.
 _HOMES = {

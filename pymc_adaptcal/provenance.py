@@ -29,7 +29,7 @@ from pymc_adaptcal.store.database import LOCK
 from pymc_adaptcal.store.ledger import Key, Ledger
 from pymc_adaptcal.store.owner import new_loop
 
-# The entries of a fingerprint. Releases 0.1 and 0.2 wrote none of the first five.
+# The entries of a fingerprint. Releases before 0.4 wrote none of the first five.
 _FN, _X, _FILES, _LIBRARIES, _VERDICT = "reach of fn", "reach of x", "named files", "library versions", "repeated run"
 _SOURCE, _IN_DOUBT = "format 1", "?"
 _ONLY_READ = "files only read"

@@ -69,5 +69,5 @@ def _name(process: psutil.Process) -> str:
 
 
 def _name_by_clock(process: psutil.Process) -> str:
-    """Loops of releases 0.1 and 0.2 go by this name on Linux too."""
+    """Loops of releases before 0.4 go by this name on Linux too."""
     return f"{socket.gethostname()}:{process.pid}:{process.create_time():.0f}"

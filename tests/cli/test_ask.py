@@ -96,11 +96,11 @@ def test_only_the_table_is_printed_and_the_script_takes_the_runs_as_its_own(adap
     assert list(table) == ["id", "simulator", "rate", "y[0]", "y[1]", "y[2]"]
     assert table.rate.tolist() == [run.params["rate"] for run in ac.Store("runs.db").pending]
     adaptcal("tell", "runs.db", "-", input=table.fillna(1).to_csv())
-    study.write_text(MODEL + "ac.Calibration(model, store='runs.db')")
+    study.write_text(MODEL + "ac.Calibration(model, store='runs.db').run(3, progressbar=False)")
     with warnings.catch_warnings(action="error", category=ac.CalibrationWarning):
         runpy.run_path(str(study), run_name="__main__")
     study.write_text(study.read_text().replace("No run", "Not one run").replace("class", "\nclass"))
-    with pytest.warns(ac.CalibrationWarning):
+    with pytest.warns(ac.CalibrationWarning, match="has changed"):
         runpy.run_path(str(study), run_name="__main__")
 
 
