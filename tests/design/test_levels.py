@@ -11,6 +11,7 @@ import pytest
 import pymc_adaptcal as ac
 from pymc_adaptcal.design import Planner
 from pymc_adaptcal.diagnostics.doubts import find_doubts, find_remarks
+from pymc_adaptcal.report.groups import read_result
 from pymc_adaptcal.spec import limits
 from pymc_adaptcal.spec.run import requested_run
 from pymc_adaptcal.spec.signature import Level, Signature
@@ -181,7 +182,8 @@ def test_both_work_with_named_and_logged_outputs_several_simulators_and_unknown_
     assert_matches(
         idata["posterior"]["t"].values.reshape(-1, 2), centre, np.sqrt(np.average((grid - centre) ** 2, 0, mass))
     )
-    assert [idata[f"emulator_{name}"].attrs["kind"] for name in "ab"] == ["gradients", "levels"]
+    saved = read_result(idata).suite.emulators
+    assert saved["a"].uses_jacobians and saved["b"].inputs.coarse.any()
     assert ac.summary(idata).trusted
 
 
