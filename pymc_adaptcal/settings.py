@@ -63,8 +63,10 @@ DESCEND = 0.5
 """Times p, the predicted reduction in cost that calls for a descent."""
 WORTHWHILE = 3.0
 """Times p, the predicted reduction that leaves the posterior. It is a doubt, and worth a restart."""
-MAX_STEP = 0.65
+MAX_STEP = 0.5
 """The longest step, as a root mean square over the parameters in the prior's standard deviations."""
+MAX_HALVINGS = 2
+"""How often that is halved, at most, for later runs within its reach that fit worse."""
 
 # When to search for other modes
 RESOLVED = 0.01
@@ -175,6 +177,8 @@ MAX_SMC_DIMENSIONS = 16
 # Candidates for the KL gain
 STRETCHES = (-0.7, -0.4, 0.0)
 """Candidates are particles, moved from their basin's centre by these shares of their distance."""
+OUTWARD_STRETCHES = (0.5, 1.0)
+"""Where runs fail at the main mode, some candidates move outwards too."""
 INWARD_STRETCHES = (-0.5, -0.25)
 """In many dimensions every particle is at the edge, so all move, once there are more runs than parameters."""
 

@@ -9,6 +9,7 @@ from pymc_adaptcal.arrays import Array
 from pymc_adaptcal.design.slices import Slice
 from pymc_adaptcal.posterior.likelihood import Likelihood
 from pymc_adaptcal.posterior.modes import climb
+from pymc_adaptcal.posterior.prior import Prior
 
 _FRACTIONS = np.r_[0.0, np.geomspace(1.0, 0.02, 30)]
 """Of a step: its start, then its end and the places short of that."""
@@ -34,7 +35,16 @@ def descend(runs: Slice, likelihood: Likelihood, start: int) -> Descent:
     # Start from the emulator's misfit if that is lower, since no step removes the solver's own noise.
     reductions = (min(runs.misfits[start], misfits[0]) - misfits + gains)[1:]
     reductions *= runs.table.feasibility(runs.query(theta[1:])) ** settings.FEASIBILITY_POWER
-    # Measure the step in θ: near a bound, a small move is a long one in the unconstrained points.
-    moves = (prior.scale(theta[1:]) - prior.scale(theta[0])) / prior.scaled_sd
-    reductions[np.sqrt(np.mean(moves**2, axis=1)) > settings.MAX_STEP] = 0.0
+    # An earlier step from this run that failed or gained nothing went too far, so each one halves the limit.
+    table = runs.table
+    later = table.domain.query([run for run in table.made if run.finished and run.id > table.ids[runs.rows[start]]])
+    later = later[(later.sites == runs.site).all(axis=1)]
+    setbacks = np.sum(_lengths(prior, later.theta, theta[0]) <= settings.MAX_STEP)
+    limit = settings.MAX_STEP / 2 ** min(setbacks, settings.MAX_HALVINGS)
+    reductions[_lengths(prior, theta[1:], theta[0]) > limit] = 0.0
     return Descent(theta[1 + reductions.argmax()], float(reductions.max()))
+
+
+def _lengths(prior: Prior, ends: Array, start: Array) -> Array:
+    """Root mean squares, in the prior's sds of θ. In the unconstrained points, the way back from a bound is long."""
+    return np.sqrt(np.mean(((prior.scale(ends) - prior.scale(start)) / prior.scaled_sd) ** 2, axis=1))

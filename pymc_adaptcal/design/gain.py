@@ -53,7 +53,12 @@ def _places(fit: Fit, particles: Array, rng: np.random.Generator) -> Array:
     centres = np.array([base[labels == label].mean(axis=0) for label in range(labels.max() + 1)])
     # Pull candidates inward: the gain looks only one run ahead and favours the edges of a posterior that will shrink.
     inward = fit.posterior.gaussian and all(len(table.ok) > table.signature.n_params for table in fit.tables)
-    stretch = rng.choice(settings.INWARD_STRETCHES if inward else settings.STRETCHES, size=(count, 1))
+    stretches: tuple[float, ...] = settings.INWARD_STRETCHES if inward else settings.STRETCHES
+    centre_fails = any(
+        table.feasibility(table.signature.calls.query(fit.modes[0].theta[None, columns])).min() < settings.LIKELY
+        for table, columns in zip(fit.tables, layout.columns, strict=True)
+    )
+    stretch = rng.choice(stretches + settings.OUTWARD_STRETCHES * centre_fails, size=(count, 1))
     log_prior, theta = prior.evaluate(base + stretch * (base - centres[labels]))
     return np.where(np.isfinite(log_prior)[:, None], theta, prior.evaluate(base)[1])
 
