@@ -39,7 +39,7 @@ def descend(runs: Slice, likelihood: Likelihood, start: int) -> Descent:
     table = runs.table
     later = table.domain.query([run for run in table.made if run.finished and run.id > table.ids[runs.rows[start]]])
     later = later[(later.sites == runs.site).all(axis=1)]
-    setbacks = np.sum(_lengths(prior, later.theta, theta[0]) <= settings.MAX_STEP)
+    setbacks = int(np.sum(_lengths(prior, later.theta, theta[0]) <= settings.MAX_STEP))
     limit = settings.MAX_STEP / 2 ** min(setbacks, settings.MAX_HALVINGS)
     reductions[_lengths(prior, theta[1:], theta[0]) > limit] = 0.0
     return Descent(theta[1 + reductions.argmax()], float(reductions.max()))
