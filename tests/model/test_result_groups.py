@@ -77,7 +77,7 @@ def test_mixed_modes_keep_their_shares_and_show_chains_that_disagree():
 @pytest.mark.slow
 def test_a_wide_discrete_variable_is_tuned_by_default():
     model = wells(lambda: pm.Binomial("seen", pm.DiscreteUniform("n", 0, 1000), 0.1, observed=30))
-    options = zoo.QUICK | {"draws": 400, "until_converged": False}
+    options = zoo.QUICK | {"draws": 1000, "until_converged": False}
     counts = ac.calibrate(6, model=model, random_seed=1, progressbar=False, sample_kwargs=options)["posterior"]["n"]
     assert az.ess(counts.values) > 50
     assert float(counts.std()) == pytest.approx(np.sqrt(31 * 0.9) / 0.1, rel=0.3)  # A negative binomial's.
