@@ -187,10 +187,15 @@ def test_both_work_with_named_and_logged_outputs_several_simulators_and_unknown_
     assert ac.summary(idata).trusted
 
 
-def test_restarts_descend_on_the_corrected_coarse_model():
-    fit, _ = calibrate(LEVELS, 8, coarse=lambda theta: 3 * decay(theta) + 5)
+def test_restarts_descend_on_the_corrected_coarse_model(monkeypatch):
+    # A decay is one-to-one, and gets restarts only if it is taken to fold.
+    monkeypatch.setattr("pymc_adaptcal.settings.FOLD", 1.1)
+    monkeypatch.setattr("pymc_adaptcal.settings.FOLDED_SCOUTS", 2)
+    fit, _ = calibrate(LEVELS, 9, coarse=lambda theta: 3 * decay(theta) + 5)
     made = np.array([run.source for run in fit.tables[0].ok])
-    assert fit.misfits[0][made == "restart"].min() < 0.5 * fit.misfits[0][made == "scout"].min()
+    # The first fine run is at the uncorrected model's best fit, where a restart on that model would end too.
+    uncorrected = fit.misfits[0][made == "anchor"][0]
+    assert fit.misfits[0][made == "restart"].min() < 0.1 * uncorrected
 
 
 @pytest.mark.parametrize("sign", [1, -1])

@@ -58,6 +58,15 @@ def test_only_the_stores_own_mount_counts(tmp_path, monkeypatch, option):
 HOLDS = {"BEGIN EXCLUSIVE": "status", "BEGIN IMMEDIATE": "stop", "BEGIN; SELECT * FROM calibrations": "stop"}
 
 
+@pytest.fixture
+def interruptible():
+    """A shell starts a background job with Ctrl-C ignored."""
+    before = signal.signal(signal.SIGINT, signal.default_int_handler)
+    yield
+    signal.signal(signal.SIGINT, before)
+
+
+@pytest.mark.usefixtures("interruptible")
 @pytest.mark.parametrize(("hold", "call"), HOLDS.items())
 def test_a_wait_for_a_lock_ends_with_ctrl_c_or_with_the_lock(tmp_path, monkeypatch, hold, call):
     monkeypatch.setattr(database, "_SECONDS_AT_A_TIME", 0.02)
