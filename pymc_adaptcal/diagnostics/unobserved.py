@@ -1,21 +1,25 @@
 """The emulator's error in outputs that no data observe. Neither the design nor `kl_estimate` looks at those."""
 
 from collections.abc import Iterator
+from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
 
 from pymc_adaptcal.arrays import Array
 from pymc_adaptcal.design import Fit
+from pymc_adaptcal.design.ranking import training
 from pymc_adaptcal.design.table import Table
 from pymc_adaptcal.diagnostics.codes import Doubt
-from pymc_adaptcal.emulator import Block
+from pymc_adaptcal.emulator import Block, Emulator
 from pymc_adaptcal.emulator.training import near_misfit
 from pymc_adaptcal.spec.signature import Signature
 
 _LARGE = 0.7
 """An error of this share of the draws' sd counts. If the draws leave it out, that is a doubt."""
 _MIN_RUNS = 8
+_SUSPECT = 0.15
+"""The output with the largest leave-one-out error gets a second emulator, if that is over this share of its sd."""
 _DIGITS = 1e-4
 """An error below this share of an output's size does not count, however sharp its posterior is."""
 _FORECAST = "ac.forecast makes runs for such an output, and gives its draws."
@@ -66,19 +70,25 @@ def _errors(fit: Fit) -> Iterator[tuple[Worst, Worst]]:
         deviations = (means - means.mean(axis=0)).transpose(2, 0, 1)
         spread = np.einsum("njm,jm->nm", deviations.mT @ deviations @ vectors, vectors) / len(means)
         included = np.outer(relative.mean(axis=0), emulator.variances @ vectors**2)
-        actual = np.outer(relative.mean(axis=0) + emulator.nugget, _error_sizes(table, block, excess, columns))
+        sizes, left_out = _error_sizes(table, block, excess, columns)
+        actual = np.outer(relative.mean(axis=0) + emulator.nugget, sizes)
         level = means.mean(axis=0).T @ vectors + emulator.basis.offset[columns]
         variance = spread + included + (_DIGITS * np.where(signature.logged[columns], 1.0, level)) ** 2 + 1e-300
+        # The shared length scales may ignore a parameter that only this output feels, and then so do its error bars.
+        suspicion = left_out / variance.mean(axis=0)
+        if suspicion.max() > _SUSPECT**2:
+            worst = suspicion.argmax()
+            actual[:, worst] = np.maximum(actual[:, worst], _disagreement(fit, table, block, columns[worst]))
         # What runs near the posterior do not produce has no true value to miss.
         shares = np.array([np.maximum(actual - included, 0.0), included * (actual > 0)]) / variance
         hidden, shown = np.where(unseen[:, columns], shares[:, signature.site_index], 0.0)
         yield _worst(signature, columns, hidden), _worst(signature, columns, shown)
 
 
-def _error_sizes(table: Table, block: Block, excess: Array, columns: Array) -> Array:
-    """For these outputs, the squared error for a unit of relative variance, by leave-one-out near the posterior.
+def _error_sizes(table: Table, block: Block, excess: Array, columns: Array) -> tuple[Array, Array]:
+    """For these outputs, the squared leave-one-out error near the posterior: per relative variance, and plain.
 
-    It is zero for an output that some of those runs lack.
+    Both are zero for an output that some of those runs lack.
     """
     emulator = block.emulator
     left_out = block.emulator.leave_one_out()
@@ -87,9 +97,27 @@ def _error_sizes(table: Table, block: Block, excess: Array, columns: Array) -> A
     rows = rows[np.argsort(excess[rows], kind="stable")[: max(count, _MIN_RUNS)]]
     own = (table.ids[rows, None] == emulator.ids).argmax(axis=1)
     predicted = left_out.predicted[own] @ emulator.basis.vectors[:, columns] + emulator.basis.offset[columns]
-    squares = (table.outputs[np.ix_(rows, columns)] - predicted) ** 2 / left_out.relative[own, None]
+    squares = (table.outputs[np.ix_(rows, columns)] - predicted) ** 2
     complete = ~table.gaps[np.ix_(rows, columns)].any(axis=0) if table.gaps.any() else True
-    return squares.mean(axis=0) * complete
+    return (squares / left_out.relative[own, None]).mean(axis=0) * complete, squares.mean(axis=0) * complete
+
+
+def _disagreement(fit: Fit, table: Table, block: Block, column: int) -> Array:
+    """At each call, the squared gap to an emulator of this output alone, less what that one's own error explains.
+
+    It has length scales of its own, so it can follow a parameter that the observed outputs ignore.
+    """
+    alone = np.zeros(table.outputs.shape)
+    alone[:, column] = table.outputs[:, column]
+    runs = replace(training(table, None, np.zeros(len(alone))), outputs=alone, jacobians=None, gap_variances=None)
+    second, _ = fit.problem.method.fit(runs)
+    theta = fit.reported_theta[:, block.columns]
+
+    def values(emulator: Emulator) -> Array:
+        return emulator.basis.vectors[:, column] @ emulator.field.mean(theta) + emulator.basis.offset[column]
+
+    own_error = second.field.moments(theta, full=False)[1] * (second.variances @ second.basis.vectors[:, column] ** 2)
+    return ((values(block.emulator) - values(second)) ** 2 - own_error).mean(axis=0)
 
 
 def _worst(signature: Signature, columns: Array, shares: Array) -> Worst:

@@ -65,6 +65,19 @@ def test_an_unobserved_output_that_the_emulator_misses(extra, doubted):
     assert bool(doubt and "y_peak" in doubt.cause) == doubted
 
 
+@pytest.mark.parametrize("seed", [2, 5, 6])
+def test_an_unobserved_resonance_is_right_or_doubted_after_few_runs(seed):
+    def peak(t):
+        return 1 / np.hypot(1 - (1.15 + 0.4 * t[2]) ** 2, 0.1)
+
+    outputs = {"curve": Part((12,)), "peak": Part(())}
+    data = np.append(decay([0, 0]), np.nan)
+    fit = study(lambda t: np.append(decay(t), peak(t)), data, outputs=outputs).calibrate(18, seed=seed)
+    true = np.array([peak(row) for row in fit.reported_theta])
+    emulated = fit.suite.outputs(fit.reported_theta)[0][:, -1]
+    assert np.std(true - emulated) < emulated.std() or "unobserved_error" in found(find_doubts(fit))
+
+
 @pytest.mark.parametrize("stochastic", [True, "mean"])
 def test_a_simulator_with_a_fixed_seed_of_its_own(stochastic):
     box = walk(6)
