@@ -67,6 +67,8 @@ MAX_STEP = 0.5
 """The longest step, as a root mean square over the parameters in the prior's standard deviations."""
 MAX_HALVINGS = 2
 """How often that is halved, at most, for later runs within its reach that fit worse."""
+COMPLETION_DRAWS = 12
+"""Among so many draws, a whole run goes to the farthest from the others. More would put it in the tails."""
 
 # When to search for other modes
 RESOLVED = 0.01

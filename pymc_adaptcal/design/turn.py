@@ -24,6 +24,7 @@ class Purpose(StrEnum):
     REPEAT = "repeat"
     REPLICATE = "replicate"
     DESCENT = "descent"
+    COMPLETE = "complete"
     ANCHOR = "anchor"
     PAIR = "pair"
     RIVAL = "rival"

@@ -5,8 +5,10 @@ from dataclasses import replace
 
 import numpy as np
 import pandas as pd
+import pymc as pm
 import pytest
 
+import pymc_adaptcal as ac
 from pymc_adaptcal.errors import SimulatorError, StoreError
 from pymc_adaptcal.report.runs import design_group, runs_in
 from pymc_adaptcal.spec.archive import archived_runs
@@ -176,3 +178,23 @@ def test_rows_with_fewer_parameters_sites_or_outputs():
         archived_runs(new, {"a": [2]}, [[2, 4]], fixed={"b": 0})
     named = Signature("y", {"a": ()}, (2,), outputs={"h": Part(()), "q": Part(())})
     np.testing.assert_array_equal(archived_runs(named, {"a": [1]}, {"q": [4]})[0].output, [NAN, 4])
+
+
+def test_a_longer_record_gets_whole_runs_at_the_posterior():
+    days = np.linspace(0.2, 12, 40)
+
+    def curve(t, a, k, fast):
+        return a * (0.6 * np.exp(-k * t) + 0.4 * np.exp(-fast * t))
+
+    data = curve(days, 2.0, 0.2, 1.5) + np.random.default_rng(3).normal(0, 0.01, 40)
+
+    def study(count):
+        with pm.Model(coords={"day": days[:count]}) as model:
+            params = [pm.Uniform("a", 1, 4), pm.Uniform("k", 0.05, 0.5), pm.Uniform("fast", 0.6, 4)]
+            pm.Normal("z", ac.Simulator("y", curve, params, x=days[:count], dims="day"), 0.01, observed=data[:count])
+        return ac.Calibration(model, random_seed=0)
+
+    old = study(25).run(16, progressbar=False).runs
+    new = study(40).add_runs(old).run(20, tol=0.05, progressbar=False).runs.isel(run=slice(16, None))
+    misfits = (((new["output"] - data) / 0.01) ** 2).sum("day")
+    assert (misfits < misfits.min() + 30).sum() >= 4
