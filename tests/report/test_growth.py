@@ -196,5 +196,5 @@ def test_a_longer_record_gets_whole_runs_at_the_posterior():
 
     old = study(25).run(16, progressbar=False).runs
     new = study(40).add_runs(old).run(20, tol=0.05, progressbar=False).runs.isel(run=slice(16, None))
-    misfits = (((new["output"] - data) / 0.01) ** 2).sum("day")
+    misfits = (((new["output"].values - data) / 0.01) ** 2).sum(axis=1)
     assert (misfits < misfits.min() + 30).sum() >= 4
