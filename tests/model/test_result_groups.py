@@ -83,7 +83,7 @@ def test_a_wide_discrete_variable_is_tuned_by_default():
     assert float(counts.std()) == pytest.approx(np.sqrt(31 * 0.9) / 0.1, rel=0.3)  # A negative binomial's.
 
 
-@pytest.mark.slow
+@pytest.mark.skipif(compat.PYMC_5, reason="PyMC 5 cannot use zarr 3")
 def test_a_zarr_trace_gives_an_ordinary_result(tmp_path):
     pytest.importorskip("zarr")
     options = SHORT | {"trace": ZarrTrace(store=str(tmp_path / "draws.zarr"))}

@@ -1,4 +1,5 @@
 import copy
+import warnings
 
 import matplotlib.pyplot as plt
 import numpy as np
@@ -23,7 +24,6 @@ def points(ax, label):
 
 
 @pytest.mark.slow
-@pytest.mark.filterwarnings("ignore::pymc_adaptcal.CalibrationWarning")
 @pytest.mark.parametrize(
     ("name", "views", "series"),
     [
@@ -43,7 +43,9 @@ def points(ax, label):
 )
 def test_every_plot_renders_from_a_file(loaded, name, views, series):
     for plot, shape in zip([*PLOTS, ac.plot_sensitivity], [(views, 2), (3,), (series, 2), (3,), (2, 2)], strict=True):
-        axes = plot(loaded(name))
+        # A mark would not do: the module's own filter outranks it.
+        with warnings.catch_warnings(action="ignore", category=ac.CalibrationWarning):
+            axes = plot(loaded(name))
         axes.flat[0].figure.canvas.draw()
         assert axes.shape == shape
         assert all(ax.has_data() for ax in axes.flat)
