@@ -6,13 +6,11 @@ from typing import Any
 import numpy as np
 import pytensor
 import pytensor.tensor as pt
-from pytensor.compile import optdb
 from pytensor.gradient import grad
 from pytensor.graph.basic import Apply
 from pytensor.graph.op import Op
-from pytensor.graph.replace import graph_replace
-from pytensor.graph.rewriting.basic import in2out, node_rewriter
 
+from pymc_adaptcal.model._backend.plain_form import use_plain_form_under_jax
 from pymc_adaptcal.model.discrepancy import kalman
 
 # These ops spend their time in LAPACK and NumPy, so there is nothing to act on.
@@ -126,11 +124,4 @@ def _transitions(steps: Any) -> Any:
     return pt.exp(-steps) * (np.eye(2) + steps * np.array([[1.0, 1.0], [-1.0, -1.0]]))
 
 
-@node_rewriter([KalmanOp])
-def _use_plain_form(fgraph: Any, node: Apply) -> list[Any]:
-    inputs = [value.type() for value in node.inputs]
-    outputs = graph_replace(node.op.plain(*inputs), dict(zip(inputs, node.inputs, strict=True)), strict=False)
-    return [old.type.filter_variable(new) for old, new in zip(node.outputs, outputs, strict=True)]
-
-
-optdb.register("adaptcal_kalman", in2out(_use_plain_form), "jax", position=0.05)
+use_plain_form_under_jax("adaptcal_kalman", KalmanOp)

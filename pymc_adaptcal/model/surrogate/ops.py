@@ -10,15 +10,13 @@ from typing import Any
 
 import numpy as np
 import pytensor.tensor as pt
-from pytensor.compile import optdb
 from pytensor.gradient import DisconnectedType, grad, grad_not_implemented
 from pytensor.graph.basic import Apply, Variable
 from pytensor.graph.op import Op
-from pytensor.graph.replace import graph_replace
-from pytensor.graph.rewriting.basic import in2out, node_rewriter
 
 from pymc_adaptcal.arrays import Array
 from pymc_adaptcal.model._backend.compat import cholesky
+from pymc_adaptcal.model._backend.plain_form import use_plain_form_under_jax
 from pymc_adaptcal.model.surrogate.groups import Factor, Group, Moments
 from pymc_adaptcal.posterior.region import Barrier
 
@@ -181,11 +179,4 @@ def plain_likelihood(factors: Sequence[Factor], data: Any, design: Any, moments:
     return value
 
 
-@node_rewriter([EmulatorOp])
-def _use_plain_form(fgraph: Any, node: Apply) -> list[Any]:
-    inputs = [value.type() for value in node.inputs]
-    outputs = graph_replace(node.op.plain(*inputs), dict(zip(inputs, node.inputs, strict=True)), strict=False)
-    return [old.type.filter_variable(new) for old, new in zip(node.outputs, outputs, strict=True)]
-
-
-optdb.register("adaptcal_plain", in2out(_use_plain_form), "jax", position=0.05)
+use_plain_form_under_jax("adaptcal_plain", EmulatorOp)
