@@ -65,7 +65,7 @@ def table_rows(table: Any) -> list[tuple[str, ...]]:
         if len(table) > _MAX_ROWS and len(entries) > _MAX_ENTRIES:
             medians, ratios = np.array([(entry.median, entry.width_ratio) for entry in entries]).T
             spans = f"{medians.min():.3g} to {medians.max():.3g}", "", _percent_span(ratios)
-            rows.append(_Row((f"{name} ({len(entries)} entries)", *spans), np.median(ratios), len(entries)))
+            rows.append(_Row((f"{name} ({len(entries)} entries)", *spans), float(np.median(ratios)), len(entries)))
         else:
             rows += [_Row(_cells(entry), entry.width_ratio) for entry in entries]
     others = [row for row in rows if np.isnan(row.ratio)]

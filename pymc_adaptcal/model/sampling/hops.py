@@ -53,7 +53,8 @@ def _shifts(target: ModelTarget, point: Array, hops: Sequence[Hop]) -> Array:
     moves = ~np.isclose(theta[1:], theta[0], rtol=1e-12, atol=0.0)
     shifts = np.zeros((len(hops), len(point)))
     for shift, hop in zip(shifts, hops, strict=True):
-        own = moves[:, hop.columns].any(axis=1) & ~np.delete(moves, hop.columns, axis=1).any(axis=1)
+        moves_others = np.delete(moves, hop.columns, axis=1).any(axis=1)
+        own = np.asarray(moves[:, hop.columns].any(axis=1) & ~moves_others)
         if own.any():
             here, there = _solved(target, point, own, hop)
             shift[own] = there - here
