@@ -3,38 +3,40 @@ strict: true
 theme: readthedocs
 nav:
   - Quick start: index.md
-  - Tutorial: tutorial.md
+  - Tutorials:
+      - From an input deck to a forecast: tutorials/diode.md
   - Describe the study:
-      - Write the model: models.md
-      - Allow for model error: model-error.md
-      - Calibrate a population: members.md
-      - Use several solvers: several-solvers.md
-      - Return named outputs: named-outputs.md
-      - Return pandas or xarray values: labels.md
-      - Use runs that end early: partial-runs.md
-      - Use a coarse model or a Jacobian: coarse-and-jacobians.md
-      - Calibrate a stochastic simulator: stochastic.md
+      - Write the model: how-to/models.md
+      - Allow for model error: how-to/model-error.md
+      - Calibrate a population: how-to/members.md
+      - Use several solvers: how-to/several-solvers.md
+      - Return named outputs: how-to/named-outputs.md
+      - Return pandas or xarray values: how-to/labels.md
+      - Use runs that end early: how-to/partial-runs.md
+      - Use a coarse model or a Jacobian: how-to/coarse-and-jacobians.md
+      - Calibrate a stochastic simulator: how-to/stochastic.md
   - Make the runs:
-      - Couple a program: programs.md
-      - Keep and reuse runs: store.md
-      - Run in parallel: parallel.md
-      - Work from the shell: command-line.md
+      - Couple a program: how-to/programs.md
+      - Keep and reuse runs: how-to/store.md
+      - Run in parallel: how-to/parallel.md
+      - Work from the shell: how-to/command-line.md
   - Use the result:
-      - Sample: sampling.md
-      - Read a result: results.md
-      - Check it with real runs: verify.md
-      - Predict and compare: after-sampling.md
-      - Decide: decide.md
+      - Read a result: how-to/results.md
+      - Check it with real runs: how-to/verify.md
+      - Predict and compare: how-to/after-sampling.md
+      - Decide: how-to/decide.md
+      - Control the sampler: how-to/sampling.md
   - Reference:
-      - Doubts and remarks: diagnostics.md
-      - Method: method.md
-      - The paper: paper.md
-      - Runs needed: benchmarks.md
-      - Speed: speed.md
-      - Limits: limits.md
-      - Glossary: glossary.md
-      - API: api.md
-      - Contributing: contributing.md
+      - API: reference/api.md
+      - Doubts and remarks: reference/diagnostics.md
+      - Runs needed: reference/benchmarks.md
+      - Speed: reference/speed.md
+      - Limits: reference/limits.md
+      - Glossary: reference/glossary.md
+  - Explanation:
+      - Method: explanation/method.md
+      - The paper: explanation/paper.md
+  - Contributing: contributing.md
 plugins:
   - search
   - mkdocstrings:

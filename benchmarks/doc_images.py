@@ -60,7 +60,7 @@ def save(figure, name, dpi):
 
 def tutorial():
     """Runs the tutorial's code, which prints what the page shows."""
-    page = (ROOT / "docs" / "tutorial.md").read_text(encoding="utf-8")
+    page = (ROOT / "docs" / "tutorials" / "diode.md").read_text(encoding="utf-8")
     with tempfile.TemporaryDirectory() as folder, contextlib.chdir(folder):
         Path("page.py").write_text("\n".join(re.findall(r"^```python\n(.*?)^```", page, re.DOTALL | re.MULTILINE)))
         idata = runpy.run_path("page.py")["idata"]

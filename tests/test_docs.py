@@ -7,19 +7,25 @@ import pytest
 
 from tests.shell import ROOT, blocks, require, run
 
-PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").rglob("*.md"))]
+PROGRAMS = {"diode.md": "ngspice"}
+"""The program that a page's code needs."""
 
 
-@pytest.mark.parametrize("page", [page for page in PAGES if blocks(page, "py")], ids=lambda page: page.name)
+def name(page):
+    return page.relative_to(ROOT).as_posix()
+
+
+@pytest.mark.parametrize("page", [page for page in PAGES if blocks(page, "py")], ids=name)
 def test_fragments_compile(page):
     assert all(compile(block, page.name, "exec") for block in blocks(page, "py"))
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("page", [page for page in PAGES[1:] if blocks(page, "python")], ids=lambda page: page.name)
+@pytest.mark.parametrize("page", [page for page in PAGES[1:] if blocks(page, "python")], ids=name)
 def test_examples_run(page, tmp_path):
-    if page.name == "tutorial.md":
-        require("ngspice")
+    if page.name in PROGRAMS:
+        require(PROGRAMS[page.name])
     (tmp_path / "page.py").write_text("\n".join(blocks(page, "python")), encoding="utf-8")
     run(sys.executable, "page.py", cwd=tmp_path, env=os.environ | {"MPLBACKEND": "Agg"})
 

@@ -1,6 +1,6 @@
 """The default policy, `strategy="kl"`: the first of an ordered list of moves that applies gives the next runs.
 
-A move returns None if it does not apply. docs/method.md, "Choosing runs", has the same list.
+A move returns None if it does not apply. docs/explanation/method.md, "Choosing runs", has the same list.
 """
 
 from collections.abc import Callable

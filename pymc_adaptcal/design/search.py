@@ -1,6 +1,7 @@
 """The search for other modes: mirror images of the known ones, scouts that fill the prior, and restarts from both.
 
-It is short where the simulator is plainly one-to-one, and long where it folds. See docs/method.md, "The search".
+It is short where the simulator is plainly one-to-one, and long where it folds.
+See docs/explanation/method.md, "The search".
 """
 
 from collections import Counter

@@ -49,7 +49,8 @@ class Information:
         """The expected fall in KL divergence from each candidate run, in nats: what its output says about θ.
 
         With mₛ and sₛ² the output's mean and variance given the data and particle s, that is about
-        ½·log(Var mₛ + E sₛ²) − ½·E log sₛ², summed over the components. See docs/method.md, "KL gain".
+        ½·log(Var mₛ + E sₛ²) − ½·E log sₛ², summed over the components.
+        See docs/explanation/method.md, "KL gain".
         """
         inverse, score = self._pull
         block = self.blocks[simulator]

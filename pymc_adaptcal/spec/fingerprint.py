@@ -26,7 +26,7 @@ from typing import Any
 import numpy as np
 
 Fingerprint = dict[str, dict[str, Any]]
-"""What a store keeps of the code that made a run. docs/store.md describes its entries."""
+"""What a store keeps of the code that made a run. docs/reference/store.md describes its entries."""
 
 CARRIED = "carried over"
 """The entry of a grown study's old runs, until a repeat shows that they hold. It says if `x` or `fixed` is why."""

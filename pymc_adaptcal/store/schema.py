@@ -1,4 +1,4 @@
-"""The store's tables, and those of format 1 seen as today's. docs/store.md describes them."""
+"""The store's tables, and those of format 1 seen as today's. docs/reference/store.md describes them."""
 
 import sqlite3
 

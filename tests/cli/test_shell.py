@@ -23,7 +23,7 @@ wait
 
 @pytest.mark.skipif(not (shutil.which("sh") and shutil.which("awk")), reason="needs sh and awk")
 def test_the_manuals_array_job_calibrates_with_50_answers_at_once(tmp_path):
-    page = ROOT / "docs" / "command-line.md"
+    page = ROOT / "docs" / "how-to" / "command-line.md"
     files = {
         "sbatch": SBATCH,
         "python": f'#!/bin/sh\nexec "{sys.executable}" "$@"',

@@ -9,7 +9,7 @@ ROOT = Path(__file__).parents[2]
 
 
 def test_the_manual_has_the_same_tables():
-    parts = (ROOT / "docs/diagnostics.md").read_text(encoding="utf-8").split("## Remarks")
+    parts = (ROOT / "docs/reference/diagnostics.md").read_text(encoding="utf-8").split("## Remarks")
     tables = [re.findall(r"^\| `(\w+)` \| (.*) \|$", part, re.MULTILINE) for part in parts]
     assert tables == [list(DOUBTS.items()), list(REMARKS.items())]
 
