@@ -9,8 +9,8 @@ UNRESOLVED = settings.UNRESOLVED
 """The `kl_estimate`, in nats, above which the posterior is in doubt."""
 
 MORE_RUNS = (
-    "Raise the budget, and lower `tol` if that stopped the runs. A store keeps the runs so far, and so does "
-    "`Calibration.add_runs(idata)`."
+    "Raise the budget, and lower `tol` if that stopped the runs. To keep the runs so far, use the same `store`, or "
+    "call `add_runs(idata)` on the new Calibration."
 )
 
 DOUBTS = {
@@ -21,7 +21,7 @@ DOUBTS = {
     "non_gaussian_scatter": "A stochastic simulator's scatter is far from Gaussian near the posterior",
     "lost_scatter": "A long stochastic output scatters in more ways than are modelled",
     "discontinuity": "The output jumps at or beside the posterior",
-    "solver_noise": "The output is rough beside the data's noise",
+    "solver_noise": "The solver's numerical noise rivals the data's noise",
     "failures": "Over a tenth of the posterior lies where runs fail",
     "missing_outputs": "Over a tenth of the posterior needs an observed value that runs there leave out",
     "walls": "The likelihood is zero on most of the region that the runs were chosen for",
@@ -30,10 +30,10 @@ DOUBTS = {
     "flat": "All runs fit the data alike",
     "uncovered": "Over a third of a parameter's prior lies well beyond all runs",
     "outside_runs": "The posterior lies outside the range of the runs",
-    "unconfirmed": "The emulator's error is large wherever the data could be fitted",
+    "unconfirmed": "No mode is confirmed: the emulator is too inaccurate wherever the data might be fitted",
     "verification": "Real runs at posterior draws measured too large an error",
-    "unresolved": "`kl_estimate` is too high, or has only just fallen",
-    "latent_error": "In the latent form, the emulator's error moves the likelihood too much",
+    "unresolved": "The posterior's estimated error, `kl_estimate`, is too high or has only just fallen",
+    "latent_error": "The emulator's error changes a likelihood that is not Gaussian too much",
     "descending": "The emulator predicts a clearly better fit than any run has shown, and `kl_estimate` is over 0.03",
     "rival": "The emulator predicts another mode that no run has confirmed",
     "unobserved_error": "The draws of an output that no data observe are off by about their own spread, or more",
@@ -48,7 +48,7 @@ REMARKS = {
     "pattern": "The residuals have a pattern that the model lacks, so the intervals are too narrow",
     "wild_outputs": "Some runs returned values far beyond all others, such as a code for no data",
     "failed_runs": "Some runs failed; the commonest reason is quoted",
-    "stray_mass": "Over a fifth of the mass is stray, so another mode is not ruled out",
+    "stray_mass": "Over a fifth of the mass lies where no run has checked, so another mode is not ruled out",
     "overconfident": "Near the posterior, the emulator's errors are well above what it claims",
     "ignored_seed": "A stochastic simulator hardly scatters, or not at all while the stated noise explains the data",
     "non_gaussian_scatter": "A stochastic simulator's scatter is somewhat skewed",

@@ -126,8 +126,8 @@ def _of_runs(fit: Fit) -> Iterator[Doubt]:
     if not posterior.confirmed.any():
         yield Doubt(
             "unconfirmed",
-            f"After {fit.n_ok} runs, the emulator's error is still large beside the noise wherever the data "
-            "could be fitted.",
+            f"After {fit.n_ok} runs, the emulator is still too inaccurate, compared with the noise, wherever the "
+            "simulator might fit the data.",
             MORE_RUNS,
         )
         return
@@ -141,8 +141,8 @@ def _of_runs(fit: Fit) -> Iterator[Doubt]:
     elif not stopping.is_resolved(fit):
         yield Doubt(
             "unresolved",
-            f"`kl_estimate` has only just fallen, from {fit.warm.kl_estimate:.2g} to {fit.kl_estimate:.2g} nats, and "
-            "too few runs have put that to the test.",
+            f"The posterior's estimated error has only just fallen, from {fit.warm.kl_estimate:.2g} to "
+            f"{fit.kl_estimate:.2g} nats. A few more runs must confirm that.",
             MORE_RUNS,
         )
     if not stopping.is_safe(fit) and stopping.is_descending(fit):

@@ -21,7 +21,7 @@ def no_emulator(failed: int, pending: int) -> Doubt:
         remedy = "Read why they failed, then repair the solver, or rule that region out with `bounds` or the prior."
     elif pending:
         remedy = "Finish the runs that are pending."
-    return Doubt("unconfirmed", "Too few runs have succeeded for an emulator.", remedy)
+    return Doubt("unconfirmed", "Too few runs have succeeded to fit an emulator.", remedy)
 
 
 def sampler_doubts(r_hat: float, ess: float, divergences: float) -> Iterator[Doubt]:

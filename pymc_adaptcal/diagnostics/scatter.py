@@ -40,8 +40,8 @@ def scatter_doubts(fit: Fit) -> Iterator[Doubt]:
         if distance > _NON_GAUSSIAN and distance * np.sqrt(len(near)) > _SIGNIFICANT:
             yield Doubt(
                 "non_gaussian_scatter",
-                f"Near the posterior, the runs of {name!r} scatter in a way that is far from Gaussian (a Kolmogorov "
-                f"distance of {distance:.2f}), so the posterior may be too wide or in the wrong place.",
+                f"Near the posterior, the runs of {name!r} scatter in a way that is far from Gaussian (the cumulative "
+                f"distributions differ by {distance:.2f}), so the posterior may be too wide or in the wrong place.",
                 "If some runs die out and the data did not, draw again inside the simulator until one takes off, or "
                 "start it later. If the scatter is skewed, change the output's scale, as to square roots.",
             )

@@ -58,11 +58,13 @@ def restated(result: Result) -> tuple[str, ...]:
 
 def table_rows(table: Any) -> list[tuple[str, ...]]:
     """A DataFrame of `parameter_table` as text. If it is long, a vector takes one row, and then only the
-    simulators' parameters that were narrowed most and least are kept. The noise and other variables all stay."""
+    simulators' parameters that were narrowed most and least are kept. The noise and other variables all stay,
+    entry by entry unless one alone would fill the table."""
     rows = []
     for name, group in groupby(table.itertuples(), lambda entry: entry.Index.partition("[")[0]):
         entries = list(group)
-        if len(table) > _MAX_ROWS and len(entries) > _MAX_ENTRIES:
+        of_simulator = not all(np.isnan(entry.width_ratio) for entry in entries)
+        if len(table) > _MAX_ROWS and len(entries) > (_MAX_ENTRIES if of_simulator else _MAX_ROWS):
             medians, ratios = np.array([(entry.median, entry.width_ratio) for entry in entries]).T
             spans = f"{medians.min():.3g} to {medians.max():.3g}", "", _percent_span(ratios)
             rows.append(_Row((f"{name} ({len(entries)} entries)", *spans), float(np.median(ratios)), len(entries)))

@@ -25,11 +25,11 @@ _OF_MODEL = {"prior_conflict", "misfit"}
 """The doubts that are of the model, and not of the runs."""
 _CAVEATS = {
     "ignored_seed": "the simulator seems to ignore its seed",
-    "non_gaussian_scatter": "skewed scatter may have moved it",
+    "non_gaussian_scatter": "the simulator's randomness is skewed, which may have moved it",
     "stray_mass": "another mode is not ruled out",
     "overconfident": "its error may be larger than estimated",
-    "wild_outputs": "not its unobserved outputs",
-    "unobserved_error": "its unobserved outputs are imprecise",
+    "wild_outputs": "not for the outputs that no data observe",
+    "unobserved_error": "the outputs that no data observe are imprecise",
 }
 """The remarks that the verdict must mention, the weightiest first."""
 _STATUSES = {"ok": "ok", "failed": "failed", "timeout": "timed out", "pending": "pending", "cancelled": "cancelled"}
@@ -66,10 +66,10 @@ class Summary:
     def verdict(self) -> str:
         if self.doubts:
             if all(doubt.code in _OF_MODEL for doubt in self.doubts):
-                return "Do not trust this posterior: the runs suffice, but the model does not fit the data."
-            return "Do not trust this posterior yet." if self._sampled else "The runs so far will not do."
+                return "Do not trust this posterior: there are enough runs, but the model does not fit the data."
+            return f"Do not trust {'this posterior' if self._sampled else 'a posterior from these runs'} yet."
         if self._pattern:
-            return "The runs suffice, but the model does not: it misses a pattern, so the intervals are too narrow."
+            return "There are enough runs, but the model misses a pattern in the data, so the intervals are too narrow."
         usable = "This posterior can be used" if self._sampled else "The runs so far are enough for a posterior"
         return f"{usable}, but {self._caveats[0]}." if self._caveats else f"{usable}: no check failed."
 
@@ -233,36 +233,45 @@ def _rows(f: dict[str, Any]) -> Iterator[tuple[str, str]]:
         yield "Spent" * (not number), f"{own['label']}: {own['runs']} runs, cost {own['cost']:.6g}{time}"
     if "kl_estimate" not in f:
         return
-    basins = f["confirmed_basins"]
-    good = f"below {f['kl_limit']:.2g} is good"
     if "kl_measured" in f:
         yield "Verified", _verified(f)
-        yield "kl_estimate", f"{rounded(f['kl_estimate'])} nats, as estimated before those runs"
-    else:
-        meaning = good if basins else "unreliable until runs confirm a mode"
-        yield "kl_estimate", f"{rounded(f['kl_estimate'])} nats from the true posterior, as estimated ({meaning})"
-    if basins and not np.isnan(f["worst_error"]):
-        yield "worst_error", f"{rounded(f['worst_error'])} posterior sds, in the worst combination of the parameters"
-    confirmed = {0: "no mode", 1: "1 mode"}.get(basins, f"{basins} modes")
-    kept = "left out" if f["confirmed_only"] else "sampled too"
-    stray = f"{f['stray_mass']:.1%} lies where no run has checked, and is {kept}"
-    yield "stray_mass", f"{'not measured' if np.isnan(f['stray_mass']) else stray}; runs confirm {confirmed}"
+    yield "Accuracy", _accuracy(f)
+    if f["confirmed_basins"] and not np.isnan(f["worst_error"]):
+        yield "", f"the worst parameter or combination is off by about {f['worst_error']:.2f} sds (worst_error)"
+    yield "Modes", _modes(f)
     for name, own in f["emulators"].items():
         yield (
             "Emulator",
             f"{name}: "
             * (len(f["emulators"]) > 1)
-            + f"error {rounded(own['error_to_noise'])} times the noise, in the {own['validation_runs']} runs nearest "
-            f"the posterior; {own['coverage']:.0%} within its 95% intervals",
+            + f"misses the {own['validation_runs']} runs nearest the posterior by {rounded(own['error_to_noise'])} "
+            f"times the noise when each is left out; {own['coverage']:.0%} of their outputs lie in its 95% intervals",
         )
         if "scatter_to_claim" in own:
-            yield "Scatter", f"{rounded(own['scatter_to_claim'])} times what the emulator has learned (about 1 is good)"
-    noise = "stated noise (about 1 is good)" if f["fixed_noise"] else "noise as the model has it"
-    yield "Fit", f"residuals {rounded(f['residual_to_noise'])} times the {noise}, n = {f['n_data']}"
+            times = rounded(own["scatter_to_claim"])
+            yield "Scatter", f"runs vary by seed {times} times as much as the emulator expects (about 1 is good)"
+    noise = "stated noise (about 1 is good)" if f["fixed_noise"] else "estimated noise"
+    yield "Fit", f"the {f['n_data']} residuals are {rounded(f['residual_to_noise'])} times the {noise}"
     if "r_hat" in f:
         mixing = "r_hat could not be computed" if np.isnan(f["r_hat"]) else f"r_hat {f['r_hat']:.3f}"
         size = "" if np.isnan(f["ess"]) else f", effective sample size {f['ess']:.0f}"
         yield "Sampler", f"{mixing}{size}, {f['divergences']:.1%} divergent"
+
+
+def _accuracy(f: dict[str, Any]) -> str:
+    nats = f"{rounded(f['kl_estimate'])} nats from the true posterior, as estimated"
+    if "kl_measured" in f:
+        return f"{nats} before those runs (kl_estimate)"
+    meaning = f"below {f['kl_limit']:.2g} is good" if f["confirmed_basins"] else "unreliable until runs confirm a mode"
+    return f"{nats} (kl_estimate; {meaning})"
+
+
+def _modes(f: dict[str, Any]) -> str:
+    confirmed = f"{f['confirmed_basins'] or 'none'} confirmed by runs"
+    if np.isnan(f["stray_mass"]):
+        return f"{confirmed}; the room left for others is not measured (stray_mass)"
+    kept = "left out" if f["confirmed_only"] else "sampled too"
+    return f"{confirmed}; {f['stray_mass']:.1%} lies where no run has checked, and is {kept} (stray_mass)"
 
 
 def _verified(f: dict[str, Any]) -> str:

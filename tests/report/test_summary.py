@@ -124,7 +124,7 @@ def test_failures_are_counted_and_quoted(old):
     assert failed
     assert f"{30 - failed} ok, {failed} failed" in str(found)
     assert "RuntimeError: no convergence" in next(r.cause for r in found.remarks if r.code == "failed_runs")
-    assert "as the model has it" in str(found)
+    assert "times the estimated noise" in str(found)
 
 
 @pytest.mark.parametrize(
@@ -149,7 +149,7 @@ def test_it_fits_a_terminal_and_escapes_html(old):
     idata["design"] = design.assign(message=("run", ["<b>mesh</b> " * 40] * design.sizes["run"]))
     found = ac.summary(idata)
     assert max(map(len, str(found).splitlines())) <= 100
-    for label in ("Next step", "Runs", "kl_estimate", "stray_mass", "Emulator", "Fit", "Sampler", "Parameter"):
+    for label in ("Next step", "Runs", "Accuracy", "Modes", "Emulator", "Fit", "Sampler", "Parameter"):
         assert f"\n{label} " in str(found)
         assert f">{label}</th>" in found._repr_html_()
     assert "&lt;b&gt;mesh" in found._repr_html_()
@@ -234,7 +234,7 @@ def test_a_calibration_with_no_good_run_yet():
 def test_the_verdict_agrees_with_the_stray_mass(loaded, stray, verdict, row):
     idata = loaded("healthy")
     found = ac.summary(changed(idata, "assessment", read_group(idata, "assessment").assign(stray_mass=stray)))
-    assert found.trusted and verdict in found.verdict and f"stray_mass   {row}" in str(found)
+    assert found.trusted and verdict in found.verdict and re.search(f"\nModes .*{row}", str(found))
 
 
 def test_model_error_is_the_headline_and_no_doubt():
@@ -243,7 +243,7 @@ def test_model_error_is_the_headline_and_no_doubt():
         z = decay(TIMES, 2.0, 0.8) + 0.1 * np.sin(4 * TIMES) + errors()
         pm.Normal("level", y, pm.HalfNormal("noise", 0.5), observed=z)
         found = ac.summary(ac.Calibration(random_seed=1).run(18, progressbar=False))
-    assert found.trusted and found.verdict.startswith("The runs suffice, but the model does not")
+    assert found.trusted and found.verdict.startswith("There are enough runs, but the model misses a pattern")
     assert 'ac.Discrepancy("level", y, x=x, observed=data)' in found.next_step
 
 
@@ -258,6 +258,6 @@ def test_a_parameter_is_printed_once_and_every_noise_is(loaded):
 
 
 def test_no_scale_is_hidden_among_many_parameters():
-    labels = [*(f"k{i}" for i in range(30)), *(f"sd{i}" for i in range(6))]
+    labels = [*(f"k{i}" for i in range(30)), *(f"sd[{i}]" for i in range(6))]
     columns = {"median": 1.0, "low": 0.0, "high": 2.0, "width_ratio": [*np.linspace(0.1, 1, 30), *[np.nan] * 6]}
     assert [row[0] for row in table_rows(pd.DataFrame(columns, labels))][-6:] == labels[-6:]

@@ -94,7 +94,7 @@ def _estimates(divergence: Any, stray: Any, result: Result, places: Array) -> No
     divergence.plot(x, kl, color=canvas.BLUE, linewidth=1.2)
     divergence.scatter(x[confirmed], kl[confirmed], 16, color=canvas.BLUE)
     if not confirmed.all():
-        hollow = {"facecolors": "white", "edgecolors": canvas.BLUE, "zorder": 3, "label": "all mass is stray"}
+        hollow = {"facecolors": "white", "edgecolors": canvas.BLUE, "zorder": 3, "label": "no mode confirmed"}
         divergence.scatter(x[~confirmed], kl[~confirmed], 16, **hollow)
     if verified := result.verification:
         divergence.scatter(x[-1], max(verified.kl, 1e-9), 70, color=canvas.INK, marker="*", zorder=4, label="measured")
