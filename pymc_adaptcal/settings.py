@@ -171,6 +171,12 @@ PROPOSAL = {"modes": 0.6, "surroundings": 0.15, "prior": 0.25, "last step": 1.5}
 """The weights in the mixture that particles start from."""
 UNCONFIRMED_WEIGHT, SURROUNDINGS = 0.3, 3.0
 """In it, an unconfirmed mode counts for that share of a confirmed one, and its surroundings are so many times wider."""
+ENOUGH_PARTICLES, ENOUGH_DEAR_PARTICLES = 0.2, 0.12
+"""The effective share of the first particles at which they need no tempering, and that if moves are dear."""
+STAGE_PARTICLES = 0.4
+"""The effective share that each stage of tempering keeps."""
+MOVE_COST = 4e5
+"""The multiplications that one particle's Metropolis steps may take in a stage."""
 BENDS = 4
 """The steps that move draws from Laplace's approximation onto a curved posterior."""
 MAX_SMC_DIMENSIONS = 16

@@ -14,7 +14,7 @@ from pymc_adaptcal.arrays import Array
 from pymc_adaptcal.design.descent import Descent, descend
 from pymc_adaptcal.design.finding import find_modes
 from pymc_adaptcal.design.problem import Problem
-from pymc_adaptcal.design.ranking import Ranking, WarmStart, rank, tabulate, training
+from pymc_adaptcal.design.ranking import Ranking, WarmStart, rank, tabulate
 from pymc_adaptcal.design.slices import Slice
 from pymc_adaptcal.design.table import Table
 from pymc_adaptcal.emulator import Emulator, Hyperparameters, Suite
@@ -22,7 +22,7 @@ from pymc_adaptcal.posterior.basins import Posterior
 from pymc_adaptcal.posterior.information import Information
 from pymc_adaptcal.posterior.likelihood import Likelihood, surrogate_likelihood
 from pymc_adaptcal.posterior.members import Alternative
-from pymc_adaptcal.posterior.modes import Mode, laplace
+from pymc_adaptcal.posterior.modes import Mode, modes_at
 from pymc_adaptcal.posterior.prior import Prior
 from pymc_adaptcal.posterior.region import Barrier, Basin
 from pymc_adaptcal.posterior.target import Observation
@@ -57,7 +57,9 @@ def _emulate(
 ) -> tuple[Suite, list[Hyperparameters]]:
     fits = []
     for index, (table, outputs) in enumerate(zip(tables, problem.layout.outputs, strict=True)):
-        runs = training(table, ranking.observation.precision[outputs], ranking.excess[index], ranking.misfit)
+        runs = table.training(
+            table.filled, ranking.excess[index], ranking.observation.precision[outputs], ranking.misfit
+        )
         cache = problem.caches.setdefault(("emulator", index), {})
         fits.append(problem.method.fit(runs, warm.start(index), cache=cache))
     return Suite([emulator for emulator, _ in fits]), [found for _, found in fits]
@@ -235,7 +237,7 @@ class Fit:
         points = self.posterior.reported.draw(self._n_path_particles, rng)
         offsets = points - points.mean(axis=0)
         if self._is_one_gaussian:  # Its particles are too few for a covariance.
-            scores = np.linalg.solve(self.modes[0].factor, offsets.T).T
+            scores = self.modes[0].laplace.whiten(offsets)
         elif self.posterior.gaussian:
             scores = offsets / offsets.std(axis=0)
         else:
@@ -326,6 +328,6 @@ class Fit:
         shared = self.modes[label]
         nuisance = self.observation.nuisance if self.observation.stands_in else None
         observation = replace(self.problem, nuisance=nuisance).observe_emulators(shared.point, self.suite)
-        (own,) = laplace(self.prior, surrogate_likelihood(self.suite, observation), shared.point[None])
+        (own,) = modes_at(self.prior, surrogate_likelihood(self.suite, observation), shared.point[None])
         change = observation.log_weight - self.observation.log_weight
         return change + own.log_mass - shared.log_mass

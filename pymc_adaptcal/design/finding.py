@@ -25,7 +25,7 @@ from pymc_adaptcal.posterior.modes import (
     climb,
     distinct_modes,
     is_large,
-    laplace,
+    modes_at,
     topographical_minima,
 )
 from pymc_adaptcal.posterior.target import Observation, ZeroLikelihood
@@ -98,7 +98,7 @@ def _observed_at_the_first(
     if problem.prior.target.fixed_observation:
         return likelihood, modes
     likelihood = surrogate_likelihood(likelihood.suite, problem.observe_emulators(modes[0].point, likelihood.suite))
-    return likelihood, laplace(problem.prior, likelihood, np.array([mode.point for mode in modes]))
+    return likelihood, modes_at(problem.prior, likelihood, np.array([mode.point for mode in modes]))
 
 
 def _of_members(problem: Problem, target: CopulaTarget, likelihood: Likelihood, mode: Mode) -> Found:
@@ -178,7 +178,7 @@ def _settled(problem: Problem, main: Likelihood, point: Array, nuisance: Array) 
         nuisance = observation.nuisance
         if before - after < settings.SETTLED:
             break
-    (mode,) = laplace(prior, own, point[None])
+    (mode,) = modes_at(prior, own, point[None])
     cost = mode.cost - 2.0 * (observation.log_weight - main.observation.log_weight)
     return replace(mode, cost=cost, own=own) if np.isfinite(cost) else None
 

@@ -9,7 +9,7 @@ import numpy as np
 
 from pymc_adaptcal.arrays import Array
 from pymc_adaptcal.design.forecast import Forecaster
-from pymc_adaptcal.design.table import Domain, Table
+from pymc_adaptcal.design.table import Domain, RunList
 from pymc_adaptcal.emulator import GP, Emulator, Training
 from pymc_adaptcal.emulator.gaps import roughly_filled
 from pymc_adaptcal.emulator.scaling import Scale
@@ -53,10 +53,9 @@ def forecast_draws(planner: Forecaster, runs: Sequence[Run], rng: np.random.Gene
     An output that is always positive is emulated as its logarithm if that predicts left-out runs better.
     """
     signature = planner.signature
-    table = Table(Domain(signature, planner.draws), runs)
+    table = RunList(Domain(signature, planner.draws), runs)
     inputs = planner.scaled(table.inputs)
-    outputs = signature.emulated(np.reshape([run.output for run in table.ok], (len(table.ok), -1)))
-    outputs = outputs.clip(-1e60, 1e60)
+    outputs, _ = table.recorded()
     wanted = planner.scaled(signature.calls.query(planner.draws))
 
     plain = _best_fit(planner, inputs, outputs, np.zeros(signature.run_size, bool))

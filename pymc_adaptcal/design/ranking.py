@@ -1,4 +1,8 @@
-"""The first stage of an assessment: how well each run fits, which decides where the emulators must be accurate."""
+"""The first stages of an assessment: a value for every output of every run, and how well each run fits.
+
+That decides where the emulators must be accurate. Where it needs an emulator itself, a *pilot* serves: one with the
+last step's hyperparameters.
+"""
 
 from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
@@ -9,8 +13,9 @@ from scipy.spatial.distance import cdist
 
 from pymc_adaptcal.arrays import Array
 from pymc_adaptcal.design.problem import Problem
-from pymc_adaptcal.design.table import Table
-from pymc_adaptcal.emulator import Emulator, Findings, Hyperparameters, Suite, Training
+from pymc_adaptcal.design.table import RunList, Table
+from pymc_adaptcal.emulator import Emulator, Findings, Hyperparameters, Suite
+from pymc_adaptcal.emulator.gaps import Filled
 from pymc_adaptcal.posterior.likelihood import Likelihood, surrogate_likelihood
 from pymc_adaptcal.posterior.target import Observation
 from pymc_adaptcal.spec.limits import MIN_RUNS
@@ -61,13 +66,21 @@ class Ranking:
 
 
 def tabulate(problem: Problem, runs: Sequence[Run], warm: WarmStart) -> list[Table]:
-    tables = [Table(domain, runs) for domain in problem.domains]
-    for index, table in enumerate(tables):
-        if Findings.recalled(warm.start(index)).drops_coarse(table.ids) or table.coarse_fails:
-            tables[index] = Table(table.domain.without_coarse, runs)
-        elif (table.gaps.any() or table.inputs.coarse.any()) and len(table.ok) >= MIN_RUNS:
-            tables[index] = Table(table.domain, runs, _pilot_of(problem, index, table, warm))
-    return tables
+    return [_table(problem, index, RunList(domain, runs), warm) for index, domain in enumerate(problem.domains)]
+
+
+def _table(problem: Problem, index: int, runs: RunList, warm: WarmStart) -> Table:
+    """A pilot fills the gaps, and corrects the coarse runs."""
+    if Findings.recalled(warm.start(index)).drops_coarse(runs.ids) or runs.coarse_fails:
+        runs = RunList(runs.domain.without_coarse, runs.made)
+    coarse = runs.inputs.coarse
+    if len(runs.ok) < MIN_RUNS or not (runs.gaps.any() or coarse.any()):
+        return Table(runs, runs.rough, runs.rough.outputs)
+    pilot = _pilot_of(problem, index, runs, runs.rough, warm)
+    filled = pilot.filled(runs.ids, *runs.recorded()) if runs.gaps.any() else runs.rough
+    if not coarse.any():
+        return Table(runs, filled, filled.outputs)
+    return Table(runs, filled, np.where(coarse[:, None], pilot.corrected(runs.inputs, filled.outputs), filled.outputs))
 
 
 def rank(problem: Problem, tables: Sequence[Table], warm: WarmStart) -> Ranking:
@@ -108,25 +121,16 @@ def excess_over(row: int, misfits: Array, penalties: Array) -> Array:
     return np.maximum(np.minimum(misfits - misfits[row], costs - costs[row]), 0.0)
 
 
-def training(table: Table, precision: Array | None, excess: Array, misfit: float = 0.0) -> Training:
-    """`precision` is the observation's, at this simulator's outputs."""
-    size = table.signature.run_size
-    with np.errstate(divide="ignore"):
-        noise = np.full(size, np.inf) if precision is None else precision.reshape(-1, size).mean(axis=0) ** -0.5
-    described = table.signature, table.domain.scale, table.ids, table.inputs
-    return Training(*described, table.returned, noise, excess, misfit, table.jacobians, table.gap_variances)
-
-
 def _pilot(problem: Problem, tables: Sequence[Table], warm: WarmStart) -> Suite:
-    return Suite([_pilot_of(problem, index, table, warm) for index, table in enumerate(tables)])
+    return Suite([_pilot_of(problem, index, table, table.filled, warm) for index, table in enumerate(tables)])
 
 
-def _pilot_of(problem: Problem, index: int, table: Table, warm: WarmStart) -> Emulator:
-    """An emulator of all runs, with the last step's hyperparameters and focus, and no knowledge of the noise."""
-    known = warm.excess[index][: len(table.ok)] if warm.excess else []
-    runs = training(table, None, np.pad(np.array(known, float), (0, len(table.ok) - len(known))))
+def _pilot_of(problem: Problem, index: int, runs: RunList, values: Filled, warm: WarmStart) -> Emulator:
+    """It has the last step's focus too, and no knowledge of the noise."""
+    known = warm.excess[index][: len(runs.ok)] if warm.excess else []
+    excess = np.pad(np.array(known, float), (0, len(runs.ok) - len(known)))
     cache = problem.caches.setdefault(("emulator", index), {})
-    return problem.method.fit(runs, warm.start(index), optimize=False, cache=cache)[0]
+    return problem.method.fit(runs.training(values, excess), warm.start(index), optimize=False, cache=cache)[0]
 
 
 def _by_density(likelihood: Likelihood, theta: Array) -> Array:

@@ -90,9 +90,10 @@ class Slice:
         They are too few to correct a coarse model or to check Jacobians, so they take what all runs have shown.
         """
         table = self.table
+        filled = table.filled
         rows = self.rows
         sloped = self.emulator.uses_jacobians and not table.inputs.coarse.any()
-        jacobians = table.jacobians[rows] if sloped and table.jacobians is not None else None
+        jacobians = filled.jacobians[rows] if sloped and filled.jacobians is not None else None
         signature = Signature("local", table.signature.parameters, (table.signature.run_size,), jacobian=sloped)
         with np.errstate(divide="ignore"):
             noise = self.observation.precision**-0.5
@@ -106,7 +107,7 @@ class Slice:
             excess_over(start, self.misfits, self.penalties),
             self.misfits[start],
             jacobians,
-            None if table.gap_variances is None else table.gap_variances[rows],
+            None if filled.variances is None else filled.variances[rows],
         )
         emulator, _ = self.problem.method.fit(runs.only(np.flatnonzero(kept)))
         return surrogate_likelihood(Suite([emulator]), self.observation)

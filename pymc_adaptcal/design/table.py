@@ -9,7 +9,7 @@ import numpy as np
 from pymc_adaptcal import settings
 from pymc_adaptcal.arrays import Array
 from pymc_adaptcal.design.feasibility import Feasibility
-from pymc_adaptcal.emulator import Emulator
+from pymc_adaptcal.emulator import Training
 from pymc_adaptcal.emulator.gaps import Filled, roughly_filled
 from pymc_adaptcal.emulator.scaling import Scale
 from pymc_adaptcal.spec.limits import MIN_RUNS
@@ -53,17 +53,15 @@ class Domain:
         return Query(np.reshape([run.theta for run in runs], (len(runs), p)), sites, coarse)
 
 
-class Table:
-    """One simulator's runs. `ids`, `inputs`, `outputs` and `jacobians` are of those that succeeded, listed in `ok`.
+class RunList:
+    """One simulator's runs as they were recorded. `ids` and `inputs` are of those that succeeded, listed in `ok`.
 
-    A `pilot` emulator of the same runs fills the gaps that they left, which otherwise get a rough value. It also
-    corrects the coarse runs' outputs. Those runs are left out if the signature has no coarse level.
+    Coarse runs are left out if the signature has no coarse level.
     """
 
-    def __init__(self, domain: Domain, runs: Sequence[Run], pilot: Emulator | None = None) -> None:
+    def __init__(self, domain: Domain, runs: Sequence[Run]) -> None:
         self.domain = domain
         self.signature = domain.signature
-        self._pilot = pilot
         own = [run for run in runs if run.simulator == self.signature.name and run.status != "cancelled"]
         self.made = [run for run in own if self.signature.coarse or run.level == "fine"]
         """The runs that have ended or will."""
@@ -74,44 +72,35 @@ class Table:
         self.ids = np.array([run.id for run in self.ok], int)
         self.inputs = domain.query(self.ok)
 
-    @property
-    def returned(self) -> Array:
-        """(M, m), on the emulated scale, with no gaps."""
-        return self._filled.outputs
+    def recorded(self) -> tuple[Array, Array | None]:
+        """The outputs (M, m) and Jacobians (M, m, p) on the emulated scale, with NaN for what a run left out."""
+        shape = len(self.ok), self.signature.run_size
+        outputs = self.signature.emulated(np.reshape([run.output for run in self.ok], shape))
+        outputs.clip(-_LARGEST, _LARGEST, out=outputs)
+        return outputs, self._jacobians(outputs)
 
     @cached_property
-    def outputs(self) -> Array:
-        """`returned`, but what the fine simulator is expected to give where a run was coarse."""
-        if not self._pilot or not self.inputs.coarse.any():
-            return self.returned
-        corrected = self._pilot.corrected(self.inputs, self.returned)
-        return np.where(self.inputs.coarse[:, None], corrected, self.returned)
+    def rough(self) -> Filled:
+        """What is `recorded`, with a rough value in each gap, and no variance for it."""
+        outputs, jacobians = self.recorded()
+        if self.gaps.any():
+            outputs, _, jacobians = roughly_filled(outputs, jacobians)
+        return Filled(outputs, None, jacobians)
 
-    @property
-    def gap_variances(self) -> Array | None:
-        """Those of `outputs`, which are zero but in the gaps."""
-        return self._filled.variances if self._pilot and self.gaps.any() else None
+    def training(self, values: Filled, excess: Array, precision: Array | None = None, misfit: float = 0.0) -> Training:
+        """For an emulator of these runs. `precision` is the observation's at this simulator's outputs, if known."""
+        size = self.signature.run_size
+        with np.errstate(divide="ignore"):
+            noise = np.full(size, np.inf) if precision is None else precision.reshape(-1, size).mean(axis=0) ** -0.5
+        described = self.signature, self.domain.scale, self.ids, self.inputs
+        return Training(*described, values.outputs, noise, excess, misfit, values.jacobians, values.variances)
 
     @cached_property
     def gaps(self) -> Array:
-        """Which of `outputs` the runs left out."""
+        """Which outputs the runs left out."""
         if not any(np.isnan(np.asarray(run.output)).any() for run in self.ok):
             return np.zeros((len(self.ok), 0), bool)
         return np.array([np.isnan(np.asarray(run.output)).ravel() for run in self.ok])
-
-    @property
-    def jacobians(self) -> Array | None:
-        """(M, m, p), on the emulated scale, with NaN for a run that has none."""
-        return self._filled.jacobians
-
-    @cached_property
-    def _filled(self) -> Filled:
-        outputs = self.signature.emulated(np.reshape([run.output for run in self.ok], (len(self.ok), -1)))
-        outputs.clip(-_LARGEST, _LARGEST, out=outputs)
-        jacobians = self._jacobians(outputs)
-        if not self.gaps.any():
-            return Filled(outputs, np.zeros((len(outputs), 0)), jacobians)
-        return self._pilot.filled(self.ids, outputs, jacobians) if self._pilot else roughly_filled(outputs, jacobians)
 
     def _jacobians(self, outputs: Array) -> Array | None:
         if not self.signature.any_jacobian:
@@ -129,7 +118,7 @@ class Table:
         """Whether the coarse model has failed or stood still well beyond the start, or failed in most of many runs."""
         statuses = [run.status for run in self.made if run.level == "coarse"]
         p = self.signature.n_params
-        if statuses.count("ok") > 5 * (p + 1) and not np.ptp(self.returned[self.inputs.coarse], axis=0).any():
+        if statuses.count("ok") > 5 * (p + 1) and not np.ptp(self.rough.outputs[self.inputs.coarse], axis=0).any():
             return True
         return statuses.count("failed") > p + 4 * (1 + statuses.count("ok"))
 
@@ -152,6 +141,17 @@ class Table:
     @cached_property
     def uncovered(self) -> Array:
         """For each parameter, the share of its prior that lies well beyond all runs."""
-        u, draws = map(self.domain.scale, (self.domain.query(self.made).theta, self.domain.run_draws[:512]))
+        u = self.domain.scale(self.domain.query(self.made).theta)
+        draws = self.domain.scale(self.domain.run_draws[:512])
         margin = settings.UNCOVERED_MARGIN
         return ((draws < u.min(axis=0) - margin) | (draws > u.max(axis=0) + margin)).mean(axis=0)
+
+
+class Table(RunList):
+    """The runs with a value for every output. `filled` is what they returned, with the gaps filled. In `outputs`, a
+    coarse run has what the fine simulator is expected to give."""
+
+    def __init__(self, runs: RunList, filled: Filled, outputs: Array) -> None:
+        super().__init__(runs.domain, runs.made)
+        self.filled = filled
+        self.outputs = outputs

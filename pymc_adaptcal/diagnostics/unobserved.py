@@ -1,17 +1,16 @@
 """The emulator's error in outputs that no data observe. Neither the design nor `kl_estimate` looks at those."""
 
 from collections.abc import Iterator
-from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
 
 from pymc_adaptcal.arrays import Array
 from pymc_adaptcal.design import Fit
-from pymc_adaptcal.design.ranking import training
 from pymc_adaptcal.design.table import Table
 from pymc_adaptcal.diagnostics.codes import Doubt
 from pymc_adaptcal.emulator import Block, Emulator
+from pymc_adaptcal.emulator.gaps import Filled
 from pymc_adaptcal.emulator.training import near_misfit
 from pymc_adaptcal.spec.signature import Signature
 
@@ -109,8 +108,7 @@ def _disagreement(fit: Fit, table: Table, block: Block, column: int) -> Array:
     """
     alone = np.zeros(table.outputs.shape)
     alone[:, column] = table.outputs[:, column]
-    runs = replace(training(table, None, np.zeros(len(alone))), outputs=alone, jacobians=None, gap_variances=None)
-    second, _ = fit.problem.method.fit(runs)
+    second, _ = fit.problem.method.fit(table.training(Filled(alone, None, None), np.zeros(len(alone))))
     theta = fit.reported_theta[:, block.columns]
 
     def values(emulator: Emulator) -> Array:

@@ -163,6 +163,7 @@ class Emulator(ABC):
         relative = self.leave_one_out(full=True).relative
         precision = (relative / np.outer(relative.diagonal(), relative.diagonal()))[np.ix_(order, order)]
         result = roughly_filled(outputs)
+        assert result.variances is not None
         sizes = self.variances @ self.basis.vectors**2
         fill(precision.__getitem__, result.outputs, np.isnan(outputs), sizes, result.variances)
         return result._replace(jacobians=jacobians)

@@ -13,10 +13,10 @@ from pymc_adaptcal.arrays import Array
 
 
 class Filled(NamedTuple):
-    """`outputs` (M, m) without gaps, the `variances` of their values, and the `jacobians` (M, m, p) that suit them."""
+    """`outputs` (M, m) without gaps, their `variances` if known, and the `jacobians` (M, m, p) that suit them."""
 
     outputs: Array
-    variances: Array
+    variances: Array | None
     jacobians: Array | None
 
 

@@ -14,7 +14,7 @@ from pymc_adaptcal.posterior.information import Information
 from pymc_adaptcal.posterior.likelihood import Likelihood
 from pymc_adaptcal.posterior.members import Alternative, mixed
 from pymc_adaptcal.posterior.modes import Mode, derivatives_of, is_large
-from pymc_adaptcal.posterior.particles import Mixture, effective_size, log_sum, resample, temper
+from pymc_adaptcal.posterior.particles import Mixture, log_sum, resample, temper
 from pymc_adaptcal.posterior.prior import Prior
 from pymc_adaptcal.posterior.region import Barrier, Basin, Hop
 
@@ -82,7 +82,7 @@ class Posterior:
 
     def around(self, mode: Mode, n: int, rng: np.random.Generator) -> Array:
         """Valid points from a mode's Laplace approximation."""
-        points = mode.point + rng.standard_normal((n, len(mode.point))) @ mode.factor.T
+        points = mode.point + mode.laplace.draw(n, rng)
         if self.alternatives and isinstance(self.prior.target, CopulaTarget):
             points = mixed(self.prior.target, points, self.alternatives, rng)
         points = np.where(np.isfinite(self.prior.evaluate(points)[0])[:, None], points, mode.point)
@@ -98,9 +98,11 @@ class Posterior:
         residuals, jacobian = (part[0] for part in derivatives_of(prior, likelihood)(mode.point[None])[:2])
         jacobian = jacobian / prior.spread[:, None]
         weighted = likelihood.solve(mode.theta[None], jacobian[None])[0]
-        gain = weighted.T @ mode.factor @ mode.factor.T
+        gain = mode.laplace.times(weighted.T)
         goals = residuals + (points - mode.point) @ jacobian
-        points, trials, least = points.copy(), points, np.full(len(points), np.inf)
+        trials = points
+        points = points.copy()
+        least = np.full(len(points), np.inf)
         steps = np.zeros(points.shape)
         sizes = np.ones((len(points), 1))
         for _ in range(settings.BENDS):
@@ -218,7 +220,7 @@ class Posterior:
     def _for_sampler(self, basin: Basin) -> Basin:
         mode = self.modes[basin.mode if basin.mode < len(self.modes) else 0]
         if isinstance(target := self.prior.target, CopulaTarget):
-            steps = self._rng(5).standard_normal((_MEMBER_STARTS, len(mode.point))) @ mode.factor.T
+            steps = mode.laplace.draw(_MEMBER_STARTS, self._rng(5))
             theta = self.prior.evaluate(mode.point + steps)[1]
             hops = [
                 Hop(
@@ -232,7 +234,7 @@ class Posterior:
             return replace(basin, points=target.locate(theta), theta=theta, starts_only=True, hops=hops)
         if (observation := (mode.own or self.likelihood).observation).stands_in:
             basin = replace(basin, nuisance=observation.nuisance)
-        return replace(basin, covariance=mode.factor @ mode.factor.T) if self.gaussian else basin
+        return replace(basin, covariance=mode.laplace.times(np.eye(len(mode.point)))) if self.gaussian else basin
 
     @cached_property
     def _laplace(self) -> Particles:
@@ -244,7 +246,7 @@ class Posterior:
     @cached_property
     def _cores(self) -> Mixture:
         means = np.array([mode.point for mode in self._shared])
-        factors = np.array([mode.factor for mode in self._shared])
+        factors = np.array([mode.laplace.factor for mode in self._shared])
         return Mixture(means, factors, np.full(len(means), 1.0 / len(means)))
 
     @cached_property
@@ -283,13 +285,10 @@ class Posterior:
 
         points, values, penalty = self._importance_sample
         values = values + penalty if confined else values
-        affordable = int(4e5 / self.likelihood.cost)
-        if not affordable:
-            log_weights = values - self._mixture.log_density(points) - np.log(self.size)
-            if effective_size(log_weights) > 0.12 * self.size:
-                return Particles(points, log_weights)
+        affordable = int(settings.MOVE_COST / self.likelihood.cost)
         moves = int(np.clip(affordable, 1, 2 + points.shape[1]))
-        return Particles(*temper(log_target, self._mixture.log_density, points, values, moves, self._rng(2)))
+        enough = settings.ENOUGH_PARTICLES if affordable else settings.ENOUGH_DEAR_PARTICLES
+        return Particles(*temper(log_target, self._mixture.log_density, points, values, moves, self._rng(2), enough))
 
     def _rng(self, stream: int) -> np.random.Generator:
         return np.random.default_rng([self._seed, stream])

@@ -13,9 +13,10 @@ from pymc_adaptcal import settings
 from pymc_adaptcal.arrays import Array
 from pymc_adaptcal.emulator import Block
 from pymc_adaptcal.posterior.copula import CopulaTarget
+from pymc_adaptcal.posterior.laplace import Laplace
 from pymc_adaptcal.posterior.least_squares import differentiate, minimize_squares
 from pymc_adaptcal.posterior.likelihood import Likelihood
-from pymc_adaptcal.posterior.modes import Mode, are_joined, covariance_roots, topographical_minima
+from pymc_adaptcal.posterior.modes import Mode, are_joined, topographical_minima
 from pymc_adaptcal.spec.query import Query
 
 _DRAWS, _STARTS = 64, 3
@@ -23,12 +24,12 @@ _DRAWS, _STARTS = 64, 3
 
 
 class Alternative(NamedTuple):
-    """Another mode for one member's `columns` of θ: its `scores`, their covariance's root, and its `log_odds`
+    """Another mode for one member's `columns` of θ: its `scores`, their `laplace`, and its `log_odds`
     against that member's part of the main mode."""
 
     columns: Array
     scores: Array
-    factor: Array
+    laplace: Laplace
     log_odds: float
 
 
@@ -46,8 +47,7 @@ def mixed(target: CopulaTarget, points: Array, others: Sequence[Alternative], rn
         tickets = other.log_odds + rng.gumbel(size=len(points))
         wins = np.flatnonzero(tickets > best[int(other.columns[0])])
         best[int(other.columns[0])][wins] = tickets[wins]
-        noise = rng.standard_normal((len(wins), len(other.columns)))
-        scores[wins[:, None], other.columns] = other.scores + noise @ other.factor.T
+        scores[wins[:, None], other.columns] = other.scores + other.laplace.draw(len(wins), rng)
     return target.with_scores(points, scores)
 
 
@@ -78,14 +78,14 @@ class _Members:
         if not apart.any():
             return
         ends, members = ends[apart], members[apart]
-        factors, log_masses = self._laplace(ends, members)
+        laplaces, log_masses = self._laplace(ends, members)
         log_odds = log_masses - self._laplace(self.scores[members], members)[1]
         kept: list[int] = []
         for i in np.argsort(-log_odds):
-            offsets = (np.linalg.solve(factors[j], ends[i] - ends[j]) for j in kept if members[j] == members[i])
+            offsets = (laplaces[j].whiten(ends[i] - ends[j]) for j in kept if members[j] == members[i])
             if log_odds[i] > -settings.NEGLIGIBLE_MODE / 2 and all(np.linalg.norm(z) > 3.0 for z in offsets):
                 kept.append(i)
-                yield Alternative(self.columns[members[i]], ends[i], factors[i], float(log_odds[i]))
+                yield Alternative(self.columns[members[i]], ends[i], laplaces[i], float(log_odds[i]))
 
     def _starts(self) -> tuple[Array, Array]:
         """Scores, and the member that each is for. Every run is a probe of every member."""
@@ -113,10 +113,10 @@ class _Members:
         residuals, penalty = self._objective(scores, members)
         return np.vecdot(residuals, residuals) + penalty
 
-    def _laplace(self, scores: Array, members: Array) -> tuple[Array, Array]:
-        """The covariances' roots and the log masses, with the emulator's error added to the noise."""
+    def _laplace(self, scores: Array, members: Array) -> tuple[list[Laplace], Array]:
+        """Laplace's approximations and the log masses, with the emulator's error added to the noise."""
         residuals, jacobian, _, curvature = differentiate(self._objective, scores, members, np.ones(scores.shape[1]))
         weights = 1.0 / (1.0 + self.emulator.variance(self._query(scores, members))[:, None] * self.variances[members])
-        factors = covariance_roots(jacobian * weights[:, None] @ jacobian.mT, curvature)
+        laplaces = list(map(Laplace.gauss_newton, jacobian, jacobian * weights[:, None], curvature))
         costs = (weights * residuals**2 - np.log(weights)).sum(axis=1) + self._objective(scores, members)[1]
-        return factors, np.log(np.einsum("bdd->bd", factors)).sum(axis=1) - 0.5 * costs
+        return laplaces, np.array([laplace.log_volume for laplace in laplaces]) - 0.5 * costs

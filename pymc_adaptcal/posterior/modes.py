@@ -8,6 +8,7 @@ from scipy.spatial.distance import cdist
 
 from pymc_adaptcal import settings
 from pymc_adaptcal.arrays import Array
+from pymc_adaptcal.posterior.laplace import Laplace
 from pymc_adaptcal.posterior.least_squares import Derivatives, Objective, differentiate, minimize_squares
 from pymc_adaptcal.posterior.likelihood import Likelihood
 from pymc_adaptcal.posterior.prior import Prior
@@ -15,7 +16,7 @@ from pymc_adaptcal.posterior.prior import Prior
 
 @dataclass(frozen=True, eq=False)
 class Mode:
-    """`cost` is the misfit of the emulator's mean minus twice the log prior. `factor` is the covariance's root.
+    """`cost` is the misfit of the emulator's mean minus twice the log prior.
 
     A mode has its `own` likelihood if the one that stands in at the main mode does not show it.
     """
@@ -23,17 +24,13 @@ class Mode:
     point: Array
     theta: Array
     cost: float
-    factor: Array
+    laplace: Laplace
     own: Likelihood | None = None
 
     @property
     def log_mass(self) -> float:
         """By Laplace's method, up to a constant."""
-        return self.log_volume - 0.5 * self.cost
-
-    @property
-    def log_volume(self) -> float:
-        return float(np.log(np.diag(self.factor)).sum())
+        return self.laplace.log_volume - 0.5 * self.cost
 
 
 def penalized(prior: Prior, likelihood: Likelihood, penalties: Array) -> Objective:
@@ -94,7 +91,7 @@ def distinct_modes(prior: Prior, likelihood: Likelihood, starts: Array, penaltie
     for i in range(len(points)):
         if not joined[kept, i].any():
             kept.append(i)
-    return laplace(prior, likelihood, points[kept])
+    return modes_at(prior, likelihood, points[kept])
 
 
 def are_joined(cost: Callable[[Array, Array], Array], first: Array, second: Array) -> Array:
@@ -105,27 +102,17 @@ def are_joined(cost: Callable[[Array, Array], Array], first: Array, second: Arra
     return heights.max(axis=0) <= np.maximum(heights[0], heights[-1]) + settings.VALLEY
 
 
-def laplace(prior: Prior, likelihood: Likelihood, points: Array) -> list[Mode]:
-    """Normal approximations at `points`, with the precision J·(I + V)⁻¹·Jᵀ plus the prior's curvature.
+def modes_at(prior: Prior, likelihood: Likelihood, points: Array) -> list[Mode]:
+    """Each has the precision J·(I + V)⁻¹·Jᵀ plus the prior's curvature.
 
     J is the whitened residuals' Jacobian, and V the covariance of the emulators' error in them.
     """
     log_prior, theta = prior.evaluate(points)
     _, jacobian, _, curvature = derivatives_of(prior, likelihood)(points)
     weighted = likelihood.solve(theta, jacobian)
-    factors = prior.spread[:, None] * covariance_roots(weighted @ jacobian.mT, curvature)
+    laplaces = [Laplace.gauss_newton(*parts, prior.spread) for parts in zip(jacobian, weighted, curvature, strict=True)]
     costs = likelihood.misfit(theta) - 2.0 * log_prior
-    return [Mode(*parts) for parts in zip(points, theta, costs, factors, strict=True)]
-
-
-def covariance_roots(information: Array, curvature: Array) -> Array:
-    """Lower triangular, for the precisions `information` (B, d, d) + diag(`curvature`), in units of the prior's spread.
-
-    No direction comes out much wider than the prior.
-    """
-    values, vectors = np.linalg.eigh(information + curvature[:, None] * np.eye(curvature.shape[1]))
-    upper = np.linalg.qr((vectors / np.sqrt(np.maximum(values, 0.5))[:, None]).mT).R
-    return upper.mT * np.sign(np.einsum("bdd->bd", upper))[:, None]
+    return [Mode(*parts) for parts in zip(points, theta, costs, laplaces, strict=True)]
 
 
 def topographical_minima(u: Array, costs: Array, radius: float) -> Array:

@@ -1,4 +1,4 @@
-"""Weighted particles from an unnormalised density, by sequential Monte Carlo from a mixture."""
+"""Weighted particles from an unnormalised density, by sequential Monte Carlo (SMC) from a mixture."""
 
 from collections.abc import Callable
 from dataclasses import dataclass
@@ -6,11 +6,13 @@ from dataclasses import dataclass
 import numpy as np
 from scipy.special import gammaln
 
+from pymc_adaptcal import settings
 from pymc_adaptcal.arrays import Array
 
 _DEGREES = 6.0
-_ENOUGH = 0.2
-"""The effective share of the particles at which no tempering is needed."""
+_MAX_STAGES = 40
+_MOVED_AT_ONCE = 10
+"""In many dimensions, every other Metropolis step moves only so many coordinates."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -62,44 +64,64 @@ def temper(
     values: Array,
     moves: int,
     rng: np.random.Generator,
+    enough: float | None = None,
 ) -> tuple[Array, Array]:
     """Particles and log weights whose sum estimates the target's integral.
 
-    `points` are draws from the density `log_base`, and `values` their log target densities.
+    `points` are draws from the density `log_base`, and `values` their log target densities. They pass through the
+    densities base^(1 − β)·target^β as β rises to 1. If the effective share of them is `enough` from the start, this
+    is plain importance sampling.
     """
     n = len(points)
-    level = 0.0
+    beta = 0.0
     log_mass = 0.0
-    base = log_base(points)
-    for stage in range(40):
-        ratios = values - base
-        step = 1.0 - level
-        if effective_size(step * ratios) >= (2 * _ENOUGH if stage else _ENOUGH) * n or stage == 39:
+    logs = np.column_stack([log_base(points), values])
+
+    def both(trials: Array) -> Array:
+        return np.column_stack([log_base(trials), log_target(trials)])
+
+    for stage in range(_MAX_STAGES):
+        ratios = logs[:, 1] - logs[:, 0]
+        step = 1.0 - beta
+        share = settings.STAGE_PARTICLES if stage else enough or settings.ENOUGH_PARTICLES
+        if effective_size(step * ratios) >= share * n or stage == _MAX_STAGES - 1:
             break
-        wanted = 2 * _ENOUGH * np.isfinite(ratios).sum()
-        while effective_size(step * ratios) < wanted:
+        while effective_size(step * ratios) < settings.STAGE_PARTICLES * np.isfinite(ratios).sum():
             step *= 0.7
-        level = level + step
-        log_mass = log_mass + log_sum(step * ratios) - np.log(n)
+        beta += step
+        log_mass += log_sum(step * ratios) - np.log(n)
         kept = resample(step * ratios, n, rng)
-        points = points[kept]
-        values = values[kept]
-        base = base[kept]
-        for _ in range(moves):
-            trials = points + _differences(points, rng)
-            trial_values = log_target(trials)
-            trial_base = log_base(trials)
-            odds = level * (trial_values - values) + (1.0 - level) * (trial_base - base)
-            take = -rng.exponential(size=n) < odds
-            points[take] = trials[take]
-            values[take] = trial_values[take]
-            base[take] = trial_base[take]
+        points, logs = metropolis(both, np.array([1.0 - beta, beta]), points[kept], logs[kept], moves, rng)
     return points, log_mass + step * ratios - np.log(n)
 
 
+def metropolis(
+    log_factors: Callable[[Array], Array],
+    powers: Array,
+    points: Array,
+    logs: Array,
+    moves: int,
+    rng: np.random.Generator,
+) -> tuple[Array, Array]:
+    """The points and their `logs` after some steps of differential-evolution Metropolis (ter Braak, 2006).
+
+    The density is a product of F factors to these `powers`. `logs` (S, F) are what `log_factors` gives at the points.
+    """
+    for _ in range(moves):
+        trials = points + _differences(points, rng)
+        trial_logs = log_factors(trials)
+        accepted = -rng.exponential(size=len(points)) < (trial_logs - logs) @ powers
+        points = np.where(accepted[:, None], trials, points)
+        logs = np.where(accepted[:, None], trial_logs, logs)
+    return points, logs
+
+
 def _differences(points: Array, rng: np.random.Generator) -> Array:
-    """Differential-evolution steps. The short ones follow curved ridges, and the whole ones swap modes."""
+    """Steps along the gaps between particles. The short ones follow curved ridges, and the whole ones swap modes."""
     n, d = points.shape
-    usual = 2.38 / np.sqrt(2 * d)
+    moved = np.ones(d, bool)
+    if d > settings.MAX_SMC_DIMENSIONS and rng.random() < 0.5:
+        moved = rng.permutation(d) < _MOVED_AT_ONCE
+    usual = 2.38 / np.sqrt(2 * moved.sum())
     sizes = np.array([usual, usual, 0.4 * usual, 0.4 * usual, 0.1 * usual, 1.0])[rng.integers(6, size=(n, 1))]
-    return sizes * (points[rng.permutation(n)] - points[rng.permutation(n)])
+    return moved * sizes * (points[rng.permutation(n)] - points[rng.permutation(n)])

@@ -122,6 +122,7 @@ class GPEmulator(Emulator):
             kernel, solver = factorised(kernel, process.rows)
         runs = self.places_in(ids)
         result = roughly_filled(outputs, jacobians)
+        assert result.variances is not None
         gaps = np.isnan(outputs)
 
         theta = self.inputs.theta[points.with_slopes]

@@ -17,7 +17,7 @@ from pymc_adaptcal.model._backend.evaluator import Evaluator, substitute
 from pymc_adaptcal.model.graph.snapshot import Entry, Snapshot
 from pymc_adaptcal.model.target.approximation import GaussianApproximation
 from pymc_adaptcal.model.target.space import Space
-from pymc_adaptcal.posterior.particles import resample, temper
+from pymc_adaptcal.posterior.particles import metropolis, resample, temper
 from pymc_adaptcal.posterior.target import Observation
 
 
@@ -108,19 +108,14 @@ class ModelTarget:
         return points
 
     def _mixed(self, points: Array, rng: np.random.Generator) -> Array:
-        """Valid points whose density is unknown, taken towards the prior by differential-evolution Metropolis."""
-        n, d = points.shape
-        values = self.evaluate(points)[0]
-        for _ in range(min(100 + 20 * d, 300)):
-            moved = np.arange(d) if rng.random() < 0.5 else rng.choice(d, min(d, 10), replace=False)
-            sizes = rng.choice([0.3, 1.0], (n, 1)) * 2.38 / np.sqrt(2 * len(moved))
-            part = points[:, moved]
-            trials = points.copy()
-            trials[:, moved] += sizes * (part[rng.permutation(n)] - part[rng.permutation(n)])
-            log_prior, theta = self.evaluate(trials)
-            take = (-rng.exponential(size=n) < log_prior - values) & np.isfinite(theta).all(axis=1)
-            points[take], values[take] = trials[take], log_prior[take]
-        return points
+        """Valid points whose density is unknown, taken towards the prior."""
+
+        def log_prior(trials: Array) -> Array:
+            values, theta = self.evaluate(trials)
+            return np.where(np.isfinite(theta).all(axis=1), values, -np.inf)[:, None]
+
+        moves = min(100 + 20 * points.shape[1], 300)
+        return metropolis(log_prior, np.ones(1), points, log_prior(points), moves, rng)[0]
 
     def _forward(self, n: int, rng: np.random.Generator) -> Array:
         """Points from the priors as they are written."""

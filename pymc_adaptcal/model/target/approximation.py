@@ -18,6 +18,7 @@ from pymc_adaptcal.model.graph.form import inputs_of
 from pymc_adaptcal.model.graph.terms import Term
 from pymc_adaptcal.model.target.curvature import gaussian_fit
 from pymc_adaptcal.model.target.space import Space
+from pymc_adaptcal.posterior.laplace import Laplace, curvature_of
 from pymc_adaptcal.posterior.target import Observation, ZeroLikelihood
 
 _STEP = 1e-5
@@ -105,7 +106,7 @@ class GaussianApproximation:
         """About the initial values, as widely as the prior's curvature there allows. A flat prior says nothing."""
         block = self._space.nuisance
         centre = np.where(block.discrete, nuisance, block.start)
-        curvature = self._prior_hessian(point, centre).diagonal()
+        curvature = self._prior_curvature(point, centre).diagonal()
         widths = np.where(curvature > 0, curvature, np.inf) ** -0.5
         return centre + widths * rng.standard_normal(len(centre))
 
@@ -127,11 +128,8 @@ class GaussianApproximation:
     def _discrete(self, nuisance: Array) -> tuple[int, ...]:
         return tuple(nuisance[self._space.nuisance.discrete].round().astype(int).tolist())
 
-    def _prior_hessian(self, point: Array, nuisance: Array) -> Array:
-        """Minus that of the nuisance parameters' log prior."""
-        slope = np.nan_to_num(self._prior(point, nuisance)[1])
-        rows = [slope - self._prior(point, nuisance + step)[1] for step in _STEP * np.eye(len(nuisance))]
-        return np.nan_to_num(np.reshape(rows, (len(nuisance), len(nuisance))) / _STEP)
+    def _prior_curvature(self, point: Array, nuisance: Array) -> Array:
+        return curvature_of(lambda other: self._prior(point, other)[1], nuisance, np.full(len(nuisance), _STEP))
 
     def _couples_members(self, observation: Observation) -> bool:
         layout = self._space.snapshot.layout
@@ -323,21 +321,14 @@ class GaussianApproximation:
     def _integrate(self, point: Array, nuisance: Array, residuals: Callable[[Array], Array]) -> tuple[Array, Whiten]:
         """Integrate out what the nuisance parameters add to the mean, linearised, under a normal prior.
 
-        That shifts the whitened data, and whitens them further.
+        With G their effect on the whitened mean and C their prior covariance, the data's covariance becomes
+        I + G·C·Gᵀ. This gives the shift in the data's mean, and the function that whitens them again.
         """
         steps = _STEP * np.eye(len(nuisance))
         shifts = np.array([residuals(nuisance - step) - residuals(nuisance + step) for step in steps]).T / (2 * _STEP)
         slope = np.nan_to_num(self._prior(point, nuisance)[1])
-        hessian = self._prior_hessian(point, nuisance)
-        values, vectors = np.linalg.eigh((hessian + hessian.T) / 2)
-        root = vectors / np.sqrt(np.maximum(np.abs(values), 1e-8))
-        axes, sizes, _ = np.linalg.svd(shifts @ root, full_matrices=False)
-        shrink = 1.0 - 1.0 / np.hypot(1.0, sizes)
-
-        def project(rows: Array) -> Array:
-            return rows - ((rows @ axes) * shrink) @ axes.T
-
-        return shifts @ (root @ (slope @ root)), project
+        prior = Laplace.of_curvature(self._prior_curvature(point, nuisance))
+        return shifts @ prior.times(slope), Laplace.gauss_newton(prior.pull(shifts)).color
 
 
 def _gradient(cost: Any, variable: Any) -> Any:

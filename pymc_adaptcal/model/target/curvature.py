@@ -5,6 +5,7 @@ from collections.abc import Callable
 import numpy as np
 
 from pymc_adaptcal.arrays import Array
+from pymc_adaptcal.posterior.laplace import curvature_of, positive_spectrum
 
 Gradient = Callable[[Array], Array]
 
@@ -43,12 +44,12 @@ def gaussian_fit(
         return np.sqrt(_secant(within, output, score, steps, np.abs(diagonal))), score
     if len(output) > _MAX_COUPLED:
         return np.sqrt(np.sqrt(np.mean([(difference(s) / steps) ** 2 for s in signs], axis=0))), score
-    hessian = np.array([difference(row) for row in np.eye(len(output))]) * steps
+    hessian = curvature_of(gradient, output, steps) * steps * steps[:, None]
     # Gauss–Newton: the exponential's own bend adds −score to the diagonal, which would outweigh the weak directions.
     hessian += np.diag(exponentiated * score * steps**2)
-    values, vectors = np.linalg.eigh((hessian + hessian.T) / 2)
-    kept = np.abs(values) >= 1e-9 * np.abs(values).max()
-    return (vectors[:, kept] * np.sqrt(np.abs(values[kept]))).T / steps, score
+    values, vectors = positive_spectrum(hessian)
+    kept = values >= 1e-9 * values.max()
+    return (vectors[:, kept] * np.sqrt(values[kept])).T / steps, score
 
 
 def _secant(gradient: Gradient, output: Array, score: Array, steps: Array, local: Array) -> Array:
