@@ -7,6 +7,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from pymc_adaptcal.arrays import Array
+from pymc_adaptcal.posterior.root import LowRank
 
 
 class Hop(NamedTuple):
@@ -25,6 +26,7 @@ class Basin:
     `covariance` is that of its points by Laplace's approximation, if the particles were drawn from it. If
     `starts_only`, the points are places for chains to start and say nothing of the posterior's scales, and `hops` lead
     to the members' other modes. `nuisance` is the mode's, if the finder has searched those parameters too.
+    With too many entries for a `covariance`, `root` is its root.
     """
 
     points: Array
@@ -36,6 +38,7 @@ class Basin:
     starts_only: bool = False
     hops: Sequence[Hop] = ()
     nuisance: Array | None = None
+    root: LowRank | None = None
 
 
 @dataclass(frozen=True, eq=False)
