@@ -234,7 +234,7 @@ class Posterior:
             return replace(basin, points=target.locate(theta), theta=theta, starts_only=True, hops=hops)
         if (observation := (mode.own or self.likelihood).observation).stands_in:
             basin = replace(basin, nuisance=observation.nuisance)
-        return replace(basin, covariance=mode.laplace.times(np.eye(len(mode.point)))) if self.gaussian else basin
+        return replace(basin, laplace=mode.laplace) if self.gaussian else basin
 
     @cached_property
     def _laplace(self) -> Particles:

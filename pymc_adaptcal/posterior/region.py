@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from pymc_adaptcal.arrays import Array
-from pymc_adaptcal.posterior.root import LowRank
+from pymc_adaptcal.posterior.laplace import Laplace
 
 
 class Hop(NamedTuple):
@@ -23,10 +23,9 @@ class Hop(NamedTuple):
 class Basin:
     """One mode of the surrogate posterior, as equal-weight particles.
 
-    `covariance` is that of its points by Laplace's approximation, if the particles were drawn from it. If
+    `laplace` is Laplace's approximation of its points, if the particles were drawn from it. If
     `starts_only`, the points are places for chains to start and say nothing of the posterior's scales, and `hops` lead
     to the members' other modes. `nuisance` is the mode's, if the finder has searched those parameters too.
-    With too many entries for a `covariance`, `root` is its root.
     """
 
     points: Array
@@ -34,11 +33,10 @@ class Basin:
     log_mass: float
     confirmed: bool
     mode: int
-    covariance: Array | None = None
+    laplace: Laplace | None = None
     starts_only: bool = False
     hops: Sequence[Hop] = ()
     nuisance: Array | None = None
-    root: LowRank | None = None
 
 
 @dataclass(frozen=True, eq=False)

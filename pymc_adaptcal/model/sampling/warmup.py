@@ -69,13 +69,12 @@ def describe(density: Density, basin: Basin, mode: int, others: Array) -> list[C
 def _of_points(density: Density, basin: Basin, anchor: Array, limit: int) -> list[tuple[float, Array, Array]]:
     """The weight, mean and covariance root of each part of a basin."""
     points = basin.points
-    covariance = basin.covariance
     n, p = np.unique(points, axis=0).shape
     center = points.mean(axis=0)
     if not basin.starts_only:
         plenty = n > 5 * (p + 1) and np.ptp(points, axis=0).all()
-        if covariance is not None and not (plenty and p <= MAX_FITTED):
-            return [(1.0, center, np.linalg.cholesky(covariance))]
+        if basin.laplace and not (plenty and p <= MAX_FITTED):
+            return [(1.0, center, basin.laplace.factor)]
         if plenty:
             return fit_mixture(points, limit if p <= MAX_FITTED else 1)
     # One point's curvature may vanish by chance in some direction, but seldom that of three.
