@@ -225,7 +225,7 @@ class Calibration:
         fixed : mapping, optional
             For each parameter that was set free after the runs were made, the value that it had in them.
         """
-        add_runs(self._ledger, params, outputs, x, simulator, fixed, level=level, seed=seed, jacobian=jacobian)
+        add_runs(self._simulators, params, outputs, x, simulator, fixed, level=level, seed=seed, jacobian=jacobian)
         self._warn_of_runs()
         return self
 

@@ -133,6 +133,8 @@ class Provenance:
         reaches = {entry: reach_of(root) for entry, root in roots.items() if root is not None}
         if not reaches:
             return {}
+        if isinstance(fn, Program):
+            reaches[_FN].digests.update(fn.checksums())
         taken: Fingerprint = {"": self._headings[key]} if fn is not None else {}
         taken |= {_FILES: {}, _LIBRARIES: {}}
         for entry, reach in reaches.items():

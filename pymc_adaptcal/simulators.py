@@ -50,6 +50,10 @@ class Simulators:
         if history.retired:
             say(f"Not using {counted(len(history.retired))} of another coarse model. They still count in the budget.")
 
+    def program(self, name: str) -> Program | None:
+        """A simulator's fine level, if it is one."""
+        return fn if isinstance(fn := self._functions[name]["fine"], Program) else None
+
     def dispatcher(self, execution: Execution, budget: float, needed: bool) -> Dispatcher:
         """Starts nothing yet. Unless runs are `needed`, a simulator may be missing or out of reach."""
         if needed:

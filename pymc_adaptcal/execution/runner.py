@@ -8,7 +8,7 @@ from pathlib import Path
 from typing import Any
 
 from pymc_adaptcal.spec.outcome import Job, Outcome, call
-from pymc_adaptcal.spec.signature import Signature
+from pymc_adaptcal.spec.signature import Catalogue, Signature
 
 POLL = 0.1
 """Seconds that a wait lasts at a time. On Windows, Ctrl-C does not end a wait for a lock."""
@@ -112,6 +112,18 @@ class Program(ABC):
     def parts(self) -> tuple[Any, ...]:
         """What else its results may depend on, for its fingerprint."""
         return ()
+
+    def checksums(self) -> dict[str, str]:
+        """By name, those of files that may or may not matter. After a change to one, a repeated run decides."""
+        return {}
+
+    def catalogue(self, signature: Signature) -> Catalogue | None:
+        """Its own names for the parameters and groups of the outputs, if it has any."""
+        return None
+
+    def archive(self, params: Any, outputs: Any) -> tuple[Any, Any]:
+        """The arguments of `add_runs`, from the forms that the program's own tools keep runs in."""
+        return params, outputs
 
     @abstractmethod
     def runner(self, setting: RunContext) -> Runner:

@@ -1,13 +1,14 @@
 """A signature as JSON, so that stores and results describe themselves."""
 
 from collections.abc import Mapping
+from dataclasses import asdict
 from datetime import datetime, timedelta
 from typing import Any
 
 import numpy as np
 
 from pymc_adaptcal.spec.labels import label, python_label
-from pymc_adaptcal.spec.signature import Level, Members, Part, Signature
+from pymc_adaptcal.spec.signature import Catalogue, Level, Members, Part, Signature
 
 
 def describe(signature: Signature) -> dict[str, Any]:
@@ -36,6 +37,7 @@ def describe(signature: Signature) -> dict[str, Any]:
         "coarse": coarse and {"cost": encode(coarse.cost), "version": coarse.version, "jacobian": coarse.jacobian},
         "jacobian": bool(s.jacobian),
         "stochastic": encode(s.stochastic),
+        "catalogue": s.catalogue and asdict(s.catalogue),
     }
 
 
@@ -47,6 +49,7 @@ def restore(description: Mapping[str, Any]) -> Signature:
         return Part(tuple(of["shape"]), of["transform"], dims, of.get("interpolate", False))
 
     d, whole, members = description, part(description), description["members"]
+    catalogue = description.get("catalogue")
     return Signature(
         parameters={name: tuple(shape) for name, shape in d["parameters"]},
         shape=whole.shape,
@@ -59,6 +62,7 @@ def restore(description: Mapping[str, Any]) -> Signature:
         and Members(members["count"], tuple(members["varying"]), {k: decode(v) for k, v in members["known"]}),
         outputs=d["outputs"] and {key: part(of) for key, of in d["outputs"]},
         coarse=d["coarse"] and Level(**d["coarse"]),
+        catalogue=catalogue and Catalogue(**{key: tuple(values) for key, values in catalogue.items()}),
         **{key: d[key] for key in ("name", "pointwise", "version", "partial", "cost", "jacobian", "stochastic")},
     )
 

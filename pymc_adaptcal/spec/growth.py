@@ -47,7 +47,7 @@ class Growth:
         """`description` is the old signature's JSON."""
         if description:
             return cls(restore(json.loads(description)), new, old_identity, new_identity, by_labels)
-        old = replace(new, parameters=dict.fromkeys(old_identity["parameters"], ()))
+        old = replace(new, parameters=dict.fromkeys(old_identity["parameters"], ()), catalogue=None)
         return cls(old, new, old_identity, new_identity, described=False)
 
     @cached_property
@@ -269,6 +269,8 @@ def at_fewer_sites(signature: Signature, x: Array) -> Signature:
 
 
 def _input_shapes(signature: Signature) -> dict[str, Shape]:
+    if signature.catalogue:
+        return dict.fromkeys(signature.labels, ())
     return {**signature.parameters, **signature.known_shapes}
 
 

@@ -54,6 +54,16 @@ class Level:
     jacobian: bool = False
 
 
+@dataclass(frozen=True)
+class Catalogue:
+    """A program's own name and group for each entry of θ, the group of each output, and the outputs to report."""
+
+    parameters: tuple[str, ...]
+    parameter_groups: tuple[str, ...]
+    output_groups: tuple[str, ...]
+    forecasts: tuple[int, ...] = ()
+
+
 @dataclass(frozen=True, eq=False)
 class Signature:
     """A simulator's inputs and output, without its code.
@@ -84,11 +94,12 @@ class Signature:
     jacobian: bool = False
     stochastic: bool | str = False
     interpolate: bool = False
+    catalogue: Catalogue | None = None
 
     @cached_property
     def labels(self) -> list[str]:
-        """One label for each entry of a run's θ: `k`, `b[0]`, `b[1]`."""
-        return entry_labels(self.parameters)
+        """One label for each entry of a run's θ: `k`, `b[0]`, `b[1]`, or the catalogue's."""
+        return list(self.catalogue.parameters) if self.catalogue else entry_labels(self.parameters)
 
     @cached_property
     def model_shapes(self) -> dict[str, Shape]:
@@ -98,7 +109,7 @@ class Signature:
 
     @cached_property
     def model_labels(self) -> list[str]:
-        return entry_labels(self.model_shapes)
+        return self.labels if self.catalogue else entry_labels(self.model_shapes)
 
     @property
     def known_shapes(self) -> dict[str, Shape]:
@@ -270,7 +281,8 @@ class Signature:
 
         A vector parameter is found under its name, or entry by entry under its labels.
         """
-        return _packed(self.parameters, params)
+        by_entry = self.catalogue and hasattr(params, "keys") and any(label in params for label in self.labels)
+        return _packed(dict.fromkeys(self.labels, ()) if by_entry else self.parameters, params)
 
     def pack_known(self, params: Any) -> Array:
         """Likewise, the members' known inputs as sites (S, d)."""

@@ -2,7 +2,6 @@
 
 import os
 import sqlite3
-import struct
 import tempfile
 import threading
 import time
@@ -21,6 +20,15 @@ _SECONDS_AT_A_TIME = 0.5
 
 # Closing any handle of a file drops all the process's POSIX locks on it, so threads take turns.
 LOCK = threading.RLock()
+
+
+def is_store(path: Path) -> bool:
+    with LOCK, path.open("rb") as file:
+        return _is_ours(file.read(100))
+
+
+def _is_ours(header: bytes) -> bool:
+    return header.startswith(b"SQLite format 3\0") and int.from_bytes(header[68:72]) == APPLICATION_ID
 
 
 class Database:
@@ -111,8 +119,8 @@ class Database:
             raise StoreError(f"The store {path} cannot be opened: {error.strerror}.") from error
         if not header and not existing:
             return
-        version, _, application = struct.unpack(">3I", header.ljust(100)[60:72])
-        if not header.startswith(b"SQLite format 3\0") or application != APPLICATION_ID:
+        version = int.from_bytes(header[60:64])
+        if not _is_ours(header):
             raise StoreError(
                 f"{path} is not a run store of pymc_adaptcal, or is damaged. It was left untouched. Give another path."
             )

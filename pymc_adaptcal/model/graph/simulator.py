@@ -10,6 +10,7 @@ import pymc as pm
 import pytensor.tensor as pt
 from pytensor.graph.basic import Variable
 
+from pymc_adaptcal.execution.runner import Program
 from pymc_adaptcal.model.graph import arguments
 from pymc_adaptcal.model.graph.placeholder import Declaration, Placeholder, placeholders_in
 from pymc_adaptcal.spec.matching import is_continuous
@@ -197,6 +198,8 @@ def Simulator(
         partial=bool(partial),
         jacobian=bool(jacobian),
     )
+    if isinstance(fn, Program):
+        signature = replace(signature, catalogue=fn.catalogue(signature))
     others = [node.op.declaration.signature.name for node in placeholders_in(model.root.deterministics)]
     _check_names(signature, others, model)
     _check_interpolation(replace(signature, coords=model.coords), bool(interpolate))
