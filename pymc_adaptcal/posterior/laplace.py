@@ -63,6 +63,10 @@ class Laplace:
         """Rᵀ·g: a gradient in the scores, from one in the steps."""
         return self._stretched(self.scales * gradients, self.sds)
 
+    def push(self, gradients: Array) -> Array:
+        """R⁻ᵀ·g: a gradient in the steps, from one in the scores."""
+        return self._stretched(gradients, 1.0 / self.sds) / self.scales
+
     def draw(self, n: int, rng: np.random.Generator) -> Array:
         """Steps from the mode, (n, d)."""
         return self.color(rng.standard_normal((n, len(self.scales))))
