@@ -4,7 +4,7 @@ VENV ?= .venv
 BIN := $(VENV)/bin
 PYTEST := OMP_NUM_THREADS=1 $(BIN)/python -m pytest -q -n 2 --dist loadfile
 
-.PHONY: demo test test-slow test-lowest lint docs
+.PHONY: demo test test-slow test-lowest lint docs figures
 
 demo: $(VENV)/.package
 	$(BIN)/python examples/demo.py
@@ -30,6 +30,11 @@ lint: $(VENV)/.dev
 
 docs: $(VENV)/.dev
 	$(BIN)/mkdocs build --strict
+
+# Measures the tables in the README and the manual, and writes them there. ARGS="--help" lists the options.
+figures: $(VENV)/.package
+	$(BIN)/uv pip install -q -p $(BIN)/python dfo-ls
+	$(BIN)/python benchmarks/figures.py $(ARGS)
 
 $(BIN)/uv:
 	$(PYTHON) -m venv $(VENV)

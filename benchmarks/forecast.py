@@ -1,18 +1,7 @@
-"""`forecast` with 2p + 4 runs, against running the new scenario at every draw.
+"""`forecast` with 2p + 4 runs, against running the new scenario at every draw."""
 
-    python benchmarks/forecast.py [epidemic heat aquifer] [--seeds 3] [--runs N] [--keep FOLDER]
-
-It prints, for the worst output, the error of the mean in standard deviations, and that of the standard deviation.
-With --keep, each calibration is made once.
-"""
-
-import argparse
-import tempfile
-import warnings
 from functools import partial
-from pathlib import Path
 
-import arviz as az
 import numpy as np
 import pymc as pm
 from made_up import WELLS, heads
@@ -67,45 +56,16 @@ def aquifer(rng):
     return 130, partial(heads, pumping=3.0), WELLS[2::3, 2::3].ravel()
 
 
-def score(problem, folder, seeds, runs):
+def trial(name, seed):
+    """For the worst output, the error of the mean in standard deviations, and that of the standard deviation."""
     with pm.Model() as model:
-        budget, scenario, x = problem(np.random.default_rng(0))
-    if not (path := Path(folder, f"{problem.__name__}.nc")).exists():
+        budget, scenario, x = {"epidemic": epidemic, "heat": heat, "aquifer": aquifer}[name](np.random.default_rng(0))
         sampling = {"draws": 1000, "chains": 2, "cores": 1}
-        ac.calibrate(budget, tol=0.02, model=model, random_seed=0, progressbar=False, sample_kwargs=sampling).to_netcdf(
-            path
-        )
-    idata = az.from_netcdf(path)
+        idata = ac.calibrate(budget, tol=0.02, random_seed=seed, progressbar=False, sample_kwargs=sampling)
     draws = {variable.name: np.concatenate(idata["posterior"][variable.name].values) for variable in model.free_RVs}
     exact = np.array([scenario(x, **dict(zip(draws, row, strict=True))) for row in zip(*draws.values(), strict=True)])
     p = sum(values[0].size for values in draws.values())
-    for seed in range(seeds):
-        with warnings.catch_warnings(record=True) as caught:
-            warnings.simplefilter("always", ac.CalibrationWarning)
-            options = {"x": x, "shape": exact.shape[1], "random_seed": seed, "progressbar": False}
-            found = ac.forecast(idata, scenario, runs or 2 * p + 4, **options)
-        mean = np.abs((found.mean(("chain", "draw")).values - exact.mean(axis=0)) / exact.std(axis=0)).max()
-        sd = np.abs(found.std(("chain", "draw")).values / exact.std(axis=0) - 1.0).max()
-        warned = any("too few" in str(warning.message) for warning in caught)
-        print(
-            f"{problem.__name__:9} p {p:2}  runs {found.runs:3}  mean {mean:.3f}  sd {sd:6.1%}  its own estimates: "
-            f"mean {found.mean_error:.3f}, a draw {found.emulator_error:.2f}{'  warned' * warned}",
-            flush=True,
-        )
-
-
-def main():
-    problems = {problem.__name__: problem for problem in (epidemic, heat, aquifer)}
-    parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("problems", nargs="*", default=list(problems))
-    parser.add_argument("--seeds", type=int, default=3)
-    parser.add_argument("--runs", type=int)
-    parser.add_argument("--keep")
-    options = parser.parse_args()
-    with tempfile.TemporaryDirectory() as folder:
-        for name in options.problems:
-            score(problems[name], options.keep or folder, options.seeds, options.runs)
-
-
-if __name__ == "__main__":
-    main()
+    found = ac.forecast(idata, scenario, 2 * p + 4, x=x, shape=exact.shape[1], random_seed=seed, progressbar=False)
+    mean = np.abs((found.mean(("chain", "draw")).values - exact.mean(axis=0)) / exact.std(axis=0)).max()
+    sd = np.abs(found.std(("chain", "draw")).values / exact.std(axis=0) - 1.0).max()
+    return {"mean": float(mean), "sd": float(sd)}

@@ -54,14 +54,14 @@ class Problem:
 
         white, step, kept = np.zeros((40, p)), 0.3, []
         values = log_ratio(white)
-        for count in range(22_000):
+        for count in range(6000):
             trials = np.cos(step) * white + np.sin(step) * rng.standard_normal(white.shape)
             trial_values = log_ratio(trials)
             take = trial_values - values > -rng.exponential(size=len(white))
             white[take], values[take] = trials[take], trial_values[take]
-            if count < 2000:
+            if count < 1000:
                 step = min(step * np.exp(0.05 * (take.mean() - 0.25)), np.pi / 2)
-            elif count % 200 == 0:
+            elif count % 50 == 0:
                 kept.append(fit.x + white @ root.T)
         chains = np.swapaxes(kept, 0, 1)
         assert min(az.ess(chains[..., i]) for i in range(p)) > 400, "The reference has not mixed."

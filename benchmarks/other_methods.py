@@ -1,4 +1,4 @@
-"""The runs that other tools need. Each takes a problem, a test of draws, and the most runs to try."""
+"""Other tools. `dfols`, `esmda` and `pyvbmc` give the first runs at which a test of draws passes, up to `most`."""
 
 from contextlib import suppress
 
@@ -26,8 +26,11 @@ def _in_prior(problem, mean, cov, rng):
     return theta[((theta > problem.lo) & (theta < problem.hi)).all(axis=1)][:_DRAWS]
 
 
-def dfols(problem, is_correct, most, seed):
-    """DFO-LS from the prior's centre, then p runs for a Jacobian and Laplace's approximation. It is not random."""
+def _least_squares(problem, **options):
+    """DFO-LS from the prior's centre, in the unit box or in a normal prior's own units.
+
+    Returns its result, each run's point and residuals, the residual function, and Laplace's draws around a point.
+    """
     from dfols import solve
 
     p, normal, history = len(problem.box), is_normal(problem), []
@@ -40,36 +43,57 @@ def dfols(problem, is_correct, most, seed):
         history.append((u.copy(), residuals(u)))
         return history[-1][1]
 
+    def laplace(u, r, slopes, seed):
+        cov = np.linalg.inv(slopes.T @ slopes + (not normal) * np.eye(p))
+        mean = origin + unit * (u - cov @ slopes.T @ r)
+        return _in_prior(problem, mean, cov * np.outer(unit, unit), np.random.default_rng(seed))
+
     start = {"rhobeg": 0.5} if normal else {"rhobeg": 0.1, "bounds": (np.zeros(p), np.ones(p))}
-    solve(recorded, np.full(p, 0.0 if normal else 0.5), maxfun=most - p, do_logging=False, **start)
+    found = solve(recorded, np.full(p, 0.0 if normal else 0.5), do_logging=False, **start, **options)
+    return found, history, residuals, laplace
+
+
+def dfols_to_its_end(problem, seed, **options):
+    """Its runs, and Laplace's approximation from its own last Jacobian."""
+    found, history, _, laplace = _least_squares(problem, **options)
+    return len(history), laplace(found.x, found.resid, found.jacobian, seed)
+
+
+def dfols(problem, is_correct, most, seed):
+    """DFO-LS's best point so far, then p runs for a Jacobian and Laplace's approximation. It is not random."""
+    p = len(problem.box)
+    _, history, residuals, laplace = _least_squares(problem, maxfun=most - p)
     for runs in ladder(p + 1, 1.08, len(history)):
         u, r = min(history[:runs], key=lambda pair: pair[1] @ pair[1])
         slopes = np.column_stack([(residuals(u + 1e-6 * axis) - r) / 1e-6 for axis in np.eye(p)])
-        cov = np.linalg.inv(slopes.T @ slopes + (not normal) * np.eye(p))
-        mean = origin + unit * (u - cov @ slopes.T @ r)
-        if is_correct(_in_prior(problem, mean, cov * np.outer(unit, unit), np.random.default_rng(seed))):
+        if is_correct(laplace(u, r, slopes, seed)):
             return runs + p
     return None
 
 
-def esmda(problem, is_correct, most, seed):
-    """An ensemble smoother (Emerick and Reynolds 2013), with the cheapest size and number of passes in hindsight.
+def smoothed(problem, size, passes, seed):
+    """An ensemble smoother, ES-MDA (Emerick and Reynolds 2013).
 
-    A normal density is fitted to the ensemble, so that a small one does not fail for its size alone.
+    The draws are of a normal density that is fitted to the ensemble, so that a small one does not fail for its size.
     """
+    p, rng = len(problem.box), np.random.default_rng(seed)
+    theta = rng.normal(size=(size, p)) if is_normal(problem) else rng.uniform(problem.lo, problem.hi, (size, p))
+    weights = np.geomspace(1, 100, passes)
+    for inflation in weights.sum() / weights:
+        misses = _misses(problem, theta)
+        left, values, right = np.linalg.svd((misses - misses.mean(axis=0)) / np.sqrt(size - 1), full_matrices=False)
+        gain = (right.T * values / (values**2 + inflation)) @ left.T @ (theta - theta.mean(axis=0))
+        theta -= rng.normal(misses, np.sqrt(inflation)) @ gain / np.sqrt(size - 1)
+        theta = theta.clip(problem.lo, problem.hi)
+    return _in_prior(problem, theta.mean(axis=0), np.cov(theta.T), rng)
+
+
+def esmda(problem, is_correct, most, seed):
+    """With the cheapest size and number of passes, in hindsight."""
     p, sizes = len(problem.box), (12, 25, 50, 100, 200, 400, 750)
     settings = [(size, passes) for size in sizes for passes in (4, 8) if size > 2 * p and size * passes <= most]
     for size, passes in sorted(settings, key=np.prod):
-        rng = np.random.default_rng(seed)
-        theta = rng.normal(size=(size, p)) if is_normal(problem) else rng.uniform(problem.lo, problem.hi, (size, p))
-        weights = np.geomspace(1, 100, passes)
-        for inflation in weights.sum() / weights:
-            misses = _misses(problem, theta)
-            left, values, right = np.linalg.svd((misses - misses.mean(axis=0)) / np.sqrt(size - 1), full_matrices=False)
-            gain = (right.T * values / (values**2 + inflation)) @ left.T @ (theta - theta.mean(axis=0))
-            theta -= rng.normal(misses, np.sqrt(inflation)) @ gain / np.sqrt(size - 1)
-            theta = theta.clip(problem.lo, problem.hi)
-        if is_correct(_in_prior(problem, theta.mean(axis=0), np.cov(theta.T), rng)):
+        if is_correct(smoothed(problem, size, passes, seed)):
             return size * passes
     return None
 

@@ -1,100 +1,90 @@
-"""The runs that each method needs for a correct posterior, and where `tol` stops.
+"""The runs that each method needs: where it stops by itself, and where its posterior is first correct."""
 
-    python benchmarks/runs_needed.py
-    python benchmarks/runs_needed.py --data ../shared/yardstick --methods first tol --problems theis lynx
-
-Without --data it has only the made-up problems. Each result is saved, so the command resumes.
-"""
-
-import argparse
-import json
-import logging
-import time
-import warnings
+import math
+from collections import Counter
 from functools import partial
-from pathlib import Path
 
-import made_up
-import numpy as np
 import other_methods
 import yardstick
 from scipy.stats import ks_2samp
-from threadpoolctl import threadpool_limits
 
 import pymc_adaptcal as ac
 
-TOL = 0.05
+CORRECT = 0.15
+"""The largest Kolmogorov distance of a marginal in a correct posterior."""
 SMALL = 10
-"""The most parameters at which the score's sampling error is well below 0.1, and at which PyVBMC is run."""
+"""The most parameters at which the score's sampling error is well below 0.1."""
+BATCH = 32
+SAMPLING = {"chains": 2, "draws": 750, "cores": 1, "progressbar": False}
 
 
-def is_correct(problem, theta):
+def distance(problem, theta):
+    if len(theta) < 500:
+        return 1.0
+    return float(ks_2samp(yardstick.reference(problem), theta, method="asymp").statistic.max())
+
+
+def our_stop(problem, seed, batch_size=1):
+    """With `tol="auto"`, and a budget that it is not meant to reach."""
+    budget = max(40 * len(problem.box), 20 * batch_size)
+    calibration = ac.Calibration(yardstick.model(problem), random_seed=seed)
+    idata = calibration.run(budget, tol="auto", batch_size=batch_size, progressbar=False).sample(**SAMPLING)
+    steps = Counter(idata["design"]["step"].values.tolist())
+    return {
+        "runs": steps.total(),
+        "rounds": sum(math.ceil(count / batch_size) for count in steps.values()),
+        "distance": distance(problem, yardstick.draws(idata)),
+        "trusted": ac.summary(idata).trusted,
+    }
+
+
+def our_rounds(problem, seed):
+    return our_stop(problem, seed, BATCH)
+
+
+def dfols_stop(problem, seed, **options):
+    runs, theta = other_methods.dfols_to_its_end(problem, seed, **options)
+    return {"runs": runs, "distance": distance(problem, theta)}
+
+
+def dfols_loose_stop(problem, seed):
+    return dfols_stop(problem, seed, rhoend=0.01)
+
+
+def esmda_stop(problem, seed):
+    """It has no test of convergence. An ensemble of 100 and four passes are the usual choice."""
+    return {"runs": 400, "distance": distance(problem, other_methods.smoothed(problem, 100, 4, seed))}
+
+
+def is_close(problem, theta):
+    """The test of a first correct posterior, which is sterner than the distance alone."""
     p = len(problem.box)
     if len(theta) < 500:
         return False
     if p <= SMALL:
         return yardstick.score(problem, theta) < 0.1
-    distance = ks_2samp(yardstick.reference(problem), theta, method="asymp").statistic.max()
-    return distance < 0.15 and yardstick.score(problem, theta) < 0.05 * p
+    return distance(problem, theta) < CORRECT and yardstick.score(problem, theta) < 0.05 * p
 
 
-def first(problem, is_correct, most, seed):
-    """Ours, on the draws of `sample`. To save time, that is called only once a basin is confirmed."""
+def our_first(problem, seed):
+    """To save time, `sample` is called only once a mode is confirmed."""
     calibration = ac.Calibration(yardstick.model(problem), random_seed=seed)
-    for budget in other_methods.ladder(len(problem.box) + 2, 1.08, most):
+    for budget in other_methods.ladder(len(problem.box) + 2, 1.08, 1000):
         fit = yardstick.state(calibration.run(budget, progressbar=False))
-        if fit.posterior.confirmed.any() and is_correct(sampled(calibration)):
+        if not fit.posterior.confirmed.any():
+            continue
+        if is_close(problem, yardstick.draws(calibration.sample(cores=1, progressbar=False))):
             return budget
     return None
 
 
-def tol(problem, is_correct, most, seed):
-    """Where ours stops by itself, or None if the posterior is not correct there."""
-    calibration = ac.Calibration(yardstick.model(problem), random_seed=seed).run(most, tol=TOL, progressbar=False)
-    return calibration.runs.sizes["run"] if is_correct(sampled(calibration)) else None
+def dfols_first(problem, seed):
+    return other_methods.dfols(problem, partial(is_close, problem), 3000, seed)
 
 
-def sampled(calibration):
-    return yardstick.draws(calibration.sample(progressbar=False, cores=1))
+def esmda_first(problem, seed):
+    return other_methods.esmda(problem, partial(is_close, problem), 3000, seed)
 
 
-METHODS = {
-    "first": (first, 1000),
-    "tol": (tol, 1000),
-    "dfols": (other_methods.dfols, 3000),
-    "esmda": (other_methods.esmda, 3000),
-    "pyvbmc": (other_methods.pyvbmc, 200),
-}
-"""Each with the most runs that it may take."""
-
-
-def main():
-    parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawTextHelpFormatter)
-    parser.add_argument("--data", type=Path, help="the folder of the problems with real data")
-    parser.add_argument("--problems", nargs="+")
-    parser.add_argument("--methods", nargs="+", choices=METHODS, default=list(METHODS))
-    parser.add_argument("--seeds", type=int, default=3)
-    args = parser.parse_args()
-    problems = (yardstick.load(args.data, ["bruno"]) if args.data else {}) | made_up.problems()
-    (folder := yardstick.RESULTS / "runs").mkdir(exist_ok=True)
-    for name in args.problems or problems:
-        problem, cells, start = problems[name], [], time.process_time()
-        for label in args.methods:
-            if label == "pyvbmc" and len(problem.box) > SMALL:
-                continue
-            (method, most), counts = METHODS[label], []
-            for seed in range(args.seeds):
-                if not (path := folder / f"{name}-{label}-{seed}.json").exists():
-                    path.write_text(json.dumps(method(problem, partial(is_correct, problem), most, seed)))
-                counts.append(json.loads(path.read_text()) or np.inf)
-            cells.append(f"{label} {np.median(counts):g} {counts}".replace("inf", "never"))
-        print(
-            f"{name}, p = {len(problem.box)}:", "; ".join(cells), f"({time.process_time() - start:.0f} s)", flush=True
-        )
-
-
-if __name__ == "__main__":
-    warnings.simplefilter("ignore")
-    logging.disable()
-    with threadpool_limits(1):
-        main()
+def pyvbmc_first(problem, seed):
+    return other_methods.pyvbmc(problem, partial(is_close, problem), 200, seed)

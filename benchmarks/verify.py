@@ -1,20 +1,10 @@
 """How near `verify`'s figure comes to the true divergence, which is found by quadrature.
 
-    python -m benchmarks.verify [pointwise each latent whole] [--seeds 20]
-
 For each seed, the budget grows until the true divergence is below a limit that is drawn between 0.06 and 1 nats. That
 result is sampled, and verified with ten runs. Seeds are taken in turn until enough have a divergence from 0.03 to 1.
-Each line is kept in results/, and a study goes on from there. Exits 1 unless nine in ten are within a factor of three.
 """
 
-import argparse
-import itertools
-import json
-import logging
-import sys
-import warnings
 from dataclasses import dataclass
-from pathlib import Path
 
 import numpy as np
 import pymc as pm
@@ -23,7 +13,6 @@ from scipy import special, stats
 import pymc_adaptcal as ac
 from pymc_adaptcal.report.groups import read_result
 
-RESULTS = Path(__file__).parent / "results" / "verify.json"
 LOW, HIGH = 0.03, 1.0
 FIRST_SEED = 1000
 """Lower ones were used to develop the method."""
@@ -127,45 +116,9 @@ def calibrated(case, seed):
     return calibration, idata, case.divergence(z, case.grid(z, 4.0, 45), calibration.emulator, barrier)
 
 
-def trial(case, seed):
-    calibration, idata, true = calibrated(case, seed)
+def trial(name, seed):
+    calibration, idata, true = calibrated(CASES[name], seed)
     if idata is None:
         return {"true": true}
     figures = ac.summary(calibration.verify(idata, progressbar=False)).figures
     return {"true": true, "measured": figures["kl_measured"], "estimate": figures["kl_estimate"]}
-
-
-def study(name, count):
-    RESULTS.parent.mkdir(exist_ok=True)
-    known, rows = json.loads(RESULTS.read_text()) if RESULTS.exists() else {}, []
-    for seed in itertools.count(FIRST_SEED):
-        if (key := f"{name} {seed}") not in known:
-            known[key] = trial(CASES[name], seed)
-            RESULTS.write_text(json.dumps(known))
-        if LOW <= known[key]["true"] <= HIGH and "measured" in known[key]:
-            rows.append([known[key][figure] for figure in ("true", "measured", "estimate")])
-        if len(rows) == count:
-            break
-    true, *figures = np.transpose(rows)
-    hits = [int(np.sum((figure > true / 3) & (figure < 3 * true))) for figure in figures]
-    print(
-        f"{name:9} within a factor of three: verify {hits[0]} of {count}, kl_estimate {hits[1]}; "
-        f"median ratio {np.median(figures[0] / true):.2f}; seeds {FIRST_SEED} to {seed}",
-        flush=True,
-    )
-    return hits[0] >= 0.9 * count
-
-
-def main():
-    parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawTextHelpFormatter)
-    parser.add_argument("cases", nargs="*", default=list(CASES))
-    parser.add_argument("--seeds", type=int, default=20)
-    args = parser.parse_args()
-    warnings.simplefilter("ignore")
-    logging.disable(logging.WARNING)
-    met = [study(name, args.seeds) for name in args.cases]
-    return not all(met)
-
-
-if __name__ == "__main__":
-    sys.exit(main())
