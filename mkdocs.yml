@@ -4,6 +4,7 @@ theme: readthedocs
 nav:
   - Quick start: index.md
   - Tutorials:
+      - A whole study in a notebook: tutorials/slab.ipynb
       - From an input deck to a forecast: tutorials/diode.md
   - Describe the study:
       - Write the model: how-to/models.md
@@ -17,28 +18,42 @@ nav:
       - Calibrate a stochastic simulator: how-to/stochastic.md
   - Make the runs:
       - Couple a program: how-to/programs.md
-      - Keep and reuse runs: how-to/store.md
+      - Stop and resume: how-to/store.md
+      - Reuse old runs: how-to/old-runs.md
+      - Make the runs yourself: how-to/ask-and-tell.md
       - Run in parallel: how-to/parallel.md
       - Work from the shell: how-to/command-line.md
   - Use the result:
       - Read a result: how-to/results.md
       - Check it with real runs: how-to/verify.md
-      - Predict and compare: how-to/after-sampling.md
+      - Forecast: how-to/forecast.md
       - Decide: how-to/decide.md
       - Control the sampler: how-to/sampling.md
   - Reference:
       - API: reference/api.md
       - Doubts and remarks: reference/diagnostics.md
-      - Runs needed: reference/benchmarks.md
+      - Models: reference/models.md
+      - Labels: reference/labels.md
+      - The store: reference/store.md
+      - Workers: reference/parallel.md
+      - The command line: reference/command-line.md
+      - Results: reference/results.md
+      - Forecasts and model error: reference/forecasts.md
+      - Examples: reference/examples.md
+      - Benchmarks: reference/benchmarks.md
       - Speed: reference/speed.md
       - Limits: reference/limits.md
       - Glossary: reference/glossary.md
   - Explanation:
-      - Method: explanation/method.md
+      - How it works: explanation/method.md
+      - The emulator: explanation/emulator.md
+      - How the checks work: explanation/checks.md
       - The paper: explanation/paper.md
   - Contributing: contributing.md
 plugins:
   - search
+  - mkdocs-jupyter:
+      include: ["*.ipynb"]
   - mkdocstrings:
       handlers:
         python:

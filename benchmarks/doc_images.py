@@ -1,18 +1,22 @@
-"""Draw the pictures in docs/images: python benchmarks/doc_images.py [catchment.csv]
+"""Renew the manual's pictures and printed outputs: python benchmarks/doc_images.py [catchment.csv]
 
 With the file, it draws only those of the catchment.
 """
 
 import contextlib
 import io
+import os
 import re
 import runpy
 import sys
 import tempfile
+from functools import partial
 from pathlib import Path
 from unittest.mock import patch
 
 import matplotlib.pyplot as plt
+import nbclient
+import nbformat
 from PIL import Image
 
 import pymc_adaptcal as ac
@@ -58,14 +62,35 @@ def save(figure, name, dpi):
     image.save(ROOT / "docs" / "images" / f"{name}.png", optimize=True)
 
 
-def tutorial():
-    """Runs the tutorial's code, which prints what the page shows."""
-    page = (ROOT / "docs" / "tutorials" / "diode.md").read_text(encoding="utf-8")
+def refreshed(name):
+    """Runs a page's code, and writes what that prints into the page's `text` blocks. Returns its result."""
+    page = ROOT / "docs" / name
+    text = page.read_text(encoding="utf-8")
+    scope = {"__name__": "page"}
+    printed = io.StringIO()
+
+    def renewed(block):
+        if block[1] == "text":
+            return f"```text\n{printed.getvalue()}```"
+        printed.seek(printed.truncate(0))
+        exec(block[2], scope)
+        return block[0]
+
+    scope["print"] = partial(print, file=printed)
     with tempfile.TemporaryDirectory() as folder, contextlib.chdir(folder):
-        Path("page.py").write_text("\n".join(re.findall(r"^```python\n(.*?)^```", page, re.DOTALL | re.MULTILINE)))
-        idata = runpy.run_path("page.py")["idata"]
+        text = re.sub(r"^```(python|text)\n(.*?)^```", renewed, text, flags=re.DOTALL | re.MULTILINE)
+    page.write_text(text, encoding="utf-8")
+    return scope["idata"]
+
+
+def tutorials():
+    refreshed("index.md")
+    idata = refreshed("tutorials/diode.md")
     for name in ("fit", "sensitivity"):
         save(getattr(ac, f"plot_{name}")(idata).flat[0].figure, f"tutorial-{name}", 80)
+    path = ROOT / "docs" / "tutorials" / "slab.ipynb"
+    os.environ.pop("MPLBACKEND", None)  # The kernel's own backend puts the plots in the notebook.
+    nbformat.write(nbclient.execute(nbformat.read(path, 4), record_timing=False), path)
 
 
 def catchment():
@@ -76,7 +101,7 @@ def catchment():
 
 
 def main():
-    tutorial()
+    tutorials()
     idata = demo_result()
     (ROOT / "docs" / "images").mkdir(exist_ok=True)
     save(overview(idata), "overview", 130)

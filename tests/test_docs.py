@@ -1,6 +1,7 @@
 """The code in the README and the manual. `python` blocks run, page by page; `py` blocks are only compiled."""
 
 import os
+import re
 import sys
 
 import pytest
@@ -28,6 +29,41 @@ def test_examples_run(page, tmp_path):
         require(PROGRAMS[page.name])
     (tmp_path / "page.py").write_text("\n".join(blocks(page, "python")), encoding="utf-8")
     run(sys.executable, "page.py", cwd=tmp_path, env=os.environ | {"MPLBACKEND": "Agg"})
+
+
+@pytest.mark.parametrize("page", ["README.md", "CHANGELOG.md"])
+def test_links_lead_to_files(page):
+    """mkdocs checks those within the manual."""
+    links = re.findall(r"\]\((?!http)([^)#]+)", (ROOT / page).read_text(encoding="utf-8"))
+    assert links and [link for link in links if not (ROOT / link).exists()] == []
+
+
+@pytest.mark.slow
+def test_the_notebook_runs_and_finds_the_truth(tmp_path):
+    nbformat, nbclient = pytest.importorskip("nbformat"), pytest.importorskip("nbclient")
+    notebook = nbformat.read(ROOT / "docs" / "tutorials" / "slab.ipynb", 4)
+    assert any("image/png" in output.get("data", {}) for cell in notebook.cells for output in cell.get("outputs", []))
+    checks = """
+assert report.trusted and report.figures["kl_measured"] < 0.1
+for draws, true in [*((idata["posterior"][name], value) for name, value in truth.items()), (peak, true_peak)]:
+    assert abs(draws.mean() - true) < 3 * draws.std()
+"""
+    notebook.cells.append(nbformat.v4.new_code_cell(checks))
+    nbclient.execute(notebook, cwd=tmp_path)
+
+
+@pytest.mark.slow
+def test_the_tables_are_those_that_were_measured():
+    script = """
+import json
+from figures import RECORD, ROOT, TABLES, markdown, with_table
+
+for name, known in json.loads(RECORD.read_text(encoding="utf-8")).items():
+    page = (ROOT / TABLES[name].page).read_text(encoding="utf-8")
+    print(name, with_table(page, name, markdown(TABLES[name], known)) == page)
+"""
+    printed = run(sys.executable, "-c", script, cwd=ROOT / "benchmarks")
+    assert "headline True" in printed and "False" not in printed
 
 
 @pytest.mark.slow
