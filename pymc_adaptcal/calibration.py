@@ -3,7 +3,7 @@
 import copy
 import os
 import weakref
-from collections.abc import Generator, Mapping, Sequence
+from collections.abc import Generator, Mapping
 from contextlib import closing
 from functools import partial
 from typing import Any, Self
@@ -20,14 +20,15 @@ from pymc_adaptcal.loop import Loop
 from pymc_adaptcal.model.graph.snapshot import Snapshot
 from pymc_adaptcal.model.target.adapter import ModelTarget
 from pymc_adaptcal.progress import counted, say
-from pymc_adaptcal.report.runs import design_group, joint_design, run_groups
+from pymc_adaptcal.report.groups import read_progress
+from pymc_adaptcal.report.schema import Record
 from pymc_adaptcal.result import interim_result, sample_result, surrogate_of
 from pymc_adaptcal.script import refuse_second_start, script_hidden
 from pymc_adaptcal.simulators import Simulators
 from pymc_adaptcal.spec.checks import Seed, Tolerance, as_seed, check_count, unsaveable_coords
-from pymc_adaptcal.spec.limits import check_room, check_runs, check_size
+from pymc_adaptcal.spec.limits import check_room, check_size
 from pymc_adaptcal.spec.outcome import Outcome, failure
-from pymc_adaptcal.spec.run import History, Request, Run, Step
+from pymc_adaptcal.spec.run import History, Run, Step
 from pymc_adaptcal.step import LiveStep
 from pymc_adaptcal.store.owner import ASKER
 from pymc_adaptcal.verification import verified
@@ -62,7 +63,8 @@ class Calibration:
         store: str | os.PathLike[str] | None = None,
         random_seed: Seed = None,
     ) -> None:
-        seed, self._seeded = as_seed(random_seed), random_seed is not None
+        seed = as_seed(random_seed)
+        self._seeded = random_seed is not None
         self._snapshot = snapshot = Snapshot(model)
         for signature in snapshot.signatures:
             check_size(signature, 0)
@@ -72,7 +74,6 @@ class Calibration:
             warn(message, UserWarning)
         self._target = ModelTarget(snapshot)
         self._open_loop: weakref.ref[Any] | None = None
-        self._warned: set[str] = set()
 
         def planner(seed: int) -> Planner:
             options: dict[str, Any] = {"strategy": strategy, "initial": initial, "initial_design": initial_design}
@@ -83,7 +84,7 @@ class Calibration:
         self._ledger = self._simulators.ledger
         self._seed = seed if self._seeded else self._ledger.seed
         self._loop = Loop(checked if self._seed == seed else planner(self._seed), self._simulators)
-        self._warn_of_runs()
+        self._simulators.warn_of_runs()
 
     def __repr__(self) -> str:
         names = ", ".join(map(repr, self._ledger.signatures))
@@ -151,7 +152,7 @@ class Calibration:
         check_count("n", n, 1)
         refuse_second_start()
         self._simulators.provenance.note_user_call(runs_are_out=True)
-        self._warn_of_runs(early=False)
+        self._simulators.warn_of_runs(early=False)
         while True:
             history = self._ledger.read()
             check_room(self._snapshot.signatures, history.runs, n, priced=False)
@@ -172,19 +173,15 @@ class Calibration:
         simulator : str, optional
             If given, it is checked against the run's.
         """
-        self._ledger.simulator_of(run, simulator)
-        outcome = self._ledger.tell(run, output)
-        self._note_answer()
-        if outcome.reordered:
-            self._warn_of_runs()
+        self._simulators.tell(run, output, simulator)
 
     def fail(self, run: Run | int, reason: object = "", *, simulator: str | None = None) -> None:
         """Record that the simulator failed at a run, and why. The design learns to keep away."""
-        self._answer(run, simulator, failure(reason))
+        self._simulators.answer(run, simulator, failure(reason))
 
     def cancel(self, run: Run | int, *, simulator: str | None = None) -> None:
         """Withdraw a run through no fault of the simulator. It costs no budget, and nothing is learned."""
-        self._answer(run, simulator, Outcome("cancelled"))
+        self._simulators.answer(run, simulator, Outcome("cancelled"))
 
     def add_runs(
         self,
@@ -226,7 +223,7 @@ class Calibration:
             For each parameter that was set free after the runs were made, the value that it had in them.
         """
         add_runs(self._simulators, params, outputs, x, simulator, fixed, level=level, seed=seed, jacobian=jacobian)
-        self._warn_of_runs()
+        self._simulators.warn_of_runs()
         return self
 
     @property
@@ -240,11 +237,7 @@ class Calibration:
 
         With several simulators it has a column `simulator`, and `{name}_theta` and `{name}_output` for each.
         """
-        signatures, identities, history = self._snapshot.signatures, self._ledger.identities, self._ledger.read()
-        codes = self._simulators.codes(history)
-        if len(signatures) > 1:
-            return joint_design(signatures, identities, history, codes)
-        return design_group(signatures[0], identities[signatures[0].name], history.runs, codes)
+        return self._simulators.design(self._ledger.read())
 
     @property
     def emulators(self) -> dict[str, Emulator]:
@@ -286,10 +279,12 @@ class Calibration:
             each have their own `design_{name}` and `emulator_{name}`.
         """
         history = self._ledger.read()
-        state, history = self._loop.ready_state(history), self._loop.assessed(history, afresh=True)
+        state = self._loop.ready_state(history)
+        history = self._loop.assessed(history, afresh=True)
         if self._seeded and kwargs.get("random_seed") is None:
             kwargs["random_seed"] = self._seed
-        tables, of_runs = self._tables(history), self._simulators.doubts(history)
+        tables = self._simulators.tables(history)
+        of_runs = self._simulators.doubts(history)
         with script_hidden():
             idata, doubts = sample_result(self._target, state, tables, bool(confirmed_only), kwargs, of_runs=of_runs)
         for message in doubts:
@@ -336,22 +331,22 @@ class Calibration:
         if progressbar:
             say(f"Checking the posterior with {counted(runs)}.")
         earlier = self._ledger.read().runs
-        idata, found = verified(idata, self._snapshot, earlier, int(runs), rng, lambda new: self._make(new, execution))
+        make = partial(self._simulators.make, execution=execution)
+        idata, found = verified(idata, self._snapshot, earlier, int(runs), rng, make)
+        self._simulators.warn_of_runs()
         for doubt in found.doubts:
             warn(doubt.message)
         return idata
 
-    def _interim(self) -> Any:
+    def _interim(self) -> Record:
         """What `summary` and `plot_convergence` can report without sampling."""
         history = self._loop.assessed(self._ledger.read())
-        state, of_runs = self._loop.state(history), self._simulators.doubts(history)
-        return interim_result(self._target, state, self._tables(history), of_runs)
+        state = self._loop.state(history)
+        of_runs = self._simulators.doubts(history)
+        return interim_result(self._target, state, self._simulators.tables(history), of_runs)
 
     def _rebuilt(self, history: History) -> Any:
         return surrogate_of(self._snapshot, self._loop.ready_state(history), joint=False)
-
-    def _tables(self, history: History) -> dict[str, xr.Dataset]:
-        return run_groups(self._snapshot.signatures, self._ledger.identities, history, self._simulators.codes(history))
 
     def _steps(
         self, budget: float, tol: Tolerance | None, execution: Execution, progressbar: bool, pauses: bool = False
@@ -362,13 +357,13 @@ class Calibration:
             provenance = self._simulators.provenance
             with closing(steps):
                 for step in steps:
-                    self._warn_of_runs()
+                    self._simulators.warn_of_runs()
                     if pauses:
                         provenance.note_own_state()
                     yield LiveStep(**vars(step), rebuild=partial(self._rebuilt, self._ledger.read()))
                     if pauses:
                         provenance.look()
-            self._warn_of_runs()
+            self._simulators.warn_of_runs()
 
         # A loop that was left part-way still holds its runs. One that is running in another thread keeps them.
         if self._open_loop and (earlier := self._open_loop()) and not earlier.gi_running:
@@ -382,23 +377,5 @@ class Calibration:
             for _ in self._steps(budget, tol, execution, progressbar):
                 pass
 
-    def _make(self, requests: Sequence[Request], execution: Execution) -> list[Run]:
-        """Make these runs, and return them as they ended. With the source VERIFICATION they cost no budget."""
-        check_runs(self._snapshot.signatures, [*self._ledger.read().runs, *requests])
-        runs = self._simulators.make(requests, execution)
-        self._warn_of_runs()
-        return runs
 
-    def _answer(self, run: Run | int, simulator: str | None, outcome: Outcome) -> None:
-        self._ledger.simulator_of(run, simulator)
-        self._ledger.answer(run, outcome)
-        self._note_answer()
-
-    def _note_answer(self) -> None:
-        self._simulators.provenance.note_user_call(runs_are_out=bool(self._ledger.read().pending))
-
-    def _warn_of_runs(self, early: bool = True) -> None:
-        for doubt in self._simulators.doubts(self._ledger.read(), early=early):
-            if doubt.cause not in self._warned:
-                self._warned.add(doubt.cause)
-                warn(doubt.message)
+read_progress.register(Calibration, Calibration._interim)

@@ -35,7 +35,8 @@ def script_hidden() -> Iterator[None]:
         yield
         return
     # multiprocessing leaves a main module of this name alone.
-    spec, main.__spec__ = getattr(main, "__spec__", None), ModuleSpec("__main__", None)
+    spec = getattr(main, "__spec__", None)
+    main.__spec__ = ModuleSpec("__main__", None)
     try:
         yield
     finally:

@@ -7,17 +7,20 @@ from contextlib import contextmanager, suppress
 from typing import Any
 
 import numpy as np
+import xarray as xr
 
 from pymc_adaptcal.arrays import Array
 from pymc_adaptcal.diagnostics.codes import Doubt
-from pymc_adaptcal.errors import StoreError
+from pymc_adaptcal.errors import StoreError, warn
 from pymc_adaptcal.execution.dispatch import Dispatcher
 from pymc_adaptcal.execution.options import Execution
 from pymc_adaptcal.execution.runner import Program
 from pymc_adaptcal.progress import counted, listed, say
 from pymc_adaptcal.provenance import Provenance
+from pymc_adaptcal.report.runs import design_group, joint_design, run_groups
 from pymc_adaptcal.script import refuse_second_start, script_hidden
-from pymc_adaptcal.spec.fingerprint import Fingerprint
+from pymc_adaptcal.spec.limits import check_runs
+from pymc_adaptcal.spec.outcome import Outcome
 from pymc_adaptcal.spec.run import History, Request, Run, requested_run
 from pymc_adaptcal.spec.signature import Signature
 from pymc_adaptcal.store.duplicates import inputs_of
@@ -36,7 +39,9 @@ class Simulators:
         store: str | os.PathLike[str] | None = None,
         seed: int = 0,
     ) -> None:
+        self._signatures = signatures
         self._limits = limits or {}
+        self._warned: set[str] = set()
         self._functions = {
             s.name: {level: _bound(fn, s, level) for level, fn in functions[s.name].items()} for s in signatures
         }
@@ -88,6 +93,7 @@ class Simulators:
     def make(self, requests: Sequence[Request], execution: Execution) -> list[Run]:
         """Each request's run as it ended, whatever the budget. One that was made or begun before is not repeated."""
         ledger = self.ledger
+        check_runs(self._signatures, [*ledger.read().runs, *requests])
         keys = [inputs_of(requested_run(ledger.signatures[r.simulator], 0, r, 0)) for r in requests]
         wanted = dict(zip(keys, requests, strict=True))
 
@@ -121,8 +127,39 @@ class Simulators:
         ]
         return runs if self.ledger.append(history, runs, memory, criterion, owner) else []
 
-    def codes(self, history: History) -> dict[str, Fingerprint]:
-        return self.provenance.exported(history)
+    def tell(self, run: Run | int, output: Any, simulator: str | None) -> None:
+        """Record the output of a run that the user made."""
+        self.ledger.simulator_of(run, simulator)
+        outcome = self.ledger.tell(run, output)
+        self._note_answer()
+        if outcome.reordered:
+            self.warn_of_runs()
+
+    def answer(self, run: Run | int, simulator: str | None, outcome: Outcome) -> None:
+        """Record that such a run failed, or was cancelled."""
+        self.ledger.simulator_of(run, simulator)
+        self.ledger.answer(run, outcome)
+        self._note_answer()
+
+    def design(self, history: History) -> xr.Dataset:
+        """All simulators' runs in one table."""
+        identities = self.ledger.identities
+        codes = self.provenance.exported(history)
+        if len(self._signatures) > 1:
+            return joint_design(self._signatures, identities, history, codes)
+        (signature,) = self._signatures
+        return design_group(signature, identities[signature.name], history.runs, codes)
+
+    def tables(self, history: History) -> dict[str, xr.Dataset]:
+        """The groups of a result that hold the runs and the steps."""
+        return run_groups(self._signatures, self.ledger.identities, history, self.provenance.exported(history))
+
+    def warn_of_runs(self, early: bool = True) -> None:
+        """Warn of each of the `doubts` once."""
+        for doubt in self.doubts(self.ledger.read(), early=early):
+            if doubt.cause not in self._warned:
+                self._warned.add(doubt.cause)
+                warn(doubt.message)
 
     def doubts(self, history: History, *, early: bool = False) -> list[Doubt]:
         """Reasons to think that the good runs are not all of one simulator. `early` is as for `Provenance.doubts`."""
@@ -133,6 +170,9 @@ class Simulators:
                 by_position = [run for run in runs if run.reading == "position"]
                 doubts.append(_read_two_ways(self.provenance.describe(key), by_position))
         return doubts
+
+    def _note_answer(self) -> None:
+        self.provenance.note_user_call(runs_are_out=bool(self.ledger.read().pending))
 
     def _each(self) -> list[tuple[Key, Any]]:
         return [((name, level), fn) for name, levels in self._functions.items() for level, fn in levels.items()]

@@ -50,7 +50,7 @@ class Told:
 def tell_table(store: Store, table: Sheet, decimal: str = ".", check_inputs: bool = True) -> Told:
     """Record every row, or raise `TableError` and record none."""
     signatures = store.signatures
-    reader = _Reader(table, signatures, decimal)
+    reader = _AnswerReader(table, signatures, decimal)
     rows = [row for row in table.rows if row.cells != table.header.cells]  # `cat` repeats the header.
     if not rows:
         raise TableError("The table has a header, but no rows.")
@@ -85,7 +85,7 @@ def tell_table(store: Store, table: Sheet, decimal: str = ".", check_inputs: boo
     return found
 
 
-class _Reader:
+class _AnswerReader:
     def __init__(self, table: Sheet, signatures: Mapping[str, Signature], decimal: str) -> None:
         self._table = table
         self._signatures = signatures

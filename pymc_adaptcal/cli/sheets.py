@@ -146,7 +146,8 @@ def _workbook_rows(data: bytes, dialect: Dialect, sheet: str | None, skip: int) 
             computed = _is_computed(archive)
         # openpyxl warns of styles and extensions that it would not save again.
         with warnings.catch_warnings(action="ignore"), opened(True) as values, opened(False) as formulas:
-            name, rows = _sheet_name(values, sheet), list[Row]()
+            name = _sheet_name(values, sheet)
+            rows = list[Row]()
             for number, pair in enumerate(zip(_cells(values[name]), _cells(formulas[name]), strict=True), 1):
                 if number > skip:
                     cells = [_text(cell, formula, computed, dialect) for cell, formula in zip(*pair, strict=True)]

@@ -26,10 +26,12 @@ class _Reached(BaseException):
 
 def open_study(path: Path, store: Path, seed: int | None, say: Callable[[str], None]) -> Calibration:
     """The calibration that the script would start, on `store`. It is run as by an import, but only up to that."""
-    path, module = path.absolute(), ModuleType(_MODULE)
+    path = path.absolute()
+    module = ModuleType(_MODULE)
     module.__file__ = str(path)
     # As under `python study.py`. The source of a class is found through its module.
-    sys.modules[_MODULE], sys.argv = module, [str(path)]
+    sys.modules[_MODULE] = module
+    sys.argv = [str(path)]
     sys.path.insert(0, str(path.resolve().parent))
     signature = inspect.signature(Calibration)
     seeded = {} if seed is None else {"random_seed": seed}

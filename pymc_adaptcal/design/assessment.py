@@ -209,7 +209,8 @@ class Fit:
         """How much larger than claimed the squared errors are, when each of the latest runs near the posterior is
         predicted from the others. Each emulator counts by its share of the error at the main mode."""
         errors = self.suite.moments(self.modes[0].theta[None], full=False)[1][0] * self.posterior.weights
-        ratios, shares = [], []
+        ratios = []
+        shares = []
         for block, table, costs in zip(self.suite, self.tables, self.costs, strict=True):
             emulator = block.emulator
             p = table.signature.n_params

@@ -127,7 +127,8 @@ def _log_ei(variances: Array, squares: Array, best: Array) -> Array:
     saddle, width = _saddle(variances, squares)
     stretch = 1 + 2 * saddle[:, None] * variances
     log_peak = saddle * (1 - (squares / stretch).sum(axis=1)) - 0.5 * np.log(stretch).sum(axis=1) - 2 * np.log(saddle)
-    variances, squares = variances / stretch, squares / stretch**2
+    variances = variances / stretch
+    squares = squares / stretch**2
 
     # Far out in the tail the peak is Gaussian, and too narrow for floating point to resolve.
     area = width / np.sqrt(2 * np.pi)
@@ -166,7 +167,8 @@ def _integrate(variances: Array, squares: Array, saddle: Array, width: Array) ->
     shift = width[:, None] * _NODES
     # 1 + 2·shift·λ in real arithmetic, which NumPy vectorises; its complex logarithm is ten times slower.
     scaled = (2 * width[:, None] * variances)[:, :, None]
-    real, imag = 1 + scaled * _NODES.real, scaled * _NODES.imag
+    real = 1 + scaled * _NODES.real
+    imag = scaled * _NODES.imag
     modulus = real * real + imag * imag
     log_det = 0.5 * np.log(modulus).sum(axis=1) + 1j * np.arctan2(imag, real).sum(axis=1)
     row = squares[:, None, :]

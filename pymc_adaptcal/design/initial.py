@@ -74,7 +74,8 @@ def _spread(design: Array, movable: int, rng: np.random.Generator) -> Array:
         partners = rng.permutation(n)[:_PARTNERS]
         shift = np.square(column[partners, None] - column) - np.square(column[i] - column)
         shift[:, i] = shift[np.arange(len(partners)), partners] = 0.0
-        own, theirs = squared[i] + shift, squared[partners] - shift
+        own = squared[i] + shift
+        theirs = squared[partners] - shift
         change = (_repulsion(own) - energy[i] + _repulsion(theirs) - energy[partners]).sum(axis=1)
         best = change.argmin()
         if change[best] < 0:

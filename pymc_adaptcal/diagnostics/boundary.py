@@ -42,7 +42,8 @@ def _log_choose(n: int, k: Any) -> Any:
 def _best_cut(heights: Array, wrong: Array) -> tuple[int, float]:
     """The fewest runs that are misjudged if all above some height are taken for wrong, and that height."""
     order = np.argsort(heights)
-    heights, wrong = heights[order], wrong[order]
+    heights = heights[order]
+    wrong = wrong[order]
     mistakes = (np.cumsum(wrong) + (~wrong).sum() - np.cumsum(~wrong))[:-1]
     mistakes[np.diff(heights) == 0] = len(wrong) // 2
     best = int(mistakes.argmin())

@@ -10,6 +10,7 @@ from scipy.stats import t as student
 from pymc_adaptcal.arrays import Array
 from pymc_adaptcal.design import Fit
 from pymc_adaptcal.diagnostics.codes import Doubt
+from pymc_adaptcal.diagnostics.once import once
 from pymc_adaptcal.diagnostics.pattern import Pattern, find_pattern
 
 _LEVEL = 2e-4
@@ -131,13 +132,15 @@ def _discrepancy(pattern: Pattern, observers: Sequence[Observer]) -> str:
     )
     data = "data"
     if observer.logged:
-        y, data = f"pm.math.log({y})", "np.log(data + 0.5)" if observer.noise == "counts" else "np.log(data)"
+        y = f"pm.math.log({y})"
+        data = "np.log(data + 0.5)" if observer.noise == "counts" else "np.log(data)"
     return (
         f"Add what the simulator lacks, or allow for it with a discrepancy, in place of the likelihood {name!r}: "
         f'`ac.Discrepancy("{name}", {y}, x=x, observed={data})`{where}. The runs so far stay valid.'
     )
 
 
+@once
 def _pull(fit: Fit) -> Pull:
     """A Gauss–Newton step from the main mode, free of the prior, in its own standard errors.
 

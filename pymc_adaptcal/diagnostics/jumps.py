@@ -7,6 +7,7 @@ import numpy as np
 from scipy.spatial.distance import cdist
 
 from pymc_adaptcal.design import Fit
+from pymc_adaptcal.diagnostics.once import once
 from pymc_adaptcal.emulator import Block
 from pymc_adaptcal.emulator.linalg import inverse_cholesky
 
@@ -34,6 +35,7 @@ def runs_on_a_stair(fit: Fit) -> int:
     return count if count >= 4 and changes.any() and changes[changes > 0].min() > 4.0 else 0
 
 
+@once
 def find_jump(fit: Fit) -> Jump | None:
     """A plane in θ across which the output steps.
 
@@ -74,7 +76,8 @@ def _jump_of(fit: Fit, block: Block) -> Jump | None:
 
     gaps = cdist(u, u, "sqeuclidean")
     among_sites = emulator.site_correlation(sites)
-    plain, stepped = [], []
+    plain = []
+    stepped = []
     for length, nugget in product((0.25, 1.0, 4.0), (1e-12, 1e-8, 1e-4, 1e-2)):
         correlation = np.exp(-0.5 * gaps / length**2) * among_sites + 1.0
         inverse_factor = inverse_cholesky(correlation + np.diag(nugget + 1e-3 * distances[rows] ** 6))

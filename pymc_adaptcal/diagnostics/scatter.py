@@ -83,7 +83,8 @@ def distance_from_gaussian(fit: Fit, block: Block, scatter: Scatter, rows: Array
     loadings = np.linalg.qr(fit.observation.whiten(moves).T).R
     errors = emulator.leave_one_out().errors[rows] @ loadings.T
     axes = np.linalg.svd(errors, full_matrices=False).Vh[:_DIRECTIONS]
-    errors, roots = errors @ axes.T, axes @ loadings @ scatter.root(emulator.inputs[rows])
+    errors = errors @ axes.T
+    roots = axes @ loadings @ scatter.root(emulator.inputs[rows])
     levels = np.linspace(-3.0, 3.0, 61)
     shares = ndtr(levels[:, None, None] * np.sqrt(1.0 + (roots**2).sum(axis=2)) - errors).mean(axis=1)
     return float(np.abs(shares - ndtr(levels)[:, None]).max())

@@ -9,6 +9,7 @@ from scipy import stats
 from pymc_adaptcal.arrays import Array
 from pymc_adaptcal.design import Fit
 from pymc_adaptcal.diagnostics.codes import Doubt
+from pymc_adaptcal.diagnostics.once import once
 from pymc_adaptcal.emulator import Block
 from pymc_adaptcal.emulator.base import Scatter
 
@@ -33,13 +34,13 @@ class Skew(NamedTuple):
 
 
 def skew_doubts(fit: Fit) -> Iterator[Doubt]:
-    for name, skew in _skews(fit):
+    for name, skew in _skews(fit).items():
         if skew.nats > _VERY_SKEWED:
             yield _skewed(name, skew, "is likely too wide, and may be a standard deviation or more off")
 
 
 def skew_remarks(fit: Fit) -> Iterator[Doubt]:
-    for name, skew in _skews(fit):
+    for name, skew in _skews(fit).items():
         if _SKEWED < skew.nats <= _VERY_SKEWED:
             yield _skewed(name, skew, "may be too wide, and up to a standard deviation off")
 
@@ -59,13 +60,16 @@ def _skewed(name: str, skew: Skew, effect: str) -> Doubt:
     )
 
 
-def _skews(fit: Fit) -> Iterator[tuple[str, Skew]]:
+@once
+def _skews(fit: Fit) -> dict[str, Skew]:
     """By simulator, in its whole fine runs that are nearest the posterior."""
+    skews = {}
     for table, block, excess in zip(fit.tables, fit.suite, fit.ranking.excess, strict=True):
         usable = ~table.inputs.coarse & ~table.gaps.any(axis=1)
         if (scatter := block.emulator.scatter) and usable.sum() >= _MIN_RUNS:
             near = table.ids[usable & (excess <= np.quantile(excess[usable], 0.6))]
-            yield table.signature.name, _skew(fit, block, scatter, np.isin(block.emulator.ids, near))
+            skews[table.signature.name] = _skew(fit, block, scatter, np.isin(block.emulator.ids, near))
+    return skews
 
 
 def _skew(fit: Fit, block: Block, scatter: Scatter, rows: Array) -> Skew:
@@ -81,7 +85,8 @@ def _skew(fit: Fit, block: Block, scatter: Scatter, rows: Array) -> Skew:
     errors = errors[np.abs(errors).max(axis=1, initial=0.0) < _ANOTHER_KIND]
     if len(errors) < _MIN_RUNS or not errors.size or not (varies := errors.std(axis=0) > 1e-9).any():
         return Skew(0.0, 0.0)
-    errors, noise = errors[:, varies] - errors[:, varies].mean(axis=0), (1.0 / variances[:, varies]).mean(axis=0)
+    errors = errors[:, varies] - errors[:, varies].mean(axis=0)
+    noise = (1.0 / variances[:, varies]).mean(axis=0)
     # Clip outliers, so that no single run decides the skew.
     errors = errors.clip(-3.5 * errors.std(axis=0), 3.5 * errors.std(axis=0))
     if stats.skewtest(errors).pvalue.min() > _SKEW_LEVEL / errors.shape[1]:

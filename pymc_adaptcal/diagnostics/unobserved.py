@@ -9,6 +9,7 @@ from pymc_adaptcal.arrays import Array
 from pymc_adaptcal.design import Fit
 from pymc_adaptcal.design.table import Table
 from pymc_adaptcal.diagnostics.codes import Doubt
+from pymc_adaptcal.diagnostics.once import once
 from pymc_adaptcal.emulator import Block, Emulator
 from pymc_adaptcal.emulator.gaps import Filled
 from pymc_adaptcal.emulator.training import near_misfit
@@ -53,35 +54,46 @@ def unobserved_remarks(fit: Fit) -> Iterator[Doubt]:
             )
 
 
-def _errors(fit: Fit) -> Iterator[tuple[Worst, Worst]]:
+@once
+def _errors(fit: Fit) -> list[tuple[Worst, Worst]]:
     """For each deterministic simulator, the error that the draws leave out, and the one that they include."""
     if not fit.posterior.confirmed.any():
-        return
-    for table, block, excess in zip(fit.tables, fit.suite, fit.ranking.excess, strict=True):
-        emulator = block.emulator
-        signature = table.signature
-        unseen = fit.observation.precision[block.outputs].reshape(-1, signature.run_size) == 0
-        if emulator.run_scatter or not unseen.any():
-            continue
-        columns = np.flatnonzero(unseen.any(axis=0))
-        vectors = emulator.basis.vectors[:, columns]
-        means, relative = emulator.field.moments(fit.reported_theta[:, block.columns], full=False)
-        deviations = (means - means.mean(axis=0)).transpose(2, 0, 1)
-        spread = np.einsum("njm,jm->nm", deviations.mT @ deviations @ vectors, vectors) / len(means)
-        included = np.outer(relative.mean(axis=0), emulator.variances @ vectors**2)
-        sizes, left_out = _error_sizes(table, block, excess, columns)
-        actual = np.outer(relative.mean(axis=0) + emulator.nugget, sizes)
-        level = means.mean(axis=0).T @ vectors + emulator.basis.offset[columns]
-        variance = spread + included + (_DIGITS * np.where(signature.logged[columns], 1.0, level)) ** 2 + 1e-300
-        # The shared length scales may ignore a parameter that only this output feels, and then so do its error bars.
-        suspicion = left_out / variance.mean(axis=0)
-        if suspicion.max() > _SUSPECT**2:
-            worst = suspicion.argmax()
-            actual[:, worst] = np.maximum(actual[:, worst], _disagreement(fit, table, block, columns[worst]))
-        # What runs near the posterior do not produce has no true value to miss.
-        shares = np.array([np.maximum(actual - included, 0.0), included * (actual > 0)]) / variance
-        hidden, shown = np.where(unseen[:, columns], shares[:, signature.site_index], 0.0)
-        yield _worst(signature, columns, hidden), _worst(signature, columns, shown)
+        return []
+    return [
+        _errors_of(fit, table, block, excess)
+        for table, block, excess in zip(fit.tables, fit.suite, fit.ranking.excess, strict=True)
+        if not block.emulator.run_scatter and not fit.observation.precision[block.outputs].all()
+    ]
+
+
+def _errors_of(fit: Fit, table: Table, block: Block, excess: Array) -> tuple[Worst, Worst]:
+    """The variances here are (calls, unobserved outputs)."""
+    emulator = block.emulator
+    signature = table.signature
+    unseen = fit.observation.precision[block.outputs].reshape(-1, signature.run_size) == 0
+    columns = np.flatnonzero(unseen.any(axis=0))
+    vectors = emulator.basis.vectors[:, columns]
+    means, relative = emulator.field.moments(fit.reported_theta[:, block.columns], full=False)
+
+    # The draws vary with θ, and by the error that the emulator claims.
+    deviations = (means - means.mean(axis=0)).transpose(2, 0, 1)
+    spread = np.einsum("njm,jm->nm", deviations.mT @ deviations @ vectors, vectors) / len(means)
+    included = np.outer(relative.mean(axis=0), emulator.variances @ vectors**2)
+    level = means.mean(axis=0).T @ vectors + emulator.basis.offset[columns]
+    variance = spread + included + (_DIGITS * np.where(signature.logged[columns], 1.0, level)) ** 2 + 1e-300
+
+    sizes, left_out = _error_sizes(table, block, excess, columns)
+    actual = np.outer(relative.mean(axis=0) + emulator.nugget, sizes)
+    # The shared length scales may ignore a parameter that only this output feels, and then so do its error bars.
+    suspicion = left_out / variance.mean(axis=0)
+    if suspicion.max() > _SUSPECT**2:
+        worst = suspicion.argmax()
+        actual[:, worst] = np.maximum(actual[:, worst], _disagreement(fit, table, block, columns[worst]))
+
+    # What runs near the posterior do not produce has no true value to miss.
+    shares = np.array([np.maximum(actual - included, 0.0), included * (actual > 0)]) / variance
+    hidden, shown = np.where(unseen[:, columns], shares[:, signature.site_index], 0.0)
+    return _worst(signature, columns, hidden), _worst(signature, columns, shown)
 
 
 def _error_sizes(table: Table, block: Block, excess: Array, columns: Array) -> tuple[Array, Array]:

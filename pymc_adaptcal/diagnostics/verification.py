@@ -124,7 +124,8 @@ class Check:
         self, probes: Sequence[Probe], outputs: Sequence[Array | None], weigh: LogWeights, rng: np.random.Generator
     ) -> tuple[MeasuredError, Array]:
         """From each probe's output, or None if it failed: the verdict, and each draw's log weight."""
-        measured, squares = {}, []
+        measured = {}
+        squares = []
         for simulator, (block, field) in enumerate(zip(self.suite, self.fields, strict=True)):
             own = [(p, y) for p, y in zip(probes, outputs, strict=True) if p.simulator == simulator and y is not None]
             places = np.array([probe.draw * field.n_calls + probe.call for probe, _ in own], int)

@@ -46,13 +46,15 @@ def _fault(runs: Training, level: str) -> FaultyJacobian | None:
     columns = jacobians * steps[:, :, None]
     first, second = columns.sum(axis=3)
     predicted = (first + second) / 2
-    errors, bends = _size(changes - predicted), _size(second - first) / 2
+    errors = _size(changes - predicted)
+    bends = _size(second - first) / 2
     sizes = np.maximum(_size(changes), _size(predicted))
     judged = (bends < 0.25 * sizes) & (sizes > _HARMLESS)
     gross = (errors > _TOLERANCE * sizes + 2.0 * bends + _HARMLESS)[judged].sum() > judged.sum() / 2
 
     weights = 1.0 / (bends + 1e-3 * sizes + _HARMLESS)[:, None]
-    misses, columns = (weights * (changes - predicted)).ravel(), (weights[..., None] * columns.mean(axis=0))
+    misses = (weights * (changes - predicted)).ravel()
+    columns = weights[..., None] * columns.mean(axis=0)
     remedies = list(_by_one_column(runs, columns.reshape(len(misses), -1), misses))
     if gross:
         remedies = [*_by_all_columns(runs, ends, jacobians, steps, unit, weights, changes), *remedies]

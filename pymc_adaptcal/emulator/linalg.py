@@ -35,7 +35,8 @@ def extended(inverse: Array, rows: Array) -> Array:
     whitened = blas.dtrmm(1.0, inverse, rows[:, :size].T, lower=1)
     corner = inverse_cholesky(rows[:, size:] - whitened.T @ whitened)
     result = np.zeros((rows.shape[1],) * 2, order="F")
-    result[:size, :size], result[size:, size:] = inverse, corner
+    result[:size, :size] = inverse
+    result[size:, size:] = corner
     result[size:, :size] = -corner @ blas.dtrmm(1.0, inverse, whitened, lower=1, trans_a=1).T
     return result
 

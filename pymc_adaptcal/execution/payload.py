@@ -41,7 +41,8 @@ class _Pickler(cloudpickle.Pickler):
 
 
 def pickled(fn: Any) -> bytes:
-    main, pickler = sys.modules["__main__"], _Pickler(file := io.BytesIO())
+    main = sys.modules["__main__"]
+    pickler = _Pickler(file := io.BytesIO())
     try:
         pickler.dump(fn)
     except Exception as error:

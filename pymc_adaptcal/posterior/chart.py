@@ -35,7 +35,8 @@ class Chart:
             left = points[:, axis] - terms @ coefficients
             # Chance alone explains a share of one in n with each term, and more among correlated draws.
             if 1e-12 < left.var() < 1.0 - max(0.02, 4.0 * terms.shape[1] / len(terms)):
-                chart.bends[axis], points[:, axis] = (coefficients, left.std()), left / left.std()
+                chart.bends[axis] = (coefficients, left.std())
+                points[:, axis] = left / left.std()
         return chart
 
     @property

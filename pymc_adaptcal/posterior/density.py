@@ -150,7 +150,8 @@ class Likelihood(ABC):
         This is log N(residuals; 0, I + V(θ) + extra noise), as in the rebuilt model's marginal form.
         """
         width = len(self.data) * self.n_errors * self._largest_group if self._is_correlated else len(self.data)
-        values, variances = [], []
+        values = []
+        variances = []
         for chunk in np.array_split(theta, min(len(theta), 1 + len(theta) * width // _CHUNK)):
             residuals, own, parts = self._independent_parts(chunk, self.extra_noise(chunk))
             values.append(sum(log_normal(residuals[:, rows], cov) for rows, cov in parts))

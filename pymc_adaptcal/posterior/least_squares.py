@@ -56,10 +56,8 @@ def minimize_squares(
         with np.errstate(invalid="ignore"):
             gain = costs[active] - trial_costs[rows, best]
         moved = gain > 0
-        points[active[moved]], costs[active[moved]] = (
-            trials[rows, best][moved],
-            trial_costs[rows, best][moved],
-        )
+        points[active[moved]] = trials[rows, best][moved]
+        costs[active[moved]] = trial_costs[rows, best][moved]
         damping[active] = np.maximum(damping[active] * np.where(moved, _DAMPINGS[best], 1e4), 1e-9)
         active = active[np.where(moved, gain > tolerance + 1e-4 * np.abs(costs[active]), damping[active] < 1e5)]
     return points, costs

@@ -35,7 +35,7 @@ class Alternative(NamedTuple):
 
 def find_alternatives(target: CopulaTarget, likelihood: Likelihood, mode: Mode) -> list[Alternative]:
     blocks = [block for block in likelihood.suite if not block.emulator.signature.calls.shared]
-    return [found for block in blocks for found in _Members(target, likelihood, mode, block).alternatives()]
+    return [found for block in blocks for found in _MemberProblems(target, likelihood, mode, block).alternatives()]
 
 
 def mixed(target: CopulaTarget, points: Array, others: Sequence[Alternative], rng: np.random.Generator) -> Array:
@@ -51,7 +51,7 @@ def mixed(target: CopulaTarget, points: Array, others: Sequence[Alternative], rn
     return target.with_scores(points, scores)
 
 
-class _Members:
+class _MemberProblems:
     """One simulator's members, each as a least-squares problem in its own parameters, with all else at the mode."""
 
     def __init__(self, target: CopulaTarget, likelihood: Likelihood, mode: Mode, block: Block) -> None:
@@ -77,7 +77,8 @@ class _Members:
         apart = ~are_joined(lambda at, rows: self._cost(at, members[rows]), self.scores[members], ends)
         if not apart.any():
             return
-        ends, members = ends[apart], members[apart]
+        ends = ends[apart]
+        members = members[apart]
         laplaces, log_masses = self._laplace(ends, members)
         log_odds = log_masses - self._laplace(self.scores[members], members)[1]
         kept: list[int] = []

@@ -36,7 +36,7 @@ def server_at(url: str) -> "Server":
 
 
 @dataclass(eq=False)
-class _Request:
+class _Exchange:
     answered: threading.Event = field(default_factory=threading.Event)
     answer: Any = None
     started: float = math.inf
@@ -55,7 +55,7 @@ class Server:
         self.url = url
         self._lock = threading.Lock()
         self._sending = threading.Lock()
-        self._open: list[_Request] = []
+        self._open: list[_Exchange] = []
         self._capacity = 1
         self._last_answer = -math.inf
 
@@ -68,7 +68,7 @@ class Server:
 
     def compute(self, route: str, body: Mapping[str, Any], timeout: float | None, stop: threading.Event) -> Any:
         """The model's output. Raises `SimulatorError` for the model's own faults, `LostJob` or `TimeoutError`."""
-        request = _Request()
+        request = _Exchange()
         with self._sending:
             time.sleep(_STAGGER * bool(timeout and self._open))
             with self._lock:
@@ -85,7 +85,7 @@ class Server:
             raise UnavailableError(f"{self.url} does not answer as UM-Bridge 1.0 does: {str(request.answer)[:200]}")
         return output
 
-    def _wait_for(self, request: _Request, limit: float, stop: threading.Event) -> None:
+    def _wait_for(self, request: _Exchange, limit: float, stop: threading.Event) -> None:
         sent = time.monotonic()
         while not request.answered.wait(POLL):
             if stop.is_set():
@@ -98,7 +98,7 @@ class Server:
                     "be computing a run that passed its timeout, so this one stays pending. Restart the server."
                 )
 
-    def _await(self, request: _Request, route: str, body: Mapping[str, Any], timeout: float | None) -> None:
+    def _await(self, request: _Exchange, route: str, body: Mapping[str, Any], timeout: float | None) -> None:
         """Goes on after a timeout, to learn when the server is free again."""
         try:
             # A server that cannot be reached must show before the run's clock runs out.
@@ -119,7 +119,7 @@ class Server:
             request.started = min(request.started, time.monotonic())
 
     def _send(
-        self, route: str, body: Mapping[str, Any] | None, timeout: Any, request: _Request | None = None
+        self, route: str, body: Mapping[str, Any] | None, timeout: Any, request: _Exchange | None = None
     ) -> dict[str, Any]:
         try:
             import requests
@@ -140,12 +140,13 @@ class Server:
         # A C++ server gives an exception's text only in this header.
         return self._read(reply.status_code, " ".join(filter(None, [reply.headers.get("EXCEPTION_WHAT"), reply.text])))
 
-    def _wait_outside(self, request: _Request | None, seconds: float) -> None:
+    def _wait_outside(self, request: _Exchange | None, seconds: float) -> None:
         """A request that was turned away has no place in the queue, and then takes the last."""
         if request is None:
             return time.sleep(seconds)
         with self._lock:
-            request.refused, request.started = True, math.inf
+            request.refused = True
+            request.started = math.inf
             self._start_clocks()
         time.sleep(seconds)
         with self._lock:

@@ -195,7 +195,8 @@ class _Client(Runner):
         """Fill `jacobian` from its column `first` on, by columns or by rows, whichever takes fewer requests."""
         inputs = _blocks(model.inputs)
         outputs = _blocks(model.outputs)
-        by_columns, by_rows = [], []
+        by_columns = []
+        by_rows = []
         for i, columns in enumerate(inputs):
             for o, rows in enumerate(outputs if (columns >= first).any() else []):
                 block = {"inWrt": i, "outWrt": o}

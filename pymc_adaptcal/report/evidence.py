@@ -19,7 +19,7 @@ from pymc_adaptcal.spec.checks import Seed, as_seed
 
 
 @dataclass(frozen=True)
-class Evidence:
+class ModelEvidence:
     """What `evidence` finds, in nats.
 
     Attributes
@@ -45,7 +45,7 @@ class Evidence:
         return f"log evidence {self.log_evidence:.2f} ± {self.error:.2f}"
 
 
-def evidence(idata: Any, model: Any = None, *, random_seed: Seed = 0) -> Evidence:
+def evidence(idata: Any, model: Any = None, *, random_seed: Seed = 0) -> ModelEvidence:
     """The marginal likelihood of a calibrated model, by bridge sampling. No run is made.
 
     The difference between two models' log evidences, for the same observed values, is their log Bayes factor.
@@ -60,7 +60,7 @@ def evidence(idata: Any, model: Any = None, *, random_seed: Seed = 0) -> Evidenc
 
     Returns
     -------
-    Evidence
+    ModelEvidence
         With `log_evidence` and its `error`. A prior that `bounds` or another hard limit cuts is renormalised.
 
     Warns
@@ -87,7 +87,7 @@ def evidence(idata: Any, model: Any = None, *, random_seed: Seed = 0) -> Evidenc
     # Add two errors to the first-order one: the mass that the barrier trimmed, which no run has confirmed, and
     # kl_estimate, which has the size of the second-order term.
     unsure = math.hypot(found.emulator_error, found.trimmed, result.assessment.kl_estimate)
-    return Evidence(found.log_evidence, found.sampling_error, unsure)
+    return ModelEvidence(found.log_evidence, found.sampling_error, unsure)
 
 
 def _check_same_model(result: Result, snapshot: Snapshot) -> None:

@@ -111,7 +111,8 @@ class Correspondence:
         """For the old axes that the new output has too, which they are."""
 
     def _paired(self) -> dict[int, int]:
-        old, new = self.old, self.new
+        old = self.old
+        new = self.new
         pairs = {0: 0} if old.members and new.members else {}
         names = {new.name(axis): axis for axis in range(new.members, len(new.shape)) if new.name(axis)}
         pairs |= {a: names[old.name(a)] for a in range(len(old.shape)) if a not in pairs and old.name(a) in names}
@@ -147,7 +148,8 @@ class Correspondence:
         return self.new.spread(self._rows(axis, self.pairs[axis]), self.pairs[axis])[..., 0]
 
     def _rows(self, ours: int, theirs: int) -> Array:
-        old, new = self.old, self.new
+        old = self.old
+        new = self.new
         count = new.shape[theirs]
         if ours == 0 and old.members and new.members and self._origin is not None:
             return self._origin

@@ -6,6 +6,7 @@ Every name that a file holds is written out here. An emulator's own are those of
 import json
 from collections.abc import Iterable, Mapping
 from dataclasses import replace
+from functools import singledispatch
 from typing import Any
 
 import numpy as np
@@ -73,9 +74,10 @@ def read_result(idata: Any) -> Result:
     )
 
 
+@singledispatch
 def read_progress(source: Any) -> Record:
-    """A result, or what a `Calibration` under way has so far."""
-    return source._interim() if hasattr(type(source), "_interim") else read_result(source)
+    """A result. What is still under way, as a `Calibration` is, registers how to read what it has so far."""
+    return read_result(source)
 
 
 def at_posterior(idata: Any, result: Result, own: Emulated) -> Emulated:
@@ -194,7 +196,8 @@ def _read_emulator(group: xr.Dataset) -> Emulated:
 
 def _with_arrays(group: xr.Dataset, arrays: Mapping[str, Any]) -> xr.Dataset:
     """The inverse of `unpacked`."""
-    variables, small = {}, {}
+    variables = {}
+    small = {}
     for name, value in arrays.items():
         key = f"emulator.{name}"
         array = np.array(value)

@@ -156,7 +156,8 @@ class Carried:
         for source in link.old.sources():
             if source == "labels" and link.relabelled:
                 continue
-            before, after = link.old.coordinates(source, link.along), link.new.coordinates(source, axis)
+            before = link.old.coordinates(source, link.along)
+            after = link.new.coordinates(source, axis)
             if before and after and before[1] == after[1] and before[0].shape[-1] == after[0].shape[-1]:
                 size = before[0].shape[-1]
                 found.append(_followed(before[0].reshape(-1, size)[one.index], one.places, after[0].reshape(-1, size)))
@@ -242,7 +243,8 @@ def _stand_ins(result: Result, measurement: Measurement, signature: Signature) -
     """For each output in the formula, the key of the forecast's output that stands for it."""
     outputs = measurement.outputs
     if len(outputs) == 1 and len(signature.parts) == 1:
-        ((simulator, observed),), (key,) = outputs.values(), signature.parts
+        ((simulator, observed),) = outputs.values()
+        (key,) = signature.parts
         # One output stands for any, unless it has the key of another.
         if key == observed or key not in result.simulators[str(simulator)].signature.parts:
             return dict(zip(outputs, signature.parts, strict=True))

@@ -64,7 +64,8 @@ def predict(
     found = {name: _output(idata, result, name, named.get(name), x, rng) for name in names}
     arrays = []
     for one in measurements:
-        outputs, grids = {}, []
+        outputs = {}
+        grids = []
         for leaf, (source, key) in one.outputs.items():
             signature, draws = found[str(source)]
             outputs[leaf] = with_x(draws if key is None else draws[signature.variable(key)], signature, key)

@@ -226,7 +226,8 @@ def _carried_over(design: xr.Dataset, growth: Growth, fixed: Mapping[str, float]
 
 
 def _check_coarse(growth: Growth) -> None:
-    theirs, ours = growth.old_identity.get("coarse"), growth.new_identity.get("coarse")
+    theirs = growth.old_identity.get("coarse")
+    ours = growth.new_identity.get("coarse")
     if not theirs or not ours:
         raise UnrelatedError("some are of a coarse model, and this one has none")
     if theirs["version"] != ours["version"]:

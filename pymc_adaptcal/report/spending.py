@@ -39,7 +39,8 @@ def all_runs(record: Record) -> xr.Dataset:
 
 def spending(runs: xr.Dataset) -> list[Spent]:
     """From `all_runs`, for each simulator and level that has finished a run. Fine comes before coarse."""
-    runs, found = runs.isel(run=np.isin(runs["status"], FINISHED)), []
+    runs = runs.isel(run=np.isin(runs["status"], FINISHED))
+    found = []
     names = runs["simulator"].values
     levels = runs["level"].values
     for name in dict.fromkeys(names.tolist()):

@@ -129,14 +129,16 @@ def _checks(own: Emulated, trial: _Trial) -> xr.Dataset:
     def beside_noise(squares: Array) -> Array:
         return np.sqrt(np.where(given, squares, 0.0) @ precision / np.maximum((given & seen).sum(axis=1), 1))
 
-    actual, claimed = beside_noise(trial.errors**2), beside_noise(sd**2)
+    actual = beside_noise(trial.errors**2)
+    claimed = beside_noise(sd**2)
     scores, covariances = _scores(emulator, trial, np.sqrt(precision), roots)
     pivot = np.full(len(near), np.nan)
     pivoted = np.full(scores.shape, np.nan)
     regions = []
     for rows in (np.flatnonzero(near), np.flatnonzero(~near)):
         order, decorrelated = _decorrelate(covariances[np.ix_(rows, rows)], scores[rows])
-        pivot[rows[order]], pivoted[rows[order]] = np.arange(len(order)), decorrelated
+        pivot[rows[order]] = np.arange(len(order))
+        pivoted[rows[order]] = decorrelated
         region = _judge(actual[rows], standardized[rows][:, seen], decorrelated, len(emulator.ids))
         if roots is not None:
             share = scatter[rows][:, seen] / np.maximum(sd[rows][:, seen] ** 2, 1e-300)
@@ -229,7 +231,8 @@ def _judge_scatter(standardized: Array, share: Array, removable: Array) -> dict[
     given = np.isfinite(standardized)
     if given.sum() < 2 or not share[given].any():
         return dict.fromkeys(["error_to_noise", "scatter_to_claim", "skewness", "kurtosis"], np.nan)
-    errors, share = standardized[given], share[given]
+    errors = standardized[given]
+    share = share[given]
     return {
         "error_to_noise": float(np.median(removable)),
         "scatter_to_claim": float(np.sqrt(max(np.sum(errors**2 - 1.0 + share), 0.0) / share.sum())),

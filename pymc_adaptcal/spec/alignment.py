@@ -51,7 +51,8 @@ def arranged(value: Any, axes: Sequence[Axis], gaps: bool = False, interpolate: 
         return Arranged.by_position(np.array(value.values))
     order = _paired(given, axes)
     absent = np.isnan(_unstacked(Labelled(np.zeros(value.values.shape), value.indexes))[0])
-    values, absent = values.transpose(order), absent.transpose(order)
+    values = values.transpose(order)
+    absent = absent.transpose(order)
     moved = order != sorted(order)
     for number, (axis, source) in enumerate(zip(axes, order, strict=True)):
         along = Arranged(np.moveaxis(values, number, 0), np.moveaxis(absent, number, 0))

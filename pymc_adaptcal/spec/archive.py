@@ -32,7 +32,7 @@ def archived_runs(
 ) -> list[Run]:
     """One run for each row. A pointwise archive without `x` holds whole outputs, at the field sites."""
     s = signature
-    rows = _Rows()
+    rows = _RowLabels()
     if jacobian is not None and not s.any_jacobian:
         raise ValueError(f"Simulator {s.name!r} takes no Jacobians. Give it jacobian=True.")
     if not s.pointwise and x is not None and identify(s)["x"] != identify(Signature("", {}, (), x))["x"]:
@@ -112,7 +112,7 @@ def output_labels(signature: Signature, key: str | None) -> list[str]:
     return entry_labels({signature.variable(key): signature.parts[key].shape[signature.rowwise :]})
 
 
-class _Rows:
+class _RowLabels:
     """The labels of an archive's rows. The first table that has any sets the order, and the others follow it."""
 
     def __init__(self) -> None:
@@ -150,7 +150,7 @@ class _Rows:
         )
 
 
-def _inputs(s: Signature, params: Any, rows: _Rows, fixed: Mapping[str, float]) -> tuple[Array, Array]:
+def _inputs(s: Signature, params: Any, rows: _RowLabels, fixed: Mapping[str, float]) -> tuple[Array, Array]:
     """Each row's θ, and its known inputs of `each`."""
     inputs = replace(s, parameters={**s.parameters, **s.known_shapes})
     if hasattr(params, "keys"):
@@ -165,7 +165,7 @@ def _inputs(s: Signature, params: Any, rows: _Rows, fixed: Mapping[str, float]) 
     return packed[:, : s.n_params], packed[:, s.n_params :]
 
 
-def _numbers(name: str, value: Any, shape: Shape, rows: _Rows) -> Array:
+def _numbers(name: str, value: Any, shape: Shape, rows: _RowLabels) -> Array:
     if is_labelled(value) and value.ndim == len(shape) + 1:
         value = rows.aligned(f"params[{name!r}]", value)
     try:
@@ -175,7 +175,7 @@ def _numbers(name: str, value: Any, shape: Shape, rows: _Rows) -> Array:
 
 
 def _values(
-    what: str, given: Any, s: Signature, count: int, rows: _Rows, more: Shape = (), hint: str = ""
+    what: str, given: Any, s: Signature, count: int, rows: _RowLabels, more: Shape = (), hint: str = ""
 ) -> list[Any]:
     """For each row, what `fn` would have returned. `more` is the Jacobian's further axis."""
     names = names_in(given)
@@ -210,7 +210,7 @@ def _without_column_labels(table: Any) -> Any:
 
 
 def _rows_of(
-    what: str, value: Any, shape: Shape, axes: tuple[Axis, ...], count: int, rows: _Rows, partial: bool, hint: str
+    what: str, value: Any, shape: Shape, axes: tuple[Axis, ...], count: int, rows: _RowLabels, partial: bool, hint: str
 ) -> list[Any]:
     """Rows may be flat, as in a table, and a single run needs no row."""
     if isinstance(value, list | tuple) and len(value) == count and shape and (partial or any(map(is_labelled, value))):
@@ -259,7 +259,8 @@ def _at_each_site(
 
     read = read_output(value, of_whole)
     jacobian = read_jacobian(derivatives, value, of_whole) if of_run.parameters else None
-    outputs, absent = by_site(read.values), by_site(read.absent)
+    outputs = by_site(read.values)
+    absent = by_site(read.absent)
     slopes = np.full((*outputs.shape, s.n_params), np.nan) if jacobian is None else by_site(jacobian, (s.n_params,))
     outcomes = []
     for site, row in zip(s.sites, np.unique(s.site_index, return_index=True)[1], strict=True):

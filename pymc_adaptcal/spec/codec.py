@@ -48,7 +48,9 @@ def restore(description: Mapping[str, Any]) -> Signature:
         dims = None if of["dims"] is None else tuple(of["dims"])
         return Part(tuple(of["shape"]), of["transform"], dims, of.get("interpolate", False))
 
-    d, whole, members = description, part(description), description["members"]
+    d = description
+    whole = part(description)
+    members = description["members"]
     catalogue = description.get("catalogue")
     return Signature(
         parameters={name: tuple(shape) for name, shape in d["parameters"]},

@@ -62,7 +62,8 @@ class Growth:
 
     def check(self) -> None:
         """Raise `UnrelatedError` unless old runs are runs of the new simulator, once `freed` have their values."""
-        old, new = self.old, self.new
+        old = self.old
+        new = self.new
         found = [f"the parameter {label!r} there, but not here" for label in self._lost]
         identity = dict(self.old_identity)
         handled = ["parameters", *["each", "outputs", "shape", "x", "labels"] * self.described]
@@ -138,7 +139,8 @@ class Growth:
     @property
     def may_act_back(self) -> bool:
         """Whether `x` has changed before its end. A solver that starts at `x[0]`, say, then gives other values."""
-        old, new = self.old.x, self.new.x
+        old = self.old.x
+        new = self.new.x
         arrays = all(isinstance(x, np.ndarray) and x.ndim for x in (old, new))
         return arrays and not self.new.pointwise and not _starts_alike(old, new)
 
@@ -150,7 +152,8 @@ class Growth:
             if key not in self.old.parts:
                 parts.append(np.full(part.shape[self.new.rowwise :], -1))
                 continue
-            theirs, ours = self.old.axes(key), self.new.axes(key)
+            theirs = self.old.axes(key)
+            ours = self.new.axes(key)
             if len(theirs) != len(ours):
                 raise self._other_shape(key)
             span = self.old.spans[key]
@@ -158,7 +161,8 @@ class Growth:
             names = [axis.name for axis in theirs]
             if None not in names and set(names) == {axis.name for axis in ours}:
                 order = [names.index(axis.name) for axis in ours]
-                places, theirs = places.transpose(order), tuple(theirs[number] for number in order)
+                places = places.transpose(order)
+                theirs = tuple(theirs[number] for number in order)
             if (rows := self._rows(key, theirs, ours)) is None:
                 places = np.full(part.shape[self.new.rowwise :], -1)
             parts.append(np.pad(places, (0, 1), constant_values=-1)[np.ix_(*rows)] if rows else places)

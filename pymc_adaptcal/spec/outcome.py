@@ -90,7 +90,8 @@ class Outcome:
 
 def judge(value: Any, expected: Expected | None = None, seconds: float = math.nan) -> Outcome:
     """The outcome of a run that returned `value`, from `fn`, `parse`, `tell` or `add_runs`."""
-    expected, derivatives = expected or Expected(), None
+    expected = expected or Expected()
+    derivatives = None
     paired = expected.parameters is not None and isinstance(value, tuple | list) and len(value) == 2
     if paired:
         value, derivatives = value

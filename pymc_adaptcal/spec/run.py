@@ -187,7 +187,8 @@ def draw_seed(rng: np.random.Generator) -> int:
 
 def new_run(signature: Signature, id: int, theta: Any, site: Any, **fields: Any) -> Run:
     """A run at θ and, if the simulator has known inputs, at `site`, with its arguments in the form that `fn` takes."""
-    theta, x = np.array(theta, float), signature.x
+    theta = np.array(theta, float)
+    x = signature.x
     theta.flags.writeable = False
     params = signature.unpack(theta)
     site = np.array(site, float).ravel() if signature.sites.shape[1] else None

@@ -23,11 +23,14 @@ def new_among(runs: Sequence[Run], known: Sequence[Run], signatures: Mapping[str
     def key(run: Run) -> tuple[Any, ...]:
         return *inputs_of(run), hash(as_bytes(run.output))
 
-    had, seen, new = Counter(key(run) for run in known if run.finished), Counter[Any](), []
+    had = Counter(key(run) for run in known if run.finished)
+    seen = Counter[Any]()
+    new = []
     latest = {key(run): run for run in known if run.finished}
     for run in runs:
         # Replicates whose seeds were not kept may well agree, and each of them counts.
-        replicate, content = signatures[run.simulator].stochastic and run.seed is None, key(run)
+        replicate = signatures[run.simulator].stochastic and run.seed is None
+        content = key(run)
         seen[content] += 1
         if seen[content] > had[content] and (replicate or seen[content] == 1):
             new.append(run)

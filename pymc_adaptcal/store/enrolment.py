@@ -60,7 +60,8 @@ def _compare(
     seed: int,
 ) -> tuple[Enrolment, list[Statement], bool]:
     """The calibration, what brings the store up to date with it, and whether it can be read without that."""
-    rows, tokens = {}, {}
+    rows = {}
+    tokens = {}
     for signature in signatures:
         name = signature.name
         identity = identities[signature.name]

@@ -183,10 +183,8 @@ class Ledger(Book):
         """End a run that the loop launched. If the store fails, the outcome is held for the next try."""
         self._spool.put(id, outcome)
         with LOCK:
-            self._unsaved[id], self.endings[id] = (
-                outcome,
-                replace(outcome, output=None, jacobian=None, held=None, returned=None),
-            )
+            self._unsaved[id] = outcome
+            self.endings[id] = replace(outcome, output=None, jacobian=None, held=None, returned=None)
             try:
                 self._save()
             except StoreError as error:

@@ -251,7 +251,8 @@ class Store:
         if self._simulator and name not in (None, self._simulator):
             raise ValueError(f"The run is given as one of {name!r}, but the simulator chosen is {self._simulator!r}.")
         self._check_name(name, [known for book in books for known in book.signatures])
-        id, name = run_id(run), name or (run.simulator if isinstance(run, Run) else None) or None
+        id = run_id(run)
+        name = name or (run.simulator if isinstance(run, Run) else None) or None
         found = [(book, known) for book in books if (known := book.get(db, id)) and name in (None, known.simulator)]
         if not found:
             of = f" of the simulator {name or self._simulator!r}" * bool(name or self._simulator)

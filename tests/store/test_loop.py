@@ -89,7 +89,7 @@ def test_more_members_keep_the_runs_and_reordered_coords_do_not(tmp_path):
 def test_runs_go_through_their_groups_unchanged(tmp_path):
     loop = study()
     history, ledger = run(loop, 6.5), loop.ledger
-    arguments = [LEVELS, PEOPLE], ledger.identities, history, loop.simulators.codes(history)
+    arguments = [LEVELS, PEOPLE], ledger.identities, history, loop.simulators.provenance.exported(history)
     xr.DataTree.from_dict(run_groups(*arguments)).to_netcdf(tmp_path / "result.nc")
     result = xr.open_datatree(tmp_path / "result.nc").load()
     assert result["design_pk"].x.sel(known="dose").values.tolist() == [10, 20]

@@ -27,7 +27,8 @@ class DirectEI(PaperPolicy):
         theta, first, counts = np.unique(table.inputs.theta, axis=0, return_index=True, return_counts=True)
         # Where every site was run, the emulator's mean gives the sum of squares exactly.
         if (complete := counts >= len(table.signature.sites)).sum() >= MIN_RUNS:
-            theta, first = theta[complete], first[complete]
+            theta = theta[complete]
+            first = first[complete]
         misfits = fit.misfits[0][first]
         signature = Signature("misfit", table.signature.parameters, (1,))
         inputs = signature, prior.scale, table.ids[first], Query.fine(theta)
@@ -37,7 +38,7 @@ class DirectEI(PaperPolicy):
             pending = np.unique(batch.planned(table).theta, axis=0)
             model = emulator.fantasize(Query.fine(pending))
             best = model.outputs(np.vstack([theta, pending]))[0].min()
-            point, value = maximize(_Score(fit, model, best), search_pool(prior, centres, rng), rng)
+            point, value = maximize(_DirectImprovement(fit, model, best), search_pool(prior, centres, rng), rng)
             for call in range(len(table.signature.calls)):
                 batch = batch.plus(
                     table.signature, prior.evaluate(point[None])[1][0], "direct", np.exp(value), call=call
@@ -46,7 +47,7 @@ class DirectEI(PaperPolicy):
 
 
 @dataclass(frozen=True)
-class _Score:
+class _DirectImprovement:
     fit: Fit
     emulator: Emulator
     best: float

@@ -34,7 +34,8 @@ def best_correction(whole: Evidence, setting: Setting, coarse: ConditionedGP, co
     if (is_fine := ~evidence.points.coarse).sum() >= 2:
         fine = evidence.values[is_fine]
         predicted = coarse.mean(evidence.points[is_fine])
-        fine, predicted = fine - fine.mean(axis=0), predicted - predicted.mean(axis=0)
+        fine = fine - fine.mean(axis=0)
+        predicted = predicted - predicted.mean(axis=0)
         # The search starts from the regression of one level on the other, at the size of δ that suits it best.
         slope = np.sum(fine * predicted) / max(np.sum(predicted**2), 1e-300)
         sizes = found.values["correction_size"] + np.arange(-9.0, 7.0, 3.0)

@@ -93,7 +93,8 @@ def fit(
 
     # In these components the errors are uncorrelated.
     variances, rotation = np.linalg.eigh(cov)
-    variances, rotation = np.maximum(variances[::-1], 1e-300), rotation[:, ::-1]
+    variances = np.maximum(variances[::-1], 1e-300)
+    rotation = rotation[:, ::-1]
     basis = replace(basis, vectors=rotation.T @ basis.vectors)
     # The variance is fitted to the best runs, however badly they fit, so it needs no widening among them.
     widening = Widening.of(excess / _reach(excess[first], round(settings.UNWIDENED * core), near_misfit(p)))

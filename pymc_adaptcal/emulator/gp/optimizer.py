@@ -115,7 +115,8 @@ def search(evidence: Evidence, known: Optimum) -> Optimum:
 
 def _with_noise(evidence: Evidence, setting: Setting) -> tuple[Setting, list[str]]:
     """The setting with each nugget that is at its least tried at some larger sizes, and those that stay there."""
-    idle, cost = [], evidence.cost(setting)
+    idle = []
+    cost = evidence.cost(setting)
     for name, prior in evidence.priors.items():
         if name.endswith("nugget") and prior.low == setting.values[name] < prior.high:
             idle.append(name)
@@ -123,5 +124,7 @@ def _with_noise(evidence: Evidence, setting: Setting) -> tuple[Setting, list[str
                 if (trial_cost := evidence.cost(trial)) > cost + 1.0:
                     break
                 if trial_cost < cost - 1.0:
-                    setting, cost, idle = trial, trial_cost, [other for other in idle if other != name]
+                    setting = trial
+                    cost = trial_cost
+                    idle = [other for other in idle if other != name]
     return setting, idle

@@ -35,7 +35,8 @@ def best_shift(
     latest = np.argsort(runs.ids)[-_MAX_RUNS:]
     seen = np.flatnonzero(np.isfinite(runs.noise))
     seen = seen[:: 1 + len(seen) // _MAX_OUTPUTS]
-    fine, wanted = fine[latest], (runs.outputs - basis.offset)[np.ix_(latest, seen)]
+    fine = fine[latest]
+    wanted = (runs.outputs - basis.offset)[np.ix_(latest, seen)]
     given = 1.0 if runs.gap_variances is None else runs.gap_variances[np.ix_(latest, seen)] == 0
     zero = np.zeros((1 + fine.sites.shape[1], fine.u.shape[1]))
     start = start if len(start) else zero

@@ -43,7 +43,8 @@ def pool(grams: Array, moments: Array, guess: SlotVariances, prior: SlotVariance
 
     The prior's variances follow MacKay's rule from `prior`, or from `guess`, which switches idle slots off.
     """
-    prior, eye = prior or guess, np.eye(moments.shape[1])
+    prior = prior or guess
+    eye = np.eye(moments.shape[1])
     for _ in range(_ROUNDS):
         own = np.linalg.inv(grams + eye / prior.own)
         carried = own / prior.own

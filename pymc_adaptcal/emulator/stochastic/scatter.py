@@ -155,7 +155,8 @@ def fit_scatter(runs: Training, residuals: Array, weights: Array, present: Array
     by_value = weights[:, None] * np.maximum(present, _ABSENT)
     shares = by_value / by_value.sum(axis=0)
     sd = np.sqrt((shares * residuals**2).sum(axis=0) + floor**2)
-    values, floor = residuals / sd, floor / sd
+    values = residuals / sd
+    floor = floor / sd
     centre, axes = _frame(np.hstack([runs.scale(query.theta), site_scale(query.sites)]), weights / weights.sum())
     by_level = min(query.coarse.sum(), (~query.coarse).sum()) >= MIN_FINE_RUNS
     n_linear = 1 + len(centre) + by_level

@@ -33,7 +33,8 @@ def summarize(signature: Signature, outputs: Array, unit: Array, weights: Array)
     values = rows @ directions.T
     rows -= values @ directions
     principal = _clear_components(rows * np.sqrt(shares)[:, None], 1.0 / (shares @ shares), size - len(directions))
-    values, directions = np.hstack([values, scores := rows @ principal.T]), np.vstack([directions, principal])
+    values = np.hstack([values, scores := rows @ principal.T])
+    directions = np.vstack([directions, principal])
     rows -= scores @ principal
     return Basis(offset, directions * unit, np.einsum("m,mn,mn->n", shares, rows, rows) * unit**2), values
 
@@ -55,7 +56,8 @@ def _blocks(signature: Signature) -> Array:
 def _clear_components(rows: Array, count: float, dimensions: int) -> Array:
     """Orthonormal directions that stand out of the Marchenko–Pastur bulk of `count` runs."""
     sizes, mixtures = np.linalg.eigh(rows @ rows.T)
-    sizes, mixtures = sizes[::-1], mixtures[:, ::-1]
+    sizes = sizes[::-1]
+    mixtures = mixtures[:, ::-1]
     edge = sizes[_MAX_PRINCIPAL:].sum() / max(dimensions, 1) * (1.0 + np.sqrt(dimensions / count)) ** 2
     kept = np.flatnonzero(sizes[:_MAX_PRINCIPAL] > max(_CLEAR * edge, 1e-10 * sizes[0], 1e-6))
     return mixtures[:, kept].T @ rows / np.sqrt(sizes[kept, None])

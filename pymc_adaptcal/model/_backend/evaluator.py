@@ -57,7 +57,7 @@ class Evaluator:
     """
 
     def __init__(self, inputs: Sequence[Variable], outputs: Sequence[Variable]) -> None:
-        self._run = _Program(inputs, outputs).function
+        self._run = _Writer(inputs, outputs).function
         self._dtypes = [variable.dtype if is_dense(variable) else None for variable in inputs]
         self._dense = [is_dense(variable) for variable in outputs]
 
@@ -68,7 +68,7 @@ class Evaluator:
         return [np.asarray(value) if dense else value for value, dense in zip(results, self._dense, strict=True)]
 
 
-class _Program:
+class _Writer:
     """Writes that function. What is constant is computed now, and a tensor of one element is a scalar if it can be."""
 
     def __init__(self, inputs: Sequence[Variable], outputs: Sequence[Variable]) -> None:

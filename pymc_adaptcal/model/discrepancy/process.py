@@ -72,7 +72,8 @@ def given_data(
     """
     count = len(old)
     unit = np.hypot(sd[:count], 1e-10 * noise)
-    residuals, nugget = residuals / unit, (noise / unit) ** 2
+    residuals = residuals / unit
+    nugget = (noise / unit) ** 2
     found = np.empty(len(both))
     if not both.on_a_line:
         for rows in both.groups:

@@ -21,7 +21,8 @@ class DiscrepancyRV(RandomVariable):
     more axis, over the coordinates. `kind` is that of the places: "number", "date" or "duration"."""
 
     __props__ = (*RandomVariable.__props__, "points", "kind")
-    name, dtype = "discrepancy", "float64"
+    name = "discrepancy"
+    dtype = "float64"
     _print_name = ("Discrepancy", "\\operatorname{Discrepancy}")
 
     def __init__(self, points: Locations, kind: str, **options: Any) -> None:
@@ -115,7 +116,8 @@ def _factorised(points: Locations, rows: Any, nugget: Any, length: Any) -> tuple
     table[real] = points.order
     back = np.flatnonzero(real)[points.ranks]
     if len(table) == 1:  # A batch of one would cost a compiler.
-        table, real = table[0], real[0]
+        table = table[0]
+        real = real[0]
     eye = np.eye(sizes.max())
     correlations = matern(points.places[table], length.T[table], pt)
     root = cholesky(pt.where(real[..., None] & real[..., None, :], correlations, eye) + eye * nugget[table][..., None])

@@ -124,7 +124,8 @@ def Discrepancy(
     if not seen.all():
         rows = np.flatnonzero(seen)
         parameters = [value.reshape((data.size, *value.type.shape[len(shape) :]))[rows] for value in parameters]
-        data, names = data[seen], None
+        data = data[seen]
+        names = None
     parameters = [pt.specify_shape(p, (*data.shape, *places.shape[-1:])[: p.ndim]) for p in parameters]
     op = DiscrepancyRV.of_rank(data.ndim, points, kind)
     _, variable = op.make_node(pytensor.shared(np.random.default_rng()), None, *parameters).outputs

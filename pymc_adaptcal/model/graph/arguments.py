@@ -156,12 +156,15 @@ def split_members(each: Any, axis: Axis) -> tuple[int, dict[str, Any], dict[str,
         raise TypeError(
             f"each must map fn's argument names to values with a first axis over the members, not {each!r}."
         )
-    varying, known, lengths = {}, {}, {}
+    varying = {}
+    known = {}
+    lengths = {}
     for key in each.keys():  # noqa: SIM118 (it may be a table)
         if not isinstance(key, str):
             raise TypeError(f"The keys of each must be the names of fn's arguments, not {key!r}.")
         if isinstance(value := each[key], Variable) and constant_value(value) is None:
-            varying[key], shape = value, shape_of(value)
+            varying[key] = value
+            shape = shape_of(value)
         else:
             known[key] = known_input(key, value, axis)
             _warn_if_moved(f"each[{key!r}]", value, known[key], axis)
@@ -270,7 +273,8 @@ def read_bounds(bounds: Any, shapes: Mapping[str, tuple[int, ...]]) -> tuple[Arr
         raise TypeError(f"bounds must map parameter names to (low, high), not be {bounds!r}.")
     if unknown := [key for key in bounds or {} if key not in shapes]:
         raise ValueError(f"bounds names {unknown}, but the parameters are {list(shapes)}.")
-    lows, highs = [], []
+    lows = []
+    highs = []
     for key, shape in shapes.items():
         pair = (bounds or {}).get(key, (None, None))
         try:

@@ -198,10 +198,12 @@ def _placed(node: Apply, model: Any) -> Placed:
     signature = declaration.signature
     for key, tensor in zip(declaration.data, node.inputs[1:], strict=True):
         if key is None:
-            old, new = signature.x, plain_sites(tensor, signature.pointwise)
+            old = signature.x
+            new = plain_sites(tensor, signature.pointwise)
             signature = replace(signature, x=new)
         else:
-            old, new = signature.members.known[key], known_input(key, tensor, Axis())
+            old = signature.members.known[key]
+            new = known_input(key, tensor, Axis())
             known = {**signature.members.known, key: new}
             signature = replace(signature, members=replace(signature.members, known=known))
         if np.shape(old) != np.shape(new):
@@ -227,7 +229,8 @@ def _confined(entry: Entry, simulator: Placed) -> Entry:
         ends = [constant_value(entry.transform.backward(pt.as_tensor(end), *inputs)) for end in (-np.inf, np.inf)]
         if ends[0] is None or ends[1] is None:
             return entry
-        low, high = np.maximum(low, ends[0]), np.minimum(high, ends[1])
+        low = np.maximum(low, ends[0])
+        high = np.minimum(high, ends[1])
     closed = [np.isfinite(end) for end in (low, high)]
     if not any(map(np.any, closed)) or any(c.any() != c.all() for c in closed) or np.any(low >= high):
         return entry

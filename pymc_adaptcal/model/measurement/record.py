@@ -78,7 +78,8 @@ class Measurement:
 
 def measurement_group(measurements: Sequence[Measurement], posterior: xr.Dataset) -> xr.Dataset:
     sample = {dim: posterior[dim].values for dim in ("chain", "draw")}
-    variables, described = {}, []
+    variables = {}
+    described = []
 
     def put(key: str, values: Array, leading: tuple[str, ...] = ()) -> None:
         variables[key] = (*leading, *(f"{key}_{axis}" for axis in range(values.ndim - len(leading)))), values

@@ -152,7 +152,8 @@ class _Tracer:
         # Entries that agree in a few draws are the same, since those are continuous; the check makes sure.
         _, first, same = np.unique(values[:4], axis=1, return_index=True, return_inverse=True)
         if np.array_equal(values[:, first[same.ravel()]], values):
-            values, codes = values[:, first], same.ravel()[codes]
+            values = values[:, first]
+            codes = same.ravel()[codes]
         return self._leaf(Leaf(values, codes) if values.shape[1] > 1 else Leaf(values[:, 0]))
 
     def _covariance(self, cov: Variable, data: Array) -> list[int]:

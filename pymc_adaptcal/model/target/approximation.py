@@ -205,7 +205,8 @@ class GaussianApproximation:
                 simulator.outputs, signature.split(np.arange(signature.size)).values(), strict=True
             ):
                 if alike := [z for parents, z in data if output in parents and z.size == places.size]:
-                    guesses[:, rows.start + places.ravel()], found = [alike[0], alike[-1]], True
+                    guesses[:, rows.start + places.ravel()] = [alike[0], alike[-1]]
+                    found = True
             with np.errstate(all="ignore"):
                 guesses[:, rows] = signature.emulated(guesses[:, rows])
         return list(guesses) if found else []

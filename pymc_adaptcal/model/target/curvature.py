@@ -60,14 +60,16 @@ def _secant(gradient: Gradient, output: Array, score: Array, steps: Array, local
     """
     curvature = local
     for drop in (_DROP, 1.0):
-        low, high = np.full(len(output), -6.0), np.full(len(output), 12.0)
+        low = np.full(len(output), -6.0)
+        high = np.full(len(output), 12.0)
         turned = np.zeros(len(output), bool)
         for _ in range(14):
             middle = (low + high) / 2
             with np.errstate(over="ignore"):  # Far out, only the sign matters.
                 along = gradient(output + np.sign(score) * steps * 10**middle) * score
             short = along > (1.0 - drop) * score**2
-            low, high = np.where(short, middle, low), np.where(short, high, middle)
+            low = np.where(short, middle, low)
+            high = np.where(short, high, middle)
             turned |= along < 0
         found = (low > -6.0) & (high < 12.0) & (turned | (drop < 1.0))
         curvature = np.where(found, drop * np.abs(score) / (steps * 10 ** ((low + high) / 2)), curvature)

@@ -36,7 +36,8 @@ def discrepancy_columns(idata: Any, result: Result, simulator: str) -> Iterator[
         found = Carried(one, grid, grid, None).draws({leaf: output}, {leaf: whole}, np.random.default_rng(0))
         mean, delta, sd = (values[:, one.index] for values in (found.mean, found.discrepancy, found.noise))
         moved = _mover(one, leaf, output, grid.part.transform == "log")
-        plain, corrected = moved(0.0), moved(delta)
+        plain = moved(0.0)
+        corrected = moved(delta)
         noise = np.nanmean(moved(delta + sd) - corrected, axis=0)
         data = np.nanmedian(moved(one.data - mean), axis=0)
         columns = {"data": data, "noise": np.abs(noise), "unit": np.abs(noise)}
