@@ -17,7 +17,8 @@ from pymc_adaptcal.design.problem import Problem
 from pymc_adaptcal.design.ranking import Ranking, WarmStart, rank, tabulate
 from pymc_adaptcal.design.slices import Slice
 from pymc_adaptcal.design.table import Table
-from pymc_adaptcal.emulator import Emulator, Hyperparameters, Suite
+from pymc_adaptcal.emulator import Emulator, Hyperparameters, Suite, fine_runs_needed
+from pymc_adaptcal.emulator.linalg import SMOOTH_NUGGET
 from pymc_adaptcal.posterior.basins import Posterior
 from pymc_adaptcal.posterior.information import Information
 from pymc_adaptcal.posterior.likelihood import Likelihood, surrogate_likelihood
@@ -66,7 +67,11 @@ def _emulate(
 
 
 def _focused_on_other_modes(problem: Problem, tables: Sequence[Table], ranking: Ranking, warm: WarmStart) -> Ranking:
-    """The main mode's observation takes the runs at a mode with its own for misses. Count from the nearest instead."""
+    """Keep the runs at other modes in focus, where those modes have a likelihood of their own.
+
+    The main mode's likelihood takes such runs for misses. So a run's excess is at most its misfit to the run that is
+    nearest to one of those modes.
+    """
     excesses = list(ranking.excess)
     for point, _ in warm.other_modes:
         theta = problem.prior.evaluate(np.array([point]))[1]
@@ -119,12 +124,11 @@ class Fit:
 
     @cached_property
     def misfits(self) -> list[Array]:
-        """For each simulator, each good run's whitened sum of squares: its own if it has one, else that of the
-        emulator's mean at its θ if that is the model's whole θ, and else the main mode's plus the run's excess."""
+        """For each simulator, each good run's whitened sum of squares."""
         table = self.tables[0]
-        if not self.problem.runs_have_points:
+        if not self.problem.runs_have_points:  # A run has only part of the model's θ.
             return [self.mode_misfit + excess for excess in self.ranking.excess]
-        if not self.problem.runs_have_misfits:
+        if not self.problem.runs_have_misfits:  # It has all of θ, and the emulator gives the rest of the output.
             return [self.likelihood.misfit(table.inputs.theta)]
         same = self.observation is self.ranking.observation
         return [self.ranking.misfits if same else self.observation.misfit(table.outputs, table.inputs.theta)]
@@ -153,10 +157,8 @@ class Fit:
         return self.problem.runs_have_misfits and self.is_flat(0)
 
     def is_flat(self, simulator: int) -> bool:
-        table = self.tables[simulator]
-        outputs = self.problem.layout.outputs[simulator]
-        precision = self.ranking.observation.precision[outputs].reshape(-1, table.signature.run_size).max(axis=0)
-        return bool(np.ptp(table.outputs, axis=0) ** 2 @ precision < settings.FLAT)
+        precision = self.suite.blocks[simulator].by_row(self.ranking.observation.precision).max(axis=0)
+        return bool(np.ptp(self.tables[simulator].outputs, axis=0) ** 2 @ precision < settings.FLAT)
 
     def is_noisy(self, simulator: int) -> bool:
         """Whether its runs have shown a scatter."""
@@ -209,24 +211,35 @@ class Fit:
         """How much larger than claimed the squared errors are, when each of the latest runs near the posterior is
         predicted from the others. Each emulator counts by its share of the error at the main mode."""
         errors = self.suite.moments(self.modes[0].theta[None], full=False)[1][0] * self.posterior.weights
-        ratios = []
-        shares = []
-        for block, table, costs in zip(self.suite, self.tables, self.costs, strict=True):
-            emulator = block.emulator
-            p = table.signature.n_params
-            left_out = emulator.leave_one_out()
-            weights = block.own(self.likelihood.precision).sum(axis=1)
-            claimed = left_out.relative * (emulator.variances @ weights) + 1e-300
-            by_fit = np.argsort(costs, kind="stable")
-            emulated = by_fit[np.isin(table.ids[by_fit], emulator.ids)]  # With Jacobians, some runs are left out.
-            latest = table.ids[np.sort(emulated[: 3 * (p + 1)])[-max(3, p) :]]
-            ratio = (left_out.errors**2 @ weights / claimed)[np.isin(emulator.ids, latest)].mean()
-            ratios.append(1.0 if emulator.run_scatter else ratio)  # The scatter was fitted to these very errors.
-            shares.append(errors[block.calls].sum() + 1e-300)
-        return float(np.average(ratios, weights=shares))
+        ratios = [self._inflation_of(simulator) for simulator in range(len(self.tables))]
+        return float(np.average(ratios, weights=[errors[block.calls].sum() + 1e-300 for block in self.suite]))
+
+    def _inflation_of(self, simulator: int) -> float:
+        block = self.suite.blocks[simulator]
+        table = self.tables[simulator]
+        emulator = block.emulator
+        if emulator.run_scatter:  # The scatter was fitted to these very errors.
+            return 1.0
+        left_out = emulator.leave_one_out()
+        weights = block.own(self.likelihood.precision).sum(axis=1)
+        ratios = left_out.errors**2 @ weights / (left_out.relative * (emulator.variances @ weights) + 1e-300)
+        p = table.signature.n_params
+        by_fit = np.argsort(self.costs[simulator], kind="stable")
+        by_fit = by_fit[np.isin(table.ids[by_fit], emulator.ids)]  # With Jacobians, some runs are left out.
+
+        def of_latest(rows: Array, count: int) -> float:
+            latest = table.ids[np.sort(rows[: 3 * (p + 1)])[-count:]]
+            return float(ratios[np.isin(emulator.ids, latest)].mean())
+
+        ratio = of_latest(by_fit, max(3, p))
+        # Only fine runs test the correction of a coarse model, and the many coarse ones would hide them.
+        fine = by_fit[~table.inputs.coarse[by_fit]]
+        needed = fine_runs_needed(table.signature)
+        return max(ratio, of_latest(fine, max(needed, p))) if 1 < len(fine) < len(by_fit) else ratio
 
     @cached_property
     def kl_estimate(self) -> float:
+        """The expected KL(true posterior ‖ surrogate posterior), in nats. See `Information`."""
         remaining = Information(self.likelihood, self.reported_theta[: self._n_path_particles]).remaining(self.rng(2))
         remaining += self.own_divergences.sum()
         return remaining * max(self.variance_inflation, 1.0) + 0.5 * self._dropped
@@ -253,8 +266,9 @@ class Fit:
         if not self._is_one_gaussian or self.problem.layout.has_members:
             return settings.UNRESOLVED
         limit = min(settings.KL_PER_DIMENSION * len(self.prior.spread), settings.MAX_KL)
-        spread_out = self.kl_estimate > limit or self.worst_error <= settings.WORST_ERROR
-        return max(limit * spread_out, settings.UNRESOLVED)
+        if self.kl_estimate <= limit and self.worst_error > settings.WORST_ERROR:
+            return settings.UNRESOLVED
+        return max(limit, settings.UNRESOLVED)
 
     @property
     def _is_one_gaussian(self) -> bool:
@@ -274,10 +288,16 @@ class Fit:
 
     @property
     def _dropped(self) -> float:
-        """What the components that smooth simulators' emulators had no room for add to a good run's misfit."""
-        smooth = [(b.emulator, self.observation.precision[b.outputs]) for b in self.suite if b.emulator.nugget <= 1e-11]
-        full = [(e, weights) for e, weights in smooth if len(e.variances) >= max_components(e.signature)]
-        return float(sum(np.resize(e.basis.leftover, len(weights)) @ weights for e, weights in full))
+        """What the components that an emulator had no room for add to a good run's misfit.
+
+        Where the solver is rough, they are its own noise, which no run removes.
+        """
+        misfit = 0.0
+        for block in self.suite:
+            emulator = block.emulator
+            if emulator.nugget <= SMOOTH_NUGGET and len(emulator.variances) >= max_components(emulator.signature):
+                misfit += float(block.by_row(self.observation.precision).sum(axis=0) @ emulator.basis.leftover)
+        return misfit
 
     def region(self, confirmed_only: bool) -> tuple[list[Basin], Barrier | None]:
         """The basins to sample, from many more particles than a step uses, and the barrier around them."""

@@ -157,7 +157,7 @@ def _by_distance(problem: Problem, tables: Sequence[Table], warm: WarmStart) -> 
         size = table.signature.run_size
         emulator = block.emulator
         outputs = table.outputs
-        precision = observation.precision[block.outputs].reshape(-1, size).mean(axis=0)
+        precision = block.by_row(observation.precision).mean(axis=0)
         if scatter:  # A random run is as good as its mean, and its scatter is more noise.
             fine = replace(table.inputs, coarse=np.zeros(len(table.ok), bool))
             outputs = emulator.mean(fine) @ emulator.basis.vectors + emulator.basis.offset

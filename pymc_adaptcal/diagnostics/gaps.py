@@ -54,7 +54,7 @@ def _lacking(fit: Fit, table: Table, block: Block) -> Array:
     count = len(fit.reported_theta)
     # Only what is observed of a call counts for it.
     needed = np.zeros((len(signature.calls), signature.run_size), bool)
-    observed = fit.observation.precision[block.outputs].reshape(-1, signature.run_size) > 0
+    observed = block.by_row(fit.observation.precision) > 0
     np.logical_or.at(needed, signature.site_index, observed)
     # A coarse model may end elsewhere than the simulator does.
     rows = ~table.inputs.coarse | table.inputs.coarse.all()

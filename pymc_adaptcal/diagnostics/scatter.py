@@ -61,16 +61,13 @@ def undeclared_scatter(fit: Fit, table: Table, block: Block) -> float:
     """The largest sd between runs of a deterministic simulator with the same inputs, in units of the noise, or 0."""
     if table.signature.stochastic:
         return 0.0
-    inputs = np.column_stack([table.inputs.theta, table.inputs.sites, table.inputs.coarse])
-    _, first, place = np.unique(inputs, axis=0, return_index=True, return_inverse=True)
-    twins = first[place.ravel()]
-    precision = fit.observation.precision[block.outputs].reshape(-1, table.signature.run_size).mean(axis=0)
-    largest = 0.0
-    for row in np.flatnonzero((twins != np.arange(len(twins))) & ~table.inputs.coarse):
-        ours, theirs = (
-            table.signature.emulated(np.asarray(table.ok[i].output).reshape(1, -1))[0] for i in (row, twins[row])
-        )
-        largest = max(largest, np.nansum((ours - theirs) ** 2 * precision) / max(2 * np.count_nonzero(precision), 1))
+    rows = np.flatnonzero(table.inputs.repeats & ~table.inputs.coarse)
+    if not len(rows):
+        return 0.0
+    outputs, _ = table.recorded()
+    precision = block.by_row(fit.observation.precision).mean(axis=0)
+    squares = np.nansum((outputs[rows] - outputs[table.inputs.originals[rows]]) ** 2 * precision, axis=1)
+    largest = squares.max() / max(2 * np.count_nonzero(precision), 1)
     return float(np.sqrt(largest)) if largest > _VISIBLE**2 else 0.0
 
 

@@ -47,7 +47,7 @@ def skew_remarks(fit: Fit) -> Iterator[Doubt]:
 
 def in_noise(fit: Fit, block: Block) -> Array:
     """How each component moves a run's outputs, in units of their noise, (J, m)."""
-    precision = fit.observation.precision[block.outputs].reshape(-1, block.emulator.signature.run_size)
+    precision = block.by_row(fit.observation.precision)
     return block.emulator.basis.vectors * np.sqrt(precision.mean(axis=0))
 
 

@@ -70,7 +70,7 @@ def _errors_of(fit: Fit, table: Table, block: Block, excess: Array) -> tuple[Wor
     """The variances here are (calls, unobserved outputs)."""
     emulator = block.emulator
     signature = table.signature
-    unseen = fit.observation.precision[block.outputs].reshape(-1, signature.run_size) == 0
+    unseen = block.by_row(fit.observation.precision) == 0
     columns = np.flatnonzero(unseen.any(axis=0))
     vectors = emulator.basis.vectors[:, columns]
     means, relative = emulator.field.moments(fit.reported_theta[:, block.columns], full=False)

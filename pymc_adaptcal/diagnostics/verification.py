@@ -108,7 +108,7 @@ class Check:
         for block in suite:
             signature = block.emulator.signature
             by_call = np.zeros((len(signature.calls), signature.run_size))
-            np.add.at(by_call, signature.site_index, precision[block.outputs].reshape(-1, signature.run_size))
+            np.add.at(by_call, signature.site_index, block.by_row(precision))
             self.fields.append(ErrorField(block.emulator, theta[:, block.columns], by_call, rng))
 
     def choose_probes(self, runs: int, rng: np.random.Generator) -> list[Probe]:

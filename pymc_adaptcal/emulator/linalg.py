@@ -13,6 +13,8 @@ from pymc_adaptcal.arrays import Array
 
 JITTER = 1e-13
 """The least nugget, and the least variance of a prediction, as shares of the prior variance."""
+SMOOTH_NUGGET = 1e-11
+"""A nugget up to this is only rounding: the solver has no noise of its own."""
 SMOOTH_JITTER = 1e-10
 """Keeps the runs' covariance positive, and its gradient smooth, while a sampler moves the length scales."""
 

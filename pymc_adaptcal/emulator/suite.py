@@ -27,6 +27,10 @@ class Block(NamedTuple):
         """Its part of an array (..., J, N)."""
         return components[..., self.components, self.calls]
 
+    def by_row(self, flat: Array) -> Array:
+        """Its part of a value for each of the model's outputs, with a row for each run that they take."""
+        return flat[self.outputs].reshape(-1, self.emulator.signature.run_size)
+
     @property
     def groups(self) -> list[slice]:
         """Its calls, in groups whose errors are taken as independent. There is one, unless it has many members."""

@@ -34,8 +34,8 @@ def kl_divergence(p_draws: Any, q_draws: Any) -> float:
     >>> round(kl_divergence(rng.normal(0, 1, 10_000), rng.normal(1, 1, 10_000)), 1)
     0.5
     """
-    (p, p_counts) = _distinct(p_draws, "p_draws")
-    (q, q_counts) = _distinct(q_draws, "q_draws")
+    p, p_counts = _distinct(p_draws, "p_draws")
+    q, q_counts = _distinct(q_draws, "q_draws")
     if p.shape[1] != q.shape[1]:
         raise ValueError(f"p_draws has {p.shape[1]} parameters (columns), but q_draws has {q.shape[1]}.")
     p, q = _whiten(p, q)

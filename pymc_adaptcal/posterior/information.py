@@ -64,7 +64,11 @@ class Information:
         return 0.5 * gain
 
     def remaining(self, rng: np.random.Generator) -> float:
-        """The mutual information itself, in nats. Each part is at most the logarithm of the particles' number."""
+        """The mutual information itself, in nats.
+
+        It is the mean of w·log w, where w is the weight that a plausible simulator gives a particle. So it is at most
+        the logarithm of the particles' number, and so is the part for each scatter.
+        """
         return self._of_means(rng) + float(self.likelihood.scatter_errors(self.theta, rng).sum())
 
     def worst_error(self, scores: Array, rng: np.random.Generator) -> float:

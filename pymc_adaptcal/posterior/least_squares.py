@@ -42,6 +42,7 @@ def minimize_squares(
         residuals, jacobian, slope, curvature = (
             derivatives(points[active]) if derivatives else differentiate(objective, points[active], active, spread)
         )
+        # Each damping λ gives the step −(J·Jᵀ + curvature + λ·I)⁻¹·gradient, and the best of them is taken.
         gradient = np.einsum("bdk,bk->bd", jacobian, residuals) + slope
         values, vectors = np.linalg.eigh(jacobian @ jacobian.swapaxes(1, 2) + curvature[:, None] * np.eye(d))
         tried = damping[active, None] * _DAMPINGS * np.maximum(1e-4 * values[:, -1:], 1e-9)
@@ -58,6 +59,7 @@ def minimize_squares(
         moved = gain > 0
         points[active[moved]] = trials[rows, best][moved]
         costs[active[moved]] = trial_costs[rows, best][moved]
+        # After a failed step the damping rises, and a search ends once even short steps fail.
         damping[active] = np.maximum(damping[active] * np.where(moved, _DAMPINGS[best], 1e4), 1e-9)
         active = active[np.where(moved, gain > tolerance + 1e-4 * np.abs(costs[active]), damping[active] < 1e5)]
     return points, costs

@@ -39,13 +39,14 @@ class Diagonal(Likelihood):
     def __init__(self, suite: Suite, observation: Observation, owners: Array) -> None:
         super().__init__(suite, observation)
         whitened = observation.whiten(suite.patterns())
-        (n_components, n_calls) = suite.shape
+        n_components, n_calls = suite.shape
         direct = whitened[:0] if observation.direct_jacobian is None else observation.direct_jacobian
         misses = observation.data - whitened[0]
         sds = np.sqrt(suite.variances)
         parts = []
         self.floor = 0.0
         for call in range(n_calls):
+            # Keep the directions in which this call can move its data, turned so that its errors are uncorrelated.
             rows = slice(None) if n_calls == 1 else np.flatnonzero(owners == call)
             moves = direct[:, rows]
             axes, loadings = _span(whitened[1:, rows], moves[moves.any(axis=1)])

@@ -33,10 +33,16 @@ class Query:
         return Query(self.theta[rows], self.sites[rows], self.coarse[rows])
 
     @property
+    def originals(self) -> Array:
+        """For each run, the first that has the same inputs."""
+        inputs = np.column_stack([self.theta, self.sites, self.coarse])
+        _, first, place = np.unique(inputs, axis=0, return_index=True, return_inverse=True)
+        return first[place.ravel()]
+
+    @property
     def repeats(self) -> Array:
         """Which runs have the same inputs as an earlier one."""
-        first = np.unique(np.column_stack([self.theta, self.sites, self.coarse]), axis=0, return_index=True)[1]
-        return ~np.isin(np.arange(len(self)), first)
+        return self.originals != np.arange(len(self))
 
 
 @dataclass(frozen=True, eq=False)

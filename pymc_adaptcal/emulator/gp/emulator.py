@@ -102,6 +102,12 @@ class GPEmulator(Emulator):
     def leave_one_out(self, *, full: bool = False) -> LeftOut:
         """The errors hold each run's own scatter, and `relative` does not."""
         errors, relative = self.process.left_out(full)
+        if len(self.shift):
+            # The shift was fitted to these same fine runs. As in any regression, one with the leverage h would be
+            # missed by 1 / (1 − h) times as much without its own part in that fit.
+            fine = ~self.process.rows.points.coarse
+            leverage = len(self.shift) / max(fine.sum(), 2 * len(self.shift))
+            errors = errors / (1.0 - leverage * fine[:, None])
         return LeftOut(self.process.rows.values - errors, errors, relative)
 
     def corrected(self, query: Query, outputs: Array) -> Array:

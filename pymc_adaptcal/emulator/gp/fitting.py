@@ -6,6 +6,7 @@ import numpy as np
 
 from pymc_adaptcal import settings
 from pymc_adaptcal.arrays import Array
+from pymc_adaptcal.emulator.basis import Basis
 from pymc_adaptcal.emulator.gp import geometry
 from pymc_adaptcal.emulator.gp.correction import best_correction, component_covariance, error_covariance
 from pymc_adaptcal.emulator.gp.emulator import GPEmulator
@@ -45,6 +46,7 @@ def fit(
     if len(runs.ids) <= _MAX_RUNS or two_levels or runs.jacobians is not None:
         updater = None
 
+    # The evidence takes the first level's runs first, and each level's from the worst to the best.
     basis, values, gradients = in_components(runs)
     held = _held(runs.excess, kept, near_misfit(p)) if updater else runs.excess
     by_fit = np.lexsort((-held, ~runs.first_level[: len(held)]))
@@ -74,16 +76,10 @@ def fit(
     if two_levels:
         # The correction is measured at pairs, so their coarse runs are interpolated however badly they fit.
         evidence = replace(evidence, remoteness=remoteness * ~paired(runs)[order])
-        fine = int(np.sum(~first))
         shift = np.array(last.shift if last else [])
-        if not memory.correction or memory.fine_runs != fine:
-            coarse = evidence.only(first).conditioned(memory.setting)
-            cov = error_covariance(coarse, weights[first])
-            if fine and optimize and can_shift(runs.signature) and np.isfinite(runs.noise).any():
-                sizes = np.vecdot(basis.vectors.T @ cov, basis.vectors.T)
-                shift = best_shift(coarse, sizes, basis, points[~first], runs.only(order[~first]), shift)
-            correction = best_correction(replace(evidence, points=points.shifted(shift)), memory.setting, coarse, cov)
-            memory = replace(memory, correction=correction, fine_runs=fine, shift=shift.tolist())
+        if not memory.correction or memory.fine_runs != np.sum(~first):
+            memory = _corrected(evidence, memory, basis, runs, order, shift, optimize=optimize)
+            shift = np.array(memory.shift)
         evidence = replace(evidence, points=points.shifted(shift))
         process = evidence.conditioned(memory.setting.with_values(**memory.correction))
         cov = component_covariance(process, weights, excess)
@@ -101,6 +97,21 @@ def fit(
     process = replace(process.rotated(rotation), widening=widening)
     emulator = GPEmulator(runs.signature, scale, site_scale, basis, process, variances, runs.ids[order], inputs)
     return replace(emulator, shift=np.array(memory.shift)), memory
+
+
+def _corrected(
+    evidence: Evidence, memory: Memory, basis: Basis, runs: Training, order: Array, shift: Array, *, optimize: bool
+) -> Memory:
+    """With the shift and the correction that take the coarse level to the fine one. `order` is the evidence's."""
+    points = evidence.points
+    fine = ~points.coarse
+    coarse = evidence.only(points.coarse).conditioned(memory.setting)
+    cov = error_covariance(coarse, evidence.weights[points.coarse])
+    if fine.any() and optimize and can_shift(runs.signature) and np.isfinite(runs.noise).any():
+        sizes = np.vecdot(basis.vectors.T @ cov, basis.vectors.T)
+        shift = best_shift(coarse, sizes, basis, points[fine], runs.only(order[fine]), shift)
+    correction = best_correction(replace(evidence, points=points.shifted(shift)), memory.setting, coarse, cov)
+    return replace(memory, correction=correction, fine_runs=int(fine.sum()), shift=shift.tolist())
 
 
 def _held(excess: Array, kept: Memory | None, near: float) -> Array:

@@ -33,17 +33,14 @@ _ROUNDS = 3
 
 def is_quiet(runs: Training, last: Memory | None) -> bool:
     """Whether there are replicates, and all agree. While the noise is not known, the last answer stands."""
-    inputs = np.column_stack([runs.inputs.theta, runs.inputs.sites, runs.inputs.coarse])
-    _, first, place = np.unique(inputs, axis=0, return_index=True, return_inverse=True)
     # A coarse model may well be deterministic where the fine one is not.
-    if any(len(np.unique(place.ravel()[own])) == own.sum() for own in runs.levels.values()):
+    if not all(runs.inputs.repeats[own].any() for own in runs.levels.values()):
         return False
-    gaps = np.abs(runs.outputs - runs.outputs[first[place.ravel()]]).max(axis=0)
-    if not np.isfinite(runs.noise).any():
+    gaps = np.abs(runs.outputs - runs.outputs[runs.inputs.originals]).max(axis=0)
+    observed = np.isfinite(runs.noise)
+    if not observed.any():
         return not gaps.any() or (last is not None and not last.regime.endswith(_REGIME))
-    return bool(
-        (gaps <= settings.QUIET_SCATTER * np.where(np.isfinite(runs.noise), runs.noise, runs.outputs.std(axis=0))).all()
-    )
+    return bool((gaps <= settings.QUIET_SCATTER * np.where(observed, runs.noise, runs.outputs.std(axis=0))).all())
 
 
 def fit_noisy(options: Options, runs: Training, last: Memory | None, *, optimize: bool) -> tuple[GPEmulator, Memory]:
