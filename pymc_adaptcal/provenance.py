@@ -144,7 +144,7 @@ class Provenance:
             taken[entry] = _ORIGINS.get(state, reach.digests)
             taken[_LIBRARIES] |= reach.libraries
             for path in sorted(reach.files):
-                self._paths[name := digest(path)] = path
+                self._paths[name := digest(os.path.normcase(path))] = path
                 if content := _content(path):
                     taken[_FILES][name] = content
         return taken

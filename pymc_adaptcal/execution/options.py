@@ -1,11 +1,11 @@
 """How the runs of one loop are carried out: the user's options, checked."""
 
-import os
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
+from pymc_adaptcal import system
 from pymc_adaptcal.execution.dispatch import Dispatcher
 from pymc_adaptcal.execution.remote import Remote, check_executor, is_dask
 from pymc_adaptcal.execution.runner import InProcess, Program, Refusal, RunContext, Runner
@@ -72,8 +72,8 @@ class Execution:
                         raise
                     runners[name, level] = Refusal(error)
         threads = self.batch if not local else 0 if self._inline else self.workers
-        # Local workers and programs are in sessions of their own, which Windows does not have.
-        exposed = not local or (threads > 0 and os.name == "nt")
+        # On Windows, what a local worker starts still shares the script's console.
+        exposed = not local or (threads > 0 and system.WINDOWS)
         return Dispatcher(ledger, runners, threads, self.retries, budget, exposed)
 
     @property

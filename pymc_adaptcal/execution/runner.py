@@ -12,8 +12,6 @@ from pymc_adaptcal.spec.signature import Catalogue, Signature
 
 POLL = 0.1
 """Seconds that a wait lasts at a time. On Windows, Ctrl-C does not end a wait for a lock."""
-OUTSIDE_SIGNALS = frozenset({"SIGHUP", "SIGINT", "SIGKILL", "SIGTERM"})
-"""The signals that schedulers and people send. A program's own faults raise others."""
 
 
 class Interrupted(RuntimeError):

@@ -1,6 +1,6 @@
 """Runs one external program and notes how it ended, whether or not the driver is still there.
 
-This file is started as a script, as the leader of a new session. It reads its orders as JSON on stdin.
+It is a process of its own, which leads the program's family. It reads its orders as JSON on stdin.
 It imports little, so that it starts at once.
 """
 
@@ -14,6 +14,8 @@ import time
 from contextlib import suppress
 from typing import TYPE_CHECKING
 
+from pymc_adaptcal import system
+
 if TYPE_CHECKING:
     import psutil
 
@@ -26,7 +28,7 @@ GRACE = 5.0
 
 
 def end_family(leader: "psutil.Process") -> None:
-    """End a session's leader, the other members and all their descendants, except for the caller.
+    """End a family's leader, the other members and all their descendants, except for the caller.
 
     The leader must be alive or have only just died, since its id may pass to another session in time.
     """
@@ -38,7 +40,7 @@ def end_family(leader: "psutil.Process") -> None:
             with suppress(psutil.Error):
                 process.send_signal(number)  # psutil refuses a pid that now belongs to another process.
 
-    family = _family(leader, {leader})
+    family = _family(leader, set())
     deadline = time.monotonic() + GRACE
     pause = 0.005
     send(signal.SIGTERM, family)
@@ -47,23 +49,18 @@ def end_family(leader: "psutil.Process") -> None:
         family = _family(leader, family)
     killed: set[psutil.Process] = set()
     while family:  # A process may start another before it dies.
-        send(getattr(signal, "SIGKILL", signal.SIGTERM), family)
+        send(system.KILL, family)
         killed |= family
         family = _family(leader, family) - killed
 
 
 def _family(leader: "psutil.Process", known: "set[psutil.Process]") -> "set[psutil.Process]":
-    """Those that live of the leader's session, of the `known`, and of their descendants, except for the caller."""
+    """Those that live of the leader's members, of the `known`, and of their descendants, except for the caller."""
     import psutil
 
-    roots = list(known)
     found = set()
     alive = set()
-    if hasattr(os, "getsid") and (leader.is_running() or not psutil.pid_exists(leader.pid)):
-        for pid in psutil.pids():
-            with suppress(OSError, psutil.Error):
-                roots += [psutil.Process(pid)] if os.getsid(pid) == leader.pid else []
-    for root in roots:
+    for root in [*known, *system.members(leader)]:
         with suppress(psutil.Error):
             if root not in found and root.is_running():
                 found |= {root, *root.children(recursive=True)}
@@ -82,7 +79,12 @@ def end_own_family() -> None:
 
 
 def supervise(
-    folder: str, args: list[str], env: dict[str, str], timeout: float | None, parent: int | None, inputs: dict[str, int]
+    folder: str,
+    command: list[str] | str,
+    env: dict[str, str],
+    timeout: float | None,
+    parent: int | None,
+    inputs: dict[str, int],
 ) -> dict | None:
     """How the program ended, or None if it was stopped from outside. It does not outlive `parent`.
 
@@ -91,11 +93,12 @@ def supervise(
     ended = threading.Event()
     terminated = []
     signal.signal(signal.SIGTERM, lambda *_: terminated.append(True))
+    system.lead_family()
+    is_wanted = system.watch_parent(parent) if parent else lambda: True
     start = time.monotonic()
     with open(os.path.join(folder, STDOUT), "wb") as stdout, open(os.path.join(folder, STDERR), "wb") as stderr:
-        program = subprocess.Popen(
-            args, cwd=folder, env=env, stdin=subprocess.DEVNULL, stdout=stdout, stderr=stderr, process_group=0
-        )
+        streams = {"stdin": subprocess.DEVNULL, "stdout": stdout, "stderr": stderr}
+        program = system.start_program(command, cwd=folder, env=env, **streams)
 
     def await_program() -> None:
         program.wait()
@@ -103,17 +106,16 @@ def supervise(
 
     threading.Thread(target=await_program, daemon=True).start()
     while not ended.wait(0.1):
-        if terminated or os.path.exists(os.path.join(folder, STOP)) or parent not in (None, os.getppid()):
+        if terminated or os.path.exists(os.path.join(folder, STOP)) or not is_wanted():
             end_own_family()
             return None
         if timeout is not None and time.monotonic() - start > timeout:
             end_own_family()
             return {"code": None, "seconds": timeout}
     seconds = time.monotonic() - start
-    with suppress(OSError):  # What it left in the background could change the output under `parse`.
-        os.killpg(program.pid, 0)
+    if system.has_left_processes(program.pid):  # They could change the output under `parse`.
         end_own_family()
-    if program.returncode in (-signal.SIGTERM, 128 + signal.SIGTERM):
+    if program.returncode in system.TERMINATED:
         time.sleep(0.5)  # A scheduler signals all of a job's processes, and this one may be next.
     untouched = []
     for name, written in inputs.items():
@@ -123,7 +125,14 @@ def supervise(
     return None if terminated else {"code": program.returncode, "seconds": seconds, "untouched": untouched}
 
 
-if __name__ == "__main__":
+def arguments() -> list[str]:
+    """What starts a supervisor from this very package, however the driver came by it."""
+    root = os.path.dirname(os.path.dirname(system.__file__))
+    code = f"import sys; sys.path.insert(0, sys.argv[1]); from {__name__} import main; main()"
+    return [sys.executable, "-P", "-c", code, root]
+
+
+def main() -> None:
     orders = json.load(sys.stdin)
     if receipt := supervise(**orders):
         with open(os.path.join(orders["folder"], RECEIPT), "w") as file:

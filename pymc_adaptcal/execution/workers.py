@@ -4,12 +4,11 @@ import math
 import multiprocessing
 import os
 import re
-import signal
 import sys
 import threading
 import time
 import uuid
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from concurrent.futures import BrokenExecutor, wait
 from contextlib import contextmanager, suppress
 from dataclasses import dataclass
@@ -18,8 +17,9 @@ from typing import Any
 import loky
 import psutil
 
+from pymc_adaptcal import system
 from pymc_adaptcal.execution.payload import pickled, unpickled
-from pymc_adaptcal.execution.runner import OUTSIDE_SIGNALS, POLL, Interrupted, Runner
+from pymc_adaptcal.execution.runner import POLL, Interrupted, Runner
 from pymc_adaptcal.execution.supervisor import end_family, end_own_family
 from pymc_adaptcal.spec.outcome import Job, Outcome, call, timed_out
 
@@ -136,6 +136,7 @@ class _Worker:
         self._closing = closing
         self._executor: Any = None
         self._process: psutil.Process | None = None
+        self._exit_code: Callable[[], int | None] = lambda: None
 
     def attempt(self, payload: bytes, job: Job, timeout: float | None) -> Outcome:
         self._prepare(payload)
@@ -147,7 +148,7 @@ class _Worker:
             return timed_out(timeout or 0)
         except (BrokenExecutor, SystemExit) as error:  # A simulator's SIGTERM handler may raise SystemExit.
             seconds = time.perf_counter() - start
-            cause, outside = _cause_of_death(error)
+            cause, outside = _cause_of_death(error, self._exit_code())
             self.close(just_died=True)
             outcome = Outcome("failed", None, f"The worker process crashed: {cause}", seconds)
             if outside:
@@ -183,13 +184,14 @@ class _Worker:
                 raise
             if not fresh:
                 return self._prepare(payload)
-            if isinstance(error, BrokenExecutor) and _cause_of_death(error)[1]:
+            if isinstance(error, BrokenExecutor) and _cause_of_death(error, None)[1]:
                 raise Interrupted("Its process was killed as it started.") from error
             raise RuntimeError(f"A worker process could not load the simulator: {error!r}") from error
 
     def _find_process(self, *task: Any) -> None:
         with suppress(psutil.NoSuchProcess):  # The next task will tell how it died.
             self._process = psutil.Process(self._run(*task))
+            self._exit_code = system.watch_exit_code(self._process.pid)
 
     def _run(self, *task: Any, timeout: float = math.inf) -> Any:
         if self._closing.is_set():
@@ -212,29 +214,26 @@ class _Worker:
                 end_family(self._process)
 
 
-def _cause_of_death(error: BaseException) -> tuple[str, bool]:
-    """How a worker died, and whether that may have come from outside. On Windows loky does not say."""
-    if code := re.search(r"exit codes of the workers are \{((\w+).+?)\}", str(error)):
-        return code[1], code[2] in OUTSIDE_SIGNALS
+def _cause_of_death(error: BaseException, code: int | None) -> tuple[str, bool]:
+    """How a worker died, and whether that may have come from outside. `code` is for where loky does not say."""
+    if said := re.search(r"exit codes of the workers are \{(\w+\((-?\d+)\))", str(error)):
+        return said[1], int(said[2]) < 0 and system.came_from_outside(int(said[2]))
+    if code is not None:
+        return f"it {system.describe_exit(code)}", code in system.TERMINATED or system.came_from_outside(code)
     return f"{type(error).__name__}: {error}", type(error).__name__ in ("TerminatedWorkerError", "SystemExit")
 
 
 def _set_up(driver: int) -> None:
-    """The worker misses Ctrl-C and ends with its driver. In a session of its own, all that it starts can be found."""
+    """The worker misses Ctrl-C and ends with its driver. All that it starts can be found."""
 
     def follow_driver() -> None:
-        if os.name == "nt":  # On Windows an orphan keeps its parent's pid, so wait for that process.
-            with suppress(psutil.Error):
-                psutil.Process(driver).wait()
-        while os.name != "nt" and os.getppid() == driver:
+        driver_lives = system.watch_parent(driver)
+        while driver_lives():
             time.sleep(0.02)
         end_own_family()
         os._exit(1)
 
-    if hasattr(os, "setsid"):
-        os.setsid()
-    else:
-        signal.signal(signal.SIGINT, signal.SIG_IGN)
+    system.lead_family()
     threading.Thread(target=follow_driver, daemon=True).start()
 
 

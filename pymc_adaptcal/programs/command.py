@@ -3,8 +3,6 @@
 import copy
 import inspect
 import os
-import shlex
-import shutil
 import tempfile
 import threading
 import uuid
@@ -16,6 +14,7 @@ from typing import Any
 
 import numpy as np
 
+from pymc_adaptcal import system
 from pymc_adaptcal.errors import SimulatorError
 from pymc_adaptcal.execution.runner import Interrupted, Program, RunContext, Runner
 from pymc_adaptcal.programs.deck import Deck
@@ -41,6 +40,7 @@ class Command(Program):
     ----------
     args : list of str, or str
         The program and its arguments. No shell is involved. A string is split at spaces outside quotes.
+        On Windows the program may be a batch file, whose arguments are quoted so that they stay text.
     parse : callable
         `parse(directory)` reads the output from the run's folder, a `pathlib.Path` that also holds `stdout.txt`
         and `stderr.txt`. If it has an argument `x`, or needs a second one, it gets the run's `x` too. It returns what
@@ -166,12 +166,10 @@ class Command(Program):
 
     def parts(self) -> tuple[Any, ...]:
         name = os.path.expanduser(self.args[0])
-        program = shutil.which(name, path=self.env.get("PATH")) or os.path.join(self._origin, name)
-        return self.args, self.env, self.parse, None if self._deck.find(name) else program
+        program = (not os.path.dirname(name) and system.on_path(name, self.env)) or str(self._from_origin(name))
+        return self.args, self.env, self.parse, None if self._in_deck(name) else program
 
     def runner(self, setting: RunContext) -> Runner:
-        if os.name != "posix":
-            raise UnavailableError("Command needs Linux, macOS or another POSIX system. On Windows, use WSL.")
         beside_store = setting.store and setting.store.with_name(f"{setting.store.name}.runs")
         root = self.workdir or beside_store or Path(tempfile.gettempdir(), f"adaptcal-{setting.token[:12]}")
         for what, path in (("store", setting.store), ("runs' folder", root)):
@@ -195,19 +193,28 @@ class Command(Program):
     def _executable(self, local: bool) -> str:
         """The program as a run's folder reaches it. An executor's machines may have one that this one lacks."""
         name = os.path.expanduser(self.args[0])
-        has_folder = os.sep in name
-        in_deck = self._deck.find(name)
-        if not has_folder and (found := shutil.which(name, path=self.env.get("PATH"))):
+        has_folder = bool(os.path.dirname(name))
+        if not has_folder and (found := system.on_path(name, self.env)):
             return os.path.abspath(found) if local else name
-        path = in_deck or self._origin / name
+        in_deck = self._in_deck(name)
+        path = (in_deck and self._deck.find(in_deck)) or self._from_origin(name)
         if not in_deck and not local:
             return str(path) if has_folder else name
         if not in_deck and not (has_folder and path.is_file()):
             where = f"at {path}" if has_folder else "on the PATH"
             raise UnavailableError(f"The executable {name!r} was found neither {where} nor in the deck.")
-        if not os.access(path, os.X_OK):
-            raise UnavailableError(f"{path} is not executable. Set its run bit, or put its interpreter first in args.")
-        return os.path.join(os.curdir, os.path.normpath(name)) if in_deck else str(path)
+        if not system.is_executable(path):
+            remedy = "Put" if system.WINDOWS else "Set its run bit, or put"
+            raise UnavailableError(f"{path} is not executable. {remedy} its interpreter first in args.")
+        return os.path.join(os.curdir, os.path.normpath(in_deck)) if in_deck else str(path)
+
+    def _in_deck(self, program: str) -> str | None:
+        """The name of the program's file, if the deck has it."""
+        return next(filter(self._deck.find, system.spellings(program)), None)
+
+    def _from_origin(self, program: str) -> Path:
+        paths = [self._origin / name for name in system.spellings(program)]
+        return next(filter(Path.is_file, paths), paths[-1])
 
 
 def _is_several(value: Any) -> bool:
@@ -231,7 +238,7 @@ def _numbers_in(value: Any) -> Any:
 
 def _words(args: Any) -> list[str]:
     if isinstance(args, str):
-        args = shlex.split(PLACEHOLDER.sub(lambda match: match[0].replace(" ", ""), args))
+        args = system.split(PLACEHOLDER.sub(lambda match: match[0].replace(" ", ""), args))
         if operators := {"|", "<", ">", ">>", "2>", "2>&1", "&&", ";"}.intersection(args):
             raise ValueError(f"args has {min(operators)!r}, but no shell is involved. Put a script in the deck.")
     if not isinstance(args, Sequence | os.PathLike):

@@ -22,7 +22,7 @@ _CHUNK = 1 << 20
 
 @dataclass(frozen=True)
 class _File:
-    """`codec` is None for a file without placeholders, which is never held in memory."""
+    """`name` has forward slashes on every system. A file with no placeholders has no `codec`, and is only copied."""
 
     name: str
     checksum: str
@@ -47,7 +47,8 @@ class Deck:
 
     def find(self, name: str) -> Path | None:
         """The deck's file that a run's folder will have under this name."""
-        return self._root / name if any(file.name == os.path.normpath(name) for file in self._files) else None
+        wanted = Path(os.path.normpath(name))  # On Windows, paths are equal in any letter case.
+        return next((self._root / file.name for file in self._files if Path(file.name) == wanted), None)
 
     def templates(self) -> Iterator[tuple[str, str]]:
         """The name and text of each file with placeholders."""
@@ -111,7 +112,7 @@ class Deck:
         elif self.path is not None:
             for parent, _, files in os.walk(self.path, onerror=refuse, followlinks=True):
                 self._folders.append(inside := os.path.relpath(parent, self.path))
-                yield from (os.path.normpath(os.path.join(inside, file)) for file in files)
+                yield from (Path(inside, file).as_posix() for file in files)
 
     def _describe(self, name: str) -> _File:
         if not stat.S_ISREG((path := self._root / name).stat().st_mode):

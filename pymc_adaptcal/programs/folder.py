@@ -1,10 +1,8 @@
-"""One attempt's folder, and the supervised program in it. It needs a POSIX system."""
+"""One attempt's folder, and the supervised program in it."""
 
 import json
 import os
-import shutil
 import subprocess
-import sys
 import time
 from collections.abc import Callable
 from contextlib import suppress
@@ -14,6 +12,7 @@ from typing import IO, Any
 
 import psutil
 
+from pymc_adaptcal import system
 from pymc_adaptcal.execution import supervisor
 from pymc_adaptcal.execution.runner import Interrupted
 from pymc_adaptcal.spec.outcome import UnavailableError
@@ -34,12 +33,11 @@ class Folder:
         """
         self.path.parent.mkdir(parents=True, exist_ok=True)
         lock_path = self.path.with_name(f".{self.path.name}.lock")
-        with lock_path.open("a+") as lock:
-            self._acquire(lock)
-            try:
-                return self.receipt() or self._launch(prepare, lock)
-            finally:
-                lock_path.unlink(missing_ok=True)
+        lock = self._acquire(lock_path)
+        try:
+            return self.receipt() or self._launch(prepare, lock)
+        finally:
+            system.close_exclusive(lock, lock_path)
 
     def receipt(self) -> dict[str, Any] | None:
         """How the program ended, if it has."""
@@ -58,7 +56,7 @@ class Folder:
             (self.path / supervisor.STOP).touch()
 
     def remove(self) -> None:
-        shutil.rmtree(self.path, ignore_errors=True)
+        system.remove_folder(self.path)
 
     def tail(self, name: str) -> str:
         try:
@@ -69,16 +67,16 @@ class Folder:
             return ""
         return "\n".join(lines[-_TAIL_LINES:])
 
-    def _acquire(self, lock: IO[str]) -> None:
-        import fcntl
-
+    def _acquire(self, path: Path) -> IO[str]:
         stop = self.path / supervisor.STOP
         stopped_earlier = stop.exists()
         while True:
             try:
-                with suppress(BlockingIOError):
-                    return fcntl.flock(lock, fcntl.LOCK_EX | fcntl.LOCK_NB)
+                if lock := system.open_exclusive(path):
+                    return lock
             except OSError as error:
+                if error.errno not in system.NO_LOCKS:
+                    raise
                 raise UnavailableError(
                     f"The file system of {self.path.parent} gives no locks ({error}), which keep a run from being "
                     "launched twice. Give the Command a `workdir` on one that does."
@@ -99,21 +97,22 @@ class Folder:
             (self.path / name).unlink(missing_ok=True)
         # As its stderr, the supervisor holds the lock for as long as it lives, and can leave its last words there.
         lock.truncate(0)
-        command = [sys.executable, "-P", supervisor.__file__]
-        process = subprocess.Popen(
-            command, stdin=subprocess.PIPE, stdout=subprocess.DEVNULL, stderr=lock, start_new_session=True
-        )
+        streams = {"stdin": subprocess.PIPE, "stdout": subprocess.DEVNULL, "stderr": lock}
+        process = system.start_apart(supervisor.arguments(), **streams)
         leader = psutil.Process(process.pid)
         try:
-            process.communicate(orders)
+            assert process.stdin
+            with suppress(OSError), process.stdin:  # If it has died already, its last words will say why.
+                process.stdin.write(orders)
+            system.wait_for(process)
         finally:
-            process.terminate()  # If it still runs, it ends the program in good order.
+            process.terminate()  # If it still runs, the program ends with it.
             if process.wait() != 0:
                 supervisor.end_family(leader)
         if receipt := self.receipt():
             return receipt
         lock.seek(0)
-        if process.returncode > 0:
-            reason = lock.read().strip().rpartition("\n")[2]
+        reason = lock.read().strip().rpartition("\n")[2]
+        if process.returncode > 0 and reason:  # On Windows, one that was killed has a positive code too.
             raise UnavailableError(f"The program could not be run in {self.path}: {reason}. The run stays pending.")
         raise Interrupted(f"The program in {self.path} was stopped from outside.")

@@ -1,8 +1,6 @@
 """One attempt of a `Command`: find its folder, launch the program there, and judge what it leaves."""
 
 import os
-import shlex
-import signal
 from collections.abc import Callable, Mapping
 from contextlib import suppress
 from dataclasses import dataclass, replace
@@ -11,8 +9,9 @@ from typing import Any
 
 import numpy as np
 
+from pymc_adaptcal import system
 from pymc_adaptcal.arrays import Array
-from pymc_adaptcal.execution.runner import OUTSIDE_SIGNALS, Interrupted, RunContext, Runner
+from pymc_adaptcal.execution.runner import Interrupted, RunContext, Runner
 from pymc_adaptcal.execution.supervisor import STDERR, STDOUT
 from pymc_adaptcal.programs.deck import Deck
 from pymc_adaptcal.programs.folder import Folder
@@ -21,8 +20,6 @@ from pymc_adaptcal.programs.template import UnfitValueError, fill, fill_argument
 from pymc_adaptcal.spec import kept
 from pymc_adaptcal.spec.identity import digest, plain
 from pymc_adaptcal.spec.outcome import Job, Outcome, UnavailableError, timed_out
-
-_SIGNALS = {number.value: number.name for number in signal.Signals}
 
 
 @dataclass(frozen=True)
@@ -48,9 +45,13 @@ class Launcher(Runner):
 
         def prepare() -> dict[str, Any]:
             env = {name: fill(value, values) for name, value in self.env.items()}
+            try:
+                command = system.command_line(args, folder.path, env)
+            except ValueError as error:
+                raise UnfitValueError(error) from None
             return {
-                "args": args,
-                "env": {**os.environ, **setting.env, "PWD": str(folder.path), **env},
+                "command": command,
+                "env": system.environment(setting.env, {"PWD": str(folder.path)}, env),
                 "timeout": setting.timeout,
                 "parent": None if setting.store else os.getpid(),  # With a store, a later driver collects the run.
                 "inputs": self.deck.copy(folder.path, values),
@@ -69,11 +70,10 @@ class Launcher(Runner):
         outcome = self._judge(folder, job, receipt)
         if outcome.status == "ok":
             return outcome
-        report = [outcome.message, f"Command: {shlex.join(args)}", f"Folder: {folder.path}"]
+        report = [outcome.message, f"Command: {system.as_typed(args)}", f"Folder: {folder.path}"]
         report += [f"End of {name}:\n{text}" for name in (STDOUT, STDERR) if (text := folder.tail(name))]
-        outcome, code = replace(outcome, message="\n".join(report)), receipt["code"] or 0
-        # A shell, srun or docker reports the signal that killed its child as 128 plus the number.
-        if _SIGNALS.get(-code if code < 0 else code - 128) in OUTSIDE_SIGNALS:
+        outcome = replace(outcome, message="\n".join(report))
+        if system.came_from_outside(receipt["code"] or 0):
             folder.discard_receipt()
             raise Interrupted(report[0], outcome)
         return outcome
@@ -114,11 +114,8 @@ class Launcher(Runner):
         seconds = receipt["seconds"]
         if code is None:
             return timed_out(seconds)
-        if code < 0:
-            name = _SIGNALS.get(-code, "unnamed")
-            return Outcome("failed", None, f"The program was killed by signal {-code} ({name}).", seconds)
-        if code > 0:
-            return Outcome("failed", None, f"The program ended with exit code {code}.", seconds)
+        if code != 0:
+            return Outcome("failed", None, f"The program {system.describe_exit(code)}.", seconds)
         outcome = self.read(folder.path, job)
         if self._is_stale(folder, job, outcome, receipt["untouched"]):
             message = (

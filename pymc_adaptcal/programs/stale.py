@@ -13,6 +13,7 @@ from typing import Any
 
 import numpy as np
 
+from pymc_adaptcal import system
 from pymc_adaptcal.arrays import Array
 
 Change = Callable[[bytes], bytes]
@@ -47,7 +48,8 @@ def is_stale(
     if not inherited:
         return False
     output = output.ravel()
-    names = [os.path.relpath(Path(parent, file), folder) for parent, _, files in os.walk(folder) for file in files]
+    paths = [Path(parent, file) for parent, _, files in os.walk(folder) for file in files]
+    names = [path.relative_to(folder).as_posix() for path in paths]
     written = [name for name in names if name not in inputs and (folder / name).is_file()]
     written = [name for name in written if (folder / name).stat().st_size > inherited.get(name, 0)]
 
@@ -63,7 +65,7 @@ def is_stale(
                 (path := Path(view, name)).parent.mkdir(parents=True, exist_ok=True)
                 changes = {change for change, files in [(deck, inherited), (run, written)] if name in files}
                 if not any(changes):
-                    path.symlink_to(folder / name)
+                    system.mirror(folder / name, path)
                 elif changes != {_removed}:
                     old, new = halves(name)
                     if content := (deck or bytes)(old) + (run or bytes)(new):

@@ -99,6 +99,6 @@ class Comparison:
                 text += f" {'×' if plus else '/'} {name}" + f"^{size:g}" * (size != 1)
             else:
                 text += (
-                    f" {'+' if plus else '−'} " + f"{size:g} " * (size != 1) + "log " * int(self.logged[column]) + name
+                    f" {'+' if plus else '-'} " + f"{size:g} " * (size != 1) + "log " * int(self.logged[column]) + name
                 )
         return text[3:]

@@ -33,7 +33,8 @@ CARRIED = "carried over"
 
 _MAX_OBJECTS = 1_000_000
 _MAX_PATH = 4096
-_LIBRARIES = (site.getusersitepackages(), *site.getsitepackages())
+_SITES = (site.getusersitepackages(), *site.getsitepackages())  # Windows also lists Python's own folder.
+_LIBRARIES = tuple(os.path.normcase(folder + os.sep) for folder in _SITES if folder.endswith("-packages"))
 _ATOMS = (type(None), bool, int, float, complex)
 _THIS_PROCESS = uuid.uuid4().hex
 _OURS = __name__.partition(".")[0]
@@ -74,7 +75,7 @@ class _Walk:
         # An installed solver may be edited and installed again under the same version.
         inner = root.func if isinstance(root, functools.partial) else root
         module = getattr(inner, "__module__", None)
-        if _file_of(module).startswith(_LIBRARIES):
+        if _is_installed(_file_of(module)):
             self._note_sources(_package(module), installed=True)
 
     def finish(self) -> None:
@@ -192,7 +193,7 @@ class _Walk:
             return
         with suppress(ImportError, ValueError, OSError):
             spec = importlib.util.find_spec(package)
-            if not spec or (spec.origin or "").startswith(_LIBRARIES) != installed:
+            if not spec or _is_installed(spec.origin or "") != installed:
                 return
             folders = spec.submodule_search_locations
             paths = [path for folder in folders or () for path in Path(folder).rglob("*.py")]
@@ -221,7 +222,7 @@ class _Walk:
     def _is_own(self, module: str | None) -> bool:
         """Whether a module is the user's. If not, its library is noted, and if it is compiled, its file."""
         package = _package(module)
-        if not (_file_of(module).startswith(_LIBRARIES) or package == _OURS or package in sys.stdlib_module_names):
+        if not (_is_installed(_file_of(module)) or package == _OURS or package in sys.stdlib_module_names):
             if _file_of(module).endswith(tuple(importlib.machinery.EXTENSION_SUFFIXES)):
                 self.files.add(_file_of(module))
             return True
@@ -237,18 +238,22 @@ def _files_within(texts: set[str]) -> set[str]:
     folders = sorted({*filter(os.path.isdir, texts), *filter(None, map(os.path.dirname, files))})
     tails = defaultdict(list)
     for text in texts:
-        tail = text.strip("/")
-        tails[tail.partition("/")[0]].append(tail)
+        tail = os.path.normcase(text).strip(os.sep)
+        tails[tail.partition(os.sep)[0]].append(tail)
     seen = set()
     while folders:
         if (real := os.path.realpath(folder := folders.pop())) not in seen:
             seen.add(real)
             with suppress(OSError):
-                names = sorted(tails.keys() & os.listdir(folder))
+                names = sorted(tails.keys() & map(os.path.normcase, os.listdir(folder)))
                 paths = [os.path.normpath(os.path.join(folder, tail)) for name in names for tail in sorted(tails[name])]
                 files.update(filter(os.path.isfile, paths))
                 folders += filter(os.path.isdir, paths)
     return files
+
+
+def _is_installed(path: str) -> bool:
+    return os.path.normcase(path).startswith(_LIBRARIES)
 
 
 def _package(module: Any) -> str:

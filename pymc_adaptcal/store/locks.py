@@ -1,13 +1,12 @@
 """Whether a file system has the locks that keep a store whole."""
 
-import errno
-import os
 from contextlib import suppress
 from pathlib import Path
 from typing import IO
 
 import psutil
 
+from pymc_adaptcal import system
 from pymc_adaptcal.errors import StoreError
 
 # With these options of Lustre, NFS and SMB, a lock is granted without asking the other machines.
@@ -32,14 +31,10 @@ def check_mount(path: Path) -> None:
 
 def check_locks(file: IO[bytes], path: Path) -> None:
     """Without locks, SQLite would wait for minutes and then blame the disk or another program."""
-    if os.name != "posix":
-        return
-    import fcntl
-
     try:
-        fcntl.lockf(file, fcntl.LOCK_SH | fcntl.LOCK_NB, 1)  # SQLite locks other bytes.
+        system.try_locking(file)
     except OSError as error:
-        if error.errno in (errno.ENOLCK, errno.ENOSYS, errno.EOPNOTSUPP):
+        if error.errno in system.NO_LOCKS:
             raise StoreError(
                 f"The store {path} cannot be used: its file system has no file locks ({error.strerror}). Put the "
                 "store on one that has, such as a local disk, or have this one mounted with locks."

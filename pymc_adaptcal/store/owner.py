@@ -5,9 +5,10 @@ import os
 import socket
 from collections.abc import Iterator
 from contextlib import contextmanager
-from pathlib import Path
 
 import psutil
+
+from pymc_adaptcal import system
 
 ASKER = "ask"
 """The owner of runs that `ask` handed out. No loop ever takes them over."""
@@ -61,11 +62,7 @@ def is_abandoned(owner: str | None) -> bool:
 
 def _name(process: psutil.Process) -> str:
     """The start time tells a process from a later one that was given the same id."""
-    if not psutil.LINUX:
-        return _name_by_clock(process)
-    # Linux counts it in ticks since the boot. As a date, it would move whenever the clock is set.
-    fields = Path(f"/proc/{process.pid}/stat").read_bytes().rpartition(b")")[2].split()
-    return f"{socket.gethostname()}:{process.pid}:{int(fields[19])}"
+    return f"{socket.gethostname()}:{process.pid}:{system.start_time(process)}"
 
 
 def _name_by_clock(process: psutil.Process) -> str:

@@ -23,13 +23,29 @@ from pymc_adaptcal.spec.outcome import Job
 from pymc_adaptcal.spec.run import new_run
 from pymc_adaptcal.spec.signature import Level
 from pymc_adaptcal.store.ledger import Ledger
-from tests.rig import SIGNATURE, X, all_gone, asked, carry_out, decay, hanging, is_gone, opened, python, wait_until
+from pymc_adaptcal.system import WINDOWS
+from tests.rig import (
+    SIGNATURE,
+    SLEEP,
+    X,
+    all_gone,
+    asked,
+    carry_out,
+    decay,
+    driver,
+    hanging,
+    is_gone,
+    opened,
+    posix_only,
+    stop,
+    wait_until,
+)
 
 
 def test_a_crash_costs_only_its_own_run():
     def fn(x, a, b):
         if a == 2:
-            os.kill(os.getpid(), signal.SIGABRT)
+            os._exit(0xC0000005 - 2**32) if WINDOWS else os.kill(os.getpid(), signal.SIGABRT)
         if a == 3:
             os._exit(7)
         time.sleep(0.2)
@@ -37,22 +53,22 @@ def test_a_crash_costs_only_its_own_run():
 
     runs = carry_out(fn, asked([1, 2, 3, 4]), workers=2)
     assert [run.status for run in runs] == ["ok", "failed", "failed", "ok"]
-    assert "crashed: SIGABRT" in runs[1].message
-    assert "crashed: EXIT(7)" in runs[2].message
+    assert ("access violation" if WINDOWS else "crashed: SIGABRT") in runs[1].message
+    assert ("exit code 7" if WINDOWS else "crashed: EXIT(7)") in runs[2].message
 
 
 def test_a_lost_worker_costs_nothing_unless_its_run_kills_it_every_time(tmp_path, monkeypatch):
     def fn(x, a, b):
         if a == 2 or not (tmp_path / "killed").exists():
             (tmp_path / "killed").touch()
-            os.kill(os.getpid(), signal.SIGKILL)
+            psutil.Process().kill()
         return x
 
     monkeypatch.setattr(dispatch, "MAX_LAUNCHES", 2)
     monkeypatch.setattr(dispatch, "_SIGNAL_LAG", 0)
     runs = carry_out(fn, asked([1, 2]), timeout=600)
     assert [(run.status, run.attempts) for run in runs] == [("ok", 1), ("failed", 1)]
-    assert "crashed: SIGKILL" in runs[1].message
+    assert ("exit code 15" if WINDOWS else "crashed: SIGKILL") in runs[1].message
 
 
 def test_a_timeout_ends_the_run_and_its_children_but_not_those_in_the_queue(tmp_path):
@@ -63,6 +79,7 @@ def test_a_timeout_ends_the_run_and_its_children_but_not_those_in_the_queue(tmp_
     assert all_gone(tmp_path)
 
 
+@posix_only("signal that asks a process to end")
 def test_a_family_is_asked_to_end_and_then_killed(tmp_path, monkeypatch):
     monkeypatch.setattr(supervisor, "GRACE", 0.5)
     polite = f"sh -c 'trap \"touch {tmp_path}/asked; exit\" TERM; sleep 600 & wait' &"
@@ -75,13 +92,14 @@ def test_a_family_is_asked_to_end_and_then_killed(tmp_path, monkeypatch):
     wait_until(lambda: all(is_gone(process.pid) for process in family))
 
 
-def test_descendants_are_ended_where_there_are_no_sessions(monkeypatch):
-    monkeypatch.delattr(os, "getsid")  # As on Windows.
-    with subprocess.Popen(["sh", "-c", "sleep 600 & wait"]) as shell:
-        leader = psutil.Process(shell.pid)
-        (child,) = wait_until(leader.children)
-        supervisor.end_family(leader)
-    assert is_gone(child.pid)
+def test_a_crash_takes_the_workers_children_along(tmp_path):
+    def fn(x, a, b):
+        (tmp_path / f"{subprocess.Popen(SLEEP).pid}.pid").touch()
+        os._exit(7)
+
+    assert carry_out(fn, asked([1.0]), workers=2)[0].status == "failed"
+    assert len(list(tmp_path.glob("*.pid"))) == 1
+    wait_until(lambda: all_gone(tmp_path))
 
 
 def test_simulators_and_levels_share_one_pool():
@@ -105,7 +123,7 @@ def test_simulators_and_levels_share_one_pool():
 
 def test_an_id_that_has_passed_to_another_process_is_left_alone():
     pool = workers.Pool({})
-    with pool.worker() as worker, subprocess.Popen(["sleep", "600"], start_new_session=True) as stranger:
+    with pool.worker() as worker, subprocess.Popen(SLEEP, start_new_session=True) as stranger:
         worker.attempt(workers.pickled(lambda: 1), Job(0, 1, None, {}), None)
         former = worker._process
         former.kill()
@@ -162,19 +180,17 @@ def test_a_simulator_that_a_worker_cannot_load_costs_no_run():
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("number", [signal.SIGINT, signal.SIGKILL])
-def test_a_driver_that_is_stopped_keeps_its_runs_and_leaves_no_process(tmp_path, number):
+@pytest.mark.parametrize("how", ["ctrl-c", "kill"])
+def test_a_driver_that_is_stopped_keeps_its_runs_and_leaves_no_process(tmp_path, how):
     code = """
-import signal, cloudpickle
-signal.signal(signal.SIGINT, signal.default_int_handler)
-folder = Path(sys.argv[1])
+import cloudpickle
 carry_out(cloudpickle.loads((folder / "fn").read_bytes()), asked([0, 1, 2, 3, 4], folder / "runs.db"), workers=2)
 """
     (tmp_path / "fn").write_bytes(cloudpickle.dumps(hanging(tmp_path)))
-    with python(code, tmp_path, start_new_session=True, stderr=subprocess.DEVNULL) as driver:
+    with driver(code, tmp_path) as process:
         wait_until(lambda: len(list(tmp_path.glob("*.pid"))) == 4)
-        os.killpg(driver.pid, number)  # As a terminal sends Ctrl-C.
-    assert driver.returncode == -number
+        stop(process, tmp_path, how)
+    assert process.returncode == {"ctrl-c": (-signal.SIGINT, 0xC000013A), "kill": (-9, 1)}[how][WINDOWS]
     wait_until(lambda: all_gone(tmp_path))
     assert opened(tmp_path / "runs.db").read().tally == "2 ok, 3 pending"
 
@@ -195,7 +211,7 @@ def test_a_broken_process_pool_blames_no_run():
     ledger = asked([1.0, 2.0])
     pool = ProcessPoolExecutor(1, multiprocessing.get_context("spawn"))
     with pool, pytest.raises(RuntimeError, match=r"stays pending|takes no more runs"):
-        carry_out(lambda x, a, b: os.kill(os.getpid(), signal.SIGKILL), ledger, executor=pool, batch_size=2)
+        carry_out(lambda x, a, b: psutil.Process().kill(), ledger, executor=pool, batch_size=2)
     assert ledger.read().tally == "2 pending"
 
 

@@ -9,7 +9,7 @@ import time
 import numpy as np
 import pytest
 
-from tests.rig import asked, carry_out
+from tests.rig import asked, carry_out, posix_only
 from tests.toy import ROOT
 
 SCRIPT = """
@@ -49,12 +49,15 @@ if __name__ == "__main__":
 
 @pytest.mark.parametrize("method", ["fork", "spawn", pytest.param("forkserver", marks=pytest.mark.slow)])
 def test_a_script_s_simulator_may_have_a_pool_of_its_own(tmp_path, method):
+    if method not in multiprocessing.get_all_start_methods():
+        pytest.skip(f"This system has no {method}")
     (script := tmp_path / "script.py").write_text(SCRIPT)
     environment = os.environ | {"PYTHONPATH": str(ROOT)}
     done = subprocess.run([sys.executable, script, method], capture_output=True, text=True, env=environment)
     assert done.stdout.split() == ["13.0", "11.0", "6.0", "2.0", "8.0"], done.stderr
 
 
+@posix_only("fork")
 def test_a_crash_is_noticed_though_a_forked_child_lives_on():
     def fn(x, a, b):
         multiprocessing.get_context("fork").Process(target=time.sleep, args=[600]).start()

@@ -66,21 +66,20 @@ class Decay(umbridge.Model):
 
 # serve_models would listen on every interface.
 run_app = web.run_app
-web.run_app = lambda app, port: run_app(app, sock=socket.socket(fileno=int(sys.argv[1])))
+listener = socket.create_server(("127.0.0.1", 0))
+print(listener.getsockname()[1], flush=True)
+web.run_app = lambda app, port: run_app(app, sock=listener, print=None)
 umbridge.serve_models([Decay(name) for name in ("forward", "site", "adjoint", "tangent")])
 """
 
 
 @contextmanager
 def serving():
-    with socket.create_server(("127.0.0.1", 0)) as listener:
-        url, handle = f"http://127.0.0.1:{listener.getsockname()[1]}", listener.fileno()
-        server = python(SERVER, handle, pass_fds=[handle], stdout=subprocess.DEVNULL, stderr=subprocess.DEVNULL)
-    try:
-        yield url, server
-    finally:
-        server.kill()
-        server.wait()
+    with python(SERVER, stdout=subprocess.PIPE, stderr=subprocess.DEVNULL) as server:
+        try:
+            yield f"http://127.0.0.1:{int(server.stdout.readline())}", server
+        finally:
+            server.kill()
 
 
 @pytest.fixture(scope="module")

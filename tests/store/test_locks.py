@@ -1,7 +1,6 @@
 """The store's locks, and who owns a pending run."""
 
 import errno
-import fcntl
 import os
 import signal
 import socket
@@ -19,15 +18,17 @@ from pymc_adaptcal.store import database
 from pymc_adaptcal.store.ledger import Ledger
 from pymc_adaptcal.store.owner import is_alive
 from pymc_adaptcal.store.store import Store
+from tests.rig import posix_only
 from tests.store.studies import PLAIN
 from tests.toy import python
 
 
+@posix_only("lockf")
 def test_a_file_system_without_locks_is_named(tmp_path, monkeypatch):
     def no_locks(*_):
         raise OSError(errno.ENOLCK, "No locks available")
 
-    monkeypatch.setattr(fcntl, "lockf", no_locks)
+    monkeypatch.setattr("fcntl.lockf", no_locks)
     with pytest.raises(StoreError, match="has no file locks"):
         Ledger([PLAIN], tmp_path / "runs.db")
 
@@ -37,6 +38,7 @@ def mounted(monkeypatch, *mounts):
     monkeypatch.setattr(psutil, "disk_partitions", lambda all: table)
 
 
+@posix_only("mount options")
 @pytest.mark.parametrize("option", ["localflock", "nolock", "local_lock=all", "local_lock=posix", "nobrl"])
 def test_a_mount_with_local_locks_is_refused(tmp_path, monkeypatch, option):
     (scratch := tmp_path / "scratch").mkdir()
@@ -75,7 +77,7 @@ def test_a_wait_for_a_lock_ends_with_ctrl_c_or_with_the_lock(tmp_path, monkeypat
     with closing(sqlite3.connect(path, isolation_level=None, check_same_thread=False)) as other:
         for statement in hold.split(";"):
             other.execute(statement).fetchall()
-        threading.Timer(0.1, os.kill, [os.getpid(), signal.SIGINT]).start()
+        threading.Timer(0.1, signal.raise_signal, [signal.SIGINT]).start()
         (rescue := threading.Timer(60, other.rollback)).start()
         with pytest.raises(KeyboardInterrupt):
             getattr(store, call)()

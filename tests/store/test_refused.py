@@ -16,6 +16,7 @@ from pymc_adaptcal.spec.signature import Signature
 from pymc_adaptcal.store.ledger import Ledger
 from pymc_adaptcal.store.owner import ASKER
 from pymc_adaptcal.store.store import Store
+from tests.programs.scripts import LINES
 from tests.store.fakes import loop_of, run
 
 TIMES = np.array([1.0, 2, 3])
@@ -98,7 +99,7 @@ def test_damage_to_it_is_noticed(tmp_path):
 def test_a_program_s_is_kept_unless_it_came_with_the_deck(tmp_path, file, status):
     (deck := tmp_path / "deck").mkdir()
     (deck / "old.csv").write_text("time,y\n0,0\n4,7\n")
-    args = ["printf", r"time,y\n0,0\n4,%s\n", "{{ a }}"]
+    args = [*LINES, "time,y", "0,0", "4,{{ a }}"]
     program = Command(args, parse=lambda folder: pd.read_csv(folder / file), deck=deck, keep="none")
     with pytest.raises(SimulatorError):
         run(loop_of((STRICT, program), store=tmp_path / "r.db"), 1)

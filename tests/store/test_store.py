@@ -3,7 +3,6 @@
 import functools
 import logging
 import pickle
-import resource
 import sqlite3
 import subprocess
 import sys
@@ -19,6 +18,8 @@ import pymc_adaptcal as ac
 from pymc_adaptcal.spec.identity import source_digest
 from pymc_adaptcal.store import database
 from pymc_adaptcal.store.ledger import Ledger
+from pymc_adaptcal.system import WINDOWS
+from tests.rig import posix_only
 from tests.toy import ROOT, SIGNATURE, Counted, X, asked, assert_right, calibration, carry_out, decay, python
 
 QUIET = {"progressbar": False}
@@ -214,6 +215,7 @@ from dataclasses import replace
 signature = replace(SIGNATURE, shape=(5000,))
 carry_out(lambda x, a, b: np.full(5000, a), asked(range(9), sys.argv[1], signature))
 """
+    resource = pytest.importorskip("resource")
     limit = functools.partial(resource.setrlimit, resource.RLIMIT_FSIZE, (146_000, 146_000))
     driver = python(code, store := tmp_path / "runs.db", preexec_fn=limit, stderr=subprocess.PIPE)
     assert "cannot be written" in driver.communicate()[1]
@@ -227,7 +229,7 @@ Ledger._end = lambda *_: psutil.Process().kill()
 carry_out(decay, asked([1.0, 2.0], sys.argv[1]))
 """
     store = tmp_path / "runs.db"
-    assert python(code, store).wait() == -9
+    assert python(code, store).wait() == (15 if WINDOWS else -9)
     (spooled,) = tmp_path.glob("runs.db-*-0")
     spooled.with_name(spooled.name[:-1] + "1").write_bytes(spooled.read_bytes()[:-8])  # As if cut short.
     fn = Counted()
@@ -284,6 +286,7 @@ def test_the_runs_of_a_living_loop_are_not_taken_over(tmp_path):
 
 
 @pytest.mark.slow
+@posix_only("shell for the study's program")
 def test_kills_at_random_moments_change_nothing():
     # A function's result is exposed for some microseconds after it returns. A program's never is.
     command = [sys.executable, ROOT / "benchmarks/kills.py", "--kills", "5", "--only", "program"]
