@@ -61,6 +61,7 @@ def _emulate(
         runs = table.training(
             table.filled, ranking.excess[index], ranking.observation.precision[outputs], ranking.misfit
         )
+        runs = replace(runs, theta_excess=ranking.theta_excess)
         cache = problem.caches.setdefault(("emulator", index), {})
         fits.append(problem.method.fit(runs, warm.start(index), cache=cache))
     return Suite([emulator for emulator, _ in fits]), [found for _, found in fits]
@@ -234,8 +235,11 @@ class Fit:
         ratio = of_latest(by_fit, max(3, p))
         # Only fine runs test the correction of a coarse model, and the many coarse ones would hide them.
         fine = by_fit[~table.inputs.coarse[by_fit]]
-        needed = fine_runs_needed(table.signature)
-        return max(ratio, of_latest(fine, max(needed, p))) if 1 < len(fine) < len(by_fit) else ratio
+        if not 1 < len(fine) < len(by_fit):
+            return ratio
+        # A regression misses a run of leverage h by 1 / (1 − h) times as much once that run is left out of it.
+        of_fine = of_latest(fine, max(fine_runs_needed(table.signature), p)) / (1.0 - emulator.findings.leverage) ** 2
+        return max(ratio, of_fine)
 
     @cached_property
     def kl_estimate(self) -> float:

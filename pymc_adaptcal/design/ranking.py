@@ -63,6 +63,8 @@ class Ranking:
     points: Array = field(default_factory=lambda: np.empty((0, 0)))
     misfits: Array = field(default_factory=lambda: np.empty(0))
     penalties: Array = field(default_factory=lambda: np.empty(0))
+    theta_excess: Array | None = None
+    """As in `Training`."""
 
 
 def tabulate(problem: Problem, runs: Sequence[Run], warm: WarmStart) -> list[Table]:
@@ -110,8 +112,9 @@ def rank(problem: Problem, tables: Sequence[Table], warm: WarmStart) -> Ranking:
         if pilot.blocks[0].emulator.run_scatter:
             excess = _by_density(likelihood, theta)
             return Ranking(observation, float(misfits[best]), [excess], points, misfits, penalties)
-    # One site cannot tell how well its θ fits.
-    excess = np.zeros(len(theta)) if table.signature.rowwise else excess_over(best, misfits, penalties)
+    excess = excess_over(best, misfits, penalties)
+    if table.signature.rowwise:  # One site cannot tell how well its θ fits, so no run may be given up as a miss.
+        return Ranking(observation, float(misfits[best]), [np.zeros(len(theta))], points, misfits, penalties, excess)
     return Ranking(observation, float(misfits[best]), [excess], points, misfits, penalties)
 
 

@@ -93,7 +93,18 @@ class RunList:
         with np.errstate(divide="ignore"):
             noise = np.full(size, np.inf) if precision is None else precision.reshape(-1, size).mean(axis=0) ** -0.5
         described = self.signature, self.domain.scale, self.ids, self.inputs
-        return Training(*described, values.outputs, noise, excess, misfit, values.jacobians, values.variances)
+        unknown = None if precision is None else self._unknown(precision.reshape(-1, size) > 0)
+        return Training(*described, values.outputs, noise, excess, misfit, values.jacobians, values.variances, unknown)
+
+    def _unknown(self, observed: Array) -> Array | None:
+        """The added runs' gaps in what is `observed` at their site. Another run's gap is the simulator's own."""
+        added = np.array([run.cost == 0 for run in self.ok])
+        if not self.gaps[added].any():
+            return None
+        sites = self.signature.calls.sites[self.signature.site_index]
+        same_site = (self.inputs.sites[:, None] == sites).all(axis=2)
+        same_site[~same_site.any(axis=1)] = True
+        return self.gaps & added[:, None] & (same_site @ observed)
 
     @cached_property
     def gaps(self) -> Array:

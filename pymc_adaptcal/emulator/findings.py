@@ -57,6 +57,8 @@ class Findings:
 
     dropped: CoarseDropped | None = None
     faults: tuple[FaultyJacobian, ...] = ()
+    leverage: float = 0.0
+    """A fine run's share in the fit of a shift between the levels, which `leave_one_out` does not repeat."""
 
     def to_json(self) -> dict[str, Any]:
         return {"dropped": self.dropped and asdict(self.dropped), "faults": [asdict(fault) for fault in self.faults]}

@@ -24,7 +24,9 @@ class Training:
     `scale` makes θ free of units, and `noise` (m,) the outputs; it is infinite where one is never observed.
     `excess` (M,) is how much each run misses the data by, beyond the best run's `misfit`, as a whitened sum of
     squares. `jacobians` (M, m, p) are on the emulated scale too, and NaN where a run has none. If runs left
-    gaps in their outputs, those have been filled, and `gap_variances` (M, m) says how surely.
+    gaps in their outputs, those have been filled, and `gap_variances` (M, m) says how surely. `unknown` (M, m)
+    marks the gaps whose values the data observe, and which another run would give. Runs of one site or member
+    have no `excess`, but `theta_excess` (M,) is that of the whole output at their θ, as an emulator predicts it.
     """
 
     signature: Signature
@@ -37,6 +39,8 @@ class Training:
     misfit: float = 0.0
     jacobians: Array | None = None
     gap_variances: Array | None = None
+    unknown: Array | None = None
+    theta_excess: Array | None = None
 
     @cached_property
     def sloped(self) -> Array:
@@ -57,7 +61,7 @@ class Training:
 
     def only(self, rows: Array) -> Self:
         """Some of the runs, with their excess over the best of them."""
-        optional = {name: getattr(self, name) for name in ("jacobians", "gap_variances")}
+        optional = {name: getattr(self, name) for name in ("jacobians", "gap_variances", "unknown", "theta_excess")}
         kept = {name: values[rows] for name, values in optional.items() if values is not None}
         excess = self.excess[rows] - self.excess[rows].min()
         return replace(

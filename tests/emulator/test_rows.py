@@ -8,6 +8,7 @@ import pytest
 from pymc_adaptcal import settings
 from pymc_adaptcal.emulator import GP, KINDS, Emulator
 from pymc_adaptcal.emulator.gp import spectrum
+from pymc_adaptcal.emulator.gp.gaps import WithGaps
 from pymc_adaptcal.emulator.gp.kernels import KERNELS
 from pymc_adaptcal.emulator.gp.rows import Rows, covariance
 from pymc_adaptcal.emulator.gp.solvers import Dense, factorised
@@ -232,3 +233,22 @@ def test_each_kernel_yields_its_formula_and_two_derivatives(name):
     low, middle, high = (made_up.TEXTBOOK[name](np.sqrt(r2 + move)) for move in (-h, 0, h))
     expected = middle, (high - low) / (2 * h), (high - 2 * middle + low) / h**2
     np.testing.assert_allclose(list(KERNELS[name](r2, np)), expected, rtol=1e-4)
+
+
+def test_filled_values_keep_their_variance(case):
+    runs, emulator = case
+    if emulator.chain:
+        pytest.skip("Noisy runs' gaps are left out of the scatter instead.")
+    process = replace(emulator.process, widening=Widening())
+    emulator = replace(emulator, process=process)
+    patterns = np.array([np.isin(emulator.ids, ids) for ids in ([1, 2], [2, 3, 4])])
+    solver = WithGaps(process.solver, patterns[:, process.centres.owners], np.array([0.5, 0.2]))
+    lacking = replace(emulator, process=replace(process, solver=solver))
+    query = replace(runs.inputs[:5], theta=runs.inputs.theta[:5] + 0.01)
+
+    # The average over the outputs of the textbook's kriging from just the runs that have each.
+    kept = [~patterns[0], ~patterns[1], np.ones(len(emulator.ids), bool)]
+    cov = np.tensordot([0.5, 0.2, 0.3], [made_up.kriging(emulator, query, own)[1] for own in kept], 1)
+    for own in (lacking, KINDS[lacking.kind].from_arrays(lacking.signature, lacking.to_arrays())):
+        assert_close(own.cross_cov(query, query), cov)
+        assert_close(own.mean(query), emulator.mean(query))

@@ -12,6 +12,7 @@ from pymc_adaptcal.emulator.base import Emulator, LeftOut, Toolkit
 from pymc_adaptcal.emulator.basis import Basis
 from pymc_adaptcal.emulator.findings import Findings
 from pymc_adaptcal.emulator.gaps import Filled, fill, roughly_filled
+from pymc_adaptcal.emulator.gp.gaps import WithGaps
 from pymc_adaptcal.emulator.gp.joint import joint_moments
 from pymc_adaptcal.emulator.gp.kernels import Correction, Kernel
 from pymc_adaptcal.emulator.gp.predictor import GPPredictor
@@ -102,12 +103,6 @@ class GPEmulator(Emulator):
     def leave_one_out(self, *, full: bool = False) -> LeftOut:
         """The errors hold each run's own scatter, and `relative` does not."""
         errors, relative = self.process.left_out(full)
-        if len(self.shift):
-            # The shift was fitted to these same fine runs. As in any regression, one with the leverage h would be
-            # missed by 1 / (1 − h) times as much without its own part in that fit.
-            fine = ~self.process.rows.points.coarse
-            leverage = len(self.shift) / max(fine.sum(), 2 * len(self.shift))
-            errors = errors / (1.0 - leverage * fine[:, None])
         return LeftOut(self.process.rows.values - errors, errors, relative)
 
     def corrected(self, query: Query, outputs: Array) -> Array:
@@ -172,6 +167,8 @@ class GPEmulator(Emulator):
         arrays |= {"linear": np.array(process.linear), "coefficients": process.coefficients, "shift": self.shift}
         arrays |= _arrays_of(process.kernel, "kernel") | _arrays_of(rows, "rows") | _arrays_of(rows.points, "points")
         arrays |= self.scale.to_arrays("scale") | self.site_scale.to_arrays("site_scale") | self.basis.to_arrays()
+        if isinstance(process.solver, WithGaps):
+            arrays |= {"gap_patterns": process.solver.patterns.astype(np.int8), "gap_shares": process.solver.shares}
         if self.chain:
             arrays |= _arrays_of(process.solver, "solver") | _arrays_of(process.centres, "centres")
             arrays |= self.chain.to_arrays()
@@ -196,6 +193,9 @@ class GPEmulator(Emulator):
             chain = ChainScatter.from_arrays(scale, site_scale, arrays)
         else:
             process = replace(ConditionedGP.exact(kernel, rows, *trend), widening=Widening(arrays["log_widths"]))
+        if "gap_shares" in arrays:
+            with_gaps = WithGaps(process.solver, arrays["gap_patterns"].astype(bool), arrays["gap_shares"])
+            process = replace(process, solver=with_gaps)
         inputs = Query(arrays["theta"], arrays["sites"], points.coarse)
         basis = Basis.from_arrays(arrays)
         emulator = cls(signature, scale, site_scale, basis, process, arrays["variances"], arrays["ids"], inputs, chain)

@@ -93,6 +93,8 @@ def fit(
     rotation = rotation[:, ::-1]
     basis = replace(basis, vectors=rotation.T @ basis.vectors)
     # The variance is fitted to the best runs, however badly they fit, so it needs no widening among them.
+    if runs.theta_excess is not None and options.focus:
+        excess = runs.theta_excess[order]
     widening = Widening.of(excess / _reach(excess[first], round(settings.UNWIDENED * core), near_misfit(p)))
     process = replace(process.rotated(rotation), widening=widening)
     emulator = GPEmulator(runs.signature, scale, site_scale, basis, process, variances, runs.ids[order], inputs)

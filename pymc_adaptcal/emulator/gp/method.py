@@ -11,6 +11,7 @@ from pymc_adaptcal.emulator.basis import Basis
 from pymc_adaptcal.emulator.findings import MIN_FINE_RUNS, CoarseDropped, Findings
 from pymc_adaptcal.emulator.gp.emulator import GPEmulator
 from pymc_adaptcal.emulator.gp.fitting import fit
+from pymc_adaptcal.emulator.gp.gaps import WithGaps
 from pymc_adaptcal.emulator.gp.memory import Memory
 from pymc_adaptcal.emulator.gp.noisy import fit_noisy, is_quiet
 from pymc_adaptcal.emulator.gp.options import Options
@@ -62,10 +63,28 @@ class GP(Options, Method):
             usable = prepared(replace(runs, excess=runs.excess * self.focus), faults)
             updater = None if cache is None else cache.setdefault("updater", Updater())
             emulator, memory = fit(self, usable, int(runs.first_level.sum()), last, optimize=optimize, updater=updater)
+            emulator = _with_unknown_values(emulator, runs)
         # A simulator whose coarse model was dropped comes without one.
-        findings = Findings(_dropped(runs, emulator) if runs.signature.coarse else known.dropped, faults)
+        dropped = _dropped(runs, emulator) if runs.signature.coarse else known.dropped
+        terms = len(emulator.shift)
+        findings = Findings(dropped, faults, leverage=terms / max(np.sum(~runs.inputs.coarse), 2 * terms, 1))
         emulator = replace(emulator, basis=_with_gaps(emulator.basis, runs), findings=findings)
         return emulator, {"memory": memory.to_json(), "findings": findings.to_json()}
+
+
+def _with_unknown_values(emulator: GPEmulator, runs: Training) -> GPEmulator:
+    """With the error that filled values leave, so that the gain and `kl_estimate` ask for runs that give them."""
+    process = emulator.process
+    if runs.unknown is None or not (unknown := runs.unknown[emulator.places_in(runs.ids)]).any():
+        return emulator
+    # An output counts by its error beside the noise. Few runs understate that error, so half counts evenly.
+    observed = np.isfinite(runs.noise)
+    errors = emulator.variances @ (emulator.basis.vectors / runs.noise) ** 2 + 1e-300 * observed
+    shares = (errors / errors.sum() + observed / observed.sum()) / 2
+    lacked = unknown.any(axis=0)
+    patterns, index = np.unique(unknown[:, lacked].T, axis=0, return_inverse=True)
+    solver = WithGaps(process.solver, patterns[:, process.centres.owners], np.bincount(index.ravel(), shares[lacked]))
+    return replace(emulator, process=replace(process, solver=solver))
 
 
 def _with_gaps(basis: Basis, runs: Training) -> Basis:
