@@ -18,6 +18,7 @@ nav:
       - Calibrate a stochastic simulator: how-to/stochastic.md
   - Make the runs:
       - Couple a program: how-to/programs.md
+      - Couple an FMU, a Dakota driver or a server: how-to/couplings.md
       - Stop and resume: how-to/store.md
       - Reuse old runs: how-to/old-runs.md
       - Make the runs yourself: how-to/ask-and-tell.md
@@ -34,6 +35,7 @@ nav:
       - Doubts and remarks: reference/diagnostics.md
       - Models: reference/models.md
       - Labels: reference/labels.md
+      - Programs: reference/programs.md
       - The store: reference/store.md
       - Workers: reference/parallel.md
       - The command line: reference/command-line.md
