@@ -49,6 +49,8 @@ FIRST_STEP = 0.3
 """The length of the local start's steps from the prior's median, in its standard deviations."""
 DEAR_START = 3
 """The fewest runs with which one of several simulators starts. With two, its error bars are too narrow."""
+NEAR_START, NEAR_SHARE = 3, 0.6
+"""A first batch has up to so many times p + 1 runs in this central share of each parameter's prior."""
 UNCOVERED = 1 / 3
 """With more of a parameter's prior beyond the runs, as after widening it, the design fills the space again."""
 UNCOVERED_MARGIN = 0.15
@@ -69,6 +71,14 @@ MAX_HALVINGS = 2
 """How often that is halved, at most, for later runs within its reach that fit worse."""
 COMPLETION_DRAWS = 12
 """Among so many draws, a whole run goes to the farthest from the others. More would put it in the tails."""
+
+# Batches
+FIT_PLACES = 5
+"""Times p + 1, the runs under way that find or refine a fit. Further ones would teach little, so they may search."""
+SPARE_GAIN = 1e-3
+"""They may sooner, once p + 1 more runs like the best would gain fewer nats than this."""
+SURROUND = 0.35
+"""The runs around a descent scatter this widely, as a share of the surrogate posterior."""
 
 # When to search for other modes
 RESOLVED = 0.01

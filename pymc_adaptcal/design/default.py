@@ -4,6 +4,7 @@ A move returns None if it does not apply. docs/explanation/method.md, "Choosing 
 """
 
 from collections.abc import Callable
+from dataclasses import replace
 
 import numpy as np
 
@@ -13,7 +14,7 @@ from pymc_adaptcal.design.completion import complete_added_runs
 from pymc_adaptcal.design.gain import best_candidate
 from pymc_adaptcal.design.policy import Batch, Policy
 from pymc_adaptcal.design.replicates import is_scatter_tested, repeat_a_rough_run, replicate_a_noisy_run
-from pymc_adaptcal.design.search import has_searched, scout_a_blow_up, search
+from pymc_adaptcal.design.search import has_searched, scout_a_blow_up, search, search_in_spare_places
 from pymc_adaptcal.design.turn import Notes, Purpose, Turn
 from pymc_adaptcal.design.waves import with_wave
 from pymc_adaptcal.posterior.fine_runs import nearest_calls
@@ -32,6 +33,25 @@ def descend(turn: Turn) -> Turn | None:
     if step is None or step.reduction <= settings.DESCEND * turn.fit.problem.layout.width:
         return None
     return turn.plus(Purpose.DESCENT, 0, step.theta, step.reduction)
+
+
+def surround(turn: Turn) -> Turn | None:
+    """While a descent is under way to an unconfirmed mode, run a point near the line from its end to that mode.
+
+    These runs try other step lengths, and give the slopes that the next descent needs. The gain would spread them
+    over the whole surrogate posterior, which is still far too wide.
+    """
+    fit = turn.fit
+    if not turn.is_under_way(Purpose.DESCENT) or not fit.descent or fit.posterior.confirmed[0] or turn.fit_places <= 0:
+        return None
+    mode = fit.modes[0].point
+    draws = fit.posterior.confined.draw(settings.SCOUT_DRAWS, turn.rng)
+    along = turn.rng.random((len(draws), 1))
+    log_prior, theta = fit.prior.evaluate(
+        mode + along * (fit.descent.point - mode) + settings.SURROUND * (draws - mode)
+    )
+    usable = np.isfinite(log_prior) & (fit.tables[0].feasibility(fit.slices[0].query(theta)) > settings.LIKELY)
+    return turn.plus(Purpose.SURROUND, 0, theta[usable.argmax()]) if usable.any() else None
 
 
 def anchor(turn: Turn) -> Turn | None:
@@ -91,6 +111,9 @@ def refine(turn: Turn) -> Turn | None:
         return None
     if fit.is_noisy(best.simulator):
         return with_wave(turn, best.simulator, best.level)
+    is_spare = best.gain * (fit.problem.layout.width + 1) < settings.SPARE_GAIN and fit.posterior.confirmed[0]
+    if is_spare and turn.is_under_way(Purpose.GAIN) and not turn.is_served:
+        return replace(turn, is_served=True)
     return turn.plus(Purpose.GAIN, best.simulator, best.theta, best.gain, call=best.call, level=best.level)
 
 
@@ -101,6 +124,8 @@ MOVES: list[Move] = [
     descend,
     complete_added_runs,
     anchor,
+    surround,
+    search_in_spare_places,
     check_a_rival,
     search,
     refine,

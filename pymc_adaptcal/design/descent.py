@@ -18,6 +18,7 @@ _FRACTIONS = np.r_[0.0, np.geomspace(1.0, 0.02, 30)]
 class Descent(NamedTuple):
     """A candidate run, and the reduction in cost that the emulator's mean predicts, discounted for failure."""
 
+    point: Array
     theta: Array
     reduction: float
 
@@ -42,7 +43,8 @@ def descend(runs: Slice, likelihood: Likelihood, start: int) -> Descent:
     setbacks = int(np.sum(_lengths(prior, later.theta, theta[0]) <= settings.MAX_STEP))
     limit = settings.MAX_STEP / 2 ** min(setbacks, settings.MAX_HALVINGS)
     reductions[_lengths(prior, theta[1:], theta[0]) > limit] = 0.0
-    return Descent(theta[1 + reductions.argmax()], float(reductions.max()))
+    best = 1 + reductions.argmax()
+    return Descent(point + _FRACTIONS[best] * step, theta[best], float(reductions.max()))
 
 
 def _lengths(prior: Prior, ends: Array, start: Array) -> Array:

@@ -19,12 +19,11 @@ from pymc_adaptcal.design.descent import descend
 from pymc_adaptcal.design.mirrors import mirror_images
 from pymc_adaptcal.design.ranking import RULED_OUT
 from pymc_adaptcal.design.start import in_a_gap
-from pymc_adaptcal.design.turn import Purpose, Turn
+from pymc_adaptcal.design.stopping import is_descending, started_locally
+from pymc_adaptcal.design.turn import SEARCHING, Purpose, Turn
 from pymc_adaptcal.posterior.modes import topographical_minima
 from pymc_adaptcal.spec.limits import MIN_RUNS
 from pymc_adaptcal.spec.run import Run
-
-_SEARCHING = (Purpose.MIRROR, Purpose.SCOUT, Purpose.RESTART)
 
 
 def search(turn: Turn) -> Turn | None:
@@ -35,13 +34,20 @@ def search(turn: Turn) -> Turn | None:
     if not share:
         return None
     searches = [own for own in _searches(turn, suspect=not resolved) if turn.levels(own.simulator)]
-    is_due = not set(turn.purposes[-share:]) <= set(_SEARCHING)
+    is_due = not set(turn.purposes[-share:]) <= set(SEARCHING)
     if resolved or is_due:
         for own in searches:
             if after := own.next_run():
                 return after
     spare = [own for own in searches if not fit.is_noisy(own.simulator)]
     return min(spare, key=lambda own: own.spent).spare_run() if is_due and spare else None
+
+
+def search_in_spare_places(turn: Turn) -> Turn | None:
+    """Give the search what it calls for, once the known modes have all the runs under way that they can use."""
+    if not turn.is_served and turn.fit_places > 0:
+        return None
+    return next(filter(None, (own.next_run() for own in _searches(turn) if turn.levels(own.simulator))), None)
 
 
 def scout_a_blow_up(turn: Turn) -> Turn | None:
@@ -56,7 +62,7 @@ def scout_a_blow_up(turn: Turn) -> Turn | None:
 
 
 def has_searched(turn: Turn) -> bool:
-    return not any(map(turn.is_under_way, _SEARCHING)) and not any(own.next_run() for own in _searches(turn))
+    return not any(map(turn.is_under_way, SEARCHING)) and not any(own.next_run() for own in _searches(turn))
 
 
 def _searches(turn: Turn, *, suspect: bool = False) -> list["Search"]:
@@ -99,7 +105,7 @@ class Search:
         if after := self._restart(begin=self.purposes.count(Purpose.RESTART) < allowed, from_scouts=self.folds):
             return after
         # Where the simulator folds and the best fit still leaves a large pattern, a better one is likely to exist.
-        if self.folds and sum(map(self.purposes.count, _SEARCHING)) < settings.PATTERNED_SEARCH * self.unit:
+        if self.folds and sum(map(self.purposes.count, SEARCHING)) < settings.PATTERNED_SEARCH * self.unit:
             return self.spare_run() if _unexplained(self.turn.fit) > settings.UNEXPLAINED / 3 else None
         return None
 
@@ -115,8 +121,9 @@ class Search:
     def purposes(self) -> list[str | None]:
         """Of `runs`. One that this policy did not choose counts as a scout, if it lies apart from all before it."""
         purposes = [self.turn.notes.purpose(run) for run in self.runs]
+        near = settings.NEAR_START * (self.u.shape[1] + 1) if started_locally(self.turn.fit) else 1
         for row, purpose in enumerate(purposes):
-            if purpose in (None, Purpose.WAVE) and row:
+            if purpose in (None, Purpose.WAVE) and row >= near:
                 apart = np.linalg.norm(self.u[:row] - self.u[row], axis=1).min() > self.radius / 2
                 purposes[row] = Purpose.SCOUT if apart else None
         return purposes
@@ -127,7 +134,7 @@ class Search:
 
     @property
     def spent(self) -> float:
-        return sum(map(self.purposes.count, _SEARCHING)) * self.table.signature.price(self.table.signature.first_level)
+        return sum(map(self.purposes.count, SEARCHING)) * self.table.signature.price(self.table.signature.first_level)
 
     def _made_for(self, purpose: Purpose) -> Array:
         """Which of the slice's good runs were."""
@@ -229,7 +236,8 @@ class Search:
             if ids[row] in closed or not costs.min() < costs[row] < RULED_OUT:
                 continue
             family = np.array([origins.get(id, id) for id in ids]) == origins.get(ids[row], ids[row])
-            step = descend(runs, runs.local_likelihood(mirrors | scouts | family, row), row)
+            local = runs.local_likelihood(mirrors | scouts | family, row, fit.hyperparameters[self.simulator])
+            step = descend(runs, local, row)
             if self._is_worthwhile(step.reduction, row):
                 parent = int(ids[row])
                 return self.turn.plus(
@@ -277,6 +285,8 @@ def _share_while_unresolved(turn: Turn) -> int:
     fit = turn.fit
     # Without a run's own misfit, a poor fit may be only the emulators' error.
     if not fit.is_searchable or not (fit.problem.runs_have_misfits or fit.posterior.confirmed[0]):
+        return 0
+    if is_descending(fit):
         return 0
     if fit.prior.target.fixed_observation:
         return int(_fits_poorly(fit))

@@ -13,7 +13,7 @@ from pymc_adaptcal.arrays import Array
 from pymc_adaptcal.design.problem import Problem
 from pymc_adaptcal.design.ranking import RULED_OUT, excess_over
 from pymc_adaptcal.design.table import Table
-from pymc_adaptcal.emulator import Emulator, Suite, Training
+from pymc_adaptcal.emulator import Emulator, Hyperparameters, Suite, Training
 from pymc_adaptcal.posterior.likelihood import Likelihood, surrogate_likelihood
 from pymc_adaptcal.posterior.prior import Prior
 from pymc_adaptcal.posterior.target import Observation
@@ -84,10 +84,11 @@ class Slice:
     def costs(self) -> Array:
         return self.misfits + self.penalties
 
-    def local_likelihood(self, kept: Array, start: int) -> Likelihood:
+    def local_likelihood(self, kept: Array, start: int, hyperparameters: Hyperparameters) -> Likelihood:
         """From an emulator of only the runs in the mask `kept`, focused on the run `start`.
 
-        They are too few to correct a coarse model or to check Jacobians, so they take what all runs have shown.
+        They are too few to learn hyperparameters, correct a coarse model or check Jacobians, so they take what all runs
+        have shown.
         """
         table = self.table
         filled = table.filled
@@ -109,7 +110,7 @@ class Slice:
             jacobians,
             None if filled.variances is None else filled.variances[rows],
         )
-        emulator, _ = self.problem.method.fit(runs.only(np.flatnonzero(kept)))
+        emulator, _ = self.problem.method.fit(runs.only(np.flatnonzero(kept)), hyperparameters, optimize=False)
         return surrogate_likelihood(Suite([emulator]), self.observation)
 
 

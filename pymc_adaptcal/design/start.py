@@ -93,8 +93,13 @@ class Start:
     def _plan(self, fit: Fit | Unready, batch: Batch, budgeted: bool) -> Plan:
         sizes = [max(self.size(fit.problem, table) - _count(table, table.ok), 0) for table in fit.tables]
         # Filling the last batch takes no more time, and with whole outputs it often saves a later one.
-        if not self.initial and fit.problem.layout.single_call and -sizes[0] % batch.size <= sizes[0] / 3:
-            sizes[0] += -sizes[0] % batch.size
+        spare = -sizes[0] % batch.size
+        if (
+            not self.initial
+            and fit.problem.layout.single_call
+            and (self._is_local(fit.problem) or spare <= sizes[0] / 3)
+        ):
+            sizes[0] += spare
         cost = sum(
             size * table.signature.price(table.signature.first_level)
             for size, table in zip(sizes, fit.tables, strict=True)
@@ -132,8 +137,10 @@ class Start:
             axes = np.linalg.qr(rng.standard_normal((p, p))).Q * rng.choice([-1.0, 1.0], p)
             axes = axes[:, :1] / 3 if self._has_slopes(signature) else axes
             unit = ndtr(np.vstack([np.zeros(p), settings.FIRST_STEP * axes.T]))[:size]
-            if size > len(unit):
-                unit = np.vstack([unit, maximin(size - len(unit), p, rng)[0]])
+            # Runs at middling distances show the first descent its curvature. Further ones scout.
+            for end, share in ((min(size, settings.NEAR_START * (p + 1)), settings.NEAR_SHARE), (size, 1.0)):
+                if end > len(unit):
+                    unit = np.vstack([unit, 0.5 + share * (maximin(end - len(unit), p, rng)[0] - 0.5)])
             return Query.fine(quantiles(unit), sites[:1].repeat(size, axis=0)), np.zeros(size, int)
         if not signature.rowwise or self.all_sites:
             theta = quantiles(maximin(-(-size // len(sites)), p, rng)[0])

@@ -11,7 +11,11 @@ from pymc_adaptcal.posterior.modes import Mode
 
 def is_resolved(fit: Fit) -> bool:
     """Whether `kl_estimate` is low enough to trust. One lucky run can halve it, so a narrow pass must have lasted."""
-    return fit.kl_estimate <= fit.kl_limit and (is_safe(fit) or fit.warm.kl_estimate <= fit.kl_limit)
+    if fit.kl_estimate > fit.kl_limit:
+        return False
+    # The runs of a wide batch have tested one another, in `variance_inflation`.
+    tested = fit.is_searchable and fit.n_ok - fit.warm.n_ok > max(fit.problem.layout.width, settings.STEADY)
+    return is_safe(fit) or tested or fit.warm.kl_estimate <= fit.kl_limit
 
 
 def is_safe(fit: Fit) -> bool:
@@ -33,12 +37,16 @@ def uncovered(fit: Fit) -> list[Table]:
     tables = [table for table in fit.tables if table.uncovered.max() > settings.UNCOVERED]
     if not fit.problem.runs_have_misfits:  # With Jacobians, the design always starts at the median.
         return [table for table in tables if not table.signature.has_jacobian(table.signature.first_level)]
-    if tables:
-        theta = tables[0].domain.query(fit.runs).theta
-        scale = fit.prior.scale
-        if np.abs(scale(theta) - scale(fit.problem.median)).max(axis=1).min() < 1e-6:
-            return []
-    return tables
+    return [] if tables and started_locally(fit) else tables
+
+
+def started_locally(fit: Fit) -> bool:
+    """Whether the design set out from this prior's median."""
+    if not fit.problem.runs_have_misfits:
+        return False
+    theta = fit.tables[0].domain.query(fit.runs).theta
+    scale = fit.prior.scale
+    return bool(np.abs(scale(theta) - scale(fit.problem.median)).max(axis=1).min() < 1e-6)
 
 
 def is_descending(fit: Fit) -> bool:

@@ -4,6 +4,7 @@ import math
 import zlib
 from dataclasses import dataclass, field, replace
 from enum import StrEnum
+from functools import cached_property
 from typing import Self
 
 import numpy as np
@@ -24,6 +25,7 @@ class Purpose(StrEnum):
     REPEAT = "repeat"
     REPLICATE = "replicate"
     DESCENT = "descent"
+    SURROUND = "surround"
     COMPLETE = "complete"
     ANCHOR = "anchor"
     PAIR = "pair"
@@ -33,6 +35,9 @@ class Purpose(StrEnum):
     RESTART = "restart"
     GAIN = "kl"
     WAVE = "wave"
+
+
+SEARCHING = (Purpose.MIRROR, Purpose.SCOUT, Purpose.RESTART)
 
 
 @dataclass(frozen=True)
@@ -65,24 +70,39 @@ def _key(run: Run | Request) -> str:
 
 @dataclass(frozen=True, eq=False)
 class Turn:
-    """A move takes one, and returns it with more runs. A `simulator` is its place among the fit's tables."""
+    """A move takes one, and returns it with more runs. A `simulator` is its place among the fit's tables.
+
+    It `is_served` once the runs under way are expected to resolve the known modes.
+    """
 
     fit: Fit
     batch: Batch
     notes: Notes
     rng: np.random.Generator
+    is_served: bool = False
 
     def runs(self, table: Table) -> list[Run | Request]:
         """A simulator's runs that have ended or will, this batch's included."""
         return [*table.made, *self.batch.of(table)]
 
-    @property
+    @cached_property
     def purposes(self) -> list[str | None]:
         """Of all runs in their order, this batch's included."""
         return self._purposes([run for run in self.fit.runs if run.status != "cancelled"])
 
     def is_under_way(self, purpose: Purpose) -> bool:
-        return purpose in self._purposes([run for run in self.fit.runs if run.status == "pending"])
+        return purpose in self._under_way
+
+    @property
+    def fit_places(self) -> int:
+        """How many more runs can be under way for the known modes, and still teach much."""
+        fit = self.fit
+        taken = sum(purpose not in SEARCHING for purpose in self._under_way)
+        return settings.FIT_PLACES * (fit.problem.layout.width + 1) - taken
+
+    @cached_property
+    def _under_way(self) -> list[str | None]:
+        return self._purposes([run for run in self.fit.runs if run.status == "pending"])
 
     def levels(self, simulator: int) -> list[str]:
         """Those at which the simulator may be run now, the cheapest first."""

@@ -201,5 +201,5 @@ def test_restarts_descend_on_the_corrected_coarse_model(monkeypatch):
 @pytest.mark.parametrize("sign", [1, -1])
 def test_restarts_use_jacobians_unless_they_are_faulty(sign):
     fit, _ = calibrate(SLOPED, 16, jacobian=lambda theta: sign * slopes(theta))
-    (block,) = fit.slices[0].local_likelihood(np.arange(16) < 8, 0).suite
+    (block,) = fit.slices[0].local_likelihood(np.arange(16) < 8, 0, fit.hyperparameters[0]).suite
     assert block.emulator.uses_jacobians == (sign > 0)
