@@ -14,6 +14,7 @@ if TYPE_CHECKING:
     from pymc_adaptcal.model.graph.exact import exact_model
     from pymc_adaptcal.model.graph.simulator import Coarse, Output, Simulator
     from pymc_adaptcal.one_call import calibrate
+    from pymc_adaptcal.pest import from_pest
     from pymc_adaptcal.posterior.divergence import kl_divergence
     from pymc_adaptcal.programs.command import Command
     from pymc_adaptcal.programs.umbridge import UMBridge
@@ -61,6 +62,7 @@ _HOMES = {
     "exact_model": "model.graph.exact",
     "expected_improvement": "design.improvement",
     "forecast": "forecasting",
+    "from_pest": "pest",
     "kl_divergence": "posterior.divergence",
     "plot_convergence": "report.plots",
     "plot_design": "report.plots",
@@ -98,6 +100,7 @@ __all__ = [
     "exact_model",
     "expected_improvement",
     "forecast",
+    "from_pest",
     "kl_divergence",
     "plot_convergence",
     "plot_design",

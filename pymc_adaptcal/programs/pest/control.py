@@ -1,0 +1,185 @@
+"""A control file's tables, from pyemu.
+
+pyemu misreads some of what PEST allows: it stops at an empty section, loses options that stand early, and fills blank
+cells with defaults. So it is given a tidy copy.
+"""
+
+import re
+import tempfile
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from pymc_adaptcal.programs.pest.files import located, pyemu, reading, some, text_of, with_e_exponents
+
+_TABLES = ("parameter data", "observation data", "prior information")
+_USED = ("control data", *_TABLES, "model command line", "model input", "model output")
+_COMMENT = re.compile(r"""("[^"]*"|'[^']*')|(?:^|\s|(?<=^\+\+))#.*""")
+# Wherever they stand, pyemu takes these for a comment, an option and a tie.
+_MASKS = {"#": "\x01", "++": "\x02", "tied": "\x03"}
+_UNMASK = str.maketrans({mask: text for text, mask in _MASKS.items()})
+
+
+@dataclass(frozen=True, eq=False)
+class Control:
+    """The tables are indexed by name, in lower case. `inputs` and `outputs` pair PEST's files with the model's.
+
+    `sections` holds the lines of those that pyemu was not given, and `tables` the paths of the external files.
+    """
+
+    path: Path
+    mode: str
+    options: dict[str, str]
+    parameters: pd.DataFrame
+    observations: pd.DataFrame
+    equations: pd.DataFrame
+    commands: list[str]
+    inputs: list[tuple[str, str]]
+    outputs: list[tuple[str, str]]
+    sections: dict[str, list[str]]
+    tables: list[Path]
+
+
+def read_control(path: Path) -> Control:
+    pst_type = pyemu().Pst
+    with reading(path), tempfile.TemporaryDirectory(prefix="adaptcal-") as scratch:
+        sections, options = _sections(text_of(path))
+        used = {name: lines for name, lines in sections.items() if lines and name.startswith(_USED)}
+        tables: list[Path] = []
+        lines = ["pcf"]
+        for name, own in used.items():
+            lines.append(f"* {name}")
+            for line in own:
+                external = name.endswith("external")
+                lines.append(_copied(line, path.parent, Path(scratch), tables) if external else _tidy(line, name))
+        copy = Path(scratch, "case.pst")
+        copy.write_text("\n".join([*lines, *options, ""]), errors="replace")
+        pst = pst_type(str(copy), load=False)
+        pst.par_defaults = dict.fromkeys(pst.par_defaults, np.nan)
+        pst.obs_defaults = dict.fromkeys(pst.obs_defaults, np.nan)
+        pst.par_converters = pst.obs_converters = {}
+        pst.load(str(copy), parse_metadata=False)
+        parameters = _table(
+            pst.parameter_data,
+            words=("parnme", "partrans", "pargp"),
+            numbers=("parval1",),
+            optional={"parlbnd": np.nan, "parubnd": np.nan, "scale": 1, "offset": 0, "dercom": 1},
+        )
+        observations = _table(
+            pst.observation_data,
+            words=("obsnme", "obgnme"),
+            numbers=("weight",),
+            optional=dict.fromkeys(("obsval", "less_than", "greater_than"), np.nan),
+        )
+        equations = _table(pst.prior_information, words=("pilbl", "equation", "obgnme"), numbers=("weight",))
+    return Control(
+        path,
+        str(pst.control_data.pestmode).lower(),
+        {_word(key): _unmasked(value).strip("\"' ") for key, value in pst.pestpp_options.items() if key.strip()},
+        parameters.assign(partied=parameters.get("partied", np.nan)).fillna({"partied": ""}),
+        observations,
+        equations,
+        [_unmasked(command) for command in pst.model_command],
+        _pairs(pst.model_input_data),
+        _pairs(pst.model_output_data),
+        {name: lines for name, lines in sections.items() if lines and name not in used},
+        tables,
+    )
+
+
+def _sections(text: str) -> tuple[dict[str, list[str]], list[str]]:
+    """Each section's lines, without comments and with continuations joined, and the lines of PEST++'s options."""
+    lines = [line for raw in text.split("\n") if (line := _COMMENT.sub(r"\1", raw.strip()).strip(" \t\x1a"))]
+    if not lines or not lines[0].lower().startswith("pcf"):
+        raise ValueError("a PEST control file is plain text, not UTF-16, and starts with 'pcf'.")
+    sections: dict[str, list[str]] = {}
+    options = []
+    own: list[str] = []
+    for line in lines[1:]:
+        if line.startswith("++"):
+            options += [line] * bool(line.strip("+ "))
+        elif line.startswith("*"):
+            own = sections.setdefault(" ".join(line[1:].lower().split()), [])
+        elif line.startswith("&") and own:
+            own[-1] += f" {line[1:]}"
+        else:
+            own.append(line)
+    if equations := [line for line in sections.get("parameter data", ()) if "=" in line]:
+        raise ValueError(f"PEST_HP's secondary parameters are not supported, as in {equations[0]!r}. Use PAR2PAR.")
+    return sections, options
+
+
+def _tidy(line: str, section: str) -> str:
+    if section == "parameter data":
+        words = line.lower().split()
+        # Only the second word of a parameter's own line can say that it is tied.
+        line = " ".join(
+            word if place == 1 and len(words) > 2 else word.replace("tied", _MASKS["tied"])
+            for place, word in enumerate(words)
+        )
+    if section.startswith((*_TABLES, "control data")):
+        line = with_e_exponents(line)
+    return line.replace("#", _MASKS["#"]).replace("++", _MASKS["++"])
+
+
+def _copied(line: str, folder: Path, scratch: Path, tables: list[Path]) -> str:
+    """The line that names an external table, once that is in `scratch`. Its path is added to `tables`."""
+    name, *options = re.findall(r"""".*?"|'.*?'|\S+""", line)
+    if not (source := located(folder, name)).is_file():
+        raise ValueError(f"its table {source} does not exist.")
+    tables.append(source)
+    header, _, rows = text_of(source).strip().partition("\n")
+    header = re.sub(r"\s*,\s*", ",", header.strip())
+    if "sep" not in map(str.lower, options) and "," not in header:
+        raise ValueError(f"the first line of {source.name} must name its columns, with commas between, or give `sep`.")
+    copy = scratch / f"{len(tables)}.csv"
+    copy.write_text(f"{header}\n{with_e_exponents(rows)}\n", encoding="utf-8")
+    return " ".join([copy.name, *options])
+
+
+def _table(
+    given: pd.DataFrame, words: tuple[str, ...], numbers: tuple[str, ...], optional: dict[str, float] | None = None
+) -> pd.DataFrame:
+    """Indexed by the first of `words`. Only the `optional` numbers may be blank."""
+    optional = {"standard_deviation": np.nan, **(optional or {})}
+    columns = dict.fromkeys([*given.columns, *words, *numbers, *optional])
+    table = given.reset_index(drop=True).reindex(columns=list(columns)).dropna(how="all")
+    for column in {*words, "partied"} & set(columns):
+        table[column] = table[column].map(_word, na_action="ignore").astype(object)
+    names = table[words[0]]
+    for column in (*words, *numbers):
+        if (blank := table[column].isna() | (table[column] == "")).any():
+            rows = f"row {some(np.flatnonzero(blank) + 1)}" if column == words[0] else some(names[blank])
+            raise ValueError(f"{column} is missing for {rows}.")
+    for column in (*numbers, *optional):
+        table[column] = [_number(cell, column, name) for cell, name in zip(table[column], names, strict=True)]
+    if names.duplicated().any():
+        raise ValueError(f"{some(names[names.duplicated()].unique())} is listed more than once under {words[0]}.")
+    return table.fillna(optional).set_index(words[0])
+
+
+def _number(cell: Any, column: str, name: str) -> float:
+    if cell is None or not str(cell).strip():
+        return np.nan
+    try:
+        if not np.isinf(value := float(cell)):
+            return value
+    except ValueError:
+        pass
+    raise ValueError(f"{column} of {name} must be a number, not {cell!r}.")
+
+
+def _word(cell: Any) -> str:
+    """pandas reads a name such as 164 as 164.0 if its column has a blank."""
+    return _unmasked(int(cell) if isinstance(cell, float) and cell.is_integer() else cell).strip().lower()
+
+
+def _unmasked(text: Any) -> str:
+    return str(text).translate(_UNMASK)
+
+
+def _pairs(table: pd.DataFrame) -> list[tuple[str, str]]:
+    return [(_unmasked(ours), _unmasked(theirs)) for ours, theirs in table[["pest_file", "model_file"]].values]

@@ -1,0 +1,183 @@
+"""A case's prior: a Gaussian within the bounds, in log₁₀ where the parameter is log-transformed."""
+
+import re
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from pymc_adaptcal.arrays import Array
+from pymc_adaptcal.programs.pest.case import Case, allowed_range
+from pymc_adaptcal.programs.pest.covariance import Covariance, read_covariance, root_of
+from pymc_adaptcal.programs.pest.files import some
+
+_NUMBER = r"[+-]?(?:\d+\.?\d*|\.\d+)(?:e[+-]?\d+)?"
+_TERM = re.compile(rf"\s*([+-]?)\s*({_NUMBER})\s*\*\s*(?:log\s*\(\s*([^\s)]+)\s*\)|(\S+))")
+_FARTHEST = 4.0
+"""Sds that the Gaussian's centre may lie outside the bounds. Beyond, what is left of it drowns in rounding."""
+
+
+@dataclass(frozen=True, eq=False)
+class Equations:
+    """Prior information. Row e says that Σₖ factors[e, k] · v[places[e, k]] lies from `low` to `high`, within `sd`.
+
+    v is the adjustable parameters in their own units, followed by their logarithms to base 10.
+    """
+
+    places: Array
+    factors: Array
+    low: Array
+    high: Array
+    sd: Array
+
+    def __len__(self) -> int:
+        return len(self.sd)
+
+    def __getitem__(self, rows: Array) -> "Equations":
+        return Equations(*(values[rows] for values in vars(self).values()))
+
+
+@dataclass(frozen=True, eq=False)
+class Prior:
+    """`low` and `high` are in the parameters' own units, and `mean` and `sd` are transformed.
+
+    `roots` has, for each block of correlated parameters, their places and a root of their correlations. The Gaussian
+    holds the prior information on single parameters. The rest is in `equations`, which multiply it.
+    """
+
+    logged: Array
+    low: Array
+    high: Array
+    mean: Array
+    sd: Array
+    roots: list[tuple[Array, Array]]
+    equations: Equations
+
+
+def transformed(values: Array, logged: Array) -> Array:
+    return np.log10(values, out=np.array(values, float), where=logged)
+
+
+def prior_of(case: Case, parcov: Any) -> Prior:
+    """`parcov` is a source for `read_covariance`, or None."""
+    table = case.adjustable
+    logged = (table["partrans"] == "log").to_numpy()
+    low, high = _bounds(case, logged)
+    if parcov is None:
+        spread = (transformed(high, logged) - transformed(low, logged)) / _sigma_range(case)
+        stated = table["standard_deviation"].to_numpy()
+        covariance = Covariance(np.where(stated > 0, stated, spread), [])
+    else:
+        covariance = read_covariance(parcov, table.index, case.ties.names)
+    initial = table["parval1"].to_numpy()
+    if (outside := (initial < low) | (initial > high)).any():
+        case.warn(f"{some(table.index[outside])} starts outside its bounds. Its prior is centred on the nearer one.")
+    mean = transformed(np.clip(initial, low, high), logged)
+    if case.flag("enforce_tied_bounds"):
+        low, high = _within_tied_bounds(case, low, high)
+
+    equations = _equations(case, low)
+    column = equations.places[:, 0] % len(table)
+    in_own_units = (equations.places[:, 0] >= len(table)) == logged[column]
+    direct = in_own_units & (np.count_nonzero(equations.factors, axis=1) == 1) & (equations.low == equations.high)
+    mean, covariance = _informed(mean, covariance, column[direct], equations[direct])
+    reach = _FARTHEST * covariance.sd
+    centre = np.clip(mean, transformed(low, logged) - reach, transformed(high, logged) + reach)
+    if (centre != mean).any():
+        case.warn(
+            f"The prior of {some(table.index[centre != mean])} lies far outside its bounds, so it is held at one."
+        )
+    roots = [(places, root_of(correlation)) for places, correlation in covariance.blocks]
+    return Prior(logged, low, high, centre, covariance.sd, roots, equations[~direct])
+
+
+def _sigma_range(case: Case) -> float:
+    value = pd.to_numeric(given := case.option("par_sigma_range") or 4, errors="coerce")
+    if not 0 < value < np.inf:
+        raise case.fault(f"par_sigma_range must be a positive number, not {given!r}.")
+    return float(value)
+
+
+def _bounds(case: Case, logged: Array) -> tuple[Array, Array]:
+    names = case.adjustable.index
+    given = case.adjustable[["parlbnd", "parubnd"]].to_numpy().T
+    if (blank := np.isnan(given).any(axis=0)).any():
+        raise case.fault(f"parlbnd or parubnd is missing for {some(names[blank])}.")
+    low, high = np.sort(given, axis=0)
+    if (negative := logged & (low <= 0)).any():
+        raise case.fault(f"{some(names[negative])} is log-transformed, so its bounds must be positive.")
+    if (swapped := given[0] > given[1]).any():
+        case.warn(f"The lower bound of {some(names[swapped])} is above the upper. They are taken the other way round.")
+    if (low == high).any():
+        case.warn(f"The bounds of {some(names[low == high])} are equal, so it cannot move.")
+    return low, high
+
+
+def _within_tied_bounds(case: Case, low: Array, high: Array) -> tuple[Array, Array]:
+    ties = case.ties
+    rows = (ties.source >= 0) & (ties.factor != 0)
+    ends = np.sort(case.control.parameters[["parlbnd", "parubnd"]].to_numpy()[rows] / ties.factor[rows, None])
+    low, high = low.copy(), high.copy()
+    np.fmax.at(low, ties.source[rows], ends[:, 0])
+    np.fmin.at(high, ties.source[rows], ends[:, 1])
+    if (low > high).any():
+        raise case.fault(f"No value of {some(case.adjustable.index[low > high])} keeps its tied parameters in bounds.")
+    return low, high
+
+
+def _equations(case: Case, low: Array) -> Equations:
+    table = case.control.equations.query("weight != 0")
+    columns = {name: column for column, name in enumerate(case.adjustable.index)}
+    known = set(case.ties.names)
+    rows = {}
+    for label, text in table["equation"].items():
+        left, _, right = (part.strip() for part in text.partition("="))
+        if not left or _TERM.sub("", left) or not re.fullmatch(_NUMBER, right):
+            raise case.fault(f"The prior information {label} must read like 1.0 * a - 2.0 * log(b) = 3.0, not {text}.")
+        terms = [
+            (logged or plain, bool(logged), float(f"{sign}1") * float(factor))
+            for sign, factor, logged, plain in _TERM.findall(left)
+        ]
+        if unknown := [name for name, _, _ in terms if name not in known]:
+            raise case.fault(f"The prior information {label} names {some(unknown)}, which is no parameter.")
+        if not all(name in columns for name, _, _ in terms):
+            continue
+        if any(logged and low[columns[name]] <= 0 for name, logged, _ in terms):
+            raise case.fault(f"The prior information {label} takes the log of a parameter that may not be positive.")
+        entries = [(columns[name] + logged * len(columns), factor) for name, logged, factor in terms if factor]
+        rows[label] = entries, float(right)
+    if dropped := [label for label in table.index if label not in rows]:
+        case.warn(f"The prior information {some(dropped)} names fixed or tied parameters, and is left out.")
+    places = np.zeros((len(rows), max([1, *(len(entries) for entries, _ in rows.values())])), int)
+    factors = np.zeros(places.shape)
+    for row, (entries, _) in enumerate(rows.values()):
+        for term, (place, factor) in enumerate(entries):
+            places[row, term] = place
+            factors[row, term] = factor
+    table = table.loc[list(rows)]
+    ends = allowed_range(table["obgnme"], np.array([value for _, value in rows.values()]))
+    return Equations(places, factors, *ends, 1 / np.abs(table["weight"].to_numpy(float)))
+
+
+def _informed(mean: Array, covariance: Covariance, column: Array, equations: Equations) -> tuple[Array, Covariance]:
+    """The Gaussian, given equations that each measure the one parameter in `column`.
+
+    In units of its sds, with correlations C and the equations' precisions D: C′ = (I + CD)⁻¹C, and the mean moves by
+    C′ times the pull, which is D times their distance from it.
+    """
+    slopes = equations.factors[:, 0] * covariance.sd[column] / equations.sd
+    misses = (equations.low - equations.factors[:, 0] * mean[column]) / equations.sd
+    precision = np.bincount(column, slopes**2, len(mean))
+    pull = np.bincount(column, slopes * misses, len(mean))
+    variance = 1 / (1 + precision)
+    move = variance * pull
+    blocks = []
+    for places, correlation in covariance.blocks:
+        if precision[places].any():
+            updated = np.linalg.solve(np.eye(len(places)) + correlation * precision[places], correlation)
+            variance[places] = updated.diagonal()
+            move[places] = updated @ pull[places]
+            correlation = updated / np.sqrt(np.outer(variance[places], variance[places]))
+        blocks.append((places, correlation))
+    return mean + covariance.sd * move, Covariance(covariance.sd * np.sqrt(variance), blocks)

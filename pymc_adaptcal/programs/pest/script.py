@@ -1,0 +1,53 @@
+"""The model's command lines, as a script for the system's shell. PEST too leaves them to that."""
+
+import os
+import re
+import shlex
+import shutil
+from pathlib import Path
+
+from pymc_adaptcal.programs.pest.files import is_absolute, located
+
+SCRIPT = "adaptcal-run.bat" if os.name == "nt" else "adaptcal-run.sh"
+ARGS = ["cmd", "/d", "/c", rf".\{SCRIPT}"] if os.name == "nt" else ["sh", SCRIPT]
+_WORD = re.compile(r""""[^"]*"|'[^']*'|[^\s<>|&;()"']+""")
+_BUILT_IN = {".", "call", "cd", "copy", "del", "echo", "exec", "export", "for", "if", "set", "start", "ulimit"}
+
+
+def script_of(commands: list[str], folder: Path) -> tuple[str, dict[str, str | None]]:
+    """Its text, and for each command's program the path that it has here, or None. It stops at a command that fails."""
+    lines = ["@echo off"] if os.name == "nt" else ['PATH="$PWD:$PATH"']
+    programs = {}
+    for command in commands:
+        # cmd.exe wants a line with quoted words in quotes of its own.
+        command = command[1:-1] if command.startswith('""') and command.endswith('"') else command
+        if os.name == "nt":
+            lines += [f"call {command}", "if %errorlevel% neq 0 exit /b %errorlevel%"]
+        else:
+            command = _respelled(command, folder)
+            lines += [command, 'code=$?; [ "$code" = 0 ] || exit "$code"']
+        first = (_WORD.findall(command) or [""])[0].strip("\"'")
+        if first.lower() not in _BUILT_IN and not re.search(r"[=$%]", first):
+            programs[first] = _program(os.path.expanduser(first), folder)
+    return "\n".join([*lines, ""]), programs
+
+
+def _program(name: str, folder: Path) -> str | None:
+    search = os.pathsep.join([str(folder), os.environ.get("PATH", "")])
+    return shutil.which(folder / name if os.path.dirname(name) else name, path=search)
+
+
+def _respelled(command: str, folder: Path) -> str:
+    """With the names of the case's files as they are on disk, and a program's without an .exe that it lacks here."""
+
+    def word(match: re.Match[str]) -> str:
+        text = match[0].strip("\"'")
+        if not match.start() and text.lower().endswith(".exe") and _program(text[:-4], folder):
+            return shlex.quote(text[:-4])
+        if is_absolute(text) or len(text) > 255 or os.path.exists(folder / text):
+            return match[0]
+        path = located(folder, text)
+        is_file = os.path.isfile(path) and path.is_relative_to(folder)
+        return shlex.quote(f"./{path.relative_to(folder)}") if is_file else match[0]
+
+    return _WORD.sub(word, command)
