@@ -1,7 +1,7 @@
-"""The `adaptcal` command. Only `ask` and `report` import more than the store, and only when they are called.
+"""The `adaptcal` command. Only `ask`, `report` and `pest` import more than the store, and only when called.
 
 `commands` has the interface, `sheets` the tables as files, `answers` what a told table means, `status` the
-overview, and `study` the reading of a user's script.
+overview, `study` the reading of a user's script, and `pest` the files of a PEST case's result.
 """
 
 from pymc_adaptcal.cli.commands import main

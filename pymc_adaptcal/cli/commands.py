@@ -15,7 +15,7 @@ from pymc_adaptcal import __version__
 from pymc_adaptcal.cli.answers import tell_table
 from pymc_adaptcal.cli.sheets import Dialect, TableError, read_table, write_table
 from pymc_adaptcal.cli.status import STATUSES, as_json, as_lines, printable
-from pymc_adaptcal.errors import SimulatorError, StoreError
+from pymc_adaptcal.errors import CalibrationWarning, SimulatorError, StoreError
 from pymc_adaptcal.spec.outcome import Outcome
 from pymc_adaptcal.spec.run import Run
 from pymc_adaptcal.store.store import Store
@@ -234,6 +234,52 @@ def report(result: Path, output: str, title: str | None) -> None:
     text = page(idata, title or f"Calibration report: {result.name}", f"Written by pymc_adaptcal {__version__}.")
     with click.open_file(output, "wb") as file:
         file.write(text.encode(errors="replace"))
+
+
+def _tolerance(ctx: click.Context, param: click.Parameter, value: Any) -> Any:
+    return value if value in (None, "auto") else click.FloatRange(0, min_open=True).convert(value, param, ctx)
+
+
+@main.command()
+@click.argument("control", type=_FILE)
+@click.option("--budget", type=click.IntRange(0), required=True, help="The most runs in all, earlier calls' included.")
+@click.option("--workers", type=click.IntRange(1), default=1, show_default=True, help="How many runs at once.")
+@click.option("--tol", metavar="auto|NATS", callback=_tolerance, help="Stop early, once the posterior is this good.")
+@click.option("--timeout", type=click.FloatRange(0, min_open=True), help="Seconds for one run.")
+@click.option("--retries", type=click.IntRange(0), default=0, help="How often to try a failed run again.")
+@click.option("--parcov", metavar="FILE", help="The prior covariance.  [default: the control file's, or its bounds]")
+@click.option("--command", "commands", metavar="LINE", multiple=True, help="Run the model by this. May repeat.")
+@click.option("--add", type=(_FILE, _FILE), metavar="PAR OBS", multiple=True, help="PEST++'s ensembles. May repeat.")
+@click.option("--keep", type=click.Choice(["all", "failed", "none"]), default="all", show_default=True, help="Folders.")
+@click.option("--seed", type=click.IntRange(0), help="For the design and the sampler.  [default: the store's]")
+@click.option("--draws", type=click.IntRange(10), default=1000, show_default=True, help="For each of two chains.")
+@click.option("--realisations", type=click.IntRange(1), default=500, show_default=True, help="Rows of the ensembles.")
+@click.option("-o", "--output", type=click.Path(path_type=Path), metavar="NAME", help="In place of the case's name.")
+def pest(control: Path, budget: int, output: Path | None, seed: int | None, **options: Any) -> None:
+    """Calibrate a PEST case, and print the summary.
+
+    Beside the control file case.pst it keeps the runs in case.db, from which it resumes. It writes the result case.nc,
+    the report case.html, and the ensembles case.par.csv and case.obs.csv.
+    """
+    os.environ["MPLBACKEND"] = "Agg"
+    warnings.formatwarning = lambda message, *_, **__: f"Warning: {printable(str(message))}\n"
+    with warnings.catch_warnings(action="ignore", category=FutureWarning):
+        from pymc_adaptcal import from_pest, summary
+        from pymc_adaptcal.cli.pest import open_case, write_results
+
+    try:
+        model = from_pest(control, parcov=options["parcov"], command=options["commands"] or None, keep=options["keep"])
+    except ImportError as error:
+        raise ValueError(error) from error
+    calibration, paths = open_case(model, Path(os.path.abspath(output or control.with_suffix(""))), seed)
+    for parameters, observations in options["add"]:
+        calibration.add_runs(parameters, observations)
+    calibration.run(budget, **{name: options[name] for name in ("tol", "workers", "timeout", "retries")})
+    with warnings.catch_warnings(action="ignore", category=CalibrationWarning):  # The summary says the same.
+        idata = calibration.sample(draws=options["draws"], chains=2, cores=1, progressbar=False)
+        click.echo(summary(idata))
+        write_results(idata, model, paths, options["realisations"])
+    _say(f"Wrote {', '.join(path.name for path in paths)} in {paths[0].parent}.")
 
 
 def _stdout_alone() -> IO[bytes]:

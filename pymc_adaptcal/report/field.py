@@ -48,13 +48,17 @@ def field_data(observation: Observation, layout: Layout, observer: Array, predic
 
 
 def _chosen(layout: Layout, seen: Array, observer: Array, most: int) -> Array:
-    """About so many observed outputs. A long output crowds out no short one, and members are kept whole."""
+    """About so many observed outputs. A long output or group crowds out no short one, and members are kept whole."""
     strata = []
     for signature, own in zip(layout.signatures, layout.outputs, strict=True):
         for places in part_outputs(signature).values():
             rows = own.start + places.reshape(len(places) if signature.members else 1, -1)
-            for variable in np.unique(observer[rows][seen[rows]]):
-                strata.append((rows, seen[rows] & (observer[rows] == variable)))
+            kinds = observer[rows]
+            if signature.catalogue:
+                groups = np.array([signature.catalogue.output_groups])
+                kinds = groups if len(set(groups[seen[rows]])) <= most else kinds
+            for kind in np.unique(kinds[seen[rows]]):
+                strata.append((rows, seen[rows] & (kinds == kind)))
     chosen = [np.empty(0, int)]
     for left, (rows, wanted) in enumerate(sorted(strata, key=lambda stratum: stratum[1].sum()), -len(strata)):
         share = max((most - sum(map(len, chosen))) // -left, 4)

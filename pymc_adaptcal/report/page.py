@@ -59,8 +59,9 @@ def page(idata: Any, title: str, footer: str) -> str:
     verdict = _add(body, "div", kind="verdict trusted" if found.trusted else "verdict")
     _add(verdict, "p", found.verdict)
     _labelled(verdict, advice)
-    _add(body, "h2", "Parameters")
-    _table(body, *found._table())
+    for heading, rows in found._tables().items():
+        _add(body, "h2", heading)
+        _table(body, *rows)
     _add(body, "h2", "Checks")
     _labelled(body, [row for block in blocks for row in block])
     for name, (heading, note, each) in _PLOTS.items():

@@ -8,6 +8,7 @@ import xarray as xr
 from pymc_adaptcal.arrays import Array
 from pymc_adaptcal.emulator.scaling import Scale
 from pymc_adaptcal.errors import warn
+from pymc_adaptcal.report.catalogue import group_means, output_names, parameter_groups
 from pymc_adaptcal.report.combinations import Comparison
 from pymc_adaptcal.report.field import part_outputs, thinned
 from pymc_adaptcal.report.groups import read_result
@@ -16,9 +17,10 @@ from pymc_adaptcal.report.parameters import width_ratios
 from pymc_adaptcal.report.schema import Emulated, Result
 
 _MAX_OUTPUTS = 2000
+_MAX_SINGLY = 16
 
 
-def sensitivity(idata: Any, *, simulator: str | None = None) -> xr.Dataset:
+def sensitivity(idata: Any, *, simulator: str | None = None, by_group: bool | None = None) -> xr.Dataset:
     """How far the data narrowed each parameter, what they cannot tell apart, and what ties outputs to parameters.
 
     It makes no run, and describes the posterior only, not the whole prior.
@@ -29,6 +31,8 @@ def sensitivity(idata: Any, *, simulator: str | None = None) -> xr.Dataset:
         A result of `calibrate`.
     simulator : str, optional
         The only one whose outputs to cover. By default all.
+    by_group : bool, optional
+        For a PEST case, whether each parameter group's mean stands for its parameters. By default if there are over 16.
 
     Returns
     -------
@@ -54,6 +58,10 @@ def sensitivity(idata: Any, *, simulator: str | None = None) -> xr.Dataset:
     result = read_result(idata)
     warn_of_doubts(result, "sensitivity")
     parameters = result.parameters
+    if (groups := parameter_groups(result)) is None and by_group:
+        raise ValueError("by_group needs parameters with groups, as those of a PEST case.")
+    if groups is not None and (len(groups) > _MAX_SINGLY if by_group is None else by_group):
+        parameters = group_means(parameters, groups)
     if len(parameters.draws) < 10:
         raise ValueError(f"sensitivity needs many draws, but the result has {len(parameters.draws)}.")
     comparison = Comparison.best(parameters)
@@ -61,7 +69,7 @@ def sensitivity(idata: Any, *, simulator: str | None = None) -> xr.Dataset:
     # Among too few draws, some combinations are narrow by chance.
     named = comparison.confounded() if len(np.unique(parameters.draws, axis=0)) > 2 * len(comparison.labels) else {}
     scaled = Scale.of_prior(parameters.prior)(parameters.draws)
-    outputs = xr.concat([_of_outputs(own, scaled) for own in result.some(simulator)], "output")
+    outputs = xr.concat([_of_outputs(result, own, scaled) for own in result.some(simulator)], "output")
     return outputs.assign(
         width_ratio=("parameter", width_ratios(parameters)),
         combination_width=("combination", np.array([width for width, _ in named.values()], float)),
@@ -82,7 +90,7 @@ def warn_of_doubts(result: Result, what: str) -> None:
         warn(message)
 
 
-def _of_outputs(own: Emulated, theta: Array) -> xr.Dataset:
+def _of_outputs(result: Result, own: Emulated, theta: Array) -> xr.Dataset:
     signature = own.signature
     chosen = []
     labels = []
@@ -95,6 +103,12 @@ def _of_outputs(own: Emulated, theta: Array) -> xr.Dataset:
         labels += [f"{name}[{','.join(map(str, entry))}]" if index.shape else name for entry in entries]
         variables += [name] * len(places)
     index = np.concatenate(chosen)
+    if signature.catalogue:
+        groups = np.array(signature.catalogue.output_groups)
+        index = np.union1d(index, own.field.index)
+        index = index[np.argsort(groups[index], kind="stable")]
+        labels = output_names(result, own)[index].tolist()
+        variables = groups[index].tolist()
     values = values_at(own.emulator, own.component_draws, index)
     values -= values.mean(axis=0)
     variance = (values**2).mean(axis=0)

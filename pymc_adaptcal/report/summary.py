@@ -14,8 +14,17 @@ from pymc_adaptcal.diagnostics import findings
 from pymc_adaptcal.diagnostics.codes import UNRESOLVED, Doubt, in_order
 from pymc_adaptcal.diagnostics.findings import rounded
 from pymc_adaptcal.diagnostics.parameters import parameter_remarks
+from pymc_adaptcal.report.catalogue import fit_table, forecast_table
 from pymc_adaptcal.report.groups import read_progress
-from pymc_adaptcal.report.parameters import HEADER, effects, parameter_table, restated, table_rows
+from pymc_adaptcal.report.parameters import (
+    HEADER,
+    effects,
+    fit_rows,
+    forecast_rows,
+    parameter_table,
+    restated,
+    table_rows,
+)
 from pymc_adaptcal.report.schema import Result
 from pymc_adaptcal.report.spending import all_runs, spending
 from pymc_adaptcal.report.validation import leave_one_out
@@ -49,7 +58,10 @@ class Summary:
         The numbers behind the verdict.
     parameters : pandas.DataFrame or None
         Each parameter's `median`, its 95% interval from `low` to `high`, and `width_ratio`: that interval's width
-        over the prior's. None if a calibration under way cannot tell yet.
+        over the prior's. None if a calibration under way cannot tell yet. A PEST case's have a `group` too.
+    fits, forecasts : pandas.DataFrame or None
+        For a PEST case: each observation group's number of `data` and its `residual_to_noise`, and each named
+        forecast's `median`, `low` and `high`.
     """
 
     doubts: tuple[Doubt, ...]
@@ -57,6 +69,8 @@ class Summary:
     figures: dict[str, Any]
     parameters: Any = field(default=None, compare=False)
     _restated: tuple[str, ...] = field(default=(), compare=False)
+    fits: Any = field(default=None, compare=False)
+    forecasts: Any = field(default=None, compare=False)
 
     @property
     def trusted(self) -> bool:
@@ -99,7 +113,7 @@ class Summary:
             return textwrap.fill(text, _WIDTH, initial_indent=f"{label:<13}", subsequent_indent=" " * 13)
 
         blocks = ["\n".join(line(*row) for row in block) for block in self._blocks()]
-        if rows := self._table():
+        for rows in reversed(self._tables().values()):
             widths = [max(12, *(len(cell) + 1 for cell in column)) for column in zip(*rows, strict=True)]
             blocks.insert(2, "\n".join(" ".join(map(str.ljust, row, widths)).rstrip() for row in rows))
         return "\n\n".join([textwrap.fill(self.verdict, _WIDTH), *blocks])
@@ -109,16 +123,24 @@ class Summary:
             return "".join(f'<{tag} style="text-align:left;vertical-align:top">{escape(t)}</{tag}>' for t in texts)
 
         rows = [cells("th", [label]) + cells("td", [text]) for block in self._blocks() for label, text in block]
-        table = [cells("td" if number else "th", row) for number, row in enumerate(self._table())]
-        tables = "".join(f"<table><tr>{'</tr><tr>'.join(part)}</tr></table>" for part in (rows, table) if part)
+        others = [[cells("td" if n else "th", row) for n, row in enumerate(own)] for own in self._tables().values()]
+        tables = "".join(f"<table><tr>{'</tr><tr>'.join(part)}</tr></table>" for part in (rows, *others) if part)
         colour = "#d1342f" if self.doubts else "#e0a010" if self._pattern or self._caveats else "#2a9d5c"
         return (
             f'<div style="border-left:4px solid {colour};padding-left:1em;'
             f'max-width:55em"><p><strong>{self.verdict}</strong></p>{tables}</div>'
         )
 
-    def _table(self) -> list[tuple[str, ...]]:
-        return [] if self.parameters is None else [HEADER, *table_rows(self.parameters.drop(list(self._restated)))]
+    def _tables(self) -> dict[str, list[tuple[str, ...]]]:
+        """Those that there are, by their heading."""
+        tables: dict[str, list[tuple[str, ...]]] = {}
+        if self.parameters is not None:
+            tables["Parameters"] = [HEADER, *table_rows(self.parameters.drop(list(self._restated)))]
+        if self.forecasts is not None:
+            tables["Forecasts"] = forecast_rows(self.forecasts)
+        if self.fits is not None:
+            tables["Observation groups"] = fit_rows(self.fits)
+        return tables
 
     def _blocks(self) -> list[list[tuple[str, str]]]:
         first = next(iter(self.doubts), self._pattern)
@@ -163,7 +185,9 @@ def summary(idata: Any) -> Summary:
     if not _has_draws(result):
         return Summary(tuple(doubts), (*remarks, *others), figures)
     table = parameter_table(result).to_dataframe()
-    return Summary(tuple(doubts), (*remarks, *others), figures, table, restated(result))
+    return Summary(
+        tuple(doubts), (*remarks, *others), figures, table, restated(result), fit_table(result), forecast_table(result)
+    )
 
 
 def _has_draws(result: Result) -> bool:

@@ -1,6 +1,8 @@
 """The colours, panels and legends that the plots share."""
 
 import math
+import os
+import re
 from typing import Any
 
 import matplotlib.pyplot as plt
@@ -90,6 +92,14 @@ def plain_ticks(axis: Any, integer: bool = False) -> None:
         axis.set_major_locator(MaxNLocator(4, steps=[1, 2, 5, 10]))
         axis.set_major_formatter("{x:g}")
         axis.set_minor_formatter(NullFormatter())
+
+
+def name_ticks(ax: Any, names: Array) -> None:
+    """A few of the names of the places 0, 1, 2 and so on, without the words that they all start with."""
+    shared = re.match(r"(?:.*[_:])?", os.path.commonprefix(list(names)))  # noqa: RUF071
+    start = shared.end() if shared and len(names) > 1 else 0
+    places = np.unique(np.linspace(0, len(names) - 1, 4).round().astype(int))
+    ax.set_xticks(places, [plain(str(names[place])[start:][-16:]) for place in places], fontsize="small")
 
 
 def date_ticks(axis: Any) -> None:

@@ -15,6 +15,7 @@ from pymc_adaptcal.report.field import thinned
 from pymc_adaptcal.report.groups import read_result
 from pymc_adaptcal.report.plots import canvas
 from pymc_adaptcal.report.schema import Emulated
+from pymc_adaptcal.spec.signature import Catalogue
 
 _ORDER = ListedColormap(get_cmap("inferno_r")(np.linspace(0.1, 0.9, 64)))
 _MAX_VIEWS = 20
@@ -63,8 +64,8 @@ def plot_design(
     idata : InferenceData or DataTree
         A result of `calibrate`.
     var_names : str or list of str, optional
-        The simulator's parameters to show, such as "b" or "b[0]". By default all, or of more than 20, those
-        that the data narrowed most.
+        The simulator's parameters to show, such as "b", "b[0]" or a PEST group. By default all, or of more than 20,
+        those that the data narrowed most.
     kind : {"pairs", "order"}, optional
         A view for each pair of parameters, or for each parameter against the run's number. By default
         "pairs" for up to four. A lone parameter is paired with the site or the known input, if there is one.
@@ -115,7 +116,7 @@ def _views(own: Emulated, design: Any, var_names: Any, kind: str | None, most: i
         raise ValueError(f"kind must be 'pairs' or 'order', not {kind!r}.")
     labels = design["parameter"].values.tolist()
     calls = own.signature.calls
-    columns = _columns(labels, var_names)
+    columns = _columns(labels, own.signature.catalogue, var_names)
     index = calls.index[:1] if calls.shared else calls.index
     draws, prior = (
         thinned(v, max(50, 20_000 // len(index)))[:, index].reshape(-1, len(labels)) for v in (own.draws, own.prior)
@@ -134,10 +135,13 @@ def _views(own: Emulated, design: Any, var_names: Any, kind: str | None, most: i
     return [(_Axis("run", design["run"].values), axis) for axis in shown]
 
 
-def _columns(labels: list[str], var_names: Any) -> list[int]:
+def _columns(labels: list[str], catalogue: Catalogue | None, var_names: Any) -> list[int]:
+    if var_names is None:
+        return list(range(len(labels)))
+    groups = catalogue.parameter_groups if catalogue else [label.partition("[")[0] for label in labels]
     columns: list[int] = []
-    for name in labels if var_names is None else [var_names] if isinstance(var_names, str) else var_names:
-        found = [i for i, label in enumerate(labels) if name in (label, label.partition("[")[0])]
+    for name in [var_names] if isinstance(var_names, str) else var_names:
+        found = [i for i, names in enumerate(zip(labels, groups, strict=True)) if name in names]
         if not found:
             raise ValueError(f"The simulator has no parameter {name!r}; it has {labels}.")
         columns += found

@@ -22,6 +22,7 @@ def plot_fit(
     *,
     simulator: str | None = None,
     members: Sequence[Any] | None = None,
+    groups: Sequence[str] | None = None,
     ax: Any = None,
     figsize: canvas.Size = None,
 ) -> Array:
@@ -38,6 +39,8 @@ def plot_fit(
         The only one to show. By default all.
     members : list, optional
         With `each`, the labels of those to show. By default up to twelve, from the best fitted to the worst.
+    groups : list of str, optional
+        The observation groups of a PEST case to show. By default up to twelve: the worst fitted, then the forecasts'.
     ax : array of matplotlib axes, optional
         Where to draw, in the shape that is returned.
     figsize : tuple, optional
@@ -53,7 +56,11 @@ def plot_fit(
         members = np.atleast_1d(np.array(members, object)).tolist()
         if not members or not any(own.signature.members for own in simulators):
             raise ValueError("members must list some members of a simulator with `each`.")
-    panels = [(own, series) for own in simulators for series in series_of(result, own, members)]
+    if groups is not None:
+        groups = [groups] if isinstance(groups, str) else list(groups)
+        if not groups or not any(own.signature.catalogue for own in simulators):
+            raise ValueError("groups must list some observation groups of a PEST case.")
+    panels = [(own, series) for own in simulators for series in series_of(result, own, members, groups)]
     size, across = ((6.6, 2.3), 1) if len(panels) == 1 else ((3.8, 2.3), 3) if len(panels) <= 6 else ((3.0, 1.5), 4)
     axes = canvas.stacks(len(panels), ax, figsize, size, across=across, heights=(2, 1))
     for own in simulators:
@@ -73,7 +80,9 @@ def plot_fit(
             _predictions(top, own, series, x, own_columns)
             _residuals(bottom, series, x, own_columns, "residual ÷ noise" if len(panels) <= 6 else "residual")
             bottom.sharex(top)
-            if x.dtype.kind == "i":
+            if series.names is not None:
+                canvas.name_ticks(bottom, series.names)
+            elif x.dtype.kind == "i":
                 bottom.locator_params(axis="x", integer=True, min_n_ticks=1)
             elif x.dtype.kind == "M":
                 canvas.date_ticks(bottom.xaxis)

@@ -9,6 +9,7 @@ import xarray as xr
 
 from pymc_adaptcal.arrays import Array
 from pymc_adaptcal.model.graph.scenario import axis_along_x
+from pymc_adaptcal.report.catalogue import output_names
 from pymc_adaptcal.report.field import part_outputs, thinned
 from pymc_adaptcal.report.groups import read_result
 from pymc_adaptcal.report.like import measurements_in
@@ -44,7 +45,7 @@ def plot_forecast(
 ) -> Array:
     """Plot the median and the bands of a forecast or a prediction, with the data.
 
-    Each variable gets a panel, and so does each series, up to twelve. To choose among more, select from `draws`.
+    Each variable gets a panel, and so does each series or PEST group, up to twelve. For others, select from `draws`.
 
     Parameters
     ----------
@@ -78,7 +79,8 @@ def plot_forecast(
         array = array.assign_coords(_observed=(array.dims[2:], _aligned(later, array)))
         data = None if idata is None else _data_for(idata, read_result(idata), array)
         along = _axis_of(array, data)
-        panels += [(series, along, data) for series in _series(array, along)]
+        parts = _by_group(array, None if idata is None else read_result(idata), along)
+        panels += [(series, along, data) for part in parts for series in _series(part, along)]
     axes = canvas.wrapped(len(panels), ax, figsize, (6.6, 3.0) if len(panels) == 1 else (3.8, 2.4), across=3)
     for panel, (series, along, data) in zip(axes, panels, strict=True):
         _draw(panel, series, along, data, prob)
@@ -111,6 +113,18 @@ def _axis_of(array: xr.DataArray, data: _Data | None) -> Any:
     if data and data.along in array.dims:
         return data.along
     return max(array.dims[2:], key=lambda dim: (array[dim].dtype.kind in "fM", array.sizes[dim]), default=None)
+
+
+def _by_group(array: xr.DataArray, result: Result | None, along: Any) -> list[xr.DataArray]:
+    """A PEST case's outputs, cut into its observation groups, whose units differ."""
+    for own in result.simulators.values() if result and along else ():
+        if result and own.signature.catalogue:
+            group_of = dict(zip(output_names(result, own), own.signature.catalogue.output_groups, strict=True))
+            groups = np.array([group_of.get(name, "") for name in array[along].values])
+            if all(groups):
+                shown = thinned(np.array(list(dict.fromkeys(groups))), _MAX_PANELS)
+                return [array.isel({along: groups == group}).assign_coords(group=group) for group in shown]
+    return [array]
 
 
 def _series(array: xr.DataArray, along: Any) -> Iterator[xr.DataArray]:
@@ -179,6 +193,8 @@ def _draw(ax: Any, series: xr.DataArray, along: Any, data: _Data | None, prob: f
         for dim in chosen.keys() & data.labels.keys():
             rows &= places_among([series[dim].values[()]], list(data.labels[dim])) == 0
         labels = data.labels[along]
+        if "group" in chosen and not lined:
+            rows &= np.isin(labels, series[along])
         places = (
             data.x if data.x is not None and (by_x or ("_dim_" in along and not _counts(series, along))) else labels
         )
@@ -194,6 +210,8 @@ def _draw(ax: Any, series: xr.DataArray, along: Any, data: _Data | None, prob: f
         canvas.date_ticks(ax.xaxis)
     elif along is None:
         ax.set_xticks([])
+    elif "group" in chosen and not lined:
+        canvas.name_ticks(ax, series[along].values)
     canvas.title(ax, ", ".join(f"{dim} = {value}" for dim, value in chosen.items()))
 
 

@@ -72,7 +72,8 @@ def _grid(ax: Any, found: xr.Dataset, values: xr.DataArray, title: str, top: flo
     bar = ax.figure.colorbar(image, ax=ax, format=PercentFormatter(1.0), pad=0.02)
     bar.outline.set_visible(False)
     names = found["variable"].values
-    for edge in np.flatnonzero(names[1:] != names[:-1]):
+    edges = np.flatnonzero(names[1:] != names[:-1])
+    for edge in edges if len(edges) <= _MAX_TICKS else ():
         ax.axvline(edge + 0.5, color=canvas.INK, linewidth=0.8)
     ticks = thinned(np.arange(len(names)), 6)
     ax.set_xticks(ticks, map(canvas.plain, found["output"].values[ticks]), fontsize="small", rotation=30, ha="right")

@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 
 from pymc_adaptcal.arrays import Array
+from pymc_adaptcal.report.catalogue import group_fits, output_names
 from pymc_adaptcal.report.field import part_outputs, thinned
 from pymc_adaptcal.report.outputs import labels_of
 from pymc_adaptcal.report.schema import Emulated, Result
@@ -16,17 +17,26 @@ _MAX_SERIES, _MAX_MEMBER_PANELS = 6, 12
 
 @dataclass(frozen=True, eq=False)
 class Series:
-    """Some flat outputs of the part `key`, in `index`, and their `places` along an axis called `label`."""
+    """Some flat outputs of the part `key`, in `index`, and their `places` along an axis called `label`.
+
+    With `names`, the places only count, and those are shown instead.
+    """
 
     key: str | None
     index: Array
     places: Array
     title: str
     label: str
+    names: Array | None = None
 
 
-def series_of(result: Result, own: Emulated, members: Sequence[Any] | None) -> Iterator[Series]:
-    """One for each named output, observed variable, and entry of a short axis. Of many members, some are chosen."""
+def series_of(
+    result: Result, own: Emulated, members: Sequence[Any] | None, groups: Sequence[str] | None
+) -> Iterator[Series]:
+    """One for each group, named output, observed variable, and entry of a short axis. Of many, some are chosen."""
+    if own.signature.catalogue:
+        yield from _of_groups(result, own, groups)
+        return
     for key, index in part_outputs(own.signature).items():
         observers = np.unique(own.observer[index])
         for series in _of_part(result, own, key, index, members):
@@ -38,6 +48,20 @@ def series_of(result: Result, own: Emulated, members: Sequence[Any] | None) -> I
                 name = result.assessment.observed[variable] if variable >= 0 else "not observed"
                 title = ", ".join(filter(None, [series.title, name]))
                 yield replace(series, index=series.index[rows], places=series.places[rows], title=title)
+
+
+def _of_groups(result: Result, own: Emulated, wanted: Sequence[str] | None) -> Iterator[Series]:
+    """By default the groups with data, the worst fitted first, and then those with forecasts."""
+    assert own.signature.catalogue
+    groups = np.array(own.signature.catalogue.output_groups)
+    if wanted is None:
+        fitted = group_fits(own).sort_values("residual_to_noise", ascending=False, kind="stable").index
+        wanted = list(dict.fromkeys([*fitted, *groups[list(own.signature.catalogue.forecasts)]]))[:_MAX_MEMBER_PANELS]
+    names = output_names(result, own)
+    for group in wanted:
+        if not len(index := np.flatnonzero(groups == str(group).lower())):
+            raise ValueError(f"There is no group {group!r}. The groups are {', '.join(dict.fromkeys(groups))}.")
+        yield Series(None, index, np.arange(len(index)), str(group), "", names[index])
 
 
 def _of_part(
