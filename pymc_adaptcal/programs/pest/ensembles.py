@@ -1,6 +1,7 @@
 """Runs as PEST++ keeps them: a table of parameters and one of observations, with a row for each realisation."""
 
 import os
+from collections.abc import Collection
 from pathlib import Path
 from typing import Any
 
@@ -24,7 +25,7 @@ def as_ensembles(case: Case, adjustable: Array, outputs: Array) -> tuple[pd.Data
 
 def as_runs(case: Case, params: Any, outputs: Any) -> tuple[Any, Any]:
     """For `add_runs`, from files, DataFrames or pyemu's ensembles. Other arguments are left as they are."""
-    params, outputs = _table(params), _table(outputs)
+    params, outputs = _table(params, case.ties.names), _table(outputs, case.control.observations.index)
     if not isinstance(params, pd.DataFrame):
         return params, outputs
     if not params.columns.isin(case.adjustable.index).any():
@@ -40,14 +41,20 @@ def as_runs(case: Case, params: Any, outputs: Any) -> tuple[Any, Any]:
     return params.loc[:, params.columns.isin(case.adjustable.index)], outputs
 
 
-def _table(source: Any) -> Any:
+def _table(source: Any, names: Collection[str]) -> Any:
+    """A CSV file's first column labels the rows, unless it is among `names`."""
     if isinstance(source, str | os.PathLike):
         path = Path(source).expanduser()
         with reading(path):
             if path.suffix.lower() in (".jcb", ".jco", ".bin"):
                 source = pyemu().Matrix.from_binary(str(path)).to_dataframe()
             else:
-                source = pd.read_csv(path, index_col=0, dtype={0: str}, float_precision="round_trip")
+                source = pd.read_csv(path, dtype={0: str}, float_precision="round_trip").dropna(how="all")
+                if (first := source.columns[0]).strip().lower() not in names:
+                    source = source.set_index(first)
+                if source.empty:
+                    raise ValueError("it needs a header and a row for each realisation, with commas between the values.")
+                source = source.astype(float)
     elif isinstance(source, pyemu().Ensemble):
         source = source.copy()
         if source.istransformed:

@@ -11,7 +11,7 @@ from typing import IO, Any
 
 import numpy as np
 
-from pymc_adaptcal.programs.pest.files import pyemu, reading, with_e_exponents
+from pymc_adaptcal.programs.pest.files import pyemu, reading, text_of, with_e_exponents
 from pymc_adaptcal.programs.template import UnfitValueError
 
 _DIGITS = 7
@@ -92,8 +92,11 @@ class Instructions:
     @classmethod
     def read(cls, path: Path) -> "Instructions":
         with reading(path):
-            header, *lines = filter(str.strip, path.read_text(encoding="utf-8-sig", errors="replace").split("\n"))
-            marker = header.split()[-1]
+            header, _, rest = text_of(path).strip().partition("\n")
+            lines = filter(str.strip, rest.split("\n"))
+            if len(words := header.lower().split()) != 2 or words[0] != "pif":
+                raise ValueError("an instruction file starts with pif and the one character that marks its text.")
+            marker = words[1]
             pieces = re.sub(r"\n\s*&\s", " ", "\n".join(lines)).replace("\t", " ").split(marker)
             pieces[1::2] = map(with_e_exponents, pieces[1::2])  # A marker must be spelled as the output will be.
             instructions = cls(f"{header}\n{marker.join(pieces)}\n")

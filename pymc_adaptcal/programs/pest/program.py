@@ -8,6 +8,7 @@ from typing import Any
 
 import numpy as np
 
+from pymc_adaptcal import system
 from pymc_adaptcal.execution.runner import RunContext, Runner
 from pymc_adaptcal.programs.command import Command
 from pymc_adaptcal.programs.pest.case import Case
@@ -99,7 +100,7 @@ def _unbound(folder: Path) -> Any:
 
 def _not_found(name: str, folder: Path) -> str:
     remedy = "Give the command that runs the model here, as `command`."
-    if os.name != "nt" and name.lower().endswith((".bat", ".cmd")):
+    if not system.WINDOWS and name.lower().endswith((".bat", ".cmd")):
         return f"The model's command {name} is a Windows batch file. {remedy}"
     if (folder / name).is_file():
         return f"The model's command {name} is not executable. Set its run bit. Or: {remedy}"

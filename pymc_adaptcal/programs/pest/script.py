@@ -6,22 +6,23 @@ import shlex
 import shutil
 from pathlib import Path
 
+from pymc_adaptcal import system
 from pymc_adaptcal.programs.pest.files import is_absolute, located
 
-SCRIPT = "adaptcal-run.bat" if os.name == "nt" else "adaptcal-run.sh"
-ARGS = ["cmd", "/d", "/c", rf".\{SCRIPT}"] if os.name == "nt" else ["sh", SCRIPT]
+SCRIPT = "adaptcal-run.bat" if system.WINDOWS else "adaptcal-run.sh"
+ARGS = ["cmd", "/d", "/c", rf".\{SCRIPT}"] if system.WINDOWS else ["sh", SCRIPT]
 _WORD = re.compile(r""""[^"]*"|'[^']*'|[^\s<>|&;()"']+""")
 _BUILT_IN = {".", "call", "cd", "copy", "del", "echo", "exec", "export", "for", "if", "set", "start", "ulimit"}
 
 
 def script_of(commands: list[str], folder: Path) -> tuple[str, dict[str, str | None]]:
     """Its text, and for each command's program the path that it has here, or None. It stops at a command that fails."""
-    lines = ["@echo off"] if os.name == "nt" else ['PATH="$PWD:$PATH"']
+    lines = ["@echo off"] if system.WINDOWS else ['PATH="$PWD:$PATH"']
     programs = {}
     for command in commands:
         # cmd.exe wants a line with quoted words in quotes of its own.
         command = command[1:-1] if command.startswith('""') and command.endswith('"') else command
-        if os.name == "nt":
+        if system.WINDOWS:
             lines += [f"call {command}", "if %errorlevel% neq 0 exit /b %errorlevel%"]
         else:
             command = _respelled(command, folder)
