@@ -53,7 +53,9 @@ def _table(source: Any, names: Collection[str]) -> Any:
                 if (first := source.columns[0]).strip().lower() not in names:
                     source = source.set_index(first)
                 if source.empty:
-                    raise ValueError("it needs a header and a row for each realisation, with commas between the values.")
+                    raise ValueError(
+                        "it needs a header and a row for each realisation, with commas between the values."
+                    )
                 source = source.astype(float)
     elif isinstance(source, pyemu().Ensemble):
         source = source.copy()
