@@ -56,6 +56,7 @@ plugins:
   - search
   - mkdocs-jupyter:
       include: ["*.ipynb"]
+      cache: false
   - mkdocstrings:
       handlers:
         python:

@@ -18,7 +18,7 @@ from pathlib import Path
 
 import made_up
 import yardstick
-from tables import PARAMETERS, TABLES
+from figure_tables import PARAMETERS, TABLES
 from threadpoolctl import threadpool_limits
 
 import pymc_adaptcal as ac
