@@ -8,11 +8,13 @@ import numpy as np
 
 from pymc_adaptcal.arrays import Array
 from pymc_adaptcal.emulator.linalg import JITTER, jitter_for, pivoted_root
+from pymc_adaptcal.emulator.routines import Runner
 from pymc_adaptcal.emulator.scaling import Scale
 from pymc_adaptcal.spec.query import Calls, Query
 
-Pullback = Callable[[Array, Array], Array]
+Pullback = Callable[[Any, Any], Any]
 """Takes the cotangent of the mean, and that of the relative covariance plus its transpose."""
+Linearization = Callable[[Any, Runner], tuple[Any, Any, Pullback]]
 
 _STEP = 1e-5
 
@@ -87,6 +89,13 @@ class Predictor:
             return (values[: len(theta)] - values[len(theta) :]) / (2 * steps)
 
         return mean[0], relative[0], pullback
+
+    def linearization(self, group_size: int, tolerance: float) -> Linearization | None:
+        """`linearize` as a formula that Numba can compile (see `routines.py`), if there is one.
+
+        The calls are in successive groups of `group_size`, and the covariance (n, `group_size`) is that within each.
+        """
+        return None
 
     def expression(self, theta: Any, xp: Any) -> tuple[Any, Any]:
         """`moments` at one θ, from the plain array operations of the module `xp`."""

@@ -54,9 +54,9 @@ class Scale:
     def from_arrays(cls, arrays: Mapping[str, Array], prefix: str) -> "Scale":
         return cls(arrays[f"{prefix}_log"].astype(bool), arrays[f"{prefix}_center"], arrays[f"{prefix}_width"])
 
-    def slope(self, values: Array) -> Array:
+    def slope(self, values: Any, xp: Any = np) -> Any:
         if self._any_log:
-            return 1.0 / (self.width * np.where(self.log, np.maximum(values, _SMALLEST), 1.0))
+            return 1.0 / (self.width * xp.where(self.log, xp.maximum(values, _SMALLEST), 1.0))
         return 1.0 / self.width
 
     @cached_property

@@ -55,10 +55,12 @@ class Barrier:
 
         `xp` is NumPy, or a module with the same functions for symbolic arrays.
         """
-        error = (self.weights * variances).sum(axis=-1)
+        return self.at((self.weights * variances).sum(axis=-1), xp)
+
+    def at(self, error: Any, xp: Any = np) -> Any:
+        """`log_factor`, from the error."""
         return -4.0 * xp.log(xp.maximum(error / self.limit, 1.0)) ** 2 - xp.maximum(error - self.limit, 0.0)
 
-    def slope(self, variances: Array) -> Array:
-        """The gradient of `log_factor`, for one θ outside the barrier."""
-        error = self.weights @ variances
-        return self.weights * (-8.0 * np.log(error / self.limit) / error - 1.0)
+    def slope(self, error: Any, xp: Any = np) -> Any:
+        """The derivative of `at`."""
+        return xp.where(error > self.limit, -8.0 * xp.log(error / self.limit) / error - 1.0, 0.0)

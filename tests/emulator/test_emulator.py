@@ -150,10 +150,11 @@ def test_runs_that_share_sites_take_faster_paths_to_the_same_moments_and_gradien
     process = replace(process, rows=rows, coefficients=np.zeros((1, outputs)))
     many = on_unit_scale(process, np.linspace(-0.5, 0.5, 20)[:, None])
     mean, relative, pullback = many.linearize(u, tolerance)
-    assert isinstance(vars(many).get("_contraction", many._by_pair_of_sites), ByPairOfSites if tolerance else BySite)
+    contraction = many.linearization(20, tolerance).contraction
+    assert isinstance(contraction, ByPairOfSites if tolerance else BySite)
     means, covs = many.moments(u + 1e-5 * np.vstack([np.eye(2), -np.eye(2), [0, 0]]))
     np.testing.assert_allclose(mean, means[-1], rtol=1e-7 if tolerance else 1e-8)
-    np.testing.assert_allclose(relative, covs[-1], atol=1e-11 + 10 * tolerance * many._by_pair_of_sites.rounding)
+    np.testing.assert_allclose(relative, covs[-1], atol=1e-11 + (10 * contraction.rounding if tolerance else 0))
     d_mean, d_relative = rng.standard_normal(mean.shape), 1e3 * rng.standard_normal(relative.shape)
     values = (means * d_mean).sum(axis=(1, 2)) + (covs * d_relative).sum(axis=(1, 2))
     np.testing.assert_allclose(

@@ -6,7 +6,8 @@ import pytensor.tensor as pt
 
 from pymc_adaptcal.model._backend.evaluator import Evaluator
 from pymc_adaptcal.model.surrogate.groups import factors_of, groups_of
-from pymc_adaptcal.model.surrogate.ops import EmulatorLikelihood
+from pymc_adaptcal.model.surrogate.likelihood import EmulatorLikelihood, general_likelihood
+from pymc_adaptcal.model.surrogate.ops import EmulatorMoments, symbolic_moments
 from pymc_adaptcal.posterior.region import Barrier
 
 
@@ -27,11 +28,25 @@ def check_likelihood(suite, thetas, rows, owners):
     seen = mean.reshape(1, -1) if owners is None else mean[0].T[owners]
     design = rng.standard_normal((rows, seen.shape[1]))
     known = [(design * seen).sum(axis=1) + rng.standard_normal(rows), design]
-    op, inputs = EmulatorLikelihood(factors, barrier), [pt.dvector(), pt.dvector(), pt.dmatrix()]
-    fixed, plain = EmulatorLikelihood(factors, barrier, known), Evaluator(inputs, op.plain(*inputs))
-    forms = [op(*inputs), fixed(inputs[0]), *([fixed.plain(inputs[0])] if rows == 6 else [])]
+    inputs = [pt.dvector(), pt.dvector(), pt.dmatrix()]
+
+    def general(plain):
+        moments, variances = {}, pt.zeros(suite.shape[1])
+        for group in (group for factor in factors for group in factor.groups):
+            op = EmulatorMoments(group)
+            mean, relative, *scatter = (op.plain if plain else op)(inputs[0][group.block.columns])
+            moments[group] = symbolic_moments(group, mean, relative, group.block.emulator.variances, *scatter)
+            variances = variances[group.calls].set(pt.diagonal(relative))
+        value = general_likelihood(factors, *inputs[1:], moments, plain=plain) + barrier.log_factor(variances, pt)
+        return [value, *pytensor.grad(value, inputs)]
+
+    forms, plain = [general(False)], Evaluator(inputs, general(True))
+    if EmulatorLikelihood.suits(factors):
+        fixed = EmulatorLikelihood(factors, barrier, known)
+        forms = [EmulatorLikelihood(factors, barrier)(*inputs), fixed(inputs[0]), *forms]
+        forms += [fixed.plain(inputs[0])] if rows == 6 else []
     for theta in thetas:
-        check_gradients(inputs, op(*inputs)[0], [theta, *known])
+        check_gradients(inputs, forms[0][0], [theta, *known])
         for outputs in forms:
             for value, expected in zip(Evaluator(inputs, outputs)(theta, *known), plain(theta, *known), strict=False):
                 np.testing.assert_allclose(value, expected, rtol=1e-3, atol=1e-4)

@@ -114,6 +114,11 @@ class Pairs:
         sums[0] += self.constant
         return sums
 
+    def without_floors(self) -> "Pairs":
+        """The same kernel with each radial's floor moved into the constant, which makes it quicker to evaluate."""
+        terms = tuple(((1.0 - radial.floor) * weight, radial._replace(floor=0.0)) for weight, radial in self.terms)
+        return Pairs(terms, self.constant + sum(radial.floor * weight for weight, radial in self.terms))
+
 
 class Correction(NamedTuple):
     """fine = `factor`·coarse + δ (Kennedy and O'Hagan, 2000).
@@ -212,7 +217,7 @@ class Kernel:
         """A smooth increasing map of each coordinate. Its slope is between 0 and 2, and 1 at the centre."""
         return u + self.warp * u * u / (1.0 + xp.sqrt(1.0 + (self.warp * u) ** 2))
 
-    def warped_with_slope(self, u: Array) -> tuple[Array, Array]:
+    def warped_with_slope(self, u: Any, xp: Any = np) -> tuple[Any, Any]:
         scaled = self.warp * u
-        root = np.hypot(1.0, scaled)
+        root = xp.sqrt(1.0 + scaled * scaled)
         return u + scaled * u / (1.0 + root), 1.0 + scaled / root

@@ -7,19 +7,17 @@ from typing import Any
 import numpy as np
 
 from pymc_adaptcal.arrays import Array
-from pymc_adaptcal.emulator.gp.contraction import ByPairOfSites, ByRow, BySite, Contraction, through_distances
 from pymc_adaptcal.emulator.gp.errors import SharedErrors
+from pymc_adaptcal.emulator.gp.linearization import GPLinearization
 from pymc_adaptcal.emulator.gp.process import ConditionedGP, regressor_slopes, regressors
 from pymc_adaptcal.emulator.gp.rows import Points, squared_distances, value_covariance
-from pymc_adaptcal.emulator.gp.solvers import Dense
 from pymc_adaptcal.emulator.predictor import Errors, Gaussian, Predictor, Pullback
+from pymc_adaptcal.emulator.routines import ON_NUMPY
 from pymc_adaptcal.emulator.scaling import Scale
 from pymc_adaptcal.spec.query import Calls
 
 _CHUNK = 2**17
 """Numbers in the largest temporary array of a batched prediction, so that it stays in the cache."""
-_MANY_SITES, _RUNS_PER_SITE = 16, 3
-"""With so many calls, and so many runs at each of the runs' sites, it pays to sum by site."""
 
 
 class GPPredictor(Predictor):
@@ -40,7 +38,8 @@ class GPPredictor(Predictor):
         self.among = kernel.pairs(points, points)
         self._jitter = process.floor * np.eye(len(calls))
         self._level = (regressors(kernel, points, process.linear) @ process.coefficients).T
-        self._trend_slopes = regressor_slopes(kernel, points[:1], process.linear)[0] @ process.coefficients
+        self.trend_slopes = regressor_slopes(kernel, points[:1], process.linear)[0] @ process.coefficients
+        self._linearizations: dict[tuple[int, float], GPLinearization] = {}
 
     @property
     def cost(self) -> float:
@@ -66,48 +65,16 @@ class GPPredictor(Predictor):
         scale = self.emulator.scale
         u = self.scaled(own)
         in_warped = self.process.warped_slopes(replace(self.points, u=u))
-        in_u = in_warped * self.process.kernel.warped_with_slope(u)[1][..., None] + self._trend_slopes
+        in_u = in_warped * self.process.kernel.warped_with_slope(u)[1][..., None] + self.trend_slopes
         return in_u * scale.slope(own)[..., None]
 
     def linearize(self, theta: Array, tolerance: float = 0.0) -> tuple[Array, Array, Pullback]:
-        process = self.process
-        scale = self.emulator.scale
-        own = theta[self.index]
-        u = self.scaled(own)
-        warped, warp_slope = process.kernel.warped_with_slope(u)
-        x = warped @ process.kernel.metric
-        steps = x[:, None] - process.features
-        r2 = np.vecdot(steps, steps)
-        fastest = self._by_pair_of_sites if tolerance else None
-        contract = fastest if fastest and fastest.rounding < tolerance else self._contraction
-        mean, explained, from_runs = contract(r2, steps)
-        if self.shared:
-            relative = self._shared_prior - explained
-        else:
-            gaps = x[:, None] - x
-            prior, prior_slope = self.among.derivatives(np.vecdot(gaps, gaps), 1)
-            relative = prior + self._jitter - explained
-        if len(relative) == 1:
-            relative = np.maximum(relative, process.floor)
-        if process.widening:
-            widths, width_slopes = process.widening.with_slopes(r2)
-            factors = widths[:, None] * widths
-            relative *= factors
+        return self.linearization(len(self.calls), tolerance)(theta, ON_NUMPY)
 
-        def pullback(d_mean: Array, d_relative: Array) -> Array:
-            d_left = d_relative * factors if process.widening else d_relative
-            d_x = from_runs(d_mean, d_left)
-            if not self.shared:
-                d_x += through_distances(d_left * prior_slope, gaps)
-            if process.widening:
-                d_log_widths = np.vecdot(d_relative, relative)
-                d_x += through_distances(d_log_widths[:, None] * width_slopes, steps[:, : width_slopes.shape[1]])
-            d_u = warp_slope * (d_x @ process.kernel.metric.T)
-            if process.linear:
-                d_u += (self._trend_slopes @ d_mean).T.reshape(len(u), -1, u.shape[1]).sum(axis=1)
-            return np.bincount(self.index.ravel(), (d_u * scale.slope(own)).ravel(), len(theta))
-
-        return mean + self._trend(u), relative, pullback
+    def linearization(self, group_size: int, tolerance: float) -> GPLinearization:
+        if (group_size, tolerance) not in self._linearizations:
+            self._linearizations[group_size, tolerance] = GPLinearization(self, group_size, tolerance)
+        return self._linearizations[group_size, tolerance]
 
     def expression(self, theta: Any, xp: Any) -> tuple[Any, Any]:
         process = self.process
@@ -120,7 +87,7 @@ class GPPredictor(Predictor):
         relative = prior - whitened @ whitened.T
         if len(self.calls) == 1:
             relative = xp.maximum(relative, process.floor)
-        return (to_rows @ process.kriging_weights).T + self._trend(u), self.widened(relative, r2, xp)
+        return (to_rows @ process.kriging_weights).T + self.trend(u), self.widened(relative, r2, xp)
 
     def widened(self, relative: Any, r2: Any, xp: Any) -> Any:
         """The calls' covariance at one θ, times the factors s(a)·s(a′)."""
@@ -157,20 +124,20 @@ class GPPredictor(Predictor):
         size = max(1, _CHUNK // (len(self.calls) * max(len(self.process.kriging_weights), len(self.calls))))
         return [theta[start : start + size] for start in range(0, len(theta), size)]
 
-    def _trend(self, u: Any) -> Any:
+    def trend(self, u: Any) -> Any:
         """(..., J, n)."""
-        return self._level + (u @ self._trend_slopes).swapaxes(-1, -2) if self.process.linear else self._level
+        return self._level + (u @ self.trend_slopes).swapaxes(-1, -2) if self.process.linear else self._level
 
     def _mean(self, u: Array, to_rows: Array) -> Array:
         departures = to_rows.reshape(-1, to_rows.shape[2]) @ self.process.kriging_weights
-        return departures.reshape(*to_rows.shape[:2], -1).swapaxes(1, 2) + self._trend(u)
+        return departures.reshape(*to_rows.shape[:2], -1).swapaxes(1, 2) + self.trend(u)
 
     def _mean_at_sites(self, theta: Array) -> Array:
         """The sites' factor goes into the weights, which leaves one product of matrices for each term."""
         u, _, r2 = self.locate(theta)
         alpha = self.process.kriging_weights.T
         constant = np.broadcast_to(self.to_centres.constant, (len(self.calls), alpha.shape[1]))
-        mean = self._trend(u) + alpha @ constant.T
+        mean = self.trend(u) + alpha @ constant.T
         for weight, radial in self.to_centres.terms:
             loadings = (alpha[:, None] * weight).reshape(-1, alpha.shape[1])
             mean = mean + (radial(r2[:, 0]) @ loadings.T).reshape(len(u), *self._level.shape)
@@ -195,26 +162,3 @@ class GPPredictor(Predictor):
     def _shared_prior(self) -> Array:
         """The covariance before any run of calls with one θ, with enough jitter that what follows stays positive."""
         return self.among(np.zeros((1, 1))) + self._jitter
-
-    @cached_property
-    def _by_site(self) -> tuple[Dense, Array, Array] | None:
-        """The arguments of the contractions that sum by site, if they apply and that pays."""
-        process = self.process
-        simple = self.shared and not process.kernel.correction
-        if not simple or not isinstance(process.solver, Dense) or len(self.calls) < _MANY_SITES:
-            return None
-        distinct, index = np.unique(process.centres.sites, axis=0, return_inverse=True)
-        if _RUNS_PER_SITE * len(distinct) > len(index):
-            return None
-        return process.solver, process.kernel.between_sites(self.points.sites, distinct), index.ravel()
-
-    @cached_property
-    def _contraction(self) -> Contraction:
-        return BySite(self.process, *self._by_site) if self._by_site else ByRow(self.process, self.to_centres)
-
-    @cached_property
-    def _by_pair_of_sites(self) -> ByPairOfSites | None:
-        if not self._by_site:
-            return None
-        counts = np.bincount(self._by_site[2])
-        return ByPairOfSites(self.process, *self._by_site) if counts.max() <= 2.0 * counts.mean() else None

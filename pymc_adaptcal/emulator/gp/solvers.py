@@ -22,6 +22,10 @@ class Solver(Protocol):
     def cost(self) -> float:
         """About how many multiplications it takes to whiten one vector."""
 
+    @property
+    def factors(self) -> list[tuple[Array, Array]]:
+        """W as places and matrices. Each piece of b[places] times its matrix gives entries of W·b, in some order."""
+
     def whiten(self, vectors: Any, xp: Any = np) -> Any:
         """W·b for each b of (C, N)."""
 
@@ -80,6 +84,10 @@ class Dense(Exact):
         np.einsum("ii->i", matrix)[:] += nuggets
         return cls(inverse_cholesky(matrix), nuggets)
 
+    @property
+    def factors(self) -> list[tuple[Array, Array]]:
+        return [(self.owners, self.inverse_factor.T)]
+
     def whiten(self, vectors: Any, xp: Any = np) -> Any:
         if xp is not np:
             return vectors @ self.inverse_factor.T
@@ -125,6 +133,12 @@ class Span(Exact):
         self.owners = np.concatenate([points.owners[self._places], sloped.repeat(spare)])
         self.log_sds = np.concatenate([self._within.log_sds, self._across.log_sds.repeat(spare)])
         self.cost = self._within.cost / 2 + spare * self._across.cost
+
+    @property
+    def factors(self) -> list[tuple[Array, Array]]:
+        within = self._places, self._within.inverse_factor.T
+        across = self._count + np.arange(self._rank, self._p)[:, None] + self._p * np.arange(self._across_shape[0])
+        return [within, (across.ravel(), self._across.inverse_factor.T)] if across.size else [within]
 
     def whiten(self, vectors: Any, xp: Any = np) -> Any:
         within = self._within.whiten(xp.take(vectors, self._places, axis=1), xp)
@@ -195,6 +209,10 @@ class Inducing:
     def cost(self) -> float:
         return float(self.factor.size)
 
+    @property
+    def factors(self) -> list[tuple[Array, Array]]:
+        return [(np.arange(len(self.factor)), self.factor)]
+
     def whiten(self, vectors: Any, xp: Any = np) -> Any:
         return vectors @ self.factor
 
@@ -236,6 +254,11 @@ class Extended:
     @cached_property
     def cost(self) -> float:
         return self.base.cost + self.cross.size + self.corner.cost
+
+    @property
+    def factors(self) -> list[tuple[Array, Array]]:
+        size = len(self.old) + len(self.new)
+        return [(np.arange(size), self.whiten(np.eye(size)))]
 
     def whiten(self, vectors: Any, xp: Any = np) -> Any:
         first = self.base.whiten(xp.take(vectors, self.old, axis=1), xp)

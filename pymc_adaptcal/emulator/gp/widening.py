@@ -14,6 +14,7 @@ import numpy as np
 
 from pymc_adaptcal import settings
 from pymc_adaptcal.arrays import Array
+from pymc_adaptcal.emulator.routines import routine, row_sums
 
 _SOFTENING = 1e-12
 """Added to r², so that a weight is finite at its own run."""
@@ -43,14 +44,16 @@ class Widening:
         weights = 1.0 / (r2[:, : len(self.log_widths)] + _SOFTENING) ** 2
         return xp.exp(weights @ self.log_widths / weights.sum(axis=1))
 
-    def with_slopes(self, r2: Array) -> tuple[Array, Array]:
-        """s, and the derivatives of log s in the squared distances from the centres that have widths."""
-        inverse = 1.0 / (r2[:, : len(self.log_widths)] + _SOFTENING)
-        shares = inverse**2
-        shares /= shares.sum(axis=1, keepdims=True)
-        log_s = shares @ self.log_widths
-        return np.exp(log_s), 2.0 * shares * inverse * (log_s[:, None] - self.log_widths)
-
     def left_out(self, r2: Array) -> Array:
         """s at each run from the other runs' widths, given the squared distances (M, M) among them."""
         return self(np.where(np.eye(*r2.shape), np.inf, r2))
+
+
+@routine
+def widths_with_slopes(r2: Array, log_widths: Array) -> tuple[Array, Array]:
+    """s (C, 1), and the derivatives of log s in the squared distances from the centres that have widths."""
+    inverse = 1.0 / (r2[:, : len(log_widths)].copy() + _SOFTENING)
+    weights = inverse * inverse
+    shares = weights / row_sums(weights)
+    log_s = row_sums(shares * log_widths)
+    return np.exp(log_s), 2.0 * shares * inverse * (log_s - log_widths)

@@ -67,7 +67,7 @@ def is_vectorized(node: Any) -> bool:
     if isinstance(node.op, Elemwise):
         return _ufunc(node) is not None
     if isinstance(node.op, Blockwise):
-        return all(node.outputs[0].type.broadcastable[: node.op.batch_ndim(node)])
+        return _on_stacks(node) is not None or all(node.outputs[0].type.broadcastable[: node.op.batch_ndim(node)])
     if isinstance(node.op, OpFromGraph):
         return all(map(is_vectorized, node.op.fgraph.toposort()))
     return not isinstance(node.op, HasInnerGraph)
@@ -87,7 +87,7 @@ def implement(node: Any) -> Function:
     if isinstance(op, Join) and node.outputs[0].ndim == 1:
         first = int(not node.inputs[0].ndim)  # PyTensor 2 takes the axis as an input.
         return lambda *parts: np.concatenate(parts[first:], dtype=node.outputs[0].dtype)
-    if isinstance(op, Blockwise) and (function := _over_batches(node)):
+    if isinstance(op, Blockwise) and (function := _on_stacks(node) or _over_batches(node)):
         return function
     if isinstance(op, MakeVector):
         return lambda *parts: np.array(parts, op.dtype)
@@ -150,6 +150,15 @@ def _typed(function: Function, node: Any) -> Function:
 
 def _caster(dtype: str, ndim: int) -> Function:
     return partial(np.asarray, dtype=dtype) if ndim else np.dtype(dtype).type
+
+
+def _on_stacks(node: Any) -> Function | None:
+    """For the ops on matrices that NumPy applies to whole stacks of them."""
+    core = node.op.core_op
+    name = type(core).__name__
+    if name == "Dot" and node.op.signature == "(m,k),(k,n)->(m,n)":
+        return np.matmul
+    return np.linalg.qr if name == "QR" and core.mode == "economic" and not core.pivoting else None
 
 
 def _over_batches(node: Any) -> Function | None:

@@ -7,32 +7,37 @@ new series. Arrays have the points on their last axis, except for states, which 
 """
 
 import numpy as np
-from scipy.linalg import lapack
 from scipy.special import gammainc
 
 from pymc_adaptcal.arrays import Array
+from pymc_adaptcal.emulator.routines import for_looping, recurrence, routine
 
 BREAK = 1000.0
 """A step over which e⁻ᵘ is exactly zero."""
+_EYE = np.eye(2).reshape(2, 2, 1)
+_SHEAR = np.array([[1.0, 1.0], [-1.0, -1.0]]).reshape(2, 2, 1)
 
 
+@routine
 def transitions(steps: Array) -> Array:
     """A, as (2, 2, N)."""
-    return np.exp(-steps) * np.array([[1.0 + steps, steps], [-steps, 1.0 - steps]])
+    return np.exp(-steps) * (_EYE + _SHEAR * steps)
 
 
+@routine
 def gains(steps: Array, nugget: Array) -> Array:
     """The Kalman filter, (3, N): the two entries of B, by which an innovation moves the next state, and its variance S.
 
     D is the part of the state's covariance that the earlier points explain, and e = (1, 0):
         S = nugget + 1 − D₀₀,   B = A·(e − D·e)/S,   D ← A·D·Aᵀ + S·B·Bᵀ.
     """
-    found: list[float] = []
+    found = []
     d00 = d01 = d11 = 0.0
     # The one recursion here that is not linear, and so the one loop.
-    for a, b, c, d, noise in zip(*transitions(steps).reshape(4, -1).tolist(), nugget.tolist(), strict=True):
+    noises = for_looping(nugget)
+    for t, (a, b, c, d) in enumerate(for_looping(transitions(steps).reshape(4, -1).T)):
         left = 1.0 - d00
-        variance = noise + left
+        variance = noises[t] + left
         if not variance > 0.0:
             return np.full((3, len(steps)), np.nan)
         g0 = a * left - b * d01
@@ -44,10 +49,11 @@ def gains(steps: Array, nugget: Array) -> Array:
         d11 = c * (c * d00 + 2.0 * d * d01) + d * d * d11 + g1 * b1
         d00 = p * a + q * b + g0 * b0
         d01 = p * c + q * d + g0 * b1
-        found += (b0, b1, variance)
-    return np.array(found).reshape(-1, 3).T
+        found.append((b0, b1, variance))
+    return np.array(found).T.copy()
 
 
+@routine
 def gains_pullback(steps: Array, filter_: Array, d_filter: Array) -> tuple[Array, Array]:
     """The gradients for `steps` and `nugget`, from that for the result of `gains`.
 
@@ -61,26 +67,30 @@ def gains_pullback(steps: Array, filter_: Array, d_filter: Array) -> tuple[Array
     d_variance = d_filter[2]
     moves = transitions(steps)
     closed = _closed_loop(moves, gain)
-    outer = gain[:, None] * gain
-    explained = _recurrence(_kron(moves), (variance * outer).reshape(4, -1).T[None])[0].T.reshape(2, 2, -1)
-    direct = np.zeros((len(steps), 2, 2))
-    direct[:-1, :, 0] = (-(closed * d_gain[:, None]).sum(axis=0) / variance).T[1:]
-    direct[:-1, 0, 0] -= d_variance[1:]
-    d_explained = _recurrence(_kron(closed), direct.reshape(1, -1, 4), backwards=True)[0].T.reshape(2, 2, -1)
-    d_nugget = d_variance - (d_gain * gain).sum(axis=0) / variance - (d_explained * outer).sum(axis=(0, 1))
-    both = d_explained + d_explained.swapaxes(0, 1)
-    return (d_gain * _drift(gain)).sum(axis=0) + (both * _drift(explained)).sum(axis=(0, 1)), d_nugget
+    outer = gain.reshape(2, 1, -1) * gain
+    explained = _matrix_recurrence(moves, variance * outer, False)
+    direct = np.zeros(moves.shape)
+    for entry in range(2):
+        direct[entry, 0, :-1] = -((closed[0, entry] * d_gain[0] + closed[1, entry] * d_gain[1]) / variance)[1:]
+    direct[0, 0, :-1] -= d_variance[1:]
+    d_explained = _matrix_recurrence(closed, direct, True)
+    d_nugget = d_variance - _dots(d_gain, gain) / variance - _dots(d_explained, outer)
+    both = d_explained + d_explained.transpose(1, 0, 2)
+    return _dots(d_gain, _drift(gain)) + _dots(both, _drift(explained)), d_nugget
 
 
+@routine
 def predictions(steps: Array, filter_: Array, rows: Array) -> Array:
     """For each of the rows (k, N) of data, the state at each point given those before: m ← F·m + B·datum."""
     gain = filter_[:2]
-    pushes = np.zeros((*rows.shape, 2))
-    for entry in range(2):
-        np.multiply(rows[:, :-1], gain[entry, :-1], out=pushes[:, 1:, entry])
-    return _recurrence(np.roll(_closed_loop(transitions(steps), gain), 1, axis=2), pushes)
+    pushes = rows.copy().reshape(len(rows), -1, 1) * gain.T.copy()
+    after = recurrence(_closed_loop(transitions(steps), gain), pushes, False)
+    states = np.zeros(after.shape)
+    states[:, 1:] = after[:, :-1]
+    return states
 
 
+@routine
 def predictions_pullback(
     steps: Array, filter_: Array, rows: Array, states: Array, d_states: Array
 ) -> tuple[Array, Array, Array]:
@@ -89,16 +99,16 @@ def predictions_pullback(
     moves = transitions(steps)
     later = np.zeros(states.shape)
     later[:, :-1] = d_states[:, 1:]
-    adjoint = _recurrence(_closed_loop(moves, gain), later, backwards=True)
-    innovations = rows - states[..., 0]
+    adjoint = recurrence(_closed_loop(moves, gain), later, True)
+    innovations = rows - states[:, :, 0]
     d_filter = np.zeros(filter_.shape)
     d_steps = np.zeros(len(steps))
     slopes = _drift(moves)
     for entry in range(2):
-        d_filter[entry] = np.einsum("kn,kn->n", adjoint[..., entry], innovations)
+        d_filter[entry] = _dots(adjoint[:, :, entry], innovations)
         for other in range(2):
-            d_steps += slopes[entry, other] * np.einsum("kn,kn->n", adjoint[..., entry], states[..., other])
-    return d_steps, d_filter, adjoint[..., 0] * gain[0] + adjoint[..., 1] * gain[1]
+            d_steps += slopes[entry, other] * _dots(adjoint[:, :, entry], states[:, :, other])
+    return d_steps, d_filter, adjoint[:, :, 0] * gain[0] + adjoint[:, :, 1] * gain[1]
 
 
 def solve(steps: Array, nugget: Array, values: Array) -> Array:
@@ -107,7 +117,7 @@ def solve(steps: Array, nugget: Array, values: Array) -> Array:
     weights = (values - predictions(steps, filter_, values[None])[0, :, 0]) / filter_[2]
     later = np.zeros((1, len(steps), 2))
     later[0, :-1, 0] = weights[1:]
-    adjoint = _recurrence(_closed_loop(transitions(steps), filter_[:2]), later, backwards=True)[0]
+    adjoint = recurrence(_closed_loop(transitions(steps), filter_[:2]), later, True)[0]
     return weights - (adjoint.T * filter_[:2]).sum(axis=0)
 
 
@@ -115,7 +125,7 @@ def correlate(steps: Array, weights: Array) -> Array:
     """R·weights: what reaches each point from the left and from the right, with its own weight counted once."""
     moves = np.roll(transitions(steps), 1, axis=2)
     pushes = np.stack([weights, np.zeros(len(weights))], axis=1)[None]
-    return (_recurrence(moves, pushes) + _recurrence(moves, pushes, backwards=True))[0, :, 0] - weights
+    return (recurrence(moves, pushes, False) + recurrence(moves, pushes, True))[0, :, 0] - weights
 
 
 def draw(steps: Array, rng: np.random.Generator) -> Array:
@@ -127,32 +137,31 @@ def draw(steps: Array, rng: np.random.Generator) -> Array:
     shared = q01 / np.sqrt(q00 + 1e-300)
     first, second = rng.standard_normal((2, len(steps)))
     pushes = np.sqrt(q00) * first, shared * first + np.sqrt(np.maximum(q11 - shared**2, 0.0)) * second
-    return _recurrence(transitions(before), np.stack(pushes, axis=1)[None])[0, :, 0]
+    return recurrence(transitions(before), np.stack(pushes, axis=1)[None], False)[0, :, 0]
 
 
-def _recurrence(matrices: Array, pushes: Array, backwards: bool = False) -> Array:
-    """wₜ = Mₜ·wₜ₋₁ + pushesₜ, or `backwards` wₜ = Mₜ₊₁ᵀ·wₜ₊₁ + pushesₜ, as one banded triangular solve."""
-    size, _, count = matrices.shape
-    band = np.zeros((count, size, 2 * size))
-    for column in range(size):
-        band[:-1, column, size - column : 2 * size - column] = -matrices[:, column, 1:].T
-    right = pushes.reshape(len(pushes), -1).T
-    solved, _ = lapack.dtbtrs(band.reshape(-1, 2 * size).T, right, uplo="L", trans="NT"[backwards], diag="U")
-    return solved.T.reshape(pushes.shape)
-
-
+@routine
 def _closed_loop(moves: Array, gain: Array) -> Array:
     """F."""
-    closed = moves.copy()
-    closed[:, 0] -= gain
-    return closed
+    return moves - gain.copy().reshape(2, 1, -1) * _EYE[0]
 
 
-def _kron(matrices: Array) -> Array:
-    """The map X → M·X·Mᵀ on flattened 2 × 2 matrices."""
-    return (matrices[:, None, :, None] * matrices[None, :, None, :]).reshape(4, 4, -1)
+@routine
+def _matrix_recurrence(matrices: Array, pushes: Array, backwards: bool) -> Array:
+    """`recurrence` of the map X → M·X·Mᵀ, for pushes (2, 2, N)."""
+    kronecker = (matrices.reshape(2, 1, 2, 1, -1) * matrices.reshape(1, 2, 1, 2, -1)).reshape(4, 4, -1)
+    flat = recurrence(kronecker, pushes.reshape(4, -1).T.copy().reshape(1, -1, 4), backwards)
+    return flat[0].T.copy().reshape(2, 2, -1)
 
 
+@routine
+def _dots(a: Array, b: Array) -> Array:
+    """Σ a·b at each point."""
+    products = np.ascontiguousarray(a * b).reshape(-1, a.shape[-1])
+    return np.ones(len(products)) @ products
+
+
+@routine
 def _drift(values: Array) -> Array:
     """G times vectors or matrices."""
-    return np.array([values[1], -values[0] - 2.0 * values[1]])
+    return np.concatenate((values[1:], -values[:1] - 2.0 * values[1:]))

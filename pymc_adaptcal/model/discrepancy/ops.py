@@ -8,16 +8,16 @@ import pytensor
 import pytensor.tensor as pt
 from pytensor.gradient import grad
 from pytensor.graph.basic import Apply
-from pytensor.graph.op import Op
 
-from pymc_adaptcal.model._backend.plain_form import use_plain_form_under_jax
+from pymc_adaptcal.emulator.routines import Runner
+from pymc_adaptcal.model._backend.formula_op import FormulaOp
 from pymc_adaptcal.model.discrepancy import kalman
 
-# These ops spend their time in LAPACK and NumPy, so there is nothing to act on.
-warnings.filterwarnings("ignore", message="Numba will use object mode to run (Kalman|Discrepancy|PowerLaw)")
+# No gradient runs these ops, which draw random values.
+warnings.filterwarnings("ignore", message="Numba will use object mode to run (Discrepancy|PowerLaw)")
 
 
-class KalmanOp(Op):
+class KalmanOp(FormulaOp):
     __props__ = ()
 
     def make_node(self, *inputs: Any) -> Apply:
@@ -25,22 +25,10 @@ class KalmanOp(Op):
         shapes = self.shapes(*(variable.type.shape for variable in variables))
         return Apply(self, variables, [pt.tensor(dtype="float64", shape=shape) for shape in shapes])
 
-    def perform(self, node: Apply, inputs: Any, outputs: Any) -> None:
-        with np.errstate(all="ignore"):
-            for cell, value in zip(outputs, self.compute(*inputs), strict=True):
-                cell[0] = np.ascontiguousarray(value)
-
     def infer_shape(self, *arguments: Any) -> Any:
         return self.shapes(*arguments[-1])
 
     def shapes(self, *inputs: Any) -> list[Any]:
-        raise NotImplementedError
-
-    def compute(self, *inputs: Any) -> Any:
-        raise NotImplementedError
-
-    def plain(self, *inputs: Any) -> list[Any]:
-        """The same, made of PyTensor's own operations."""
         raise NotImplementedError
 
 
@@ -50,8 +38,8 @@ class KalmanGains(KalmanOp):
     def shapes(self, *inputs: Any) -> list[Any]:
         return [(3, inputs[0][0])]
 
-    def compute(self, *inputs: Any) -> Any:
-        return [kalman.gains(*inputs)]
+    def formula(self, run: Runner, *inputs: Any) -> Any:
+        return [run(kalman.gains, *inputs)]
 
     def pullback(self, inputs: Any, outputs: Any, cotangents: Any) -> list[Any]:
         return KalmanGainsPullback()(*inputs, outputs[0], cotangents[0])
@@ -74,8 +62,8 @@ class KalmanGainsPullback(KalmanOp):
     def shapes(self, *inputs: Any) -> list[Any]:
         return list(inputs[:2])
 
-    def compute(self, *inputs: Any) -> Any:
-        return kalman.gains_pullback(inputs[0], *inputs[2:])
+    def formula(self, run: Runner, *inputs: Any) -> Any:
+        return run(kalman.gains_pullback, inputs[0], *inputs[2:])
 
     def plain(self, *inputs: Any) -> list[Any]:
         return grad(None, list(inputs[:2]), known_grads={KalmanGains().plain(*inputs[:2])[0]: inputs[3]})
@@ -87,8 +75,8 @@ class KalmanPredictions(KalmanOp):
     def shapes(self, *inputs: Any) -> list[Any]:
         return [(*inputs[2], 2)]
 
-    def compute(self, *inputs: Any) -> Any:
-        return [kalman.predictions(*inputs)]
+    def formula(self, run: Runner, *inputs: Any) -> Any:
+        return [run(kalman.predictions, *inputs)]
 
     def pullback(self, inputs: Any, outputs: Any, cotangents: Any) -> list[Any]:
         return KalmanPredictionsPullback()(*inputs, outputs[0], cotangents[0])
@@ -111,8 +99,8 @@ class KalmanPredictionsPullback(KalmanOp):
     def shapes(self, *inputs: Any) -> list[Any]:
         return list(inputs[:3])
 
-    def compute(self, *inputs: Any) -> Any:
-        return kalman.predictions_pullback(*inputs)
+    def formula(self, run: Runner, *inputs: Any) -> Any:
+        return run(kalman.predictions_pullback, *inputs)
 
     def plain(self, *inputs: Any) -> list[Any]:
         return grad(None, list(inputs[:3]), known_grads={KalmanPredictions().plain(*inputs[:3])[0]: inputs[4]})
@@ -122,6 +110,3 @@ def _transitions(steps: Any) -> Any:
     """A, as (N, 2, 2)."""
     steps = steps[:, None, None]
     return pt.exp(-steps) * (np.eye(2) + steps * np.array([[1.0, 1.0], [-1.0, -1.0]]))
-
-
-use_plain_form_under_jax("adaptcal_kalman", KalmanOp)

@@ -13,8 +13,9 @@ from pymc_adaptcal.model.graph.form import Form
 from pymc_adaptcal.model.graph.snapshot import Memo, Placed, Snapshot
 from pymc_adaptcal.model.surrogate.groups import Factor, Group, Moments, groups_of
 from pymc_adaptcal.model.surrogate.joint import PyMCToolkit
+from pymc_adaptcal.model.surrogate.likelihood import EmulatorLikelihood, general_likelihood
 from pymc_adaptcal.model.surrogate.marginal import MarginalShares, Whitened, observe_marginally
-from pymc_adaptcal.model.surrogate.ops import EmulatorLikelihood, EmulatorMoments, plain_likelihood, symbolic_moments
+from pymc_adaptcal.model.surrogate.ops import EmulatorMoments, symbolic_moments
 from pymc_adaptcal.posterior.region import Barrier
 
 
@@ -56,8 +57,7 @@ def build_surrogate(
         if form.marginal:
             builder.observe({e.variable: memo[e.variable] for e in snapshot.entries if e.random and e not in late})
         elif barrier:
-            variances = pt.concatenate([builder.variances[group] for group in builder.groups])
-            pm.Potential(f"{snapshot.signatures[0].name}_fence", barrier.log_factor(variances, pt))
+            pm.Potential(f"{snapshot.signatures[0].name}_fence", builder.fence())
         snapshot.add([entry for entry in late if entry.variable not in replaced], memo, builder.fill)
     return model
 
@@ -112,9 +112,13 @@ class _Builder:
             draw.name = None
             memo[term.entry.variable] = observe_marginally(term, draw, own)
 
+    def fence(self) -> Any:
+        variances = pt.concatenate([self.variances[group] for group in self.groups])
+        return self.barrier.log_factor(variances, pt) if self.barrier else 0.0
+
     def _likelihood(self, factors: list[Factor], data: Any, design: Any) -> Any:
-        if self.joint:
-            return plain_likelihood(factors, data, design, self.moments)
+        if self.joint or not EmulatorLikelihood.suits(factors):
+            return general_likelihood(factors, data, design, self.moments) + self.fence()
         (theta,), known_data, known_design = (
             substitute([self.snapshot.theta], self.memo),
             *map(constant_value, (data, design)),

@@ -8,7 +8,6 @@ from typing import Any
 import numpy as np
 import pytensor.tensor as pt
 from pymc.logprob.basic import conditional_logp
-from scipy.linalg import blas, lapack
 
 from pymc_adaptcal.arrays import Array
 from pymc_adaptcal.emulator import Suite
@@ -19,6 +18,7 @@ from pymc_adaptcal.model.graph.terms import Term
 from pymc_adaptcal.model.surrogate.build import latent_names, noise_of
 from pymc_adaptcal.model.surrogate.groups import Factor, Group, Moments, groups_of
 from pymc_adaptcal.model.surrogate.marginal import Whitened
+from pymc_adaptcal.posterior.gaussian import ErrorsGivenData, low_rank_density
 
 
 @dataclass(frozen=True, eq=False)
@@ -96,9 +96,7 @@ class Postprocessor:
         for factor in self._factors:
             if factor.size:
                 residuals, loadings = factor.standardized(data, design, [moments[g] for g in factor.groups], np)
-                pull = residuals @ loadings
-                upper = _precision_root(loadings)
-                total += 0.5 * np.sum(blas.dtrsv(upper, pull, trans=1) ** 2) - np.log(np.abs(upper.diagonal())).sum()
+                total += low_rank_density(residuals, loadings)[0] + 0.5 * (residuals @ residuals)
         return float(total)
 
     def deterministics(self, entries: list[Any]) -> Evaluator:
@@ -149,8 +147,7 @@ class Postprocessor:
             noise = rng.standard_normal(ends[-1])
             if factor.size:
                 residuals, loadings = factor.standardized(data, design, [moments[g] for g in factor.groups], np)
-                upper = _precision_root(loadings)
-                noise = blas.dtrsv(upper, blas.dtrsv(upper, residuals @ loadings, trans=1) + noise)
+                noise = ErrorsGivenData(residuals, loadings).draw(noise)
             noises += [noise[low:high] for low, high in pairwise(ends)]
         return noises
 
@@ -162,12 +159,6 @@ class Postprocessor:
         return [
             value + shifts[entry] if entry in shifts else value for entry, value in zip(self._free, values, strict=True)
         ]
-
-
-def _precision_root(loadings: Array) -> Array:
-    """U with UᵀU = I + FᵀF. By QR, since FᵀF would round the identity away where the emulator is very unsure."""
-    size = loadings.shape[1]
-    return lapack.dtpqrt(0, min(size, 32), np.eye(size, order="F"), loadings, overwrite_a=1)[0]
 
 
 @dataclass(frozen=True, eq=False)
@@ -186,8 +177,9 @@ class LeaveOneOut:
         rows = np.zeros((1 + max(sum(g.n_errors for g in factor.groups) for factor in self.factors), len(data)))
         for factor in self.factors:
             residuals, loadings = factor.standardized(data, design, [draw.moments[g] for g in factor.groups], np)
-            z = blas.dtrsm(1.0, _precision_root(loadings), loadings, side=1).T
-            rows[0, factor.rows], rows[1 : 1 + len(z), factor.rows] = residuals - (z @ residuals) @ z, z
+            weights, z = ErrorsGivenData(residuals, loadings).data_precision()
+            rows[0, factor.rows] = weights
+            rows[1 : 1 + len(z), factor.rows] = z
         solved = self.solves(*draw.values, rows)
         densities = []
         for term, piece, own in zip(self.terms, solved[::2], solved[1::2], strict=True):

@@ -1,20 +1,23 @@
 """The emulators' error in independent groups of calls, and the parts of the data that those reach."""
 
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import cached_property
 from typing import Any, NamedTuple
 
 import numpy as np
 import pytensor.tensor as pt
+from pytensor.gradient import grad
+from pytensor.graph.basic import Variable
 
 from pymc_adaptcal.arrays import Array
 from pymc_adaptcal.emulator import Suite
 from pymc_adaptcal.emulator.linalg import smooth_root
-from pymc_adaptcal.emulator.predictor import Predictor
+from pymc_adaptcal.emulator.predictor import Linearization, Predictor, Pullback
+from pymc_adaptcal.emulator.routines import ON_NUMPY, Runner
 from pymc_adaptcal.emulator.suite import Block
 from pymc_adaptcal.model._backend.compat import cholesky
-from pymc_adaptcal.posterior.gaussian import ByCall, LogDensity, Mixed, RowsByCall, System
+from pymc_adaptcal.model._backend.formula_op import NoSymbolicFormError
 
 
 class Moments(NamedTuple):
@@ -26,7 +29,7 @@ class Moments(NamedTuple):
     mean: Any
     sds: Any
     root: Any
-    scatter: Any
+    scatter: Any = None
 
     def components(self, noise: Any, shape: tuple[int, int]) -> Any:
         size = shape[0] * shape[1]
@@ -42,6 +45,8 @@ class Group:
 
     block: Block
     own: slice
+    _latest: dict[bytes, Any] = field(default_factory=dict, repr=False)
+    """A gradient asks for the moments and then for their pullback, at the same θ."""
 
     @cached_property
     def calls(self) -> slice:
@@ -70,9 +75,30 @@ class Group:
     def n_errors(self) -> int:
         return self.shape[0] * self.shape[1] + self.scatter_size
 
-    def scatter_root(self, theta: Array) -> tuple[Array, Callable[[Array], Array]]:
+    def linearize(self, theta: Any, run: Runner) -> tuple[list[Any], Callable[..., Any]]:
+        """At its simulator's θ: the mean, the relative covariance and any scatter, and their pullback."""
+        key = theta.tobytes() if run.xp is np else None
+        if key and (found := self._latest.get(key)):
+            return found
+        mean, relative, from_moments = linearization_of(self.predictor, self.shape[1], 0.0)(theta, run)
+        root, from_scatter = self._scatter_root(theta, run) if self.scatter else (None, None)
+
+        def pullback(d_mean: Any, d_relative: Any, d_root: Any = None) -> Any:
+            d_theta = from_moments(d_mean, d_relative + d_relative.T)
+            return d_theta + from_scatter(d_root) if from_scatter else d_theta
+
+        found = [mean, relative, root] if self.scatter else [mean, relative], pullback
+        if key:
+            self._latest.clear()
+            self._latest[key] = found
+        return found
+
+    def _scatter_root(self, theta: Any, run: Runner) -> tuple[Any, Callable[[Any], Any]]:
         """Each call's F (n, J, rank) at the simulator's θ, and the pullback to that."""
         calls = self.predictor.calls
+        if run.xp is pt:
+            root = self.scatter.expression(theta[calls.index], calls.sites, pt)
+            return root, lambda d_root: _pulled_back(theta, [root], [d_root])
         root, pullback = self.scatter.linearize(calls.query(theta[None]))
         return root, lambda d_root: np.bincount(calls.index.ravel(), pullback(d_root).ravel(), len(theta))
 
@@ -84,9 +110,30 @@ class Group:
 
     def moments(self, theta: Array) -> Moments:
         """At its simulator's θ."""
-        mean, relative, _ = self.predictor.linearize(theta)
-        scatter = self.scatter_root(theta)[0] if self.scatter else None
-        return Moments(mean, np.sqrt(self.block.emulator.variances)[:, None], self.root(relative, np), scatter)
+        mean, relative, *scatter = self.linearize(theta, ON_NUMPY)[0]
+        sds = np.sqrt(self.block.emulator.variances)[:, None]
+        return Moments(mean, sds, self.root(relative, np), *scatter)
+
+
+def linearization_of(predictor: Predictor, group_size: int, tolerance: float) -> Linearization:
+    """The predictor's own. Without one, there is one group, and PyTensor differentiates its `expression`."""
+
+    def without_routines(theta: Any, run: Runner) -> tuple[Any, Any, Pullback]:
+        if run.xp is np:
+            return predictor.linearize(theta, tolerance)
+        try:
+            mean, relative = predictor.expression(theta, pt)
+        except ValueError as error:
+            raise NoSymbolicFormError from error
+        return mean, relative, lambda d_mean, d_twice: _pulled_back(theta, [mean, relative], [d_mean, d_twice / 2])
+
+    return predictor.linearization(group_size, tolerance) or without_routines
+
+
+def _pulled_back(theta: Any, values: list[Any], cotangents: list[Any]) -> Any:
+    pairs = zip(values, cotangents, strict=True)
+    known = {value: value.type.filter_variable(pt.as_tensor(d)) for value, d in pairs if isinstance(value, Variable)}
+    return grad(None, theta, known_grads=known, disconnected_inputs="ignore") if known else pt.zeros_like(theta)
 
 
 def groups_of(suite: Suite) -> list[Group]:
@@ -98,68 +145,19 @@ class Factor:
 
     With `owners`, each depends on that one call of the one group, and a design has a column for each component.
     Without, a design has a column for each of the suite's components at each call.
+    Data of different `strands` are independent of each other too.
     """
 
-    def __init__(self, suite: Suite, groups: Sequence[Group], rows: Array, owners: Array | None) -> None:
+    def __init__(
+        self, suite: Suite, groups: Sequence[Group], rows: Array, owners: Array | None, strands: Array
+    ) -> None:
         self.suite = suite
         self.groups = groups
         self.owners = owners
+        self.strands = strands
         self.size = len(rows)
-        in_order = len(rows) and np.array_equal(rows, np.arange(rows[0], rows[0] + len(rows)))
-        self.rows = slice(int(rows[0]), int(rows[-1]) + 1) if in_order else rows
+        self.rows = as_slice(rows)
         self.columns = slice(None) if owners is None else groups[0].block.components
-
-    @cached_property
-    def _layout(self) -> RowsByCall:
-        if self.owners is None:
-            return RowsByCall(np.zeros(self.size, int), self.suite.variances.size, 1)
-        return RowsByCall(self.owners, *self.groups[0].shape)
-
-    def system(self, data: Array, design: Array) -> System:
-        """Its own, from the whole data and design."""
-        data, design = data[self.rows], design[self.rows, self.columns]
-        if self.owners is None:
-            return Mixed(data, design, self.suite.variances, self._layout)
-        return ByCall(data, design, self.groups[0].block.emulator.variances[:, None], self._layout)
-
-    def density(
-        self, system: System, theta: Array, tolerance: float, fixed: bool
-    ) -> tuple[LogDensity, Array, Callable]:
-        """At the model's θ: the density, its calls' relative variances, and the pullback of a density to θ."""
-        if self.owners is not None and not self.groups[0].scatter:  # The usual case, spared all assembling.
-            columns = self.groups[0].block.columns
-            mean, relative, inner = self.groups[0].predictor.linearize(theta[columns], tolerance)
-
-            def own_pullback(density: LogDensity, total: Array) -> None:
-                total[columns] += inner(density.d_mean, density.d_relative)
-
-            return system.density(mean, relative, None, fixed=fixed), relative.diagonal(), own_pullback
-
-        shape = self.suite.shape if self.owners is None else self.groups[0].shape
-        ends = np.cumsum([0, *(group.scatter_size for group in self.groups)])
-        mean = np.zeros(shape)
-        relative = np.zeros((shape[1],) * 2)
-        scatter = np.zeros((*shape, ends[-1]))
-        parts = []
-        for group, ranks in zip(self.groups, map(slice, ends, ends[1:]), strict=True):
-            rows = group.block.components
-            calls = group.calls if self.owners is None else slice(None)
-            own = theta[group.block.columns]
-            outer = None
-            mean[rows, calls], relative[calls, calls], inner = group.predictor.linearize(own, tolerance)
-            if group.scatter:
-                roots, outer = group.scatter_root(own)
-                _by_call(scatter[rows, calls, ranks])[...] = roots
-            parts.append((group.block.columns, rows, calls, ranks, inner, outer))
-
-        def pullback(density: LogDensity, total: Array) -> None:
-            for columns, rows, calls, ranks, inner, outer in parts:
-                total[columns] += inner(density.d_mean[rows, calls], density.d_relative[calls, calls])
-                if outer and density.d_scatter is not None:
-                    total[columns] += outer(_by_call(density.d_scatter.reshape(scatter.shape)[rows, calls, ranks]))
-
-        flat = scatter.reshape(mean.size, -1) if ends[-1] else None
-        return system.density(mean, relative, flat, fixed=fixed), relative.diagonal(), pullback
 
     def standardized(self, data: Any, design: Any, moments: Sequence[Moments], xp: Any) -> tuple[Any, Any]:
         """Its residuals about the mean, and the matrix by which its groups' `noise` moves them."""
@@ -184,15 +182,22 @@ class Factor:
         return residuals, xp.concatenate(loadings, axis=1) if len(loadings) > 1 else loadings[0]
 
 
-def _by_call(scatter: Array) -> Array:
-    """A view (n, J, rank) of each call's own part of a scatter (J, n, n·rank)."""
-    return np.einsum("jccr->cjr", scatter.reshape(*scatter.shape[:2], scatter.shape[1], -1))
+def as_slice(rows: Array) -> Any:
+    """An index as a slice, if it is one."""
+    in_order = len(rows) and np.array_equal(rows, np.arange(rows[0], rows[0] + len(rows)))
+    return slice(int(rows[0]), int(rows[-1]) + 1) if in_order else rows
 
 
-def factors_of(suite: Suite, groups: Sequence[Group], size: int, owners: Array | None) -> list[Factor]:
+def factors_of(
+    suite: Suite, groups: Sequence[Group], size: int, owners: Array | None, strands: Array | None = None
+) -> list[Factor]:
     """For `size` data that depend on these calls, one each, or on any. A group may have no data."""
+    strands = np.zeros(size, int) if strands is None else strands
     if owners is None:
-        return [Factor(suite, groups, np.arange(size), None)]
+        return [Factor(suite, groups, np.arange(size), None, strands)]
     order = np.argsort(owners, kind="stable")
     pieces = np.split(order, np.searchsorted(owners[order], [group.calls.start for group in groups[1:]]))
-    return [Factor(suite, [g], rows, owners[rows] - g.calls.start) for g, rows in zip(groups, pieces, strict=True)]
+    return [
+        Factor(suite, [group], rows, owners[rows] - group.calls.start, strands[rows])
+        for group, rows in zip(groups, pieces, strict=True)
+    ]

@@ -24,7 +24,7 @@ from pymc_adaptcal.model.graph.form import Form
 from pymc_adaptcal.model.graph.snapshot import Memo, Snapshot
 from pymc_adaptcal.model.graph.terms import Independent, Term
 from pymc_adaptcal.model.surrogate.groups import Factor, Group, factors_of
-from pymc_adaptcal.posterior.gaussian import RowsByCall
+from pymc_adaptcal.model.surrogate.reduction import RowsByCall
 
 
 class Whitened:
@@ -50,35 +50,31 @@ class Whitened:
             data = _folded(term.whiten((term.data - moved[0])[None], pattern)[0])
             design = term.whiten(moved[1:] - offset, pattern).T
             rest = -_folded(term.log_scale(pattern)) - term.data.size * pt.log(pt.cast(factor, "float64"))
-            if (known := constant_value(design)) is not None:
-                if reduced and (rows := RowsByCall(own, known.shape[1], suite.shape[1])).pays:
-                    data, known, outside = _rotated(data, known, rows)
-                    own, rest = rows.kept, rest - 0.5 * outside / factor**2
-                design = pt.as_tensor(known)
-            parts.append((data / factor, design / factor, rest, own))
+            known = constant_value(design)
+            rows = RowsByCall(own)
+            strands = np.zeros(len(own), int)
+            if reduced and known is not None:
+                sds = np.sqrt(suite.variances.T) if owners and len(owners) == 1 else None
+                data, known, outside, own, strands = rows.reduced_once(data, known, sds)
+                rest -= 0.5 * _folded(outside) / factor**2
+            elif reduced and owners and suite.shape[1] > 1:
+                data, design, own = rows.reduced_each_time(data, design, suite.shape[0])
+                strands = np.zeros(len(own), int)
+            design = design if known is None else pt.as_tensor(known)
+            parts.append((_folded(data) / factor, design / factor, rest, own, strands))
             self.scales.append(scale)
-        datas, designs, rests, kept = zip(*parts, strict=True)
+        datas, designs, rests, kept, all_strands = zip(*parts, strict=True)
         self.data = _folded(pt.concatenate(datas))
         self.design = _folded(pt.concatenate(designs))
         self.rest = pt.sum(rests)
-        self.factors = factors_of(suite, groups, sum(map(len, kept)), None if owners is None else np.concatenate(kept))
+        calls = np.concatenate(kept)
+        self.factors = factors_of(suite, groups, len(calls), calls if owners else None, np.concatenate(all_strands))
 
     def density(self, likelihood: Callable[[list[Factor], Any, Any], Any]) -> Any:
         """The terms' joint log density, given that of the factors that hold data."""
         value = likelihood([factor for factor in self.factors if factor.size], self.data, self.design)
         # An invalid scale has no logarithm.
         return pt.switch(pt.isnan(self.rest), -np.inf, self.rest + value)
-
-
-def _rotated(data: Any, design: Array, rows: RowsByCall) -> tuple[Any, Array, Any]:
-    """The data and the design in the rows that depend on the components, and the others' sum of squares."""
-    axes, design = rows.rotate(design)
-    if len(axes) == 1:
-        inside = _folded(data @ axes[0])
-        return inside, design, _folded(((data - axes[0] @ inside) ** 2).sum())
-    table = rows.by_call(data, pt)
-    inside = _folded((table[:, :, None] * axes).sum(axis=1))
-    return inside.ravel(), design, _folded(((table - (axes * inside[:, None]).sum(axis=2)) ** 2).sum())
 
 
 def _folded(variable: Any) -> Any:
