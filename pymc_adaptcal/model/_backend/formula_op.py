@@ -13,9 +13,6 @@ from pytensor.graph.rewriting.basic import in2out, node_rewriter
 
 from pymc_adaptcal.emulator.routines import ON_NUMPY, Runner
 
-NATIVE = "adaptcal_native"
-"""The rewrite that puts compiled routines into a graph. Numba's modes have it, and any other mode can include it."""
-
 
 class NoSymbolicFormError(Exception):
     """The op holds a user's code that runs on NumPy alone."""
@@ -72,4 +69,4 @@ def _native(fgraph: Any, node: Apply) -> list[Any] | None:
 
 
 optdb.register("adaptcal_plain", in2out(_plain), "jax", position=0.05)
-optdb.register(NATIVE, in2out(_native), "numba", position=0.05)
+optdb.register("adaptcal_native", in2out(_native), "numba", position=0.05)

@@ -110,7 +110,7 @@ class _Observed:
     def own(self, data: Any, design: Any) -> tuple[Any, Any]:
         return data[self._index], design[self._index, self.block.components]
 
-    def density(self, mean: Any, relative: Any, system: tuple[Any, Any], run: Runner) -> Any:
+    def density(self, run: Runner, mean: Any, relative: Any, system: Any) -> Any:
         function = by_call_density if self._layout else one_call_density
         return run(function, mean, relative, *system, self.block.emulator.variances, *self._layout)
 
@@ -149,7 +149,7 @@ class EmulatorLikelihood(DensityOp):
         parts = self._parts
         systems = self._systems or [part.own(*given) for part in parts]
         means, relatives, pullbacks = zip(*(p.linearize(theta[p.block.columns], run) for p in parts), strict=True)
-        densities = [part.density(*own, run) for part, *own in zip(parts, means, relatives, systems, strict=True)]
+        densities = [part.density(run, *own) for part, *own in zip(parts, means, relatives, systems, strict=True)]
         values, d_means, d_relatives, d_datas, d_designs = zip(*densities, strict=True)
         value = sum(values)
         if self.barrier:
