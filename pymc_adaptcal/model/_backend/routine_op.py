@@ -41,7 +41,8 @@ class Compiled:
         self.arguments = tuple(_numba_type(*kind) for kind in kinds)
         CACHED_SRC_FUNCTIONS[function] = digest
         dispatcher = numba.njit([self.arguments], cache=pytensor.config.numba__cache, **loops.OPTIONS)(function)
-        self._code = code = dispatcher.overloads[self.arguments]
+        code: Any = dispatcher.overloads[self.arguments]
+        self._code = code  # The address is valid only while this lives.
         self.call = code.entry_point
         self.result = code.signature.return_type
         self.several = isinstance(self.result, numba.types.BaseTuple)
