@@ -88,12 +88,17 @@ def _with_unknown_values(emulator: GPEmulator, runs: Training) -> GPEmulator:
 
 
 def _with_gaps(basis: Basis, runs: Training) -> Basis:
-    """An output that most of the best runs lack stays as uncertain as it is in their gaps."""
+    """An output that most of the best runs lack stays as uncertain as it is in their gaps.
+
+    All sites and members share that variance, so it is zero if the best runs of one of them have the output.
+    """
     if runs.gap_variances is None:
         return basis
     # Where no run is known to be better than another, the latest are nearest to the posterior.
     best = np.lexsort((-runs.ids, runs.excess))[: 2 * runs.signature.n_params + 2]
-    return replace(basis, leftover=basis.leftover + np.median(runs.gap_variances[best], axis=0))
+    sites = np.unique(runs.inputs.sites[best], axis=0, return_inverse=True)[1].ravel()
+    by_site = [np.median(runs.gap_variances[best[sites == site]], axis=0) for site in np.unique(sites)]
+    return replace(basis, leftover=basis.leftover + np.min(by_site, axis=0))
 
 
 def _dropped(runs: Training, emulator: GPEmulator) -> CoarseDropped | None:
