@@ -23,6 +23,7 @@ from pymc_adaptcal.design.stopping import is_descending, started_locally
 from pymc_adaptcal.design.turn import SEARCHING, Purpose, Turn
 from pymc_adaptcal.posterior.modes import topographical_minima
 from pymc_adaptcal.spec.limits import MIN_RUNS
+from pymc_adaptcal.spec.query import Query
 from pymc_adaptcal.spec.run import Run
 
 
@@ -39,7 +40,7 @@ def search(turn: Turn) -> Turn | None:
         for own in searches:
             if after := own.next_run():
                 return after
-    spare = [own for own in searches if not fit.is_noisy(own.simulator)]
+    spare = [own for own in searches if not (fit.is_noisy(own.simulator) or own.table.signature.pointwise)]
     return min(spare, key=lambda own: own.spent).spare_run() if is_due and spare else None
 
 
@@ -66,12 +67,12 @@ def has_searched(turn: Turn) -> bool:
 
 
 def _searches(turn: Turn, *, suspect: bool = False) -> list["Search"]:
-    """One site of a pointwise simulator says too little to search by, and so does an output that never changes."""
+    """An output that never changes says nothing to search by."""
     fit = turn.fit
     return [
-        Search(turn, simulator, suspect)
+        (SiteSearch if table.signature.pointwise else Search)(turn, simulator, suspect)
         for simulator, table in enumerate(fit.tables)
-        if not table.signature.pointwise and not fit.is_flat(simulator)
+        if not fit.is_flat(simulator)
     ]
 
 
@@ -96,7 +97,9 @@ class Search:
 
     def next_run(self) -> Turn | None:
         """With the next run that the evidence calls for, if any."""
-        if (image := self._image()) is not None:
+        allowed = (settings.FOLDED_MIRRORS if self.folds else settings.MIRRORS) * self.unit
+        # A descent means a new main mode, whose images are yet to be tried.
+        if _since_descent(self.purposes).count(Purpose.MIRROR) < allowed and (image := self._image(self.u)) is not None:
             gap = np.linalg.norm(self.u - self.scale(image), axis=1).min(initial=self.radius)
             return self.turn.plus(Purpose.MIRROR, self.simulator, image, gap, call=self.slice.call)
         if self.n_scouts < (settings.FOLDED_SCOUTS if self.folds else settings.SCOUTS) * self.unit:
@@ -171,13 +174,9 @@ class Search:
         sizes = np.linalg.norm(linear, axis=1) * np.linalg.norm(actual, axis=1)
         return bool((np.vecdot(linear, actual) < settings.FOLD * sizes).any())
 
-    def _image(self) -> Array | None:
-        """The untried mirror image of a known mode that the emulator finds least unlikely."""
+    def _image(self, tried: Array) -> Array | None:
+        """The mirror image of a known mode that the emulator finds least unlikely, apart from those near `tried`."""
         fit, runs = self.turn.fit, self.slice
-        allowed = (settings.FOLDED_MIRRORS if self.folds else settings.MIRRORS) * self.unit
-        # A descent means a new main mode, whose images are yet to be tried.
-        if _since_descent(self.purposes).count(Purpose.MIRROR) >= allowed:
-            return None
         low = runs.prior.theta.min(axis=0)
         high = runs.prior.theta.max(axis=0)
         known = {mode.theta[runs.columns].tobytes(): mode for mode in fit.confirmed_modes or fit.modes[:1]}
@@ -187,9 +186,7 @@ class Search:
             own = mirror_images(theta, low, high)
             distances = np.linalg.norm(self.scale(own) - self.scale(theta), axis=1)
             # The mode moves a little from step to step, and its images with it.
-            untried = (
-                cdist(self.scale(own), self.u).min(axis=1, initial=np.inf) > np.minimum(distances, self.radius) / 4
-            )
+            untried = cdist(self.scale(own), tried).min(axis=1, initial=np.inf) > np.minimum(distances, self.radius) / 4
             likely = self.table.feasibility(runs.query(own)) > settings.LIKELY
             if len(own := own[untried & likely & (distances > self.radius / 4)]):
                 images.append(own)
@@ -274,6 +271,45 @@ class Search:
         hidden = not self.turn.fit.prior.target.fixed_observation and share > runs.misfits[row]
         large = reduction > settings.WORTHWHILE * self.table.signature.n_params
         return bool((hidden or large) and share > runs.costs[row] - runs.costs.min())
+
+
+class SiteSearch(Search):
+    """For a pointwise simulator. One site says too little to descend by, so this tries only mirror images.
+
+    An image is run site after site, until one's output differs from the main mode's, or p + 1 agree with it. The
+    emulator then has a mode there. Other modes are left to the stray mass.
+    """
+
+    def next_run(self) -> Turn | None:
+        turn = self.turn
+        fit = turn.fit
+        table = self.table
+        signature = table.signature
+        if fit.is_noisy(self.simulator):
+            return None
+        mirrors = [run for run in turn.runs(table) if turn.notes.purpose(run) == Purpose.MIRROR]
+        u = self.scale(table.domain.query(mirrors).theta)
+        agreeing = self._agreeing_runs()
+        agrees = np.array([isinstance(run, Run) and run.id in agreeing for run in mirrors], bool)
+        if np.sum(~agrees) >= settings.MIRRORS * self.unit or len(mirrors) >= settings.FOLDED_MIRRORS * self.unit:
+            return None
+        enough = (cdist(u, u) < self.radius / 4).sum(axis=1) >= min(self.unit, len(signature.calls))
+        modes = np.array([mode.theta[self.slice.columns] for mode in fit.confirmed_modes or fit.modes[:1]])
+        if (image := self._image(np.vstack([u[~agrees | enough], self.scale(modes)]))) is None:
+            return None
+        variances = self.slice.emulator.variance(signature.calls.query(image[None]))
+        errors = variances * fit.posterior.weights[fit.suite.blocks[self.simulator].calls]
+        return turn.plus(Purpose.MIRROR, self.simulator, image, errors.max(), call=int(errors.argmax()))
+
+    def _agreeing_runs(self) -> Array:
+        """The ids of the runs whose output is about the main mode's at their site."""
+        fit = self.turn.fit
+        table = self.table
+        emulator = self.slice.emulator
+        theta = np.tile(fit.modes[0].theta[self.slice.columns], (len(table.ok), 1))
+        at_mode = emulator.mean(Query.fine(theta, table.inputs.sites)) @ emulator.basis.vectors + emulator.basis.offset
+        precision = fit.suite.blocks[self.simulator].by_row(fit.observation.precision).mean(axis=0)
+        return table.ids[(table.outputs - at_mode) ** 2 @ precision < settings.SAME_OUTPUT]
 
 
 def _is_best_within(u: Array, costs: Array, row: int, radius: float) -> bool:
