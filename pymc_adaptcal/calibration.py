@@ -242,7 +242,8 @@ class Calibration:
     @property
     def emulators(self) -> dict[str, Emulator]:
         """Each simulator's emulator of the runs so far. Later runs make new ones, and leave these as they are."""
-        return dict(self._loop.ready_state(self._ledger.read()).emulators)
+        fit = self._loop.ready_state(self._ledger.read())
+        return fit.problem.of_cells(fit.suite).emulators
 
     @property
     def emulator(self) -> Emulator:

@@ -1,6 +1,7 @@
 """From an assessment of the runs to a result: sample, diagnose, and attach our groups."""
 
 from collections.abc import Mapping, Sequence
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -14,6 +15,7 @@ from pymc_adaptcal.diagnostics.conflict import best_fit
 from pymc_adaptcal.diagnostics.doubts import find_doubts, find_remarks
 from pymc_adaptcal.diagnostics.findings import jump_remarks, sampler_doubts
 from pymc_adaptcal.diagnostics.jumps import find_jump
+from pymc_adaptcal.emulator import Block
 from pymc_adaptcal.emulator.scaling import Scale
 from pymc_adaptcal.model._backend import compat
 from pymc_adaptcal.model.graph.snapshot import Snapshot
@@ -28,13 +30,13 @@ from pymc_adaptcal.report.field import field_data
 from pymc_adaptcal.report.groups import result_groups
 from pymc_adaptcal.report.schema import Assessment, Chains, Emulated, Record, Result
 
-_MAX_PRIOR_NUMBERS = 1_000_000
+_MAX_PRIOR_NUMBERS, _MIN_PRIOR_DRAWS = 1_000_000, 400
 _ENOUGH_DRAWS, _FAR_APART = 1000, 1.2
 
 
 def surrogate_of(snapshot: Snapshot, fit: Fit, joint: bool) -> Any:
     """The whole surrogate posterior as a PyMC model."""
-    return build_surrogate(snapshot, fit.suite, joint=joint)
+    return build_surrogate(snapshot, fit.problem.of_cells(fit.suite), joint=joint)
 
 
 def sample_result(
@@ -47,8 +49,8 @@ def sample_result(
 ) -> tuple[Any, list[str]]:
     """The result, with `tables` among its groups, and what to warn of. `of_runs` are doubts that the store has."""
     with one_thread():
-        basins, barrier = fit.region(confirmed_only)
-        sample = sample_surrogate(target, fit.suite, basins, barrier, options)
+        basins, barrier = _region(fit, confirmed_only)
+        sample = sample_surrogate(target, fit.problem.of_cells(fit.suite), basins, barrier, options)
         idata = sample.idata
         found = sample.diagnostics
         chains = Chains(*(np.array(found[name], float) for name in ("r_hat", "ess", "divergences")))
@@ -77,15 +79,24 @@ def interim_result(
     if not fit.ready:
         return record
     with one_thread():
-        basins, barrier = fit.region(True)
+        basins, barrier = _region(fit, True)
         log_mass = np.array([b.log_mass for b in basins])
         confirmed = np.array([b.confirmed for b in basins])
         assessment = _assessment(target, fit, of_runs, log_mass, confirmed, barrier, None)
         rng = np.random.default_rng(0)
         counts = rng.multinomial(1000, softmax(log_mass))
         theta = np.vstack([rng.choice(basin.theta, count) for basin, count in zip(basins, counts, strict=True)])
-        simulators = _simulators(target, fit, basins, theta[None], fit.suite.mean(theta)[None])
+        components = fit.problem.of_cells(fit.suite).mean(theta)
+        simulators = _simulators(target, fit, basins, theta[None], components[None])
     return Result(record.designs, record.steps, assessment, simulators, xr.Dataset(), xr.Dataset())
+
+
+def _region(fit: Fit, confirmed_only: bool) -> tuple[list[Basin], Barrier | None]:
+    """With the model's own θ."""
+    basins, barrier = fit.region(confirmed_only)
+    if reduction := fit.problem.reduction:
+        basins = [replace(basin, theta=reduction.cells(basin.points)) for basin in basins]
+    return basins, barrier
 
 
 def _record(tables: Mapping[str, xr.Dataset]) -> Record:
@@ -105,7 +116,7 @@ def _assessment(
     snapshot = target.space.snapshot
     observed = list(observers(target, fit.suite.expand(fit.suite.mean(fit.modes[0].theta[None]))[0]))
     doubts = in_order([*known, *find_doubts(fit, observed)])
-    jump = find_jump(fit)
+    jump = None if fit.problem.is_field else find_jump(fit)
     return Assessment(
         doubts=tuple(doubts),
         remarks=(*find_remarks(fit, observed), *jump_remarks(jump.description if jump else "", doubts)),
@@ -128,8 +139,10 @@ def _assessment(
 def _simulators(
     target: ModelTarget, fit: Fit, basins: Sequence[Basin], theta: Array, components: Array
 ) -> dict[str, Emulated]:
-    suite = fit.suite
-    prior = fit.prior.theta[: _MAX_PRIOR_NUMBERS // fit.suite.layout.width]
+    suite = fit.problem.of_cells(fit.suite)
+    count = max(_MAX_PRIOR_NUMBERS // suite.layout.width, _MIN_PRIOR_DRAWS)
+    reduction = fit.problem.reduction
+    prior = reduction.cells(fit.prior.points[:count]) if reduction else fit.prior.theta[:count]
     prediction = suite.expand(components.mean(axis=(0, 1)))
     observer = np.full(len(prediction), -1)
     masks = target.observed_by(target.space.point.start, prediction)
@@ -144,16 +157,14 @@ def _simulators(
         draws if basin.starts_only or (len(basins) == 1 and len(draws) >= 100) else basin.theta for basin in basins
     ]
     for block, table, misfits, field in zip(suite, fit.tables, fit.misfits, fields, strict=True):
-        scale = table.domain.scale
-        calls = table.signature.calls
-        index = calls.index[:1] if calls.shared else calls.index
+        scale = block.emulator.scale if block.emulator.coordinates else table.domain.scale
         simulators[table.signature.name] = Emulated(
             emulator=block.emulator,
             theta=theta[..., block.columns],
             components=block.own(components),
             prior=prior[:, block.columns],
             scale=scale,
-            spread=np.tensordot(masses, [_spread(scale, s[:, block.columns][:, index]) for s in samples], 1),
+            spread=np.tensordot(masses, [_spread(block, scale, own) for own in samples], 1),
             run_ids=table.ids,
             misfits=misfits,
             precision=fit.observation.precision[block.outputs],
@@ -163,8 +174,10 @@ def _simulators(
     return simulators
 
 
-def _spread(scale: Scale, theta: Array) -> Array:
-    """From draws (S, calls, p), the mean over the calls of their covariance."""
-    scaled = scale(theta)
-    deviations = (scaled - scaled.mean(axis=0)).reshape(-1, theta.shape[2])
+def _spread(block: Block, scale: Scale, theta: Array) -> Array:
+    """From draws of the model's θ, the mean over a simulator's calls of their covariance."""
+    calls = block.emulator.signature.calls
+    own = theta[:, block.columns]
+    scaled = (block.emulator.coordinates or scale)(own[:, None] if calls.shared else own[:, calls.index])
+    deviations = (scaled - scaled.mean(axis=0)).reshape(-1, scaled.shape[2])
     return deviations.T @ deviations / len(deviations)

@@ -227,3 +227,27 @@ DOUBTED_DEPTH = 7
 """The most doublings of a trajectory on a posterior that is doubted anyway."""
 MAX_ATTEMPTS, MAX_THINNING, MAX_STEPS = 4, 16, 500
 """The limits of the effort to converge. The last is of leapfrog steps, for each draw that a further attempt returns."""
+
+# Fields
+FEW_VARIABLES = 64
+"""A field that follows from no more free variables than this is emulated in those, and gets its joint posterior."""
+FIELD_ROUND = 15
+"""The fewest runs in a round of draws. With Jacobians it is two."""
+FIELD_FIRST_WIDTH = 0.5
+"""The first round is drawn from the prior at this share of its width."""
+FIELD_STRIDE = 30.0
+"""The noise's variance is inflated so that a round asks the misfit to fall by no more than this factor."""
+FIELD_NEAR = 3.0
+"""Rounds whose misfit is within this factor of the best one's measure the emulator's error."""
+FIELD_BLURS, FIELD_PATCHES = 4, 32
+"""The most blurs along a field's grid, and about how many patches each output weighs for itself."""
+FIELD_OWN_WEIGHTS, FIELD_DAMPING = 40, 1.0
+"""Outputs get weights of their own from so many runs, and each is held to the shared one by so many directions."""
+FIELD_BENDS, FIELD_BENDS_WITH_JACOBIANS = 100, 6
+"""The emulator gets its quadratic term from so many runs."""
+FIELD_TESTED, FIELD_TESTED_WITH_JACOBIANS = 40, 8
+"""The fewest runs near the posterior that measure the error well enough to trust."""
+FIELD_CAUTION = 1.0
+"""The estimate of the cells' error is multiplied by this, since it knows only the slopes that runs have resolved."""
+FIELD_ERROR, FIELD_OUTPUT_ERROR, FIELD_LAG = 0.2, 0.25, 1.0
+"""A field is doubted past these: in sds, the errors of its cells' and its outputs' means, and the runs' lag."""

@@ -19,7 +19,7 @@ class Checkpoint:
     """`problem` is the fingerprint that it holds for. `estimates` are the latest pairs of good runs and `kl_estimate`.
 
     `queue` holds runs that were chosen but did not fit in the batch, with their `criterion`. `policies` holds each
-    policy's state by name.
+    policy's state by name. `located` is a `Reduction`'s.
     """
 
     problem: str = ""
@@ -29,6 +29,7 @@ class Checkpoint:
     queue: list[Request] = field(default_factory=list)
     criterion: float = math.nan
     policies: dict[str, dict[str, Any]] = field(default_factory=dict)
+    located: dict[str, list[float]] = field(default_factory=dict)
 
     def to_json(self) -> dict[str, Any]:
         queue = [
@@ -44,4 +45,5 @@ class Checkpoint:
             return cls(problem, plan if len(plan) == simulators else [])
         queue = [Request(**r | {"theta": np.array(r["theta"]), "site": np.array(r["site"])}) for r in saved["queue"]]
         warm = WarmStart(**saved["warm"])
-        return cls(problem, saved["plan"], warm, saved["estimates"], queue, saved["criterion"], saved["policies"])
+        rest = saved["criterion"], saved["policies"], saved.get("located", {})
+        return cls(problem, saved["plan"], warm, saved["estimates"], queue, *rest)

@@ -12,9 +12,11 @@ from pymc_adaptcal import settings
 from pymc_adaptcal.design.assessment import Fit, Unready, assess
 from pymc_adaptcal.design.checkpoint import Checkpoint
 from pymc_adaptcal.design.default import DefaultPolicy
+from pymc_adaptcal.design.field import FieldFit, assess_field
 from pymc_adaptcal.design.paper import EI, DirectEI
 from pymc_adaptcal.design.policy import Batch, Policy
 from pymc_adaptcal.design.problem import Problem
+from pymc_adaptcal.design.rounds import FirstRound
 from pymc_adaptcal.design.start import Start
 from pymc_adaptcal.design.stopping import is_resolved, is_searching
 from pymc_adaptcal.emulator import GP, Method
@@ -86,13 +88,19 @@ class Planner:
 
     @cached_property
     def problem(self) -> Problem:
-        return Problem.of(self._target, self.signatures, self._method, self._seed)
+        problem = Problem.of(self._target, self.signatures, self._method, self._seed)
+        if problem.is_field and isinstance(self.policy, EI | DirectEI):
+            raise ValueError("The paper's strategies do not work with a field of many variables. Leave `strategy` out.")
+        return problem
 
     @one_thread()
     def assess(self, runs: Sequence[Run], memory: dict[str, Any]) -> Fit | Unready:
         key = [(run.id, run.status) for run in runs], memory
         if self._latest is None or self._latest[0] != key:
-            self._latest = key, assess(self.problem, runs, self._read(memory).warm)
+            problem = self.problem
+            saved = self._read(memory)
+            own = problem.reduction.inward(runs, saved.located) if problem.reduction else runs
+            self._latest = key, (assess_field if problem.is_field else assess)(problem, own, saved.warm)
         return self._latest[1]
 
     @one_thread()
@@ -111,7 +119,7 @@ class Planner:
         if len(saved.queue) >= n:  # They go on as if their step had never been cut.
             count = n if limit is None else self._affordable(saved.queue, limit)
             requests = [self._seeded(request, place) for place, request in enumerate(saved.queue[:count], len(runs))]
-            return Proposal(requests, replace(saved, queue=saved.queue[count:]).to_json(), saved.criterion)
+            return self._proposal(requests, replace(saved, queue=saved.queue[count:]), saved.criterion)
         fit = self.assess(runs, memory)
         rng = np.random.default_rng([self._seed, len(runs), 1, 1])
         left = math.inf if limit is None else limit
@@ -121,12 +129,13 @@ class Planner:
             else n
         )
         batch = Batch(size, left, _in_nats(tol, fit), room(self.signatures, runs))
-        batch, plan = self._start.propose(rng, saved.plan, fit, batch, budget is not None)
+        start = FirstRound(self._start.initial) if self.problem.is_field else self._start
+        batch, plan = start.propose(rng, saved.plan, fit, batch, budget is not None)
         saved = replace(saved, plan=plan)
         if fit.ready and not batch:
             batch, saved = self._follow_policy(rng, saved, fit, batch, limit)
         requests = [self._seeded(request, place) for place, request in enumerate(batch.requests, len(runs))]
-        return Proposal(requests, saved.to_json(), batch.criterion)
+        return self._proposal(requests, saved, batch.criterion)
 
     @one_thread()
     def settled(self, fit: Fit | Unready, tol: Tolerance) -> bool:
@@ -136,6 +145,8 @@ class Planner:
         """
         if not fit.ready or self._latest is None:
             return False
+        if isinstance(fit, FieldFit):
+            return fit.is_settled(_in_nats(tol, fit))
         saved = self._read(self._latest[0][1])
         if tol == "auto":
             accurate = is_resolved(fit)
@@ -143,6 +154,12 @@ class Planner:
             estimates = [value for _, value in self._estimates(saved, fit)]
             accurate = len(estimates) >= settings.STEADY and max(estimates) < tol
         return accurate and not is_searching(fit) and self.policy.has_searched(self._state(saved), fit)
+
+    def _proposal(self, requests: Sequence[Request], saved: Checkpoint, criterion: float) -> Proposal:
+        if reduction := self.problem.reduction:
+            requests, located = reduction.outward(requests, saved.located)
+            saved = replace(saved, located=located)
+        return Proposal(requests, saved.to_json(), criterion)
 
     def _follow_policy(
         self, rng: np.random.Generator, saved: Checkpoint, fit: Fit, batch: Batch, limit: float | None

@@ -10,18 +10,24 @@ import numpy as np
 
 from pymc_adaptcal import settings
 from pymc_adaptcal.arrays import Array
+from pymc_adaptcal.design.reduction import Reduction
 from pymc_adaptcal.design.table import Domain
 from pymc_adaptcal.emulator import Method, Suite
+from pymc_adaptcal.posterior.field import FieldPrior
 from pymc_adaptcal.posterior.prior import Prior
 from pymc_adaptcal.posterior.realisation import observe_realisation
 from pymc_adaptcal.posterior.target import Observation, Target
 from pymc_adaptcal.spec.layout import Layout
+from pymc_adaptcal.spec.limits import MAX_PARAMETERS, bars_a_field, is_field
 from pymc_adaptcal.spec.signature import Signature
 
 
 @dataclass(frozen=True, eq=False)
 class Problem:
-    """`caches` save time, and never change an answer. An observation climbs from `nuisance`, if that is given."""
+    """`caches` save time, and never change an answer. An observation climbs from `nuisance`, if that is given.
+
+    With a `reduction`, θ holds a few coordinates in the place of a field's cells.
+    """
 
     prior: Prior
     layout: Layout
@@ -30,14 +36,34 @@ class Problem:
     seed: int
     caches: dict[Any, Any] = field(default_factory=dict)
     nuisance: Array | None = None
+    reduction: Reduction | None = None
 
     @classmethod
     def of(cls, target: Target, signatures: Sequence[Signature], method: Method, seed: int) -> "Problem":
         rng = np.random.default_rng([seed, 0])
         layout = Layout(signatures)
-        prior = Prior(target, rng)
+        fields = getattr(target, "field", None)
+        if reduction := fields and Reduction.of(target, fields, layout, seed):
+            signatures = reduction.signatures
+            layout = Layout(signatures)
+        if any(map(is_field, signatures)):
+            assert fields
+            _check_field(signatures, fields.in_likelihood)
+            prior: Prior = FieldPrior(target, fields, rng)
+        else:
+            prior = reduction.prior if reduction else Prior(target, rng)
         domains = [Domain(s, prior.theta[:, columns]) for s, columns in zip(signatures, layout.columns, strict=True)]
-        return cls(prior.as_copula(rng) if layout.has_members else prior, layout, domains, method, seed)
+        prior = prior.as_copula(rng) if layout.has_members else prior
+        return cls(prior, layout, domains, method, seed, reduction=reduction)
+
+    @property
+    def is_field(self) -> bool:
+        """Whether θ has too many entries, even after any reduction, for its joint posterior."""
+        return isinstance(self.prior, FieldPrior)
+
+    def of_cells(self, suite: Suite) -> Suite:
+        """The emulators as functions of the model's own θ."""
+        return self.reduction.of_cells(suite) if self.reduction else suite
 
     @cached_property
     def fingerprint(self) -> str:
@@ -89,3 +115,18 @@ class Problem:
 
     def observe_emulators(self, point: Array, suite: Suite) -> Observation:
         return observe_realisation(self._target, point, self.prior.evaluate(point[None])[1], suite)
+
+
+def _check_field(signatures: Sequence[Signature], in_likelihood: bool) -> None:
+    name = next(signature.name for signature in signatures if is_field(signature))
+    what = f"Simulator {name!r} takes over {MAX_PARAMETERS} values that do not follow from a few variables"
+    if barred := bars_a_field(signatures):
+        raise ValueError(
+            f"{what}, which does not work with {barred}. Let one deterministic function return all the outputs that "
+            "are observed or wanted, or build the field from fewer weights."
+        )
+    if in_likelihood:
+        raise ValueError(
+            f"{what}, and its variables also enter the likelihood of its output directly. Let fn return what the "
+            "likelihood needs of them, as a further output."
+        )

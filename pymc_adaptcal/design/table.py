@@ -11,8 +11,9 @@ from pymc_adaptcal.arrays import Array
 from pymc_adaptcal.design.feasibility import Feasibility
 from pymc_adaptcal.emulator import Training
 from pymc_adaptcal.emulator.gaps import Filled, roughly_filled
+from pymc_adaptcal.emulator.geometry import Geometry
 from pymc_adaptcal.emulator.scaling import Scale
-from pymc_adaptcal.spec.limits import MIN_RUNS
+from pymc_adaptcal.spec.limits import MIN_RUNS, is_field
 from pymc_adaptcal.spec.query import Query
 from pymc_adaptcal.spec.run import Request, Run
 from pymc_adaptcal.spec.signature import Signature
@@ -36,7 +37,11 @@ class Domain:
 
     @cached_property
     def scale(self) -> Scale:
-        return Scale.of_prior(self.run_draws)
+        return self.geometry.scale if self.geometry else Scale.of_prior(self.run_draws)
+
+    @cached_property
+    def geometry(self) -> Geometry | None:
+        return Geometry(self.signature, self.draws) if is_field(self.signature) else None
 
     @cached_property
     def without_coarse(self) -> "Domain":
@@ -94,7 +99,8 @@ class RunList:
             noise = np.full(size, np.inf) if precision is None else precision.reshape(-1, size).mean(axis=0) ** -0.5
         described = self.signature, self.domain.scale, self.ids, self.inputs
         unknown = None if precision is None else self._unknown(precision.reshape(-1, size) > 0)
-        return Training(*described, values.outputs, noise, excess, misfit, values.jacobians, values.variances, unknown)
+        optional = values.jacobians, values.variances, unknown
+        return Training(*described, values.outputs, noise, excess, misfit, *optional, geometry=self.domain.geometry)
 
     def _unknown(self, observed: Array) -> Array | None:
         """The added runs' gaps in what is `observed` at their site. Another run's gap is the simulator's own."""

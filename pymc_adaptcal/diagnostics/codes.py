@@ -42,6 +42,8 @@ DOUBTS = {
 """Each makes a posterior untrusted. They are in the order to act on: more runs do not settle the first ones."""
 
 REMARKS = {
+    "field": "The marginals of a field's cells and outputs can be used, but a single draw would not fit the data",
+    "foreign_runs": "Some runs were made at fields that the model's variables cannot give, and were left out",
     "no_effect": "A parameter does not move the observed outputs, so its posterior is its prior",
     "unidentified": "A parameter keeps its prior's width, because its effect is small or others offset it",
     "prior_tail": "The posterior leans on an end of a prior",

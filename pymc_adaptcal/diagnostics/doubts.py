@@ -5,9 +5,10 @@ from collections.abc import Iterator, Sequence
 import numpy as np
 
 from pymc_adaptcal import settings
-from pymc_adaptcal.design import Fit, stopping
+from pymc_adaptcal.design import FieldFit, Fit, stopping
 from pymc_adaptcal.diagnostics.codes import MORE_RUNS, Doubt, in_order
 from pymc_adaptcal.diagnostics.conflict import Observer, model_doubts, model_remarks
+from pymc_adaptcal.diagnostics.field import field_doubts, field_remarks, reduction_remarks
 from pymc_adaptcal.diagnostics.gaps import failing_share, gap_doubts
 from pymc_adaptcal.diagnostics.jumps import find_jump, runs_on_a_stair
 from pymc_adaptcal.diagnostics.levels import level_doubts, level_remarks
@@ -22,17 +23,22 @@ _WILD = 1e15
 
 def find_doubts(fit: Fit, observers: Sequence[Observer] = ()) -> list[Doubt]:
     """The doubts, those that more runs cannot settle first. The advice suits the `observers`."""
+    if isinstance(fit, FieldFit):
+        return in_order(field_doubts(fit))
     of_simulator = [*_of_simulator(fit), *seed_doubts(fit), *gap_doubts(fit), *level_doubts(fit)]
     return in_order([*of_simulator, *model_doubts(fit, observers), *_of_runs(fit), *unobserved_doubts(fit)])
 
 
 def find_remarks(fit: Fit, observers: Sequence[Observer] = ()) -> list[Doubt]:
+    if isinstance(fit, FieldFit):
+        return [*field_remarks(fit), *level_remarks(fit), *_wild_outputs(fit)]
     of_scatter = [*seed_remarks(fit), *skew_remarks(fit)]
     return [
         *model_remarks(fit, observers),
         *of_scatter,
         *level_remarks(fit),
         *_wild_outputs(fit),
+        *reduction_remarks(fit),
         *unobserved_remarks(fit),
     ]
 

@@ -10,7 +10,7 @@ from pymc_adaptcal.emulator import fine_runs_needed
 from pymc_adaptcal.posterior.fine_runs import has_fine_runs
 
 
-def level_doubts(fit: Fit) -> Iterator[Doubt]:
+def jacobian_doubts(fit: Fit) -> Iterator[Doubt]:
     for name, emulator in fit.emulators.items():
         for fault in emulator.findings.faults:
             whose = f"{name!r}" if fault.level == "fine" else f"the coarse model of {name!r}"
@@ -20,6 +20,10 @@ def level_doubts(fit: Fit) -> Iterator[Doubt]:
                 "Check it against finite differences, in the units of the parameters and the output. If it is right, "
                 "the solver's output is too rough for it. Without `jacobian`, the outputs so far stay valid.",
             )
+
+
+def level_doubts(fit: Fit) -> Iterator[Doubt]:
+    yield from jacobian_doubts(fit)
     if not has_fine_runs(fit.likelihood, np.array([mode.theta for mode in fit.modes])).any():
         needed = max(fine_runs_needed(table.signature) for table in fit.tables if table.signature.coarse)
         yield Doubt(

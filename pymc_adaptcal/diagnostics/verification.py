@@ -130,7 +130,7 @@ class Check:
             own = [(p, y) for p, y in zip(probes, outputs, strict=True) if p.simulator == simulator and y is not None]
             places = np.array([probe.draw * field.n_calls + probe.call for probe, _ in own], int)
             errors = self._errors(simulator, places, [output for _, output in own])
-            if block.emulator.run_scatter:
+            if block.emulator.run_scatter or block.emulator.typical_runs is not None:
                 squares += self._standardized(simulator, places, errors)
             else:
                 measured[simulator] = places, np.nan_to_num(errors)  # A gap shows no error.
@@ -181,14 +181,14 @@ class Check:
         """For each realisation, the mean square of its observed outputs' errors over their claimed variance."""
         emulator = self.suite.blocks[simulator].emulator
         field = self.fields[simulator]
-        assert emulator.run_scatter
         signature = emulator.signature
         vectors = emulator.basis.vectors
         squares = []
         for place, error in zip(places, errors, strict=True):
             query = field.query[[place]]
             variance = emulator.variance(query) * (emulator.variances @ vectors**2) + emulator.basis.leftover
-            variance += ((emulator.run_scatter.root(query)[0].T @ vectors) ** 2).sum(axis=0)
+            if emulator.run_scatter:
+                variance += ((emulator.run_scatter.root(query)[0].T @ vectors) ** 2).sum(axis=0)
             if signature.stochastic == "mean":  # The logarithm of a mean is fitted to the runs' relative errors.
                 error = np.expm1(error, out=error.copy(), where=signature.logged)
             # Scatter that is lost in the noise does not matter.

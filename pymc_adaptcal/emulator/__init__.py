@@ -7,6 +7,7 @@ from pymc_adaptcal.emulator.base import KINDS, Emulator
 from pymc_adaptcal.emulator.findings import Findings, fine_runs_needed
 from pymc_adaptcal.emulator.gp.method import GP
 from pymc_adaptcal.emulator.gp.released import READERS
+from pymc_adaptcal.emulator.projected import Projected
 from pymc_adaptcal.emulator.suite import Block, Suite
 from pymc_adaptcal.emulator.training import Hyperparameters, Method, Training
 
@@ -20,6 +21,7 @@ __all__ = [
     "Findings",
     "Hyperparameters",
     "Method",
+    "Projected",
     "Suite",
     "Training",
     "fine_runs_needed",

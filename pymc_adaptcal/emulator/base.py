@@ -9,6 +9,7 @@ import numpy as np
 
 from pymc_adaptcal.arrays import Array
 from pymc_adaptcal.emulator.basis import Basis
+from pymc_adaptcal.emulator.coordinates import Coordinates
 from pymc_adaptcal.emulator.findings import Findings
 from pymc_adaptcal.emulator.gaps import Filled, fill, roughly_filled
 from pymc_adaptcal.emulator.linalg import JITTER
@@ -140,6 +141,20 @@ class Emulator(ABC):
     @property
     def uses_jacobians(self) -> bool:
         return False
+
+    @property
+    def coordinates(self) -> Coordinates | None:
+        """For a field, the few combinations of its cells that the mean depends on."""
+        return None
+
+    @property
+    def typical_runs(self) -> Array | None:
+        """If its error is the same at every θ, as a large field's is, the ids of the runs that measured it."""
+        return None
+
+    def for_likelihood(self) -> Self:
+        """The same at the observed outputs. It may lack the last components, if they move only other outputs."""
+        return self
 
     @property
     def is_full(self) -> bool:

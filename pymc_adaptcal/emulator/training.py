@@ -9,6 +9,7 @@ import numpy as np
 
 from pymc_adaptcal.arrays import Array
 from pymc_adaptcal.emulator.base import Emulator
+from pymc_adaptcal.emulator.geometry import Geometry
 from pymc_adaptcal.emulator.scaling import Scale
 from pymc_adaptcal.spec.query import Query
 from pymc_adaptcal.spec.signature import Signature
@@ -27,6 +28,7 @@ class Training:
     gaps in their outputs, those have been filled, and `gap_variances` (M, m) says how surely. `unknown` (M, m)
     marks the gaps whose values the data observe, and which another run would give. Runs of one site or member
     have no `excess`, but `theta_excess` (M,) is that of the whole output at their θ, as an emulator predicts it.
+    A field has a `geometry`.
     """
 
     signature: Signature
@@ -41,6 +43,7 @@ class Training:
     gap_variances: Array | None = None
     unknown: Array | None = None
     theta_excess: Array | None = None
+    geometry: Geometry | None = None
 
     @cached_property
     def sloped(self) -> Array:

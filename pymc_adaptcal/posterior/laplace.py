@@ -2,10 +2,11 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cached_property, partial
 from typing import Self
 
 import numpy as np
+from scipy.linalg import solve_triangular
 
 from pymc_adaptcal.arrays import Array
 
@@ -21,12 +22,14 @@ class Laplace:
         R = diag(scales)·(I + U·diag(sds − 1)·Uᵀ)
 
     U is the orthonormal `axes` (d, r). In units of the `scales`, the sd is `sds` along those, and 1 across them.
-    Steps, scores and gradients are rows (..., d).
+    Steps, scores and gradients are rows (..., d). Where a prior couples some entries, R is multiplied from the left
+    by the lower triangular root that `blocks` has for them.
     """
 
     scales: Array
     axes: Array
     sds: Array
+    blocks: tuple[tuple[slice, Array], ...] = ()
 
     @classmethod
     def gauss_newton(
@@ -53,19 +56,22 @@ class Laplace:
 
     def color(self, scores: Array) -> Array:
         """R·z: the steps from the mode that standard normal scores stand for."""
-        return self.scales * self._stretched(scores, self.sds)
+        return self._by_blocks(self.scales * self._stretched(scores, self.sds), lambda lower, part: lower @ part)
 
     def whiten(self, steps: Array) -> Array:
         """R⁻¹·step."""
+        steps = self._by_blocks(steps, partial(solve_triangular, lower=True, check_finite=False))
         return self._stretched(steps / self.scales, 1.0 / self.sds)
 
     def pull(self, gradients: Array) -> Array:
         """Rᵀ·g: a gradient in the scores, from one in the steps."""
+        gradients = self._by_blocks(gradients, lambda lower, part: lower.T @ part)
         return self._stretched(self.scales * gradients, self.sds)
 
     def push(self, gradients: Array) -> Array:
         """R⁻ᵀ·g: a gradient in the steps, from one in the scores."""
-        return self._stretched(gradients, 1.0 / self.sds) / self.scales
+        gradients = self._stretched(gradients, 1.0 / self.sds) / self.scales
+        return self._by_blocks(gradients, partial(solve_triangular, lower=True, trans=1, check_finite=False))
 
     def draw(self, n: int, rng: np.random.Generator) -> Array:
         """Steps from the mode, (n, d)."""
@@ -78,13 +84,21 @@ class Laplace:
     @property
     def log_volume(self) -> float:
         """log det R."""
-        return float(np.log(self.scales).sum() + np.log(self.sds).sum())
+        diagonals = self.scales, self.sds, *(lower.diagonal() for _, lower in self.blocks)
+        return float(sum(np.log(diagonal).sum() for diagonal in diagonals))
 
     @cached_property
     def factor(self) -> Array:
         """The covariance's Cholesky factor (d, d), for few dimensions."""
         upper = np.linalg.qr(self.color(np.eye(len(self.scales)))).R
         return upper.T * np.sign(upper.diagonal())
+
+    def _by_blocks(self, rows: Array, apply: Callable[[Array, Array], Array]) -> Array:
+        """`apply` takes a block's root, and its entries as columns."""
+        rows = rows.copy() if self.blocks else rows
+        for entries, lower in self.blocks:
+            rows[..., entries] = apply(lower, rows[..., entries].T).T
+        return rows
 
     def _stretched(self, rows: Array, factors: Array) -> Array:
         return rows + (rows @ self.axes * (factors - 1.0)) @ self.axes.T

@@ -19,9 +19,9 @@ _CORRECTIONS = 6
 class Prior:
     """`points` are draws, with their `log_density` and `theta`. `spread` is the points' typical width."""
 
-    def __init__(self, target: Target, rng: np.random.Generator) -> None:
+    def __init__(self, target: Target, rng: np.random.Generator, points: Array | None = None) -> None:
         self.target = target
-        self.points = target.draw(_DRAWS, rng)
+        self.points = target.draw(_DRAWS, rng) if points is None else points
         self.log_density, self.theta = target.evaluate(self.points)
         self.scale = Scale.of_prior(self.theta)
         self.scaled_sd = np.maximum(self.scale(self.theta).std(axis=0), 1e-12)

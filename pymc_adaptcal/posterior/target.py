@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass, field
-from typing import Protocol
+from typing import NamedTuple, Protocol
 
 import numpy as np
 
@@ -59,6 +59,41 @@ class Observation:
         marked = self.whiten(probes * calls)
         owners = np.divide(marked[0], plain[0], out=np.zeros(len(self.data)), where=plain[0] != 0).round()
         return owners.astype(int) if np.allclose(marked, owners * plain, rtol=1e-7, atol=1e-9) else None
+
+
+class Source(NamedTuple):
+    """A free variable, and its `places` in a point, in its own shape."""
+
+    name: str
+    places: Array
+
+
+class FieldTarget(Protocol):
+    """What a `Target` tells, as its attribute `field`, of how many cells follow from the points."""
+
+    in_likelihood: bool
+    """Whether the points also reach the likelihood by another way than the simulators."""
+    draw: Callable[[int, np.random.Generator], Array]
+    """Valid points from the priors as they are written, without the weight of Potentials and other data."""
+
+    @property
+    def variables(self) -> list[slice]:
+        """Each free variable's entries of a point."""
+
+    def sources(self, simulator: int) -> list[Source]:
+        """The variables that a simulator's θ is a function of."""
+
+    def values(self, point: Array) -> Array:
+        """The point with each variable on its own scale, where it has as many entries there."""
+
+    def pullback(self, point: Array, gradients: Array) -> Array:
+        """Gradients (k, p) in θ, as gradients (k, d) in the point."""
+
+    def tie_gradient(self, point: Array) -> Array | None:
+        """That of the log weight which `draw` leaves out, or None if there is none."""
+
+    def roots(self, point: Array, scales: Array) -> list[tuple[slice, Array]]:
+        """For each variable whose prior couples its entries: those, and a lower triangular root of their covariance."""
 
 
 class Target(Protocol):

@@ -158,7 +158,7 @@ def _emulator_group(own: Emulated) -> xr.Dataset:
         "scale_log": ("input", own.scale.log.astype(int)),
         "scale_center": ("input", own.scale.center),
         "scale_width": ("input", own.scale.width),
-        "spread": (("input", "other_input"), own.spread),
+        "spread": (("coordinate" if own.emulator.coordinates else "input", "other_input"), own.spread),
         "misfit": ("run", own.misfits),
         "precision": ("output", own.precision),
         "observer": ("output", own.observer),

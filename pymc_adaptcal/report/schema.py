@@ -46,7 +46,7 @@ class Emulated:
     scale: Scale
     """Takes the bulk of the prior of one run's θ to about [−½, ½]."""
     spread: Array
-    """On that scale, the posterior covariance of one call's θ within a basin."""
+    """On that scale, or in a field's coordinates, the posterior covariance of one call's θ within a basin."""
     run_ids: Array
     misfits: Array
     """Each of these runs' whitened sum of squares."""

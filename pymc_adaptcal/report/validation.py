@@ -114,7 +114,9 @@ def _checks(own: Emulated, trial: _Trial) -> xr.Dataset:
     roots = emulator.run_scatter.root(trial.inputs) if emulator.run_scatter else None
     distance = _distance(own, trial.inputs)
     near = distance <= NEAR
-    if not trial.held_out:
+    if not trial.held_out and emulator.typical_runs is not None:
+        near = np.isin(trial.ids, emulator.typical_runs)
+    elif not trial.held_out:
         near[np.argsort(distance, kind="stable")[: _MIN_NEAR if roots is None else _MIN_NEAR_STOCHASTIC]] = True
 
     precision = own.precision.reshape(-1, own.signature.run_size).mean(axis=0)
@@ -173,9 +175,10 @@ def _distance(own: Emulated, runs: Query) -> Array:
     calls = own.signature.calls
     whitener = axes / np.sqrt(np.maximum(sizes, 1e-14 * sizes[-1] + 1e-30) * len(sizes))
     calls = calls[:1] if calls.shared else calls
-    points = own.scale(runs.theta) @ whitener
+    locate = own.emulator.coordinates or own.scale
+    points = locate(runs.theta) @ whitener
     draws = thinned(own.draws, max(50, 500 // len(calls)))
-    apart = np.column_stack([cdist(points, own.scale(draws[:, i]) @ whitener).min(axis=1) for i in calls.index])
+    apart = np.column_stack([cdist(points, locate(draws[:, i]) @ whitener).min(axis=1) for i in calls.index])
     alike = np.isclose(runs.sites[:, None], calls.sites, rtol=1e-9, atol=1e-12 * np.abs(calls.sites).max(0)).all(axis=2)
     return np.where(alike | ~np.any(alike, axis=1, keepdims=True), apart, np.inf).min(axis=1)
 

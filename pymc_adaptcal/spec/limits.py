@@ -2,7 +2,7 @@
 
 import math
 from collections import Counter
-from collections.abc import Collection, Iterable
+from collections.abc import Collection, Iterable, Sequence
 
 from pymc_adaptcal.spec.run import Request, Run
 from pymc_adaptcal.spec.signature import Signature
@@ -11,6 +11,8 @@ USUAL_COMPONENTS = 40
 MIN_RUNS = 2
 MAX_RUNS = 5000
 MAX_PARAMETERS = 200
+"""For the joint posterior. A simulator with more takes a field."""
+MAX_CELLS = 20_000
 MAX_MODEL_PARAMETERS = 1000
 MAX_SITES = 1000
 MAX_OUTPUTS = 1_000_000
@@ -20,6 +22,23 @@ MAX_SCATTER_TERMS = 500  # The design factorises a matrix of this size at every 
 MAX_DERIVATIVES = 120_000_000  # With the outputs, they must fit in one row of SQLite, which holds 10⁹ bytes.
 
 
+def is_field(signature: Signature) -> bool:
+    return signature.n_params > MAX_PARAMETERS
+
+
+def bars_a_field(signatures: Sequence[Signature]) -> str:
+    """What in a model does not work with a field of many free variables, or an empty text."""
+    first = signatures[0]
+    found = {
+        "several simulators": len(signatures) > 1,
+        "pointwise=True": first.pointwise,
+        "each": first.members is not None,
+        "stochastic": bool(first.stochastic),
+        f"over {MAX_NUMBERS // first.n_params:,} outputs": first.size * first.n_params > MAX_NUMBERS,
+    }
+    return " and ".join(what for what, barred in found.items() if barred)
+
+
 def max_components(signature: Signature) -> int:
     """The most that an emulator keeps: one for each parameter and 100 for curvature, if the calls leave room."""
     return max(USUAL_COMPONENTS, min(signature.n_params + 100, MAX_CURVE_TERMS // len(signature.sites)))
@@ -27,7 +46,7 @@ def max_components(signature: Signature) -> int:
 
 def max_runs(signature: Signature) -> int:
     """The most runs that a calibration may hold of this simulator."""
-    return min(MAX_RUNS, MAX_NUMBERS // signature.run_size)
+    return min(MAX_RUNS, MAX_NUMBERS // max(signature.run_size, signature.n_params))
 
 
 def room(signatures: Iterable[Signature], runs: Iterable[Run | Request]) -> dict[str, int]:
@@ -62,14 +81,12 @@ def check_size(signature: Signature, n_runs: int) -> None:
     fewer_outputs = "Return only the outputs that are observed or wanted, or thin them."
     whole = "Drop pointwise=True, so that one run gives all sites."
     fewer_members = "Calibrate fewer members at once, or let them share parameters."
+    varying = not signature.calls.shared
     limits = [
-        (
-            signature.n_params,
-            MAX_PARAMETERS,
-            "parameters",
-            "Fix those that matter least, or reduce a field to a few modes.",
-        ),
-        (signature.width, MAX_MODEL_PARAMETERS, "parameters over all members", fewer_members),
+        (signature.n_params, MAX_CELLS, "parameters", "Give the field on a coarser grid, and interpolate inside fn."),
+        (signature.n_params * varying, MAX_PARAMETERS, "parameters for each member", "Fix those that matter least."),
+        (signature.n_params * n_runs, MAX_NUMBERS, "parameter values over all runs", "Lower the budget."),
+        (signature.width * varying, MAX_MODEL_PARAMETERS, "parameters over all members", fewer_members),
         (n_sites, MAX_SITES, *(("members", fewer_members) if signature.members else ("distinct sites", whole))),
         (signature.size, MAX_OUTPUTS, "outputs", fewer_outputs),
         (derivatives, MAX_DERIVATIVES, "derivatives in a run", fewer_outputs),

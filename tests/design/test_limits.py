@@ -12,7 +12,7 @@ from pymc_adaptcal.spec import limits
     ("budget", "parameters", "options", "message"),
     [
         (10**6, 2, {"shape": 5}, "runs"),
-        (10, 201, {"shape": 5}, "parameters"),
+        (10, 20_001, {"shape": 5}, "parameters"),
         (10, 2, {"shape": 10**8}, "outputs"),
         (10, 130, {"shape": 10**6, "jacobian": True}, "derivatives in a run"),
         (1000, 2, {"shape": 10**5}, "numbers to hold"),

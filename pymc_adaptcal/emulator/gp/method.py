@@ -8,6 +8,7 @@ import numpy as np
 from pymc_adaptcal import settings
 from pymc_adaptcal.emulator.base import Emulator
 from pymc_adaptcal.emulator.basis import Basis
+from pymc_adaptcal.emulator.field.fitting import fit_field
 from pymc_adaptcal.emulator.findings import MIN_FINE_RUNS, CoarseDropped, Findings
 from pymc_adaptcal.emulator.gp.emulator import GPEmulator
 from pymc_adaptcal.emulator.gp.fitting import fit
@@ -54,9 +55,12 @@ class GP(Options, Method):
         optimize: bool = True,
         cache: dict[str, Any] | None = None,
     ) -> tuple[Emulator, Hyperparameters]:
-        last = Memory.from_json(start["memory"]) if start else None
         known = Findings.recalled(start)
         faults = find_faults(runs) if optimize else known.faults
+        if runs.geometry:
+            of_field = fit_field(runs, runs.geometry, faults, known)
+            return of_field, {"findings": of_field.findings.to_json()}
+        last = Memory.from_json(start["memory"]) if start else None
         if runs.signature.stochastic and not is_quiet(runs, last):
             emulator, memory = fit_noisy(self, runs, last, optimize=optimize)
         else:

@@ -30,8 +30,10 @@ def sample_surrogate(
     wanted = options.get("var_names")
     options["idata_kwargs"] = dict(options.get("idata_kwargs") or {})
     log_likelihood = options["idata_kwargs"].pop("log_likelihood", True)
-    model = build_surrogate(snapshot, suite, barrier=barrier, outputs=False)
     processor = Postprocessor(snapshot, suite)
+    # The latent form samples the error of every component.
+    sampled = Suite([block.emulator.for_likelihood() for block in suite]) if processor.form.marginal else suite
+    model = build_surrogate(snapshot, sampled, barrier=barrier, outputs=False)
     sample = Sample(*run_chains(target, model, basins, options, rng))
     draws = list(processor.draws(flat(compat.dataset(sample.idata, "posterior")), rng))
     complete(sample, processor, draws, bool(log_likelihood), options["idata_kwargs"])

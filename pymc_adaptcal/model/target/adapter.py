@@ -1,6 +1,7 @@
 """The user's model over NumPy arrays, as the design sees it."""
 
 import copy
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -12,13 +13,19 @@ from pymc.distributions.transforms import Ordered
 from pytensor.graph.replace import vectorize_graph
 from pytensor.graph.traversal import ancestors
 
+from pymc_adaptcal import settings
 from pymc_adaptcal.arrays import Array
 from pymc_adaptcal.model._backend.evaluator import Evaluator, substitute
 from pymc_adaptcal.model.graph.snapshot import Entry, Snapshot
 from pymc_adaptcal.model.target.approximation import GaussianApproximation
+from pymc_adaptcal.model.target.field import ModelField
 from pymc_adaptcal.model.target.space import Space
 from pymc_adaptcal.posterior.particles import metropolis, resample, temper
 from pymc_adaptcal.posterior.target import Observation
+from pymc_adaptcal.spec.limits import is_field
+
+_FIELD_ROWS = 64
+"""So many points of a field are evaluated at once, since its graph may hold arrays that are larger still."""
 
 
 class ModelTarget:
@@ -35,7 +42,14 @@ class ModelTarget:
         self._evaluate = _batched([space.point.vector], [space.log_prior(), *space.graph([snapshot.theta])])
         self._own_density = _batched([space.point.vector], [space.log_density(space.point.entries)])
 
+    @cached_property
+    def field(self) -> ModelField:
+        return ModelField(self.space, self._draw_unweighted, self._approximation._direct)
+
     def evaluate(self, points: Array) -> tuple[Array, Array]:
+        if len(chunks := self._chunks(points)) > 1:
+            densities, values = zip(*map(self.evaluate, chunks), strict=True)
+            return np.concatenate(densities), np.vstack(values)
         log_prior, theta = self._evaluate(points)
         return np.where(np.isfinite(log_prior), log_prior, -np.inf), theta
 
@@ -59,13 +73,7 @@ class ModelTarget:
     def draw(self, n: int, rng: np.random.Generator) -> Array:
         kept = np.empty((0, len(self.space.point.start)))
         for attempt in range(1, 51):
-            try:
-                points = self._forward(n, rng)
-            except NotImplementedError as error:
-                raise ValueError(
-                    "The prior of the simulator's parameters cannot be drawn from. Give the distribution a `random` "
-                    "or `dist` function, or write it as a standard prior times a pm.Potential."
-                ) from error
+            points = self._forward(n, rng)
             kept = np.vstack([kept, points[self._valid(points)]])[:n]
             if len(kept) == n or (attempt >= 5 and len(kept) >= 200):
                 break
@@ -81,15 +89,40 @@ class ModelTarget:
         points = kept[np.arange(n) % len(kept)]
         if any(map(_ordering, self.space.point.entries)):
             return self._mixed(points, rng)
-        values = self.evaluate(points)[0]
+        values = self._log_prior(points)
         if len(kept) < n or np.ptp(values - self._log_unweighted(points)) > 1e-6:
             points, log_weights = temper(lambda p: self.evaluate(p)[0], self._log_unweighted, points, values, 10, rng)
             points = points[resample(log_weights, n, rng)]
         return points
 
     def _valid(self, points: Array) -> Array:
-        log_prior, theta = self.evaluate(points)
-        return np.isfinite(log_prior) & np.isfinite(theta).all(axis=1)
+        return np.isfinite(self._log_prior(points))
+
+    def _log_prior(self, points: Array) -> Array:
+        """−inf also where θ is not finite."""
+        parts = map(self.evaluate, self._chunks(points))
+        return np.concatenate([np.where(np.isfinite(theta).all(axis=1), values, -np.inf) for values, theta in parts])
+
+    def _chunks(self, points: Array) -> list[Array]:
+        large = any(map(is_field, self.space.snapshot.signatures))
+        return np.split(points, range(_FIELD_ROWS, len(points), _FIELD_ROWS)) if large else [points]
+
+    def _draw_unweighted(self, n: int, rng: np.random.Generator) -> Array:
+        kept = np.empty((0, len(self.space.point.start)))
+        tried = 0
+        while len(kept) < n:
+            if tried > 200 + 20 * len(kept):
+                if kept.shape[1] <= settings.FEW_VARIABLES:
+                    return self.draw(n, rng)
+                raise ValueError(
+                    f"Only {len(kept)} of {tried} draws of the field are finite in every cell, and within the bounds "
+                    "and Potentials. Keep the cells inside by the field's own formula, as pm.math.clip, a sigmoid or "
+                    "a truncated prior does."
+                )
+            points = self._forward(max(n - len(kept), min(tried, 64)), rng)
+            kept = np.vstack([kept, points[self._valid(points)]])
+            tried += len(points)
+        return kept[:n]
 
     def _spliced(self, draws: Array, rng: np.random.Generator) -> Array:
         """Valid points from parts of invalid draws. With many members, one of them is nearly always out of bounds."""
@@ -123,10 +156,16 @@ class ModelTarget:
         variables = [entry.variable for entry in entries]
         options: dict[str, Any] = {"random_seed": int(rng.integers(2**30)), "mode": "FAST_COMPILE"}
         with pytensor.config.change_flags(cxx=""):  # Or even this mode would compile PyTensor's C loop.
-            if any(set(variables).intersection(ancestors(variable.owner.inputs)) for variable in variables):
-                draws = pm.draw(variables, draws=n, **options)
-            else:
-                draws = pm.draw([change_dist_size(variable, n, expand=True) for variable in variables], **options)
+            try:
+                if any(set(variables).intersection(ancestors(variable.owner.inputs)) for variable in variables):
+                    draws = [values[:n] for values in pm.draw(variables, draws=max(n, 2), **options)]
+                else:
+                    draws = pm.draw([change_dist_size(variable, n, expand=True) for variable in variables], **options)
+            except NotImplementedError as error:
+                raise ValueError(
+                    "The prior of the simulator's parameters cannot be drawn from. Give the distribution a `random` "
+                    "or `dist` function, or write it as a standard prior times a pm.Potential."
+                ) from error
         draws = [_in_order(_ordering(entry), values) for entry, values in zip(entries, draws, strict=True)]
         inputs = [variable.type() for variable in variables]
         given = dict(zip(variables, inputs, strict=True))

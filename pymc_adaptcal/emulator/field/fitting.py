@@ -1,0 +1,242 @@
+"""Fitting a field's emulator: a surface through the runs near the posterior, and the covariance of what it misses.
+
+What it misses is the part of the slopes that no run has resolved, and of the bends. Kept across observed and
+unobserved outputs, that is the approximation error of Kaipio and Somersalo (2005).
+"""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+from scipy.ndimage import median_filter
+
+from pymc_adaptcal import settings
+from pymc_adaptcal.arrays import Array
+from pymc_adaptcal.emulator.basis import Basis, reduce_outputs
+from pymc_adaptcal.emulator.coordinates import Coordinates
+from pymc_adaptcal.emulator.field.bends import Bends
+from pymc_adaptcal.emulator.field.emulator import FieldEmulator
+from pymc_adaptcal.emulator.field.regression import Surface, regress
+from pymc_adaptcal.emulator.findings import MIN_FINE_RUNS, CoarseDropped, FaultyJacobian, Findings
+from pymc_adaptcal.emulator.geometry import Geometry
+from pymc_adaptcal.emulator.training import Training
+from pymc_adaptcal.spec.limits import MIN_RUNS
+
+_MAX_RUNS = 1000
+"""The surface is fitted to at most so many runs, those nearest to the posterior."""
+_MAX_COMPONENTS = 200
+_WILD = 100.0
+"""A run whose misfit is so many times that of the runs around it has blown up, and is left out."""
+_WINDOW, _WINDOW_WITH_JACOBIANS = 15, 3
+_MAX_JACOBIANS = 60
+_SHRINKAGES, _FOLDS = (0.002, 0.01, 0.03, 0.1, 0.3, 1.0), 5
+_LEAST_VARIANCE = 1e-8
+"""Of the error, in units of the noise."""
+_PAIRS_TO_DROP = 15
+"""A coarse model that has not helped after so many runs at both levels is dropped."""
+
+
+@dataclass(frozen=True, eq=False)
+class _Fit:
+    """A surface through the `runs`, of which some are `near` the posterior. The error's covariance is the sum of the
+    mean outer products of the rows of each of the `samples`."""
+
+    runs: Training
+    bends: Bends
+    surface: Surface
+    near: Array
+    samples: list[Array]
+    sloped: bool = False
+
+    @property
+    def variances(self) -> Array:
+        return np.sum([np.mean(rows**2, axis=0) for rows in self.samples], axis=0)
+
+    @property
+    def loss(self) -> float:
+        """About twice the nats that the error costs, were it independent between the data."""
+        return float(np.log1p(self.variances / self.runs.noise**2).sum())
+
+
+def fit_field(runs: Training, geometry: Geometry, faults: tuple[FaultyJacobian, ...], known: Findings) -> FieldEmulator:
+    if runs.jacobians is not None and faults:
+        faulty = np.any([runs.levels[fault.level] for fault in faults], axis=0)
+        runs = replace(runs, jacobians=np.where(faulty[:, None, None], np.nan, runs.jacobians))
+    fits = {level: _of_level(runs.only(own), geometry) for level, own in runs.levels.items() if own.sum() >= MIN_RUNS}
+    fit = fits.get("fine") or fits["coarse"]
+    dropped = known.dropped
+    if len(fits) == 2 and (both := _corrected(fits["coarse"], fit.runs, geometry)):
+        # With few runs, the fine level's own error says little, and its surface is no use.
+        pairs = len(both.runs.ids)
+        if pairs < _PAIRS_TO_DROP or both.loss < fit.loss:
+            fit = both
+        else:
+            explained = max(1.0 - both.loss / max(fit.loss, 1e-300), 0.0)
+            dropped = CoarseDropped(pairs, explained, int(runs.ids[runs.inputs.coarse].min()))
+    elif len(fits) == 2 and len(fit.runs.ids) < _PAIRS_TO_DROP:
+        fit = fits["coarse"]
+    return replace(_emulator(fit, geometry), findings=Findings(dropped, faults))
+
+
+def _of_level(runs: Training, geometry: Geometry, bends: Bends | None = None) -> _Fit:
+    # A few Jacobians tell more than any number of values, but not if the runs have since moved on.
+    sloped = runs.sloped.sum() >= MIN_RUNS and runs.sloped[_remoteness(runs, _WINDOW)[1]].sum() >= MIN_RUNS
+    if sloped:
+        runs = runs.only(runs.sloped)
+    remoteness, near = _remoteness(runs, _WINDOW_WITH_JACOBIANS if sloped else _WINDOW)
+    kept = np.sort(np.argsort(remoteness, kind="stable")[: min(np.isfinite(remoteness).sum(), _MAX_RUNS)])
+    runs, remoteness, near = runs.only(kept), remoteness[kept], near[kept]
+    x = runs.scale(runs.inputs.theta)
+    gaps = np.zeros(runs.outputs.shape, bool) if runs.gap_variances is None else runs.gap_variances > 0
+    bends = bends or Bends.around(geometry, x[near].mean(axis=0))
+    if sloped:
+        surface, samples = _from_jacobians(geometry, bends, runs, near, gaps)
+        return _Fit(runs, bends, surface, near, [samples], sloped=True)
+    surface = regress(geometry, bends, x, runs.outputs, runs.noise, remoteness, gaps)
+    # A gap holds no error, so the runs that have the output stand for all. Where none has, it is as good as unknown.
+    counts = np.sum(~gaps[near], axis=0)
+    errors = surface.errors[near] * np.sqrt(near.sum() / np.maximum(counts, 1))
+    unknown = np.random.default_rng(0).standard_normal(errors.shape) * runs.outputs.std(axis=0)
+    return _Fit(
+        runs, bends, surface, near, [np.where(counts > MIN_FINE_RUNS, errors, unknown) if gaps.any() else errors]
+    )
+
+
+def _remoteness(runs: Training, window: int) -> tuple[Array, Array]:
+    """How far from the posterior each run is, from 1 up to infinity for a wild one, and which runs count as near it.
+
+    It goes by the misfits of the runs made at about the same time. A run's own would favour those with small errors.
+    """
+    misfits = runs.excess + max(np.isfinite(runs.noise).sum(), 1)
+    usual = median_filter(misfits, min(window, len(misfits)), mode="mirror")
+    remoteness = np.maximum(usual, misfits / (0.2 * _WILD)) / usual.min()
+    remoteness[(misfits > _WILD * usual) | (remoteness > _WILD**3)] = np.inf
+    enough = np.sort(remoteness)[max(np.isfinite(remoteness).sum() // 2, MIN_RUNS) - 1]
+    if np.isinf(enough):
+        return np.ones(len(misfits)), np.ones(len(misfits), bool)
+    return remoteness, remoteness <= max(settings.FIELD_NEAR, enough)
+
+
+def _from_jacobians(
+    geometry: Geometry, bends: Bends, runs: Training, near: Array, gaps: Array
+) -> tuple[Surface, Array]:
+    """The surface with the near runs' mean Jacobian, and rows whose mean outer product is its error's covariance.
+
+    For a quadratic with the Hessian H and steps δ from the mean, the error ½·δᵀHδ has half the covariance of δᵀHδ′,
+    and Hδ is how a run's Jacobian differs from the mean. So n runs give n² samples of it.
+    """
+    assert runs.jacobians is not None
+    x = runs.scale(runs.inputs.theta)
+    rows = np.flatnonzero(near)[-_MAX_JACOBIANS:]
+    count = len(rows)
+    given = np.maximum(np.sum(~gaps[rows], axis=0), 1)
+    changes = runs.jacobians[rows] / np.reshape(runs.scale.slope(runs.inputs.theta[rows]), (-1, 1, x.shape[1]))
+    changes[gaps[rows]] = 0.0
+    slopes = changes.sum(axis=0).T / given
+    changes -= slopes.T
+    changes[gaps[rows]] = 0.0
+    curvature = np.zeros((len(bends.first), len(given)))
+    if count >= settings.FIELD_BENDS_WITH_JACOBIANS:
+        curvature, changes = bends.from_slopes(x[rows], changes, geometry.windows[1], runs.noise)
+        slopes -= bends.pullback(x[rows].mean(axis=0), curvature.T).T
+    residuals = (runs.outputs - x @ slopes - bends(x) @ curvature) * ~gaps
+    level = residuals[near].sum(axis=0) / np.maximum(np.sum(~gaps[near], axis=0), 1)
+    errors = (residuals - level) * ~gaps * np.where(near, near.sum() / (near.sum() - 1), 1.0)[:, None]
+
+    samples = (changes @ (x[rows] - x[rows].mean(axis=0)).T).mT[~np.eye(count, dtype=bool)]
+    # The factors undo the centring, and add the errors of the mean Jacobian and of the level.
+    samples *= count / (count - 1) * np.sqrt((0.5 + 1.5 / count) * count / given)
+    # A rough solver misses by more than its Jacobians show.
+    excess = np.maximum(np.mean(errors[near] ** 2, axis=0) - 2.0 * np.mean(samples**2, axis=0), 0.0)
+    samples += np.sqrt(excess) * np.random.default_rng(0).standard_normal(samples.shape)
+    return Surface(level, slopes, curvature, errors), samples
+
+
+def _corrected(coarse: _Fit, fine: Training, geometry: Geometry) -> _Fit | None:
+    """fine = factor·coarse + δ, with a surface for δ through the runs that were made at both levels, if enough were."""
+    rows = {theta.tobytes(): row for row, theta in enumerate(coarse.runs.inputs.theta)}
+    twins = np.array([rows.get(theta.tobytes(), -1) for theta in fine.inputs.theta])
+    if np.sum(twins >= 0) < MIN_FINE_RUNS:
+        return None
+    fine = fine.only(twins >= 0)
+    twins = twins[twins >= 0]
+    theirs = coarse.runs.only(twins)
+    ours_off, theirs_off = (own.outputs - own.outputs.mean(axis=0) for own in (fine, theirs))
+    factor = np.vecdot(ours_off.T, theirs_off.T) / np.maximum(np.vecdot(theirs_off.T, theirs_off.T), 1e-300)
+    delta = replace(fine, outputs=fine.outputs - factor * theirs.outputs)
+    if fine.jacobians is not None and theirs.jacobians is not None:
+        delta = replace(delta, jacobians=fine.jacobians - factor[:, None] * theirs.jacobians)
+    if fine.gap_variances is not None and theirs.gap_variances is not None:
+        delta = replace(delta, gap_variances=fine.gap_variances + theirs.gap_variances)
+    found = _of_level(delta, geometry, coarse.bends)
+    kept = np.isin(fine.ids, found.runs.ids)
+    at_pairs = coarse.surface._replace(errors=coarse.surface.errors[twins[kept]])
+    surface = Surface(*(factor * first + second for first, second in zip(at_pairs, found.surface, strict=True)))
+    samples = [factor * coarse.samples[0], *found.samples]
+    return _Fit(fine.only(kept), coarse.bends, surface, found.near, samples, coarse.sloped)
+
+
+def _emulator(fit: _Fit, geometry: Geometry) -> FieldEmulator:
+    runs = fit.runs
+    level, slopes, curvature, errors = fit.surface
+    seen = np.isfinite(runs.noise)
+    centre = runs.scale(runs.inputs.theta[fit.near]).mean(axis=0)
+    draws = runs.scale(geometry.draws[:_MAX_COMPONENTS])
+    moves = (draws - centre) @ slopes + fit.bends(draws) @ curvature
+    # An unobserved output must keep what is large beside its own error.
+    units = np.where(seen, runs.noise, np.sqrt(fit.variances + 1e-6 * moves.var(axis=0)))
+    units = np.where(units > 0, units, 1.0)
+    rows = np.vstack([moves, *fit.samples])
+    basis = reduce_outputs(np.vstack([rows, -rows]), units, np.ones(2 * len(rows)), _MAX_COMPONENTS)[0]
+    to_components = (basis.vectors / units**2).T
+
+    loadings = np.linalg.qr((basis.vectors / runs.noise)[:, seen].T).R.T
+    covariance = sum(_covariance(own, to_components, loadings) for own in fit.samples)
+    variances, axes = np.linalg.eigh(covariance)
+    sds = np.sqrt(np.maximum(variances, _LEAST_VARIANCE))
+    # The error is white in any rotation of these components. In this one, the observed outputs need only the first.
+    rotation = np.linalg.svd((axes * sds).T @ loadings).U
+    vectors = (axes * sds @ rotation).T @ basis.vectors
+    to_components = to_components @ (axes / sds) @ rotation
+    vectors[loadings.shape[1] :, seen] = 0.0
+
+    # What the components cannot hold of the surface stays as it is amid the near runs.
+    middle = centre @ slopes
+    offset = level + middle - middle @ to_components @ vectors
+    leftover = sum(np.mean((own - own @ to_components @ vectors) ** 2, axis=0) for own in fit.samples)
+    no_pairs = fit.bends.first[:0]
+    return FieldEmulator(
+        runs.signature,
+        Coordinates(runs.scale, slopes @ to_components),
+        fit.bends if curvature.any() else replace(fit.bends, first=no_pairs, second=no_pairs),
+        (curvature if curvature.any() else curvature[:0]) @ to_components,
+        Basis(offset, vectors, np.asarray(leftover)),
+        max(loadings.shape[1], 1),
+        runs.ids,
+        runs.inputs,
+        (runs.outputs - offset) @ to_components,
+        errors @ to_components,
+        fit.near,
+        fit.sloped,
+    )
+
+
+def _covariance(errors: Array, to_components: Array, loadings: Array) -> Array:
+    """That of the errors' components, shrunk towards independent outputs as far as predicts held-out errors best.
+
+    `loadings` take components to the whitened data, whose own noise hides any smaller error.
+    """
+    scores = errors @ to_components
+    independent = (to_components.T * np.mean(errors**2, axis=0)) @ to_components
+    seen = scores @ loadings
+    target = loadings.T @ independent @ loadings
+
+    def loss(shrinkage: float) -> float:
+        total = 0.0
+        for fold in np.array_split(np.arange(len(seen)), min(_FOLDS, len(seen))):
+            rest = np.delete(seen, fold, axis=0)
+            cov = np.eye(len(target)) + (1.0 - shrinkage) * rest.T @ rest / len(rest) + shrinkage * target
+            total += len(fold) * np.linalg.slogdet(cov)[1] + np.sum(seen[fold].T * np.linalg.solve(cov, seen[fold].T))
+        return total
+
+    shrinkage = min(_SHRINKAGES, key=loss)
+    return (1.0 - shrinkage) * scores.T @ scores / len(scores) + shrinkage * independent

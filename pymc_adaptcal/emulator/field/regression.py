@@ -1,0 +1,218 @@
+"""Outputs as functions of more cells than there are runs.
+
+This is a Gaussian process with an unknown constant and the kernel
+
+    k(x, x′) = Σ a·(S·x)ᵀ·D·(S·x′) + Σ v·xᵢ·x′ᵢ + Σ b·(Σ w·φ·φ′)² + nugget
+
+The sums are over the geometry's smoothers S, over single cells that stand out, and over the windows w of `Bends`. All
+outputs share the weights a. D is diagonal and constant on each patch; it, v, b and the nugget are each output's own.
+Every weight comes from MacKay's (1992) fixed point for the evidence: it is multiplied by what its term explains, over
+what that term would explain by chance.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+from scipy.stats import chi2
+
+from pymc_adaptcal import settings
+from pymc_adaptcal.arrays import Array
+from pymc_adaptcal.emulator.field.bends import Bends
+from pymc_adaptcal.emulator.gaps import fill
+from pymc_adaptcal.emulator.geometry import Geometry, Smoother, clusters, unit_rows
+from pymc_adaptcal.emulator.linalg import inverse_cholesky
+
+_SHARED_ROUNDS, _OWN_ROUNDS = 15, 3
+_MAX_COMPONENTS = 50
+"""The shared weights are fitted to at most so many of the outputs' principal components."""
+_MAX_OBSERVED, _MAX_UNOBSERVED = 64, 24
+"""With more outputs than this, those that move together share their weights."""
+_FALSE_CELLS = 0.1
+"""How many cells are expected to stand out by chance."""
+_LEAST_WEIGHT, _UNUSED = 1e-9, 1e-4
+"""As shares of the kernel's variance: the least weight, and that below which a smoother is dropped."""
+
+
+class Surface(NamedTuple):
+    """outputs = `level` + x·`slopes` + ψ(x)·`curvature`. `errors` are each run's when left out, and zero in a gap."""
+
+    level: Array
+    slopes: Array
+    curvature: Array
+    errors: Array
+
+
+def regress(
+    geometry: Geometry, bends: Bends, x: Array, y: Array, noise: Array, remoteness: Array, gaps: Array
+) -> Surface:
+    """From scaled cells x (M, p) and outputs y (M, m), which have anything in their `gaps`.
+
+    `noise` (m,) is infinite for an unobserved output. A run's nugget grows with its `remoteness`, which is about 1 in
+    the posterior.
+    """
+    weights = 1.0 / remoteness
+    centre = weights @ x / weights.sum()
+    products = bends(x)
+    priors, windows = _by_window(bends.weights(geometry.windows[1]), products, weights)
+    x = x - centre
+    smoothers = geometry.smoothers
+    grams = np.empty((len(smoothers) + 3, len(x), len(x)))
+    for gram, (cells, apply) in zip(grams, smoothers, strict=False):
+        features = apply(x[:, cells])
+        gram[:] = features @ features.T
+    grams[-3:] = windows.sum(axis=0), np.eye(len(x)), np.diag(remoteness)
+    sizes = np.maximum(np.einsum("kmm->k", grams) / len(x), 1e-300)
+    grams /= sizes[:, None, None]
+
+    shares = np.r_[np.ones(len(smoothers)), 0.02, 0.01, 0.01]
+    y = _filled(y, gaps, _Inverse.of(np.tensordot(shares, grams, 1)))
+    components = _components(y, noise, weights)
+    shares, singles = _shared_weights(grams, shares, x, components)
+    lone = np.flatnonzero(singles)
+    y = _filled(y, gaps, _Inverse.of(np.tensordot(shares, grams, 1) + (x[:, lone] * singles[lone]) @ x[:, lone].T))
+
+    used = [(own, share / size) for own, share, size in zip(smoothers, shares, sizes, strict=False) if share > _UNUSED]
+    nugget = np.tensordot(shares[-2:], grams[-2:], 1)
+    del grams
+    bent = shares[-3] / sizes[-3]
+    terms = np.concatenate([_by_patch(geometry.patches, used, x), bent * windows, nugget[None]])
+
+    level = np.empty(y.shape[1])
+    alpha, errors = np.empty((2, *y.shape))
+    by_patch = np.empty((y.shape[1], len(terms)))
+    by_cell = np.empty((y.shape[1], len(lone)))
+    for group in _output_groups(y, noise, weights, len(x)):
+        by_patch[group], by_cell[group], inverse = _own_weights(terms, x[:, lone], singles[lone], y[:, group])
+        level[group] = inverse.average @ y[:, group]
+        alpha[:, group] = inverse.matrix @ (y[:, group] - level[group])
+        errors[:, group] = alpha[:, group] / inverse.matrix.diagonal()[:, None]
+
+    plain = alpha.T @ x
+    slopes = np.zeros(plain.shape)
+    slopes[:, lone] = by_cell * plain[:, lone]
+    for (cells, apply), weight in used:
+        slopes[:, cells] += weight * apply(by_patch[:, geometry.patches[cells]] * apply(plain[:, cells]))
+    curvature = bent * (by_patch[:, -1 - len(windows) : -1] @ priors).T * (products.T @ alpha)
+    return Surface(level - slopes @ centre, slopes.T, curvature, errors * ~gaps)
+
+
+def _by_window(priors: Array, products: Array, weights: Array) -> tuple[Array, Array]:
+    """The `priors` of the products, scaled so that the windows' kernels (windows, M, M) are of one size, and those.
+
+    Few runs could not tell a bend from a slope, and get none.
+    """
+    if len(products) < settings.FIELD_BENDS:
+        return priors[:0], np.zeros((0, len(products), len(products)))
+    priors = priors / np.maximum(priors @ (weights @ products**2), 1e-300)[:, None]
+    features = (products[:, prior > 0] * np.sqrt(prior[prior > 0]) for prior in priors)
+    return priors, np.array([own @ own.T for own in features])
+
+
+class _Inverse(NamedTuple):
+    """For a covariance K and an unknown constant: the `average` that estimates it, and K⁻¹ with it integrated out."""
+
+    matrix: Array
+    average: Array
+
+    @classmethod
+    def of(cls, covariance: Array) -> "_Inverse":
+        root = inverse_cholesky(covariance)
+        inverse = root.T @ root
+        sums = inverse.sum(axis=0)
+        return cls(inverse - np.outer(sums, sums / sums.sum()), sums / sums.sum())
+
+
+def _filled(y: Array, gaps: Array, inverse: _Inverse) -> Array:
+    if not gaps.any():
+        return y
+    y = y.copy()
+    fill(inverse.matrix.__getitem__, y, gaps, np.ones(y.shape[1]), np.zeros(y.shape))
+    return y
+
+
+def _deviations(y: Array, weights: Array) -> Array:
+    return (y - weights @ y / weights.sum()) * np.sqrt(weights / weights.sum())[:, None]
+
+
+def _components(y: Array, noise: Array, weights: Array) -> Array:
+    """The outputs' leading principal components (M, J). The unobserved ones together count as ten times a noise."""
+    deviations = _deviations(y, weights)
+    unseen = np.isinf(noise)
+    units = np.where(unseen, np.linalg.norm(deviations, axis=0) * np.sqrt(unseen.sum()) / 10 + 1e-300, noise)
+    scores, sizes, _ = np.linalg.svd(deviations / units, full_matrices=False)
+    count = np.clip(np.sum(sizes > 0.3), 1, np.clip(len(y) // 3, 1, _MAX_COMPONENTS))
+    return scores[:, :count] / np.sqrt(weights)[:, None]
+
+
+def _shared_weights(grams: Array, shares: Array, x: Array, y: Array) -> tuple[Array, Array]:
+    """The weights of the `grams`, and the further variance (p,) of each cell's slope, which is zero for most."""
+    count, width = y.shape
+    singles = np.zeros(x.shape[1])
+    threshold = chi2.isf(_FALSE_CELLS / x.shape[1], width) / width
+    for step in range(_SHARED_ROUNDS):
+        lone = np.flatnonzero(singles)
+        inverse = _Inverse.of(np.tensordot(shares, grams, 1) + (x[:, lone] * singles[lone]) @ x[:, lone].T).matrix
+        # With the components' covariance profiled out, the evidence's slope in K is pull·pullᵀ − K⁻¹.
+        pull = inverse @ y
+        pull = pull @ inverse_cholesky(y.T @ pull).T * np.sqrt((count - 1) / width)
+        if step % 4 == 3:
+            singles = _standing_out(x, singles, inverse, pull, threshold)
+            continue
+        shares = shares * np.tensordot(grams, pull @ pull.T) / np.maximum(np.tensordot(grams, inverse), 1e-300)
+        total = max(shares.sum(), 1e-300)
+        shares, singles = np.maximum(shares / total, _LEAST_WEIGHT), singles / total
+    return shares, singles
+
+
+def _standing_out(x: Array, singles: Array, inverse: Array, pull: Array, threshold: float) -> Array:
+    """Each cell's best further variance by Tipping and Faul's (2003) formula, where the evidence for one is clear."""
+    chance = np.maximum(np.einsum("mp,mp->p", inverse @ x, x), 1e-300)
+    kept = np.maximum(1.0 - singles * chance, 1e-9)  # Takes the cell's own present term out of K.
+    ratios = ((pull.T @ x) ** 2).sum(axis=0) / (chance * kept)
+    clear = ratios > max(threshold, np.sort(ratios)[::-1][min(len(x) // 3, len(ratios) - 1)])
+    return np.where(clear, (ratios - 1.0) * kept / chance, 0.0)
+
+
+def _by_patch(patches: Array, smoothers: list[tuple[Smoother, float]], x: Array) -> Array:
+    """Each patch's share of the smoothers' weighted sum, (patches, M, M)."""
+    terms = np.zeros((patches.max() + 1, len(x), len(x)))
+    for (cells, apply), weight in smoothers:
+        features = apply(x[:, cells])
+        for patch in np.unique(patches[cells]):
+            own = features[:, patches[cells] == patch]
+            terms[patch] += weight * (own @ own.T)
+    return terms
+
+
+def _output_groups(y: Array, noise: Array, weights: Array, runs: int) -> list[Array]:
+    """The outputs that share weights of their own. With few runs, all do."""
+    if runs < settings.FIELD_OWN_WEIGHTS:
+        return [np.arange(y.shape[1])]
+    shapes = unit_rows(_deviations(y, weights).T)
+    groups = []
+    for own, most in [(np.isfinite(noise), _MAX_OBSERVED), (np.isinf(noise), _MAX_UNOBSERVED)]:
+        columns = np.flatnonzero(own)
+        labels = clusters(shapes[own], most) if len(columns) > most else np.arange(len(columns))
+        groups += [columns[labels == label] for label in np.unique(labels)]
+    return groups
+
+
+def _own_weights(terms: Array, lone: Array, singles: Array, y: Array) -> tuple[Array, Array, _Inverse]:
+    """For some outputs y: the factors on the `terms`, the variances of the `lone` cells' slopes, and K's inverse."""
+    factors = np.ones(len(terms))
+    y = y - y.mean(axis=0)
+    y = y[:, y.any(axis=0)]
+    damping = settings.FIELD_DAMPING
+    for step in range(_OWN_ROUNDS + 1):
+        inverse = _Inverse.of(np.tensordot(factors, terms, 1) + (lone * singles) @ lone.T)
+        if step == _OWN_ROUNDS or not y.size:
+            break
+        pull = inverse.matrix @ y
+        pull /= np.sqrt(np.maximum(np.einsum("mj,mj->j", y, pull), 1e-300) * y.shape[1] / (len(y) - 1))
+        both = terms.reshape(len(terms), -1) @ np.array([(pull @ pull.T).ravel(), inverse.matrix.ravel()]).T
+        explained, chance = factors * both.T
+        factors = factors * (explained + damping) / (chance + damping)
+        explained = singles * ((pull.T @ lone) ** 2).sum(axis=0)
+        chance = singles * np.einsum("ms,ms->s", inverse.matrix @ lone, lone)
+        singles = singles * (explained + 0.1 * damping) / (chance + 0.1 * damping)
+    return factors, singles, inverse
