@@ -18,6 +18,7 @@ nav:
       - Calibrate a stochastic simulator: how-to/stochastic.md
   - Make the runs:
       - Couple a program: how-to/programs.md
+      - Calibrate a PEST case: how-to/pest.md
       - Couple an FMU, a Dakota driver or a server: how-to/couplings.md
       - Stop and resume: how-to/store.md
       - Reuse old runs: how-to/old-runs.md
@@ -39,6 +40,7 @@ nav:
       - The store: reference/store.md
       - Workers: reference/parallel.md
       - The command line: reference/command-line.md
+      - PEST cases: reference/pest.md
       - Results: reference/results.md
       - Forecasts and model error: reference/forecasts.md
       - Examples: reference/examples.md

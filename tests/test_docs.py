@@ -27,6 +27,8 @@ def test_fragments_compile(page):
 def test_examples_run(page, tmp_path):
     if page.name in PROGRAMS:
         require(PROGRAMS[page.name])
+    if page.name == "pest.md":
+        pytest.importorskip("pyemu", reason="needs pyemu, from the extra `pest`")
     (tmp_path / "page.py").write_text("\n".join(blocks(page, "python")), encoding="utf-8")
     run(sys.executable, "page.py", cwd=tmp_path, env=os.environ | {"MPLBACKEND": "Agg"})
 

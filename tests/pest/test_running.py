@@ -71,6 +71,7 @@ def test_an_old_output_is_never_read(tmp_path):
 def test_a_script_in_the_folder_runs_and_a_batch_file_needs_another_command(tmp_path):
     path = toy.write(tmp_path, classic(command="model.bat"))
     (tmp_path / "model.bat").write_text("model.exe\r\n")
+    (tmp_path / "model.bat").chmod(0o755)
     with pytest.raises(ValueError, match=r"Windows batch file.*`command`"):
         once(path)
     (tmp_path / "go").write_text(f"#!/bin/sh\n{COMMAND}\n")

@@ -3,7 +3,6 @@
 import os
 import re
 import shlex
-import shutil
 from pathlib import Path
 
 from pymc_adaptcal import system
@@ -34,8 +33,10 @@ def script_of(commands: list[str], folder: Path) -> tuple[str, dict[str, str | N
 
 
 def _program(name: str, folder: Path) -> str | None:
-    search = os.pathsep.join([str(folder), os.environ.get("PATH", "")])
-    return shutil.which(folder / name if os.path.dirname(name) else name, path=search)
+    own = next(filter(system.is_executable, (str(folder / file) for file in system.spellings(name))), None)
+    if own and not system.WINDOWS and own.lower().endswith((".bat", ".cmd")) and b"\r\n" in Path(own).read_bytes():
+        return None  # A folder that is shared with Windows gives every file a run bit.
+    return own or (None if os.path.dirname(name) else system.on_path(name, {}))
 
 
 def _respelled(command: str, folder: Path) -> str:
