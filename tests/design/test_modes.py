@@ -46,6 +46,16 @@ def test_two_peaks_are_found_in_both_orders():
 
 
 @pytest.mark.slow
+def test_a_pointwise_simulator_does_not_stop_with_one_of_two_mirror_modes():
+    def rates(x, t):
+        return np.exp(-t[:, :1] * x) + np.exp(-t[:, 1:] * x)
+
+    box = Box(rates, np.linspace(0.3, 3, 5), [(0.05, 3), (0.05, 2.5)], [0.25, 1.6], 0.01, pointwise=True)
+    theta = draws(box.calibrate(80, batch=3, tol="auto"))
+    assert np.mean(theta[:, 0] < theta[:, 1]) == pytest.approx(0.5, abs=0.15)
+
+
+@pytest.mark.slow
 def test_the_search_is_short_only_where_the_simulator_is_one_to_one():
     def scouts(box):
         return [run.source for run in box.calibrate(60, tol=0.05).runs].count("scout")

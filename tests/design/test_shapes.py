@@ -15,7 +15,7 @@ from pymc_adaptcal.posterior.likelihood import surrogate_likelihood
 from pymc_adaptcal.posterior.target import Observation
 from pymc_adaptcal.spec.run import Request, requested_run
 from pymc_adaptcal.spec.signature import Members, Signature
-from tests.box import draws
+from tests.box import Box, draws
 from tests.design.curves import NOISE, T, assert_matches, decay, exact_moments, noisy
 from tests.study import Study
 
@@ -144,3 +144,11 @@ def test_the_estimate_is_finite_when_the_latest_runs_are_too_wild_to_emulate():
     fit = Planner(study, [signature]).assess(runs, {})
     assert sorted(fit.emulators["y"].ids) == [0, 1]
     assert np.isfinite(fit.kl_estimate) and np.isfinite(fit.worst_error)
+
+
+def test_a_pointwise_simulators_error_bars_hold_far_from_the_posterior():
+    x = np.linspace(0.3, 4, 6)
+    box = Box(lambda x, t: t[:, :1] * np.sin(t[:, 1:] * x), x, [(0.5, 3), (0.3, 2.5)], [1.5, 1.0], 0.08, pointwise=True)
+    theta = box.grid(15)
+    mean, variance = box.calibrate(32, batch=4).emulators["y"].predict({"theta": theta})
+    assert np.mean(np.abs(mean - box.code(x, theta)) < 1.96 * np.sqrt(variance)) > 0.85

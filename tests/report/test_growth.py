@@ -7,6 +7,7 @@ import numpy as np
 import pandas as pd
 import pymc as pm
 import pytest
+from scipy import special
 
 import pymc_adaptcal as ac
 from pymc_adaptcal.errors import SimulatorError, StoreError
@@ -180,7 +181,7 @@ def test_rows_with_fewer_parameters_sites_or_outputs():
     np.testing.assert_array_equal(archived_runs(named, {"a": [1]}, {"q": [4]})[0].output, [NAN, 4])
 
 
-def test_a_longer_record_gets_whole_runs_at_the_posterior():
+def test_a_longer_record_gets_runs_until_its_gaps_do_not_matter():
     days = np.linspace(0.2, 12, 40)
 
     def curve(t, a, k, fast):
@@ -195,6 +196,15 @@ def test_a_longer_record_gets_whole_runs_at_the_posterior():
         return ac.Calibration(model, random_seed=0)
 
     old = study(25).run(16, progressbar=False).runs
-    new = study(40).add_runs(old).run(20, tol=0.05, progressbar=False).runs.isel(run=slice(16, None))
-    misfits = (((new["output"].values - data) / 0.01) ** 2).sum(axis=1)
-    assert (misfits < misfits.min() + 30).sum() >= 4
+    grown = study(40).add_runs(old)
+
+    def divergences(budget):
+        """The estimate, and the truth from reweighting the particles by the real curve."""
+        fit = grown.run(budget, tol=0.05, progressbar=False)._loop.ready_state(grown._ledger.read())
+        theta = fit.reported_theta
+        real = -0.5 * (((curve(days, *theta.T[..., None]) - data) / 0.01) ** 2).sum(axis=1)
+        weights = special.softmax(real - fit.likelihood.log_density(theta)[0])
+        return fit.kl_estimate, special.xlogy(weights, len(weights) * weights).sum()
+
+    assert min(divergences(2)) > 0.1
+    assert max(divergences(20)) < 0.05 and grown.runs.sizes["run"] < 16 + 20

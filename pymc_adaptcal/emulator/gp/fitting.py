@@ -77,7 +77,9 @@ def fit(
         # The correction is measured at pairs, so their coarse runs are interpolated however badly they fit.
         evidence = replace(evidence, remoteness=remoteness * ~paired(runs)[order])
         shift = np.array(last.shift if last else [])
-        if not memory.correction or memory.fine_runs != np.sum(~first):
+        # A pilot has only rough values in the gaps. A correction fitted to those would spoil the filled ones.
+        may_refit = optimize or not runs.signature.partial
+        if not memory.correction or (may_refit and memory.fine_runs != np.sum(~first)):
             memory = _corrected(evidence, memory, basis, runs, order, shift, optimize=optimize)
             shift = np.array(memory.shift)
         evidence = replace(evidence, points=points.shifted(shift))
