@@ -237,9 +237,10 @@ class Fit:
         fine = by_fit[~table.inputs.coarse[by_fit]]
         if not 1 < len(fine) < len(by_fit):
             return ratio
-        # A regression misses a run of leverage h by 1 / (1 − h) times as much once that run is left out of it.
-        of_fine = of_latest(fine, max(fine_runs_needed(table.signature), p)) / (1.0 - emulator.findings.leverage) ** 2
-        return max(ratio, of_fine)
+        of_fine = of_latest(fine, max(fine_runs_needed(table.signature), p))
+        # The errors and their claimed size both come after a regression on these runs. Without its own run, one of
+        # leverage h would be missed by 1 / (1 − h) times as much.
+        return max(ratio, of_fine, 1.0) / (1.0 - emulator.findings.leverage) ** 2
 
     @cached_property
     def kl_estimate(self) -> float:

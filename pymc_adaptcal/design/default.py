@@ -10,7 +10,6 @@ import numpy as np
 
 from pymc_adaptcal import settings
 from pymc_adaptcal.design.assessment import Fit
-from pymc_adaptcal.design.completion import complete_added_runs
 from pymc_adaptcal.design.gain import best_candidate
 from pymc_adaptcal.design.policy import Batch, Policy
 from pymc_adaptcal.design.replicates import is_scatter_tested, repeat_a_rough_run, replicate_a_noisy_run
@@ -124,7 +123,6 @@ MOVES: list[Move] = [
     repeat_a_rough_run,
     scout_a_blow_up,
     descend,
-    complete_added_runs,
     anchor,
     surround,
     search_in_spare_places,
@@ -149,8 +147,6 @@ class DefaultPolicy(Policy):
     def has_searched(self, state: Notes, fit: Fit) -> bool:
         turn = Turn(fit, Batch(0), state, fit.rng(3))
         if not all(is_scatter_tested(turn, simulator) for simulator in range(len(fit.tables))):
-            return False
-        if turn.is_under_way(Purpose.COMPLETE) or complete_added_runs(turn):
             return False
         return (fit.is_searchable or super().has_searched(state, fit)) and has_searched(turn)
 

@@ -181,6 +181,7 @@ def test_rows_with_fewer_parameters_sites_or_outputs():
     np.testing.assert_array_equal(archived_runs(named, {"a": [1]}, {"q": [4]})[0].output, [NAN, 4])
 
 
+@pytest.mark.slow
 def test_a_longer_record_gets_runs_until_its_gaps_do_not_matter():
     days = np.linspace(0.2, 12, 40)
 
