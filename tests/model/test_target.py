@@ -97,3 +97,16 @@ def test_no_run_breaks_a_potential_or_a_bound():
         pm.Normal("z", zoo.emulated(a, b, bounds={"b": (0.8, 2)}), 0.1, observed=Z)
         a, b = ac.Calibration(random_seed=1).run(14, progressbar=False).runs["theta"].values.T
     assert (a + b < 5.7).all() and (b >= 0.8).all() and (b <= 2).all()
+
+
+def test_a_noise_that_other_data_share_is_fitted_to_the_simulators_data_too():
+    output = Z + 0.01 * np.resize([1.0, -1.0], len(Z))
+    with pm.Model() as model:
+        height, noise = pm.Normal("height", 5, 1), pm.HalfNormal("noise", 1)
+        pm.Normal("direct", height, noise, observed=5.01)
+        pm.Normal("z", ac.Simulator("y", lambda height: height * X, [height], shape=len(X)), noise, observed=Z)
+    target = ModelTarget(Snapshot(model))
+    grid = np.geomspace(1e-3, 1, 4000)
+    log_density = (len(Z) + 1) * stats.norm.logpdf(0.01, scale=grid) + stats.halfnorm.logpdf(grid) + np.log(grid)
+    precision = target.observe(target.space.point.start, output).precision
+    np.testing.assert_allclose(precision**-0.5, grid[log_density.argmax()], rtol=0.02)

@@ -22,6 +22,8 @@ from pymc_adaptcal.posterior.laplace import Laplace, curvature_of
 from pymc_adaptcal.posterior.target import Observation, ZeroLikelihood
 
 _STEP = 1e-5
+_MAX_TIED = 20
+"""The largest variable that is climbed by finite differences."""
 _MAX_NUISANCES = 1000
 """More than this many are held at their best values, and not integrated out."""
 _MAX_COUPLED_MEMBERS = 20
@@ -68,12 +70,15 @@ class GaussianApproximation:
             parts = [space.log_density([entry], constraints=False) for entry in form.likelihood if apart]
             self._exponentiated = form.exponentiated()
             self._scores = [Evaluator(inputs, [_gradient(part, space.output), part]) for part in parts] or [self._score]
+        self._log_prior = Evaluator(inputs[:1], [space.log_prior()])
+        self._tied = self._tied_entries()
         self._check()
 
     def __call__(self, point: Array, output: Array, variance: Array | None, start: Array) -> Observation:
         """The nuisance parameters climb from `start`."""
         sd = np.sqrt(variance) if variance is not None and self._uncertain else 0.0 * output
         output = self._usable(point, output, start)
+        point = self._with_best_tied(point, output, sd, start)
         nuisance = self._best_nuisance(point, output, sd, start)
         build = self._gaussian if self._space.form.marginal else self._approximate
         data, whiten, precision, residuals = build(point, nuisance, output)
@@ -158,6 +163,37 @@ class GaussianApproximation:
         )
         values = slopes(point, space.nuisance.start, near)
         return {entry.name: np.nan_to_num(slope) != 0 for entry, slope in zip(entries, values, strict=True)}
+
+    def _tied_entries(self) -> Array:
+        """The entries of a point that the likelihood uses and θ does not, as a noise that other data share."""
+        block = self._space.point
+        used = self._space.snapshot.parents([x for entry in self._space.form.likelihood for x in inputs_of(entry)])
+        (theta,) = self._theta(block.start)
+        tied = [np.empty(0, int)]
+        for entry, places in zip(block.entries, block.split(np.arange(len(block.start))), strict=True):
+            if entry.variable in used and np.size(places) <= _MAX_TIED:
+                moved = block.start.copy()
+                moved[places] += np.random.default_rng(0).uniform(0.05, 0.1, np.shape(places))
+                if np.array_equal(self._theta(moved)[0], theta):
+                    tied.append(np.ravel(places))
+        return np.concatenate(tied)
+
+    def _with_best_tied(self, point: Array, output: Array, sd: Array, nuisance: Array) -> Array:
+        """The design's prior fits those entries only to the other data. Here the simulator's data count too."""
+        if not len(self._tied):
+            return point
+
+        def moved(values: Array) -> Array:
+            other = point.copy()
+            other[self._tied] = values
+            return other
+
+        def loss(values: Array) -> float:
+            value = self._log_prior(moved(values))[0] + self._posterior(moved(values), nuisance, output, sd)[0]
+            return float(np.arcsinh(-value / 1e3)) * 1e3 if np.isfinite(value) else 1e7
+
+        nuisance = self._best_nuisance(point, output, sd, nuisance)
+        return moved(minimize(loss, point[self._tied], method="L-BFGS-B", options={"maxiter": 30}).x)
 
     def _best_nuisance(self, point: Array, output: Array, sd: Array, start: Array) -> Array:
         def loss(nuisance: Array) -> tuple[float, Array]:
