@@ -91,3 +91,17 @@ def test_a_feature_that_the_coarse_model_misplaces_is_learned_as_a_shift(moved):
     assert bool(len(emulator.shift)) == bool(moved)
     errors = emulator.mean(new) @ emulator.basis.vectors + emulator.basis.offset - knee(new.theta, new.sites, moved)
     assert np.abs(errors - offset[-1]).max() < 0.05  # The knee itself moves by 1.
+
+
+def test_rough_values_in_the_gaps_do_not_reach_the_correction():
+    emulator, start = both(5)
+    theta = np.vstack([emulator.inputs.theta, emulator.inputs.theta[5]])
+    inputs = replace(Query.fine(theta), coarse=np.append(emulator.inputs.coarse, False))
+    outputs = np.where(inputs.coarse[:, None], coarse(theta), fine(theta))
+    outputs[-1, 3:] = np.median(outputs[:, 3:], axis=0) + 1.0
+    signature = replace(emulator.signature, partial=True)
+    ids = np.arange(len(theta))
+    runs = Training(signature, training(30, 2).scale, ids, inputs, outputs, np.full(7, np.inf), 0.0 * ids)
+    pilot, _ = GP().fit(runs, start, optimize=False)
+    assert pilot.process.kernel.correction == emulator.process.kernel.correction
+    assert GP().fit(runs, start)[0].process.kernel.correction.size > 10 * pilot.process.kernel.correction.size
