@@ -97,20 +97,31 @@ BLOWN_UP = 1e4
 """While the best misfit is this many times that of an output of zero, scouts go before the descent."""
 
 # The search. Its unit is p + 1 runs.
-MAX_SEARCH_WIDTH = 10
+MAX_SEARCH_WIDTH = 6
 """The largest p that counts in a unit."""
 RADIUS = 0.2
 """Times √p, the distance in the prior's bulk past which two runs may lie in different basins."""
-FOLD = 0.25
-"""A simulator folds if the cosine between a probe's change in output and the Jacobian's prediction is below this."""
-MIRRORS, SCOUTS, RESTARTS = 1, 1, 1
+FOLD, FOLD_STEP = 0.25, 0.15
+"""A simulator folds if the cosine between a probe's change in output and the Jacobian's prediction is below the first,
+or below 1 − p times the second: with few parameters there are few probes, and each must be more convincing."""
+SHORTFALL = 0.08
+"""It folds too if the change, along that prediction, is a smaller share of it than this."""
+MIRRORS, SCOUTS, STRAYS, RESTARTS = 1, 1, 1, 1
 """The units of each kind of run that a simulator gets if it is plainly one-to-one."""
-FOLDED_MIRRORS, FOLDED_SCOUTS, FOLDED_RESTARTS = 3, 4, 4
+FOLDED_MIRRORS, FOLDED_SWEEPS, FOLDED_SCOUTS, FOLDED_RESTARTS = 4, 4, 3, 3
 """And if it folds."""
+STRAY_TO_PROBE = 0.05
+"""Runs go to the stray mass while it is over this."""
 PATTERNED_SEARCH = 30
 """The units in all, if it folds and the best fit leaves a third of `UNEXPLAINED` in a pattern."""
 MAX_EXCHANGES = 3
 """The most pairs of parameters that a mirror image exchanges at once."""
+MIRROR_MARGIN = 0.06
+"""How far past its prior, as a share of that, an exchange may take a parameter."""
+SWEEP_REACH, SWEEP_GAP = 0.6, 0.04
+"""A sweep splits a gap if the output could travel this share of its way back there, down to this width."""
+DIP = 0.85
+"""A sweep's run starts a restart if its output is this share as far from the best run's as those beside it."""
 SCOUT_DRAWS, CROWDED = 8, 0.25
 """A scout is any of so many prior draws but the most crowded share. The loneliest would lie far out in a tail."""
 RESTART_PATIENCE = 2
@@ -209,6 +220,10 @@ SAFE = 0.3
 """The share of that limit which is good enough for an estimate that has only just fallen below it."""
 STEADY = 3
 """`tol` stops a design once so many estimates in a row are below it."""
+STALLED = 6
+"""A design has stalled if its error has not halved in the latter half of its runs, nor in so many times p + 1."""
+RUNS_PER_FOLD = 0.3
+"""The share by which the runs must grow for the emulator's error to fall by a factor of e."""
 STRAY_TO_STOP = 0.01
 """Where runs cannot search for other modes, `tol` waits until the stray mass is below this."""
 

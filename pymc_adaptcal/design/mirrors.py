@@ -15,9 +15,11 @@ _MOST = 400
 def mirror_images(theta: Array, low: Array, high: Array) -> Array:
     """θ with one parameter's sign changed, or with a few pairs of parameters exchanged, if it stays within limits.
 
-    Two peaks, say, exchange their heights, their places and their widths at once.
+    Two peaks, say, exchange their heights, their places and their widths at once. A twin just past a limit may have
+    its tail within, so such an image is moved inside.
     """
-    fits = (low[:, None] <= theta) & (theta <= high[:, None])
+    margin = settings.MIRROR_MARGIN * (high - low)
+    fits = ((low - margin)[:, None] <= theta) & (theta <= (high + margin)[:, None])
     pairs = np.argwhere(np.triu(fits & fits.T, 1)).tolist()
     images = [
         np.where(np.arange(len(theta)) == i, -theta, theta) for i in np.flatnonzero((low <= -theta) & (-theta <= high))
@@ -27,7 +29,7 @@ def mirror_images(theta: Array, low: Array, high: Array) -> Array:
             first, second = np.transpose(chosen)
             image = theta.copy()
             image[first], image[second] = theta[second], theta[first]
-            images.append(image)
+            images.append(np.select([image < low, image > high], [low + margin / 4, high - margin / 4], image))
     return np.reshape(images, (-1, len(theta)))
 
 

@@ -1,4 +1,4 @@
-"""The search for other modes: mirror images of the known ones, scouts that fill the prior, and restarts from both.
+"""The search for other modes: mirror images, sweeps of one parameter, scouts that fill the prior, and restarts.
 
 It is short where the simulator is plainly one-to-one, and long where it folds.
 See docs/explanation/method.md, "The search".
@@ -20,11 +20,15 @@ from pymc_adaptcal.design.mirrors import mirror_images
 from pymc_adaptcal.design.ranking import RULED_OUT
 from pymc_adaptcal.design.start import in_a_gap
 from pymc_adaptcal.design.stopping import is_descending, started_locally
+from pymc_adaptcal.design.sweeps import Line
 from pymc_adaptcal.design.turn import SEARCHING, Purpose, Turn
 from pymc_adaptcal.posterior.modes import topographical_minima
 from pymc_adaptcal.spec.limits import MIN_RUNS
 from pymc_adaptcal.spec.query import Query
 from pymc_adaptcal.spec.run import Run
+
+_NUDGE = 1e-3
+"""Of a finite difference, in the scaled θ."""
 
 
 def search(turn: Turn) -> Turn | None:
@@ -99,11 +103,17 @@ class Search:
         """With the next run that the evidence calls for, if any."""
         allowed = (settings.FOLDED_MIRRORS if self.folds else settings.MIRRORS) * self.unit
         # A descent means a new main mode, whose images are yet to be tried.
-        if _since_descent(self.purposes).count(Purpose.MIRROR) < allowed and (image := self._image(self.u)) is not None:
+        wanted = _since_descent(self.purposes).count(Purpose.MIRROR) < allowed
+        # The mode moves a little from step to step, and its images with it. But a narrow twin may lie near a miss.
+        if wanted and (image := self._image(self.u, self.radius / 16)) is not None:
             gap = np.linalg.norm(self.u - self.scale(image), axis=1).min(initial=self.radius)
             return self.turn.plus(Purpose.MIRROR, self.simulator, image, gap, call=self.slice.call)
+        if self.folds and (after := self._sweep()):
+            return after
         if self.n_scouts < (settings.FOLDED_SCOUTS if self.folds else settings.SCOUTS) * self.unit:
             return self.scout()
+        if after := self._stray():
+            return after
         allowed = (settings.FOLDED_RESTARTS if self.folds else settings.RESTARTS) * self.unit
         if after := self._restart(begin=self.purposes.count(Purpose.RESTART) < allowed, from_scouts=self.folds):
             return after
@@ -165,17 +175,98 @@ class Search:
             return True
         probes = self._made_for(Purpose.SCOUT) | self._made_for(Purpose.MIRROR)
         steps = self.scale(runs.theta[probes]) - modes[0]
-        near = self.scale.inverse(modes[0] + 1e-3 * np.vstack([np.zeros(modes.shape[1]), steps]))
-        basis = runs.emulator.basis
-        predicted = runs.emulator.mean(runs.query(near)) @ basis.vectors + basis.offset
-        weights = np.sqrt(runs.observation.precision)
-        linear = weights * (predicted[1:] - predicted[0])
-        actual = weights * (self.table.outputs[runs.rows[probes]] - predicted[0])
-        sizes = np.linalg.norm(linear, axis=1) * np.linalg.norm(actual, axis=1)
-        return bool((np.vecdot(linear, actual) < settings.FOLD * sizes).any())
+        output, linear = self._linearized(modes[0], steps)
+        actual = self._whitened[probes] - output
+        predicted = np.linalg.norm(linear, axis=1)
+        along = np.vecdot(linear, actual) / np.maximum(predicted, 1e-300)
+        cosine = max(settings.FOLD, 1.0 - settings.FOLD_STEP * modes.shape[1])
+        least = np.maximum(cosine * np.linalg.norm(actual, axis=1), settings.SHORTFALL * predicted)
+        return bool((along < least).any())
 
-    def _image(self, tried: Array) -> Array | None:
-        """The mirror image of a known mode that the emulator finds least unlikely, apart from those near `tried`."""
+    @cached_property
+    def _modes(self) -> Array:
+        """The confirmed ones, scaled."""
+        theta = [mode.theta[self.slice.columns] for mode in self.turn.fit.confirmed_modes]
+        return self.scale(np.reshape(theta, (-1, self.u.shape[1])))
+
+    @cached_property
+    def _whitened(self) -> Array:
+        """The slice's outputs, in units of the noise."""
+        return self.table.outputs[self.slice.rows] * np.sqrt(self.slice.observation.precision)
+
+    def _linearized(self, u: Array, steps: Array) -> tuple[Array, Array]:
+        """The emulator's whitened output at a scaled θ, and the changes J·step."""
+        runs = self.slice
+        near = self.scale.inverse(u + _NUDGE * np.vstack([np.zeros(len(u)), steps]))
+        basis = runs.emulator.basis
+        outputs = runs.emulator.mean(runs.query(near)) @ basis.vectors + basis.offset
+        outputs *= np.sqrt(runs.observation.precision)
+        return outputs[0], (outputs[1:] - outputs[0]) / _NUDGE
+
+    def _sweep(self) -> Turn | None:
+        """With a run in the gap where the output is likeliest to come back. A better mode is swept anew."""
+        runs = self.slice
+        origin, lines = self._lines
+        if not lines or sum(len(line.places) for line, _ in lines) >= settings.FOLDED_SWEEPS * self.unit:
+            return None
+        probes = self._made_for(Purpose.SCOUT) | self._made_for(Purpose.MIRROR)
+        distances = np.linalg.norm(self._whitened[probes if probes.any() else ...] - self._whitened[origin], axis=1)
+        usual = max(float(np.median(distances)), 1.0)
+        gaps = [(gap, axis) for axis, (line, _) in enumerate(lines) for gap in [*line.gaps(), *line.ends(usual)]]
+        for gap, axis in sorted(gaps, reverse=True):
+            theta = runs.theta[origin].copy()
+            theta[axis] = self.scale.inverse(np.full(len(theta), gap.place))[axis]
+            if self.table.feasibility(runs.query(theta[None]))[0] > settings.LIKELY and self._is_allowed(theta):
+                parent = int(self.table.ids[runs.rows[origin]])
+                return self.turn.plus(Purpose.SWEEP, self.simulator, theta, gap.reach, call=runs.call, parent=parent)
+        return None
+
+    @cached_property
+    def _lines(self) -> tuple[int, list[tuple[Line, Array]]]:
+        """The row that sweeps leave from, and for each parameter its line, with the rows of the runs on it, or −1."""
+        runs = self.slice
+        if not len(runs.rows):
+            return 0, []
+        rows: dict[int | None, int] = {id: row for row, id in enumerate(self.table.ids[runs.rows].tolist())}
+        swept = [place for place, purpose in enumerate(self.purposes) if purpose == Purpose.SWEEP]
+        parents = [rows.get(self.turn.notes.parent(self.runs[place])) for place in swept]
+        origin = int(runs.costs.argmin())
+        # A run that is only a little better, at this mode or at its twin, would give the same lines.
+        margin = settings.NEGLIGIBLE_MODE + settings.RESTART_GAIN * runs.misfits[origin]
+        if parents and parents[-1] is not None and runs.costs[parents[-1]] < runs.costs[origin] + margin:
+            origin = parents[-1]
+        swept = [place for place, parent in zip(swept, parents, strict=True) if parent == origin]
+        own = np.array([rows.get(getattr(self.runs[place], "id", -1), -1) for place in swept], int)
+        distances = np.where(own < 0, np.nan, np.linalg.norm(self._whitened[own] - self._whitened[origin], axis=1))
+        centre = self.scale(runs.theta[origin])
+        u = self.u[swept]
+        axes = np.abs(u - centre).argmax(axis=1)
+        speeds = np.linalg.norm(self._linearized(centre, np.eye(len(centre)))[1], axis=1)
+        return origin, [
+            (Line(centre[axis], speed, u[axes == axis, axis], distances[axes == axis]), own[axes == axis])
+            for axis, speed in enumerate(speeds)
+        ]
+
+    def _stray(self) -> Turn | None:
+        """With a run where the emulator cannot rule out a fit, such as further along a curved ridge."""
+        turn, runs = self.turn, self.slice
+        fit = turn.fit
+        if self.purposes.count(Purpose.STRAY) >= settings.STRAYS * self.unit or not fit.is_searchable:
+            return None
+        if not fit.confirmed_modes or not fit.stray_mass > settings.STRAY_TO_PROBE:
+            return None
+        posterior = fit.posterior
+        theta = fit.prior.evaluate(posterior.whole.draw(posterior.size, turn.rng))[1]
+        theta = theta[posterior.error(theta) > posterior.barrier.limit][:, runs.columns]
+        theta = theta[self.table.feasibility(runs.query(theta)) > settings.LIKELY]
+        return turn.plus(Purpose.STRAY, self.simulator, theta[0], call=runs.call) if len(theta) else None
+
+    def _is_allowed(self, theta: Array) -> bool:
+        prior = self.slice.prior
+        return bool(np.isfinite(prior.log_density_at(prior.locate(theta[None]), theta[None])[0]))
+
+    def _image(self, tried: Array, apart: float) -> Array | None:
+        """The mirror image of a known mode that the emulator finds least unlikely, and this far `apart` from `tried`."""
         fit, runs = self.turn.fit, self.slice
         low = runs.prior.theta.min(axis=0)
         high = runs.prior.theta.max(axis=0)
@@ -185,14 +276,14 @@ class Search:
             theta = mode.theta[runs.columns]
             own = mirror_images(theta, low, high)
             distances = np.linalg.norm(self.scale(own) - self.scale(theta), axis=1)
-            # The mode moves a little from step to step, and its images with it.
-            untried = cdist(self.scale(own), tried).min(axis=1, initial=np.inf) > np.minimum(distances, self.radius) / 4
+            untried = cdist(self.scale(own), tried).min(axis=1, initial=np.inf) > apart
+            untried &= cdist(self.scale(own), self._modes).min(axis=1, initial=np.inf) > self.radius / 4
             likely = self.table.feasibility(runs.query(own)) > settings.LIKELY
             if len(own := own[untried & likely & (distances > self.radius / 4)]):
                 images.append(own)
                 scores.append(self._plausibility(own))
         for image in np.vstack([runs.theta[:0], *images])[np.argsort(-np.concatenate([[], *scores]))][: self.unit]:
-            if np.isfinite(runs.prior.log_density_at(runs.prior.locate(image[None]), image[None])[0]):
+            if self._is_allowed(image):
                 return image
         return None
 
@@ -226,6 +317,10 @@ class Search:
             for row in np.flatnonzero(np.isin(ids, heads)).tolist()
             if _is_best_within(u, costs, row, self.radius / 4)
         ]
+        swept = self._made_for(Purpose.SWEEP)
+        if swept.any():  # A dip is behind a ridge, however near it lies.
+            dips = [row for line, rows in self._lines[1] for row in rows[line.dips()]]
+            starts += [row for row in dips if _is_best_within(u, costs, row, settings.SWEEP_GAP)]
         if begin:
             fresh = [row for row in topographical_minima(u, costs, self.radius) if ids[row] not in heads]
             starts += [row for row in fresh if from_scouts or mirrors[row]]
@@ -233,9 +328,10 @@ class Search:
             if ids[row] in closed or not costs.min() < costs[row] < RULED_OUT:
                 continue
             family = np.array([origins.get(id, id) for id in ids]) == origins.get(ids[row], ids[row])
-            local = runs.local_likelihood(mirrors | scouts | family, row, fit.hyperparameters[self.simulator])
-            step = descend(runs, local, row)
-            if self._is_worthwhile(step.reduction, row):
+            kept = mirrors | scouts | family | (swept & (family & swept).any())
+            step = descend(runs, runs.local_likelihood(kept, row, fit.hyperparameters[self.simulator]), row)
+            is_known = (np.linalg.norm(self._modes - self.scale(step.theta), axis=1) < self.radius / 3).any()
+            if self._is_worthwhile(step.reduction, row) and not is_known:
                 parent = int(ids[row])
                 return self.turn.plus(
                     Purpose.RESTART, self.simulator, step.theta, step.reduction, call=runs.call, parent=parent
@@ -251,8 +347,8 @@ class Search:
         heads = []
         closed = set(self.turn.notes.dead_ends)
         setbacks = Counter[int]()
-        for run in self.runs:
-            if (parent := self.turn.notes.parent(run)) is None or parent not in costs:
+        for run, purpose in zip(self.runs, self.purposes, strict=True):
+            if purpose != Purpose.RESTART or (parent := self.turn.notes.parent(run)) not in costs:
                 continue
             if not (isinstance(run, Run) and run.finished):
                 closed.add(parent)
@@ -295,7 +391,7 @@ class SiteSearch(Search):
             return None
         enough = (cdist(u, u) < self.radius / 4).sum(axis=1) >= min(self.unit, len(signature.calls))
         modes = np.array([mode.theta[self.slice.columns] for mode in fit.confirmed_modes or fit.modes[:1]])
-        if (image := self._image(np.vstack([u[~agrees | enough], self.scale(modes)]))) is None:
+        if (image := self._image(np.vstack([u[~agrees | enough], self.scale(modes)]), self.radius / 4)) is None:
             return None
         variances = self.slice.emulator.variance(signature.calls.query(image[None]))
         errors = variances * fit.posterior.weights[fit.suite.blocks[self.simulator].calls]
