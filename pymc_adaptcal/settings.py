@@ -69,8 +69,6 @@ MAX_STEP = 0.5
 """The longest step, as a root mean square over the parameters in the prior's standard deviations."""
 MAX_HALVINGS = 2
 """How often that is halved, at most, for later runs within its reach that fit worse."""
-COMPLETION_DRAWS = 12
-"""Among so many draws, a whole run goes to the farthest from the others. More would put it in the tails."""
 
 # Batches
 FIT_PLACES = 5
@@ -222,8 +220,14 @@ STEADY = 3
 """`tol` stops a design once so many estimates in a row are below it."""
 STALLED = 6
 """A design has stalled if its error has not halved in the latter half of its runs, nor in so many times p + 1."""
-RUNS_PER_FOLD = 0.3
-"""The share by which the runs must grow for the emulator's error to fall by a factor of e."""
+STALLING_SCATTER, MANY_MODES = 0.1, 4
+"""A stall is put down to a solver that scatters by more than this share of the noise, or to more modes than that."""
+RIDGE_LENGTH, RIDGE_RATIO = 0.3, 10.0
+"""Or to a posterior whose longest axis has this share of the prior's sd, and is so many times its shortest."""
+NEED_FACTOR, NEED_POWER = 0.72, 0.2
+"""c and k in the estimate of the runs still needed."""
+MAX_GROWTH = 5.0
+"""For a noisy simulator, that estimate looks no further than so many times its runs."""
 STRAY_TO_STOP = 0.01
 """Where runs cannot search for other modes, `tol` waits until the stray mass is below this."""
 

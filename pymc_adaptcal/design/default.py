@@ -14,7 +14,7 @@ from pymc_adaptcal.design.gain import best_candidate
 from pymc_adaptcal.design.policy import Batch, Policy
 from pymc_adaptcal.design.replicates import is_scatter_tested, repeat_a_rough_run, replicate_a_noisy_run
 from pymc_adaptcal.design.rounds import draw_a_round
-from pymc_adaptcal.design.search import has_searched, scout_a_blow_up, search, search_in_spare_places
+from pymc_adaptcal.design.search_moves import has_searched, scout_a_blow_up, search, search_in_spare_places
 from pymc_adaptcal.design.turn import Notes, Purpose, Turn
 from pymc_adaptcal.design.waves import with_wave
 from pymc_adaptcal.posterior.fine_runs import nearest_calls

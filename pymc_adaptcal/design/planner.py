@@ -16,6 +16,7 @@ from pymc_adaptcal.design.field import FieldFit, assess_field
 from pymc_adaptcal.design.paper import EI, DirectEI
 from pymc_adaptcal.design.policy import Batch, Policy
 from pymc_adaptcal.design.problem import Problem
+from pymc_adaptcal.design.progress import last_progress
 from pymc_adaptcal.design.rounds import FirstRound
 from pymc_adaptcal.design.start import Start
 from pymc_adaptcal.design.stopping import is_resolved, is_searching
@@ -172,9 +173,10 @@ class Planner:
         estimates = self._estimates(saved, fit)
         # One lucky run can halve the estimate, and the next need not test it.
         recent = max(value for n_ok, value in estimates if n_ok >= fit.n_ok - 1)
+        progress = [] if isinstance(fit, FieldFit) else last_progress(fit)
         saved = replace(
             saved,
-            warm=replace(fit.warm_start(), kl_estimate=recent),
+            warm=replace(fit.warm_start(), kl_estimate=recent, progress=progress),
             estimates=estimates,
             queue=list(batch.requests[count:]),
             criterion=batch.criterion,

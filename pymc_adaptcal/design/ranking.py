@@ -45,6 +45,8 @@ class WarmStart:
     """The main mode's, if its observation only stands in for the likelihood."""
     other_modes: list[list[list[float]]] = field(default_factory=list)
     """The point and the nuisance parameters of each mode that has a likelihood of its own."""
+    progress: list[float] = field(default_factory=list)
+    """`last_progress`, which only tells the diagnostics whether the design has stalled."""
 
     def start(self, simulator: int) -> Hyperparameters | None:
         return self.hyperparameters[simulator] if self.hyperparameters else None

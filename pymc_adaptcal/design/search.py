@@ -19,7 +19,7 @@ from pymc_adaptcal.design.descent import descend
 from pymc_adaptcal.design.mirrors import mirror_images
 from pymc_adaptcal.design.ranking import RULED_OUT
 from pymc_adaptcal.design.start import in_a_gap
-from pymc_adaptcal.design.stopping import is_descending, started_locally
+from pymc_adaptcal.design.stopping import started_locally
 from pymc_adaptcal.design.sweeps import Line
 from pymc_adaptcal.design.turn import SEARCHING, Purpose, Turn
 from pymc_adaptcal.posterior.modes import topographical_minima
@@ -29,55 +29,6 @@ from pymc_adaptcal.spec.run import Run
 
 _NUDGE = 1e-3
 """Of a finite difference, in the scaled θ."""
-
-
-def search(turn: Turn) -> Turn | None:
-    """Look for other modes once the known ones are resolved, or if they fit poorly."""
-    fit = turn.fit
-    resolved = turn.batch.resolves(fit)
-    share = settings.SEARCH_SHARE if resolved else _share_while_unresolved(turn)
-    if not share:
-        return None
-    searches = [own for own in _searches(turn, suspect=not resolved) if turn.levels(own.simulator)]
-    is_due = not set(turn.purposes[-share:]) <= set(SEARCHING)
-    if resolved or is_due:
-        for own in searches:
-            if after := own.next_run():
-                return after
-    spare = [own for own in searches if not (fit.is_noisy(own.simulator) or own.table.signature.pointwise)]
-    return min(spare, key=lambda own: own.spent).spare_run() if is_due and spare else None
-
-
-def search_in_spare_places(turn: Turn) -> Turn | None:
-    """Give the search what it calls for, once the known modes have all the runs under way that they can use."""
-    if not turn.is_served and turn.fit_places > 0:
-        return None
-    return next(filter(None, (own.next_run() for own in _searches(turn) if turn.levels(own.simulator))), None)
-
-
-def scout_a_blow_up(turn: Turn) -> Turn | None:
-    """Gauss–Newton crawls where the output has blown up, so every other run samples the prior."""
-    fit = turn.fit
-    if not fit.is_searchable or fit.best_misfit <= settings.BLOWN_UP * (1.0 + fit.observation.data**2).sum():
-        return None
-    searches = [own for own in _searches(turn) if turn.levels(own.simulator)]
-    if not searches or turn.purposes[-1] == Purpose.SCOUT:
-        return None
-    return min(searches, key=lambda own: own.spent).scout()
-
-
-def has_searched(turn: Turn) -> bool:
-    return not any(map(turn.is_under_way, SEARCHING)) and not any(own.next_run() for own in _searches(turn))
-
-
-def _searches(turn: Turn, *, suspect: bool = False) -> list["Search"]:
-    """An output that never changes says nothing to search by."""
-    fit = turn.fit
-    return [
-        (SiteSearch if table.signature.pointwise else Search)(turn, simulator, suspect)
-        for simulator, table in enumerate(fit.tables)
-        if not fit.is_flat(simulator)
-    ]
 
 
 class Search:
@@ -103,14 +54,14 @@ class Search:
         """With the next run that the evidence calls for, if any."""
         allowed = (settings.FOLDED_MIRRORS if self.folds else settings.MIRRORS) * self.unit
         # A descent means a new main mode, whose images are yet to be tried.
-        wanted = _since_descent(self.purposes).count(Purpose.MIRROR) < allowed
+        wanted = since_descent(self.purposes).count(Purpose.MIRROR) < allowed
         # The mode moves a little from step to step, and its images with it. But a narrow twin may lie near a miss.
         if wanted and (image := self._image(self.u, self.radius / 16)) is not None:
             gap = np.linalg.norm(self.u - self.scale(image), axis=1).min(initial=self.radius)
             return self.turn.plus(Purpose.MIRROR, self.simulator, image, gap, call=self.slice.call)
         if self.folds and (after := self._sweep()):
             return after
-        if self.n_scouts < (settings.FOLDED_SCOUTS if self.folds else settings.SCOUTS) * self.unit:
+        if self.lacks_scouts:
             return self.scout()
         if after := self._stray():
             return after
@@ -119,7 +70,7 @@ class Search:
             return after
         # Where the simulator folds and the best fit still leaves a large pattern, a better one is likely to exist.
         if self.folds and sum(map(self.purposes.count, SEARCHING)) < settings.PATTERNED_SEARCH * self.unit:
-            return self.spare_run() if _unexplained(self.turn.fit) > settings.UNEXPLAINED / 3 else None
+            return self.spare_run() if unexplained(self.turn.fit) > settings.UNEXPLAINED / 3 else None
         return None
 
     def spare_run(self) -> Turn:
@@ -144,6 +95,10 @@ class Search:
     @property
     def n_scouts(self) -> int:
         return self.purposes.count(Purpose.SCOUT)
+
+    @property
+    def lacks_scouts(self) -> bool:
+        return self.n_scouts < (settings.FOLDED_SCOUTS if self.folds else settings.SCOUTS) * self.unit
 
     @property
     def spent(self) -> float:
@@ -266,7 +221,7 @@ class Search:
         return bool(np.isfinite(prior.log_density_at(prior.locate(theta[None]), theta[None])[0]))
 
     def _image(self, tried: Array, apart: float) -> Array | None:
-        """The mirror image of a known mode that the emulator finds least unlikely, and this far `apart` from `tried`."""
+        """The mirror image of a known mode that the emulator finds least unlikely, this far `apart` from `tried`."""
         fit, runs = self.turn.fit, self.slice
         low = runs.prior.theta.min(axis=0)
         high = runs.prior.theta.max(axis=0)
@@ -348,7 +303,8 @@ class Search:
         closed = set(self.turn.notes.dead_ends)
         setbacks = Counter[int]()
         for run, purpose in zip(self.runs, self.purposes, strict=True):
-            if purpose != Purpose.RESTART or (parent := self.turn.notes.parent(run)) not in costs:
+            parent = self.turn.notes.parent(run)
+            if purpose != Purpose.RESTART or parent is None or parent not in costs:
                 continue
             if not (isinstance(run, Run) and run.finished):
                 closed.add(parent)
@@ -412,33 +368,11 @@ def _is_best_within(u: Array, costs: Array, row: int, radius: float) -> bool:
     return not (costs[np.linalg.norm(u - u[row], axis=1) < radius] < costs[row]).any()
 
 
-def _share_while_unresolved(turn: Turn) -> int:
-    """How many runs may search, for each that refines the known modes. None unless those look false."""
-    fit = turn.fit
-    # Without a run's own misfit, a poor fit may be only the emulators' error.
-    if not fit.is_searchable or not (fit.problem.runs_have_misfits or fit.posterior.confirmed[0]):
-        return 0
-    if is_descending(fit):
-        return 0
-    if fit.prior.target.fixed_observation:
-        return int(_fits_poorly(fit))
-    if _unexplained(fit) > settings.UNEXPLAINED:
-        return settings.SEARCH_SHARE
-    # Unknown noise absorbs the misfit of a false mode, which then gives itself away by being slow to resolve.
-    slow = _since_descent(turn.purposes).count(Purpose.GAIN) > settings.SLOW * fit.problem.layout.width
-    return int(slow or _fits_poorly(fit))
-
-
-def _since_descent(purposes: list[str | None]) -> list[str | None]:
+def since_descent(purposes: list[str | None]) -> list[str | None]:
     return list(takewhile(lambda purpose: purpose != Purpose.DESCENT, reversed(purposes)))
 
 
-def _fits_poorly(fit: Fit) -> bool:
-    n_data = len(fit.observation.data)
-    return min(fit.best_misfit, fit.mode_misfit) > n_data + settings.POOR_FIT * np.sqrt(2.0 * n_data)
-
-
-def _unexplained(fit: Fit) -> float:
+def unexplained(fit: Fit) -> float:
     """The share of the data's variance that is left in the residuals at the main mode, if they have a pattern."""
     theta = fit.modes[0].theta[None]
     data = fit.observation.data

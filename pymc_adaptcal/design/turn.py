@@ -2,6 +2,7 @@
 
 import math
 import zlib
+from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
 from enum import StrEnum
 from functools import cached_property
@@ -26,7 +27,6 @@ class Purpose(StrEnum):
     REPLICATE = "replicate"
     DESCENT = "descent"
     SURROUND = "surround"
-    COMPLETE = "complete"
     ANCHOR = "anchor"
     PAIR = "pair"
     RIVAL = "rival"
@@ -53,6 +53,11 @@ class Notes:
     purposes: dict[str, str] = field(default_factory=dict)
     parents: dict[str, int] = field(default_factory=dict)
     dead_ends: list[int] = field(default_factory=list)
+
+    @classmethod
+    def of_sources(cls, runs: Sequence[Run]) -> Self:
+        """As much as the runs themselves tell. That is for diagnostics: no policy reads a source."""
+        return cls({_key(run): run.source for run in runs if run.source in set(Purpose)})
 
     def purpose(self, run: Run | Request) -> str | None:
         return self.purposes.get(_key(run))

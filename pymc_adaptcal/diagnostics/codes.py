@@ -8,10 +8,8 @@ from pymc_adaptcal import settings
 UNRESOLVED = settings.UNRESOLVED
 """The `kl_estimate`, in nats, above which the posterior is in doubt."""
 
-MORE_RUNS = (
-    "Raise the budget, and lower `tol` if that stopped the runs. To keep the runs so far, use the same `store`, or "
-    "call `add_runs(idata)` on the new Calibration."
-)
+KEEP_RUNS = "To keep the runs so far, use the same `store`, or call `add_runs(idata)` on the new Calibration."
+MORE_RUNS = f"Raise the budget, and lower `tol` if that stopped the runs. {KEEP_RUNS}"
 
 DOUBTS = {
     "changed_simulator": "The simulator has changed since some of the runs were made",
@@ -51,6 +49,7 @@ REMARKS = {
     "wild_outputs": "Some runs returned values far beyond all others, such as a code for no data",
     "failed_runs": "Some runs failed; the commonest reason is quoted",
     "stray_mass": "Over a fifth of the mass lies where no run has checked, so another mode is not ruled out",
+    "unsearched": "The runs ended before the search for other modes did",
     "overconfident": "Near the posterior, the emulator's errors are well above what it claims",
     "ignored_seed": "A stochastic simulator hardly scatters, or not at all while the stated noise explains the data",
     "non_gaussian_scatter": "A stochastic simulator's scatter is somewhat skewed",

@@ -6,7 +6,8 @@ import numpy as np
 
 from pymc_adaptcal import settings
 from pymc_adaptcal.design import FieldFit, Fit, stopping
-from pymc_adaptcal.diagnostics.codes import MORE_RUNS, Doubt, in_order
+from pymc_adaptcal.diagnostics.advice import is_lost, next_step, search_remarks
+from pymc_adaptcal.diagnostics.codes import Doubt, in_order
 from pymc_adaptcal.diagnostics.conflict import Observer, model_doubts, model_remarks
 from pymc_adaptcal.diagnostics.field import field_doubts, field_remarks, reduction_remarks
 from pymc_adaptcal.diagnostics.gaps import failing_share, gap_doubts
@@ -39,6 +40,7 @@ def find_remarks(fit: Fit, observers: Sequence[Observer] = ()) -> list[Doubt]:
         *level_remarks(fit),
         *_wild_outputs(fit),
         *reduction_remarks(fit),
+        *search_remarks(fit),
         *unobserved_remarks(fit),
     ]
 
@@ -84,7 +86,7 @@ def _of_simulator(fit: Fit) -> Iterator[Doubt]:
             "Remove the jump, which a change of mesh or a switch in the code may cause, or calibrate each side on "
             "its own, with a prior that keeps to it.",
         )
-    elif rough:
+    elif rough and not is_lost(fit):
         jacobian = any(table.signature.any_jacobian for table in fit.tables)
         yield Doubt(
             "solver_noise",
@@ -104,6 +106,7 @@ def _of_simulator(fit: Fit) -> Iterator[Doubt]:
 def _of_runs(fit: Fit) -> Iterator[Doubt]:
     posterior = fit.posterior
     theta = fit.reported_theta
+    remedy = next_step(fit)
     if fit.flat:
         yield Doubt(
             "flat",
@@ -127,14 +130,14 @@ def _of_runs(fit: Fit) -> Iterator[Doubt]:
             yield Doubt(
                 "outside_runs",
                 f"The posterior of {label} lies outside the range that the runs cover.",
-                "Raise the budget: the next runs will go there.",
+                remedy,
             )
     if not posterior.confirmed.any():
         yield Doubt(
             "unconfirmed",
             f"After {fit.n_ok} runs, the emulator is still too inaccurate, compared with the noise, wherever the "
             "simulator might fit the data.",
-            MORE_RUNS,
+            remedy,
         )
         return
     if fit.kl_estimate > fit.kl_limit:
@@ -142,21 +145,21 @@ def _of_runs(fit: Fit) -> Iterator[Doubt]:
             "unresolved",
             f"The posterior may still be {fit.kl_estimate:.2g} nats from the true one; below {fit.kl_limit:.2g} is "
             "good. (A shift of one standard deviation is 0.5 nats.)",
-            MORE_RUNS,
+            remedy,
         )
     elif not stopping.is_resolved(fit):
         yield Doubt(
             "unresolved",
             f"The posterior's estimated error has only just fallen, from {fit.warm.kl_estimate:.2g} to "
             f"{fit.kl_estimate:.2g} nats. A few more runs must confirm that.",
-            MORE_RUNS,
+            remedy,
         )
     if not stopping.is_safe(fit) and stopping.is_descending(fit):
-        yield Doubt("descending", "The emulator predicts a clearly better fit than any run has shown.", MORE_RUNS)
+        yield Doubt("descending", "The emulator predicts a clearly better fit than any run has shown.", remedy)
     if mode := stopping.competing_mode(fit):
         where = fit.problem.layout.describe(mode.theta)
         yield Doubt(
             "rival",
             f"The emulator predicts another mode near {where}. Runs have not confirmed it, so it is left out.",
-            MORE_RUNS,
+            remedy,
         )
