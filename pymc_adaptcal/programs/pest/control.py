@@ -156,7 +156,7 @@ def _table(
             raise ValueError(f"{column} is missing for {rows}.")
     for column in (*numbers, *optional):
         table[column] = [_number(cell, column, name) for cell, name in zip(table[column], names, strict=True)]
-    if names.duplicated().any():
+    if names.duplicated().any() and words[0] != "pilbl":  # Nothing refers to an equation by its label.
         raise ValueError(f"{some(names[names.duplicated()].unique())} is listed more than once under {words[0]}.")
     return table.fillna(optional).set_index(words[0])
 

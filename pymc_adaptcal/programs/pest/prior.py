@@ -131,7 +131,7 @@ def _equations(case: Case, low: Array) -> Equations:
     columns = {name: column for column, name in enumerate(case.adjustable.index)}
     known = set(case.ties.names)
     rows = {}
-    for label, text in table["equation"].items():
+    for number, (label, text) in enumerate(table["equation"].items()):
         left, _, right = (part.strip() for part in text.partition("="))
         if not left or _TERM.sub("", left) or not re.fullmatch(_NUMBER, right):
             raise case.fault(f"The prior information {label} must read like 1.0 * a - 2.0 * log(b) = 3.0, not {text}.")
@@ -146,8 +146,8 @@ def _equations(case: Case, low: Array) -> Equations:
         if any(logged and low[columns[name]] <= 0 for name, logged, _ in terms):
             raise case.fault(f"The prior information {label} takes the log of a parameter that may not be positive.")
         entries = [(columns[name] + logged * len(columns), factor) for name, logged, factor in terms if factor]
-        rows[label] = entries, float(right)
-    if dropped := [label for label in table.index if label not in rows]:
+        rows[number] = entries, float(right)
+    if dropped := [label for number, label in enumerate(table.index) if number not in rows]:
         case.warn(f"The prior information {some(dropped)} names fixed or tied parameters, and is left out.")
     places = np.zeros((len(rows), max([1, *(len(entries) for entries, _ in rows.values())])), int)
     factors = np.zeros(places.shape)
@@ -155,7 +155,7 @@ def _equations(case: Case, low: Array) -> Equations:
         for term, (place, factor) in enumerate(entries):
             places[row, term] = place
             factors[row, term] = factor
-    table = table.loc[list(rows)]
+    table = table.iloc[list(rows)]
     ends = allowed_range(table["obgnme"], np.array([value for _, value in rows.values()]))
     return Equations(places, factors, *ends, 1 / np.abs(table["weight"].to_numpy(float)))
 
