@@ -138,6 +138,19 @@ def test_equations_between_parameters_multiply_the_prior(tmp_path):
     assert penalty([10, 1, 5])[0] == pytest.approx(-0.5 * (1.5**2 + 6**2))
 
 
+def test_a_fields_equations_go_into_its_gaussian(tmp_path):
+    count = 210
+    parameters = "\n".join(f"k{i} log factor {1 + i % 3} 0.01 100 g 1 0 1" for i in range(count))
+    pairs = [(i, i + 2) for i in range(count - 10)]
+    equations = "\n".join(f"p 1.0 * log(k{i}) - 1.0 * log(k{j}) = 0.1 2 regul" for i, j in pairs)
+    path = toy.write(tmp_path, classic(parameters, more=f"* prior information\n{equations}"))
+    mean, cov = gaussian(path, None)
+    slopes = 2 * np.array([np.eye(count)[i] - np.eye(count)[j] for i, j in pairs])
+    assert cov == pytest.approx(np.linalg.inv(np.eye(count) + slopes.T @ slopes))
+    assert mean == pytest.approx(cov @ (np.log10(1 + np.arange(count) % 3) + 0.2 * slopes.sum(axis=0)))
+    assert not ac.from_pest(path).potentials
+
+
 def test_the_likelihood_is_pests_objective_function(tmp_path):
     rows = f"{OBSERVATIONS}\nlow 1 2 g_floor\nhigh 1 3 LESS_than\nsmooth 0 4 regul_h"
     model = ac.from_pest(toy.write(tmp_path, classic(observations=rows)))

@@ -65,9 +65,9 @@ def root_of(correlation: Array) -> Array:
     return vectors * np.sqrt(np.maximum(values, 0.0)) @ vectors.T
 
 
-def _correlations(matrix: Array) -> Iterator[tuple[Array, Array]]:
-    sd = np.sqrt(matrix.diagonal())
-    count, owner = connected_components(matrix != 0, directed=False)
+def linked_sets(links: Any) -> list[Array]:
+    """The sets of places that a square matrix links, directly or not. Lone places are left out."""
+    count, owner = connected_components(links, directed=False)
     packs: list[list[int]] = []
     for component in np.flatnonzero(np.bincount(owner, minlength=count) > 1):
         rows = np.flatnonzero(owner == component).tolist()
@@ -75,7 +75,12 @@ def _correlations(matrix: Array) -> Iterator[tuple[Array, Array]]:
             packs[-1] += rows
         else:
             packs.append(rows)
-    for pack in map(np.sort, packs):
+    return [np.sort(pack) for pack in packs]
+
+
+def _correlations(matrix: Array) -> Iterator[tuple[Array, Array]]:
+    sd = np.sqrt(matrix.diagonal())
+    for pack in linked_sets(matrix != 0):
         block = matrix[np.ix_(pack, pack)] / np.outer(sd[pack], sd[pack])
         if not np.allclose(block, block.T, rtol=0, atol=1e-4):
             raise ValueError("it is not a symmetric matrix of numbers.")

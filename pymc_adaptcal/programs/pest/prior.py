@@ -6,14 +6,18 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
+from scipy.sparse import csr_array
 
 from pymc_adaptcal.arrays import Array
 from pymc_adaptcal.programs.pest.case import Case, allowed_range
-from pymc_adaptcal.programs.pest.covariance import Covariance, read_covariance, root_of
+from pymc_adaptcal.programs.pest.covariance import Covariance, linked_sets, read_covariance, root_of
 from pymc_adaptcal.programs.pest.files import some
+from pymc_adaptcal.spec.limits import MAX_PARAMETERS
 
 _NUMBER = r"[+-]?(?:\d+\.?\d*|\.\d+)(?:e[+-]?\d+)?"
 _TERM = re.compile(rf"\s*([+-]?)\s*({_NUMBER})\s*\*\s*(?:log\s*\(\s*([^\s)]+)\s*\)|(\S+))")
+_MAX_COUPLED = 4000
+"""Equations may join so many parameters into one dense block."""
 _FARTHEST = 4.0
 """Sds that the Gaussian's centre may lie outside the bounds. Beyond, what is left of it drowns in rounding."""
 
@@ -43,7 +47,7 @@ class Prior:
     """`low` and `high` are in the parameters' own units, and `mean` and `sd` are transformed.
 
     `roots` has, for each block of correlated parameters, their places and a root of their correlations. The Gaussian
-    holds the prior information on single parameters. The rest is in `equations`, which multiply it.
+    holds what it can of the prior information. The rest is in `equations`, which multiply it.
     """
 
     logged: Array
@@ -78,10 +82,8 @@ def prior_of(case: Case, parcov: Any) -> Prior:
         low, high = _within_tied_bounds(case, low, high)
 
     equations = _equations(case, low)
-    column = equations.places[:, 0] % len(table)
-    in_own_units = (equations.places[:, 0] >= len(table)) == logged[column]
-    direct = in_own_units & (np.count_nonzero(equations.factors, axis=1) == 1) & (equations.low == equations.high)
-    mean, covariance = _informed(mean, covariance, column[direct], equations[direct])
+    direct = _foldable(equations, logged, covariance)
+    mean, covariance = _informed(mean, covariance, equations[direct])
     reach = _FARTHEST * covariance.sd
     centre = np.clip(mean, transformed(low, logged) - reach, transformed(high, logged) + reach)
     if (centre != mean).any():
@@ -160,24 +162,62 @@ def _equations(case: Case, low: Array) -> Equations:
     return Equations(places, factors, *ends, 1 / np.abs(table["weight"].to_numpy(float)))
 
 
-def _informed(mean: Array, covariance: Covariance, column: Array, equations: Equations) -> tuple[Array, Covariance]:
-    """The Gaussian, given equations that each measure the one parameter in `column`.
+def _foldable(equations: Equations, logged: Array, covariance: Covariance) -> Array:
+    """Which equations go into the Gaussian. They must be equalities, and linear in the transformed parameters.
 
-    In units of its sds, with correlations C and the equations' precisions D: C′ = (I + CD)⁻¹C, and the mean moves by
-    C′ times the pull, which is D times their distance from it.
+    One between several parameters is more exact as a factor of its own, since the bounds then do not bend it. But a
+    field's prior can have only a few such factors.
     """
-    slopes = equations.factors[:, 0] * covariance.sd[column] / equations.sd
-    misses = (equations.low - equations.factors[:, 0] * mean[column]) / equations.sd
-    precision = np.bincount(column, slopes**2, len(mean))
-    pull = np.bincount(column, slopes * misses, len(mean))
-    variance = 1 / (1 + precision)
+    count = len(logged)
+    linear = ((equations.places >= count) == logged[equations.places % count]) | (equations.factors == 0)
+    linear = linear.all(axis=1) & (equations.low == equations.high)
+    single = np.count_nonzero(equations.factors, axis=1) <= 1
+    if count <= MAX_PARAMETERS:
+        return linear & single
+    crowded = np.zeros(count, bool)
+    for places in _coupled(covariance, _matrix(equations[linear], count)):
+        crowded[places] = len(places) > _MAX_COUPLED
+    return linear & (single | ~crowded[equations.places[:, 0] % count])
+
+
+def _matrix(equations: Equations, count: int) -> csr_array:
+    """The factors of linear equations over their sds, with a column for each parameter."""
+    rows = np.repeat(np.arange(len(equations)), equations.places.shape[1])
+    values = (equations.factors / equations.sd[:, None]).ravel()
+    return csr_array((values, (rows, equations.places.ravel() % count)), shape=(len(equations), count))
+
+
+def _coupled(covariance: Covariance, matrix: csr_array) -> list[Array]:
+    """The sets of parameters that blocks or equations join."""
+    links = abs(matrix).T @ abs(matrix)
+    for places, _ in covariance.blocks:
+        links = links + csr_array((np.ones(len(places)), (places, np.roll(places, 1))), shape=links.shape)
+    return linked_sets(links != 0)
+
+
+def _informed(mean: Array, covariance: Covariance, equations: Equations) -> tuple[Array, Covariance]:
+    """The Gaussian, given linear equations.
+
+    In units of its sds, with correlations C, and the equations' slopes S and misses r at the mean, both over their own
+    sds: C′ = (I + C·SᵀS)⁻¹·C, and the mean moves by C′·Sᵀr.
+    """
+    if not len(equations):
+        return mean, covariance
+    matrix = _matrix(equations, len(mean))
+    slopes = csr_array(matrix * covariance.sd)
+    precision = csr_array(slopes.T @ slopes)
+    pull = slopes.T @ (equations.low / equations.sd - matrix @ mean)
+    variance = 1 / (1 + precision.diagonal())
     move = variance * pull
     blocks = []
-    for places, correlation in covariance.blocks:
-        if precision[places].any():
-            updated = np.linalg.solve(np.eye(len(places)) + correlation * precision[places], correlation)
-            variance[places] = updated.diagonal()
-            move[places] = updated @ pull[places]
-            correlation = updated / np.sqrt(np.outer(variance[places], variance[places]))
-        blocks.append((places, correlation))
+    for places in _coupled(covariance, matrix):
+        correlation = np.eye(len(places))
+        for own, block in covariance.blocks:
+            if own[0] in places:
+                rows = np.searchsorted(places, own)
+                correlation[np.ix_(rows, rows)] = block
+        updated = np.linalg.solve(np.eye(len(places)) + correlation @ precision[places][:, places], correlation)
+        variance[places] = updated.diagonal()
+        move[places] = updated @ pull[places]
+        blocks.append((places, updated / np.sqrt(np.outer(variance[places], variance[places]))))
     return mean + covariance.sd * move, Covariance(covariance.sd * np.sqrt(variance), blocks)
