@@ -55,6 +55,12 @@ _PAUSES = (0, 0.1, 0.4, 1.5)  # Seconds, for a dying process or a virus scanner 
 _job = None  # On Windows, the job object of the family that this process leads.
 
 
+def for_stdout(text: str) -> str:
+    """With escapes for what cannot be printed. Windows writes redirected output in a code page, which may lack θ."""
+    encoding = getattr(sys.stdout, "encoding", None) or "utf-8"
+    return text.encode(encoding, "backslashreplace").decode(encoding)
+
+
 # Files and locks
 
 

@@ -82,8 +82,8 @@ def python(code, *args, **options):
 
 
 def wait_until(condition):
-    """The limit only keeps a broken test from hanging."""
-    deadline = time.monotonic() + 120
+    """The limit only keeps a broken test from hanging. Under Wine, a first start takes minutes on a busy machine."""
+    deadline = time.monotonic() + (900 if sys.platform == "win32" else 120)
     while not (result := condition()):
         assert time.monotonic() < deadline, "waited in vain"
         time.sleep(0.02)

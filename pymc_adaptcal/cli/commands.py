@@ -11,7 +11,7 @@ from typing import IO, Any
 
 import click
 
-from pymc_adaptcal import __version__
+from pymc_adaptcal import __version__, system
 from pymc_adaptcal.cli.answers import tell_table
 from pymc_adaptcal.cli.sheets import Dialect, TableError, read_table, write_table
 from pymc_adaptcal.cli.status import STATUSES, as_json, as_lines, printable
@@ -84,7 +84,8 @@ def status(store: Path, simulator: str | None, for_scripts: bool) -> None:
     if for_scripts:
         click.echo(json.dumps({"calibrations": list(map(as_json, found))}, indent=2))
     else:
-        click.echo("\n\n".join("\n".join(as_lines(each)) for each in found) or "The store holds no calibration.")
+        text = "\n\n".join("\n".join(as_lines(each)) for each in found)
+        click.echo(system.for_stdout(text) or "The store holds no calibration.")
 
 
 @main.command()

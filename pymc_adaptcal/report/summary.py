@@ -10,6 +10,7 @@ from typing import Any
 
 import numpy as np
 
+from pymc_adaptcal import system
 from pymc_adaptcal.diagnostics import findings
 from pymc_adaptcal.diagnostics.codes import UNRESOLVED, Doubt, in_order
 from pymc_adaptcal.diagnostics.findings import rounded
@@ -107,6 +108,9 @@ class Summary:
     @property
     def _sampled(self) -> bool:
         return "r_hat" in self.figures
+
+    def __str__(self) -> str:
+        return system.for_stdout(repr(self))
 
     def __repr__(self) -> str:
         def line(label: str, text: str) -> str:

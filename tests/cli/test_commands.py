@@ -12,8 +12,10 @@ from dataclasses import replace
 import numpy as np
 import psutil
 import pytest
+from click.testing import CliRunner
 
 import pymc_adaptcal as ac
+from pymc_adaptcal.cli import main
 from pymc_adaptcal.store.owner import ASKER
 from tests.store.fakes import loop_of, run
 from tests.store.studies import PLAIN, plain, unpacked
@@ -37,6 +39,12 @@ def test_a_mistyped_path_creates_nothing(adaptcal, tmp_path, command):
     result = adaptcal(command[0], "new/runs.db", *command[1:], code=1)
     assert result.stdout == "" and "No such file" in result.stderr
     assert not list(tmp_path.iterdir())
+
+
+def test_status_is_printed_in_a_code_page_that_lacks_a_letter(simple):
+    ac.Store(simple).fail(0, "θ is négatif")
+    result = CliRunner(charset="cp1252").invoke(main, ["status", str(simple)], catch_exceptions=False)
+    assert r"\u03b8 is négatif" in result.stdout
 
 
 def test_they_import_nothing_heavy(simple):

@@ -12,9 +12,9 @@ import pytest
 import pymc_adaptcal as ac
 from pymc_adaptcal.execution import dispatch
 from pymc_adaptcal.execution.options import Execution
-from tests.rig import all_gone, asked, carry_out, hanging, is_gone, wait_until
+from tests.rig import all_gone, asked, carry_out, hanging, is_gone, posix_only, wait_until
 
-pytestmark = pytest.mark.slow
+pytestmark = [pytest.mark.slow, posix_only("sh or fork, which these tests use")]
 
 
 @pytest.fixture(scope="module")

@@ -1,4 +1,5 @@
 import copy
+import io
 import re
 
 import numpy as np
@@ -35,6 +36,14 @@ def with_chains(idata, **figures):
     figures = {"r_hat": [1.0] * 2, "ess": [900.0] * 2, "divergences": [0.0] * 2} | figures
     group = read_group(idata, "assessment").drop_dims("sampled_basin")
     return changed(idata, "assessment", group.assign({k: ("sampled_basin", v) for k, v in figures.items()}))
+
+
+def test_it_is_printed_in_an_encoding_that_lacks_its_letters(loaded, monkeypatch):
+    """As on Windows, when the output goes to a file."""
+    summary = ac.summary(loaded("healthy"))
+    monkeypatch.setattr("sys.stdout", log := io.TextIOWrapper(io.BytesIO(), "cp1251", write_through=True))
+    print(summary)
+    assert rb"Width \xf7 prior's" in log.buffer.getvalue()
 
 
 def test_a_healthy_calibration_is_trusted(loaded):

@@ -149,20 +149,22 @@ def test_text_may_name_a_file_or_an_environment_variable(tmp_path, monkeypatch):
     (file := tmp_path / "mesh").touch()
     fn = script("def fn(a): return os.environ['ADAPTCAL_DOSE'], MESH, FOLDER", os=os, MESH=file, FOLDER=tmp_path)
     before = reach_of(fn)
-    assert before.files == {str(file)}
+    assert set(map(Path, before.files)) == {file}
     monkeypatch.setenv("ADAPTCAL_DOSE", "4")
     assert reach_of(fn).digests != before.digests
 
 
 @pytest.mark.parametrize(
-    "path", ["DATA / 'case' / 'rain.csv'", "f'{DATA}/case/rain.csv'", "Path(__file__).parent / 'case/rain.csv'"]
+    "path",
+    ["DATA / 'case' / 'rain.csv'", "f'{DATA}/case/rain.csv'", "Path(__file__).parent / 'case/rain.csv'"]
+    + [r"DATA / r'Case\RAIN.csv'"] * (os.name == "nt"),
 )
 def test_a_file_may_be_named_by_its_folder_and_its_name(tmp_path, path):
     (tmp_path / "case").mkdir()
     for name in ("case/rain.csv", "case/other.csv", "study.py"):
         (tmp_path / name).touch()
     fn = script(f"def fn(a): return {path}", DATA=tmp_path, Path=Path, __file__=str(tmp_path / "study.py"))
-    assert reach_of(fn).files - {str(tmp_path / "study.py")} == {str(tmp_path / "case/rain.csv")}
+    assert set(map(Path, reach_of(fn).files)) - {tmp_path / "study.py"} == {tmp_path / "case/rain.csv"}
 
 
 def test_a_compiled_solver_counts_by_its_file(monkeypatch):
@@ -195,7 +197,7 @@ def test_a_module_that_is_imported_inside_counts_before_it_is_loaded(tmp_path, m
 
 def test_an_installed_solver_counts_by_its_sources(tmp_path, monkeypatch):
     monkeypatch.syspath_prepend(tmp_path)
-    monkeypatch.setattr(fingerprint, "_LIBRARIES", (str(tmp_path),))
+    monkeypatch.setattr(fingerprint, "_LIBRARIES", (os.path.normcase(tmp_path),))
     (package := tmp_path / "installed_solver").mkdir()
     (package / "__init__.py").write_text("def fn(a): pass")
     before = reach_of(fn := importlib.import_module("installed_solver").fn)
