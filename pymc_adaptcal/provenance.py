@@ -41,7 +41,7 @@ _ORIGINS: dict[str, dict[str, str]] = {}
 
 
 @dataclass(frozen=True)
-class _Cohort:
+class _SameCode:
     """Good runs with one fingerprint, under any of `codes`. `changes` says in words where today's differs."""
 
     key: Key
@@ -159,7 +159,7 @@ class Provenance:
         except StoreError:  # A read-only store can still be sampled.
             self._unsaved |= codes
 
-    def _groups(self, history: History) -> list[_Cohort]:
+    def _groups(self, history: History) -> list[_SameCode]:
         stored = self._stored()
         groups = []
         for key, fn in self._functions.items():
@@ -183,7 +183,7 @@ class Provenance:
                     if _IN_DOUBT not in old:
                         continue
                     changes = ["its code"]
-                groups.append(_Cohort(key, codes, old, sorted(members, key=lambda run: run.id), changes))
+                groups.append(_SameCode(key, codes, old, sorted(members, key=lambda run: run.id), changes))
         return groups
 
     def _changes(self, old: Fingerprint, now: Fingerprint) -> list[str]:
@@ -208,23 +208,23 @@ class Provenance:
         # The loop was killed before it could see which files the simulator writes. One that has only grown is a log.
         return [name for name in differing if _content(self._paths[name], before[name][0]) != before[name]]
 
-    def _state(self, group: _Cohort) -> str:
+    def _state(self, group: _SameCode) -> str:
         """What a verdict on the group holds for."""
         now = self._ledger.fingerprints[group.key]
         files = [now[_FILES][name] for name in self._edited(group.fingerprint, now)]
         return digest([now.get(_FN), now.get(_X), now.get(_LIBRARIES), files])
 
-    def _verdict(self, group: _Cohort) -> str | None:
+    def _verdict(self, group: _SameCode) -> str | None:
         """How today's simulator was found to differ, if it was."""
         return group.fingerprint[_VERDICT].get(self._state(group)) if _VERDICT in group.fingerprint else None
 
-    def _failure(self, group: _Cohort) -> str | None:
+    def _failure(self, group: _SameCode) -> str | None:
         return self._failures.get(min(group.codes))
 
-    def _is_doubted(self, group: _Cohort) -> bool:
+    def _is_doubted(self, group: _SameCode) -> bool:
         return bool(group.changes or self._verdict(group) or self._failure(group))
 
-    def _decide(self, group: _Cohort, execution: Execution) -> None:
+    def _decide(self, group: _SameCode, execution: Execution) -> None:
         runs = [run for run in group.runs if self._repeatable(run)]
         if not runs:
             if group.changes:
@@ -274,7 +274,7 @@ class Provenance:
             raise _Failed(ended.message or "It has none of the stored values.")
         return ended.output
 
-    def _doubt(self, group: _Cohort) -> Doubt:
+    def _doubt(self, group: _SameCode) -> Doubt:
         who = self.describe(group.key)
         verdict = self._verdict(group)
         runs = f"{counted(len(group.runs))} ({listed([run.id for run in group.runs])})"

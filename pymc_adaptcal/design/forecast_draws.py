@@ -33,7 +33,7 @@ class Forecast(NamedTuple):
 
 
 @dataclass(frozen=True, eq=False)
-class _Trial:
+class _Charted:
     """An emulator of one run in a chart's coordinates, and of the logarithm of the outputs that are `logged`.
 
     `misses` (M, m) are each run's errors when it is left out, on the emulator's scale. They are zero in gaps.
@@ -84,7 +84,7 @@ def forecast_draws(planner: Forecaster, runs: Sequence[Run], rng: np.random.Gene
     return Forecast(values, found.error * usual, found.shift * usual)
 
 
-def _best_fit(planner: Forecaster, inputs: Array, outputs: Array, logged: Array) -> _Trial:
+def _best_fit(planner: Forecaster, inputs: Array, outputs: Array, logged: Array) -> _Charted:
     """A scenario like the data is simplest along the posterior's bends, and one unlike them may be simplest
     in the parameters themselves. Leave-one-out errors decide."""
     gaps = np.isnan(outputs)
@@ -96,7 +96,7 @@ def _best_fit(planner: Forecaster, inputs: Array, outputs: Array, logged: Array)
         errors[emulator.ids] = emulator.leave_one_out().errors @ emulator.basis.vectors
         with np.errstate(over="ignore"):
             natural = np.where(gaps, 0.0, np.where(logged, outputs * np.expm1(-errors), errors))
-            fits.append(_Trial(chart, emulator, logged, np.where(gaps, 0.0, errors), (natural**2).sum(axis=0)))
+            fits.append(_Charted(chart, emulator, logged, np.where(gaps, 0.0, errors), (natural**2).sum(axis=0)))
     return min(fits, key=lambda fit: np.log(fit.loss + 1e-300).sum())
 
 
@@ -119,7 +119,7 @@ def _emulator(like: Signature, points: Array, values: Array) -> Emulator:
     return method.fit(replace(runs, outputs=outputs, gap_variances=variances))[0]
 
 
-def _drawn(fit: _Trial, signature: Signature, wanted: Array, rng: np.random.Generator) -> Forecast:
+def _drawn(fit: _Charted, signature: Signature, wanted: Array, rng: np.random.Generator) -> Forecast:
     """At the `wanted` inputs, with the values as (S, calls, m)."""
     emulator = fit.emulator
     basis = fit.emulator.basis

@@ -38,7 +38,7 @@ Located = dict[str, list[float]]
 
 
 @dataclass(frozen=True, eq=False)
-class _Reduced:
+class _ReducedSimulator:
     """One simulator in its `coordinates`. Its prior's cells lie within `reach` of the span of the `axes`."""
 
     signature: Signature
@@ -55,7 +55,7 @@ class _Reduced:
 class Reduction:
     """The `Target` of a `model` in which some simulators are `reduced`. `signatures` are as the design sees them."""
 
-    def __init__(self, model: Target, layout: Layout, reduced: Sequence[_Reduced | None], seed: int) -> None:
+    def __init__(self, model: Target, layout: Layout, reduced: Sequence[_ReducedSimulator | None], seed: int) -> None:
         self._model = model
         self._full = layout
         self._reduced = reduced
@@ -164,10 +164,13 @@ class Reduction:
     def _tangents(self, point: Array, index: int | None = None) -> Array:
         """The derivatives of the model's θ in the design's, or of one simulator's cells in its coordinates."""
         steps = 1e-5 * np.diag(self.prior.spread)
-        ahead, behind = self.cells(point + steps), self.cells(point - steps)
-        ours, theirs = self._projected(ahead) - self._projected(behind), ahead - behind
+        ahead = self.cells(point + steps)
+        behind = self.cells(point - steps)
+        ours = self._projected(ahead) - self._projected(behind)
+        theirs = ahead - behind
         if index is not None:
-            ours, theirs = ours[:, Layout(self.signatures).columns[index]], theirs[:, self._full.columns[index]]
+            ours = ours[:, Layout(self.signatures).columns[index]]
+            theirs = theirs[:, self._full.columns[index]]
         units = np.maximum(np.linalg.norm(ours, axis=0), 1e-300)
         return np.linalg.pinv(ours / units, 1e-6) @ theirs / units[:, None]
 
@@ -200,12 +203,15 @@ def _gains(layout: Layout, signature: Signature, sources: Sequence[Source]) -> b
     return count <= (limits.MAX_PARAMETERS if limits.bars_a_field(layout.signatures) else settings.FEW_VARIABLES)
 
 
-def _reduce(signature: Signature, theta: Array, variables: Array, sources: Sequence[Source]) -> _Reduced | None:
+def _reduce(
+    signature: Signature, theta: Array, variables: Array, sources: Sequence[Source]
+) -> _ReducedSimulator | None:
     """`variables` (2, S, d) are the draws' points, and the values that those stand for."""
     places = np.concatenate([source.places.ravel() for source in sources])
     scale = _scale(signature, theta, len(places))
     scaled = scale(theta)
-    fitted, held_out = scaled[_HELD_OUT:], scaled[:_HELD_OUT]
+    fitted = scaled[_HELD_OUT:]
+    held_out = scaled[:_HELD_OUT]
     sizes, axes = _principal_axes(fitted)
     linear = len(sizes) <= len(places)
     axes = axes[: len(sizes) if linear else np.sum(sizes > _DETAIL)]
@@ -215,7 +221,8 @@ def _reduce(signature: Signature, theta: Array, variables: Array, sources: Seque
     misses = held_out @ axes.T @ slopes - (goals[:, :_HELD_OUT] - goals.mean(axis=1, keepdims=True))
     unexplained = misses.var(axis=1) / goals.var(axis=1)
     # Near a bound, a value that is only approximate could fall outside it.
-    better, entries = 1 * (unexplained[1] < 0.5 * unexplained[0]), np.arange(len(places))
+    better = 1 * (unexplained[1] < 0.5 * unexplained[0])
+    entries = np.arange(len(places))
     parameters = {source.name: source.places.shape for source in sources}
     projection = axes.T @ slopes[better, :, entries].T
     middle = goals.mean(axis=1)[better, entries]
@@ -229,7 +236,9 @@ def _reduce(signature: Signature, theta: Array, variables: Array, sources: Seque
     # With the centre moved so, the coordinates have the variables' own values.
     origin = np.linalg.lstsq(projection.T, middle)[0]
     scale = replace(scale, center=scale.center - origin * scale.width)
-    reduced = _Reduced(in_coordinates(signature, parameters), Coordinates(scale, projection), axes, origin, 0.0)
+    reduced = _ReducedSimulator(
+        in_coordinates(signature, parameters), Coordinates(scale, projection), axes, origin, 0.0
+    )
     return replace(reduced, reach=max(_COARSE_DETAIL, 10.0 * reduced.distance(theta[:_HELD_OUT]).max()))
 
 

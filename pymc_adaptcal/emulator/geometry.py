@@ -34,7 +34,7 @@ class Smoother(NamedTuple):
     apply: Callable[[Array], Array]
 
 
-class Part(NamedTuple):
+class CellGroup(NamedTuple):
     """A parameter, or a program's group of them: its `cells` among θ, and the shape of their grid."""
 
     cells: Array
@@ -91,7 +91,8 @@ class Geometry:
         labels = self._clustered(settings.FIELD_PATCHES * _CLUSTERS_PER_PATCH)
         windows = np.zeros((self.patches.max() + 1, labels.max() + 1))
         for (cells, _), places in zip(self._parts, self._places, strict=True):
-            own, patches = np.unique(labels[cells]), np.unique(self.patches[cells])
+            own = np.unique(labels[cells])
+            patches = np.unique(self.patches[cells])
             if len(cells) < 2 * _MIN_PART:  # A few single values, which may act together with any cell.
                 windows[:, own] = 0.3
             centres = np.array([places[labels[cells] == label].mean(axis=0) for label in own])
@@ -124,13 +125,13 @@ class Geometry:
         ]
 
     @cached_property
-    def _parts(self) -> list[Part]:
+    def _parts(self) -> list[CellGroup]:
         parts = sorted(declared_parts(self.signature), key=lambda part: -len(part.cells))
         count = min(sum(len(part.cells) >= _MIN_PART for part in parts), _MAX_PARTS - 1)
         if count == len(parts):
             return parts
         rest = np.sort(np.concatenate([part.cells for part in parts[count:]]))
-        return [*parts[:count], Part(rest, rest.shape)]
+        return [*parts[:count], CellGroup(rest, rest.shape)]
 
     @cached_property
     def _modes(self) -> list[tuple[Array, Array] | None]:
@@ -148,15 +149,15 @@ class Geometry:
         return found
 
 
-def declared_parts(signature: Signature) -> Iterator[Part]:
+def declared_parts(signature: Signature) -> Iterator[CellGroup]:
     if catalogue := signature.catalogue:
         groups = np.array(catalogue.parameter_groups)
         for group in np.unique(groups):
             cells = np.flatnonzero(groups == group)
-            yield Part(cells, cells.shape)
+            yield CellGroup(cells, cells.shape)
         return
     for cells in signature.unpack(np.arange(signature.n_params)).values():
-        yield Part(np.ravel(cells).astype(int), np.squeeze(cells).shape or (1,))
+        yield CellGroup(np.ravel(cells).astype(int), np.squeeze(cells).shape or (1,))
 
 
 def unit_rows(rows: Array) -> Array:

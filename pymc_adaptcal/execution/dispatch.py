@@ -11,7 +11,7 @@ from contextlib import suppress
 from types import TracebackType
 
 from pymc_adaptcal.errors import StoreError
-from pymc_adaptcal.execution.runner import POLL, Detached, Interrupted, Runner
+from pymc_adaptcal.execution.runner import POLL, AttemptRunner, Detached, Interrupted
 from pymc_adaptcal.spec.outcome import Job, Outcome
 from pymc_adaptcal.spec.run import Run
 from pymc_adaptcal.store.ledger import Ledger
@@ -39,7 +39,7 @@ class Dispatcher:
     def __init__(
         self,
         ledger: Ledger,
-        runners: Mapping[tuple[str, str], Runner],
+        runners: Mapping[tuple[str, str], AttemptRunner],
         threads: int,
         retries: int,
         budget: float,
@@ -124,7 +124,7 @@ class Dispatcher:
         runner = self._runners.get((run.simulator, run.level))
         return runner.reread(self._job(run, run.attempts)) if runner else None
 
-    def _runner(self, job: Job) -> Runner:
+    def _runner(self, job: Job) -> AttemptRunner:
         return self._runners[job.simulator, job.level]
 
     def _job(self, run: Run, attempt: int) -> Job:

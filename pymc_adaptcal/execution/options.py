@@ -8,7 +8,7 @@ from typing import Any
 from pymc_adaptcal import system
 from pymc_adaptcal.execution.dispatch import Dispatcher
 from pymc_adaptcal.execution.remote import Remote, check_executor, is_dask
-from pymc_adaptcal.execution.runner import InProcess, Program, Refusal, RunContext, Runner
+from pymc_adaptcal.execution.runner import AttemptRunner, InProcess, Program, Refusal, RunContext
 from pymc_adaptcal.execution.workers import Pool, Workers, thread_limits
 from pymc_adaptcal.spec.checks import check_count, check_limit
 from pymc_adaptcal.store.ledger import Ledger
@@ -61,7 +61,7 @@ class Execution:
         timeout = None if self.timeout is None else float(self.timeout)
         setting = RunContext(store or ledger.path, ledger.token, timeout, env, local, ledger.former_paths)
         pool = Pool(env, lasting=is_dask(self.executor))
-        runners: dict[tuple[str, str], Runner] = {}
+        runners: dict[tuple[str, str], AttemptRunner] = {}
         for name, levels in functions.items():
             for level, fn in levels.items():
                 try:
@@ -84,7 +84,7 @@ class Execution:
         """
         return self.workers == 1 and self.timeout is None and not is_dask(self.executor)
 
-    def _runner(self, name: str, fn: Callable[..., Any] | None, setting: RunContext, pool: Pool) -> Runner:
+    def _runner(self, name: str, fn: Callable[..., Any] | None, setting: RunContext, pool: Pool) -> AttemptRunner:
         if fn is None:
             raise ValueError(
                 f"The Simulator {name!r} has fn=None, so its runs must come from `ask` and `tell`, or `add_runs`."

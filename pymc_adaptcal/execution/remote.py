@@ -10,7 +10,7 @@ from typing import Any
 import cloudpickle
 
 from pymc_adaptcal.execution.payload import pickled
-from pymc_adaptcal.execution.runner import Detached, Interrupted, Runner
+from pymc_adaptcal.execution.runner import AttemptRunner, Detached, Interrupted
 from pymc_adaptcal.execution.workers import Pool, dismiss
 from pymc_adaptcal.spec.outcome import Job, Outcome
 
@@ -43,10 +43,10 @@ def check_executor(executor: Any) -> None:
         )
 
 
-class Remote(Runner):
+class Remote(AttemptRunner):
     """Has `runner` called wherever the executor puts it. The executor is the user's, and stays open."""
 
-    def __init__(self, executor: Any, runner: Runner, pool: Pool) -> None:
+    def __init__(self, executor: Any, runner: AttemptRunner, pool: Pool) -> None:
         self._client = _dask_client(executor)
         self._runner = runner
         self._pool = pool
@@ -102,7 +102,7 @@ class Remote(Runner):
 class _Parcel:
     """Travels by cloudpickle on any executor, so lambdas work. Between threads it is not pickled at all."""
 
-    def __init__(self, runner: Runner | bytes) -> None:
+    def __init__(self, runner: AttemptRunner | bytes) -> None:
         self.content = runner
 
     def __reduce__(self) -> tuple[Any, ...]:

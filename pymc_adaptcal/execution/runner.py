@@ -33,7 +33,7 @@ class Detached(Exception):
         self.future = future
 
 
-class Runner:
+class AttemptRunner:
     """Carries out attempts, from several threads at once.
 
     The simulator's faults come back as outcomes. An exception means that the fault lies elsewhere. After
@@ -58,7 +58,7 @@ class Runner:
 
 
 @dataclass
-class InProcess(Runner):
+class InProcess(AttemptRunner):
     """Calls the simulator in the calling thread."""
 
     fn: Callable[..., Any]
@@ -68,7 +68,7 @@ class InProcess(Runner):
 
 
 @dataclass
-class Refusal(Runner):
+class Refusal(AttemptRunner):
     """Stands in for a simulator that cannot run, in case a run is needed after all."""
 
     error: Exception
@@ -124,5 +124,5 @@ class Program(ABC):
         return params, outputs
 
     @abstractmethod
-    def runner(self, setting: RunContext) -> Runner:
+    def runner(self, setting: RunContext) -> AttemptRunner:
         """Check that it can run, and return what runs it."""

@@ -19,7 +19,7 @@ import psutil
 
 from pymc_adaptcal import system
 from pymc_adaptcal.execution.payload import pickled, unpickled
-from pymc_adaptcal.execution.runner import POLL, Interrupted, Runner
+from pymc_adaptcal.execution.runner import POLL, AttemptRunner, Interrupted
 from pymc_adaptcal.execution.supervisor import end_family, end_own_family
 from pymc_adaptcal.spec.outcome import Job, Outcome, call, timed_out
 
@@ -100,7 +100,7 @@ def dismiss(name: str) -> None:
 
 
 @dataclass
-class Workers(Runner):
+class Workers(AttemptRunner):
     """Calls a pickled simulator in the processes of a pool."""
 
     payload: bytes

@@ -11,14 +11,14 @@ from scipy.special import erf
 from pymc_adaptcal.arrays import Array
 from pymc_adaptcal.model.graph.simulator import Simulator
 from pymc_adaptcal.programs.pest.covariance import read_covariance
-from pymc_adaptcal.programs.pest.prior import Equations, Prior, transformed
+from pymc_adaptcal.programs.pest.prior import Equations, PestPrior, transformed
 from pymc_adaptcal.programs.pest.program import PestCommand
 
 _EXACT = 5.0
 """Up to so many sds, erfinv undoes erf to ten digits."""
 
 
-def pest_model(program: PestCommand, prior: Prior, obscov: Any) -> Any:
+def pest_model(program: PestCommand, prior: PestPrior, obscov: Any) -> Any:
     """`obscov` is a source for `read_covariance`, or None."""
     case = program.case
     observations = case.control.observations.index
@@ -45,7 +45,7 @@ def pest_model(program: PestCommand, prior: Prior, obscov: Any) -> Any:
     return model
 
 
-def _correlated(standard: Any, prior: Prior) -> Any:
+def _correlated(standard: Any, prior: PestPrior) -> Any:
     """Standard normal variables with each block's correlations."""
     if not (roots := prior.roots):
         return standard
@@ -55,7 +55,7 @@ def _correlated(standard: Any, prior: Prior) -> Any:
     return pt.concatenate(parts)[np.argsort(np.concatenate([places, rest]))]
 
 
-def _bounded(z: Any, prior: Prior) -> Any:
+def _bounded(z: Any, prior: PestPrior) -> Any:
     """The parameters whose quantiles, in their truncated Gaussians, are those of the standard normal z.
 
     With the bounds at a and b sds from the mean, that is t sds from it, where Φ(t) = Φ(a) + Φ(z)·(Φ(b) − Φ(a)).

@@ -16,7 +16,7 @@ import numpy as np
 
 from pymc_adaptcal import system
 from pymc_adaptcal.errors import SimulatorError
-from pymc_adaptcal.execution.runner import Interrupted, Program, RunContext, Runner
+from pymc_adaptcal.execution.runner import AttemptRunner, Interrupted, Program, RunContext
 from pymc_adaptcal.programs.deck import Deck
 from pymc_adaptcal.programs.launcher import Launcher, values_of
 from pymc_adaptcal.programs.template import PLACEHOLDER, mark_used
@@ -76,7 +76,9 @@ class Command(Program):
             raise TypeError(f"env must map names to values, not be {env!r}.")
         if not isinstance(keep, str | bool | None) or keep not in _KEPT:
             raise ValueError(f"keep must be 'all', 'failed' or 'none', not {keep!r}.")
-        self.args, self.parse, self.keep = _words(args), parse, _KEPT[keep]
+        self.args = _words(args)
+        self.parse = parse
+        self.keep = _KEPT[keep]
         self.env = {str(name): _word("env", value) for name, value in (env or {}).items()}
         self.deck = _path("deck", deck)
         self.workdir = _path("workdir", workdir)
@@ -169,7 +171,7 @@ class Command(Program):
         program = (not os.path.dirname(name) and system.on_path(name, self.env)) or str(self._from_origin(name))
         return self.args, self.env, self.parse, None if self._in_deck(name) else program
 
-    def runner(self, setting: RunContext) -> Runner:
+    def runner(self, setting: RunContext) -> AttemptRunner:
         beside_store = setting.store and setting.store.with_name(f"{setting.store.name}.runs")
         root = self.workdir or beside_store or Path(tempfile.gettempdir(), f"adaptcal-{setting.token[:12]}")
         for what, path in (("store", setting.store), ("runs' folder", root)):

@@ -135,7 +135,8 @@ def _codec(path: Path) -> tuple[str, str] | None:
         while not wide and (chunk := file.read(_CHUNK)):
             if b"\0" in chunk:
                 return None
-            braces, last = braces or b"{{" in last + chunk, chunk[-1:]
+            braces = braces or b"{{" in last + chunk
+            last = chunk[-1:]
     if not (wide or braces):
         return None
     # Escapes carry the bytes of any encoding that extends ASCII through unchanged.

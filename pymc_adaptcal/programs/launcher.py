@@ -11,7 +11,7 @@ import numpy as np
 
 from pymc_adaptcal import system
 from pymc_adaptcal.arrays import Array
-from pymc_adaptcal.execution.runner import Interrupted, RunContext, Runner
+from pymc_adaptcal.execution.runner import AttemptRunner, Interrupted, RunContext
 from pymc_adaptcal.execution.supervisor import STDERR, STDOUT
 from pymc_adaptcal.programs.deck import Deck
 from pymc_adaptcal.programs.folder import Folder
@@ -23,7 +23,7 @@ from pymc_adaptcal.spec.outcome import Job, Outcome, UnavailableError, timed_out
 
 
 @dataclass(frozen=True)
-class Launcher(Runner):
+class Launcher(AttemptRunner):
     """Keeps no state, so it can be sent to another machine, and a later driver finds the same folders.
 
     The runs' folders go in `root`. It is `implied` if it follows from the store's name, and is not the user's choice.

@@ -15,7 +15,7 @@ import numpy as np
 
 from pymc_adaptcal.arrays import Array
 from pymc_adaptcal.errors import SimulatorError
-from pymc_adaptcal.execution.runner import Interrupted, Program, RunContext, Runner
+from pymc_adaptcal.execution.runner import AttemptRunner, Interrupted, Program, RunContext
 from pymc_adaptcal.programs.server import PATIENCE, LostJob, server_at
 from pymc_adaptcal.spec.identity import digest
 from pymc_adaptcal.spec.outcome import Job, Outcome, UnavailableError, judge, timed_out
@@ -78,7 +78,7 @@ class UMBridge(Program):
         # The address is left out, since a server may move.
         return digest([self.name, self.config]), digest(type(self).__name__)
 
-    def runner(self, setting: RunContext) -> Runner:
+    def runner(self, setting: RunContext) -> AttemptRunner:
         client = self._client(setting.timeout, uuid.uuid4().hex)
         if setting.local and (signature := self._signature):
             client.checked_model(signature.sites.shape[1] + signature.n_params)
@@ -117,7 +117,7 @@ def _describe(url: str, name: str, config: str, timeout: float | None, occasion:
 
 
 @dataclass
-class _Client(Runner):
+class _Client(AttemptRunner):
     """Makes runs from the calling thread, since it only waits."""
 
     url: str

@@ -33,13 +33,15 @@ def field_data(observation: Observation, layout: Layout, observer: Array, predic
     for first in range(0, len(index), step):
         columns[first : first + step] = observation.whiten(1.0 * (index[first : first + step, None] == np.arange(size)))
     lengths = np.sqrt(np.vecdot(columns, columns))
-    index, resolution = index[lengths > 0], 1.0 / lengths[lengths > 0]
+    index = index[lengths > 0]
+    resolution = 1.0 / lengths[lengths > 0]
     columns = columns[lengths > 0]
     columns *= resolution[:, None]
     residuals = columns @ (observation.data - observation.whiten(prediction[None])[0])
 
     sizes, axes = np.linalg.eigh(columns @ columns.T)
-    sizes, axes = sizes[sizes > 1e-11], axes[:, sizes > 1e-11]
+    axes = axes[:, sizes > 1e-11]
+    sizes = sizes[sizes > 1e-11]
     unit = np.where((axes**2).sum(axis=1) > 1.0 - 1e-6, resolution, np.nan)
     values = prediction[index] + unit * (axes @ (residuals @ axes / sizes))
     noise = unit * np.sqrt(axes**2 @ (1.0 / sizes))

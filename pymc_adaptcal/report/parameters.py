@@ -20,7 +20,7 @@ _MAX_SCALES = 64
 """A longer variable than `_MAX_ENTRIES` is listed up to this size if it is positive, as a noise for each series is."""
 
 
-class _Row(NamedTuple):
+class _TableRow(NamedTuple):
     cells: tuple[str, str, str, str]
     ratio: float
     entries: int = 1
@@ -73,15 +73,15 @@ def table_rows(table: Any) -> list[tuple[str, ...]]:
         if len(table) > _MAX_ROWS and len(entries) > (_MAX_ENTRIES if of_simulator else _MAX_ROWS):
             medians, ratios = np.array([(entry.median, entry.width_ratio) for entry in entries]).T
             spans = f"{medians.min():.3g} to {medians.max():.3g}", "", _percent_span(ratios)
-            rows.append(_Row((f"{name} ({len(entries)} entries)", *spans), float(np.median(ratios)), len(entries)))
+            rows.append(_TableRow((f"{name} ({len(entries)} entries)", *spans), float(np.median(ratios)), len(entries)))
         else:
-            rows += [_Row((*_estimate(entry), percent(entry.width_ratio)), entry.width_ratio) for entry in entries]
+            rows += [_TableRow((*_estimate(entry), percent(entry.width_ratio)), entry.width_ratio) for entry in entries]
     others = [row for row in rows if np.isnan(row.ratio)]
     ranked = sorted((row for row in rows if not np.isnan(row.ratio)), key=lambda row: row.ratio)
     if len(rows) > (_MAX_GROUPS if grouped else _MAX_ROWS) and len(hidden := ranked[6:-6]) > 1:
         count = sum(row.entries for row in hidden)
         span = _percent_span(np.array([row.ratio for row in hidden]))
-        rows = [*ranked[:6], _Row((f"({count} more)", "", "", span), np.nan), *ranked[-6:], *others]
+        rows = [*ranked[:6], _TableRow((f"({count} more)", "", "", span), np.nan), *ranked[-6:], *others]
     return [row.cells for row in rows]
 
 

@@ -36,7 +36,7 @@ _PAIRS_TO_DROP = 15
 
 
 @dataclass(frozen=True, eq=False)
-class _Fit:
+class _SurfaceFit:
     """A surface through the `runs`, of which some are `near` the posterior. The error's covariance is the sum of the
     mean outer products of the rows of each of the `samples`."""
 
@@ -77,26 +77,28 @@ def fit_field(runs: Training, geometry: Geometry, faults: tuple[FaultyJacobian, 
     return replace(_emulator(fit, geometry), findings=Findings(dropped, faults))
 
 
-def _of_level(runs: Training, geometry: Geometry, bends: Bends | None = None) -> _Fit:
+def _of_level(runs: Training, geometry: Geometry, bends: Bends | None = None) -> _SurfaceFit:
     # A few Jacobians tell more than any number of values, but not if the runs have since moved on.
     sloped = runs.sloped.sum() >= MIN_RUNS and runs.sloped[_remoteness(runs, _WINDOW)[1]].sum() >= MIN_RUNS
     if sloped:
         runs = runs.only(runs.sloped)
     remoteness, near = _remoteness(runs, _WINDOW_WITH_JACOBIANS if sloped else _WINDOW)
     kept = np.sort(np.argsort(remoteness, kind="stable")[: min(np.isfinite(remoteness).sum(), _MAX_RUNS)])
-    runs, remoteness, near = runs.only(kept), remoteness[kept], near[kept]
+    runs = runs.only(kept)
+    remoteness = remoteness[kept]
+    near = near[kept]
     x = runs.scale(runs.inputs.theta)
     gaps = np.zeros(runs.outputs.shape, bool) if runs.gap_variances is None else runs.gap_variances > 0
     bends = bends or Bends.around(geometry, x[near].mean(axis=0))
     if sloped:
         surface, samples = _from_jacobians(geometry, bends, runs, near, gaps)
-        return _Fit(runs, bends, surface, near, [samples], sloped=True)
+        return _SurfaceFit(runs, bends, surface, near, [samples], sloped=True)
     surface = regress(geometry, bends, x, runs.outputs, runs.noise, remoteness, gaps)
     # A gap holds no error, so the runs that have the output stand for all. Where none has, it is as good as unknown.
     counts = np.sum(~gaps[near], axis=0)
     errors = surface.errors[near] * np.sqrt(near.sum() / np.maximum(counts, 1))
     unknown = np.random.default_rng(0).standard_normal(errors.shape) * runs.outputs.std(axis=0)
-    return _Fit(
+    return _SurfaceFit(
         runs, bends, surface, near, [np.where(counts > MIN_FINE_RUNS, errors, unknown) if gaps.any() else errors]
     )
 
@@ -151,7 +153,7 @@ def _from_jacobians(
     return Surface(level, slopes, curvature, errors), samples
 
 
-def _corrected(coarse: _Fit, fine: Training, geometry: Geometry) -> _Fit | None:
+def _corrected(coarse: _SurfaceFit, fine: Training, geometry: Geometry) -> _SurfaceFit | None:
     """fine = factor·coarse + δ, with a surface for δ through the runs that were made at both levels, if enough were."""
     rows = {theta.tobytes(): row for row, theta in enumerate(coarse.runs.inputs.theta)}
     twins = np.array([rows.get(theta.tobytes(), -1) for theta in fine.inputs.theta])
@@ -172,10 +174,10 @@ def _corrected(coarse: _Fit, fine: Training, geometry: Geometry) -> _Fit | None:
     at_pairs = coarse.surface._replace(errors=coarse.surface.errors[twins[kept]])
     surface = Surface(*(factor * first + second for first, second in zip(at_pairs, found.surface, strict=True)))
     samples = [factor * coarse.samples[0], *found.samples]
-    return _Fit(fine.only(kept), coarse.bends, surface, found.near, samples, coarse.sloped)
+    return _SurfaceFit(fine.only(kept), coarse.bends, surface, found.near, samples, coarse.sloped)
 
 
-def _emulator(fit: _Fit, geometry: Geometry) -> FieldEmulator:
+def _emulator(fit: _SurfaceFit, geometry: Geometry) -> FieldEmulator:
     runs = fit.runs
     level, slopes, curvature, errors = fit.surface
     seen = np.isfinite(runs.noise)

@@ -160,7 +160,8 @@ def _shared_weights(grams: Array, shares: Array, x: Array, y: Array) -> tuple[Ar
             continue
         shares = shares * np.tensordot(grams, pull @ pull.T) / np.maximum(np.tensordot(grams, inverse), 1e-300)
         total = max(shares.sum(), 1e-300)
-        shares, singles = np.maximum(shares / total, _LEAST_WEIGHT), singles / total
+        shares = np.maximum(shares / total, _LEAST_WEIGHT)
+        singles = singles / total
     return shares, singles
 
 

@@ -296,7 +296,8 @@ class Updater:
         self._kept = np.empty((0, 0))
 
     def solver(self, kernel: Kernel, rows: Rows, first: int) -> Dense:
-        head, tail = rows.points[:first], rows.points[first:]
+        head = rows.points[:first]
+        tail = rows.points[first:]
         numbers = kernel.metric, kernel.warp, kernel.site_lengths, head.u, head.sites, rows.nuggets[:first]
         key = [part.tobytes() for part in numbers] + [repr((kernel.radial, kernel.site_radial)).encode()]
         if key != self._key:

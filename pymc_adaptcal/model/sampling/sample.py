@@ -24,7 +24,8 @@ def sample_surrogate(
     barrier: Barrier | None,
     options: dict[str, Any],
 ) -> Sample:
-    snapshot, options = target.space.snapshot, dict(options)
+    snapshot = target.space.snapshot
+    options = dict(options)
     check_sample_options(snapshot, options, trial=False)
     rng = generator(options.get("random_seed"))
     wanted = options.get("var_names")

@@ -82,7 +82,8 @@ class _Builder:
         emulator, groups = self._own(simulator)
         whole = emulator.joint(theta, PyMCToolkit()) if self.joint else None
         for group in groups:
-            (mean, relative, *scatter), variances = EmulatorMoments(group)(theta), emulator.variances
+            (mean, relative, *scatter) = EmulatorMoments(group)(theta)
+            variances = emulator.variances
             if whole:
                 mean = whole[0][:, group.own]
                 relative = whole[1][group.own, group.own]

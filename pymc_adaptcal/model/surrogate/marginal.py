@@ -41,7 +41,8 @@ class Whitened:
         owners = form.owners(suite.layout.owners)
         directions = pt.as_tensor(suite.directions() if owners is None else suite.patterns())
         flat = pt.tensor(dtype="float64", shape=(snapshot.layout.size,))
-        parts, self.scales = [], []
+        parts = []
+        self.scales = []
         for term, own in zip(form.terms, owners or [np.zeros(t.data.size, int) for t in form.terms], strict=True):
             (mean,) = substitute([term.mean], memo | snapshot.filled(flat))
             offset, scale = substitute([term.mean, term.scale], memo | snapshot.filled(pt.zeros(flat.type.shape)))
@@ -131,7 +132,8 @@ optdb.register("adaptcal_shares", in2out(_sum_of_shares), "fast_run", "fast_comp
 class MarginalRV(RandomVariable):
     """An observed variable of the marginal form: `draw` when sampled, and `shares` as its log density."""
 
-    name, dtype = "marginal", "float64"
+    name = "marginal"
+    dtype = "float64"
     _print_name = ("Marginal", "\\operatorname{Marginal}")
 
     @classmethod

@@ -98,9 +98,13 @@ def _matrix(source: Any) -> Named:
     if isinstance(source, Path) and source.suffix.lower() == ".csv":
         source = pd.read_csv(source, index_col=0)
     if isinstance(source, pd.DataFrame):
-        rows, columns, values = list(map(str, source.index)), list(map(str, source.columns)), source.to_numpy(float)
+        rows = list(map(str, source.index))
+        columns = list(map(str, source.columns))
+        values = source.to_numpy(float)
     elif not isinstance(source, Path):
-        rows, columns, values = source.row_names, source.col_names, source.x.ravel() if source.isdiagonal else source.x
+        rows = source.row_names
+        columns = source.col_names
+        values = source.x.ravel() if source.isdiagonal else source.x
     elif source.suffix.lower() in _BINARY:
         values, rows, columns = pyemu().Matrix.read_binary(str(source))
     else:

@@ -25,7 +25,8 @@ def as_ensembles(case: Case, adjustable: Array, outputs: Array) -> tuple[pd.Data
 
 def as_runs(case: Case, params: Any, outputs: Any) -> tuple[Any, Any]:
     """For `add_runs`, from files, DataFrames or pyemu's ensembles. Other arguments are left as they are."""
-    params, outputs = _table(params, case.ties.names), _table(outputs, case.control.observations.index)
+    params = _table(params, case.ties.names)
+    outputs = _table(outputs, case.control.observations.index)
     if not isinstance(params, pd.DataFrame):
         return params, outputs
     if not params.columns.isin(case.adjustable.index).any():

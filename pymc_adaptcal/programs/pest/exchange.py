@@ -138,7 +138,8 @@ def _reader() -> type:
         def _readline_output(self) -> str | None:
             line = super()._readline_output()
             for at, match in self._semi_fixed.items():
-                first, last = int(match[2]) - 1, int(match[3])
+                first = int(match[2]) - 1
+                last = int(match[3])
                 words = (word for word in re.finditer(r"[^\s,]+", line or "") if word.end() > first)
                 if (word := next(words, None)) and word.start() < last:
                     first, last = word.span()

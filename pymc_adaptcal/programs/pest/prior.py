@@ -43,7 +43,7 @@ class Equations:
 
 
 @dataclass(frozen=True, eq=False)
-class Prior:
+class PestPrior:
     """`low` and `high` are in the parameters' own units, and `mean` and `sd` are transformed.
 
     `roots` has, for each block of correlated parameters, their places and a root of their correlations. The Gaussian
@@ -63,7 +63,7 @@ def transformed(values: Array, logged: Array) -> Array:
     return np.log10(values, out=np.array(values, float), where=logged)
 
 
-def prior_of(case: Case, parcov: Any) -> Prior:
+def prior_of(case: Case, parcov: Any) -> PestPrior:
     """`parcov` is a source for `read_covariance`, or None."""
     table = case.adjustable
     logged = (table["partrans"] == "log").to_numpy()
@@ -91,7 +91,7 @@ def prior_of(case: Case, parcov: Any) -> Prior:
             f"The prior of {some(table.index[centre != mean])} lies far outside its bounds, so it is held at one."
         )
     roots = [(places, root_of(correlation)) for places, correlation in covariance.blocks]
-    return Prior(logged, low, high, centre, covariance.sd, roots, equations[~direct])
+    return PestPrior(logged, low, high, centre, covariance.sd, roots, equations[~direct])
 
 
 def _sigma_range(case: Case) -> float:
@@ -120,7 +120,8 @@ def _within_tied_bounds(case: Case, low: Array, high: Array) -> tuple[Array, Arr
     ties = case.ties
     rows = (ties.source >= 0) & (ties.factor != 0)
     ends = np.sort(case.control.parameters[["parlbnd", "parubnd"]].to_numpy()[rows] / ties.factor[rows, None])
-    low, high = low.copy(), high.copy()
+    low = low.copy()
+    high = high.copy()
     np.fmax.at(low, ties.source[rows], ends[:, 0])
     np.fmin.at(high, ties.source[rows], ends[:, 1])
     if (low > high).any():

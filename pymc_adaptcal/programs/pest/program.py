@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 
 from pymc_adaptcal import system
-from pymc_adaptcal.execution.runner import RunContext, Runner
+from pymc_adaptcal.execution.runner import AttemptRunner, RunContext
 from pymc_adaptcal.programs.command import Command
 from pymc_adaptcal.programs.pest.case import Case
 from pymc_adaptcal.programs.pest.deck import CaseDeck
@@ -74,7 +74,7 @@ class PestCommand(Command):
     def checksums(self) -> dict[str, str]:
         return self._files.checksums if isinstance(self._files, CaseDeck) else {}
 
-    def runner(self, setting: RunContext) -> Runner:
+    def runner(self, setting: RunContext) -> AttemptRunner:
         if not isinstance(self._files, CaseDeck):
             raise UnavailableError(self._fault)
         for name, path in self._files.programs.items():

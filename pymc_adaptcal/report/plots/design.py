@@ -22,7 +22,7 @@ _MAX_VIEWS = 20
 
 
 @dataclass(frozen=True, eq=False)
-class _Axis:
+class _Coordinate:
     """One coordinate of the runs. Only a parameter has the `prior`'s range; a member's input has `draws` too."""
 
     label: str
@@ -111,7 +111,9 @@ def plot_design(
     return axes
 
 
-def _views(own: Emulated, design: Any, var_names: Any, kind: str | None, most: int | None) -> list[tuple[_Axis, _Axis]]:
+def _views(
+    own: Emulated, design: Any, var_names: Any, kind: str | None, most: int | None
+) -> list[tuple[_Coordinate, _Coordinate]]:
     if kind not in (None, "pairs", "order"):
         raise ValueError(f"kind must be 'pairs' or 'order', not {kind!r}.")
     labels = design["parameter"].values.tolist()
@@ -124,15 +126,18 @@ def _views(own: Emulated, design: Any, var_names: Any, kind: str | None, most: i
     if most and len(columns) > most:
         widths = own.scale(draws).std(axis=0) / np.maximum(own.scale(prior).std(axis=0), 1e-300)
         columns = sorted(np.argsort(widths, kind="stable")[:most].tolist())
-    prior, log = np.quantile(prior, [0.01, 0.99], axis=0), own.scale.log
-    shown = [_Axis(labels[i], design["theta"].values[:, i], draws[:, i], prior[:, i], bool(log[i])) for i in columns]
+    prior = np.quantile(prior, [0.01, 0.99], axis=0)
+    log = own.scale.log
+    shown = [
+        _Coordinate(labels[i], design["theta"].values[:, i], draws[:, i], prior[:, i], bool(log[i])) for i in columns
+    ]
     if kind != "order" and len(shown) == 1 and "x" in design and design["x"].size == design.sizes["run"]:
         label = str(design["known"].item()) if "known" in design else "x"
         sites = None if calls.shared else np.resize(calls.sites, len(draws))
-        return [(_Axis(label, design["x"].values.ravel(), sites), shown[0])]
+        return [(_Coordinate(label, design["x"].values.ravel(), sites), shown[0])]
     if len(shown) > 1 and (kind == "pairs" or (kind is None and len(shown) <= 4)):
         return list(combinations(shown, 2))
-    return [(_Axis("run", design["run"].values), axis) for axis in shown]
+    return [(_Coordinate("run", design["run"].values), axis) for axis in shown]
 
 
 def _columns(labels: list[str], catalogue: Catalogue | None, var_names: Any) -> list[int]:
@@ -150,7 +155,7 @@ def _columns(labels: list[str], catalogue: Catalogue | None, var_names: Any) -> 
     return list(dict.fromkeys(columns))
 
 
-def _posterior(ax: Any, across: _Axis, up: _Axis, close: bool) -> None:
+def _posterior(ax: Any, across: _Coordinate, up: _Coordinate, close: bool) -> None:
     assert up.draws is not None
     if across.draws is None:
         logged = up.scale(close) == "log"
@@ -174,7 +179,7 @@ def _posterior(ax: Any, across: _Axis, up: _Axis, close: bool) -> None:
         ax.plot(*corners, color=canvas.BLUE, linewidth=1.2, zorder=5, label="around the posterior")
 
 
-def _marked(axis: _Axis) -> Array:
+def _marked(axis: _Coordinate) -> Array:
     forward, back = (np.log, np.exp) if axis.scale(False) == "log" else (np.asarray, np.asarray)
     close = forward(axis.limits(True))
     whole = forward(axis.limits(False))
@@ -202,7 +207,7 @@ def _runs(ax: Any, x: Array, y: Array, design: Any, colours: dict[str, Any], sma
     return dots
 
 
-def _frame(ax: Any, across: _Axis, up: _Axis, close: bool) -> None:
+def _frame(ax: Any, across: _Coordinate, up: _Coordinate, close: bool) -> None:
     ax.set(
         xscale=across.scale(close),
         yscale=up.scale(close),
