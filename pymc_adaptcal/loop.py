@@ -6,6 +6,7 @@ from collections.abc import Generator, Iterable
 from contextlib import suppress
 from dataclasses import dataclass, replace
 
+from pymc_adaptcal import settings
 from pymc_adaptcal.design import Fit, Planner, Unready
 from pymc_adaptcal.errors import SimulatorError, StoreError
 from pymc_adaptcal.execution.dispatch import Dispatcher
@@ -18,9 +19,6 @@ from pymc_adaptcal.spec.run import History, Run, Step
 from pymc_adaptcal.spec.signature import Signature
 from pymc_adaptcal.store.ledger import Ledger
 
-# Before a simulator has made a good run, so many failures point to a mistake, which should not cost the whole
-# budget. Fewer will do if they all have the same symptom, such as one wrong length.
-_MAX_FAILURES, _MAX_ALIKE = 12, 4
 # Reading the ledger takes longer the more runs wait, so in a long queue of quick ones it is read only so often.
 _LONG_QUEUE, _SECONDS_PER_READ = 50, 0.5
 
@@ -171,7 +169,7 @@ class Loop:
             failures = [run for run in ended if (run.simulator, run.level) == (name, "fine")]
             outcomes = [self.ledger.endings[run.id] for run in failures]
             symptoms = Counter(outcome.symptom for outcome in outcomes)
-            alike = len(symptoms) == 1 and "" not in symptoms and len(outcomes) >= _MAX_ALIKE
+            alike = len(symptoms) == 1 and "" not in symptoms and len(outcomes) >= settings.HOPELESS_ALIKE
             if alike or sum(outcome.misshapen and not outcome.symptom for outcome in outcomes) >= batch:
                 error = self._too_few(history, name)
                 error.add_note(
@@ -179,7 +177,7 @@ class Loop:
                     "is how the solver fails, raise an error or return NaN there, and the loop will go on."
                 )
                 raise error
-            if len(outcomes) >= _MAX_FAILURES:
+            if len(outcomes) >= settings.HOPELESS:
                 raise self._too_few(history, name)
 
     def _too_few(self, history: History, name: str | None = None) -> SimulatorError:

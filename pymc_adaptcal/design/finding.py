@@ -30,9 +30,6 @@ from pymc_adaptcal.posterior.modes import (
 )
 from pymc_adaptcal.posterior.target import Observation, ZeroLikelihood
 
-_STARTS = 4
-"""The climbs from good runs, and those from good prior draws."""
-
 
 class Found(NamedTuple):
     """The likelihood as it is at the main mode, the modes that matter with that one first, and the members' others."""
@@ -71,13 +68,13 @@ def _near_runs(problem: Problem, tables: Sequence[Table], ranking: Ranking, warm
         rows = topographical_minima(prior.scale(tables[0].inputs.theta), costs, problem.radius / (1 if large else 2))
         if large:  # From a far worse run, a climb only crawls to the main mode. Restarts look into those.
             rows = rows[costs[rows] <= costs.min() + settings.REMOTE * problem.layout.width]
-        return ranking.points[rows[:_STARTS]]
+        return ranking.points[rows[: settings.CLIMBS]]
     starts = [np.array([prior.center] if warm.point is None else [warm.point, prior.center])]
     if not problem.layout.has_members:
         for table, columns, excess in zip(tables, problem.layout.columns, ranking.excess, strict=True):
             rows = topographical_minima(table.domain.scale(table.inputs.theta), excess, problem.radius / 2)
             marginal = problem.marginal(np.arange(columns.start, columns.stop))
-            starts.append(marginal.locate(table.inputs.theta[rows[: _STARTS - 1]]))
+            starts.append(marginal.locate(table.inputs.theta[rows[: settings.CLIMBS - 1]]))
     return np.vstack(starts)
 
 
@@ -88,7 +85,8 @@ def _over_the_prior(problem: Problem, likelihood: Likelihood) -> Array:
         return prior.points[:0]
     count = 512 if problem.layout.single_call else 1024
     costs = likelihood.misfit(prior.theta[:count]) - 2.0 * prior.log_density[:count]
-    return prior.points[topographical_minima(prior.scale(prior.theta[:count]), costs, problem.radius / 2)[:_STARTS]]
+    rows = topographical_minima(prior.scale(prior.theta[:count]), costs, problem.radius / 2)
+    return prior.points[rows[: settings.CLIMBS]]
 
 
 def _observed_at_the_first(

@@ -7,6 +7,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from pymc_adaptcal import settings
 from pymc_adaptcal.arrays import Array
 from pymc_adaptcal.design.forecast import Forecaster
 from pymc_adaptcal.design.table import Domain, RunList
@@ -19,8 +20,6 @@ from pymc_adaptcal.spec.run import Run
 from pymc_adaptcal.spec.signature import Part, Signature
 
 _CHUNK = 2000
-_SPAN = 8.0
-"""The emulator's unit of length, in posterior standard deviations."""
 
 
 class Forecast(NamedTuple):
@@ -105,7 +104,7 @@ def _emulator(like: Signature, points: Array, values: Array) -> Emulator:
     count, k = points.shape
     parts = {key: Part((span.stop - span.start,)) for key, span in like.spans.items() if key} or None
     signature = Signature(like.name, {"u": (k,)}, (like.run_size,), outputs=parts, stochastic=like.stochastic)
-    scale = Scale(np.zeros(k, bool), np.zeros(k), np.full(k, _SPAN))
+    scale = Scale(np.zeros(k, bool), np.zeros(k), np.full(k, settings.FORECAST_SPAN))
     noise = np.full(like.run_size, np.inf)
     method = GP(trend="linear" if count > k + 1 else "constant", focus=False)
     runs = Training(signature, scale, np.arange(count), Query.fine(points), values, noise, np.zeros(count))

@@ -13,9 +13,6 @@ from pymc_adaptcal.posterior.information import Information
 from pymc_adaptcal.posterior.likelihood import Likelihood
 from pymc_adaptcal.spec.query import Query
 
-_SCREENED, _UNSCREENED = 40, 24
-"""How many candidates get their exact gain: the best by a first-order screen, and others at random."""
-
 
 class Candidate(NamedTuple):
     """A possible run. `gain` is in nats, and `merit` is that per cost, discounted for the chance of failure."""
@@ -81,7 +78,8 @@ def _best(turn: Turn, information: Information, simulator: int, level: str, plac
     discount = table.feasibility(runs) ** settings.FEASIBILITY_POWER
     order = np.argsort(-discount * information.screen(simulator, runs))
     # The screen is blind to what a run teaches where the emulator is very unsure, so some others go on too.
-    kept = np.concatenate([order[:_SCREENED], rng.choice(order[_SCREENED:], _UNSCREENED, replace=False)])
+    others = rng.choice(order[settings.SCREENED :], settings.UNSCREENED, replace=False)
+    kept = np.concatenate([order[: settings.SCREENED], others])
     gains = information.gain(simulator, runs[kept])
     if level == "fine" and fit.is_noisy(simulator):
         # That is only the gain in the mean. The error in a scatter falls as one over its runs.

@@ -8,9 +8,6 @@ import numpy as np
 from pymc_adaptcal import settings
 from pymc_adaptcal.arrays import Array
 
-_MOST = 400
-"""The most images with each number of exchanges."""
-
 
 def mirror_images(theta: Array, low: Array, high: Array) -> Array:
     """θ with one parameter's sign changed, or with a few pairs of parameters exchanged, if it stays within limits.
@@ -25,7 +22,7 @@ def mirror_images(theta: Array, low: Array, high: Array) -> Array:
         np.where(np.arange(len(theta)) == i, -theta, theta) for i in np.flatnonzero((low <= -theta) & (-theta <= high))
     ]
     for count in range(1, settings.MAX_EXCHANGES + 1):
-        for chosen in islice(_disjoint(pairs[:_MOST], count), _MOST):
+        for chosen in islice(_disjoint(pairs[: settings.MAX_IMAGES], count), settings.MAX_IMAGES):
             first, second = np.transpose(chosen)
             image = theta.copy()
             image[first], image[second] = theta[second], theta[first]
@@ -34,5 +31,5 @@ def mirror_images(theta: Array, low: Array, high: Array) -> Array:
 
 
 def _disjoint(pairs: list[list[int]], count: int) -> Iterator[tuple[list[int], ...]]:
-    tried = islice(combinations(pairs, count), 50 * _MOST)
+    tried = islice(combinations(pairs, count), 50 * settings.MAX_IMAGES)
     return (chosen for chosen in tried if len({i for pair in chosen for i in pair}) == 2 * count)

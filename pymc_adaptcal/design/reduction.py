@@ -30,8 +30,6 @@ _DRAWS, _HELD_OUT = 1024, 128
 _MAX_AXES = 256
 _ROUNDING, _DETAIL, _COARSE_DETAIL = 1e-6, 1e-4, 1e-3
 """As shares of the widest principal axis of the cells: what is rounding, and the least that is worth keeping."""
-_MAX_UNEXPLAINED = 0.02
-"""The regression must leave less of each variable's variance. Otherwise the coordinates are the principal axes."""
 _CHUNK = 256
 Located = dict[str, list[float]]
 """The coordinates that the design asked for, by a hash of the cells that it got."""
@@ -226,7 +224,7 @@ def _reduce(
     parameters = {source.name: source.places.shape for source in sources}
     projection = axes.T @ slopes[better, :, entries].T
     middle = goals.mean(axis=1)[better, entries]
-    if len(axes) < len(places) or unexplained[better, entries].max() > _MAX_UNEXPLAINED:
+    if len(axes) < len(places) or unexplained[better, entries].max() > settings.REDUCTION_UNEXPLAINED:
         count = len(axes) if linear else int(np.sum(sizes > _COARSE_DETAIL))
         if count > min(signature.n_params - 1, max(settings.FEW_VARIABLES, len(places))):
             return None

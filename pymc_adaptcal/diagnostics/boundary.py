@@ -6,9 +6,9 @@ import numpy as np
 from scipy.optimize import minimize
 from scipy.special import betaln, expit
 
+from pymc_adaptcal import settings
 from pymc_adaptcal.arrays import Array
 
-_LEVEL = 0.05
 _RIDGE = 1e-6
 
 
@@ -32,7 +32,7 @@ def beyond_boundary(inputs: Array, wrong: Array, points: Array, tries: int = 1) 
     # Of the ways to choose the wrong runs, about this share lie within so many mistakes of some cut.
     log_chances = log_orders + np.log(2 * mistakes + 1) + _log_choose(count, mistakes) - _log_choose(count, n_wrong)
     best = log_chances.argmin()
-    return (heights[count:, best] > cuts[best]) & (log_chances[best] < np.log(_LEVEL / tries))
+    return (heights[count:, best] > cuts[best]) & (log_chances[best] < np.log(settings.BOUNDARY_LEVEL / tries))
 
 
 def _log_choose(n: int, k: Any) -> Any:

@@ -7,18 +7,13 @@ import numpy as np
 from scipy.stats import chi2, norm
 from scipy.stats import t as student
 
+from pymc_adaptcal import settings
 from pymc_adaptcal.arrays import Array
 from pymc_adaptcal.design import Fit
 from pymc_adaptcal.diagnostics.codes import Doubt
 from pymc_adaptcal.diagnostics.once import once
 from pymc_adaptcal.diagnostics.pattern import Pattern, find_pattern
 
-_LEVEL = 2e-4
-"""How often a truth at the very end of its prior is taken for one beyond it."""
-_CONFLICT = 0.2
-"""The share of the misfit that the prior must be to blame for. With less, the posterior only leans on its end."""
-_OUTERMOST = 0.01
-"""A prior holds a parameter back only if the data alone would put it in this outermost share, or beyond."""
 _MAX_NAMED = 3
 
 
@@ -52,7 +47,7 @@ def model_doubts(fit: Fit, observers: Sequence[Observer] = ()) -> Iterator[Doubt
     if not fit.posterior.confirmed[0]:
         return
     pull = _pull(fit)
-    if conflict := bool(pull.parameters) and pull.share > _CONFLICT:
+    if conflict := bool(pull.parameters) and pull.share > settings.CONFLICT:
         yield Doubt(
             "prior_conflict",
             f"The data ask for {', and for '.join(pull.parameters)}.",
@@ -98,7 +93,7 @@ def model_remarks(fit: Fit, observers: Sequence[Observer] = ()) -> Iterator[Doub
             f"noise, so intervals that rest on those data are up to about {pattern.times:.2g} times too narrow.",
             _discrepancy(pattern, observers),
         )
-    if (pull := _pull(fit)).parameters and pull.share <= _CONFLICT:
+    if (pull := _pull(fit)).parameters and pull.share <= settings.CONFLICT:
         yield Doubt(
             "prior_tail",
             f"The posterior leans on an end of the prior: the data alone would take {', and '.join(pull.parameters)}.",
@@ -166,15 +161,16 @@ def _pull(fit: Fit) -> Pull:
     degrees = max(len(fit.observation.data) - len(first), 1)
     scatter = np.sqrt(max(after, 0.0) / degrees)
     if fit.prior.target.fixed_observation:
-        limit = norm.isf(_LEVEL) * max(scatter, 1.0)
+        limit = norm.isf(settings.CONFLICT_LEVEL) * max(scatter, 1.0)
     else:  # Unknown noise has grown to cover the miss, so only the scatter that is left tells its size.
-        limit = max(student.isf(_LEVEL, degrees) * scatter, 2.0)
+        limit = max(student.isf(settings.CONFLICT_LEVEL, degrees) * scatter, 2.0)
     # A parameter that only follows another, and would stay well within its prior, is not held back.
     scaled = fit.prior.scale(draws)[:, first]
     wanted = fit.prior.scale(theta)[first] + step
     beyond_mode = (np.sign(step) * (draws - theta)[:, first] > 0).mean(axis=0)
     beyond_wanted = (np.sign(step) * (scaled - wanted) > 0).mean(axis=0)
-    outward = (np.abs(step) > limit * np.sqrt(np.diag(cov))) & (beyond_mode < 0.1) & (beyond_wanted < _OUTERMOST)
+    significant = np.abs(step) > limit * np.sqrt(np.diag(cov))
+    outward = significant & (beyond_mode < 0.1) & (beyond_wanted < settings.OUTERMOST)
     words = [
         f"{layout.labels[i]} {'above' if move > 0 else 'below'} {theta[i]:.3g}, which has "
         f"{f'{share:.0%}' if share >= 0.01 else 'under 1%'} of its prior"

@@ -18,9 +18,6 @@ from pymc_adaptcal.diagnostics.seeds import seed_doubts, seed_remarks
 from pymc_adaptcal.diagnostics.skew import skew_doubts, skew_remarks
 from pymc_adaptcal.diagnostics.unobserved import unobserved_doubts, unobserved_remarks
 
-_WILD = 1e15
-"""A value this many times the smallest of its output leaves no digits for that one."""
-
 
 def find_doubts(fit: Fit, observers: Sequence[Observer] = ()) -> list[Doubt]:
     """The doubts, those that more runs cannot settle first. The advice suits the `observers`."""
@@ -51,7 +48,7 @@ def _wild_outputs(fit: Fit) -> Iterator[Doubt]:
         unseen = ~fit.observation.precision[block.outputs].reshape(-1, table.signature.run_size).any(axis=0)
         values = table.outputs[:, unseen]
         sizes = np.abs(values)
-        wild = sizes > _WILD * np.where(sizes > 0, sizes, np.inf).min(axis=0, initial=np.inf).clip(1e-6)
+        wild = sizes > settings.WILD_OUTPUT * np.where(sizes > 0, sizes, np.inf).min(axis=0, initial=np.inf).clip(1e-6)
         if wild.any():
             yield Doubt(
                 "wild_outputs",

@@ -10,18 +10,13 @@ from itertools import product
 import numpy as np
 from scipy.special import softmax
 
+from pymc_adaptcal import settings
 from pymc_adaptcal.arrays import Array
 from pymc_adaptcal.emulator import Emulator
 from pymc_adaptcal.emulator.linalg import inverse_cholesky
 
 _ANCHORS = 200
 """The emulator's covariance is approximated from its values at so many places, by Nyström's method."""
-_OTHER_SHARES = {1e-5: 0.6, 1e-3: 0.2, 0.03: 0.1, 1.0: 0.05, 100.0: 0.05}
-"""The variances that are tried for each further term, beside the emulator's own, and their prior probabilities."""
-_OVERLOOKED = 0.5
-"""In choosing the runs, each call is given this variance of its own, so that the emulator does not decide alone."""
-_SLOPE = 0.5
-"""How much a smooth further term changes across the posterior, beside its level."""
 
 
 class ErrorField:
@@ -47,7 +42,7 @@ class ErrorField:
 
         own = query.theta.reshape(len(theta), self.n_calls, -1)
         deviations = (own - own.mean(axis=0)) / np.maximum(own.std(axis=0), 1e-300)
-        slopes = _SLOPE * deviations.reshape(len(query), -1) / np.sqrt(own.shape[2])
+        slopes = settings.OTHER_ERROR_SLOPE * deviations.reshape(len(query), -1) / np.sqrt(own.shape[2])
         self._linear = np.column_stack([np.ones(len(query)), slopes])
 
         # An error moves the posterior most at the calls whose outputs tell the draws apart.
@@ -62,7 +57,7 @@ class ErrorField:
         features = np.split(self._features, count)
         metric = (self._features.T * np.tile(self._influence, count) / count) @ self._features
         cov = np.eye(len(metric))
-        overlooked = np.full(self.n_calls, _OVERLOOKED)
+        overlooked = np.full(self.n_calls, settings.OVERLOOKED)
         calls = []
         for draw in draws:
             # A run removes (covariance with it)² / (its variance) from the variance at each place.
@@ -71,7 +66,7 @@ class ErrorField:
             squares = np.vecdot(moves @ metric, moves) + self._influence * overlooked * (2 * claimed + overlooked)
             call = int(np.where(self._influence > 0, squares / (claimed + overlooked), -1.0).argmax())
             cov -= np.outer(moves[call], moves[call]) / (claimed + overlooked)[call]
-            overlooked[call] = 1.0 / (1.0 / overlooked[call] + 4.0 / _OVERLOOKED)
+            overlooked[call] = 1.0 / (1.0 / overlooked[call] + 4.0 / settings.OVERLOOKED)
             calls.append(call)
         return calls
 
@@ -86,11 +81,11 @@ class ErrorField:
         terms = self._covariances(places)
         whitened = errors * np.sqrt(self.precision.mean(axis=0))
         gram = whitened @ whitened.T
-        shares = np.array([(1.0, *others) for others in product(_OTHER_SHARES, repeat=3)])
+        shares = np.array([(1.0, *others) for others in product(settings.OTHER_ERRORS, repeat=3)])
         inverses = [inverse_cholesky(np.tensordot(own, terms[:, places], 1)) for own in shares]
         # The evidence, with the size at its best. A run's outputs may move as one, so they count as one.
         evidence = [np.log(f.diagonal()).sum() - 0.5 * n * np.log(np.sum(f @ gram * f) + 1e-300) for f in inverses]
-        priors = np.log(list(product(_OTHER_SHARES.values(), repeat=3))).sum(axis=1)
+        priors = np.log(list(product(settings.OTHER_ERRORS.values(), repeat=3))).sum(axis=1)
         fields = np.empty((count, len(self.query), n))
         for field, index in zip(fields, rng.choice(len(shares), count, p=softmax(priors + evidence)), strict=True):
             inverse = inverses[index]

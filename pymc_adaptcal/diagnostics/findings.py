@@ -5,9 +5,8 @@ from collections.abc import Iterable, Iterator, Sequence
 
 import numpy as np
 
+from pymc_adaptcal import settings
 from pymc_adaptcal.diagnostics.codes import Doubt
-
-_MUCH_STRAY = 0.2
 
 
 def rounded(value: float) -> str:
@@ -46,7 +45,7 @@ def failure_remarks(messages: Sequence[str]) -> Iterator[Doubt]:
 
 
 def stray_remarks(stray_mass: float) -> Iterator[Doubt]:
-    if stray_mass > _MUCH_STRAY:
+    if stray_mass > settings.MUCH_STRAY:
         yield Doubt(
             "stray_mass",
             f"{stray_mass:.0%} of the emulator's posterior lies where no run has checked it. That is mostly its own "

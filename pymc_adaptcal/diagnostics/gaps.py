@@ -5,6 +5,7 @@ from collections.abc import Iterator
 import numpy as np
 from scipy.spatial.distance import cdist
 
+from pymc_adaptcal import settings
 from pymc_adaptcal.arrays import Array
 from pymc_adaptcal.design import Fit
 from pymc_adaptcal.design.table import Table
@@ -12,9 +13,6 @@ from pymc_adaptcal.diagnostics.boundary import beyond_boundary
 from pymc_adaptcal.diagnostics.codes import MORE_RUNS, Doubt
 from pymc_adaptcal.emulator import Block
 
-_MUCH = 0.1
-_NEIGHBOURS = 3
-"""A value is missing at a draw if so many of the nearest runs all lack it. One run may lack it by chance."""
 _MAX_PATTERNS = 64
 """A boundary is sought for at most so many sets of runs that lack a value, the largest first."""
 _ENDED = (
@@ -25,7 +23,7 @@ _ENDED = (
 
 def gap_doubts(fit: Fit) -> Iterator[Doubt]:
     for table, block in zip(fit.tables, fit.suite, strict=True):
-        if table.gaps.any() and (share := _lacking(fit, table, block).mean()) > _MUCH:
+        if table.gaps.any() and (share := _lacking(fit, table, block).mean()) > settings.MUCH_MISSING:
             yield Doubt(
                 "missing_outputs",
                 f"{share:.0%} of the posterior needs an observed value that runs of {table.signature.name!r} there "
@@ -63,7 +61,7 @@ def _lacking(fit: Fit, table: Table, block: Block) -> Array:
     # Near is measured along the posterior's own axes, since the runs that matter lie within it.
     sizes, axes = np.linalg.eigh(np.atleast_2d(np.cov(draws.T)))
     whiten = axes / np.sqrt(np.maximum(sizes, 1e-6 * sizes[-1] + 1e-30))
-    nearest = cdist(draws @ whiten, inputs @ whiten).argsort(axis=1)[:, :_NEIGHBOURS]
+    nearest = cdist(draws @ whiten, inputs @ whiten).argsort(axis=1)[:, : settings.GAP_NEIGHBOURS]
 
     patterns, pattern_of = np.unique(table.gaps[rows] & needed.any(axis=0), axis=1, return_inverse=True)
     counts = patterns.sum(axis=0)

@@ -6,15 +6,11 @@ from itertools import product
 import numpy as np
 from scipy.spatial.distance import cdist
 
+from pymc_adaptcal import settings
 from pymc_adaptcal.design import Fit
 from pymc_adaptcal.diagnostics.once import once
 from pymc_adaptcal.emulator import Block
 from pymc_adaptcal.emulator.linalg import inverse_cholesky
-
-_JUMP_GAIN = 8.0
-"""A step is real if it leaves so many times less variance. On smooth simulators, the best step gains up to 3."""
-_JUMP_RUNS, _JUMP_SIDE = 80, 4
-"""The most runs to look for a step in, and the fewest on each side of it."""
 
 
 @dataclass(frozen=True)
@@ -52,8 +48,8 @@ def _jump_of(fit: Fit, block: Block) -> Jump | None:
         return None
     centres = emulator.scale(fit.modes[0].theta[block.columns][signature.calls.index])
     distances = np.where(emulator.inputs.coarse, np.inf, cdist(emulator.scale(emulator.inputs.theta), centres).min(1))
-    rows = np.argsort(distances, kind="stable")[: min(_JUMP_RUNS, np.isfinite(distances).sum())]
-    if len(rows) < 2 * _JUMP_SIDE + p + signature.sites.shape[1]:
+    rows = np.argsort(distances, kind="stable")[: min(settings.JUMP_RUNS, np.isfinite(distances).sum())]
+    if len(rows) < 2 * settings.JUMP_SIDE + p + signature.sites.shape[1]:
         return None
     theta = emulator.inputs.theta[rows]
     sites = emulator.inputs.sites[rows]
@@ -67,8 +63,8 @@ def _jump_of(fit: Fit, block: Block) -> Jump | None:
     normals = np.vstack([np.eye(p), np.random.default_rng(0).normal(size=(150 * (1 < p < 5), p))])
     heights = u @ normals.T
     ordered = np.sort(heights, axis=0)
-    below = ordered[_JUMP_SIDE - 1 : -_JUMP_SIDE].T
-    above = ordered[_JUMP_SIDE : 1 - _JUMP_SIDE].T
+    below = ordered[settings.JUMP_SIDE - 1 : -settings.JUMP_SIDE].T
+    above = ordered[settings.JUMP_SIDE : 1 - settings.JUMP_SIDE].T
     planes, cuts = np.nonzero(above > below)
     if not len(planes):
         return None
@@ -91,7 +87,7 @@ def _jump_of(fit: Fit, block: Block) -> Jump | None:
         plain.append(total * volume)
         stepped.append(((total - gains[best]) * volume, best, np.sqrt(gains[best] / norms[best])))
     left, best, size = min(stepped)
-    if left * _JUMP_GAIN > min(plain) or size < 1.0:
+    if left * settings.JUMP_GAIN > min(plain) or size < 1.0:
         return None
 
     plane = planes[best]

@@ -13,21 +13,14 @@ from typing import NamedTuple
 import numpy as np
 from scipy import stats
 
+from pymc_adaptcal import settings
 from pymc_adaptcal.arrays import Array
 from pymc_adaptcal.design import Fit
 from pymc_adaptcal.emulator.linalg import pivoted_root
 from pymc_adaptcal.spec.signature import Signature
 
-LEVEL = 0.03
-"""At most this share of data sets from a right model are said to have a pattern, over all series and scales."""
-_MATERIAL = 1.5
-"""The least mean square that is reported. Below it, an interval is under a fifth too narrow."""
-_SCALES = 6
-"""The slow cosines are the first half of those tried, or the first quarter, and so on, so many times."""
 _MIN_POINTS, _MAX_COSINES = 4, 128
 _MAX_ROWS, _MAX_NUMBERS = 2000, 20_000_000
-_USED = 0.1
-"""The fit has used a direction if the posterior moves the residuals along it by this variance."""
 
 
 class ObservedSeries(NamedTuple):
@@ -67,8 +60,9 @@ def find_pattern(fit: Fit, exempt: Sequence[Array] = ()) -> Pattern | None:
     pools = [np.array(rows) for rows in alike.values() if len(rows) > 1]
     found: list[tuple[float, Array]] = []
     for groups in filter(None, [list(np.arange(len(series))[:, None]), pools]):
-        mean_squares = _significant(np.array([sums[rows].sum(axis=0) for rows in groups]), LEVEL / (1 + bool(pools)))
-        found += [(size, rows) for size, rows in zip(mean_squares, groups, strict=True) if size > _MATERIAL]
+        level = settings.PATTERN_LEVEL / (1 + bool(pools))
+        mean_squares = _significant(np.array([sums[rows].sum(axis=0) for rows in groups]), level)
+        found += [(mean_squares[i], groups[i]) for i in np.flatnonzero(mean_squares > settings.MATERIAL_PATTERN)]
     if not found:
         return None
     found.sort(key=lambda pair: -pair[0])
@@ -102,8 +96,8 @@ def _sums_of_squares(fit: Fit, places: Array, cosines: int, residuals: Array, us
     rows = rows - rows @ used.T @ used
     gram = rows @ rows.T
     scores = rows @ residuals
-    sums = np.zeros((2, 1 + _SCALES))
-    for scale in range(1 + _SCALES):
+    sums = np.zeros((2, 1 + settings.PATTERN_SCALES))
+    for scale in range(1 + settings.PATTERN_SCALES):
         if (k := count >> scale) >= 2:
             sizes, axes = np.linalg.eigh(gram[:k, :k])
             kept = sizes > 1e-9
@@ -128,7 +122,7 @@ def _residuals(fit: Fit, count: int) -> tuple[Array, Array]:
     with_errors = observation.residuals(suite.expand(mean + errors), mode)
     moves = np.vstack([at_draws, with_errors]) - residuals
     sizes, axes = np.linalg.eigh(moves @ moves.T)
-    kept = sizes > _USED * count
+    kept = sizes > settings.USED_DIRECTION * count
     return residuals[0], (axes[:, kept] / np.sqrt(sizes[kept])).T @ moves
 
 

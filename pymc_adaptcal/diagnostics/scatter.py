@@ -5,20 +5,13 @@ from collections.abc import Iterator
 import numpy as np
 from scipy.special import ndtr
 
+from pymc_adaptcal import settings
 from pymc_adaptcal.arrays import Array
 from pymc_adaptcal.design import Fit
 from pymc_adaptcal.design.table import Table
 from pymc_adaptcal.diagnostics.codes import Doubt
 from pymc_adaptcal.emulator import Block
 from pymc_adaptcal.emulator.base import Scatter
-
-_VISIBLE = 0.1
-"""A difference between repeated runs counts from this share of the noise."""
-_DIRECTIONS = 3
-_NON_GAUSSIAN, _SIGNIFICANT = 0.1, 1.3
-"""The Kolmogorov distance that is a doubt, if it is also so many times 1/√runs."""
-_LOST = 0.25
-"""The share of the noise's variance that a long output's summaries may leave out."""
 
 
 def scatter_doubts(fit: Fit) -> Iterator[Doubt]:
@@ -37,7 +30,7 @@ def scatter_doubts(fit: Fit) -> Iterator[Doubt]:
             continue
         near = table.ids[(excess <= np.quantile(excess, 0.6)) & ~table.inputs.coarse & ~table.gaps.any(axis=1)]
         distance = distance_from_gaussian(fit, block, scatter, np.isin(block.emulator.ids, near)) if len(near) else 0.0
-        if distance > _NON_GAUSSIAN and distance * np.sqrt(len(near)) > _SIGNIFICANT:
+        if distance > settings.NON_GAUSSIAN and distance * np.sqrt(len(near)) > settings.NON_GAUSSIAN_SIGNIFICANCE:
             yield Doubt(
                 "non_gaussian_scatter",
                 f"Near the posterior, the runs of {name!r} scatter in a way that is far from Gaussian (the cumulative "
@@ -48,7 +41,7 @@ def scatter_doubts(fit: Fit) -> Iterator[Doubt]:
         lost = (
             np.resize(block.emulator.basis.leftover, len(precision)) @ precision / max(np.count_nonzero(precision), 1)
         )
-        if lost > _LOST and not fit.prior.target.fixed_observation:
+        if lost > settings.LOST_SCATTER and not fit.prior.target.fixed_observation:
             yield Doubt(
                 "lost_scatter",
                 f"The output of {name!r} is too long for all its scatter to be modelled. What is left out is "
@@ -68,7 +61,7 @@ def undeclared_scatter(fit: Fit, table: Table, block: Block) -> float:
     precision = block.by_row(fit.observation.precision).mean(axis=0)
     squares = np.nansum((outputs[rows] - outputs[table.inputs.originals[rows]]) ** 2 * precision, axis=1)
     largest = squares.max() / max(2 * np.count_nonzero(precision), 1)
-    return float(np.sqrt(largest)) if largest > _VISIBLE**2 else 0.0
+    return float(np.sqrt(largest)) if largest > settings.VISIBLE_SCATTER**2 else 0.0
 
 
 def distance_from_gaussian(fit: Fit, block: Block, scatter: Scatter, rows: Array) -> float:
@@ -79,7 +72,7 @@ def distance_from_gaussian(fit: Fit, block: Block, scatter: Scatter, rows: Array
     moves[:, block.outputs] = np.tile(emulator.basis.vectors, calls) / np.sqrt(calls)
     loadings = np.linalg.qr(fit.observation.whiten(moves).T).R
     errors = emulator.leave_one_out().errors[rows] @ loadings.T
-    axes = np.linalg.svd(errors, full_matrices=False).Vh[:_DIRECTIONS]
+    axes = np.linalg.svd(errors, full_matrices=False).Vh[: settings.SCATTER_DIRECTIONS]
     errors = errors @ axes.T
     roots = axes @ loadings @ scatter.root(emulator.inputs[rows])
     levels = np.linspace(-3.0, 3.0, 61)

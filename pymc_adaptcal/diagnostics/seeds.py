@@ -5,6 +5,7 @@ from collections.abc import Iterator
 import numpy as np
 from scipy.stats import chi2
 
+from pymc_adaptcal import settings
 from pymc_adaptcal.design import Fit
 from pymc_adaptcal.design.table import Table
 from pymc_adaptcal.diagnostics.codes import Doubt
@@ -13,8 +14,6 @@ from pymc_adaptcal.diagnostics.skew import in_noise
 from pymc_adaptcal.emulator import Block
 from pymc_adaptcal.spec.run import Run
 
-_NO_SCATTER = 0.05
-"""A scatter below this share of the noise is as good as none."""
 _ROUNDING = 1e-11
 """Runs that differ by this share are the same. A sum over threads does not repeat to the last digit."""
 
@@ -64,4 +63,4 @@ def _scatters(fit: Fit, block: Block) -> bool:
     if not block.emulator.scatter:
         return False
     errors = block.emulator.leave_one_out().errors @ in_noise(fit, block)
-    return bool(np.median(np.abs(errors), axis=0).max() > _NO_SCATTER)
+    return bool(np.median(np.abs(errors), axis=0).max() > settings.NO_SCATTER)

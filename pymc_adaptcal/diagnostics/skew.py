@@ -6,6 +6,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy import stats
 
+from pymc_adaptcal import settings
 from pymc_adaptcal.arrays import Array
 from pymc_adaptcal.design import Fit
 from pymc_adaptcal.diagnostics.codes import Doubt
@@ -14,12 +15,6 @@ from pymc_adaptcal.emulator import Block
 from pymc_adaptcal.emulator.base import Scatter
 
 _MIN_RUNS, _MAX_OUTPUTS = 20, 256
-_SKEWED, _VERY_SKEWED = 0.03, 0.15
-"""The divergence from a Gaussian, in nats, that skewness must add to be a remark, and to be a doubt."""
-_SKEW_LEVEL, _SKEW_OUTPUTS = 0.005, 12
-"""How often a Gaussian scatter may pass for skewed, and the most outputs that count as independent."""
-_ANOTHER_KIND = 5.0
-"""A run that is so many sds out is another kind of outcome, which the emulator sets aside."""
 _RESCALE = (
     "Return the output on a scale where it scatters evenly, such as the square roots of counts, and observe the data "
     "on that scale with pm.Normal. If the skew comes from when a process takes off, start the simulator later."
@@ -35,13 +30,13 @@ class Skew(NamedTuple):
 
 def skew_doubts(fit: Fit) -> Iterator[Doubt]:
     for name, skew in _skews(fit).items():
-        if skew.nats > _VERY_SKEWED:
+        if skew.nats > settings.VERY_SKEWED:
             yield _skewed(name, skew, "is likely too wide, and may be a standard deviation or more off")
 
 
 def skew_remarks(fit: Fit) -> Iterator[Doubt]:
     for name, skew in _skews(fit).items():
-        if _SKEWED < skew.nats <= _VERY_SKEWED:
+        if settings.SKEWED < skew.nats <= settings.VERY_SKEWED:
             yield _skewed(name, skew, "may be too wide, and up to a standard deviation off")
 
 
@@ -82,16 +77,16 @@ def _skew(fit: Fit, block: Block, scatter: Scatter, rows: Array) -> Skew:
     loadings = loadings[:, seen[:: 1 + len(seen) // _MAX_OUTPUTS]]
     variances = 1.0 + ((loadings.T @ scatter.root(block.emulator.inputs[rows])) ** 2).sum(axis=2)
     errors = block.emulator.leave_one_out().errors[rows] @ loadings / np.sqrt(variances)
-    errors = errors[np.abs(errors).max(axis=1, initial=0.0) < _ANOTHER_KIND]
+    errors = errors[np.abs(errors).max(axis=1, initial=0.0) < settings.ANOTHER_KIND]
     if len(errors) < _MIN_RUNS or not errors.size or not (varies := errors.std(axis=0) > 1e-9).any():
         return Skew(0.0, 0.0)
     errors = errors[:, varies] - errors[:, varies].mean(axis=0)
     noise = (1.0 / variances[:, varies]).mean(axis=0)
     # Clip outliers, so that no single run decides the skew.
     errors = errors.clip(-3.5 * errors.std(axis=0), 3.5 * errors.std(axis=0))
-    if stats.skewtest(errors).pvalue.min() > _SKEW_LEVEL / errors.shape[1]:
+    if stats.skewtest(errors).pvalue.min() > settings.SKEW_LEVEL / errors.shape[1]:
         return Skew(0.0, 0.0)
     diluted = (errors.var(axis=0) / (errors.var(axis=0) + noise)) ** 1.5
     skews = stats.skew(errors) * diluted
     squares = np.mean(skews**2 - 6.0 / len(errors) * diluted**2)  # Less what chance adds.
-    return Skew(float(skews[np.abs(skews).argmax()]), float(squares * min(len(skews), _SKEW_OUTPUTS) / 12.0))
+    return Skew(float(skews[np.abs(skews).argmax()]), float(squares * min(len(skews), settings.SKEW_OUTPUTS) / 12.0))

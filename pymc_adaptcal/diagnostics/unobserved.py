@@ -5,6 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from pymc_adaptcal import settings
 from pymc_adaptcal.arrays import Array
 from pymc_adaptcal.design import Fit
 from pymc_adaptcal.design.table import Table
@@ -15,13 +16,6 @@ from pymc_adaptcal.emulator.gaps import Filled
 from pymc_adaptcal.emulator.training import near_misfit
 from pymc_adaptcal.spec.signature import Signature
 
-_LARGE = 0.7
-"""An error of this share of the draws' sd counts. If the draws leave it out, that is a doubt."""
-_MIN_RUNS = 8
-_SUSPECT = 0.15
-"""The output with the largest leave-one-out error gets a second emulator, if that is over this share of its sd."""
-_DIGITS = 1e-4
-"""An error below this share of an output's size does not count, however sharp its posterior is."""
 _FORECAST = "ac.forecast makes runs for such an output, and gives its draws."
 
 
@@ -34,7 +28,7 @@ class Worst(NamedTuple):
 
 def unobserved_doubts(fit: Fit) -> Iterator[Doubt]:
     for hidden, _ in _errors(fit):
-        if hidden.times > _LARGE:
+        if hidden.times > settings.LARGE_UNOBSERVED:
             yield Doubt(
                 "unobserved_error",
                 f"The draws of {hidden.label}, which no data observe, are off by about {hidden.times:.2g} times their "
@@ -45,7 +39,7 @@ def unobserved_doubts(fit: Fit) -> Iterator[Doubt]:
 
 def unobserved_remarks(fit: Fit) -> Iterator[Doubt]:
     for hidden, included in _errors(fit):
-        if included.times > _LARGE >= hidden.times:
+        if included.times > settings.LARGE_UNOBSERVED >= hidden.times:
             yield Doubt(
                 "unobserved_error",
                 f"The draws of {included.label}, which no data observe, are wider than they need be: most of their "
@@ -80,13 +74,14 @@ def _errors_of(fit: Fit, table: Table, block: Block, excess: Array) -> tuple[Wor
     spread = np.einsum("njm,jm->nm", deviations.mT @ deviations @ vectors, vectors) / len(means)
     included = np.outer(relative.mean(axis=0), emulator.variances @ vectors**2)
     level = means.mean(axis=0).T @ vectors + emulator.basis.offset[columns]
-    variance = spread + included + (_DIGITS * np.where(signature.logged[columns], 1.0, level)) ** 2 + 1e-300
+    rounding = settings.UNOBSERVED_DIGITS * np.where(signature.logged[columns], 1.0, level)
+    variance = spread + included + rounding**2 + 1e-300
 
     sizes, left_out = _error_sizes(table, block, excess, columns)
     actual = np.outer(relative.mean(axis=0) + emulator.nugget, sizes)
     # The shared length scales may ignore a parameter that only this output feels, and then so do its error bars.
     suspicion = left_out / variance.mean(axis=0)
-    if suspicion.max() > _SUSPECT**2:
+    if suspicion.max() > settings.SUSPECT_UNOBSERVED**2:
         worst = suspicion.argmax()
         actual[:, worst] = np.maximum(actual[:, worst], _disagreement(fit, table, block, columns[worst]))
 
@@ -105,7 +100,7 @@ def _error_sizes(table: Table, block: Block, excess: Array, columns: Array) -> t
     left_out = block.emulator.leave_one_out()
     rows = np.flatnonzero(np.isin(table.ids, emulator.ids) & (~table.inputs.coarse | table.inputs.coarse.all()))
     count = np.sum(excess[rows] <= near_misfit(table.signature.n_params))
-    rows = rows[np.argsort(excess[rows], kind="stable")[: max(count, _MIN_RUNS)]]
+    rows = rows[np.argsort(excess[rows], kind="stable")[: max(count, settings.UNOBSERVED_RUNS)]]
     own = (table.ids[rows, None] == emulator.ids).argmax(axis=1)
     predicted = left_out.predicted[own] @ emulator.basis.vectors[:, columns] + emulator.basis.offset[columns]
     squares = (table.outputs[np.ix_(rows, columns)] - predicted) ** 2

@@ -23,11 +23,6 @@ from pymc_adaptcal.emulator import Suite
 
 _ESTIMATED = ("unresolved", "latent_error", "outside_runs")
 """The doubts that only estimate what a verification measures."""
-_UNLIKELY = 2.0
-"""They are withdrawn only if the runs make a divergence of so many times its limit unlikely."""
-_LEVEL = 0.005
-_FIELDS, _HIGH = 21, 0.9
-"""How many plausible errors are tried, and the quantile of their divergences that is the most that is likely."""
 _MIN_DRAWS, _MAX_DRAWS = 32, 500
 _MAX_PLACES, _MAX_NUMBERS = 16_000, 10_000_000
 """Between those limits, the draws hold at most so many calls, and so many outputs."""
@@ -63,7 +58,7 @@ class MeasuredError:
     @property
     def settled(self) -> tuple[str, ...]:
         """The codes of the doubts that `kl` replaces, if it covers every simulator. It cannot see a missed mode."""
-        decided = self.kl > self.limit or self.kl_high < _UNLIKELY * self.limit
+        decided = self.kl > self.limit or self.kl_high < settings.UNLIKELY_DIVERGENCE * self.limit
         return _ESTIMATED if decided and not self.scatter_runs else ()
 
     @property
@@ -77,7 +72,8 @@ class MeasuredError:
             cause = f"Real runs put the posterior {self.kl:.2g} nats from the true one; below {self.limit:.2g} is good."
             found.append(Doubt("verification", cause, again))
         # A run's outputs may move as one, so each run counts for a single degree of freedom.
-        if (n := self.scatter_runs) and not _LEVEL < chi2.cdf(n * self.scatter_ratio**2, n) < 1.0 - _LEVEL:
+        n = self.scatter_runs
+        if n and not settings.SCATTER_LEVEL < chi2.cdf(n * self.scatter_ratio**2, n) < 1.0 - settings.SCATTER_LEVEL:
             cause = f"Real runs scatter {self.scatter_ratio:.2g} times as widely as the emulator claims."
             found.append(Doubt("verification", cause, again))
         return tuple(found)
@@ -140,7 +136,8 @@ class Check:
         limit = UNRESOLVED
         if measured and all(len(places) > 1 for places, _ in measured.values()):
             plausible = self._log_weights(measured, weigh, rng)
-            kl, kl_high = np.quantile([_divergence(own) for own in plausible.T], [0.5, _HIGH], method="higher")
+            divergences = [_divergence(own) for own in plausible.T]
+            kl, kl_high = np.quantile(divergences, [0.5, settings.HIGH_QUANTILE], method="higher")
             log_weights = np.median(plausible, axis=1)
             if kl <= self.limit and self._largest_shift(plausible) <= settings.WORST_ERROR:
                 limit = self.limit
@@ -166,14 +163,16 @@ class Check:
         self, measured: dict[int, tuple[Array, Array]], weigh: LogWeights, rng: np.random.Generator
     ) -> Array:
         """(S, fields), from each deterministic simulator's places and errors."""
-        mixtures = {index: self.fields[index].mixtures(*runs, _FIELDS, rng) for index, runs in measured.items()}
+        mixtures = {
+            index: self.fields[index].mixtures(*runs, settings.ERROR_FIELDS, rng) for index, runs in measured.items()
+        }
         log_weights = []
         for draw in range(len(self.theta)):
-            errors = np.zeros((_FIELDS, self.suite.layout.size))
+            errors = np.zeros((settings.ERROR_FIELDS, self.suite.layout.size))
             for index, mixture in mixtures.items():
                 block = self.suite.blocks[index]
                 places = draw * self.fields[index].n_calls + block.emulator.signature.site_index
-                errors[:, block.outputs] = (mixture[:, places] @ measured[index][1]).reshape(_FIELDS, -1)
+                errors[:, block.outputs] = (mixture[:, places] @ measured[index][1]).reshape(settings.ERROR_FIELDS, -1)
             log_weights.append(weigh(draw, errors, rng))
         return np.array(log_weights)
 

@@ -5,13 +5,9 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from pymc_adaptcal import settings
 from pymc_adaptcal.arrays import Array
 from pymc_adaptcal.spec.limits import USUAL_COMPONENTS
-
-# A direction is dropped if it moves a good run by less than this many standard deviations of the noise.
-NEGLIGIBLE = 1e-3
-# Past the usual number, components are kept only until the rest add less than this to a good run's misfit.
-_REMAINDER = 1e-2
 
 
 @dataclass(frozen=True, eq=False)
@@ -46,8 +42,8 @@ def reduce_outputs(outputs: Array, noise: Array, weights: Array, limit: int = US
     unit = output_units(noise, spread)
     rows /= unit
     sizes, directions = _principal_axes(rows, limit)
-    needed = max(USUAL_COMPONENTS, int(np.sum(np.cumsum(sizes[::-1] ** 2) > _REMAINDER)))
-    directions = directions[: int(np.clip((sizes > NEGLIGIBLE).sum(), 1, min(needed, limit)))]
+    needed = max(USUAL_COMPONENTS, int(np.sum(np.cumsum(sizes[::-1] ** 2) > settings.BASIS_REMAINDER)))
+    directions = directions[: int(np.clip((sizes > settings.NEGLIGIBLE_COMPONENT).sum(), 1, min(needed, limit)))]
     weighted = rows @ directions.T
     for row, scores in zip(rows, weighted, strict=True):
         row -= scores @ directions

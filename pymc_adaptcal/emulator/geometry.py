@@ -18,10 +18,6 @@ from pymc_adaptcal.arrays import Array
 from pymc_adaptcal.emulator.scaling import Scale
 from pymc_adaptcal.spec.signature import Signature
 
-_MAX_PARTS, _MIN_PART = 16, 4
-"""The smallest parameters are put together until there are no more parts than this, and none with fewer cells."""
-_MAX_MODES, _PLACING_MODES = 256, 32
-"""So many of the prior's principal axes smooth a part, and so many say which of its cells are near each other."""
 _CLUSTERS_PER_PATCH = 5
 _BULK = 4.65
 """The width of the central 98% of a normal distribution, which `Scale` maps to 1."""
@@ -93,7 +89,7 @@ class Geometry:
         for (cells, _), places in zip(self._parts, self._places, strict=True):
             own = np.unique(labels[cells])
             patches = np.unique(self.patches[cells])
-            if len(cells) < 2 * _MIN_PART:  # A few single values, which may act together with any cell.
+            if len(cells) < 2 * settings.MIN_PART:  # A few single values, which may act together with any cell.
                 windows[:, own] = 0.3
             centres = np.array([places[labels[cells] == label].mean(axis=0) for label in own])
             for patch in patches:
@@ -118,7 +114,7 @@ class Geometry:
     def _places(self) -> list[Array]:
         """Where each part's cells lie. On a mesh, those are near each other that covary under the prior."""
         return [
-            unit_rows((modes[0] * modes[1].T)[:, :_PLACING_MODES])
+            unit_rows((modes[0] * modes[1].T)[:, : settings.PLACING_AXES])
             if modes and len(part.shape) == 1
             else np.indices(part.shape, float).reshape(len(part.shape), -1).T
             for part, modes in zip(self._parts, self._modes, strict=True)
@@ -127,7 +123,7 @@ class Geometry:
     @cached_property
     def _parts(self) -> list[CellGroup]:
         parts = sorted(declared_parts(self.signature), key=lambda part: -len(part.cells))
-        count = min(sum(len(part.cells) >= _MIN_PART for part in parts), _MAX_PARTS - 1)
+        count = min(sum(len(part.cells) >= settings.MIN_PART for part in parts), settings.MAX_PARTS - 1)
         if count == len(parts):
             return parts
         rest = np.sort(np.concatenate([part.cells for part in parts[count:]]))
@@ -143,7 +139,7 @@ class Geometry:
             variances, mixtures = np.linalg.eigh(own @ own.T)
             # Independent cells reach the edge of Marchenko and Pastur's law.
             edge = own.var(axis=0).max() * (np.sqrt(len(own)) + np.sqrt(len(cells))) ** 2
-            kept = np.flatnonzero(variances > 1e-10 * variances[-1])[::-1][:_MAX_MODES]
+            kept = np.flatnonzero(variances > 1e-10 * variances[-1])[::-1][: settings.SMOOTHING_AXES]
             sds = np.sqrt(variances[kept])
             found.append((sds / sds[0], (mixtures[:, kept] / sds).T @ own) if variances[-1] > 1.2 * edge else None)
         return found

@@ -9,17 +9,10 @@ from collections.abc import Iterator
 import numpy as np
 from scipy.spatial.distance import cdist
 
+from pymc_adaptcal import settings
 from pymc_adaptcal.arrays import Array
 from pymc_adaptcal.emulator.findings import FaultyJacobian
 from pymc_adaptcal.emulator.training import Training
-
-_MAX_STEP = 0.15
-"""The longest step that is judged, for each parameter, as a share of the prior's bulk."""
-_MAX_PAIRS = 30
-_TOLERANCE = 0.1
-"""A Jacobian that is off by less is only noisy, and still helps."""
-_HARMLESS = 0.1
-"""Differences below this, in standard deviations of the data's noise, may be the solver's own."""
 
 
 def find_faults(runs: Training) -> tuple[FaultyJacobian, ...]:
@@ -49,16 +42,17 @@ def _fault(runs: Training, level: str) -> FaultyJacobian | None:
     errors = _size(changes - predicted)
     bends = _size(second - first) / 2
     sizes = np.maximum(_size(changes), _size(predicted))
-    judged = (bends < 0.25 * sizes) & (sizes > _HARMLESS)
-    gross = (errors > _TOLERANCE * sizes + 2.0 * bends + _HARMLESS)[judged].sum() > judged.sum() / 2
+    judged = (bends < 0.25 * sizes) & (sizes > settings.JACOBIAN_NOISE)
+    allowed = settings.JACOBIAN_TOLERANCE * sizes + 2.0 * bends + settings.JACOBIAN_NOISE
+    gross = (errors > allowed)[judged].sum() > judged.sum() / 2
 
-    weights = 1.0 / (bends + 1e-3 * sizes + _HARMLESS)[:, None]
+    weights = 1.0 / (bends + 1e-3 * sizes + settings.JACOBIAN_NOISE)[:, None]
     misses = (weights * (changes - predicted)).ravel()
     columns = weights[..., None] * columns.mean(axis=0)
     remedies = list(_by_one_column(runs, columns.reshape(len(misses), -1), misses))
     if gross:
         remedies = [*_by_all_columns(runs, ends, jacobians, steps, unit, weights, changes), *remedies]
-    elif not (errors > 2.0 * bends + _HARMLESS).any():
+    elif not (errors > 2.0 * bends + settings.JACOBIAN_NOISE).any():
         return None
     explanation = min(((left, text) for text, left in remedies if left < 0.05 * misses @ misses), default=(0, ""))[1]
     if not gross and not explanation:
@@ -80,7 +74,8 @@ def _pairs(runs: Training) -> Array:
     gaps[(gaps == 0) | (sites[:, None] != sites).any(axis=2)] = np.inf
     pairs = np.unique(np.sort([np.arange(len(u)), gaps.argmin(axis=1)], axis=0), axis=1)
     lengths = gaps[*pairs]
-    return pairs[:, np.argsort(lengths, kind="stable")[: min(_MAX_PAIRS, np.sum(lengths < _MAX_STEP))]]
+    count = min(settings.JACOBIAN_PAIRS, np.sum(lengths < settings.JACOBIAN_STEP))
+    return pairs[:, np.argsort(lengths, kind="stable")[:count]]
 
 
 def _by_one_column(runs: Training, columns: Array, misses: Array) -> Iterator[tuple[str, float]]:
@@ -88,7 +83,7 @@ def _by_one_column(runs: Training, columns: Array, misses: Array) -> Iterator[tu
     norms = np.maximum((columns**2).sum(axis=0), 1e-300)
     shifts = misses @ columns / norms
     best = int(np.argmax(shifts**2 * norms))
-    if abs(shifts[best]) > 2.0 * _TOLERANCE:
+    if abs(shifts[best]) > 2.0 * settings.JACOBIAN_TOLERANCE:
         label = runs.signature.labels[best]
         text = f"It would agree if the derivatives in {label} were multiplied by {1 + shifts[best]:.2g}."
         yield text, float(misses @ misses - shifts[best] ** 2 * norms[best])

@@ -5,10 +5,8 @@ from typing import Self
 
 import numpy as np
 
+from pymc_adaptcal import settings
 from pymc_adaptcal.arrays import Array
-
-_MAX_LEADING = 8
-"""A principal axis may bend with the products of at most so many wider ones."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -57,5 +55,5 @@ class Chart:
 
 
 def _terms(points: Array, axis: int) -> Array:
-    first, second = np.triu_indices(min(axis, _MAX_LEADING))
+    first, second = np.triu_indices(min(axis, settings.MAX_LEADING_AXES))
     return np.column_stack([np.ones(len(points)), points[:, :axis], points[:, first] * points[:, second]])

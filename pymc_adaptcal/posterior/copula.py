@@ -7,12 +7,11 @@ from typing import Any
 import numpy as np
 from scipy.special import ndtr, ndtri
 
+from pymc_adaptcal import settings
 from pymc_adaptcal.arrays import Array
 from pymc_adaptcal.posterior.target import Observation, Target
 
 _KNOTS = np.linspace(-3.5, 3.5, 29)
-_NOISE = 0.1
-"""A smaller correlation between two columns of draws is taken for sampling error."""
 
 
 def normal_scores(draws: Array) -> Array:
@@ -23,7 +22,7 @@ def copula_root(draws: Array) -> Array:
     """The symmetric root of the correlation between the draws' normal scores."""
     scores = normal_scores(draws)
     correlation = scores.T @ scores / len(scores)
-    values, vectors = np.linalg.eigh(np.where(np.abs(correlation) > _NOISE, correlation, 0.0))
+    values, vectors = np.linalg.eigh(np.where(np.abs(correlation) > settings.LEAST_CORRELATION, correlation, 0.0))
     return (vectors * np.sqrt(np.maximum(values, 0.0))) @ vectors.T
 
 

@@ -8,12 +8,11 @@ from functools import cached_property
 
 import numpy as np
 
+from pymc_adaptcal import settings
 from pymc_adaptcal.arrays import Array
 from pymc_adaptcal.emulator import Suite
 from pymc_adaptcal.posterior.likelihood import Likelihood
 from pymc_adaptcal.spec.query import Query
-
-_PATHS = 32
 
 
 class Information:
@@ -92,11 +91,12 @@ class Information:
         likelihood = self.likelihood
         theta = self.theta
         residuals = likelihood.residuals(theta)
-        paths = np.concatenate([errors.paths(_PATHS * likelihood.n_errors, rng) for errors in self.errors], axis=2)
-        paths = paths.reshape(_PATHS, -1, *paths.shape[1:])
+        count = settings.PATHS * likelihood.n_errors
+        paths = np.concatenate([errors.paths(count, rng) for errors in self.errors], axis=2)
+        paths = paths.reshape(settings.PATHS, -1, *paths.shape[1:])
         # Matheron's rule conditions each path on the data, as seen from a particle of its own.
-        owners = rng.integers(len(theta), size=_PATHS)
-        innovation = residuals[owners] - likelihood.push(paths[np.arange(_PATHS), :, owners])
+        owners = rng.integers(len(theta), size=settings.PATHS)
+        innovation = residuals[owners] - likelihood.push(paths[np.arange(settings.PATHS), :, owners])
         noise = rng.standard_normal(innovation.shape)
         roots = None if self.extra is None else np.linalg.cholesky(self.extra + np.eye(len(likelihood.data)))
         innovation -= noise if roots is None else (roots[owners] @ noise[..., None])[..., 0]

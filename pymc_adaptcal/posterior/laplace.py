@@ -8,10 +8,9 @@ from typing import Self
 import numpy as np
 from scipy.linalg import solve_triangular
 
+from pymc_adaptcal import settings
 from pymc_adaptcal.arrays import Array
 
-_LEAST_PRIOR_CURVATURE = 0.5
-"""In units of the prior's spread, so that no direction comes out much wider than the prior."""
 _LEAST_CURVATURE = 1e-8
 
 
@@ -40,7 +39,7 @@ class Laplace:
         J (d, k) is the `jacobian` of the k residuals, and `weighted` is J·W if they are not white. All derivatives
         are in the `units` of the d coordinates.
         """
-        prior_sds = np.ones(len(jacobian)) / np.sqrt(np.maximum(curvature, _LEAST_PRIOR_CURVATURE))
+        prior_sds = np.ones(len(jacobian)) / np.sqrt(np.maximum(curvature, settings.LEAST_PRIOR_CURVATURE))
         span, slopes, turn = np.linalg.svd(prior_sds[:, None] * jacobian, full_matrices=False)
         if weighted is None:
             return cls(units * prior_sds, span, 1.0 / np.hypot(1.0, slopes))

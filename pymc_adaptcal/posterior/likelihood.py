@@ -6,6 +6,7 @@ from functools import cached_property
 import numpy as np
 from scipy.special import log_softmax
 
+from pymc_adaptcal import settings
 from pymc_adaptcal.arrays import Array
 from pymc_adaptcal.emulator import Suite
 from pymc_adaptcal.emulator.base import Scatter
@@ -13,8 +14,6 @@ from pymc_adaptcal.emulator.linalg import inverse_cholesky
 from pymc_adaptcal.posterior.density import Likelihood
 from pymc_adaptcal.posterior.gaussian import log_normal
 from pymc_adaptcal.posterior.target import Observation
-
-_SCATTER_DRAWS, _SCATTER_PARTICLES = 16, 64
 
 
 def surrogate_likelihood(suite: Suite, observation: Observation) -> Likelihood:
@@ -192,13 +191,13 @@ class Scattered(DenseLikelihood):
         return self._without_scatter + self._scatter(theta, self._scatters)
 
     def scatter_errors(self, theta: Array, rng: np.random.Generator) -> Array:
-        residuals, relative = self.moments(theta := theta[:_SCATTER_PARTICLES])
+        residuals, relative = self.moments(theta := theta[: settings.SCATTER_PARTICLES])
         cov = self.covariance(relative) + self.extra_noise(theta)
         errors = np.zeros(len(self.suite.blocks))
         fitted = log_normal(residuals, cov)
         for index, scatter in self._scatters.items():
             rest = cov - self._scatter(theta, {index: scatter})
-            others = (self._scatter(theta, {index: scatter.plausible(rng)}) for _ in range(_SCATTER_DRAWS))
+            others = (self._scatter(theta, {index: scatter.plausible(rng)}) for _ in range(settings.SCATTER_DRAWS))
             changes = np.array([log_normal(residuals, rest + other) - fitted for other in others])
             log_weights = log_softmax(changes, axis=1)
             errors[index] = (np.exp(log_weights) * log_weights).sum(axis=1).mean() + np.log(len(theta))

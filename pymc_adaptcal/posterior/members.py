@@ -19,9 +19,6 @@ from pymc_adaptcal.posterior.likelihood import Likelihood
 from pymc_adaptcal.posterior.modes import Mode, are_joined, topographical_minima
 from pymc_adaptcal.spec.query import Query
 
-_DRAWS, _STARTS = 64, 3
-"""The prior draws that are screened beside the runs, and the climbs that each member gets from the best of all."""
-
 
 class Alternative(NamedTuple):
     """Another mode for one member's `columns` of θ: its `scores`, their `laplace`, and its `log_odds`
@@ -91,11 +88,12 @@ class _MemberProblems:
     def _starts(self) -> tuple[Array, Array]:
         """Scores, and the member that each is for. Every run is a probe of every member."""
         runs = self.target.scores_of(self.columns[0], self.emulator.inputs.theta[:, self.varying])
-        pool = np.vstack([np.random.default_rng(0).standard_normal((_DRAWS, runs.shape[1])), runs[-4 * _DRAWS :]])
+        draws = np.random.default_rng(0).standard_normal((settings.MEMBER_DRAWS, runs.shape[1]))
+        pool = np.vstack([draws, runs[-4 * len(draws) :]])
         count = len(self.scores)
         costs = self._cost(np.tile(pool, (count, 1)), np.arange(count).repeat(len(pool))).reshape(count, -1)
         radius = 2.0 * settings.RADIUS * np.sqrt(pool.shape[1])
-        rows = [topographical_minima(pool, own, radius)[:_STARTS] for own in costs]
+        rows = [topographical_minima(pool, own, radius)[: settings.MEMBER_CLIMBS] for own in costs]
         return pool[np.concatenate(rows)], np.arange(count).repeat([len(own) for own in rows])
 
     def _query(self, scores: Array, members: Array) -> Query:

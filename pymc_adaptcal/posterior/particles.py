@@ -9,7 +9,6 @@ from scipy.special import gammaln
 from pymc_adaptcal import settings
 from pymc_adaptcal.arrays import Array
 
-_DEGREES = 6.0
 _MAX_STAGES = 40
 _MOVED_AT_ONCE = 10
 """In many dimensions, every other Metropolis step moves only so many coordinates."""
@@ -26,15 +25,17 @@ class Mixture:
     def draw(self, n: int, rng: np.random.Generator) -> Array:
         which = resample(np.log(self.weights), n, rng)
         steps = np.einsum("sij,sj->si", self.factors[which], rng.standard_normal((n, self.means.shape[1])))
-        return self.means[which] + steps / np.sqrt(rng.chisquare(_DEGREES, (n, 1)) / _DEGREES)
+        nu = settings.PROPOSAL_DEGREES
+        return self.means[which] + steps / np.sqrt(rng.chisquare(nu, (n, 1)) / nu)
 
     def log_terms(self, points: Array) -> Array:
         """Each component's weighted log density, (K, S)."""
         d = self.means.shape[1]
         squares = (((points - self.means[:, None]) @ np.linalg.inv(self.factors).swapaxes(1, 2)) ** 2).sum(2)
-        constant = gammaln((_DEGREES + d) / 2) - gammaln(_DEGREES / 2) - d / 2 * np.log(_DEGREES * np.pi)
+        nu = settings.PROPOSAL_DEGREES
+        constant = gammaln((nu + d) / 2) - gammaln(nu / 2) - d / 2 * np.log(nu * np.pi)
         levels = np.log(self.weights) - np.log(np.einsum("kdd->kd", self.factors)).sum(axis=1) + constant
-        return levels[:, None] - (_DEGREES + d) / 2 * np.log1p(squares / _DEGREES)
+        return levels[:, None] - (nu + d) / 2 * np.log1p(squares / nu)
 
     def log_density(self, points: Array) -> Array:
         terms = self.log_terms(points)

@@ -11,15 +11,9 @@ from functools import cache, cached_property
 import numpy as np
 from scipy.spatial import KDTree
 
+from pymc_adaptcal import settings
 from pymc_adaptcal.arrays import Array
 
-_NEIGHBOURS = 12
-_SIGNIFICANT = 3.0
-"""A nonlinear share under so many standard errors is dropped, or the best of many candidates would be the luckiest."""
-_MAX_DIRECTIONS = 32
-"""Of the targets' principal directions, only so many are searched for a nonlinear share."""
-_SHORTLIST = 12
-"""How many candidates for a place in the set are scored in full, by each of two quick scores."""
 _CHUNK = 256
 _BLOCKS = 16
 
@@ -80,7 +74,8 @@ class Worth:
         nonlinear_alone = self.alone - (self._cross**2).sum(axis=1) / self._variances
         others = np.delete(np.arange(len(variances)), chosen)
         scores = (linear_gain, linear_gain + nonlinear_alone)
-        shortlist = np.unique([others[np.argsort(-score[others], kind="stable")[:_SHORTLIST]] for score in scores])
+        orders = [np.argsort(-score[others], kind="stable") for score in scores]
+        shortlist = np.unique([others[order[: settings.WORTH_SHORTLIST]] for order in orders])
         return max(([*chosen, int(index)] for index in shortlist), key=self.share)
 
     def _best_linear_pair(self) -> list[int]:
@@ -109,7 +104,7 @@ class Worth:
         whitener = axes / np.sqrt(np.maximum(variances, 0.0) + 1.0)
         slopes = whitener.T @ self._cross[rows]
         measured = self._measured[:, rows] @ whitener
-        residuals = self._targets[:, :_MAX_DIRECTIONS] - measured @ slopes[:, :_MAX_DIRECTIONS]
+        residuals = self._targets[:, : settings.WORTH_DIRECTIONS] - measured @ slopes[:, : settings.WORTH_DIRECTIONS]
         return min(float((slopes**2).sum()) + _explained(measured, residuals), 1.0)
 
 
@@ -120,8 +115,8 @@ def _explained(measured: Array, residuals: Array) -> float:
     neighbours of the rest. Both sides then hold every chain, also if each chain keeps to a mode of its own.
     """
     asks = np.arange(len(measured)) * _BLOCKS // len(measured) % 2 == 1
-    _, nearest = KDTree(measured[~asks]).query(measured[asks], _NEIGHBOURS)
+    _, nearest = KDTree(measured[~asks]).query(measured[asks], settings.WORTH_NEIGHBOURS)
     products = (residuals[asks] * residuals[~asks][nearest].mean(axis=1)).sum(axis=1)
     # Draws share their neighbours, which about doubles the variance of the mean.
     error = products.std() * np.sqrt(2.0 / len(products))
-    return float(products.mean()) if products.mean() > _SIGNIFICANT * error else 0.0
+    return float(products.mean()) if products.mean() > settings.WORTH_SIGNIFICANCE * error else 0.0

@@ -21,18 +21,11 @@ from pymc_adaptcal.emulator.geometry import Geometry
 from pymc_adaptcal.emulator.training import Training
 from pymc_adaptcal.spec.limits import MIN_RUNS
 
-_MAX_RUNS = 1000
-"""The surface is fitted to at most so many runs, those nearest to the posterior."""
-_MAX_COMPONENTS = 200
-_WILD = 100.0
-"""A run whose misfit is so many times that of the runs around it has blown up, and is left out."""
 _WINDOW, _WINDOW_WITH_JACOBIANS = 15, 3
 _MAX_JACOBIANS = 60
 _SHRINKAGES, _FOLDS = (0.002, 0.01, 0.03, 0.1, 0.3, 1.0), 5
 _LEAST_VARIANCE = 1e-8
 """Of the error, in units of the noise."""
-_PAIRS_TO_DROP = 15
-"""A coarse model that has not helped after so many runs at both levels is dropped."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -67,12 +60,12 @@ def fit_field(runs: Training, geometry: Geometry, faults: tuple[FaultyJacobian, 
     if len(fits) == 2 and (both := _corrected(fits["coarse"], fit.runs, geometry)):
         # With few runs, the fine level's own error says little, and its surface is no use.
         pairs = len(both.runs.ids)
-        if pairs < _PAIRS_TO_DROP or both.loss < fit.loss:
+        if pairs < settings.PAIRS_TO_DROP or both.loss < fit.loss:
             fit = both
         else:
             explained = max(1.0 - both.loss / max(fit.loss, 1e-300), 0.0)
             dropped = CoarseDropped(pairs, explained, int(runs.ids[runs.inputs.coarse].min()))
-    elif len(fits) == 2 and len(fit.runs.ids) < _PAIRS_TO_DROP:
+    elif len(fits) == 2 and len(fit.runs.ids) < settings.PAIRS_TO_DROP:
         fit = fits["coarse"]
     return replace(_emulator(fit, geometry), findings=Findings(dropped, faults))
 
@@ -83,7 +76,7 @@ def _of_level(runs: Training, geometry: Geometry, bends: Bends | None = None) ->
     if sloped:
         runs = runs.only(runs.sloped)
     remoteness, near = _remoteness(runs, _WINDOW_WITH_JACOBIANS if sloped else _WINDOW)
-    kept = np.sort(np.argsort(remoteness, kind="stable")[: min(np.isfinite(remoteness).sum(), _MAX_RUNS)])
+    kept = np.sort(np.argsort(remoteness, kind="stable")[: min(np.isfinite(remoteness).sum(), settings.SURFACE_RUNS)])
     runs = runs.only(kept)
     remoteness = remoteness[kept]
     near = near[kept]
@@ -110,8 +103,8 @@ def _remoteness(runs: Training, window: int) -> tuple[Array, Array]:
     """
     misfits = runs.excess + max(np.isfinite(runs.noise).sum(), 1)
     usual = median_filter(misfits, min(window, len(misfits)), mode="mirror")
-    remoteness = np.maximum(usual, misfits / (0.2 * _WILD)) / usual.min()
-    remoteness[(misfits > _WILD * usual) | (remoteness > _WILD**3)] = np.inf
+    remoteness = np.maximum(usual, misfits / (0.2 * settings.SURFACE_WILD)) / usual.min()
+    remoteness[(misfits > settings.SURFACE_WILD * usual) | (remoteness > settings.SURFACE_WILD**3)] = np.inf
     enough = np.sort(remoteness)[max(np.isfinite(remoteness).sum() // 2, MIN_RUNS) - 1]
     if np.isinf(enough):
         return np.ones(len(misfits)), np.ones(len(misfits), bool)
@@ -182,13 +175,13 @@ def _emulator(fit: _SurfaceFit, geometry: Geometry) -> FieldEmulator:
     level, slopes, curvature, errors = fit.surface
     seen = np.isfinite(runs.noise)
     centre = runs.scale(runs.inputs.theta[fit.near]).mean(axis=0)
-    draws = runs.scale(geometry.draws[:_MAX_COMPONENTS])
+    draws = runs.scale(geometry.draws[: settings.SURFACE_COMPONENTS])
     moves = (draws - centre) @ slopes + fit.bends(draws) @ curvature
     # An unobserved output must keep what is large beside its own error.
     units = np.where(seen, runs.noise, np.sqrt(fit.variances + 1e-6 * moves.var(axis=0)))
     units = np.where(units > 0, units, 1.0)
     rows = np.vstack([moves, *fit.samples])
-    basis = reduce_outputs(np.vstack([rows, -rows]), units, np.ones(2 * len(rows)), _MAX_COMPONENTS)[0]
+    basis = reduce_outputs(np.vstack([rows, -rows]), units, np.ones(2 * len(rows)), settings.SURFACE_COMPONENTS)[0]
     to_components = (basis.vectors / units**2).T
 
     loadings = np.linalg.qr((basis.vectors / runs.noise)[:, seen].T).R.T

@@ -23,12 +23,6 @@ from pymc_adaptcal.emulator.geometry import Geometry, Smoother, clusters, unit_r
 from pymc_adaptcal.emulator.linalg import inverse_cholesky
 
 _SHARED_ROUNDS, _OWN_ROUNDS = 15, 3
-_MAX_COMPONENTS = 50
-"""The shared weights are fitted to at most so many of the outputs' principal components."""
-_MAX_OBSERVED, _MAX_UNOBSERVED = 64, 24
-"""With more outputs than this, those that move together share their weights."""
-_FALSE_CELLS = 0.1
-"""How many cells are expected to stand out by chance."""
 _LEAST_WEIGHT, _UNUSED = 1e-9, 1e-4
 """As shares of the kernel's variance: the least weight, and that below which a smoother is dropped."""
 
@@ -140,7 +134,7 @@ def _components(y: Array, noise: Array, weights: Array) -> Array:
     unseen = np.isinf(noise)
     units = np.where(unseen, np.linalg.norm(deviations, axis=0) * np.sqrt(unseen.sum()) / 10 + 1e-300, noise)
     scores, sizes, _ = np.linalg.svd(deviations / units, full_matrices=False)
-    count = np.clip(np.sum(sizes > 0.3), 1, np.clip(len(y) // 3, 1, _MAX_COMPONENTS))
+    count = np.clip(np.sum(sizes > 0.3), 1, np.clip(len(y) // 3, 1, settings.WEIGHTED_COMPONENTS))
     return scores[:, :count] / np.sqrt(weights)[:, None]
 
 
@@ -148,7 +142,7 @@ def _shared_weights(grams: Array, shares: Array, x: Array, y: Array) -> tuple[Ar
     """The weights of the `grams`, and the further variance (p,) of each cell's slope, which is zero for most."""
     count, width = y.shape
     singles = np.zeros(x.shape[1])
-    threshold = chi2.isf(_FALSE_CELLS / x.shape[1], width) / width
+    threshold = chi2.isf(settings.FALSE_CELLS / x.shape[1], width) / width
     for step in range(_SHARED_ROUNDS):
         lone = np.flatnonzero(singles)
         inverse = _Inverse.of(np.tensordot(shares, grams, 1) + (x[:, lone] * singles[lone]) @ x[:, lone].T).matrix
@@ -191,7 +185,10 @@ def _output_groups(y: Array, noise: Array, weights: Array, runs: int) -> list[Ar
         return [np.arange(y.shape[1])]
     shapes = unit_rows(_deviations(y, weights).T)
     groups = []
-    for own, most in [(np.isfinite(noise), _MAX_OBSERVED), (np.isinf(noise), _MAX_UNOBSERVED)]:
+    for own, most in [
+        (np.isfinite(noise), settings.MAX_OBSERVED_WEIGHTS),
+        (np.isinf(noise), settings.MAX_UNOBSERVED_WEIGHTS),
+    ]:
         columns = np.flatnonzero(own)
         labels = clusters(shapes[own], most) if len(columns) > most else np.arange(len(columns))
         groups += [columns[labels == label] for label in np.unique(labels)]

@@ -14,10 +14,6 @@ from pymc_adaptcal.emulator.gp.process import ConditionedGP
 from pymc_adaptcal.emulator.gp.rows import Points, squared_distances
 from pymc_adaptcal.emulator.gp.solvers import Exact
 
-_MAX_FINE_RUNS, _MAX_COARSE_RUNS, _MAX_DERIVATIVES = 60, 60, 300
-"""δ is fitted on so many of the best fine runs, the coarse runs nearest to them, and derivatives in their span."""
-_LEAST_SHARE = 0.05
-
 
 def error_covariance(process: ConditionedGP, weights: Array) -> Array:
     """The components' covariance (J, J) that makes the runs most likely, with these `weights`."""
@@ -47,18 +43,18 @@ def best_correction(whole: Evidence, setting: Setting, coarse: ConditionedGP, co
 def _near_fine_runs(evidence: Evidence, coarse: ConditionedGP) -> Evidence:
     points = evidence.points
     kernel = coarse.kernel
-    fine = np.flatnonzero(~points.coarse)[::-1][:_MAX_FINE_RUNS]
+    fine = np.flatnonzero(~points.coarse)[::-1][: settings.CORRECTION_FINE_RUNS]
     if not len(fine):
         return evidence
     inputs = np.hstack([kernel.features(points.u), points.sites / kernel.site_lengths])
     gaps = squared_distances(inputs[points.coarse], inputs[fine], exact=True)
     # Order each fine run beside its nearest coarse run, so that thinning keeps both Jacobians or neither.
     couples = np.column_stack([fine, gaps.argmin(axis=0)]).ravel()
-    order = np.concatenate([couples, np.argsort(gaps.min(axis=1), kind="stable")[:_MAX_COARSE_RUNS]])
+    order = np.concatenate([couples, np.argsort(gaps.min(axis=1), kind="stable")[: settings.CORRECTION_COARSE_RUNS]])
     order = order[np.sort(np.unique(order, return_index=True)[1])]
     # Coarse Jacobians say nothing of δ unless there are fine ones to compare.
     sloped = points.sloped & points.sloped[fine].any()
-    return evidence.only(*thinned(order, sloped, points.u.shape[1], _MAX_DERIVATIVES))
+    return evidence.only(*thinned(order, sloped, points.u.shape[1], settings.CORRECTION_DERIVATIVES))
 
 
 def component_covariance(process: ConditionedGP, weights: Array, excess: Array) -> Array:
@@ -87,4 +83,4 @@ def _share_of_delta(process: ConditionedGP, excess: Array) -> float:
     best = points[np.argsort(excess, kind="stable")[: 2 * points.u.shape[1] + 2]]
     fine = Points.fine(best.u + 0.5 * (best.u - np.roll(best.u, 1, axis=0)), best.sites)
     inherited = process.kernel.correction.factor**2 * process.variance(replace(fine, coarse=~fine.coarse))
-    return float(np.clip(1.0 - np.median(inherited / process.variance(fine)), _LEAST_SHARE, 1.0))
+    return float(np.clip(1.0 - np.median(inherited / process.variance(fine)), settings.LEAST_CORRECTION_SHARE, 1.0))

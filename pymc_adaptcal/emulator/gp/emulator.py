@@ -7,6 +7,7 @@ from typing import Any, Self
 
 import numpy as np
 
+from pymc_adaptcal import settings
 from pymc_adaptcal.arrays import Array
 from pymc_adaptcal.emulator.base import Emulator, LeftOut, Toolkit
 from pymc_adaptcal.emulator.basis import Basis
@@ -25,9 +26,6 @@ from pymc_adaptcal.emulator.scaling import Scale
 from pymc_adaptcal.emulator.stochastic.scatter import ChainScatter
 from pymc_adaptcal.spec.query import Calls, Query
 from pymc_adaptcal.spec.signature import Signature
-
-_FULL = 0.8
-"""Of the room for derivatives. Runs without a Jacobian take up some of the rest."""
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -71,7 +69,7 @@ class GPEmulator(Emulator):
     @property
     def is_full(self) -> bool:
         points = self.process.rows.points
-        return len(points.with_slopes) * min(points.u.shape[1], len(points) + 1) > _FULL * MAX_DERIVATIVES
+        return len(points.with_slopes) * min(points.u.shape[1], len(points) + 1) > settings.FULL * MAX_DERIVATIVES
 
     def points(self, query: Query) -> Points:
         return Points.scaled(query, self.scale, self.site_scale).shifted(self.shift)

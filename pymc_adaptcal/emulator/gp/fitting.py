@@ -23,13 +23,6 @@ from pymc_adaptcal.emulator.gp.widening import Widening
 from pymc_adaptcal.emulator.scaling import Scale
 from pymc_adaptcal.emulator.training import Training, near_misfit
 
-_MAX_RUNS = 300
-"""Hyperparameters are fitted on at most this many of the best runs, or four for each parameter."""
-_MAX_DERIVATIVES, _MAX_COMPONENTS = 300, 12
-"""With Jacobians, on so many of their derivatives in the span, and of the leading components."""
-_MAX_SLOPES = 32
-"""The emulator's steep directions are averaged over at most this many runs."""
-
 
 def fit(
     options: Options, runs: Training, count: int, last: Memory | None, *, optimize: bool, updater: Updater | None
@@ -43,7 +36,7 @@ def fit(
     regime = f"{next(iter(runs.levels))} {'gradients' if runs.sloped[runs.first_level].any() else 'values'}"
     last = last if last and last.regime == regime else None
     kept = last if last and not (optimize and count >= last.fitted * settings.REFIT_GROWTH) else None
-    if len(runs.ids) <= _MAX_RUNS or two_levels or runs.jacobians is not None:
+    if len(runs.ids) <= settings.MAX_FITTED_RUNS or two_levels or runs.jacobians is not None:
         updater = None
 
     # The evidence takes the first level's runs first, and each level's from the worst to the best.
@@ -168,11 +161,11 @@ def _optimized(whole: Evidence, last: Memory | None, fresh: Memory) -> Memory:
 
 def _of_best_runs(evidence: Evidence) -> Evidence:
     count, p = evidence.points.u.shape
-    best_first = np.arange(count)[::-1][: max(_MAX_RUNS, 4 * p)]
-    evidence = evidence.only(*thinned(best_first, evidence.points.sloped, p, _MAX_DERIVATIVES))
+    best_first = np.arange(count)[::-1][: max(settings.MAX_FITTED_RUNS, 4 * p)]
+    evidence = evidence.only(*thinned(best_first, evidence.points.sloped, p, settings.MAX_FITTED_DERIVATIVES))
     if not evidence.points.sloped.any():
         return evidence
-    leading = slice(_MAX_COMPONENTS)
+    leading = slice(settings.MAX_FITTED_COMPONENTS)
     return replace(evidence, values=evidence.values[:, leading], gradients=evidence.gradients[..., leading])
 
 
@@ -184,5 +177,5 @@ def _emulated_slopes(evidence: Evidence, setting: Setting) -> Array:
     """At some of the best runs, or of the latest half if none is better than another."""
     count, p = evidence.points.u.shape
     size = min(count, p + 1 if evidence.remoteness.any() else max(p + 1, count // 2))
-    good = np.arange(count - 1, count - 1 - size, -1)[:: 1 + (size - 1) // _MAX_SLOPES]
+    good = np.arange(count - 1, count - 1 - size, -1)[:: 1 + (size - 1) // settings.MAX_SLOPES]
     return evidence.conditioned(setting).warped_slopes(evidence.points[good])

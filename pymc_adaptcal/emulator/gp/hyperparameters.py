@@ -21,15 +21,7 @@ from pymc_adaptcal.emulator.gp.options import Options
 from pymc_adaptcal.emulator.gp.rows import Points, squared_distances
 from pymc_adaptcal.emulator.linalg import JITTER
 
-_LENGTH, _SITE_LENGTH = 0.58, 0.5
-"""The prior medians of the length scales, as shares of the inputs' ranges. That of θ is multiplied by √p."""
-_SHORTEST, _LONGEST = np.log(0.005), np.log(50.0)
-_FOCUS, _NOISY_FOCUS = np.log(1e-4), np.log(0.1)
-"""The prior medians of the worst run's extra nugget, and with a scatter of the factor of a run's remoteness."""
-_CORRECTION_SIZE = np.log(0.02)
 _LEAST_GRADIENT_NUGGET, _MOST_NUGGET = np.log(JITTER) + 5.0, np.log(0.5)
-_FINE_RUNS_FOR_NOISE = 9
-"""Fewer cannot tell the fine solver's noise from a correction that varies."""
 
 
 class Setting(NamedTuple):
@@ -66,9 +58,11 @@ def kernel_priors(
     d = points.sites.shape[1]
     wide, free = (np.inf, 0.0) if options.plain else (1.0, 1.0)
     nugget = _least_nugget(options)
+    bounds = settings.LOG_SHORTEST, settings.LOG_LONGEST
+    focus = settings.LOG_FOCUS
     priors = {
-        "lengths": Hyperprior(np.log(_LENGTH * np.sqrt(p)), wide * settings.LENGTH_SD, _SHORTEST, _LONGEST, (p,)),
-        "site_lengths": Hyperprior(np.log(_SITE_LENGTH), wide, _SHORTEST, _LONGEST, (d,)),
+        "lengths": Hyperprior(np.log(settings.LENGTH * np.sqrt(p)), wide * settings.LENGTH_SD, *bounds, (p,)),
+        "site_lengths": Hyperprior(np.log(settings.SITE_LENGTH), wide, *bounds, (d,)),
         "warps": Hyperprior.around(0.0, settings.WARP_SD or 1.0, 3.0 * free * bool(settings.WARP_SD), (p,)),
         "overall": Hyperprior.around(0.0, 1.0, 4.0 * free),
         "steep": Hyperprior.around(0.0, 1.5, 6.0 * steep),
@@ -76,7 +70,7 @@ def kernel_priors(
         "main_effect": Hyperprior(-1.0, 2.0, -8.0 * free * (d > 0), 8.0 * free * (d > 0)),
         "site_main_effect": Hyperprior(-1.0, 2.0, -8.0 * free * (d > 0), 8.0 * free * (d > 0)),
         "nugget": Hyperprior(nugget, 15.0, nugget, _MOST_NUGGET if options.nugget == "auto" else nugget),
-        "focus": Hyperprior(_FOCUS, 3.0, _FOCUS - 16.0 * focused, _FOCUS + 8.0 * focused),
+        "focus": Hyperprior(focus, 3.0, focus - 16.0 * focused, focus + 8.0 * focused),
     }
     if points.sloped.any():
         priors["gradient_nugget"] = _gradient_nugget(True)
@@ -90,17 +84,17 @@ def kernel_priors(
         priors["lengths"] = Hyperprior.around(0.0, wide, 4.0, (p,))
         priors["overall"] = Hyperprior.around(0.0, 1.0, 0.0)
         priors["nugget"] = Hyperprior.around(nugget, 1.0, 0.0)
-        priors["focus"] = Hyperprior.around(_NOISY_FOCUS, 2.0, 4.0 * focused)
+        priors["focus"] = Hyperprior.around(settings.LOG_NOISY_FOCUS, 2.0, 4.0 * focused)
     return priors
 
 
 def correction_priors(options: Options, fine: Points, *, noisy: bool) -> dict[str, Hyperprior]:
     """For what the fine level adds. The factor's has heavy tails, in case the coarse model is in other units."""
-    learned = options.nugget == "auto" and len(fine) >= _FINE_RUNS_FOR_NOISE and not noisy
+    learned = options.nugget == "auto" and len(fine) >= settings.FINE_RUNS_FOR_NOISE and not noisy
     nugget = _least_nugget(options)
     return {
         "factor": Hyperprior(1.0, 0.5, -np.inf, np.inf, heavy=True),
-        "correction_size": Hyperprior(_CORRECTION_SIZE, 2.5, -25.0, 30.0),
+        "correction_size": Hyperprior(settings.LOG_CORRECTION_SIZE, 2.5, -25.0, 30.0),
         "correction_length": Hyperprior.around(0.0, 0.7, 3.0),
         "fine_nugget": Hyperprior(nugget, 15.0, nugget, _MOST_NUGGET if learned else nugget),
         "fine_gradient_nugget": _gradient_nugget(bool(fine.sloped.any())),

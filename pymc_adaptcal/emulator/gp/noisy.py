@@ -22,13 +22,6 @@ from pymc_adaptcal.emulator.stochastic.summaries import summarize
 from pymc_adaptcal.emulator.training import Training
 
 _REGIME = "scatter"
-_FLOOR = 0.1
-"""The least scatter that is modelled, as a share of the noise or of the output's own scatter."""
-_STRAY, _STRAY_AXES = 5.5, 4
-"""A run stops counting about so many robust standard deviations out, along one of so many principal axes."""
-_MOST_MISSING = 0.25
-"""A summary counts as a gap if so much of it was filled in."""
-_ROUNDS = 3
 
 
 def is_quiet(runs: Training, last: Memory | None) -> bool:
@@ -68,7 +61,7 @@ def _fit_in_turn(
     basis, values = summarize(runs.signature, runs.outputs, unit, near)
     present = np.ones(values.shape, bool)
     if runs.gap_variances is not None:
-        present = (runs.gap_variances > 0) @ ((basis.vectors / unit) ** 2).T < _MOST_MISSING
+        present = (runs.gap_variances > 0) @ ((basis.vectors / unit) ** 2).T < settings.MOST_MISSING
 
     regime = " ".join([*runs.levels, _REGIME])
     memory = last if last and last.regime == regime else None
@@ -76,7 +69,7 @@ def _fit_in_turn(
     root = np.eye(values.shape[1])
     sizes = np.ones(count)
     weights = near
-    for step in range(rounds := _ROUNDS - (not optimize)):
+    for step in range(rounds := settings.NOISY_ROUNDS - (not optimize)):
         # In these components the scatter is white, and the mean moves most in the first few.
         whitened = np.linalg.solve(root, values.T).T
         turn = np.linalg.eigh(whitened.T / (sizes + remoteness) @ whitened)[1][:, ::-1]
@@ -92,7 +85,8 @@ def _fit_in_turn(
 
         means = values - residuals @ vectors
         residuals = (residuals * np.sqrt((sizes / process.rows.nuggets)[:, None] / (1.0 - leverages))) @ vectors
-        floor = _FLOOR * noise * np.clip(np.sqrt(weights @ residuals**2 / weights.sum()), settings.QUIET_SCATTER, 1.0)
+        scatter = np.sqrt(weights @ residuals**2 / weights.sum())
+        floor = settings.LEAST_SCATTER * noise * np.clip(scatter, settings.QUIET_SCATTER, 1.0)
         chain = fit_scatter(runs, residuals, weights, present, floor)
         if step < rounds - 1:
             values = np.where(present, values, means + chain.completed(query, values - means, present))
@@ -126,9 +120,9 @@ def _trust(residuals: Array, near: Array, noise: float) -> Array:
 
     A few of those set a principal axis, and would hide behind the variance that they give it, so medians judge.
     """
-    axes = np.linalg.eigh(residuals.T * near @ residuals)[1][:, -_STRAY_AXES:]
+    axes = np.linalg.eigh(residuals.T * near @ residuals)[1][:, -settings.OUTLIER_AXES :]
     scores = residuals @ axes
     typical = near >= np.median(near)
     gaps = np.abs(scores - np.median(scores[typical], axis=0))
     widths = np.hypot(1.48 * np.median(gaps[typical], axis=0), noise)
-    return np.maximum(1.0 / (1.0 + np.minimum((gaps / widths).max(axis=1) / _STRAY, 10.0) ** 12), 1e-4)
+    return np.maximum(1.0 / (1.0 + np.minimum((gaps / widths).max(axis=1) / settings.OUTLIER, 10.0) ** 12), 1e-4)

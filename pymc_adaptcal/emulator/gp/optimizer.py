@@ -5,6 +5,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy.optimize import minimize
 
+from pymc_adaptcal import settings
 from pymc_adaptcal.arrays import Array
 from pymc_adaptcal.emulator.gp.evidence import Evidence
 from pymc_adaptcal.emulator.gp.hyperparameters import Setting
@@ -15,7 +16,6 @@ _STEP = 1e-3
 """Of a finite difference, in the priors' standard deviations. Rounding in the cost rules out a shorter one."""
 _WIDEST = 4.0
 """The longest unit in which a hyperparameter is searched."""
-_NUGGETS = np.log([1e-10, 1e-8, 1e-6, 1e-4, 1e-2])
 
 
 class Optimum(NamedTuple):
@@ -120,7 +120,8 @@ def _with_noise(evidence: Evidence, setting: Setting) -> tuple[Setting, list[str
     for name, prior in evidence.priors.items():
         if name.endswith("nugget") and prior.low == setting.values[name] < prior.high:
             idle.append(name)
-            for trial in (setting.with_values(**{name: size}) for size in _NUGGETS[prior.low < _NUGGETS]):
+            for size in settings.LOG_NUGGETS[prior.low < settings.LOG_NUGGETS]:
+                trial = setting.with_values(**{name: size})
                 if (trial_cost := evidence.cost(trial)) > cost + 1.0:
                     break
                 if trial_cost < cost - 1.0:

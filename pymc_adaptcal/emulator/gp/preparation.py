@@ -5,6 +5,7 @@ from dataclasses import replace
 import numpy as np
 from scipy.spatial.distance import cdist
 
+from pymc_adaptcal import settings
 from pymc_adaptcal.arrays import Array
 from pymc_adaptcal.emulator.basis import Basis, reduce_outputs
 from pymc_adaptcal.emulator.findings import FaultyJacobian
@@ -13,9 +14,6 @@ from pymc_adaptcal.spec.limits import max_components
 
 MAX_DERIVATIVES = 2500
 """The most derivatives in the span of the runs. Past it, the runs that fit worst give only their value, or nothing."""
-_WILD, _WILD_TIMES = 1e8, 1e5
-"""A run whose excess misfit is over this, and so many times the best misfit, would drown the others in rounding."""
-_SENTINEL = 1e6
 
 
 def prepared(runs: Training, faults: tuple[FaultyJacobian, ...]) -> Training:
@@ -34,7 +32,7 @@ def prepared(runs: Training, faults: tuple[FaultyJacobian, ...]) -> Training:
         return replace(_winsorized(runs), jacobians=None)
     # Pulling a wild run in would set its value against its Jacobian, so it is left out.
     second_best = np.sort(excess[runs.first_level])[:2].max()
-    tame = excess <= max(_WILD, _WILD_TIMES * runs.misfit, excess[sloped].min(), second_best)
+    tame = excess <= max(settings.WILD, settings.WILD_TIMES * runs.misfit, excess[sloped].min(), second_best)
     order = np.lexsort((-runs.ids, excess, runs.inputs.coarse & ~paired(runs)))
     kept, sloped = thinned(order[tame[order]], sloped, runs.signature.n_params, MAX_DERIVATIVES)
     kept[order[runs.first_level[order]][:2]] = True
@@ -106,7 +104,7 @@ def _without_sentinels(runs: Training) -> Array:
         return runs.outputs
     values = runs.outputs[:, unobserved]
     usual = np.abs(values[~poor]).max(axis=0)
-    rows, columns = np.nonzero((np.abs(values) > _SENTINEL * usual) & (usual > 0))
+    rows, columns = np.nonzero((np.abs(values) > settings.SENTINEL * usual) & (usual > 0))
     outputs = runs.outputs.copy() if len(rows) else runs.outputs
     for row, column in zip(rows, unobserved[columns], strict=True):
         outputs[row, column] = outputs[runs.excess.argmin(), column]
@@ -115,7 +113,7 @@ def _without_sentinels(runs: Training) -> Array:
 
 def _winsorized(runs: Training) -> Training:
     """With wild runs pulled towards the best of their level, keeping their order and direction. They only steer."""
-    times = np.maximum(np.sqrt(runs.excess / max(_WILD, _WILD_TIMES * runs.misfit)), 1.0)
+    times = np.maximum(np.sqrt(runs.excess / max(settings.WILD, settings.WILD_TIMES * runs.misfit)), 1.0)
     if times.max() == 1.0:
         return runs
     shrink = (1.0 + np.log(times)) / times

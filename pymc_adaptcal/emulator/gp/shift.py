@@ -17,24 +17,21 @@ from pymc_adaptcal.emulator.gp.rows import Points
 from pymc_adaptcal.emulator.training import Training
 from pymc_adaptcal.spec.signature import Signature
 
-_MAX_CALLS, _MAX_ENTRIES, _MAX_RUNS, _MAX_OUTPUTS = 12, 40, 12, 500
-"""Shifted calls no longer share their features, which is slow for many. The fit takes the latest runs."""
-
 
 def can_shift(signature: Signature) -> bool:
     """Experiments with one θ. A design with descents needs its coarse runs at the very θ that it is after."""
     calls = signature.calls
     entries = signature.n_params * (1 + signature.sites.shape[1])
-    return calls.shared and 1 < len(calls) <= _MAX_CALLS and entries <= _MAX_ENTRIES
+    return calls.shared and 1 < len(calls) <= settings.SHIFT_CALLS and entries <= settings.SHIFT_ENTRIES
 
 
 def best_shift(
     coarse: ConditionedGP, variances: Array, basis: Basis, fine: Points, runs: Training, start: Array
 ) -> Array:
     """(s₀, S) as (1 + d, p), or no rows. `runs` are the `fine` ones, and `variances` those of the coarse outputs."""
-    latest = np.argsort(runs.ids)[-_MAX_RUNS:]
+    latest = np.argsort(runs.ids)[-settings.SHIFT_RUNS :]
     seen = np.flatnonzero(np.isfinite(runs.noise))
-    seen = seen[:: 1 + len(seen) // _MAX_OUTPUTS]
+    seen = seen[:: 1 + len(seen) // settings.SHIFT_OUTPUTS]
     fine = fine[latest]
     wanted = (runs.outputs - basis.offset)[np.ix_(latest, seen)]
     given = 1.0 if runs.gap_variances is None else runs.gap_variances[np.ix_(latest, seen)] == 0

@@ -12,6 +12,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy.special import logsumexp, softmax
 
+from pymc_adaptcal import settings
 from pymc_adaptcal.arrays import Array
 from pymc_adaptcal.emulator.gp.kernels import Kernel
 from pymc_adaptcal.emulator.gp.process import ConditionedGP, regressors
@@ -21,7 +22,6 @@ from pymc_adaptcal.emulator.linalg import SMOOTH_JITTER, inverse_cholesky
 
 _RATIOS = np.exp(np.arange(-6.0, 22.0, 0.5))
 """The ratios of signal variance to scatter variance that each component is averaged over."""
-_MAX_CENTRES = 300
 
 
 class Smoothed(NamedTuple):
@@ -37,7 +37,7 @@ def spanning(kernel: Kernel, rows: Rows) -> Points:
     """The runs that span the kernel, by a pivoted Cholesky factorisation that favours the precise ones."""
     points = rows.points
     inputs = points.u.shape[1] + points.sites.shape[1]
-    count = min(len(points), (40 + 20 * inputs) * (1 + bool(kernel.correction)), _MAX_CENTRES)
+    count = min(len(points), (40 + 20 * inputs) * (1 + bool(kernel.correction)), settings.MAX_CENTRES)
     x = kernel.features(points.u)
     left = kernel.variance(points.coarse)
     factor = np.zeros((count, len(points)))

@@ -4,11 +4,10 @@ from typing import NamedTuple
 
 import numpy as np
 
+from pymc_adaptcal import settings
 from pymc_adaptcal.arrays import Array
 
 _ROUNDS = 4
-_FLOOR, _FLOOR_WEIGHT = 0.01, 0.3
-"""Where the runs cannot tell how much a coefficient varies, its variance tends to this share of its first guess."""
 
 
 class SlotVariances(NamedTuple):
@@ -58,7 +57,8 @@ def pool(grams: Array, moments: Array, guess: SlotVariances, prior: SlotVariance
 
 
 def _variance(squares: Array, count: Array, guess: Array) -> Array:
-    return (squares + _FLOOR_WEIGHT * _FLOOR * guess) / (np.maximum(count, 0.0) + _FLOOR_WEIGHT)
+    weight = settings.POOLING_FLOOR_WEIGHT
+    return (squares + weight * settings.POOLING_FLOOR * guess) / (np.maximum(count, 0.0) + weight)
 
 
 def _root(covariances: Array) -> Array:

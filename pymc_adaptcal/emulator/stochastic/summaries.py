@@ -4,15 +4,10 @@ import math
 
 import numpy as np
 
+from pymc_adaptcal import settings
 from pymc_adaptcal.arrays import Array
 from pymc_adaptcal.emulator.basis import Basis
 from pymc_adaptcal.spec.signature import Signature
-
-MAX_WHOLE = 64
-"""An output of up to so many values is modelled value by value."""
-_BLOCKS, _MAX_PRINCIPAL = 36, 8
-_CLEAR = 3.0
-"""A principal component is kept if its variance is so many times what the scatter alone would give one."""
 
 
 def summarize(signature: Signature, outputs: Array, unit: Array, weights: Array) -> tuple[Basis, Array]:
@@ -25,7 +20,7 @@ def summarize(signature: Signature, outputs: Array, unit: Array, weights: Array)
     offset = shares @ outputs
     size = outputs.shape[1]
     rows = (outputs - offset) / unit
-    if size <= MAX_WHOLE:
+    if size <= settings.MAX_WHOLE_SCATTER:
         return Basis(offset, np.diag(unit), np.zeros(size)), rows
     blocks = _blocks(signature)
     directions = (blocks == np.unique(blocks)[:, None]).astype(float)
@@ -42,7 +37,7 @@ def summarize(signature: Signature, outputs: Array, unit: Array, weights: Array)
 def _blocks(signature: Signature) -> Array:
     """Each value's block: a stretch of one part's first axis. A few series, such as species, stay apart."""
     labels: list[Array] = []
-    quota = max(_BLOCKS // len(signature.parts), 1)
+    quota = max(settings.SUMMARY_BLOCKS // len(signature.parts), 1)
     for part in signature.parts.values():
         shape = part.shape[signature.rowwise :]
         size = math.prod(shape)
@@ -58,6 +53,7 @@ def _clear_components(rows: Array, count: float, dimensions: int) -> Array:
     sizes, mixtures = np.linalg.eigh(rows @ rows.T)
     sizes = sizes[::-1]
     mixtures = mixtures[:, ::-1]
-    edge = sizes[_MAX_PRINCIPAL:].sum() / max(dimensions, 1) * (1.0 + np.sqrt(dimensions / count)) ** 2
-    kept = np.flatnonzero(sizes[:_MAX_PRINCIPAL] > max(_CLEAR * edge, 1e-10 * sizes[0], 1e-6))
+    edge = sizes[settings.SUMMARY_COMPONENTS :].sum() / max(dimensions, 1) * (1.0 + np.sqrt(dimensions / count)) ** 2
+    least = max(settings.CLEAR_COMPONENT * edge, 1e-10 * sizes[0], 1e-6)
+    kept = np.flatnonzero(sizes[: settings.SUMMARY_COMPONENTS] > least)
     return mixtures[:, kept].T @ rows / np.sqrt(sizes[kept, None])

@@ -12,6 +12,7 @@ from pytensor.graph.replace import vectorize_graph
 from pytensor.graph.traversal import ancestors
 from scipy.optimize import minimize
 
+from pymc_adaptcal import settings
 from pymc_adaptcal.arrays import Array
 from pymc_adaptcal.model._backend.evaluator import Evaluator, constant_value, substitute
 from pymc_adaptcal.model.graph.form import inputs_of
@@ -24,10 +25,6 @@ from pymc_adaptcal.posterior.target import Observation, ZeroLikelihood
 _STEP = 1e-5
 _MAX_TIED = 20
 """The largest variable that is climbed by finite differences."""
-_MAX_NUISANCES = 1000
-"""More than this many are held at their best values, and not integrated out."""
-_MAX_COUPLED_MEMBERS = 20
-"""Integrating out what more members than this share would make the design's cost grow with their cube."""
 
 _NOT_FINITE = (
     "The likelihood is not finite at the model's initial point. Check that the data hold no infinity, and no NaN "
@@ -94,7 +91,7 @@ class GaussianApproximation:
         discrete = self._discrete(nuisance)
         stands_in = bool(discrete) or not self._space.form.marginal
         held = Observation(data, whiten, precision, level, direct, stands_in, nuisance, discrete)
-        if not residuals or not 0 < len(nuisance) <= _MAX_NUISANCES:
+        if not residuals or not 0 < len(nuisance) <= settings.MAX_NUISANCES:
             return held
         shift, project = self._integrate(point, nuisance, lambda other: residuals(other, point))
         direct = None if direct is None else project(direct)
@@ -138,7 +135,7 @@ class GaussianApproximation:
 
     def _couples_members(self, observation: Observation) -> bool:
         layout = self._space.snapshot.layout
-        if not layout.has_members or layout.calls[-1].stop <= _MAX_COUPLED_MEMBERS:
+        if not layout.has_members or layout.calls[-1].stop <= settings.MAX_COUPLED_MEMBERS:
             return False
         return observation.owners(layout.owners) is None
 

@@ -4,14 +4,11 @@ from collections.abc import Callable
 
 import numpy as np
 
+from pymc_adaptcal import settings
 from pymc_adaptcal.arrays import Array
 from pymc_adaptcal.posterior.laplace import curvature_of, positive_spectrum
 
 Gradient = Callable[[Array], Array]
-
-_MAX_COUPLED = 2000
-"""Up to this many outputs, a likelihood that couples them gets its full curvature."""
-_DROP = 0.6
 
 
 def gaussian_fit(
@@ -42,7 +39,7 @@ def gaussian_fit(
             return gradient(np.where(inside, at, output)) * inside
 
         return np.sqrt(_secant(within, output, score, steps, np.abs(diagonal))), score
-    if len(output) > _MAX_COUPLED:
+    if len(output) > settings.MAX_COUPLED_OUTPUTS:
         return np.sqrt(np.sqrt(np.mean([(difference(s) / steps) ** 2 for s in signs], axis=0))), score
     hessian = curvature_of(gradient, output, steps) * steps * steps[:, None]
     # Gauss–Newton: the exponential's own bend adds −score to the diagonal, which would outweigh the weak directions.
@@ -56,10 +53,10 @@ def _secant(gradient: Gradient, output: Array, score: Array, steps: Array, local
     """Each output's mean curvature on the way to its datum, as in reweighted least squares.
 
     The local curvature would be negative at an outlier of a heavy-tailed likelihood, and nearly zero far from
-    a count. Where the score never turns, as for a censored value, the way ends once it has dropped by `_DROP`.
+    a count. Where the score never turns, as for a censored value, the way ends once it has dropped by a share.
     """
     curvature = local
-    for drop in (_DROP, 1.0):
+    for drop in (settings.SCORE_DROP, 1.0):
         low = np.full(len(output), -6.0)
         high = np.full(len(output), 12.0)
         turned = np.zeros(len(output), bool)

@@ -1,48 +1,4 @@
-"""The main constants that steer the design. p is the number of parameters, and misfits are χ².
-
-Read them as `settings.NAME` where they are used, so that a test or an ablation can change one. The hyperparameters'
-priors, the sampler's and the diagnostics' thresholds, and numerical accuracies and sizes are beside their code.
-"""
-
-# The emulator
-STEEPNESS_POWER = 0.75
-"""The squared metric has a term in this power of JᵀJ. Zero leaves it out."""
-FREE_DIRECTIONS = 16
-"""Past about this p, that term needs ever stronger evidence to outweigh its own diagonal."""
-LENGTH_SD = 0.5
-"""The prior's standard deviation for the log of each parameter's length scale, about their common level."""
-WARP_SD = 1.0
-"""The prior's standard deviation for the warp of each parameter's axis."""
-FOCUS_POWER = 0.5
-"""A far run's weight in the evidence falls as this power of its excess misfit."""
-REFIT_GROWTH = 1.04
-"""Hyperparameters are refitted from their last values once the runs have grown by this factor."""
-SEARCH_GROWTH = 1.3
-"""After this growth, they are also searched for afresh, over all kernels."""
-CORE_WITH_JACOBIANS = 4
-"""So many of the best runs count fully in the evidence, however badly they fit. Without Jacobians, 2(p + 1) do."""
-INDEPENDENT_COMPONENTS = 2.0
-"""The components' errors are far from independent, so in the evidence they count as no more than this many."""
-WIDENING_POWER, MAX_WIDENING = 0.3, 4.0
-"""A run's error bars widen as this power of its excess misfit, up to this factor."""
-UNWIDENED = 0.75
-"""They stay as they are in the posterior, and at this share of the runs that count fully."""
-MAX_UNEXPLAINED = 0.25
-"""A coarse model is dropped if the correction makes over this share of the variance of the fine one's slopes."""
-CORRECTION_SHRINKAGE = 3.0
-"""The shape of the correction's covariance over the outputs is guessed with the weight of this many runs."""
-SHIFT_SD = 0.05
-"""The prior's standard deviation for each entry of a coarse model's shift in θ, as a share of the prior's bulk."""
-SHIFT_GAIN = 5.0
-"""A shift is used only if it leaves this many times less of the squared difference between the levels."""
-QUIET_SCATTER = 0.03
-"""A scatter below this share of the noise is a solver's rounding, which a nugget allows for."""
-NOISY_NEAR_SHARE = 0.5
-"""At least this share of a stochastic simulator's runs count as near the posterior."""
-NOISY_REFIT_GROWTH = 1.4
-"""Its hyperparameters are refitted once the runs have grown by this factor."""
-GROUP_SIZE = 20
-"""About how many members have correlated errors. More groups cost in proportion, and larger ones by the cube."""
+"""The constants that steer the choice of runs, and the sampler."""
 
 # The start
 FIRST_STEP = 0.3
@@ -270,3 +226,33 @@ FIELD_CAUTION = 1.0
 """The estimate of the cells' error is multiplied by this, since it knows only the slopes that runs have resolved."""
 FIELD_ERROR, FIELD_OUTPUT_ERROR, FIELD_LAG = 0.2, 0.25, 1.0
 """A field is doubted past these: in sds, the errors of its cells' and its outputs' means, and the runs' lag."""
+
+# Starts of climbs, and sizes of samples
+CLIMBS = 4
+"""The climbs from good runs, and those from good prior draws."""
+MEMBER_DRAWS, MEMBER_CLIMBS = 64, 3
+"""The prior draws that are screened beside the runs, and the climbs that each member gets from the best of all."""
+LEAST_PRIOR_CURVATURE = 0.5
+"""In units of the prior's spread, so that no direction of Laplace's approximation is much wider than the prior."""
+PROPOSAL_DEGREES = 6.0
+"""The degrees of freedom of the Student t densities that particles start from."""
+LEAST_CORRELATION = 0.1
+"""A smaller correlation between two columns of draws is taken for sampling error."""
+PATHS = 32
+"""`kl_estimate` is an average over so many simulators that the emulators find plausible."""
+SCATTER_DRAWS, SCATTER_PARTICLES = 16, 64
+"""The error in a scatter is an average over so many plausible ones, at so many particles."""
+SCREENED, UNSCREENED = 40, 24
+"""How many candidates get their exact gain: the best by a first-order screen, and others at random."""
+MAX_IMAGES = 400
+"""The most images with each number of exchanges."""
+MAX_NUISANCES = 1000
+"""More nuisance parameters than this are held at their best values, and not integrated out."""
+MAX_COUPLED_MEMBERS = 20
+"""Integrating out what more members than this share would make the design's cost grow with their cube."""
+MAX_COUPLED_OUTPUTS = 2000
+"""Up to this many outputs, a likelihood that couples them gets its full curvature."""
+SCORE_DROP = 0.6
+"""Where a likelihood's slope never turns, its curvature is averaged until the slope has dropped by this share."""
+HOPELESS, HOPELESS_ALIKE = 12, 4
+"""Before a simulator has made a good run, so many failures end the loop. Fewer do if all have one symptom."""
