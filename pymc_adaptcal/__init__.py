@@ -22,6 +22,7 @@ if TYPE_CHECKING:
     from pymc_adaptcal.report.plots import (
         plot_convergence,
         plot_design,
+        plot_field,
         plot_fit,
         plot_forecast,
         plot_sensitivity,
@@ -66,6 +67,7 @@ _HOMES = {
     "kl_divergence": "posterior.divergence",
     "plot_convergence": "report.plots",
     "plot_design": "report.plots",
+    "plot_field": "report.plots",
     "plot_fit": "report.plots",
     "plot_forecast": "report.plots",
     "plot_sensitivity": "report.plots",
@@ -104,6 +106,7 @@ __all__ = [
     "kl_divergence",
     "plot_convergence",
     "plot_design",
+    "plot_field",
     "plot_fit",
     "plot_forecast",
     "plot_sensitivity",

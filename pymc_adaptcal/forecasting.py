@@ -9,8 +9,10 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
+from pymc_adaptcal import settings
 from pymc_adaptcal.arrays import Array
 from pymc_adaptcal.design import one_thread
+from pymc_adaptcal.design.field_forecast import FieldForecaster, known_fields
 from pymc_adaptcal.design.forecast import Forecaster
 from pymc_adaptcal.design.forecast_draws import Forecast, forecast_draws
 from pymc_adaptcal.emulator.scaling import Scale
@@ -24,11 +26,12 @@ from pymc_adaptcal.report.groups import at_posterior, read_result
 from pymc_adaptcal.report.like import as_measured, chosen, to_forecast, together
 from pymc_adaptcal.report.outputs import check_numbers, labelled, labels_of
 from pymc_adaptcal.report.scenario import scenario_inputs
+from pymc_adaptcal.report.schema import Emulated
 from pymc_adaptcal.report.sensitivity import warn_of_doubts
 from pymc_adaptcal.script import script_hidden
 from pymc_adaptcal.simulators import Simulators
 from pymc_adaptcal.spec.checks import as_seed, check_count
-from pymc_adaptcal.spec.limits import MIN_RUNS
+from pymc_adaptcal.spec.limits import MIN_RUNS, bars_a_field, is_field
 from pymc_adaptcal.spec.run import Run
 from pymc_adaptcal.spec.signature import Signature
 
@@ -78,7 +81,7 @@ def forecast(
         simulator's parameters, and among the posterior's variables if it gives them no default. If that simulator has
         `each`, one run is one member.
     budget : int
-        The most runs to make. For p parameters, start with 2p + 4. A store's runs count as far as they serve this
+        The most runs to make. For p parameters, start with 2p + 4, and for a field with 100. A store's runs count as far as they serve this
         posterior.
     x, shape, dims, pointwise, outputs, partial, interpolate, stochastic, version
         As for `Simulator`. With neither `x` nor `shape`, the output has the calibrated simulator's shape. With
@@ -146,6 +149,8 @@ def forecast(
     if len(np.unique(theta, axis=0)) < 10:
         raise ValueError("A forecast needs many draws, but the result has fewer than 10 that differ.")
     check_numbers(len(theta) * signature.size)
+    if _takes_a_field(sources[0], signature) and (barred := bars_a_field([signature])):
+        raise ValueError(f"A forecast that takes a field of many variables does not work with {barred}.")
     measurements = chosen(idata, result, like, at, [own.signature.name for own in sources], "forecast")
     origin = inputs.members.origin if inputs.members else None
     carried = to_forecast(result, measurements, signature, origin, at)
@@ -153,13 +158,15 @@ def forecast(
 
     simulators, stored_as = _own_part(store, signature, fn, seed, execution)
     seed = simulators.ledger.seed if random_seed is None else seed
-    scale = Scale.of_prior(signature.calls.query(inputs.prior_theta(signature)[:: len(signature.calls)]).theta)
-    planner = Forecaster(stored_as, theta, scale, seed, budget)
+    planner = _planner(sources[0], stored_as, theta, inputs.prior_theta(signature), seed, budget)
     runs = _make_runs(planner, simulators, execution, progressbar)
     with simulators.ledger.rescuing(), one_thread():
-        found = forecast_draws(planner, runs, np.random.default_rng([seed, 1, 1]))
+        rng = np.random.default_rng([seed, 1, 1])
+        found = (
+            planner.forecast(runs, rng) if isinstance(planner, FieldForecaster) else forecast_draws(planner, runs, rng)
+        )
     doubts = [doubt.message for doubt in simulators.doubts(simulators.ledger.read())]
-    for message in [*doubts, *_faults(found, runs, planner.chart.rank)]:
+    for message in [*doubts, *_faults(found, runs, planner)]:
         warn(message)
 
     draws = _labelled(signature, inputs, found.values, result.posterior)
@@ -172,6 +179,22 @@ def forecast(
     figures = {"emulator_error": float(found.error.max()), "mean_error": float(found.shift.max())}
     good = sum(run.status == "ok" for run in runs)
     return answer.assign_attrs(runs=good, **figures)
+
+
+def _takes_a_field(source: Emulated, signature: Signature) -> bool:
+    return source.emulator.typical_runs is not None and is_field(signature)
+
+
+def _planner(source: Emulated, signature: Signature, theta: Array, prior: Array, seed: int, budget: int) -> Forecaster:
+    # On its emulator's scale, a field of a few weights has as few directions.
+    if source.emulator.coordinates and list(signature.parameters.items()) == list(source.signature.parameters.items()):
+        scale = source.scale
+    else:
+        scale = Scale.of_prior(signature.calls.query(prior[:: len(signature.calls)]).theta)
+    if not _takes_a_field(source, signature):
+        return Forecaster(signature, theta, scale, seed, budget)
+    runs, draws = known_fields(source.emulator, signature, source.draws, source.component_draws[..., 0], theta)
+    return FieldForecaster(signature, theta, scale, seed, budget, candidates=runs, posterior=draws, prior=prior)
 
 
 def _labelled(signature: Signature, inputs: Inputs, values: Array, posterior: xr.Dataset) -> dict[Any, xr.DataArray]:
@@ -224,14 +247,19 @@ def _make_runs(planner: Forecaster, simulators: Simulators, execution: Execution
     return [run for run in planner.within(history.runs) if run.finished]
 
 
-def _faults(found: Forecast, runs: Sequence[Run], rank: int) -> Iterator[str]:
+def _faults(found: Forecast, runs: Sequence[Run], planner: Forecaster) -> Iterator[str]:
     failures = [run for run in runs if run.status != "ok"]
     good = len(runs) - len(failures)
     if len(failures) > 0.1 * len(runs):
         reason = failures[0].message.strip().partition("\n")[0][:200]
         yield f'{len(failures)} of {len(runs)} runs failed ("{reason}"), so the forecast is extrapolated there.'
     advice = "Raise the budget: a store keeps the runs so far."
-    if good < rank + 3:
+    if isinstance(planner, FieldForecaster):  # What no run resolves of a field is part of the posterior's own spread.
+        if good < settings.FIELD_TESTED or found.shift.max() > settings.FIELD_OUTPUT_ERROR:
+            if len(runs) < planner.budget:
+                advice = "Give the calibration more runs, since the forecast's are made at its fields."
+            yield f"The runs were too few: a mean may be off by {found.shift.max():.0%} of the forecast's sd. {advice}"
+    elif good < (rank := planner.chart.rank) + 3:
         yield f"The runs were too few: {good} cannot both fit and check a forecast in {rank} directions. {advice}"
     elif found.error.max() > _MAX_ERROR or found.shift.max() > _MAX_SHIFT:
         yield (

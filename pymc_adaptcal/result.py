@@ -130,6 +130,7 @@ def _assessment(
         basin_log_mass=log_mass,
         basin_confirmed=confirmed,
         barrier=barrier,
+        direction_widths=np.sort(fit.modes[0].laplace.sds) if fit.problem.is_field else np.empty(0),
         chains=chains,
         free=tuple(entry.name for entry in snapshot.of_kind("free")),
         observed=tuple(entry.name for entry in snapshot.of_kind("observed")),

@@ -20,9 +20,9 @@ class Coordinates:
     def __call__(self, theta: Any, xp: Any = np) -> Any:
         return self.scale(theta, xp) @ self.projection
 
-    def pullback(self, theta: Array, gradients: Array) -> Array:
+    def pullback(self, theta: Any, gradients: Any, xp: Any = np) -> Any:
         """Gradients (..., r) in the coordinates, as gradients (..., p) in θ."""
-        return gradients @ self.projection.T * self.scale.slope(theta)
+        return gradients @ self.projection.T * self.scale.slope(theta, xp)
 
     def to_arrays(self) -> dict[str, Array]:
         return self.scale.to_arrays("field_scale") | {"field_projection": self.projection}

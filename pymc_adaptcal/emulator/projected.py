@@ -9,7 +9,8 @@ import numpy as np
 from pymc_adaptcal.arrays import Array
 from pymc_adaptcal.emulator.base import KINDS, Emulator, LeftOut, Scatter, Toolkit
 from pymc_adaptcal.emulator.coordinates import Coordinates
-from pymc_adaptcal.emulator.predictor import Predictor, Pullback
+from pymc_adaptcal.emulator.predictor import Linearization, Predictor, Pullback
+from pymc_adaptcal.emulator.routines import Runner
 from pymc_adaptcal.spec.query import Calls, Query
 from pymc_adaptcal.spec.signature import Shape, Signature
 
@@ -112,6 +113,17 @@ class _ProjectedPredictor(Predictor):
     def linearize(self, theta: Array, tolerance: float = 0.0) -> tuple[Array, Array, Pullback]:
         mean, relative, pullback = self._inner.linearize(self._coordinates(theta), tolerance)
         return mean, relative, lambda *cotangents: self._coordinates.pullback(theta, pullback(*cotangents))
+
+    def linearization(self, group_size: int, tolerance: float) -> Linearization | None:
+        if not (inner := self._inner.linearization(group_size, tolerance)):
+            return None
+        coordinates = self._coordinates
+
+        def linearize(theta: Any, run: Runner) -> tuple[Any, Any, Pullback]:
+            mean, relative, pullback = inner(coordinates(theta, run.xp), run)
+            return mean, relative, lambda *cotangents: coordinates.pullback(theta, pullback(*cotangents), run.xp)
+
+        return linearize
 
     def expression(self, theta: Any, xp: Any) -> tuple[Any, Any]:
         return self._inner.expression(self._coordinates(theta, xp), xp)

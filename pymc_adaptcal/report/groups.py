@@ -120,6 +120,8 @@ def _assessment_group(assessment: Assessment, simulators: list[str]) -> xr.Datas
         "ess": ("sampled_basin", a.chains.ess),
         "divergences": ("sampled_basin", a.chains.divergences),
     }
+    if len(a.direction_widths):
+        variables["direction_width"] = "direction", a.direction_widths
     if a.barrier:
         variables |= {"barrier_weights": ("call", a.barrier.weights), "barrier_limit": ((), a.barrier.limit)}
     names = {"simulators": json.dumps(simulators), "free": json.dumps(a.free), "observed": json.dumps(a.observed)}
@@ -144,6 +146,7 @@ def _read_assessment(group: xr.Dataset) -> Assessment:
         basin_log_mass=group["basin_log_mass"].values,
         basin_confirmed=group["basin_confirmed"].values.astype(bool),
         barrier=barrier,
+        direction_widths=group["direction_width"].values if "direction_width" in group else np.empty(0),
         chains=Chains(group["r_hat"].values, group["ess"].values, group["divergences"].values),
         free=tuple(json.loads(group.attrs["free"])),
         observed=tuple(json.loads(group.attrs["observed"])),

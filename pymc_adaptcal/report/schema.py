@@ -1,7 +1,7 @@
 """What a result holds beside PyMC's groups, as typed data. `groups` writes and reads it."""
 
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import cached_property
 
 import numpy as np
@@ -104,6 +104,8 @@ class Assessment:
     worst_error: float = np.nan
     kl_limit: float = UNRESOLVED
     """The largest `kl_estimate` that is trusted. Results of formats 1 and 2 may lack these two."""
+    direction_widths: Array = field(default_factory=lambda: np.empty(0))
+    """For a field of many variables, the sds of the directions that the data reach, over the prior's, in order."""
 
 
 @dataclass(frozen=True)

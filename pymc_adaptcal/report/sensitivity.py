@@ -10,13 +10,14 @@ from pymc_adaptcal.emulator.scaling import Scale
 from pymc_adaptcal.errors import warn
 from pymc_adaptcal.report.catalogue import group_means, output_names, parameter_groups
 from pymc_adaptcal.report.combinations import Comparison
+from pymc_adaptcal.report.directions import field_directions, has_field, informed_directions
 from pymc_adaptcal.report.field import part_outputs, thinned
 from pymc_adaptcal.report.groups import read_result
 from pymc_adaptcal.report.outputs import error_at, values_at
 from pymc_adaptcal.report.parameters import width_ratios
 from pymc_adaptcal.report.schema import Emulated, Result
 
-_MAX_OUTPUTS = 2000
+_MAX_OUTPUTS, _MAX_PAIRS = 2000, 10_000_000
 _MAX_SINGLY = 16
 
 
@@ -40,6 +41,7 @@ def sensitivity(idata: Any, *, simulator: str | None = None, by_group: bool | No
         `width_ratio` by `parameter`: the posterior's width over the prior's. `combination_width` and
         `combination_weight` by `combination`, such as "a × b": what the data fix of parameters that they cannot
         tell apart. `direction_width` and `direction_weight`: all principal directions, the best known first.
+        `informed_directions`: in how many the data outweigh the prior.
         By `output` and `parameter`, `information`: the share of a parameter's precision that an observation
         gives, and `variance_share`: the share of an output's variance that knowing a parameter would remove.
         By `output`, `emulator_share`: the variance of the emulator's error over the output's.
@@ -64,10 +66,15 @@ def sensitivity(idata: Any, *, simulator: str | None = None, by_group: bool | No
         parameters = group_means(parameters, groups)
     if len(parameters.draws) < 10:
         raise ValueError(f"sensitivity needs many draws, but the result has {len(parameters.draws)}.")
-    comparison = Comparison.best(parameters)
-    widths, weights = comparison.directions
-    # Among too few draws, some combinations are narrow by chance.
-    named = comparison.confounded() if len(np.unique(parameters.draws, axis=0)) > 2 * len(comparison.labels) else {}
+    named = {}
+    if has_field(result) and parameters is result.parameters:
+        widths, weights, logged = field_directions(result)
+    else:
+        comparison = Comparison.best(parameters)
+        (widths, weights), logged = comparison.directions, comparison.logged
+        # Among too few draws, some combinations are narrow by chance.
+        if len(np.unique(parameters.draws, axis=0)) > 2 * len(comparison.labels):
+            named = comparison.confounded()
     scaled = Scale.of_prior(parameters.prior)(parameters.draws)
     outputs = xr.concat([_of_outputs(result, own, scaled) for own in result.some(simulator)], "output")
     return outputs.assign(
@@ -77,11 +84,10 @@ def sensitivity(idata: Any, *, simulator: str | None = None, by_group: bool | No
             ("combination", "parameter"),
             np.reshape([w for _, w in named.values()], (-1, len(weights.T))),
         ),
+        informed_directions=informed_directions(result),
         direction_width=("direction", widths),
         direction_weight=(("direction", "parameter"), weights),
-    ).assign_coords(
-        parameter=parameters.labels, logged=("parameter", comparison.logged), combination=np.array(list(named), str)
-    )
+    ).assign_coords(parameter=parameters.labels, logged=("parameter", logged), combination=np.array(list(named), str))
 
 
 def warn_of_doubts(result: Result, what: str) -> None:
@@ -97,7 +103,7 @@ def _of_outputs(result: Result, own: Emulated, theta: Array) -> xr.Dataset:
     variables = []
     for key, index in part_outputs(signature).items():
         name = signature.variable(key)
-        places = thinned(np.arange(index.size), _MAX_OUTPUTS)
+        places = thinned(np.arange(index.size), min(_MAX_OUTPUTS, _MAX_PAIRS // theta.shape[1]))
         entries = np.transpose(np.unravel_index(places, index.shape or (1,)))
         chosen.append(index.ravel()[places])
         labels += [f"{name}[{','.join(map(str, entry))}]" if index.shape else name for entry in entries]

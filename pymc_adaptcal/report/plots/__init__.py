@@ -2,6 +2,7 @@
 
 from pymc_adaptcal.report.plots.convergence import plot_convergence
 from pymc_adaptcal.report.plots.design import plot_design
+from pymc_adaptcal.report.plots.field import plot_field
 from pymc_adaptcal.report.plots.fit import plot_fit
 from pymc_adaptcal.report.plots.forecast import plot_forecast
 from pymc_adaptcal.report.plots.sensitivity import plot_sensitivity
@@ -11,6 +12,7 @@ from pymc_adaptcal.report.plots.worth import plot_worth
 __all__ = [
     "plot_convergence",
     "plot_design",
+    "plot_field",
     "plot_fit",
     "plot_forecast",
     "plot_sensitivity",
