@@ -6,7 +6,6 @@ import numpy as np
 
 from pymc_adaptcal.arrays import Array
 from pymc_adaptcal.diagnostics.codes import Doubt
-from pymc_adaptcal.spec.limits import MAX_MODEL_PARAMETERS
 
 _MAX_NAMED = 8
 
@@ -18,8 +17,6 @@ def parameter_remarks(
 
     `effects` gives, for some columns, the whitened sum of squares by which each moves the output across its prior.
     """
-    if len(labels) > MAX_MODEL_PARAMETERS:  # Most of a field's cells keep their prior, which is not worth a remark.
-        return
     grid = np.linspace(0.0, 1.0, 201)
     names = np.array(labels)
     quantiles = np.quantile(prior, grid, axis=0)

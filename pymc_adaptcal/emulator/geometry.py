@@ -93,11 +93,9 @@ class Geometry:
                 windows[:, own] = 0.3
             centres = np.array([places[labels[cells] == label].mean(axis=0) for label in own])
             for patch in patches:
-                inside = places[self.patches[cells] == patch]
-                squares = np.sum((centres - inside.mean(axis=0)) ** 2, axis=1)
-                weights = np.exp(-(squares - squares.min()) / (3.0 * inside.var(axis=0).sum() + 1e-12))
+                squares = np.sum((centres - places[self.patches[cells] == patch].mean(axis=0)) ** 2, axis=1)
                 nearest = np.argsort(squares, kind="stable")[: 5 * _CLUSTERS_PER_PATCH]
-                windows[patch, own[nearest]] = np.where(weights > 0.05, weights, 0.0)[nearest]
+                windows[patch, own[nearest]] = np.exp(-3.0 * squares[nearest] / (squares[nearest].max() + 1e-12))
         return labels, windows
 
     def _clustered(self, count: int) -> Array:

@@ -16,6 +16,7 @@ from pymc_adaptcal.diagnostics.codes import UNRESOLVED, Doubt, in_order
 from pymc_adaptcal.diagnostics.findings import rounded
 from pymc_adaptcal.diagnostics.parameters import parameter_remarks
 from pymc_adaptcal.report.catalogue import fit_table, forecast_table
+from pymc_adaptcal.report.directions import has_field, informed_directions
 from pymc_adaptcal.report.groups import read_progress
 from pymc_adaptcal.report.parameters import (
     HEADER,
@@ -38,6 +39,7 @@ _CAVEATS = {
     "non_gaussian_scatter": "the simulator's randomness is skewed, which may have moved it",
     "stray_mass": "another mode is not ruled out",
     "overconfident": "its error may be larger than estimated",
+    "field": "only for the intervals of cells and outputs, and not for single draws of the field",
     "wild_outputs": "not for the outputs that no data observe",
     "unobserved_error": "the outputs that no data observe are imprecise",
 }
@@ -220,6 +222,9 @@ def _figures(result: Result) -> dict[str, Any]:
         "residual_to_noise": float(np.sqrt(known.best_misfit / known.n_data)),
         "fixed_noise": known.fixed_noise,
     }
+    if has_field(result):
+        figures |= {"informed_directions": informed_directions(result), "n_parameters": len(result.parameters.labels)}
+        figures["marginals_only"] = len(known.direction_widths) > 0
     if verified:
         figures |= {
             "kl_measured": verified.kl,
@@ -243,7 +248,8 @@ def _findings(result: Result, figures: dict[str, Any]) -> tuple[list[Doubt], lis
     if chains := result.assessment.chains:
         doubts += (faults := list(findings.sampler_doubts(*chains.worst)))
         remarks += [] if faults else findings.sampler_remarks(*chains.worst)
-    if confirmed and _has_draws(result):  # Otherwise a wide posterior shows only that runs are lacking.
+    # Otherwise a wide posterior shows only that runs are lacking. Most of a field's cells keep their prior.
+    if confirmed and _has_draws(result) and not has_field(result):
         own = result.parameters
         conflict = any(found.code in ("prior_conflict", "prior_tail") for found in doubts + remarks)
         remarks += parameter_remarks(own.labels, own.draws, own.prior, partial(effects, result), conflict=conflict)
@@ -263,8 +269,10 @@ def _rows(f: dict[str, Any]) -> Iterator[tuple[str, str]]:
         return
     if "kl_measured" in f:
         yield "Verified", _verified(f)
+    if "informed_directions" in f:
+        yield "Field", f"the data inform {f['informed_directions']} directions among {f['n_parameters']:,} values"
     yield "Accuracy", _accuracy(f)
-    if f["confirmed_basins"] and not np.isnan(f["worst_error"]):
+    if f["confirmed_basins"] and not f.get("marginals_only") and not np.isnan(f["worst_error"]):
         yield "", f"the worst parameter or combination is off by about {f['worst_error']:.2f} sds (worst_error)"
     yield "Modes", _modes(f)
     for name, own in f["emulators"].items():
@@ -287,6 +295,9 @@ def _rows(f: dict[str, Any]) -> Iterator[tuple[str, str]]:
 
 
 def _accuracy(f: dict[str, Any]) -> str:
+    if f.get("marginals_only"):
+        good = f"below {np.sqrt(2 * f['kl_limit']):.2g} is good"
+        return f"a typical cell's mean is off by about {f['worst_error']:.2f} sds, as estimated (worst_error; {good})"
     nats = f"{rounded(f['kl_estimate'])} nats from the true posterior, as estimated"
     if "kl_measured" in f:
         return f"{nats} before those runs (kl_estimate)"

@@ -14,13 +14,15 @@ from pymc_adaptcal.spec.signature import Signature
 CELLS = 300
 X = np.linspace(0.0, 1.0, CELLS)
 LOCAL = np.exp(-0.5 * ((X - np.array([[0.2], [0.5], [0.8]])) / 0.05) ** 2) / 5
+WHITE = np.eye(CELLS)
+SMOOTH = np.linalg.cholesky(np.exp(-np.abs(X - X[:, None]) / 0.1)) / 5
 
 
-def fitted(function, runs, jacobian=None, gaps=None):
+def fitted(function, runs, jacobian=None, gaps=None, root=WHITE):
     rng = np.random.default_rng(0)
     signature = Signature("y", {"k": (CELLS,)}, (3,))
-    geometry = Geometry(signature, rng.standard_normal((512, CELLS)))
-    theta = rng.standard_normal((runs, CELLS))
+    geometry = Geometry(signature, rng.standard_normal((512, CELLS)) @ root.T)
+    theta = rng.standard_normal((runs, CELLS)) @ root.T
     noise = np.array([0.1, 0.1, np.inf])
     training = Training(
         signature, geometry.scale, np.arange(runs), Query.fine(theta), function(theta), noise, np.zeros(runs)
@@ -31,8 +33,8 @@ def fitted(function, runs, jacobian=None, gaps=None):
     return GP().fit(replace(training, geometry=geometry, jacobians=slopes))[0]
 
 
-def fresh_errors(emulator, function):
-    theta = np.random.default_rng(1).standard_normal((2000, CELLS))
+def fresh_errors(emulator, function, root=WHITE):
+    theta = np.random.default_rng(1).standard_normal((2000, CELLS)) @ root.T
     mean, cov = emulator.outputs(theta, full_cov=True)
     return function(theta) - mean, cov[0]
 
@@ -71,9 +73,9 @@ def test_local_bends_are_learned_and_differentiated(sloped):
     def jacobian(row):
         return LOCAL * (1.0 + 0.6 * LOCAL @ row)[:, None]
 
-    emulator = fitted(bent, 20, jacobian) if sloped else fitted(bent, 160)
-    errors, claimed = fresh_errors(emulator, bent)
-    of_a_plane = 0.3 * np.sqrt(2.0) * np.sum(LOCAL**2, axis=1)
+    emulator = fitted(bent, 20 if sloped else 160, jacobian if sloped else None, root=SMOOTH)
+    errors, claimed = fresh_errors(emulator, bent, SMOOTH)
+    of_a_plane = 0.3 * np.sqrt(2.0) * np.sum((LOCAL @ SMOOTH) ** 2, axis=1)
     assert (errors.std(axis=0) < 0.7 * of_a_plane).all()
     assert (np.sqrt(claimed.diagonal()) > 0.7 * errors.std(axis=0)).all()
 

@@ -10,6 +10,8 @@ Every weight comes from MacKay's (1992) fixed point for the evidence: it is mult
 what that term would explain by chance.
 """
 
+from dataclasses import dataclass, replace
+from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
@@ -65,7 +67,8 @@ def regress(
     lone = np.flatnonzero(singles)
     y = _filled(y, gaps, _Inverse.of(np.tensordot(shares, grams, 1) + (x[:, lone] * singles[lone]) @ x[:, lone].T))
 
-    used = [(own, share / size) for own, share, size in zip(smoothers, shares, sizes, strict=False) if share > _UNUSED]
+    least = _UNUSED * shares.sum()
+    used = [(own, share / size) for own, share, size in zip(smoothers, shares, sizes, strict=False) if share > least]
     nugget = np.tensordot(shares[-2:], grams[-2:], 1)
     del grams
     bent = shares[-3] / sizes[-3]
@@ -75,11 +78,12 @@ def regress(
     alpha, errors = np.empty((2, *y.shape))
     by_patch = np.empty((y.shape[1], len(terms)))
     by_cell = np.empty((y.shape[1], len(lone)))
+    halves = [np.ascontiguousarray(terms[:, half::2, half::2]) for half in (0, 1)]
     for group in _output_groups(y, noise, weights, len(x)):
-        by_patch[group], by_cell[group], inverse = _own_weights(terms, x[:, lone], singles[lone], y[:, group])
-        level[group] = inverse.average @ y[:, group]
-        alpha[:, group] = inverse.matrix @ (y[:, group] - level[group])
-        errors[:, group] = alpha[:, group] / inverse.matrix.diagonal()[:, None]
+        own = _Kernel(terms, x[:, lone], np.ones(len(terms)), singles[lone])
+        own, errors[:, group] = _cross_fitted(own, halves, y[:, group], gaps[:, group])
+        by_patch[group], by_cell[group] = own.factors, own.singles
+        level[group], alpha[:, group], _ = own.inverse.solved(y[:, group], gaps[:, group])
 
     plain = alpha.T @ x
     slopes = np.zeros(plain.shape)
@@ -87,7 +91,7 @@ def regress(
     for (cells, apply), weight in used:
         slopes[:, cells] += weight * apply(by_patch[:, geometry.patches[cells]] * apply(plain[:, cells]))
     curvature = bent * (by_patch[:, -1 - len(windows) : -1] @ priors).T * (products.T @ alpha)
-    return Surface(level - slopes @ centre, slopes.T, curvature, errors * ~gaps)
+    return Surface(level - slopes @ centre, slopes.T, curvature, errors)
 
 
 def _by_window(priors: Array, products: Array, weights: Array) -> tuple[Array, Array]:
@@ -114,6 +118,19 @@ class _Inverse(NamedTuple):
         inverse = root.T @ root
         sums = inverse.sum(axis=0)
         return cls(inverse - np.outer(sums, sums / sums.sum()), sums / sums.sum())
+
+    def solved(self, y: Array, gaps: Array) -> tuple[Array, Array, Array]:
+        """Each output's constant, kriging weights and leave-one-out errors, from the runs that have it."""
+        y = _filled(y, gaps, self)
+        level = self.average @ y
+        alpha = self.matrix @ (y - level)
+        precisions = np.repeat(self.matrix.diagonal()[:, None], y.shape[1], axis=1)
+        for column in np.flatnonzero(gaps.any(axis=0)):
+            rows = self.matrix[gaps[:, column]]
+            precisions[:, column] -= np.vecdot(
+                rows.T @ np.linalg.pinv(rows[:, gaps[:, column]], hermitian=True), rows.T
+            )
+        return level, alpha, np.divide(alpha, precisions, out=np.zeros(y.shape), where=~gaps & (precisions > 0))
 
 
 def _filled(y: Array, gaps: Array, inverse: _Inverse) -> Array:
@@ -151,11 +168,10 @@ def _shared_weights(grams: Array, shares: Array, x: Array, y: Array) -> tuple[Ar
         pull = pull @ inverse_cholesky(y.T @ pull).T * np.sqrt((count - 1) / width)
         if step % 4 == 3:
             singles = _standing_out(x, singles, inverse, pull, threshold)
-            continue
-        shares = shares * np.tensordot(grams, pull @ pull.T) / np.maximum(np.tensordot(grams, inverse), 1e-300)
-        total = max(shares.sum(), 1e-300)
-        shares = np.maximum(shares / total, _LEAST_WEIGHT)
-        singles = singles / total
+        else:
+            shares = shares * np.tensordot(grams, pull @ pull.T) / np.maximum(np.tensordot(grams, inverse), 1e-300)
+        total = max(shares.sum() + singles @ np.mean(x**2, axis=0), 1e-300)
+        shares, singles = np.maximum(shares / total, _LEAST_WEIGHT), singles / total
     return shares, singles
 
 
@@ -195,22 +211,51 @@ def _output_groups(y: Array, noise: Array, weights: Array, runs: int) -> list[Ar
     return groups
 
 
-def _own_weights(terms: Array, lone: Array, singles: Array, y: Array) -> tuple[Array, Array, _Inverse]:
-    """For some outputs y: the factors on the `terms`, the variances of the `lone` cells' slopes, and K's inverse."""
-    factors = np.ones(len(terms))
-    y = y - y.mean(axis=0)
-    y = y[:, y.any(axis=0)]
-    damping = settings.FIELD_DAMPING
-    for step in range(_OWN_ROUNDS + 1):
-        inverse = _Inverse.of(np.tensordot(factors, terms, 1) + (lone * singles) @ lone.T)
-        if step == _OWN_ROUNDS or not y.size:
-            break
-        pull = inverse.matrix @ y
+@dataclass(frozen=True, eq=False)
+class _Kernel:
+    """Σ `factors`·`terms`, plus the `lone` cells (M, s), whose slopes have the variances `singles`."""
+
+    terms: Array
+    lone: Array
+    factors: Array
+    singles: Array
+
+    @cached_property
+    def inverse(self) -> _Inverse:
+        return _Inverse.of(np.tensordot(self.factors, self.terms, 1) + (self.lone * self.singles) @ self.lone.T)
+
+    def improved(self, y: Array) -> "_Kernel":
+        """After one damped step of the fixed point, for outputs that count as one together."""
+        y = y - y.mean(axis=0)
+        y = y[:, y.any(axis=0)]
+        if not y.size:
+            return self
+        inverse = self.inverse.matrix
+        pull = inverse @ y
         pull /= np.sqrt(np.maximum(np.einsum("mj,mj->j", y, pull), 1e-300) * y.shape[1] / (len(y) - 1))
-        both = terms.reshape(len(terms), -1) @ np.array([(pull @ pull.T).ravel(), inverse.matrix.ravel()]).T
-        explained, chance = factors * both.T
-        factors = factors * (explained + damping) / (chance + damping)
-        explained = singles * ((pull.T @ lone) ** 2).sum(axis=0)
-        chance = singles * np.einsum("ms,ms->s", inverse.matrix @ lone, lone)
-        singles = singles * (explained + 0.1 * damping) / (chance + 0.1 * damping)
-    return factors, singles, inverse
+        both = np.array([(pull @ pull.T).ravel(), inverse.ravel()]) @ self.terms.reshape(len(self.terms), -1).T
+        explained, chance = self.factors * both + settings.FIELD_DAMPING
+        of_cells = np.array([((pull.T @ self.lone) ** 2).sum(axis=0), np.vecdot(self.lone.T @ inverse, self.lone.T)])
+        by_cells, by_chance = self.singles * of_cells + 0.1 * settings.FIELD_DAMPING
+        return replace(self, factors=self.factors * explained / chance, singles=self.singles * by_cells / by_chance)
+
+
+def _cross_fitted(shared: _Kernel, halves: list[Array], y: Array, gaps: Array) -> tuple[_Kernel, Array]:
+    """The kernel of some outputs' own, and their leave-one-out errors.
+
+    So many weights would flatter the errors of the runs that they were fitted to. So each half of the runs is judged
+    under the weights of the other. `halves` are their parts of the terms.
+    """
+    if len(y) < settings.FIELD_OWN_WEIGHTS:
+        return shared, shared.inverse.solved(y, gaps)[2]
+    errors = np.empty(y.shape)
+    logs = []
+    for half, terms in enumerate(halves):
+        own = replace(shared, terms=terms, lone=shared.lone[half::2])
+        for _ in range(_OWN_ROUNDS):
+            own = own.improved(y[half::2])
+        whole = replace(shared, factors=own.factors, singles=own.singles)
+        errors[1 - half :: 2] = whole.inverse.solved(y, gaps)[2][1 - half :: 2]
+        logs.append(np.log(np.r_[own.factors, own.singles]))
+    factors, singles = np.split(np.exp(np.mean(logs, axis=0)), [len(shared.factors)])
+    return replace(shared, factors=factors, singles=singles).improved(y), errors
