@@ -1,13 +1,13 @@
 """Many cells that follow from a few free variables: the design sees a simulator that takes as many coordinates.
 
 The coordinates are a linear regression of those variables on the cells, over draws of the prior. For a basis times
-weights they are the weights, and for other fields close to the variables. Runs keep the cells that they were made at.
+weights they are the weights, and for other fields a one-to-one function of the variables. Runs keep the cells that they were made at.
 """
 
 import zlib
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
-from functools import cached_property
+from functools import cached_property, partial
 from typing import Any
 
 import numpy as np
@@ -30,6 +30,10 @@ _DRAWS, _HELD_OUT = 1024, 128
 _MAX_AXES = 256
 _ROUNDING, _DETAIL, _COARSE_DETAIL = 1e-6, 1e-4, 1e-3
 """As shares of the widest principal axis of the cells: what is rounding, and the least that is worth keeping."""
+_ALIKE, _MAX_UNEXPLAINED = 1e-3, 0.6
+"""If the regression leaves less of each variable's variance than the first, the coordinates go by the variables' names.
+If it leaves more than the second, they are the cells' principal axes instead."""
+_MAX_TANGENTS = 2000
 _CHUNK = 256
 Located = dict[str, list[float]]
 """The coordinates that the design asked for, by a hash of the cells that it got."""
@@ -71,10 +75,9 @@ class Reduction:
         if not any(wanted):
             return None
         points = field.draw(_DRAWS, np.random.default_rng([seed, 0, 3]))
-        theta = model.evaluate(points)[1]
         variables = np.array([points, [field.values(point) for point in points]])
         reduced = [
-            _reduce(signature, theta[:, columns], variables, own) if wants else None
+            _reduce(signature, partial(_cells, model, columns), variables, own) if wants else None
             for signature, columns, own, wants in zip(layout.signatures, layout.columns, sources, wanted, strict=True)
         ]
         return cls(model, layout, reduced, seed) if any(reduced) else None
@@ -187,6 +190,10 @@ class Reduction:
         return replace(run, theta=theta, jacobian=run.jacobian @ self._tangents(self._locate(index, theta), index).T)
 
 
+def _cells(model: Target, columns: slice, points: Array) -> Array:
+    return model.evaluate(points)[1][:, columns]
+
+
 def _key(theta: Array) -> str:
     return f"{zlib.crc32(theta.tobytes()):x}"
 
@@ -202,35 +209,38 @@ def _gains(layout: Layout, signature: Signature, sources: Sequence[Source]) -> b
 
 
 def _reduce(
-    signature: Signature, theta: Array, variables: Array, sources: Sequence[Source]
-) -> _ReducedSimulator | None:
-    """`variables` (2, S, d) are the draws' points, and the values that those stand for."""
+    signature: Signature, cells: Callable[[Array], Array], variables: Array, sources: Sequence[Source]
+) -> _Reduced | None:
+    """`variables` (2, S, d) are draws of the points, and the values that those stand for. `cells` gives their θ."""
     places = np.concatenate([source.places.ravel() for source in sources])
-    scale = _scale(signature, theta, len(places))
-    scaled = scale(theta)
-    fitted = scaled[_HELD_OUT:]
-    held_out = scaled[:_HELD_OUT]
-    sizes, axes = _principal_axes(fitted)
-    linear = len(sizes) <= len(places)
+    count = len(places)
+    points = variables[0]
+    theta = cells(points)
+    scale = _scale(signature, theta, count)
+    sizes, axes = _principal_axes(scale(theta[_HELD_OUT:]))
+    linear = len(sizes) <= count
     axes = axes[: len(sizes) if linear else np.sum(sizes > _DETAIL)]
+    scores = scale(theta) @ axes.T
+    steps = 1e-4 * points.std(axis=0) * np.eye(points.shape[1])[places]
+    tested = points[: 2 if linear else min(_HELD_OUT, _MAX_TANGENTS // count)]
+    tangents = np.array(
+        [scale(cells(point + steps)) @ axes.T - own for point, own in zip(tested, scores, strict=False)]
+    )
 
-    goals = variables[..., places]
-    slopes = np.array([np.linalg.lstsq(fitted @ axes.T, own[_HELD_OUT:] - own.mean(axis=0))[0] for own in goals])
-    misses = held_out @ axes.T @ slopes - (goals[:, :_HELD_OUT] - goals.mean(axis=1, keepdims=True))
-    unexplained = misses.var(axis=1) / goals.var(axis=1)
-    # Near a bound, a value that is only approximate could fall outside it.
-    better = 1 * (unexplained[1] < 0.5 * unexplained[0])
-    entries = np.arange(len(places))
-    parameters = {source.name: source.places.shape for source in sources}
-    projection = axes.T @ slopes[better, :, entries].T
-    middle = goals.mean(axis=1)[better, entries]
-    if len(axes) < len(places) or unexplained[better, entries].max() > settings.REDUCTION_UNEXPLAINED:
-        count = len(axes) if linear else int(np.sum(sizes > _COARSE_DETAIL))
-        if count > min(signature.n_params - 1, max(settings.FEW_VARIABLES, len(places))):
+    # Coordinates that fold would give two fields one place. Fewer axes are less exact, but fold less.
+    ranks = sorted({min(round(count * 1.3**power), len(axes)) for power in range(24)}) if len(axes) >= count else []
+    fits = [_regressed(scores[:, :rank], variables[..., places]) for rank in ranks]
+    unfolded = [own for own in fits if abs(np.linalg.slogdet(tangents[..., : len(own[0])] @ own[0])[0].mean()) == 1]
+    slopes, middle, unexplained = min(unfolded, key=lambda own: own[2], default=(np.empty(0), np.empty(0), np.inf))
+    if unexplained > _MAX_UNEXPLAINED:
+        rank = len(axes) if linear else int(np.sum(sizes > _COARSE_DETAIL))
+        if rank > min(signature.n_params - 1, max(settings.FEW_VARIABLES, count)):
             return None
-        parameters = {f"{signature.name}_field_axis": (count,)}
-        projection = axes[:count].T
-        middle = np.zeros(count)
+        slopes, middle = np.eye(rank), np.zeros(rank)
+    projection = axes[: len(slopes)].T @ slopes
+    parameters = {source.name: source.places.shape for source in sources}
+    if unexplained > _ALIKE:
+        parameters = {f"{signature.name}_field_axis": middle.shape}
     # With the centre moved so, the coordinates have the variables' own values.
     origin = np.linalg.lstsq(projection.T, middle)[0]
     scale = replace(scale, center=scale.center - origin * scale.width)
@@ -238,6 +248,18 @@ def _reduce(
         in_coordinates(signature, parameters), Coordinates(scale, projection), axes, origin, 0.0
     )
     return replace(reduced, reach=max(_COARSE_DETAIL, 10.0 * reduced.distance(theta[:_HELD_OUT]).max()))
+
+
+def _regressed(scores: Array, goals: Array) -> tuple[Array, Array, float]:
+    """The slopes and means that give each variable, as a point or as a value, and the most variance that they leave."""
+    middles = goals.mean(axis=1)
+    goals = goals - middles[:, None]
+    slopes = np.array([np.linalg.lstsq(scores[_HELD_OUT:], own[_HELD_OUT:])[0] for own in goals])
+    unexplained = (scores[:_HELD_OUT] @ slopes - goals[:, :_HELD_OUT]).var(axis=1) / goals.var(axis=1)
+    # Near a bound, a value that is only approximate could fall outside it.
+    better = 1 * (unexplained[1] < 0.5 * unexplained[0])
+    entries = np.arange(len(better))
+    return slopes[better, :, entries].T, middles[better, entries], float(unexplained[better, entries].max())
 
 
 def _scale(signature: Signature, theta: Array, count: int) -> Scale:

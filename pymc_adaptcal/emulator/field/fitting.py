@@ -233,5 +233,7 @@ def _covariance(errors: Array, to_components: Array, loadings: Array) -> Array:
             total += len(fold) * np.linalg.slogdet(cov)[1] + np.sum(seen[fold].T * np.linalg.solve(cov, seen[fold].T))
         return total
 
-    shrinkage = min(_SHRINKAGES, key=loss)
+    # Independent data do not mind any shrinkage, but their correlations with unobserved outputs do.
+    most = max(2.0 * len(target) / (len(target) + len(seen)), _SHRINKAGES[0])
+    shrinkage = min((own for own in _SHRINKAGES if own <= most), key=loss)
     return (1.0 - shrinkage) * scores.T @ scores / len(scores) + shrinkage * independent

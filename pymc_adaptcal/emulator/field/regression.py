@@ -25,8 +25,14 @@ from pymc_adaptcal.emulator.geometry import Geometry, Smoother, clusters, unit_r
 from pymc_adaptcal.emulator.linalg import inverse_cholesky
 
 _SHARED_ROUNDS, _OWN_ROUNDS = 15, 3
-_LEAST_WEIGHT, _UNUSED = 1e-9, 1e-4
-"""As shares of the kernel's variance: the least weight, and that below which a smoother is dropped."""
+_MAX_COMPONENTS = 50
+"""The shared weights are fitted to at most so many of the outputs' principal components."""
+_MAX_OBSERVED, _MAX_UNOBSERVED = 64, 24
+"""With more outputs than this, those that move together share their weights."""
+_FALSE_CELLS = 0.1
+"""How many cells are expected to stand out by chance."""
+_LEAST_WEIGHT, _LEAST_NUGGET, _UNUSED = 1e-9, 1e-7, 1e-4
+"""As shares of the kernel's variance. A smaller nugget would leave the slopes to rounding."""
 
 
 class Surface(NamedTuple):
@@ -114,7 +120,7 @@ class _Inverse(NamedTuple):
 
     @classmethod
     def of(cls, covariance: Array) -> "_Inverse":
-        root = inverse_cholesky(covariance)
+        root = inverse_cholesky(covariance + _LEAST_NUGGET * covariance.diagonal().mean() * np.eye(len(covariance)))
         inverse = root.T @ root
         sums = inverse.sum(axis=0)
         return cls(inverse - np.outer(sums, sums / sums.sum()), sums / sums.sum())
