@@ -9,6 +9,7 @@ nav:
   - Describe the study:
       - Write the model: how-to/models.md
       - Allow for model error: how-to/model-error.md
+      - Calibrate a field: how-to/fields.md
       - Calibrate a population: how-to/members.md
       - Use several solvers: how-to/several-solvers.md
       - Return named outputs: how-to/named-outputs.md

@@ -1,7 +1,8 @@
 """Many cells that follow from a few free variables: the design sees a simulator that takes as many coordinates.
 
 The coordinates are a linear regression of those variables on the cells, over draws of the prior. For a basis times
-weights they are the weights, and for other fields a one-to-one function of the variables. Runs keep the cells that they were made at.
+weights they are the weights, and for other fields a one-to-one function of the variables.
+Runs keep the cells that they were made at.
 """
 
 import zlib
