@@ -81,8 +81,8 @@ def forecast(
         simulator's parameters, and among the posterior's variables if it gives them no default. If that simulator has
         `each`, one run is one member.
     budget : int
-        The most runs to make. For p parameters, start with 2p + 4, and for a field with 100. A store's runs count as far
-        as they serve this posterior.
+        The most runs to make. For p parameters, start with 2p + 4, and for a field with 100. A store's runs count as
+        far as they serve this posterior.
     x, shape, dims, pointwise, outputs, partial, interpolate, stochastic, version
         As for `Simulator`. With neither `x` nor `shape`, the output has the calibrated simulator's shape. With
         `partial`, a draw is NaN past the end of its curve.

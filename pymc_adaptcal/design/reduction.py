@@ -31,9 +31,10 @@ _DRAWS, _HELD_OUT = 1024, 128
 _MAX_AXES = 256
 _ROUNDING, _DETAIL, _COARSE_DETAIL = 1e-6, 1e-4, 1e-3
 """As shares of the widest principal axis of the cells: what is rounding, and the least that is worth keeping."""
-_ALIKE, _MAX_UNEXPLAINED = 1e-3, 0.6
-"""If the regression leaves less of each variable's variance than the first, the coordinates go by the variables' names.
-If it leaves more than the second, they are the cells' principal axes instead."""
+_ALIKE = 1e-3
+"""If the regression leaves less of each variable's variance, the coordinates go by the variables' names."""
+_FOLDED = 0.01
+"""If every regression folds at more of the prior's draws, the coordinates are the cells' principal axes."""
 _MAX_TANGENTS = 2000
 _CHUNK = 256
 Located = dict[str, list[float]]
@@ -231,13 +232,15 @@ def _reduce(
     # Coordinates that fold would give two fields one place. Fewer axes are less exact, but fold less.
     ranks = sorted({min(round(count * 1.3**power), len(axes)) for power in range(24)}) if len(axes) >= count else []
     fits = [_regressed(scores[:, :rank], variables[..., places]) for rank in ranks]
-    unfolded = [own for own in fits if abs(np.linalg.slogdet(tangents[..., : len(own[0])] @ own[0])[0].mean()) == 1]
-    slopes, middle, unexplained = min(unfolded, key=lambda own: own[2], default=(np.empty(0), np.empty(0), np.inf))
-    if unexplained > _MAX_UNEXPLAINED:
+    signs = [np.linalg.slogdet(tangents[..., : len(own[0])] @ own[0])[0].mean() for own in fits]
+    if unfolded := [own for own, sign in zip(fits, signs, strict=True) if abs(sign) >= 1.0 - 2.0 * _FOLDED]:
+        least = min(own[2] for own in unfolded)
+        slopes, middle, unexplained = next(own for own in unfolded if own[2] <= 1.2 * least)
+    else:
         rank = len(axes) if linear else int(np.sum(sizes > _COARSE_DETAIL))
         if rank > min(signature.n_params - 1, max(settings.FEW_VARIABLES, count)):
             return None
-        slopes, middle = np.eye(rank), np.zeros(rank)
+        slopes, middle, unexplained = np.eye(rank), np.zeros(rank), 1.0
     projection = axes[: len(slopes)].T @ slopes
     parameters = {source.name: source.places.shape for source in sources}
     if unexplained > _ALIKE:
