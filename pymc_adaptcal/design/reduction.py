@@ -33,8 +33,8 @@ _ROUNDING, _DETAIL, _COARSE_DETAIL = 1e-6, 1e-4, 1e-3
 """As shares of the widest principal axis of the cells: what is rounding, and the least that is worth keeping."""
 _ALIKE = 1e-3
 """If the regression leaves less of each variable's variance, the coordinates go by the variables' names."""
-_FOLDED, _MAX_UNEXPLAINED = 0.01, 0.1
-"""If every regression folds at more of the prior's draws, or leaves more, they are the cells' principal axes."""
+_FOLDED = 0.01
+"""If every regression folds at more of the prior's draws, the coordinates are the cells' principal axes."""
 _MAX_TANGENTS = 2000
 _CHUNK = 256
 Located = dict[str, list[float]]
@@ -212,7 +212,7 @@ def _gains(layout: Layout, signature: Signature, sources: Sequence[Source]) -> b
 
 def _reduce(
     signature: Signature, cells: Callable[[Array], Array], variables: Array, sources: Sequence[Source]
-) -> _Reduced | None:
+) -> _ReducedSimulator | None:
     """`variables` (2, S, d) are draws of the points, and the values that those stand for. `cells` gives their θ."""
     places = np.concatenate([source.places.ravel() for source in sources])
     count = len(places)
@@ -234,7 +234,7 @@ def _reduce(
     fits = [_regressed(scores[:, :rank], variables[..., places]) for rank in ranks]
     signs = [np.linalg.slogdet(tangents[..., : len(own[0])] @ own[0])[0].mean() for own in fits]
     unfolded = [own for own, sign in zip(fits, signs, strict=True) if abs(sign) >= 1.0 - 2.0 * _FOLDED]
-    if unfolded := [own for own in unfolded if linear or own[2] <= _MAX_UNEXPLAINED]:
+    if unfolded := [own for own in unfolded if linear or own[2] <= settings.REDUCTION_UNEXPLAINED]:
         least = min(own[2] for own in unfolded)
         slopes, middle, unexplained = next(own for own in unfolded if own[2] <= 1.2 * least)
     else:

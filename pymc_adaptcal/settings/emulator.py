@@ -133,5 +133,5 @@ MAX_PARTS, MIN_PART = 16, 4
 """The smallest parameters are put together until there are no more parts than this, and none with fewer cells."""
 SMOOTHING_AXES, PLACING_AXES = 256, 32
 """So many of the prior's principal axes smooth a part, and so many say which of its cells are near each other."""
-REDUCTION_UNEXPLAINED = 0.02
+REDUCTION_UNEXPLAINED = 0.1
 """The regression must leave less of each variable's variance. Otherwise the coordinates are the principal axes."""

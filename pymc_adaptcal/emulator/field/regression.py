@@ -177,7 +177,8 @@ def _shared_weights(grams: Array, shares: Array, x: Array, y: Array) -> tuple[Ar
         else:
             shares = shares * np.tensordot(grams, pull @ pull.T) / np.maximum(np.tensordot(grams, inverse), 1e-300)
         total = max(shares.sum() + singles @ np.mean(x**2, axis=0), 1e-300)
-        shares, singles = np.maximum(shares / total, _LEAST_WEIGHT), singles / total
+        shares = np.maximum(shares / total, _LEAST_WEIGHT)
+        singles = singles / total
     return shares, singles
 
 
