@@ -41,6 +41,15 @@ class Runner:
 ON_NUMPY = Runner()
 
 
+@routine
+def summed_by_index(cotangent: Array, index: Array, size: int) -> Array:
+    """The cotangent of a vector of this size, from that of vector[index]."""
+    return np.bincount(index, cotangent.ravel(), size)
+
+
+# The primitives
+
+
 def product(a: Array, b: Array) -> Array:
     """a·b. If `b` has B times the rows for that, each of B groups of rows of `a` meets its own group of `b`."""
     size = a.shape[1]
@@ -91,6 +100,11 @@ def inverse_with_noise(cov: Array) -> tuple[Array, float]:
         return np.full(cov.shape, np.nan), np.nan
     half = lapack.dtrtri(root, lower=0, overwrite_c=1)[0]
     return half @ half.T, -np.add.reduce(np.log(half.diagonal()))
+
+
+def chain_inverses(lags: Array) -> Array:
+    """(I − lags)⁻¹, for a stack of strictly lower triangular matrices."""
+    return np.linalg.inv(np.eye(lags.shape[1]) - lags)
 
 
 def recurrence(matrices: Array, pushes: Array, backwards: bool) -> Array:

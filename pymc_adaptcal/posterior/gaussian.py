@@ -15,6 +15,8 @@ from scipy.linalg import blas, lapack
 from pymc_adaptcal.arrays import Array
 from pymc_adaptcal.emulator.routines import inner_products, inverse_with_noise, product, routine, row_sums
 
+_SAFE_TO_SQUARE = 1e8
+
 
 def log_normal(residuals: Array, cov: Array) -> Array:
     """For a batch of residuals (S, k), with V (S, k, k) or its diagonal."""
@@ -106,14 +108,14 @@ def by_call_density(
         own = calls[rows] - first
         one_each = k == size and (own == np.arange(k)).all()
         pairs = inner_products(scaled[rows], design[rows], k)
-        spread = relative[group] if one_each else relative[group][own].T.copy()[own]
+        sums = 1.0 * (np.arange(size).reshape(size, 1) == own) if not one_each else np.empty((0, 0))
+        spread = relative[group] if one_each else product(product(sums.T.copy(), relative[group]), sums)
         part, weights, inverse = _standard(residuals[rows], spread * pairs)
         pull = weights.reshape(k, 1)
         d_cov = inner_products(pull, pull, k) - inverse
         d_mean = pull * design[rows]
         d_spread = d_cov * pairs
         if not one_each:
-            sums = 1.0 * (np.arange(size).reshape(size, 1) == own)
             d_mean = product(sums, d_mean)
             d_spread = inner_products(product(sums, d_spread), sums, size)
         value += part
@@ -138,8 +140,10 @@ class ErrorsGivenData:
         self._residuals = residuals
         self._loadings = loadings
         size = loadings.shape[1]
-        # UᵀU = A by QR, since FᵀF would round the identity away where the emulator is very unsure.
-        self._upper = lapack.dtpqrt(0, min(size, 32), np.eye(size, order="F"), loadings, overwrite_a=1)[0]
+        if np.vdot(loadings, loadings) < _SAFE_TO_SQUARE:
+            self._upper = lapack.dpotrf(blas.dsyrk(1.0, loadings.T, 1.0, np.eye(size)), overwrite_a=1)[0]
+        else:  # UᵀU = A by QR, since FᵀF would round the identity away.
+            self._upper = lapack.dtpqrt(0, min(size, 32), np.eye(size, order="F"), loadings, overwrite_a=1)[0]
 
     def draw(self, noise: Array) -> Array:
         """From standard normal `noise`."""

@@ -10,7 +10,15 @@ from pymc_adaptcal.emulator.gp.kernels import Pairs
 from pymc_adaptcal.emulator.gp.solvers import Dense
 from pymc_adaptcal.emulator.gp.widening import widths_with_slopes
 from pymc_adaptcal.emulator.predictor import Pullback
-from pymc_adaptcal.emulator.routines import Runner, inner_products, product, routine, row_sums, squared_gaps
+from pymc_adaptcal.emulator.routines import (
+    Runner,
+    inner_products,
+    product,
+    routine,
+    row_sums,
+    squared_gaps,
+    summed_by_index,
+)
 
 if TYPE_CHECKING:
     from pymc_adaptcal.emulator.gp.predictor import GPPredictor
@@ -72,7 +80,7 @@ class GPLinearization:
             d_u = warp_slope * run(_from_features, d_x, self._metric)
             if process.linear:
                 d_u = d_u + run(_through_trend, d_mean, predictor.trend_slopes, len(predictor.index))
-            return run(_summed, d_u * predictor.emulator.scale.slope(own, xp), self._index, theta.shape[0])
+            return run(summed_by_index, d_u * predictor.emulator.scale.slope(own, xp), self._index, theta.shape[0])
 
         return departure + predictor.trend(u), relative, pullback
 
@@ -126,9 +134,3 @@ def _through_trend(d_mean: Array, slopes: Array, count: int) -> Array:
     """For each of `count` values of u: one for each call, or one for all."""
     by_value = d_mean if count == d_mean.shape[1] else row_sums(d_mean)
     return inner_products(by_value.T.copy(), slopes, len(slopes))
-
-
-@routine
-def _summed(d_own: Array, index: Array, size: int) -> Array:
-    """The cotangent of θ, from that of θ[index]."""
-    return np.bincount(index, d_own.ravel(), size)

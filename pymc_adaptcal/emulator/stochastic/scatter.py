@@ -13,7 +13,9 @@ import numpy as np
 
 from pymc_adaptcal.arrays import Array
 from pymc_adaptcal.emulator.findings import MIN_FINE_RUNS
+from pymc_adaptcal.emulator.routines import ON_NUMPY
 from pymc_adaptcal.emulator.scaling import Scale
+from pymc_adaptcal.emulator.stochastic.linearization import ScatterLinearization, Terms
 from pymc_adaptcal.emulator.stochastic.pooling import Pooled, SlotVariances, pool
 from pymc_adaptcal.emulator.training import Training
 from pymc_adaptcal.spec.query import Query
@@ -29,7 +31,6 @@ _COMMON_VARIANCES, _OWN_VARIANCES = np.array([30.0, 0.5, 0.03, 30.0]), np.array(
 _ABSENT = 1e-9
 """The weight of a gap, which keeps an output that no run has from having none at all."""
 _ROUNDS = 3
-_STEP = 1e-6
 _ARRAYS = "centre", "axes", "loadings", "lags", "log_variances"
 
 
@@ -64,24 +65,24 @@ class ChainScatter:
         return self.loadings @ (np.linalg.inv(chain) * sd[:, None])
 
     def linearize(self, query: Query) -> tuple[Array, Callable[[Array], Array]]:
-        chain, sd = self._chain(self.terms(query), np)
-        inverse = np.linalg.inv(chain)
-        carried = self.loadings @ inverse
-        root = carried * sd[:, None]
+        return self.linearization(query.sites)(query.theta, ON_NUMPY)
 
-        def pullback(d_root: Array) -> Array:
-            count, p = query.theta.shape
-            d_chain = carried.mT @ (d_root * sd[:, None]) @ inverse.mT
-            d_terms = 0.5 * (d_root * root).sum(axis=1) @ self.log_variances.T
-            d_terms[:, : len(self.lags)] += d_chain.reshape(count, -1) @ self._flat_lags.T
-            # The terms are few and smooth, so central differences serve.
-            steps = _STEP / np.broadcast_to(self.scale.slope(query.theta), (count, p))
-            moved = query.theta[:, None] + steps[:, None] * np.vstack([np.eye(p), -np.eye(p)])
-            terms = self._terms(moved.reshape(-1, p), query.sites.repeat(2 * p, 0), query.coarse.repeat(2 * p), np)
-            values = np.vecdot(terms.reshape(count, 2 * p, -1), d_terms[:, None])
-            return (values[:, :p] - values[:, p:]) / (2 * steps)
-
-        return root, pullback
+    def linearization(self, sites: Array) -> ScatterLinearization:
+        """`linearize` at these sites of the fine level, as a formula that Numba can compile."""
+        p = len(self.scale.center)
+        size = len(self.centre)
+        first, second = _pairs(size)
+        n_linear = len(self.lags)
+        picks = np.zeros((2, size, n_linear + len(first)))
+        picks[0, :, 1 : 1 + size] = np.eye(size)
+        picks[:, :, n_linear:] = np.eye(size)[:, first], np.eye(size)[:, second]
+        known = np.zeros((len(sites), picks.shape[2]))
+        known[:, 1 + size : n_linear] = -1.0  # The level's term is 0 at the fine one.
+        known[:, n_linear:] -= first == second
+        offsets = (np.hstack([np.zeros((len(sites), p)), self.site_scale(sites)]) - self.centre) @ self.axes
+        terms = Terms(self.axes[:p], offsets, _REACH**2 + size, picks[0], picks[1], known)
+        lags = np.pad(self._flat_lags, [(0, len(first)), (0, 0)])
+        return ScatterLinearization(self.scale, terms, lags, self.log_variances, self.loadings)
 
     def expression(self, theta: Any, sites: Array, xp: Any) -> Any:
         chain, sd = self._chain(self._terms(theta, sites, np.zeros(len(sites)), xp), xp)

@@ -142,6 +142,18 @@ def _inverse_with_noise(cov: Array) -> tuple[Array, float]:
     return matrix, half_log_det
 
 
+@_compiled_for(routines.chain_inverses)
+def _chain_inverses(lags: Array) -> Array:
+    result = np.zeros(lags.shape)
+    for call in range(len(lags)):
+        for i in range(lags.shape[1]):
+            result[call, i, i] = 1.0
+            for earlier in range(i):
+                for j in range(earlier + 1):
+                    result[call, i, j] += lags[call, i, earlier] * result[call, earlier, j]
+    return result
+
+
 @_compiled_for(routines.recurrence)
 def _recurrence(matrices: Array, pushes: Array, backwards: bool) -> Array:
     size, _, count = matrices.shape

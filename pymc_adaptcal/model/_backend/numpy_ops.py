@@ -17,8 +17,9 @@ from pytensor.graph.op import HasInnerGraph
 from pytensor.tensor.basic import AllocEmpty, Join, MakeVector, Split
 from pytensor.tensor.blockwise import Blockwise
 from pytensor.tensor.elemwise import DimShuffle, Elemwise
-from pytensor.tensor.math import Sum
-from pytensor.tensor.subtensor import IncSubtensor, Subtensor
+from pytensor.tensor.math import Dot, Sum
+from pytensor.tensor.shape import Reshape, Shape
+from pytensor.tensor.subtensor import IncSubtensor, Subtensor, get_constant_idx
 from pytensor.tensor.type import TensorType
 
 Function = Callable[..., Any]
@@ -40,6 +41,12 @@ _ELEMENTWISE: dict[str, Function] = {
     "Cast": lambda x: x,
     "Clip": np.clip,
     "TriGamma": partial(scipy.special.polygamma, 1),
+}
+
+_WHOLE: dict[type, Function] = {
+    Dot: np.dot,
+    Reshape: np.reshape,
+    Shape: lambda x: np.array(np.shape(x), "int64"),
 }
 
 
@@ -91,12 +98,15 @@ def implement(node: Any) -> Function:
         return function
     if isinstance(op, MakeVector):
         return lambda *parts: np.array(parts, op.dtype)
+    if (known := _WHOLE.get(type(op))) and is_dense(node.inputs[0]):
+        return known
     fixed = all(isinstance(variable, Constant) for variable in node.inputs[1:])
-    return (
-        _selecting(node)
-        if isinstance(op, Split | Subtensor) and fixed and node.inputs[0].ndim == 1
-        else _performed(node)
-    )
+    if isinstance(op, Split | Subtensor) and fixed and node.inputs[0].ndim == 1:
+        return _selecting(node)
+    if isinstance(op, Subtensor) and fixed:
+        constant = tuple(get_constant_idx(op.idx_list, node.inputs))
+        return lambda x, *_: x[constant]
+    return _performed(node)
 
 
 def on_scalars(node: Any) -> Function | None:

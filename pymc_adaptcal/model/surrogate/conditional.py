@@ -20,6 +20,9 @@ from pymc_adaptcal.model.surrogate.groups import Factor, Group, Moments, groups_
 from pymc_adaptcal.model.surrogate.marginal import Whitened
 from pymc_adaptcal.posterior.gaussian import ErrorsGivenData, low_rank_density
 
+_CHUNK = 2**22
+"""About how many numbers the moments of the draws that are taken together may hold."""
+
 
 @dataclass(frozen=True, eq=False)
 class Draw:
@@ -54,10 +57,7 @@ class Postprocessor:
 
     def draws(self, posterior: Mapping[str, Array], rng: np.random.Generator) -> Iterator[Draw]:
         """`posterior` holds each variable's draws along its first axis."""
-        for index in range(len(posterior[self._free[0].name])):
-            values = [posterior[entry.name][index] for entry in self._free]
-            (theta,) = self._theta(*values)
-            moments = {group: group.moments(theta[group.block.columns]) for group in self.groups}
+        for index, (values, theta, moments) in enumerate(self._emulated(posterior)):
             if self.form.marginal:
                 noises = self._given_data(values, moments, rng)
             else:
@@ -71,6 +71,17 @@ class Postprocessor:
             if self.form.marginal and self.form.missing:
                 values = self._move_missing(values, moments, components)
             yield Draw(values, theta, moments, noises, components)
+
+    def _emulated(self, posterior: Mapping[str, Array]) -> Iterator[tuple[list[Array], Array, dict[Group, Moments]]]:
+        """Each draw's values, θ and moments. The emulators take many draws at a time."""
+        rows = [list(row) for row in zip(*(posterior[entry.name] for entry in self._free), strict=True)]
+        size = max(1, _CHUNK // sum(group.n_errors**2 for group in self.groups))
+        for start in range(0, len(rows), size):
+            chunk = rows[start : start + size]
+            theta = np.array([self._theta(*values)[0] for values in chunk])
+            by_group = [group.moments(theta[:, group.block.columns]) for group in self.groups]
+            for values, own, *moments in zip(chunk, theta, *by_group, strict=True):
+                yield values, own, dict(zip(self.groups, moments, strict=True))
 
     def components(self, moments: dict[Group, Moments], noises: list[Array]) -> Array:
         """For each group's standard normal noise."""

@@ -14,7 +14,7 @@ from pymc_adaptcal.arrays import Array
 from pymc_adaptcal.emulator import Suite
 from pymc_adaptcal.emulator.linalg import smooth_root
 from pymc_adaptcal.emulator.predictor import Linearization, Predictor, Pullback
-from pymc_adaptcal.emulator.routines import ON_NUMPY, Runner
+from pymc_adaptcal.emulator.routines import Runner, summed_by_index
 from pymc_adaptcal.emulator.suite import Block
 from pymc_adaptcal.model._backend.compat import cholesky
 from pymc_adaptcal.model._backend.formula_op import NoSymbolicFormError
@@ -96,11 +96,20 @@ class Group:
     def _scatter_root(self, theta: Any, run: Runner) -> tuple[Any, Callable[[Any], Any]]:
         """Each call's F (n, J, rank) at the simulator's θ, and the pullback to that."""
         calls = self.predictor.calls
-        if run.xp is pt:
+        if self._scatter_linearization:
+            root, pullback = self._scatter_linearization(theta[calls.index], run)
+        elif run.xp is np:
+            root, pullback = self.scatter.linearize(calls.query(theta[None]))
+        else:
             root = self.scatter.expression(theta[calls.index], calls.sites, pt)
             return root, lambda d_root: _pulled_back(theta, [root], [d_root])
-        root, pullback = self.scatter.linearize(calls.query(theta[None]))
-        return root, lambda d_root: np.bincount(calls.index.ravel(), pullback(d_root).ravel(), len(theta))
+        return root, lambda d_root: run(summed_by_index, pullback(d_root), calls.index.ravel(), theta.shape[0])
+
+    @cached_property
+    def _scatter_linearization(self) -> Any:
+        """A scatter may offer its `linearize` at fixed sites as a formula."""
+        offered = getattr(self.scatter, "linearization", None)
+        return offered and offered(self.predictor.calls.sites)
 
     def root(self, relative: Any, xp: Any) -> Any:
         size = self.shape[1]
@@ -108,11 +117,15 @@ class Group:
             relative, size, self.predictor.jitter if size > 1 else 0.0, xp, cholesky if xp is pt else None
         )
 
-    def moments(self, theta: Array) -> Moments:
-        """At its simulator's θ."""
-        mean, relative, *scatter = self.linearize(theta, ON_NUMPY)[0]
+    def moments(self, theta: Array) -> list[Moments]:
+        """At each row of its simulator's θ."""
         sds = np.sqrt(self.block.emulator.variances)[:, None]
-        return Moments(mean, sds, self.root(relative, np), *scatter)
+        means, relatives = self.predictor.moments(theta)
+        scatters: list[Any] = [None] * len(theta)
+        if self.scatter:
+            scatters = np.split(self.scatter.root(self.predictor.calls.query(theta)), len(theta))
+        rows = zip(means, relatives, scatters, strict=True)
+        return [Moments(mean, sds, self.root(relative, np), scatter) for mean, relative, scatter in rows]
 
 
 def linearization_of(predictor: Predictor, group_size: int, tolerance: float) -> Linearization:

@@ -63,7 +63,7 @@ class Reweighting:
         return np.array([self._log_likelihood(values, mean + error) for error in errors]) - sampled
 
     def _moments(self, group: Group, draw: int) -> Moments:
-        moments = group.moments(self._theta[draw, group.block.columns])
+        (moments,) = group.moments(self._theta[draw, None, group.block.columns])
         if not group.block.emulator.run_scatter:
             return moments
         drawn = self._components[draw, group.block.components, group.calls]
