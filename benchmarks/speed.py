@@ -1,6 +1,6 @@
 """The library's own cost, as ratios to plain PyMC measured in the same run.
 
-python benchmarks/speed.py gradients members pruning cold
+python benchmarks/speed.py gradients step members pruning cold
 """
 
 import argparse
@@ -15,14 +15,15 @@ from pathlib import Path
 import numpy as np
 import paper_problems
 import pymc as pm
+import pytensor
 import pytensor.tensor as pt
 import yardstick
-from pytensor.compile.mode import get_default_mode
 from threadpoolctl import threadpool_limits
 
 import pymc_adaptcal as ac
 from pymc_adaptcal.design.paper.criterion import Improvement
-from pymc_adaptcal.model._backend.linker import without_compiling
+from pymc_adaptcal.model._backend.linker import NUMPY
+from pymc_adaptcal.model._backend.machine_code import in_machine_code
 
 FORMULA = """
 import arviz as az, numpy as np, pymc as pm
@@ -39,48 +40,78 @@ with pm.Model():
 """
 
 
-def with_pm_gp(problem, runs, joint):
-    """The model with a `pm.gp` of fixed hyperparameters: conditioned on the runs, or joint with them."""
+def with_pm_gp(problem, runs):
+    """The model with a `pm.gp` of fixed hyperparameters, conditioned on the runs."""
     inputs, outputs = np.hstack([runs["x"], runs["theta"]]), runs["output"].values
     with pm.Model() as model:
         tau = pm.Uniform("tau", 0, 1, shape=3)
         field = pt.concatenate([problem.sites, pt.tile(tau, (60, 1))], axis=1)
         gp = pm.gp.Marginal(mean_func=pm.gp.mean.Constant(1.0), cov_func=pm.gp.cov.Matern52(6, ls=np.full(6, 0.7)))
-        if joint:
-            noise = pm.gp.cov.WhiteNoise(np.r_[np.full(len(outputs), 1e-3), np.full(60, problem.noise)])
-            gp.marginal_likelihood("all", pt.concatenate([inputs, field]), np.r_[outputs, problem.data], sigma=noise)
-        else:
-            mean, cov = gp._predict_at(field, given={"X": inputs, "y": outputs, "sigma": pm.gp.cov.WhiteNoise(1e-3)})
-            pm.MvNormal("z", mean, cov + problem.noise**2 * np.eye(60), observed=problem.data)
+        mean, cov = gp._predict_at(field, given={"X": inputs, "y": outputs, "sigma": pm.gp.cov.WhiteNoise(1e-3)})
+        pm.MvNormal("z", mean, cov + problem.noise**2 * np.eye(60), observed=problem.data)
     return model
 
 
-def gradients():
-    problem = paper_problems.six_dimensional(0)
-    calibration = ac.Calibration(problem.model, initial=300, random_seed=0).run(300, progressbar=False)
-    surrogate = calibration.surrogate_model()
-    models = [surrogate, *(with_pm_gp(problem, calibration.runs, joint) for joint in (False, True))]
-    functions = [without_compiling(lambda: surrogate.logp_dlogp_function(ravel_inputs=True, mode=get_default_mode()))]
-    functions += [model.logp_dlogp_function(ravel_inputs=True) for model in models]
-    times = np.zeros((41, 4))
-    for row, (column, function) in itertools.product(range(len(times)), enumerate(functions)):
-        function.set_extra_values({})
-        points, start = np.random.default_rng(row).normal(size=((200, 200, 50, 10)[column], 3)), time.process_time()
-        results = [function(point) for point in points]
-        times[row, column] = (time.process_time() - start) / len(points)
-        assert all(np.isfinite(gradient).all() for _, gradient in results)
-    *ours, conditional, joint = np.median(times, axis=0)
-    print(f"pm.gp's log density and gradient: {1e3 * conditional:.2f} ms conditioned, {1e3 * joint:.1f} ms joint")
-    for label, seconds in zip(("as `sample` runs it", "compiled by PyMC"), ours, strict=True):
-        ratios = f"{conditional / seconds:.1f} and {joint / seconds:.0f}"
-        print(f"ours, {label}: {1e3 * seconds:.2f} ms, ratios {ratios}")
+def on_numpy(inputs, outputs):
+    return pm.compile(inputs, outputs, mode=NUMPY)
 
+
+def gradient_of(model, compiler):
+    """A function that takes the model's log density and gradient at a point near the prior's centre."""
+    density, rng = pm.pytensorf.rewrite_pregrad(model.logp()), np.random.default_rng(0)
+    point = [rng.normal(0, 0.2, model.values_to_rvs[value].type.shape) for value in model.value_vars]
+    start = time.process_time()
+    function = compiler(model.value_vars, [density, *pytensor.grad(density, model.value_vars)])
+    assert all(np.isfinite(result).all() for result in function(*point))
+    print(f"  ({compiler.__name__} was ready in {time.process_time() - start:.1f} s)", flush=True)
+    function.trust_input = True
+    return lambda: function(*point)
+
+
+def arithmetic(count):
+    """A product of square matrices with this many multiplications: as fast as the machine can do them."""
+    matrix = np.ones((round(count ** (1 / 3)),) * 2)
+    return lambda: matrix @ matrix
+
+
+def timed(tasks, rounds=15, seconds=0.02):
+    """The median microseconds of each task. They take turns, so that other work on the machine slows all alike."""
+    times = np.zeros((rounds, len(tasks)))
+    repeats = np.full(len(tasks), 3)
+    for row, (column, task) in itertools.product(range(rounds), enumerate(tasks.values())):
+        start = time.process_time()
+        for _ in range(repeats[column]):
+            task()
+        times[row, column] = (time.process_time() - start) / repeats[column]
+        repeats[column] = max(3, seconds / times[row, column])
+    return dict(zip(tasks, 1e6 * np.median(times, axis=0), strict=True))
+
+
+def gradients():
+    """The paper's pointwise case, with M runs at n sites."""
+    problem = paper_problems.six_dimensional(0)
+    m, n = 300, 60
+    calibration = ac.Calibration(problem.model, initial=m, random_seed=0).run(m, progressbar=False)
+    surrogate = calibration.surrogate_model()
+    times = timed(
+        {
+            "pm.gp": gradient_of(with_pm_gp(problem, calibration.runs), pm.compile),
+            "on NumPy": gradient_of(surrogate, on_numpy),
+            "compiled": gradient_of(surrogate, in_machine_code),
+            # The sums by site, the products with the sites' correlations, and the covariance's inverse.
+            "bare arithmetic": arithmetic(m**2 + 2 * m * n + 4 * n**3 + n**3 / 2),
+        }
+    )
+    for label, own in times.items():
+        print(f"{label}: {own:.0f} µs, {times['pm.gp'] / own:.1f} times as fast as pm.gp")
+
+
+def step():
     wave = ac.Calibration(paper_problems.two_dimensional(np.arange(1, 10) / 10, 0).model, random_seed=0)
     wave.run(10, progressbar=False)
     start = time.process_time()
     wave.run(30, progressbar=False)
-    step = (time.process_time() - start) / 20
-    print(f"one design step: {1e3 * step:.0f} ms, or {step / conditional:.0f} pm.gp gradients")
+    print(f"one design step: {1e3 * (time.process_time() - start) / 20:.0f} ms")
 
 
 def population(count):
@@ -101,20 +132,10 @@ def population(count):
 
 
 def members():
-    functions = [
-        without_compiling(lambda m=model: m.logp_dlogp_function(ravel_inputs=True, mode=get_default_mode()))
-        for model in map(population, (20, 200))
-    ]
-    times = np.zeros((11, 2))
-    for row, (column, function) in itertools.product(range(len(times)), enumerate(functions)):
-        function.set_extra_values({})
-        points = np.random.default_rng(row).normal(0, 0.2, (20, 4 + 3 * (20, 200)[column]))
-        start = time.process_time()
-        results = [function(point) for point in points]
-        times[row, column] = (time.process_time() - start) / len(points)
-        assert all(np.isfinite(value) for value, _ in results)
-    few, many = np.median(times, axis=0)
-    print(f"20 members {1e3 * few:.2f} ms, 200 members {1e3 * many:.1f} ms, ratio {many / few:.1f}")
+    models = {count: population(count) for count in (20, 200)}
+    for compiler in (on_numpy, in_machine_code):
+        few, many = timed({count: gradient_of(model, compiler) for count, model in models.items()}).values()
+        print(f"{compiler.__name__}: 20 members {few:.0f} µs, 200 members {many:.0f} µs, ratio {many / few:.1f}")
 
 
 def pruning():
@@ -144,7 +165,7 @@ def cold():
 
 
 if __name__ == "__main__":
-    measures = {function.__name__: function for function in (gradients, members, pruning, cold)}
+    measures = {function.__name__: function for function in (gradients, step, members, pruning, cold)}
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawTextHelpFormatter)
     parser.add_argument("measures", nargs="+", choices=measures)
     print("PyMC", pm.__version__)
