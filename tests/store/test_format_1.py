@@ -17,6 +17,7 @@ from pymc_adaptcal.spec.signature import Signature
 from pymc_adaptcal.store import schema
 from pymc_adaptcal.store.ledger import Ledger
 from pymc_adaptcal.store.store import Store
+from pymc_adaptcal.system import WINDOWS
 from tests.store import released
 from tests.store.fakes import loop_of, run
 from tests.store.studies import unpacked
@@ -80,7 +81,7 @@ schema.migrate_format_1 = lambda db: (db.execute("PRAGMA cache_size = 1"), migra
 store.Store(sys.argv[1]).stop()
 """
     runs = Store(store := unpacked("whole", tmp_path)).runs
-    assert python(code, store).wait() == -9
+    assert python(code, store).wait() == (15 if WINDOWS else -9)
     assert Store(store).runs == runs
     assert sql(store, "PRAGMA user_version") == [(1,)]
     assert Ledger([SIGNATURE], store).read().runs == runs
