@@ -35,9 +35,6 @@ from pymc_adaptcal.spec.limits import MIN_RUNS, bars_a_field, is_field
 from pymc_adaptcal.spec.run import Run
 from pymc_adaptcal.spec.signature import Signature
 
-_MAX_ERROR, _MAX_SHIFT = 0.5, 0.1
-"""In units of an output's standard deviation. An error of 0.5 widens it by 15%."""
-
 
 def forecast(
     idata: Any,
@@ -261,7 +258,7 @@ def _faults(found: Forecast, runs: Sequence[Run], planner: Forecaster) -> Iterat
             yield f"The runs were too few: a mean may be off by {found.shift.max():.0%} of the forecast's sd. {advice}"
     elif good < (rank := planner.chart.rank) + 3:
         yield f"The runs were too few: {good} cannot both fit and check a forecast in {rank} directions. {advice}"
-    elif found.error.max() > _MAX_ERROR or found.shift.max() > _MAX_SHIFT:
+    elif found.error.max() > settings.FORECAST_ERROR or found.shift.max() > settings.FORECAST_SHIFT:
         yield (
             f"The runs were too few: for the worst output, the emulator's error is {found.error.max():.0%} of the "
             f"forecast's standard deviation, and the mean may be off by {found.shift.max():.0%} of it. {advice}"

@@ -25,7 +25,8 @@ def mirror_images(theta: Array, low: Array, high: Array) -> Array:
         for chosen in islice(_disjoint(pairs[: settings.MAX_IMAGES], count), settings.MAX_IMAGES):
             first, second = np.transpose(chosen)
             image = theta.copy()
-            image[first], image[second] = theta[second], theta[first]
+            image[first] = theta[second]
+            image[second] = theta[first]
             images.append(np.select([image < low, image > high], [low + margin / 4, high - margin / 4], image))
     return np.reshape(images, (-1, len(theta)))
 

@@ -241,7 +241,9 @@ def _reduce(
         rank = len(axes) if linear else int(np.sum(sizes > _COARSE_DETAIL))
         if rank > min(signature.n_params - 1, max(settings.FEW_VARIABLES, count)):
             return None
-        slopes, middle, unexplained = np.eye(rank), np.zeros(rank), 1.0
+        slopes = np.eye(rank)
+        middle = np.zeros(rank)
+        unexplained = 1.0
     projection = axes[: len(slopes)].T @ slopes
     parameters = {source.name: source.places.shape for source in sources}
     if unexplained > _ALIKE:

@@ -35,7 +35,9 @@ class Search:
     """Among the runs of one slice. If `suspect`, the known modes fit poorly, so a better one is likely."""
 
     def __init__(self, turn: Turn, simulator: int, suspect: bool) -> None:
-        self.turn, self.simulator, self.suspect = turn, simulator, suspect
+        self.turn = turn
+        self.simulator = simulator
+        self.suspect = suspect
         self.slice = turn.fit.slices[simulator]
         self.table = self.slice.table
         self.scale = self.table.domain.scale
@@ -77,7 +79,8 @@ class Search:
         return self._restart(begin=True, from_scouts=True) or self.scout()
 
     def scout(self) -> Turn:
-        turn, call = self.turn, self.slice.call
+        turn = self.turn
+        call = self.slice.call
         theta, _, gap = in_a_gap(turn.batch, self.table, turn.rng, settings.SCOUT_DRAWS, settings.CROWDED, call)
         return turn.plus(Purpose.SCOUT, self.simulator, theta, gap, call=call)
 
@@ -118,7 +121,8 @@ class Search:
         If the change Δy from the main mode always points the way that its Jacobian J predicts, ⟨J·Δθ, Δy⟩ > 0, then
         Δy is never zero. So the evidence is the least cosine between the two, in units of the noise, over the probes.
         """
-        fit, runs = self.turn.fit, self.slice
+        fit = self.turn.fit
+        runs = self.slice
         # Waves already fill a noisy simulator's prior, and one run's misfit says little.
         if fit.is_noisy(self.simulator):
             return False
@@ -204,7 +208,8 @@ class Search:
 
     def _stray(self) -> Turn | None:
         """With a run where the emulator cannot rule out a fit, such as further along a curved ridge."""
-        turn, runs = self.turn, self.slice
+        turn = self.turn
+        runs = self.slice
         fit = turn.fit
         if self.purposes.count(Purpose.STRAY) >= settings.STRAYS * self.unit or not fit.is_searchable:
             return None
@@ -222,11 +227,13 @@ class Search:
 
     def _image(self, tried: Array, apart: float) -> Array | None:
         """The mirror image of a known mode that the emulator finds least unlikely, this far `apart` from `tried`."""
-        fit, runs = self.turn.fit, self.slice
+        fit = self.turn.fit
+        runs = self.slice
         low = runs.prior.theta.min(axis=0)
         high = runs.prior.theta.max(axis=0)
         known = {mode.theta[runs.columns].tobytes(): mode for mode in fit.confirmed_modes or fit.modes[:1]}
-        images, scores = [], []
+        images = []
+        scores = []
         for mode in known.values():
             theta = mode.theta[runs.columns]
             own = mirror_images(theta, low, high)
@@ -244,7 +251,8 @@ class Search:
 
     def _plausibility(self, theta: Array) -> Array:
         """The emulator's log density for the main mode's output at each θ, with the noise added."""
-        fit, runs = self.turn.fit, self.slice
+        fit = self.turn.fit
+        runs = self.slice
         emulator = runs.emulator
         query = runs.query(theta)
         weights = emulator.basis.vectors**2 @ runs.observation.precision
@@ -257,7 +265,8 @@ class Search:
 
         Its emulator knows the probes and its own steps alone, since other runs would lead it back to a known mode.
         """
-        fit, runs = self.turn.fit, self.slice
+        fit = self.turn.fit
+        runs = self.slice
         mirrors = self._made_for(Purpose.MIRROR)
         scouts = self._made_for(Purpose.SCOUT)
         if fit.is_noisy(self.simulator) or np.sum(mirrors | scouts) < MIN_RUNS:

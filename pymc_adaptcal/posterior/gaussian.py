@@ -25,7 +25,9 @@ def log_normal(residuals: Array, cov: Array) -> Array:
     # NumPy has no batched triangular solve, but a bordered matrix's factor ends in L⁻¹·residuals.
     count, k = residuals.shape
     bordered = np.empty((count, k + 1, k + 1))
-    bordered[:, :k, :k], bordered[:, k, :k], bordered[:, :k, k] = cov, residuals, residuals
+    bordered[:, :k, :k] = cov
+    bordered[:, k, :k] = residuals
+    bordered[:, :k, k] = residuals
     bordered[:, k, k] = 1e100
     np.einsum("skk->sk", bordered)[:, :k] += 1.0
     try:

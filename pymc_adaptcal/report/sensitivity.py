@@ -71,7 +71,8 @@ def sensitivity(idata: Any, *, simulator: str | None = None, by_group: bool | No
         widths, weights, logged = field_directions(result)
     else:
         comparison = Comparison.best(parameters)
-        (widths, weights), logged = comparison.directions, comparison.logged
+        widths, weights = comparison.directions
+        logged = comparison.logged
         # Among too few draws, some combinations are narrow by chance.
         if len(np.unique(parameters.draws, axis=0)) > 2 * len(comparison.labels):
             named = comparison.confounded()

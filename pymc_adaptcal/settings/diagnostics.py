@@ -87,3 +87,5 @@ WORTH_DIRECTIONS = 32
 """Of the targets' principal directions, only so many are searched for a nonlinear share."""
 WORTH_SHORTLIST = 12
 """How many candidates for a place in the set are scored in full, by each of two quick scores."""
+FORECAST_ERROR, FORECAST_SHIFT = 0.5, 0.1
+"""A forecast is doubted past this error at a draw, or shift in its mean, in its sds. An error of 0.5 adds 15%."""

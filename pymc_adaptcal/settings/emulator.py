@@ -113,6 +113,12 @@ SUMMARY_BLOCKS, SUMMARY_COMPONENTS = 36, 8
 """A longer one is summarised by so many means of blocks, and at most so many principal components."""
 CLEAR_COMPONENT = 3.0
 """A principal component is kept if its variance is so many times what the scatter alone would give one."""
+SCATTER_REACH = 4.0
+"""The scatter stops changing about this many standard deviations of the runs from their centre."""
+KEPT_LAGS, MOVING_LAGS = 20, 3
+"""How many of the strongest lags are kept, and how many of those have coefficients that change with θ."""
+MAX_CURVED = 6
+"""With more parameters, the log variances have no products of two of them."""
 
 # The emulator of a field
 SURFACE_RUNS = 1000

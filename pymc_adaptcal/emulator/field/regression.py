@@ -88,7 +88,8 @@ def regress(
     for group in _output_groups(y, noise, weights, len(x)):
         own = _Kernel(terms, x[:, lone], np.ones(len(terms)), singles[lone])
         own, errors[:, group] = _cross_fitted(own, halves, y[:, group], gaps[:, group])
-        by_patch[group], by_cell[group] = own.factors, own.singles
+        by_patch[group] = own.factors
+        by_cell[group] = own.singles
         level[group], alpha[:, group], _ = own.inverse.solved(y[:, group], gaps[:, group])
 
     plain = alpha.T @ x

@@ -11,6 +11,7 @@ from typing import Any, Self
 
 import numpy as np
 
+from pymc_adaptcal import settings
 from pymc_adaptcal.arrays import Array
 from pymc_adaptcal.emulator.findings import MIN_FINE_RUNS
 from pymc_adaptcal.emulator.routines import ON_NUMPY
@@ -20,12 +21,6 @@ from pymc_adaptcal.emulator.stochastic.pooling import Pooled, SlotVariances, poo
 from pymc_adaptcal.emulator.training import Training
 from pymc_adaptcal.spec.query import Query
 
-_REACH = 4.0
-"""The scatter stops changing about this many standard deviations of the runs from their centre."""
-_KEPT_LAGS, _MOVING_LAGS = 20, 3
-"""How many of the strongest lags are kept, and how many of those have coefficients that change with θ."""
-_MAX_CURVED = 6
-"""With more parameters, the log variances have no products of two of them."""
 _COMMON_VARIANCES, _OWN_VARIANCES = np.array([30.0, 0.5, 0.03, 30.0]), np.array([10.0, 0.1, 0.003, 1.0])
 """The first guesses at how much the log variances' coefficients vary, for each kind of term."""
 _ABSENT = 1e-9
@@ -80,7 +75,7 @@ class ChainScatter:
         known[:, 1 + size : n_linear] = -1.0  # The level's term is 0 at the fine one.
         known[:, n_linear:] -= first == second
         offsets = (np.hstack([np.zeros((len(sites), p)), self.site_scale(sites)]) - self.centre) @ self.axes
-        terms = Terms(self.axes[:p], offsets, _REACH**2 + size, picks[0], picks[1], known)
+        terms = Terms(self.axes[:p], offsets, settings.SCATTER_REACH**2 + size, picks[0], picks[1], known)
         lags = np.pad(self._flat_lags, [(0, len(first)), (0, 0)])
         return ScatterLinearization(self.scale, terms, lags, self.log_variances, self.loadings)
 
@@ -133,7 +128,8 @@ class ChainScatter:
         if sites.shape[1]:
             inputs = xp.concatenate([inputs, self.site_scale(sites)], axis=1)
         x = (inputs - self.centre) @ self.axes
-        x = x / (1.0 + ((x**2).sum(axis=1, keepdims=True) / (_REACH**2 + len(self.centre))) ** 2) ** 0.25
+        reach = settings.SCATTER_REACH**2 + len(self.centre)
+        x = x / (1.0 + ((x**2).sum(axis=1, keepdims=True) / reach) ** 2) ** 0.25
         first, second = _pairs(len(self.centre))
         level = [1.0 * coarse[:, None]] if len(self.lags) > 1 + len(self.centre) else []
         products = x[:, first] * x[:, second] - (first == second)
@@ -180,8 +176,9 @@ def fit_scatter(runs: Training, residuals: Array, weights: Array, present: Array
         used = (1.0 - np.einsum("jpp->jp", lags.carried)).sum(axis=1) * (shares**2).sum(axis=0)
         variances = _fit_variances(squares / np.maximum(1.0 - used, 0.3), terms, kinds, by_value)
         log_variances = variances.coefficients.T
-        kept = kept[np.argsort(-(lags.coefficients[:, : len(kept)] ** 2).sum(axis=0), kind="stable")[:_KEPT_LAGS]]
-        moving = kept[:_MOVING_LAGS]
+        strengths = (lags.coefficients[:, : len(kept)] ** 2).sum(axis=0)
+        kept = kept[np.argsort(-strengths, kind="stable")[: settings.KEPT_LAGS]]
+        moving = kept[: settings.MOVING_LAGS]
     return replace(scatter, log_variances=log_variances, posteriors=(lags, slots, variances))
 
 
@@ -239,5 +236,5 @@ def _frame(u: Array, shares: Array) -> tuple[Array, Array]:
 
 
 def _pairs(p: int) -> tuple[Array, Array]:
-    first, second = np.nonzero(np.tri(p) if p <= _MAX_CURVED else np.eye(p))
+    first, second = np.nonzero(np.tri(p) if p <= settings.MAX_CURVED else np.eye(p))
     return first, second

@@ -51,7 +51,8 @@ class Postprocessor:
         self._theta = Evaluator(self._inputs, substitute([snapshot.theta], dict(self._given)))
         if self.form.marginal:
             whitened = Whitened(snapshot, self.form, suite, self.groups, self._given)
-            self._factors, self._system = whitened.factors, Evaluator(self._inputs, [whitened.data, whitened.design])
+            self._factors = whitened.factors
+            self._system = Evaluator(self._inputs, [whitened.data, whitened.design])
             nodes = [entry.variable.owner for entry in self.form.missing]
             self._missing = self._function([node.op.dist_params(node)[0] for node in nodes])
 

@@ -174,7 +174,9 @@ class Factor:
 
     def standardized(self, data: Any, design: Any, moments: Sequence[Moments], xp: Any) -> tuple[Any, Any]:
         """Its residuals about the mean, and the matrix by which its groups' `noise` moves them."""
-        residuals, design, loadings = data[self.rows], design[self.rows, self.columns], []
+        residuals = data[self.rows]
+        design = design[self.rows, self.columns]
+        loadings = []
         for group, (mean, sds, root, scatter) in zip(self.groups, moments, strict=True):
             size = group.shape[0] * group.shape[1]
             if self.owners is None:
@@ -182,7 +184,8 @@ class Factor:
                 residuals = residuals - own.reshape((self.size, size)) @ mean.ravel()
                 moved = (own * sds).reshape((-1, group.shape[1])) @ root
             elif group.shape[1] == 1:
-                residuals, moved = residuals - design @ mean[:, 0], design * (sds.T * root)
+                residuals = residuals - design @ mean[:, 0]
+                moved = design * (sds.T * root)
             else:
                 residuals = residuals - (design * mean.T[self.owners]).sum(axis=1)
                 moved = (design * sds.T)[:, :, None] * root[self.owners][:, None]
