@@ -19,12 +19,13 @@ from pymc_adaptcal.emulator import Block
 from pymc_adaptcal.emulator.scaling import Scale
 from pymc_adaptcal.model._backend import compat
 from pymc_adaptcal.model.graph.snapshot import Snapshot
+from pymc_adaptcal.model.sampling.chains import Occasion
 from pymc_adaptcal.model.sampling.sample import sample_surrogate
 from pymc_adaptcal.model.surrogate.build import build_surrogate
 from pymc_adaptcal.model.target.adapter import ModelTarget
 from pymc_adaptcal.model.target.observers import observers
 from pymc_adaptcal.posterior.region import Barrier, Basin
-from pymc_adaptcal.progress import say
+from pymc_adaptcal.progress import SamplingBar, say
 from pymc_adaptcal.report.access import read_group, with_origin
 from pymc_adaptcal.report.field import field_data
 from pymc_adaptcal.report.groups import result_groups
@@ -32,6 +33,8 @@ from pymc_adaptcal.report.schema import Assessment, Chains, Emulated, Record, Re
 
 _MAX_PRIOR_NUMBERS, _MIN_PRIOR_DRAWS = 1_000_000, 400
 _ENOUGH_DRAWS, _FAR_APART = 1000, 1.2
+_UNSETTLED = {"flat", "outside_runs", "unconfirmed", "unresolved", "descending", "rival"}
+"""Under these doubts more runs will change the posterior, so sampling it well is not worth a long wait."""
 
 
 def surrogate_of(snapshot: Snapshot, fit: Fit, joint: bool) -> Any:
@@ -48,14 +51,18 @@ def sample_result(
     of_runs: Sequence[Doubt] = (),
 ) -> tuple[Any, list[str]]:
     """The result, with `tables` among its groups, and what to warn of. `of_runs` are doubts that the store has."""
-    with one_thread():
+    shown = bool(options.get("progressbar", True)) and not options.get("quiet")
+    with one_thread(), SamplingBar(shown) as bar:
         basins, barrier = _region(fit, confirmed_only)
-        sample = sample_surrogate(target, fit.problem.of_cells(fit.suite), basins, barrier, options)
+        observed = _observed(target, fit)
+        doubts = [*of_runs, *find_doubts(fit, observed)]
+        occasion = Occasion(any(doubt.code in _UNSETTLED for doubt in doubts), fit.observation.nuisance, bar)
+        sample = sample_surrogate(target, fit.problem.of_cells(fit.suite), basins, barrier, options, occasion)
         idata = sample.idata
         found = sample.diagnostics
         chains = Chains(*(np.array(found[name], float) for name in ("r_hat", "ess", "divergences")))
         masses = np.array(found["basin_log_mass"], float), np.array(found["basin_confirmed"], bool)
-        assessment = _assessment(target, fit, [*of_runs, *sample.doubts], *masses, barrier, chains)
+        assessment = _assessment(target, fit, observed, [*doubts, *sample.doubts], *masses, barrier, chains)
         simulators = _simulators(target, fit, basins, sample.theta, sample.components)
     compat.set_group(idata, "posterior", with_origin(read_group(idata, "posterior")))
     record = _record(tables)
@@ -82,7 +89,9 @@ def interim_result(
         basins, barrier = _region(fit, True)
         log_mass = np.array([b.log_mass for b in basins])
         confirmed = np.array([b.confirmed for b in basins])
-        assessment = _assessment(target, fit, of_runs, log_mass, confirmed, barrier, None)
+        observed = _observed(target, fit)
+        doubts = [*of_runs, *find_doubts(fit, observed)]
+        assessment = _assessment(target, fit, observed, doubts, log_mass, confirmed, barrier, None)
         rng = np.random.default_rng(0)
         counts = rng.multinomial(1000, softmax(log_mass))
         theta = np.vstack([rng.choice(basin.theta, count) for basin, count in zip(basins, counts, strict=True)])
@@ -104,18 +113,23 @@ def _record(tables: Mapping[str, xr.Dataset]) -> Record:
     return Record(designs, tables["design_stats"])
 
 
+def _observed(target: ModelTarget, fit: Fit) -> list[Any]:
+    """The observed variables, at the main mode."""
+    return list(observers(target, fit.suite.expand(fit.suite.mean(fit.modes[0].theta[None]))[0]))
+
+
 def _assessment(
     target: ModelTarget,
     fit: Fit,
-    known: Sequence[Doubt],
+    observed: list[Any],
+    doubts: Sequence[Doubt],
     log_mass: Array,
     confirmed: Array,
     barrier: Barrier | None,
     chains: Chains | None,
 ) -> Assessment:
     snapshot = target.space.snapshot
-    observed = list(observers(target, fit.suite.expand(fit.suite.mean(fit.modes[0].theta[None]))[0]))
-    doubts = in_order([*known, *find_doubts(fit, observed)])
+    doubts = in_order(doubts)
     jump = None if fit.problem.is_field else find_jump(fit)
     return Assessment(
         doubts=tuple(doubts),

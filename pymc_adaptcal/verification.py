@@ -11,7 +11,7 @@ from pymc_adaptcal.design import one_thread
 from pymc_adaptcal.diagnostics.verification import Check, Probe, choose_draws
 from pymc_adaptcal.model._backend.compat import set_group
 from pymc_adaptcal.model.graph.snapshot import Snapshot
-from pymc_adaptcal.model.sampling.nuts import flat
+from pymc_adaptcal.model.sampling.traces import flat
 from pymc_adaptcal.model.surrogate.reweighting import Reweighting
 from pymc_adaptcal.report.groups import at_posterior, read_result, verification_group
 from pymc_adaptcal.report.schema import Result, Verification

@@ -96,11 +96,12 @@ class Laplace:
         """`apply` takes a block's root, and its entries as columns."""
         rows = rows.copy() if self.blocks else rows
         for entries, lower in self.blocks:
-            rows[..., entries] = apply(lower, rows[..., entries].T).T
+            part = rows[..., entries]
+            part[...] = apply(lower, part.reshape(-1, len(lower)).T).T.reshape(part.shape)
         return rows
 
     def _stretched(self, rows: Array, factors: Array) -> Array:
-        return rows + (rows @ self.axes * (factors - 1.0)) @ self.axes.T
+        return rows + (rows @ self.axes * (factors - 1.0)) @ self.axes.mT
 
 
 def curvature_of(gradient: Callable[[Array], Array], point: Array, steps: Array) -> Array:

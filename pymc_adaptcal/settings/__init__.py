@@ -7,3 +7,4 @@ layouts and numerical accuracies are beside their code.
 from pymc_adaptcal.settings.design import *  # noqa: F403
 from pymc_adaptcal.settings.diagnostics import *  # noqa: F403
 from pymc_adaptcal.settings.emulator import *  # noqa: F403
+from pymc_adaptcal.settings.sampling import *  # noqa: F403

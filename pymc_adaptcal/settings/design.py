@@ -187,22 +187,6 @@ MAX_GROWTH = 5.0
 STRAY_TO_STOP = 0.01
 """Where runs cannot search for other modes, `tol` waits until the stray mass is below this."""
 
-# Sampling
-PILOT_DRAWS, PILOT_TUNING, PILOT_DEPTH = (40, 60, 120, 240), 20, 7
-"""Each pilot chain's draws, the transitions that tune it first, and the most doublings of its trajectories."""
-PILOT_SHARE = 0.4
-"""After the first, the pilots make at most this share of the transitions of the chains proper."""
-FEW_STEPS = 5.0
-"""The pilots end once a draw in d dimensions takes no more leapfrog steps than this times the fourth root of d."""
-MAX_REFITTED = 1000
-"""The most draws that a frame is fitted to, or a tenth of this where it is not dense."""
-COMPILE_GRADIENTS = 50_000
-"""The density is compiled if the chains will need more gradients than this."""
-DOUBTED_DEPTH = 7
-"""The most doublings of a trajectory on a posterior that is doubted anyway."""
-MAX_ATTEMPTS, MAX_THINNING, MAX_STEPS = 4, 16, 500
-"""The limits of the effort to converge. The last is of leapfrog steps, for each draw that a further attempt returns."""
-
 # Fields
 FEW_VARIABLES = 64
 """A field that follows from no more free variables than this is emulated in those, and gets its joint posterior."""

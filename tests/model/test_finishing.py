@@ -1,8 +1,8 @@
 """Posteriors that plain NUTS gets wrong or crawls over, and the options that are refused before any run."""
 
-from functools import wraps
 from importlib.util import find_spec
 
+import arviz as az
 import numpy as np
 import pymc as pm
 import pytest
@@ -11,8 +11,9 @@ from scipy import stats
 from scipy.special import softmax
 
 import pymc_adaptcal as ac
+from pymc_adaptcal import settings
 from pymc_adaptcal.model.graph.snapshot import Snapshot
-from pymc_adaptcal.model.sampling import nuts
+from pymc_adaptcal.model.sampling import chains, folded
 from pymc_adaptcal.model.target.adapter import ModelTarget
 from tests.model import zoo
 
@@ -32,7 +33,7 @@ def assert_follows(idata, log_density, name="k", grid=K):
     """Within the Kolmogorov distance that the least effective sample size allowed, 180, passes once in a thousand."""
     draws, cdf = idata["posterior"][name].values.ravel(), softmax(log_density).cumsum()
     assert stats.kstest(draws, lambda x: np.interp(x, grid, cdf)).statistic < 1.95 / np.sqrt(180)
-    assert idata["sample_stats"]["diverging"].mean() < 0.01
+    assert ac.summary(idata).figures["divergences"] < 0.01
     assert "sampler" not in [doubt.code for doubt in ac.summary(idata).doubts]
 
 
@@ -87,7 +88,7 @@ def test_a_bound_on_a_function_of_the_prior_cuts_the_posterior_cleanly():
 def test_a_rounded_parameter_is_sampled_at_an_ordinary_cost():
     idata = line(lambda y: pm.Normal("z", y, 0.5, observed=0.6), lambda: pm.math.round(pm.Normal("u"))).sample(**RUN)
     assert_follows(idata, stats.norm.logpdf(K) + stats.norm(np.round(K), 0.5).logpdf(0.6), "u")
-    assert idata["sample_stats"]["n_steps"].mean() < 10
+    assert idata["sample_stats"].attrs["thinning"] == 1
 
 
 @pytest.mark.slow
@@ -107,10 +108,15 @@ def test_a_seed_fixes_the_draws():
 
 
 def test_chains_that_fail_are_run_again_for_longer_up_to_a_limit(monkeypatch):
-    asked, judge, sample = [], nuts.judge, pm.sample
-    monkeypatch.setattr(pm, "sample", wraps(sample)(lambda **given: asked.append(given["draws"]) or sample(**given)))
-    monkeypatch.setattr(nuts, "judge", lambda *given: judge(*given)._replace(r_hat=1.3, ess=50.0))
-    monkeypatch.setattr(nuts, "_MAX_ATTEMPTS", 2)
+    asked, judge, sample = [], chains.judge, folded.FoldedSampler.sample
+
+    def recorded_sample(sampler, plan):
+        asked.append(plan.draws * plan.thinning)
+        return sample(sampler, plan)
+
+    monkeypatch.setattr(folded.FoldedSampler, "sample", recorded_sample)
+    monkeypatch.setattr(chains, "judge", lambda *given: judge(*given)._replace(r_hat=1.3, ess=50.0))
+    monkeypatch.setattr(settings, "MAX_ATTEMPTS", 2)
     calibration, options = line(lambda y: pm.Normal("z", y, 0.2, observed=1.0)), RUN | {"chains": 1, "draws": 200}
     idata = calibration.sample(**options)
     assert asked == [200, 400]
@@ -120,6 +126,31 @@ def test_chains_that_fail_are_run_again_for_longer_up_to_a_limit(monkeypatch):
     assert "sampler" in [doubt.code for doubt in ac.summary(idata).doubts]
     calibration.sample(until_converged=False, **options)
     assert asked[2:] == [200]
+
+
+def test_a_doubted_posterior_gets_one_attempt_unless_more_are_asked_for(monkeypatch):
+    judge = chains.judge
+    monkeypatch.setattr(chains, "judge", lambda *given: judge(*given)._replace(r_hat=1.3, ess=50.0))
+    monkeypatch.setattr(settings, "MAX_ATTEMPTS", 2)
+    calibration = line(lambda y: pm.Normal("z", y, 0.2, observed=2.5), runs=K[:2000:400])
+    for options, attempts in [({}, 1), ({"until_converged": True}, 2)]:
+        idata = calibration.sample(**RUN | {"draws": 100} | options)
+        assert idata["sample_stats"].attrs["attempts"] == attempts
+
+
+@pytest.mark.parametrize("options", [{}, {"nuts_sampler": "pymc"}])
+def test_the_statistics_mean_what_arviz_takes_them_to(options):
+    calibration = line(lambda y: pm.Normal("z", y**2, 0.05, observed=1.0), lambda: pm.Normal("k", 0.5, 1))
+    idata = calibration.sample(**RUN | {"draws": 150, "until_converged": False} | options)
+    k, recorded, figures = idata["posterior"]["k"].values, idata["sample_stats"], ac.summary(idata).figures
+    assert (figures["r_hat"], figures["ess"]) == pytest.approx((az.rhat(k), az.ess(k)))
+    exact = stats.norm(0.5).logpdf(k) + stats.norm(k**2, 0.05).logpdf(1.0)
+    exact += stats.norm.logpdf(idata["posterior"]["y_emulator_error"].values).sum(axis=(2, 3))
+    assert np.std(recorded["lp"].values - exact) < 0.05
+    assert (recorded["n_steps"] >= 2 ** recorded["tree_depth"] / 2).all()
+    energy = recorded["energy"].values
+    assert 0.7 < np.mean(np.diff(energy) ** 2) / energy.var() < 2  # The BFMI, which is about one for a normal density.
+    assert 0.6 < recorded["acceptance_rate"].mean() < 1
 
 
 @pytest.mark.parametrize("positive", [False, True])

@@ -140,7 +140,7 @@ def broken(x):
 def test_a_mismatch_or_an_error_on_numpy_falls_back_on_pytensor(exp, monkeypatch, uncompiled):
     monkeypatch.setitem(numpy_ops._ELEMENTWISE, "Exp", exp)
     density = Density(standard_model(), {}, {})
-    assert isinstance(density.function._pytensor_function.maker.linker, NumPyLinker) == (exp is np.exp)
+    assert density.on_numpy == (exp is np.exp)
     value, gradient = density(np.array([0.5]))
     assert (value, *gradient) == pytest.approx((np.log(4) + 1.5 - 2 * np.exp(0.5), 3 - 2 * np.exp(0.5)))
 

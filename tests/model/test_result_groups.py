@@ -8,7 +8,7 @@ from pymc.backends.zarr import ZarrTrace
 
 import pymc_adaptcal as ac
 from pymc_adaptcal.model._backend import compat
-from pymc_adaptcal.model.sampling.chains import interleave
+from pymc_adaptcal.model.sampling.plain import interleave
 from tests.model import zoo
 
 pytestmark = [

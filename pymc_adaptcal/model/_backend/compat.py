@@ -1,7 +1,6 @@
 """What differs between PyMC 5 and PyMC 6."""
 
 from collections.abc import Mapping
-from functools import partial
 from inspect import signature
 from typing import Any
 from unittest.mock import patch
@@ -15,7 +14,7 @@ from pymc.stats.convergence import log_warnings, run_convergence_checks
 from pymc_adaptcal.arrays import Array
 
 PYMC_5 = pm.__version__.startswith("5.")
-_DEPTHS = {"nutpie": "maxdepth", "numpyro": "max_tree_depth", "blackjax": "max_num_doublings"}
+_DEPTHS = {"numpyro": "max_tree_depth", "blackjax": "max_num_doublings"}
 
 
 def cholesky(matrix: Any) -> Any:
@@ -59,20 +58,18 @@ def log_convergence(idata: Any, model: Any) -> None:
     log_warnings(run_convergence_checks(idata, model))
 
 
-def sample_external(model: Any, starts: list[dict[str, Array]], options: dict[str, Any], *, dense: bool) -> Any:
-    """`pm.sample` with nutpie or JAX, starting exactly at `starts`.
+def sample_with_jax(model: Any, options: dict[str, Any], nuts: Mapping[str, Any], *, dense: bool) -> Any:
+    """`pm.sample` with NumPyro or BlackJAX, starting exactly at the options' `initvals`.
 
-    `options["nuts"]` holds `target_accept`, `max_treedepth` and the sampler's own settings.
+    `nuts` holds `target_accept`, `max_treedepth` and the sampler's own settings.
     """
     options = {key: value for key, value in options.items() if key != "idata_kwargs" or value}
     sampler = options["nuts_sampler"]
-    settings = dict(options.pop("nuts"))
+    settings = dict(nuts)
     if "max_treedepth" in settings:
         settings[_DEPTHS[sampler]] = settings.pop("max_treedepth")
     if "target_accept" in settings:
         options["target_accept"] = settings.pop("target_accept")
-    if sampler == "nutpie":
-        return _sample_nutpie(model, options.pop("initvals", None) or starts[0], settings, options)
     import pymc.sampling.jax as jax
 
     # Each version of PyMC has another way to pass these on, or none.
@@ -81,17 +78,4 @@ def sample_external(model: Any, starts: list[dict[str, Array]], options: dict[st
     fixed = {"jitter": False, **own, "nuts_kwargs": kernel | own.get("nuts_kwargs", {})}
     original = jax.sample_jax_nuts
     with patch.object(jax, "sample_jax_nuts", lambda *arguments, **given: original(*arguments, **given | fixed)):
-        return pm.sample(model=model, **options | {"initvals": options.get("initvals") or starts})
-
-
-def _sample_nutpie(model: Any, start: dict[str, Array], settings: dict[str, Any], options: dict[str, Any]) -> Any:
-    """nutpie takes one start for all chains."""
-    if not PYMC_5:
-        compiling = {"jitter_rvs": set(), **(options.pop("compile_kwargs", None) or {})}
-        return pm.sample(model=model, initvals=start, compile_kwargs=compiling, nuts=settings, **options)
-    import nutpie
-
-    # PyMC 5 has no way to pass these on.
-    compile_model = partial(nutpie.compile_pymc_model, initial_points=start, jitter_rvs=set())
-    with patch.object(nutpie, "compile_pymc_model", compile_model):
-        return pm.sample(model=model, nuts_sampler_kwargs=settings, **options)
+        return pm.sample(model=model, **options)

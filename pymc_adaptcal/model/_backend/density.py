@@ -1,16 +1,22 @@
 """A model's log density and gradient as a function of one flat vector."""
 
+import logging
 import math
 from collections.abc import Callable, Mapping, Sequence
 from typing import Any
 
 import numpy as np
+import pymc as pm
+import pytensor
+import pytensor.tensor as pt
+from numba.core.errors import NumbaError
+from pymc.pytensorf import rewrite_pregrad
 from pytensor.graph.traversal import ancestors
 
 from pymc_adaptcal.arrays import Array
 from pymc_adaptcal.model._backend import compat
 from pymc_adaptcal.model._backend.evaluator import Evaluator
-from pymc_adaptcal.model._backend.linker import without_compiling
+from pymc_adaptcal.model._backend.linker import NumPyLinker, without_compiling
 
 _ROUNDING = {"Floor", "Ceil", "Trunc", "RoundHalfToEven", "RoundHalfAwayFromZero", "IntDiv"}
 
@@ -23,7 +29,7 @@ class Density:
 
     def __init__(self, model: Any, first: Mapping[str, Array], compile_kwargs: Mapping[str, Any]) -> None:
         self.model = model
-        logp = _keep_logp(model)
+        logp = model.logp()
         by_name = {variable.name: variable for variable in model.continuous_value_vars}
         leading = [by_name.pop(name) for name in first]
         self.continuous = [*leading, *by_name.values()]
@@ -38,31 +44,57 @@ class Density:
         self.size, self.start = ends[len(self.continuous)], self.flatten(initial)
         self.rounded = self.mask(_rounded(logp))[: self.size]
         """The continuous entries in which the density has steps, of which its gradient says nothing."""
-        self.calls = 0
-        initial = self.unflatten(self.start)
-
-        def build() -> None:
-            self.function = model.logp_dlogp_function(
-                self.continuous, ravel_inputs=True, initial_point=initial, **compile_kwargs
-            )
-            self._discrete = b""
-            self(self.start)
-
-        build() if compile_kwargs else without_compiling(build)
+        self._tried = False
+        self._graph = self._with_gradient(logp)
+        if compile_kwargs:
+            self.function = self._built(**compile_kwargs)
+        else:
+            self.function = without_compiling(self._built)
 
     def __call__(self, vector: Array) -> tuple[float, Array]:
         """The log density, which may be −inf or NaN, and its gradient for the continuous entries."""
-        self.calls += 1
-        if len(vector) > self.size and (discrete := vector[self.size :].tobytes()) != self._discrete:
-            self._discrete = discrete
-            self.function.set_extra_values(self.unflatten(vector))
         try:
-            value, gradient = self.function._pytensor_function(vector[: self.size].astype(self.function.dtype))
+            value, gradient = self.function(vector)
         except IndexError:
             if len(vector) == self.size:
                 raise
             return -math.inf, np.zeros(self.size)  # A discrete variable outside its support, used as an index.
         return float(value), np.array(gradient, float)
+
+    @property
+    def on_numpy(self) -> bool:
+        return isinstance(self.function.maker.linker, NumPyLinker)
+
+    def compile(self) -> None:
+        """From now on, run as machine code if Numba can. That takes seconds, or a minute with an empty cache."""
+        self._tried = True
+        try:
+            with pytensor.config.change_flags(cxx=""):  # Or folding constants would call a C compiler.
+                self.function = self._built(mode="NUMBA")
+        except (NumbaError, NotImplementedError):
+            logging.getLogger("pymc_adaptcal").debug("Numba cannot compile the density", exc_info=True)
+
+    @property
+    def worth_compiling(self) -> bool:
+        return self.on_numpy and not self._tried
+
+    def _with_gradient(self, logp: Any) -> tuple[list[Any], list[Any]]:
+        vector = pt.tensor("vector", dtype="float64", shape=self.start.shape)
+        pieces = {
+            variable: variable.type.filter_variable(
+                (vector[rows].reshape(shape) if shape else vector[rows.start]).astype(dtype)
+            )
+            for variable, (_, rows, shape, dtype) in zip(self.variables, self._layout, strict=True)
+        }
+        logp = rewrite_pregrad(logp)
+        gradients = pytensor.grad(logp, self.continuous, disconnected_inputs="ignore")
+        return [vector], pytensor.clone_replace([logp, pt.concatenate([g.ravel() for g in gradients])], pieces)
+
+    def _built(self, **compile_kwargs: Any) -> Any:
+        function = pm.compile(*self._graph, **compile_kwargs)
+        function.trust_input = True
+        function(self.start)  # An error shows now, and Numba compiles now.
+        return function
 
     def flatten(self, point: Mapping[str, Any]) -> Array:
         return np.concatenate([np.ravel(point[name]) for name, *_ in self._layout], dtype=float)
@@ -73,6 +105,14 @@ class Density:
     def mask(self, names: Sequence[str]) -> Array:
         """Which entries belong to these unconstrained variables."""
         return np.concatenate([np.full(math.prod(shape), name in names) for name, _, shape, _ in self._layout])
+
+    def starting_at(self, values: Mapping[str, Any]) -> Array:
+        """The model's initial vector, given some variables' values as `initvals` holds them."""
+        return self.flatten(without_compiling(lambda: compat.initial_point(self.model, dict(values))))
+
+    def place(self, point: Array, others: Array) -> Array:
+        """The vector with `point` as its leading entries, and the rest as in the vector `others`."""
+        return np.concatenate([point, others[len(point) :]])
 
     def values(self, vector: Array) -> dict[str, Array]:
         """The free variables on their own scales, as `pm.sample` takes and gives them."""
@@ -92,13 +132,6 @@ def _on_own_scales(model: Any, variables: Sequence[Any]) -> Callable[..., dict[s
     free = [model.values_to_rvs[variable] for variable in variables]
     function = Evaluator(variables, model.replace_rvs_by_values(free))
     return lambda *values: {rv.name: value for rv, value in zip(free, function(*values), strict=True)}
-
-
-def _keep_logp(model: Any) -> Any:
-    """The model's log density, which it will not derive again: each `pm.sample` would spend 0.3 s on that."""
-    logp = model.logp()
-    model.logp = lambda *given, **options: type(model).logp(model, *given, **options) if given or options else logp
-    return logp
 
 
 def _rounded(logp: Any) -> list[str]:

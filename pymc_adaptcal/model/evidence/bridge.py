@@ -14,10 +14,9 @@ from scipy.special import expit, logsumexp
 
 from pymc_adaptcal.arrays import Array
 from pymc_adaptcal.model._backend.density import Density
-from pymc_adaptcal.model.sampling.approximation import MAX_FITTED, Component, fit_mixture, fit_scores
+from pymc_adaptcal.model.sampling.frames import Frame, diagonal_root, fit_scores, log_terms, root_of
+from pymc_adaptcal.model.sampling.mixture import MAX_FITTED, fit_mixture
 
-_MAX_DENSE = 1000
-"""Entries past this many keep no correlations."""
 _LEAST_DRAWS = 10
 """A part of the mixture needs so many draws to be fitted."""
 
@@ -53,7 +52,7 @@ def bridge(at_draws: Array, at_proposals: Array) -> Bridge:
 class BridgeProposal:
     """A normal mixture for the continuous entries of a vector. Each discrete entry is drawn from its `seen` values."""
 
-    components: list[Component]
+    components: list[Frame]
     seen: Array
 
     @classmethod
@@ -61,46 +60,35 @@ class BridgeProposal:
         """The mixture is split along the entries in the mask `own`, and not along the emulator's latent errors."""
         points = vectors[:, : density.size]
         split = points if density.size <= MAX_FITTED else points[:, own][:, :MAX_FITTED]
-        none = np.empty(0)
-        parts = [Component(weight, mean, factor, none, none) for weight, mean, factor in fit_mixture(split)]
+        parts = [Frame(mean, root_of(factor), np.log(weight)) for weight, mean, factor in fit_mixture(split)]
         if density.size > MAX_FITTED:
-            labels = _log_terms(parts, split).argmax(axis=0)
+            labels = log_terms(parts, split).argmax(axis=0)
             groups = [vectors[labels == label] for label in range(len(parts))]
             parts = [_from_scores(density, group) for group in groups if len(group) >= _LEAST_DRAWS]
-        total = sum(part.weight for part in parts)
-        return cls([replace(part, weight=part.weight / total) for part in parts], vectors[:, density.size :])
+        total = logsumexp([part.log_weight for part in parts])
+        return cls([replace(part, log_weight=part.log_weight - total) for part in parts], vectors[:, density.size :])
 
     def draw(self, count: int, rng: np.random.Generator) -> Array:
-        chosen = rng.choice(len(self.components), count, p=[part.weight for part in self.components])
+        chosen = rng.choice(len(self.components), count, p=np.exp([part.log_weight for part in self.components]))
         parts = [self.components[index] for index in chosen]
-        points = [part.mean + part.color(rng.standard_normal(len(part.mean))) for part in parts]
+        points = [part.center + part.root.draw(1, rng)[0] for part in parts]
         return np.column_stack([points, *(rng.choice(values, count) for values in self.seen.T)])
 
     def log_density(self, vectors: Array) -> Array:
-        size = len(self.components[0].mean)
-        total = logsumexp(_log_terms(self.components, vectors[:, :size]), axis=0)
+        size = len(self.components[0].center)
+        total = logsumexp(log_terms(self.components, vectors[:, :size]), axis=0)
         with np.errstate(divide="ignore"):
             for values, seen in zip(vectors[:, size:].T, self.seen.T, strict=True):
                 total += np.log((values[:, None] == seen).mean(axis=1))
         return total
 
 
-def _log_terms(components: list[Component], points: Array) -> Array:
-    """Each weighted normal's log density at each point."""
-    terms = []
-    for part in components:
-        whitened = np.array([part.whiten(step) for step in points - part.mean])
-        log_volume = np.log(np.diag(part.factor)).sum() + np.log(part.scales).sum()
-        terms.append(np.log(part.weight) - log_volume - 0.5 * (whitened**2 + np.log(2 * np.pi)).sum(axis=1))
-    return np.array(terms)
-
-
-def _from_scores(density: Density, vectors: Array) -> Component:
+def _from_scores(density: Density, vectors: Array) -> Frame:
     """In many dimensions the gradients give the covariance from far fewer draws than the draws alone do."""
     points = vectors[:, : density.size]
     gradients = np.array([density(vector)[1] for vector in vectors])
-    sds = points.std(axis=0)
-    part = Component(len(vectors), points.mean(axis=0), np.diag(sds[:_MAX_DENSE]), sds[_MAX_DENSE:], np.empty(0))
+    center = points.mean(axis=0)
+    root = diagonal_root(points.std(axis=0))
     for _ in range(2):  # Each fit is shrunk towards the one before.
-        part = fit_scores(part, vectors, gradients)
-    return part
+        root = fit_scores(root, points - center, gradients - gradients.mean(axis=0))
+    return Frame(center, root, np.log(len(vectors)))

@@ -16,7 +16,8 @@ from pymc_adaptcal.model.evidence.prior import log_prior_mass
 from pymc_adaptcal.model.evidence.sensitivity import draws_needed, emulator_error
 from pymc_adaptcal.model.graph.form import Form
 from pymc_adaptcal.model.graph.snapshot import Snapshot
-from pymc_adaptcal.model.sampling.nuts import flat, quiet
+from pymc_adaptcal.model.sampling.nuts import quiet
+from pymc_adaptcal.model.sampling.traces import flat
 from pymc_adaptcal.model.surrogate.build import build_surrogate
 from pymc_adaptcal.model.surrogate.conditional import Postprocessor
 from pymc_adaptcal.posterior.region import Barrier

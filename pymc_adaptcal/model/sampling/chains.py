@@ -2,34 +2,50 @@
 
 import math
 from collections.abc import Sequence
-from dataclasses import replace
-from itertools import islice
+from dataclasses import dataclass, field, replace
+from functools import partial
 from typing import Any, NamedTuple
 
 import numpy as np
 
+from pymc_adaptcal import settings
 from pymc_adaptcal.arrays import Array
 from pymc_adaptcal.diagnostics.codes import Doubt
+from pymc_adaptcal.diagnostics.findings import sampler_doubts
 from pymc_adaptcal.model._backend import compat
 from pymc_adaptcal.model._backend.density import Density
-from pymc_adaptcal.model.sampling import nuts, walls, warmup
-from pymc_adaptcal.model.sampling.approximation import Approximation, Component
-from pymc_adaptcal.model.sampling.convergence import particle_distance
-from pymc_adaptcal.model.sampling.hops import with_hops
-from pymc_adaptcal.model.sampling.kernel import MarkovKernel
+from pymc_adaptcal.model.sampling import hops, nuts, walls
+from pymc_adaptcal.model.sampling.convergence import Convergence, judge, particle_distance
+from pymc_adaptcal.model.sampling.fold import Fold
+from pymc_adaptcal.model.sampling.folded import FoldedSampler
+from pymc_adaptcal.model.sampling.frames import MAX_DENSE
 from pymc_adaptcal.model.sampling.options import SamplerOptions
+from pymc_adaptcal.model.sampling.plain import PlainSampler, mixed
+from pymc_adaptcal.model.sampling.steps import ShiftMetropolis
+from pymc_adaptcal.model.sampling.traces import flat, statistic
+from pymc_adaptcal.model.sampling.warmup import Pilot, first_frame, pieces
 from pymc_adaptcal.model.target.adapter import ModelTarget
 from pymc_adaptcal.model.target.space import Space
 from pymc_adaptcal.posterior.particles import log_sum
 from pymc_adaptcal.posterior.region import Basin
+from pymc_adaptcal.progress import SamplingBar
 
 _MIN_MASS = 0.002
-_MIN_ACCEPTANCE = 0.05
-"""If fewer jumps succeed, each basin gets chains of its own."""
+_MAX_HOPS = 24
+"""Tried for each draw."""
+
+
+@dataclass(frozen=True, eq=False)
+class Occasion:
+    """Whether the posterior is `doubted` already, the design's best `nuisance` parameters, and the progress `bar`."""
+
+    doubted: bool = False
+    nuisance: Array | None = None
+    bar: SamplingBar = field(default_factory=lambda: SamplingBar(shown=False))
 
 
 class SampledChains(NamedTuple):
-    """`diagnostics` holds lists: by set of chains, by basin, or for `particle_distance` of one item at most."""
+    """`diagnostics` holds lists: by basin, or of one item."""
 
     idata: Any
     diagnostics: dict[str, Any]
@@ -42,54 +58,139 @@ def run_chains(
     basins: Sequence[Basin],
     options: dict[str, Any],
     rng: np.random.Generator,
+    occasion: Occasion,
 ) -> SampledChains:
     """Sample the surrogate `model`."""
     space = target.space
-    parsed = SamplerOptions.of(options, space.snapshot)
+    parsed = SamplerOptions.of(options, space.snapshot, doubted=occasion.doubted)
+    searched = basins[0].nuisance is not None
+    basins = [basin if basin.nuisance is not None else replace(basin, nuisance=occasion.nuisance) for basin in basins]
     point = max(basins, key=lambda basin: basin.log_mass).points[0]
     first = {value.name: part for value, part in zip(space.point.values, space.point.split(point), strict=True)}
+    judged = partial(_judged, [entry.name for entry in space.snapshot.of_kind("free")], searched)
     with nuts.quiet():
         density = Density(model, first, parsed.compiling)
         basins, doubts = _allowed(density, space, basins)
-        parts = [
-            warmup.describe(density, basin, label, _others(density, space, basin)) for label, basin in enumerate(basins)
-        ]
-        starts = [_starts(density, basin.points, part) for basin, part in zip(basins, parts, strict=True)]
-        judged = _mask(density, [entry.name for entry in space.snapshot.of_kind("free")])
-        sampler = nuts.Sampler(density, judged, basins[0].nuisance is not None, parsed)
-        kernel = None
-        if parsed.own_step:
-            approximation = Approximation(_evened([component for part in parts for component in part]))
-            kernel = sampler.warm_up(MarkovKernel(density, approximation), starts, rng)
-        kernel, more = with_hops(kernel, target, basins[0].hops)
-        doubts += more
-        if len(parts) == 1 or (kernel and kernel.acceptance >= _MIN_ACCEPTANCE):
-            results = [sampler.finish(kernel, starts[0], rng)]
-            idata = results[0].idata
-            vectors = results[0].vectors
-        else:
-            results = []
-            for part, own in zip(parts, starts, strict=True):
-                alone = kernel and sampler.warm_up(MarkovKernel(density, Approximation(part)), [own], rng)
-                results.append(sampler.finish(alone, own, rng))
-            idata, vectors = _mix(results, Approximation([c for part in parts for c in part]), rng)
+        if density.rounded.any() or basins[0].hops:
+            parsed = parsed.with_metropolis()
+        sample = _plainly if parsed.plain else _folded
+        attempt, more = sample(target, density, basins, parsed, judged, rng, occasion.bar)
+        if parsed.plain:
+            more += hops.doubts_of_lost(target, basins[0].hops, "Use the default sampler")
+        if parsed.checks and not attempt.convergence.passed:
+            compat.log_convergence(attempt.idata, model)
 
-    comparable = not basins[0].starts_only and len(np.unique(basins[0].points, axis=0)) >= 100
+    idata = attempt.idata
+    idata["sample_stats"].attrs.update(attempts=attempt.number, thinning=attempt.thinning)
+    if not basins[0].starts_only and len(point) <= MAX_DENSE and len(np.unique(basins[0].points[:, 0])) >= 100:
+        points = density.vectors(flat(compat.dataset(idata, "posterior")))[:, : len(point)]
+        idata["sample_stats"].attrs["particle_distance"] = particle_distance(points, basins)
     diagnostics = {
-        **{name: [getattr(r.convergence, name) for r in results] for name in ("r_hat", "ess", "divergences")},
-        "attempts": [r.attempts for r in results],
-        "thinning": [r.thinning for r in results],
-        "particle_distance": [particle_distance(vectors[:, : len(point)], basins)] if comparable else [],
+        **{name: [getattr(attempt.convergence, name)] for name in ("r_hat", "ess", "divergences")},
         "basin_log_mass": [basin.log_mass for basin in basins],
         "basin_confirmed": [basin.confirmed for basin in basins],
     }
-    kept = ("attempts", "thinning", "particle_distance")
-    idata["sample_stats"].attrs.update({name: max(diagnostics[name]) for name in kept if diagnostics[name]})
-    return SampledChains(idata, diagnostics, doubts)
+    return SampledChains(idata, diagnostics, doubts + more)
 
 
-def _mask(density: Density, names: Sequence[str]) -> Array:
-    return density.mask([density.model.rvs_to_values[density.model[name]].name for name in names])
+def _folded(
+    target: ModelTarget,
+    density: Density,
+    basins: Sequence[Basin],
+    options: SamplerOptions,
+    judged: Any,
+    rng: np.random.Generator,
+    bar: SamplingBar,
+) -> tuple[nuts.Attempt, list[Doubt]]:
+    """One set of chains for all the basins."""
+    # The gradient says nothing of a rounded entry, so Metropolis steps move it if they can.
+    moving = np.flatnonzero(~(density.rounded & options.metropolis))
+    parts = [part for basin in basins for part in pieces(basin, rng)]
+    sampler = FoldedSampler(density, moving, _first_pilot(target.space, density, parts, moving, rng), options, bar, rng)
+    sampler.warm_up(options.plan)
+    if sampler.pilot.walled > settings.WALLED:
+        sampler.options = options = options.with_metropolis()
+    if not options.metropolis:
+        lost = hops.doubts_of_lost(target, basins[0].hops, "Use the default sampler")
+        return nuts.until_converged(sampler, options, judged), list(lost)
+
+    def step(shifts: Array, tries: int) -> ShiftMetropolis:
+        return ShiftMetropolis(density.continuous, model=density.model, density=density, shifts=shifts, tries=tries)
+
+    steps = []
+    doubts: list[Doubt] = []
+    if len(moving) < density.size or sampler.pilot.walled > settings.WALLED:
+        steps.append(step(_differences(basins, density, rng), settings.SHIFTS_TRIED))
+    if wanted := basins[0].hops:
+        # A hierarchy's spread sets a step's length in a member's offset, so take it where the pilots found it.
+        shifts = hops.shifts_of(target, sampler.pilot.frames[0].center, wanted)
+        starts = [hops.scattered(density, starts, wanted, shifts) for starts in sampler.pilot.starts]
+        sampler.pilot = sampler.pilot._replace(starts=starts)
+        steps.append(step(shifts[shifts.any(axis=1)], _MAX_HOPS))
+        unmade = [hop for hop, shift in zip(wanted, shifts, strict=True) if not shift.any()]
+        doubts += hops.doubts_of_lost(target, unmade, "Give each member a free variable of its own")
+    sampler.metropolis = steps
+    return nuts.until_converged(sampler, options, judged), doubts
+
+
+def _plainly(
+    target: ModelTarget,
+    density: Density,
+    basins: Sequence[Basin],
+    options: SamplerOptions,
+    judged: Any,
+    rng: np.random.Generator,
+    bar: SamplingBar,
+) -> tuple[nuts.Attempt, list[Doubt]]:
+    """A set of chains for each basin, mixed by the basins' masses."""
+    moving = np.arange(density.size)
+    pilot = _first_pilot(target.space, density, basins, moving, rng)
+    with bar.hidden():
+        each = [nuts.until_converged(PlainSampler(density, own, options, rng), options, judged) for own in pilot.starts]
+    if len(each) == 1:
+        return each[0], []
+    idata = mixed([attempt.idata for attempt in each], Fold(density, pilot.frames, moving), rng)
+    whole = nuts.Attempt(idata, judged(idata), max(a.number for a in each), max(a.thinning for a in each))
+    # Mixing can hide that one mode's chains have not converged.
+    hidden = [doubt for attempt in each for doubt in sampler_doubts(*attempt.convergence[:3])]
+    return whole, [] if any(sampler_doubts(*whole.convergence[:3])) else hidden[:1]
+
+
+def _judged(names: Sequence[str], searched: bool, idata: Any) -> Convergence:
+    """Of the variables `names` as the result holds them. If the modes were `searched`, a discrete one may stay put."""
+    columns = []
+    for name in names:
+        values = idata["posterior"][name].values
+        values = values.reshape(*values.shape[:2], -1)
+        settled = searched and values.dtype.kind != "f"
+        columns.append(values[..., np.ptp(values.astype(float), axis=(0, 1)) > 0] if settled else values)
+    return judge(np.concatenate(columns, axis=2, dtype=float), statistic(idata, "diverging"))
+
+
+def _first_pilot(
+    space: Space, density: Density, basins: Sequence[Basin], moving: Array, rng: np.random.Generator
+) -> Pilot:
+    frames = []
+    starts = []
+    for basin in basins:
+        others = _others(density, space, basin)
+        vectors = (density.place(point, others) for point in basin.points[:16])
+        starts.append(np.array([vector for vector in vectors if np.isfinite(density(vector)[0])]))
+        frames.append(first_frame(density, basin, starts[-1], moving, rng))
+    return Pilot(frames, starts)
+
+
+def _differences(basins: Sequence[Basin], density: Density, rng: np.random.Generator) -> Array:
+    """Shifts of the vector by the difference of two particles, or by a part of it, as in differential evolution.
+
+    Entries that the particles lack are shifted by about one, which is the length of a rounded variable's stairs.
+    """
+    points = np.vstack([basin.points for basin in basins])
+    count = 200
+    shifts = np.zeros((count, len(density.start)))
+    shifts[:, : density.size] = rng.standard_normal((count, density.size)) * density.rounded
+    shifts[:, : points.shape[1]] = rng.choice(points, count) - rng.choice(points, count)
+    return shifts * rng.choice([1.0, 0.5, 0.2], (count, 1))
 
 
 def _others(density: Density, space: Space, basin: Basin) -> Array:
@@ -108,57 +209,3 @@ def _allowed(density: Density, space: Space, basins: Sequence[Basin]) -> tuple[l
     doubts = list(walls.doubts_of_share(math.exp(total - before)))
     kept = [basin for basin in kept if basin.log_mass - total > math.log(_MIN_MASS)]
     return sorted(kept, key=lambda basin: -basin.log_mass), doubts
-
-
-def _evened(components: Sequence[Component]) -> list[Component]:
-    """With weights that sum to one, a fifth of it shared alike by the modes, since their masses are estimates."""
-    masses = np.bincount([c.mode for c in components], [c.weight for c in components])
-    return [replace(c, weight=c.weight * (0.8 / masses.sum() + 0.2 / len(masses) / masses[c.mode])) for c in components]
-
-
-def _starts(density: Density, points: Array, components: Sequence[Component]) -> Array:
-    """Vectors at some of the `points`, each with the nuisance variables about where its component expects them."""
-    p = points.shape[1]
-    vectors: list[Array] = []
-    for point in points[:16]:
-        whitened = [c.inverse[:p, :p] @ (point - c.mean[:p]) for c in components]
-        z, component = min(zip(whitened, components, strict=True), key=lambda pair: pair[0] @ pair[0])
-        expected = component.center
-        # nutpie cannot start where an entry's gradient is zero.
-        expected[: density.size] += component.color(np.pad(z, (0, density.size - p), constant_values=0.1))
-        choices = (warmup.place(density, point, others) for others in (expected, component.center, None))
-        vectors += islice((vector for vector in choices if np.isfinite(density(vector)[0])), 1)
-    return np.array(vectors)
-
-
-def _mix(results: Sequence[nuts.NutsResult], mixture: Approximation, rng: np.random.Generator) -> tuple[Any, Array]:
-    """Equal-weight draws with each mode in its proportion. A chain may have left the mode that it started in."""
-    vectors = np.vstack([result.vectors for result in results])
-    owners = np.array([component.mode for component in mixture.components])
-    labels = owners[[mixture.log_terms(vector).argmax() for vector in vectors]]
-    weights = np.bincount(owners, mixture.weights)[labels] / np.bincount(labels)[labels]
-    chosen = interleave(np.split(weights, np.cumsum([len(result.vectors) for result in results[:-1]])), rng)
-    idata = results[0].idata
-    for name in ("posterior", "sample_stats"):
-        parts = [compat.dataset(result.idata, name) for result in results]
-        stacked = [nuts.flat(part) for part in parts]
-        values = {
-            key: np.concatenate([s[key] for s in stacked])[chosen].reshape(parts[0][key].shape) for key in stacked[0]
-        }
-        compat.set_group(idata, name, parts[0].copy(data=values))
-    return idata, vectors[chosen]
-
-
-def interleave(weights: Sequence[Array], rng: np.random.Generator) -> Array:
-    """Indices into the sets of draws laid end to end: as many as the first set has, chosen by their weights.
-
-    Each comes from about the same chain and place in its own set, so that r_hat and the effective sample size still
-    see chains that disagree or crawl. This is stratified resampling in that order.
-    """
-    places = np.concatenate([np.arange(len(own)) / len(own) for own in weights])
-    order = places.argsort(kind="stable")
-    cumulative = np.concatenate(weights)[order].cumsum()
-    count = len(weights[0])
-    # Evenly spread offsets give each set its exact share, and shuffled ones give it no rhythm.
-    offsets = (rng.permutation(count) + 0.5) / count
-    return order[cumulative.searchsorted((np.arange(count) + offsets) / count * cumulative[-1])]

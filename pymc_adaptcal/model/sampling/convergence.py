@@ -9,10 +9,12 @@ import numpy as np
 import xarray as xr
 
 from pymc_adaptcal.arrays import Array
-from pymc_adaptcal.model.sampling.approximation import MAX_FITTED
+from pymc_adaptcal.model.sampling.mixture import MAX_FITTED
 from pymc_adaptcal.posterior.region import Basin
 
 _MAX_DIVERGENCES = 0.005
+_MAX_ENTRIES = 500
+"""ArviZ takes milliseconds for each entry, so of more than this many it gets only the slowest."""
 MIN_JUDGED = 200
 """Fewer draws than this cannot show convergence, however they were made."""
 
@@ -49,15 +51,24 @@ class Convergence(NamedTuple):
 def judge(chains: Array, diverging: Array) -> Convergence:
     """Of draws by chain, draw and variable. The halves of a single chain are compared."""
     draws = chains.shape[0] * chains.shape[1]
-    half = chains.shape[1] // 2
-    chains = chains if len(chains) > 1 else chains[0, : 2 * half].reshape(2, half, chains.shape[2])
+    entries = chains.shape[2]
     r_hat = ess = np.nan
-    if chains.shape[1] > 3 and np.ptp(chains, axis=(0, 1)).all():
-        values = xr.Dataset({"v": (("chain", "draw", "entry"), chains)})
+    if chains.shape[1] > (3 if len(chains) > 1 else 7) and np.ptp(chains, axis=(0, 1)).all():
+        chains = chains[..., _slowest(chains)] if entries > _MAX_ENTRIES else chains
+        halves = chains if len(chains) > 1 else chains[0, : draws // 2 * 2].reshape(2, draws // 2, -1)
+        dims = ("chain", "draw", "entry")
         with np.errstate(all="ignore"):
-            r_hat = az.rhat(values)["v"].values.max()
-            ess = az.ess(values)["v"].values.min()
-    return Convergence(float(r_hat), float(ess), float(diverging.mean()), draws, chains.shape[2])
+            r_hat = az.rhat(xr.Dataset({"v": (dims, halves)}))["v"].values.max()
+            ess = az.ess(xr.Dataset({"v": (dims, chains)}))["v"].values.min()
+    return Convergence(float(r_hat), float(ess), float(diverging.mean()), draws, entries)
+
+
+def _slowest(chains: Array) -> Array:
+    """The entries whose mean, or whose spread, differs most between the halves of the chains."""
+    halves = [half for chain in chains for half in np.array_split(chain, 2)]
+    means = np.array([half.mean(axis=0) for half in halves])
+    sds = np.array([half.std(axis=0) for half in halves])
+    return np.argsort(sds.mean(axis=0) / np.hypot(means.std(axis=0), sds.std(axis=0)))[:_MAX_ENTRIES]
 
 
 def particle_distance(points: Array, basins: Sequence[Basin]) -> float:

@@ -1,14 +1,13 @@
 """Steps that take one member from one of its modes to another, and leave all else as it is."""
 
-from collections.abc import Sequence
-from dataclasses import replace
+from collections.abc import Iterator, Sequence
 
 import numpy as np
 from scipy.special import expit
 
 from pymc_adaptcal.arrays import Array
 from pymc_adaptcal.diagnostics.codes import Doubt
-from pymc_adaptcal.model.sampling.kernel import MarkovKernel
+from pymc_adaptcal.model._backend.density import Density
 from pymc_adaptcal.model.target.adapter import ModelTarget
 from pymc_adaptcal.posterior.least_squares import minimize_squares
 from pymc_adaptcal.posterior.region import Hop
@@ -17,34 +16,29 @@ _MAX_LOST = 0.05
 """The share of a member's mass that may be out of the chains' reach without a doubt."""
 
 
-def with_hops(
-    kernel: MarkovKernel | None, target: ModelTarget, hops: Sequence[Hop]
-) -> tuple[MarkovKernel | None, list[Doubt]]:
-    """The kernel, able to make the hops, and a doubt if some that matter cannot be made.
+def shifts_of(target: ModelTarget, vector: Array, hops: Sequence[Hop]) -> Array:
+    """For each hop, the step of the density's vector that makes it from about `vector`. Zero if there is none."""
+    size = len(target.space.point.start)
+    return np.pad(_shifts(target, vector[:size], hops), [(0, 0), (0, len(vector) - size)])
 
-    Every other chain starts with all members moved, so that r_hat shows hops that never succeed.
-    """
-    lost = list(hops)
-    if kernel and hops:
-        size = len(target.space.point.start)
-        # A hierarchy's spread sets a step's length in a member's offset, so take it where the pilots found it.
-        shifts = _shifts(target, np.median(kernel.trail, axis=0)[:size], hops)
-        lost = [hop for hop, shift in zip(hops, shifts, strict=True) if not shift.any()]
-        steps = np.pad(shifts, [(0, 0), (0, len(kernel.trail[0]) - size)])
-        one_each = {int(hop.columns[0]): step for hop, step in zip(hops[::-1], steps[::-1], strict=True)}
-        trail = list(kernel.trail)
-        for index in range(1, min(len(trail), 8), 2):
-            if np.isfinite(kernel.density(moved := trail[index] + sum(one_each.values()))[0]):
-                trail[index] = moved
-        # The pilots' jumps stay within one mode of each member, so turn off the one-step trajectories that rely on
-        # them.
-        kernel = replace(kernel, hops=[step for step in steps if step.any()], trail=trail, short=0.0)
+
+def scattered(density: Density, starts: Array, hops: Sequence[Hop], shifts: Array) -> Array:
+    """With all members moved in every other start, so that r_hat shows hops that never succeed."""
+    one_each = {int(hop.columns[0]): shift for hop, shift in zip(hops[::-1], shifts[::-1], strict=True)}
+    starts = starts.copy()
+    for start in starts[1:8:2]:
+        if np.isfinite(density(moved := start + sum(one_each.values()))[0]):
+            start[:] = moved
+    return starts
+
+
+def doubts_of_lost(target: ModelTarget, lost: Sequence[Hop], remedy: str) -> Iterator[Doubt]:
+    """Of hops that the chains cannot make."""
     if not (lost := [hop for hop in lost if expit(hop.log_odds) > _MAX_LOST]):
-        return kernel, []
+        return
     label = target.space.snapshot.layout.labels[lost[0].columns[0]]
     cause = f"{label} has another mode near {lost[0].there[0]:.3g}, and the chains cannot move between the two."
-    remedy = "Give each member a free variable of its own" if kernel else "Use the default sampler"
-    return kernel, [Doubt("sampler", cause, f"{remedy}, or rule one mode out with the prior.")]
+    yield Doubt("sampler", cause, f"{remedy}, or rule one mode out with the prior.")
 
 
 def _shifts(target: ModelTarget, point: Array, hops: Sequence[Hop]) -> Array:

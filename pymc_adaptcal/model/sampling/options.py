@@ -2,7 +2,7 @@
 
 import inspect
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from difflib import get_close_matches
 from importlib.util import find_spec
 from typing import Any
@@ -12,9 +12,15 @@ import pymc as pm
 from pymc.backends.zarr import ZarrTrace
 from pymc.step_methods import STEP_METHODS
 
+from pymc_adaptcal import settings
 from pymc_adaptcal.model._backend import compat
+from pymc_adaptcal.model._backend.density import Density
 from pymc_adaptcal.model._backend.linker import without_compiling
 from pymc_adaptcal.model.graph.snapshot import Entry, Snapshot
+from pymc_adaptcal.model.sampling.chain import Plan, run_chain
+from pymc_adaptcal.model.sampling.fold import Fold
+from pymc_adaptcal.model.sampling.frames import Frame, diagonal_root
+from pymc_adaptcal.model.sampling.traces import inference_data
 from pymc_adaptcal.spec.checks import check_count
 
 _NUTS = ("target_accept", "max_treedepth", "early_max_treedepth", "step_scale", "Emax", "adapt_step_size")
@@ -23,58 +29,86 @@ _SAMPLERS = {"pymc": "pymc", "nutpie": "nutpie", "numpyro": "numpyro", "blackjax
 _OURS = ("confirmed_only", "until_converged", "random_seed", "var_names")
 _PLAIN = ("draws", "tune", "chains", "cores", "compute_convergence_checks", "target_accept", "max_treedepth", *_OURS)
 """The options that are checked in full without a trial."""
+_NUTPIE_ARGUMENTS = {"cores", "progressbar", "quiet", "initvals", "idata_kwargs", "compile_kwargs", "backend"}
+"""With any other argument of `pm.sample` than these and the sizes, the default is PyMC's NUTS."""
 
 
 @dataclass(frozen=True)
 class SamplerOptions:
-    """`nuts` holds the settings of NUTS, however they were given, and `others` the rest for `pm.sample`."""
+    """`plan` is that of the first attempt, and `others` holds the remaining arguments of `pm.sample`.
+
+    `chosen` says whether the user named the `sampler`.
+    """
 
     sampler: str
-    draws: int
-    tune: int
+    chosen: bool
+    plan: Plan
     chains: int
     until_converged: bool
     checks: bool
-    nuts: dict[str, Any]
     others: dict[str, Any]
 
     @classmethod
-    def of(cls, options: Mapping[str, Any], snapshot: Snapshot) -> "SamplerOptions":
+    def of(cls, options: Mapping[str, Any], snapshot: Snapshot, *, doubted: bool = False) -> "SamplerOptions":
+        """A posterior that is `doubted` anyway gets one short attempt, unless the user asks for more."""
         given = {name: value for name, value in options.items() if value is not None and name not in _OURS}
-        sampler = given.pop("nuts_sampler", "pymc")
         nuts = {name: given.pop(name) for name in _NUTS if name in given}
         for name in ("nuts", "nuts_sampler_kwargs"):
-            if not isinstance(settings := given.pop(name, {}), Mapping):
-                raise TypeError(f"{name} must be a dict, not {settings!r}.")
-            nuts |= settings
-        own_step = sampler == "pymc" and "init" not in given
-        # The pilots leave only NUTS's step size to tune. Metropolis adapts once in 100 draws, so it needs PyMC's 1000.
-        tuned = own_step and not _discrete(snapshot)
-        return cls(
-            sampler,
-            given.pop("draws", 1000),
-            given.pop("tune", 100 if tuned else 1000),
-            given.pop("chains", None) or compat.default_chains(given.get("cores")),
-            # A trace of the user's cannot be filled twice.
-            bool(options.get("until_converged", True)) and "trace" not in given,
-            bool(given.pop("compute_convergence_checks", True)) and not given.get("quiet"),
-            nuts,
-            given,
+            if not isinstance(own := given.pop(name, {}), Mapping):
+                raise TypeError(f"{name} must be a dict, not {own!r}.")
+            nuts |= own
+        named = given.pop("nuts_sampler", None)
+        draws = given.pop("draws", 1000)
+        tune = given.pop("tune", None)
+        chains = given.pop("chains", None)
+        checks = bool(given.pop("compute_convergence_checks", True)) and not given.get("quiet")
+        needs_pymc = (
+            _discrete(snapshot)
+            or given.get("cores", 1) > 1
+            or not set(given) <= _NUTPIE_ARGUMENTS
+            or not set(nuts) <= {"target_accept", "max_treedepth"}
+            or isinstance(given.get("progressbar"), str)
         )
+        sampler = named or ("pymc" if needs_pymc else "nutpie")
+        # The density is a Python function, so nutpie's threads could not run its chains at once.
+        chains = chains or compat.default_chains(given.get("cores", 1 if sampler == "nutpie" else None))
+        if sampler == "nutpie" and "backend" in nuts:
+            given["compile_kwargs"] = {"mode": str(nuts.pop("backend")).upper()}
+            nuts.pop("gradient_backend", None)
+        again = options.get("until_converged")
+        if doubted and not again and "maxdepth" not in nuts:
+            nuts.setdefault("max_treedepth", settings.DOUBTED_DEPTH)
+        # A trace of the user's cannot be filled twice.
+        again = (not doubted if again is None else bool(again)) and "trace" not in given
+        parsed = cls(sampler, named is not None, Plan(0, draws, nuts), chains, again, checks, given)
+        if tune is None:
+            # The pilots leave little for NUTS to tune. Metropolis adapts once in 100 draws, so it needs PyMC's 1000.
+            tune = 1000 if parsed.plain or _discrete(snapshot) else 100
+        return replace(parsed, plan=Plan(tune, draws, nuts))
 
     @property
-    def own_step(self) -> bool:
-        return self.sampler == "pymc" and "init" not in self.others
+    def plain(self) -> bool:
+        """Whether the sampler gets the surrogate model as it is, and not the folded density."""
+        return self.sampler != "nutpie" and (self.sampler != "pymc" or "init" in self.others)
+
+    @property
+    def metropolis(self) -> bool:
+        """Whether our Metropolis steps can be made beside NUTS."""
+        return self.sampler == "pymc" and not self.plain
+
+    def with_metropolis(self) -> "SamplerOptions":
+        return self if self.chosen else replace(self, sampler="pymc")
 
     @property
     def compiling(self) -> dict[str, Any]:
-        """The user's choice of how PyTensor compiles the density for PyMC's own samplers."""
-        return compat.compile_kwargs(self.others) if self.sampler == "pymc" else {}
+        """The user's choice of how PyTensor compiles the density."""
+        return compat.compile_kwargs(self.others) if self.sampler in ("pymc", "nutpie") else {}
 
-    def arguments(self) -> dict[str, Any]:
-        """For `pm.sample`, without `nuts`."""
-        sizes = {"draws": self.draws, "tune": self.tune, "chains": self.chains}
-        return self.others | sizes | {"nuts_sampler": self.sampler, "compute_convergence_checks": False}
+    def arguments(self, plan: Plan, rng: np.random.Generator) -> dict[str, Any]:
+        """For `pm.sample`, without the settings of NUTS."""
+        sizes = {"draws": plan.draws * plan.thinning, "tune": plan.tune, "chains": self.chains}
+        fixed = {"nuts_sampler": self.sampler, "compute_convergence_checks": False}
+        return self.others | sizes | fixed | {"random_seed": int(rng.integers(2**30))}
 
 
 def check_sample_options(snapshot: Snapshot, options: Mapping[str, Any], *, trial: bool = True) -> None:
@@ -93,11 +127,11 @@ def check_sample_options(snapshot: Snapshot, options: Mapping[str, Any], *, tria
         if options.get(name) is not None:
             check_count(name, options[name], least)
     parsed = SamplerOptions.of(options, snapshot)
-    if not 0 < parsed.nuts.get("target_accept", 0.8) < 1:
-        raise ValueError(f"target_accept must be between 0 and 1, not {parsed.nuts['target_accept']!r}.")
+    if not 0 < parsed.plan.settings.get("target_accept", 0.8) < 1:
+        raise ValueError(f"target_accept must be between 0 and 1, not {parsed.plan.settings['target_accept']!r}.")
     if options.get("init") == "map":
         raise ValueError("init='map' needs second derivatives, which the emulator lacks. Leave `init` out.")
-    if parsed.own_step and (taken := {"potential", "scaling"}.intersection(parsed.nuts)):
+    if parsed.metropolis and (taken := {"potential", "scaling"}.intersection(parsed.plan.settings)):
         raise ValueError(f"A calibration fits its own mass matrix, so `nuts` takes no {taken.pop()!r}.")
     if parsed.sampler not in _SAMPLERS:
         raise ValueError(f"nuts_sampler must be one of {list(_SAMPLERS)}, not {parsed.sampler!r}.")
@@ -133,9 +167,8 @@ def _check_variables(snapshot: Snapshot, options: Mapping[str, Any], parsed: Sam
     if parsed.sampler != "pymc" and (unused := {"callback", "trace"}.intersection(parsed.others)) and not compat.PYMC_5:
         raise ValueError(f"nuts_sampler={parsed.sampler!r} takes no {unused.pop()}.")
     initvals = options.get("initvals") or {}
-    if not isinstance(initvals, Mapping) and (parsed.sampler == "nutpie" or len(initvals) != parsed.chains):
-        allowed = "" if parsed.sampler == "nutpie" else f", or one for each of the {parsed.chains} chains"
-        raise ValueError(f"initvals must be one dict{allowed}.")
+    if not isinstance(initvals, Mapping) and len(initvals) != parsed.chains:
+        raise ValueError(f"initvals must be one dict, or one for each of the {parsed.chains} chains.")
     names = [e.name for e in free] + [f"{e.name}_{e.transform.name}__" for e in free if e.transform]
     for start in [initvals] if isinstance(initvals, Mapping) else initvals:
         if unknown := [name for name in start or () if name not in names]:
@@ -144,8 +177,9 @@ def _check_variables(snapshot: Snapshot, options: Mapping[str, Any], parsed: Sam
 
 def _try_out(snapshot: Snapshot, options: SamplerOptions) -> None:
     """What an option does depends on the versions of PyMC and of the sampler, so only trying it can tell."""
-    given = {k: v for k, v in options.arguments().items() if k not in ("initvals", "callback", "trace")}
-    given |= {"draws": 2, "tune": 30, "chains": 1, "n_init": 10, "random_seed": 0}
+    plan = Plan(30, 2, options.plan.settings)
+    given: dict[str, Any] = options.arguments(plan, np.random.default_rng(0)) | {"chains": 1, "n_init": 10}
+    given = {k: v for k, v in given.items() if k not in ("initvals", "callback", "trace")}
     # A quiet trial would not check the name of the progress bar's style.
     given["quiet"] = not isinstance(given.get("progressbar"), str)
     given["idata_kwargs"] = {k: v for k, v in dict(given.get("idata_kwargs", {})).items() if k != "log_likelihood"}
@@ -161,15 +195,19 @@ def _try_out(snapshot: Snapshot, options: SamplerOptions) -> None:
         if isinstance(options.others.get("trace"), ZarrTrace):
             given["trace"] = ZarrTrace()  # In memory, to spare the user's store.
         method = (
-            {"step": pm.NUTS([model["x"]], model=model, **options.nuts)}
-            if options.own_step
-            else {"nuts": dict(options.nuts)}
+            {"step": pm.NUTS([model["x"]], model=model, **plan.settings)}
+            if options.metropolis
+            else {"nuts": dict(plan.settings)}
         )
         pm.sample(model=model, **given, **method)
 
     try:
-        if options.sampler != "pymc":
-            compat.sample_external(model, [{"x": np.array(0.5)}], given | {"nuts": options.nuts}, dense=True)
+        if options.sampler == "nutpie":
+            density = Density(model, {}, options.compiling)
+            fold = Fold(density, [Frame(density.start, diagonal_root(np.ones(1)))], np.arange(1))
+            inference_data(density, [run_chain(fold, density.start, plan, 0, lambda: None)], 0, given["idata_kwargs"])
+        elif options.sampler != "pymc":
+            compat.sample_with_jax(model, given, plan.settings, dense=True)
         else:
             sample() if options.compiling else without_compiling(sample)
     except Exception as error:

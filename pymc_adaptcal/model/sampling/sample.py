@@ -7,9 +7,9 @@ from pymc_adaptcal.emulator import Suite
 from pymc_adaptcal.model._backend import compat
 from pymc_adaptcal.model.measurement.record import measurement_group
 from pymc_adaptcal.model.measurement.tracing import measurements_of
-from pymc_adaptcal.model.sampling.chains import run_chains
-from pymc_adaptcal.model.sampling.nuts import flat
+from pymc_adaptcal.model.sampling.chains import Occasion, run_chains
 from pymc_adaptcal.model.sampling.options import check_sample_options, generator
+from pymc_adaptcal.model.sampling.traces import flat
 from pymc_adaptcal.model.surrogate.build import build_surrogate
 from pymc_adaptcal.model.surrogate.complete import Sample, complete, doubts_of_draws
 from pymc_adaptcal.model.surrogate.conditional import Postprocessor
@@ -23,7 +23,9 @@ def sample_surrogate(
     basins: Sequence[Basin],
     barrier: Barrier | None,
     options: dict[str, Any],
+    occasion: Occasion | None = None,
 ) -> Sample:
+    occasion = occasion or Occasion()
     snapshot = target.space.snapshot
     options = dict(options)
     check_sample_options(snapshot, options, trial=False)
@@ -35,7 +37,8 @@ def sample_surrogate(
     # The latent form samples the error of every component.
     sampled = Suite([block.emulator.for_likelihood() for block in suite]) if processor.form.marginal else suite
     model = build_surrogate(snapshot, sampled, barrier=barrier, outputs=False)
-    sample = Sample(*run_chains(target, model, basins, options, rng))
+    sample = Sample(*run_chains(target, model, basins, options, rng, occasion))
+    occasion.bar.begin("Drawing the outputs")
     draws = list(processor.draws(flat(compat.dataset(sample.idata, "posterior")), rng))
     complete(sample, processor, draws, bool(log_likelihood), options["idata_kwargs"])
     measurements = measurements_of(snapshot, [draw.values for draw in draws])

@@ -8,7 +8,6 @@ import numpy as np
 from pymc_adaptcal.arrays import Array
 from pymc_adaptcal.diagnostics.codes import Doubt
 from pymc_adaptcal.model._backend.density import Density
-from pymc_adaptcal.model.sampling.warmup import place
 from pymc_adaptcal.posterior.region import Basin
 
 _SMOOTH = (
@@ -25,7 +24,7 @@ def within_walls(density: Density, basin: Basin, others: Array) -> Basin:
     """
 
     def allows(points: Array) -> Array:
-        return np.isfinite([density(place(density, point, others))[0] for point in points])
+        return np.isfinite([density(density.place(point, others))[0] for point in points])
 
     if allows(basin.points[:_PROBES]).all():
         return basin

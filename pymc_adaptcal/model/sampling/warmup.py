@@ -1,161 +1,207 @@
-"""Fitting the kernel to the density: from the design's particles, from short pilot chains, and from failed ones."""
+"""Finding the frames: from the design's particles, from the density's curvature, and from short pilot chains."""
 
-import math
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import replace
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
+from scipy.linalg import solve_triangular
 
+from pymc_adaptcal import settings
 from pymc_adaptcal.arrays import Array
 from pymc_adaptcal.model._backend.density import Density
-from pymc_adaptcal.model.sampling import laplace
-from pymc_adaptcal.model.sampling.approximation import (
-    MAX_FITTED,
-    Approximation,
-    Component,
-    fit_mixture,
+from pymc_adaptcal.model.sampling.chain import Plan, run_chain
+from pymc_adaptcal.model.sampling.fold import Fold
+from pymc_adaptcal.model.sampling.frames import (
+    MAX_DENSE,
+    Frame,
+    diagonal_root,
+    fit_scales,
     fit_scores,
-    triangular,
+    log_terms,
+    root_of,
 )
-from pymc_adaptcal.model.sampling.kernel import MarkovKernel
+from pymc_adaptcal.model.sampling.mixture import MAX_FITTED, fit_mixture
+from pymc_adaptcal.posterior.laplace import Laplace
 from pymc_adaptcal.posterior.region import Basin
 
-_MAX_DENSE = 1000
-"""With more variables than this, only the simulator's parameters keep their correlations."""
-_WINDOWS = (30, 30, 60, 100, 160)
-"""The pilot's draws before each fit."""
-_GOOD_ACCEPTANCE, _GOOD_COST = 0.25, 20
-"""The pilot ends once this share of the jumps succeed or, in many dimensions, a draw takes so few gradients."""
+_PROBE = 0.1
+"""The length of a difference, in standard deviations: long enough that the emulator's rounding does not show."""
+_MAX_GROWTH = 30.0
+"""The factor by which one round of differences may widen a scale."""
 
 
-def place(density: Density, point: Array, others: Array | None = None) -> Array:
-    """The vector of one of the design's points, with the other entries as in `others` or at their start."""
-    return np.concatenate([point, (density.start if others is None else others)[len(point) :]])
+class Pilot(NamedTuple):
+    """The `frames`, and some vectors in each for chains to start at.
 
-
-def describe(density: Density, basin: Basin, mode: int, others: Array) -> list[Component]:
-    """Components from the basin's particles. These hold no nuisance variable, so those climb from their entries in
-    `others`, and the curvature places them."""
-    points = basin.points
-    size = density.size
-    p = points.shape[1]
-    anchor = place(density, points[0], others)
-    rows = np.arange(p, size)
-    scales = np.ones(size - p)
-    for _ in range(2):
-        scales = laplace.widths(density, anchor, rows) if size <= _MAX_DENSE else scales
-        anchor = laplace.climb(density, anchor, rows, scales, 30)[0]
-
-    components = []
-    # Each component costs two gradients for each nuisance variable.
-    for weight, mean, factor in _of_points(density, basin, anchor, limit=min(32, 400 // max(size - p, 1))):
-        vector = place(density, mean, anchor)
-        rest = scales
-        if p < size <= _MAX_DENSE:
-            near = points[(np.linalg.solve(factor, (points - mean).T) ** 2).sum(axis=0).argmin()]
-            vector = laplace.climb(density, place(density, near, anchor), rows, scales, 15)[0]
-            hessian = laplace.curvature(density, vector, rows, scales)
-            root = laplace.root(hessian[:, p:], scales)
-            rest = np.empty(0)
-            slope = -root @ (root.T @ hessian[:, :p])
-            vector[:size] += np.concatenate([mean - near, slope @ (mean - near)])
-            factor = np.block([[factor, np.zeros((p, size - p))], [slope @ factor, triangular(root)]])
-        weight *= math.exp(basin.log_mass)
-        components.append(Component(weight, vector[:size], factor, rest, vector[size:], mode))
-    return components
-
-
-def _of_points(density: Density, basin: Basin, anchor: Array, limit: int) -> list[tuple[float, Array, Array]]:
-    """The weight, mean and covariance root of each part of a basin."""
-    points = basin.points
-    n, p = np.unique(points, axis=0).shape
-    center = points.mean(axis=0)
-    if not basin.starts_only:
-        plenty = n > 5 * (p + 1) and np.ptp(points, axis=0).all()
-        if basin.laplace and not (plenty and p <= MAX_FITTED):
-            return [(1.0, center, basin.laplace.factor)]
-        if plenty:
-            return fit_mixture(points, limit if p <= MAX_FITTED else 1)
-    # One point's curvature may vanish by chance in some direction, but seldom that of three.
-    rows = np.arange(p)
-    vectors = [place(density, point, anchor) for point in points[:: -(-len(points) // 3)]]
-    scales = laplace.widths(density, anchor, rows)
-    roots = []
-    for vector in vectors:
-        values, axes = laplace.spectrum(laplace.curvature(density, vector, rows, scales)[:, :p], scales)
-        roots.append(axes * np.sqrt(values / len(vectors)))
-    return [(1.0, center, triangular(scales[:, None] * np.linalg.inv(triangular(np.hstack(roots))).T))]
-
-
-def pilot(
-    kernel: MarkovKernel, starts: Sequence[Array], settings: dict[str, Any], rng: np.random.Generator
-) -> MarkovKernel:
-    """The kernel, fitted to short chains from `starts`. Its `trail` holds their draws, the last first."""
-    density = kernel.density
-    walkers = list(starts)
-    for window in _WINDOWS:
-        kernel = replace(kernel, tries=2, short=0.0)
-        step = kernel.step(settings | {"rng": int(rng.integers(2**30))})
-        calls = density.calls
-        jumps = 0
-        trail = []
-        for i in range(window):
-            walkers[i % len(walkers)], stats = kernel(walkers[i % len(walkers)], step)
-            jumps += stats["jumps"]
-            trail.append(walkers[i % len(walkers)])
-        acceptance = jumps / (2 * window)
-        cost = (density.calls - calls) / window
-        fresh = kernel.approximation.dense <= MAX_FITTED
-        tries, short = _balance(len(kernel.approximation), acceptance)
-        kernel = replace(kernel, step_size=step.tuned_size, tries=tries, short=short, acceptance=acceptance)
-        if acceptance > _GOOD_ACCEPTANCE if fresh else cost < _GOOD_COST:
-            break
-        if not density.rounded.any():
-            kernel = replace(kernel, approximation=_adapted(kernel, np.array(trail), rng))
-    return replace(kernel, trail=[*walkers, *trail[: -len(walkers)][::-1]])
-
-
-def refit(kernel: MarkovKernel, vectors: Array, rng: np.random.Generator) -> MarkovKernel:
-    """The kernel, fitted to the draws of chains that did not converge."""
-    old = kernel.approximation
-    size = kernel.density.size
-    vectors = rng.permutation(vectors[np.isfinite(vectors).all(axis=1)])[:4000]
-    if size > MAX_FITTED:
-        return replace(kernel, approximation=_adapted(kernel, vectors[:1000], rng))
-    # The old components stay, since the chains may have missed a part.
-    components = [replace(c, weight=0.25 * w) for c, w in zip(old.components, old.weights, strict=True)]
-    owners = [old.components[int(old.log_terms(vector).argmax())] for vector in vectors]
-    groups = np.unique([[c.mode, *c.discrete] for c in owners], axis=0, return_inverse=True)[1].ravel()
-    for group in np.unique(groups):
-        points = vectors[groups == group, :size]
-        owner = owners[(groups == group).argmax()]
-        if len(np.unique(points, axis=0)) > 5 * (size + 1) and np.ptp(points, axis=0).all():
-            share = 0.75 * len(points) / len(vectors)
-            components += [replace(owner, weight=share * w, mean=m, factor=f) for w, m, f in fit_mixture(points)]
-    return replace(kernel, approximation=Approximation(components))
-
-
-def _balance(n_components: int, acceptance: float) -> tuple[int, float]:
-    """The jumps for each draw, and the share of short trajectories.
-
-    Where most jumps succeed they do the mixing, and whole trajectories are for the tails that the approximation lacks.
+    A draw took so many leapfrog `steps`, and the share `walled` of the trajectories ended at a hard limit. In the
+    slowest entry, an independent draw took `slowness` draws.
     """
-    if acceptance > 0.5:
-        return (1, 0.75) if n_components <= 2 and acceptance > 0.65 else (2, 0.5)
-    if n_components == 1:
-        return int(acceptance > 0.1), 0.0
-    return min(round(1.0 / max(acceptance, 0.01)), 8), 0.0
+
+    frames: list[Frame]
+    starts: list[Array]
+    steps: float = 1.0
+    walled: float = 0.0
+    slowness: float = 1.0
 
 
-def _adapted(kernel: MarkovKernel, vectors: Array, rng: np.random.Generator) -> Approximation:
-    mixture = kernel.approximation
-    labels = np.array([kernel.pick(vector, rng)[0] for vector in vectors])
-    components = list(mixture.components)
-    for k in np.flatnonzero(np.bincount(labels) >= 10).tolist():
-        own = vectors[labels == k]
-        gradients = np.array([kernel.density(vector)[1] for vector in own])
-        gradients[:, : mixture.dense] += [mixture.log_share(vector, k)[1] for vector in own]
-        if np.isfinite(gradients).all():
-            components[k] = fit_scores(components[k], own, gradients)
-    return Approximation(components)
+def pieces(basin: Basin, rng: np.random.Generator) -> list[Basin]:
+    """The basin in as many nearly normal parts as repay a gradient each. A curved ridge or a funnel has several."""
+    points = basin.points
+    size = points.shape[1]
+    if basin.starts_only or basin.laplace or size > MAX_FITTED or not _are_plenty(points):
+        return [basin]
+    parts = fit_mixture(points, settings.MAX_PIECES, settings.PIECE_GAIN)
+    labels = _labels([Frame(mean, root_of(factor), np.log(weight)) for weight, mean, factor in parts], points, rng)
+    return [
+        replace(basin, points=points[labels == k], log_mass=basin.log_mass + np.log(weight))
+        for k, (weight, _, _) in enumerate(parts)
+        if np.any(labels == k)
+    ]
+
+
+def _labels(frames: Sequence[Frame], points: Array, rng: np.random.Generator) -> Array:
+    """For each point, a component of the normal mixture, drawn by its share there."""
+    return (log_terms(frames, points) + rng.gumbel(size=(len(frames), len(points)))).argmax(axis=0)
+
+
+def _are_plenty(points: Array) -> bool:
+    """Whether they give a covariance."""
+    return len(np.unique(points[:, 0])) > 5 * (points.shape[1] + 1) and bool(np.ptp(points, axis=0).all())
+
+
+def first_frame(density: Density, basin: Basin, starts: Array, moving: Array, rng: np.random.Generator) -> Frame:
+    """From the basin's particles. These hold no nuisance variable, so the curvature at the `starts` adds those."""
+    center = density.place(basin.points.mean(axis=0), starts[0])
+    known = _root_of_particles(basin, moving[moving < basin.points.shape[1]])
+    unknown = np.arange(len(moving)) >= len(known.scales)
+    sizes = np.abs(starts[:, moving[unknown]]).max(axis=0)
+    root = replace(
+        known,
+        scales=np.concatenate([known.scales, np.where(sizes > 0, 0.01 * sizes, 0.01)]),
+        axes=np.pad(known.axes, [(0, int(unknown.sum())), (0, 0)]),
+    )
+    for _ in range(20 * bool(unknown.any())):
+        steps, slopes = _differences(density, starts[0], moving, root.color(rng.choice([-1.0, 1.0], (6, len(moving)))))
+        factors = fit_scales(root, steps, slopes) if len(steps) else np.full(len(moving), 1.0 / _MAX_GROWTH)
+        factors = np.where(unknown, np.clip(factors, 1e-6, _MAX_GROWTH), 1.0)
+        # An entry in which the density is flat, or straight, is left to the pilots.
+        factors[np.all(slopes == 0, axis=0) & bool(len(steps))] = 1.0
+        root = replace(root, scales=root.scales * factors)
+        if np.abs(np.log(factors)).max() < np.log(3.0):
+            break
+    if unknown.any() and len(moving) <= MAX_DENSE:
+        # One point's curvature may vanish by chance in some direction, but seldom that of three.
+        directions = root.color(np.eye(len(moving)))
+        parts = [_differences(density, start, moving, directions) for start in starts[:3]]
+        steps, slopes = map(np.vstack, zip(*parts, strict=True))
+        root = fit_scores(root, steps, slopes, caution=1e-6)
+        root = _with_marginal(root, known) if len(known.scales) else root
+    of_particles = len(known.scales) and known is not basin.laplace
+    return Frame(center, root, basin.log_mass, settings.PARTICLES_WORTH if of_particles else 1.0)
+
+
+def _with_marginal(root: Laplace, leading: Laplace) -> Laplace:
+    """The leading entries as they are in `leading`, and the others, given those, as in `root`."""
+    size = len(leading.scales)
+    factor = root.factor.copy()
+    factor[:, :size] = factor[:, :size] @ solve_triangular(factor[:size, :size], leading.factor, lower=True)
+    return root_of(factor)
+
+
+def _root_of_particles(basin: Basin, columns: Array) -> Laplace:
+    """For these columns of the points. It has no entries if the particles say nothing of the posterior's scales."""
+    points = basin.points
+    count, size = points.shape
+    if basin.starts_only or not len(columns):
+        return diagonal_root(np.empty(0))
+    if basin.laplace and len(columns) == size:
+        return basin.laplace
+    if _are_plenty(points):
+        return root_of((points - points.mean(axis=0))[:, columns].T / np.sqrt(count))
+    return diagonal_root(np.empty(0))
+
+
+def _differences(density: Density, vector: Array, moving: Array, directions: Array) -> tuple[Array, Array]:
+    """The `directions` in which the density goes on from the vector, and its gradient's rate of change along each."""
+    gradient = density(vector)[1]
+    slopes = np.full(directions.shape, np.nan)
+    for slope, direction in zip(slopes, directions, strict=True):
+        for length in (_PROBE, -_PROBE):
+            moved = vector.copy()
+            moved[moving] += length * direction
+            value, there = density(moved)
+            if np.isfinite(value):
+                slope[:] = (there - gradient)[moving] / length
+                break
+    usable = np.isfinite(slopes).all(axis=1)
+    return directions[usable], slopes[usable]
+
+
+def run_pilots(
+    density: Density, pilot: Pilot, moving: Array, plan: Plan, rng: np.random.Generator, tick: Callable[[], Any]
+) -> Pilot:
+    """A chain on each frame's share of the density, and the frames fitted to them."""
+    chains = []
+    for k, starts in enumerate(pilot.starts):
+        chains.append(
+            run_chain(Fold(density, pilot.frames, moving, k), starts[0], plan, int(rng.integers(2**30)), tick)
+        )
+        if len(chains[-1].vectors) < plan.draws:
+            raise KeyboardInterrupt
+    frames = refitted(Fold(density, pilot.frames, moving), [chain.vectors for chain in chains])
+    steps, walled = (max(chain.statistics[name].mean() for chain in chains) for name in ("n_steps", "hit_wall"))
+    slowness = max(_slowness(chain.vectors[:, moving]) for chain in chains)
+    return Pilot(frames, [chain.vectors[::-5] for chain in chains], steps, walled, slowness)
+
+
+def _slowness(points: Array) -> float:
+    """The autocorrelation time (1 + ρ)/(1 − ρ), for the largest lag-one correlation ρ beyond what chance would give."""
+    count, size = points.shape
+    steps = points - points.mean(axis=0)
+    largest = np.nan_to_num(np.vecdot(steps[1:].T, steps[:-1].T) / np.vecdot(steps.T, steps.T)).max()
+    # That time is exp(2·atanh ρ), and atanh ρ has the standard error 1/√n.
+    return float(np.exp(2.0 * max(np.arctanh(largest) - np.sqrt(2.0 * np.log(size + 1) / count), 0.0)))
+
+
+def relearned(fold: Fold, vectors: Array, rng: np.random.Generator) -> list[Frame]:
+    """The frames, fitted to the draws of chains that did not converge. In few dimensions they may split."""
+    shares = fold.log_shares(vectors)[0]
+    labels = (shares + rng.gumbel(size=shares.shape)).argmax(axis=0)
+    trails = [vectors[labels == k] for k in range(len(shares))]
+    if fold.size > MAX_FITTED:
+        return refitted(fold, trails)
+    limit = max(1, 2 * settings.MAX_PIECES // len(trails))
+    frames = []
+    for frame, trail in zip(fold.frames, trails, strict=True):
+        points = trail[:, fold.moving]
+        if not _are_plenty(points):
+            frames.append(frame)
+            continue
+        for weight, mean, factor in fit_mixture(points, min(limit, settings.MAX_PIECES), settings.PIECE_GAIN / 2):
+            center = frame.center.copy()
+            center[fold.moving] = mean
+            frames.append(Frame(center, root_of(factor), frame.log_weight + np.log(weight)))
+    return frames
+
+
+def refitted(fold: Fold, trails: Sequence[Array]) -> list[Frame]:
+    """Each frame, fitted to the vectors of its trail, which are draws from its share of the density."""
+    frames = list(fold.frames)
+    for k, (frame, trail) in enumerate(zip(fold.frames, trails, strict=True)):
+        limit = settings.MAX_REFITTED if fold.size <= MAX_DENSE else settings.MAX_REFITTED // 10
+        vectors = trail[:: max(1, len(trail) // limit)]
+        if len(np.unique(vectors[:, fold.moving[0]])) < 10:
+            continue
+        gradients = np.array([fold.density(vector)[1][fold.moving] for vector in vectors])
+        if len(frames) > 1:
+            gradients += fold.log_shares(vectors)[1][k]
+        points = vectors[:, fold.moving]
+        steps = points - points.mean(axis=0)
+        slopes = gradients - gradients.mean(axis=0)
+        if np.isfinite(slopes).all():
+            center = frame.center.copy()
+            share = len(points) / (len(points) + frame.worth - 1)
+            center[fold.moving] += share * (points.mean(axis=0) - center[fold.moving])
+            frames[k] = Frame(center, fit_scores(frame.root, steps, slopes, frame.worth), frame.log_weight)
+    return frames

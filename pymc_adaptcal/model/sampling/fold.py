@@ -1,0 +1,147 @@
+"""The reparameterisation that NUTS sees: every part of the posterior whitened, and all laid on top of each other.
+
+Frame k maps z to x = T_k(z), and has the share r_k(x) of the density π there. The shares sum to one, so
+
+    q(z) = Σ_k π(T_k z)·r_k(T_k z)·|T_k|
+
+has the same integral as π. Draw z from q, then k in proportion to its term, and T_k(z) is a draw of π, however poor the
+frames are. Good frames make q one round hill, so that NUTS crosses between modes without knowing of them. This is the
+Warp-U transformation of Wang, Jones and Meng (2022). With one frame, it is just a mass matrix.
+"""
+
+import math
+from collections.abc import Sequence
+from dataclasses import replace
+from typing import NamedTuple
+
+import numpy as np
+
+from pymc_adaptcal.arrays import Array
+from pymc_adaptcal.model._backend.density import Density
+from pymc_adaptcal.model.sampling.frames import Frame
+from pymc_adaptcal.posterior.laplace import Laplace
+
+_AWAY = 6.0
+"""What a discrete variable takes from a frame's log share when it is not at the frame's value."""
+_REACH = 10.0
+"""No sound leapfrog step is longer than this in each coordinate, so a density of zero further away is an overflow."""
+
+
+class Terms(NamedTuple):
+    """By frame: the log of its term of q, the gradient of that in z, its vector T_k(z), and log π there."""
+
+    values: Array
+    gradients: Array
+    vectors: Array
+    log_densities: Array
+
+
+class Fold:
+    """log q and its gradient, as a function of z. Only the entries `moving` of the density's vector depend on z.
+
+    The others keep their distance from each frame's centre. With `only`, q is that one frame's term.
+    """
+
+    def __init__(self, density: Density, frames: Sequence[Frame], moving: Array, only: int | None = None) -> None:
+        self.density = density
+        self.frames = frames
+        self.moving = moving
+        self.size = len(moving)
+        self._summed = np.arange(len(frames)) if only is None else np.array([only])
+        self._all_roots = _stacked([frame.root for frame in frames])
+        self._roots = _stacked([frames[k].root for k in self._summed])
+        self._volumes = np.array([frame.root.log_volume - frames[0].root.log_volume for frame in frames])
+        self._levels = np.array([frame.log_weight for frame in frames]) - self._volumes
+        self._centers = np.array([frame.center for frame in frames])
+        self._means = self._centers[:, None, moving]
+        self._origins = self._centers[self._summed]
+        self._entries = slice(self.size) if self.size == density.size else moving  # A slice is faster.
+        self._inside = np.zeros(self.size)
+        self._outside: Array | None = None
+
+    def __call__(self, z: Array) -> tuple[float, Array]:
+        if len(self.frames) == 1:
+            value, gradient = self.density(self.vectors(z)[0])
+            gradient = self._roots.pull(gradient[self._entries])
+        else:
+            terms = self._terms(z)
+            value = float(np.logaddexp.reduce(terms.values))
+            gradient = np.exp(terms.values - value) @ terms.gradients
+        self._outside = z.copy() if value == -math.inf else None
+        if value > -math.inf:
+            self._inside = z.copy()
+        return value, gradient
+
+    @property
+    def at_wall(self) -> bool:
+        """Whether the last call stepped over a hard limit."""
+        return self._outside is not None and bool(np.mean((self._outside - self._inside) ** 2) < _REACH**2)
+
+    def enter(self, vector: Array, rng: np.random.Generator) -> Array:
+        """The z of a vector, in a frame drawn by its share there. The entries that do not move stay as they are."""
+        k = self._summed[_pick(self.log_shares(vector[None])[0][self._summed, 0], rng)]
+        offset = vector - self._centers[k]
+        self._inside = self.frames[k].root.whiten(offset[self.moving])
+        offset[self.moving] = 0.0
+        self._origins = self._centers[self._summed] + offset
+        return self._inside
+
+    def leave(self, z: Array, rng: np.random.Generator) -> tuple[Array, float]:
+        """The vector of a term at z, drawn by its size, and its log density."""
+        terms = self._terms(z)
+        k = _pick(terms.values, rng)
+        return terms.vectors[k], terms.log_densities[k]
+
+    def vectors(self, z: Array) -> Array:
+        """T_k(z), for each term."""
+        vectors = self._origins.copy()
+        vectors[:, self._entries] += self._roots.color(z[None]).reshape(-1, self.size)
+        return vectors
+
+    def log_shares(self, vectors: Array) -> tuple[Array, Array]:
+        """log r (K, S) at each vector, and its gradient (K, S, size).
+
+        The shares are those of Student t densities, whose heavy tails make them change gently.
+        """
+        degrees = 4.0 + self.size
+        shape = len(self.frames), len(vectors), self.size
+        steps = vectors[:, self._entries] - self._means
+        z = self._all_roots.whiten(steps if len(steps) > 1 else steps[0])
+        spread = degrees + np.vecdot(z, z)
+        slopes = self._all_roots.push(-(degrees + self.size) * z / spread[..., None]).reshape(shape)
+        logs = self._levels[:, None] - 0.5 * (degrees + self.size) * np.log(spread)
+        if vectors.shape[1] > (size := self.density.size):
+            logs -= _AWAY * (vectors[:, size:] != self._centers[:, None, size:]).sum(axis=2)
+        logs -= np.logaddexp.reduce(logs)
+        return logs, slopes - np.einsum("ks,ksd->sd", np.exp(logs), slopes)
+
+    def _terms(self, z: Array) -> Terms:
+        vectors = self.vectors(z)
+        log_densities, gradients = map(np.array, zip(*map(self.density, vectors), strict=True))
+        shares, slopes = self.log_shares(vectors)
+        own = self._summed, np.arange(len(vectors))
+        values = log_densities + shares[own] + self._volumes[self._summed]
+        rows = gradients[:, self._entries] + slopes[own]
+        gradients = self._roots.pull(rows[:, None] if len(rows) > 1 else rows).reshape(rows.shape)
+        # One frame may lead outside the support while the others do not.
+        outside = ~np.isfinite(values)
+        values[outside] = -np.inf
+        gradients[outside] = 0.0
+        return Terms(values, gradients, vectors, log_densities)
+
+
+def _stacked(roots: Sequence[Laplace]) -> Laplace:
+    """One root that takes rows (K, S, d), and treats each of the K sets as its own root would."""
+    if len(roots) == 1:
+        return roots[0]
+    rank = max(len(root.sds) for root in roots)
+    return replace(
+        roots[0],
+        scales=np.array([root.scales for root in roots])[:, None],
+        axes=np.array([np.pad(root.axes, [(0, 0), (0, rank - len(root.sds))]) for root in roots]),
+        sds=np.array([np.pad(root.sds, (0, rank - len(root.sds)), constant_values=1.0) for root in roots])[:, None],
+    )
+
+
+def _pick(log_weights: Array, rng: np.random.Generator) -> int:
+    return int((log_weights + rng.gumbel(size=len(log_weights))).argmax())
