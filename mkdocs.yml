@@ -42,6 +42,7 @@ nav:
       - Workers: reference/parallel.md
       - The command line: reference/command-line.md
       - PEST cases: reference/pest.md
+      - The sampler: reference/sampling.md
       - Results: reference/results.md
       - Forecasts and model error: reference/forecasts.md
       - Examples: reference/examples.md

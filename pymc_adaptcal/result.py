@@ -19,13 +19,14 @@ from pymc_adaptcal.emulator import Block
 from pymc_adaptcal.emulator.scaling import Scale
 from pymc_adaptcal.model._backend import compat
 from pymc_adaptcal.model.graph.snapshot import Snapshot
+from pymc_adaptcal.model.sampling.bar import SamplingBar
 from pymc_adaptcal.model.sampling.chains import Occasion
 from pymc_adaptcal.model.sampling.sample import sample_surrogate
 from pymc_adaptcal.model.surrogate.build import build_surrogate
 from pymc_adaptcal.model.target.adapter import ModelTarget
 from pymc_adaptcal.model.target.observers import observers
 from pymc_adaptcal.posterior.region import Barrier, Basin
-from pymc_adaptcal.progress import SamplingBar, say
+from pymc_adaptcal.progress import say
 from pymc_adaptcal.report.access import read_group, with_origin
 from pymc_adaptcal.report.field import field_data
 from pymc_adaptcal.report.groups import result_groups

@@ -15,6 +15,7 @@ from pymc_adaptcal.diagnostics.findings import sampler_doubts
 from pymc_adaptcal.model._backend import compat
 from pymc_adaptcal.model._backend.density import Density
 from pymc_adaptcal.model.sampling import hops, nuts, walls
+from pymc_adaptcal.model.sampling.bar import SamplingBar
 from pymc_adaptcal.model.sampling.convergence import Convergence, judge, particle_distance
 from pymc_adaptcal.model.sampling.fold import Fold
 from pymc_adaptcal.model.sampling.folded import FoldedSampler
@@ -28,7 +29,6 @@ from pymc_adaptcal.model.target.adapter import ModelTarget
 from pymc_adaptcal.model.target.space import Space
 from pymc_adaptcal.posterior.particles import log_sum
 from pymc_adaptcal.posterior.region import Basin
-from pymc_adaptcal.progress import SamplingBar
 
 _MIN_MASS = 0.002
 _MAX_HOPS = 24

@@ -13,13 +13,13 @@ from pymc_adaptcal.arrays import Array
 from pymc_adaptcal.model._backend import compat
 from pymc_adaptcal.model._backend.density import Density
 from pymc_adaptcal.model._backend.linker import without_compiling
+from pymc_adaptcal.model.sampling.bar import SamplingBar
 from pymc_adaptcal.model.sampling.chain import Chain, Plan, run_chain
 from pymc_adaptcal.model.sampling.fold import Fold
 from pymc_adaptcal.model.sampling.options import SamplerOptions
 from pymc_adaptcal.model.sampling.steps import FoldedNUTS, ShiftMetropolis
 from pymc_adaptcal.model.sampling.traces import flat, inference_data, statistic, thinned
 from pymc_adaptcal.model.sampling.warmup import Pilot, relearned, run_pilots
-from pymc_adaptcal.progress import SamplingBar
 
 
 @dataclass(eq=False)
