@@ -9,7 +9,7 @@ import pandas as pd
 
 from pymc_adaptcal.model.pest import pest_model
 from pymc_adaptcal.programs.pest.case import Case
-from pymc_adaptcal.programs.pest.files import located, pyemu
+from pymc_adaptcal.programs.pest.files import located, pyemu, some
 from pymc_adaptcal.programs.pest.prior import prior_of
 from pymc_adaptcal.programs.pest.program import PestCommand
 from pymc_adaptcal.progress import counted, say
@@ -67,6 +67,8 @@ def from_pest(
         f"Read {case.control.path.name}: {counted(len(case.adjustable), 'adjustable parameter')} and "
         f"{counted(len(case.weighted), 'weighted observation')}. The prior's widths come from {origin}{informed}."
     )
+    if len(limits := case.weighted.query("low < high")):
+        say(f"Taken as limits, and not as measurements: {len(limits):,} in {some(limits['obgnme'].unique())}.")
     say(f"Ignored, since they steer PEST's own solvers: {', '.join(case.ignored)}.")
     return model
 

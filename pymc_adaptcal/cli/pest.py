@@ -1,6 +1,7 @@
 """What `adaptcal pest` does: from a control file to a result, its report and its ensembles."""
 
 import os
+import re
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from pathlib import Path
@@ -10,6 +11,7 @@ import numpy as np
 
 from pymc_adaptcal import __version__
 from pymc_adaptcal.calibration import Calibration
+from pymc_adaptcal.cli.sheets import as_text
 from pymc_adaptcal.programs.pest.deck import RESULTS
 from pymc_adaptcal.programs.pest.ensembles import as_ensembles
 from pymc_adaptcal.report.field import thinned
@@ -40,10 +42,15 @@ def write_results(idata: Any, model: Any, paths: Sequence[Path], realisations: i
         idata.to_netcdf(str(path))
     for target, table in zip(tables, as_ensembles(case, own.draws[rows], outputs), strict=True):
         with _replacing(target) as path:
-            table.to_csv(path)
+            table.rename(columns=_header).to_csv(path)
     text = page(idata, f"Calibration report: {case.control.path.name}", f"Written by pymc_adaptcal {__version__}.")
     with _replacing(report) as path:
         path.write_bytes(text.encode(errors="replace"))
+
+
+def _header(name: str) -> str:
+    """pyemu matches a name as it is, so only one that a spreadsheet would run gets an apostrophe."""
+    return as_text(name, ",") if re.search(r'(^|;)"*[=+@-]', name) else name
 
 
 @contextmanager

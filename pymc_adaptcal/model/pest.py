@@ -10,6 +10,7 @@ from scipy.special import erf
 
 from pymc_adaptcal.arrays import Array
 from pymc_adaptcal.model.graph.simulator import Simulator
+from pymc_adaptcal.programs.pest.case import Case
 from pymc_adaptcal.programs.pest.covariance import read_covariance
 from pymc_adaptcal.programs.pest.prior import Equations, PestPrior, transformed
 from pymc_adaptcal.programs.pest.program import PestCommand
@@ -34,7 +35,7 @@ def pest_model(program: PestCommand, prior: PestPrior, obscov: Any) -> Any:
         regularising = weighted["obgnme"].str.startswith("regul")
         for name, rows in {"data": ~regularising, "regularisation": regularising}.items():
             if (rows := rows & ~one_sided).any():
-                _observe(name, obs, weighted[rows], obscov, list(observations))
+                _observe(name, obs, weighted[rows], obscov, case)
         if len(limits := weighted[one_sided]):
             ends = (limits[column].to_numpy() for column in ("low", "high", "sd"))
             pm.Potential("inequalities", _penalty(obs[limits["place"].to_numpy()], *ends))
@@ -88,12 +89,13 @@ def _penalty(values: Any, low: Array, high: Array, sd: Array) -> Any:
     return -0.5 * (below**2 + above**2).sum()
 
 
-def _observe(name: str, obs: Any, rows: pd.DataFrame, obscov: Any, listed: list[str]) -> None:
+def _observe(name: str, obs: Any, rows: pd.DataFrame, obscov: Any, case: Case) -> None:
     dim = f"{name}_obsnme"
     pm.modelcontext(None).add_coord(dim, list(rows.index))
     mean = obs[rows["place"].to_numpy()]
     data = rows["low"].to_numpy()
-    noise = None if obscov is None else read_covariance(obscov, rows.index, listed)
+    listed = list(case.control.observations.index)
+    noise = None if obscov is None else read_covariance(obscov, rows.index, listed, case.folder)
     if noise is None or not noise.blocks:
         pm.Normal(name, mean, noise.sd if noise else rows["sd"].to_numpy(), observed=data, dims=dim)
         return

@@ -3,7 +3,8 @@
 import numpy as np
 import pytest
 
-from pymc_adaptcal.programs.pest.exchange import Instructions, Template, formatted
+from pymc_adaptcal.programs.pest.exchange import Template, formatted
+from pymc_adaptcal.programs.pest.instructions import Instructions
 from pymc_adaptcal.programs.template import UnfitValueError
 
 
@@ -13,9 +14,9 @@ def written(folder, content, values, decimal=False):
     return (folder / "a.in").read_bytes().replace(b"\r\n", b"\n")
 
 
-def read(folder, instructions, output):
-    (folder / "a.ins").write_text(instructions)
-    return Instructions.read(folder / "a.ins").values(output)
+def read(folder, instructions, output, delimiters=""):
+    (folder / "a.ins").write_bytes(instructions.encode())
+    return Instructions.read(folder / "a.ins", delimiters).values(output.encode())
 
 
 @pytest.mark.parametrize("width", [5, 8, 10, 12, 15, 16, 24])
@@ -52,9 +53,46 @@ def test_what_pyemu_alone_would_misread(tmp_path):
     assert read(tmp_path, instructions, output) == {"a": 0.15, "b": 7, "c": 1234.5, "d": 4.5, "e": 876}
 
 
-def test_an_unsupported_instruction_is_named(tmp_path):
-    with pytest.raises(ValueError, match=r"a\.ins.*tab instruction not supported"):
-        read(tmp_path, "pif @\nl1 t10 !a!\n", "")
+@pytest.mark.parametrize(
+    ("instructions", "output", "expected"),
+    [
+        ("@Head@ !a!", "HEAD 1\nHead 2\n", 2),
+        ("@STEP@ @strain@\nl1 @=@ !a!", "STEP stress\nx = 1\nSTEP strain\nx = 2", 2),
+        ("l1 @=@ !a! @%@", "WATER=21.5%\n", 21.5),
+        ("l1 !a! @-@", "1.5E-03 - 2\n", 1.5e-3),
+        ("l1 !dum! @=@ !a!", "x=1 y=2\n", 2),
+        ("L1 !DUM! W W !A!", " 2020-01-01 7,8\r\n", 8),
+        ("l1 t8 @=@ !a!", "A = 1, A = 2\n", 2),
+        ("l1 [a]3:30", "x -4.5\r\n", -4.5),
+        ("l1 [a]7:10", "µg/L 12.5 \n", 12.5),
+        ("l1 [a]8:14", "1.0D+002.0D+01\n", 20),
+        ("l1 !a!", " 0.25-100\n", 0.25e-100),
+        ("l1 (a)4:6", "1.5-2.5\n", -2.5),
+        ("l2 !a!", "10%\r20%\r\n3\n", 3),
+    ],
+)
+def test_instructions_mean_what_the_manual_says(instructions, output, expected, tmp_path):
+    assert read(tmp_path, f"pif @\n{instructions}\n".replace("\n", "\r\n"), output) == {"a": expected}
+
+
+def test_further_delimiters(tmp_path):
+    assert read(tmp_path, "pif @\nl1 w !a! !b!", "1;2;3 4 5\n", ";") == {"a": 2, "b": 3}
+
+
+@pytest.mark.parametrize(
+    ("instructions", "message"),
+    [
+        ("l1 x10 !a!", r"a\.ins.*'x10' is no instruction"),
+        ("l1 @x !a!", "marker is not closed"),
+        ("@CONVERGED@ !a!", "ends after 1 lines.*CONVERGED"),
+        ("l1 w w w !a!", r"Line 1 lacks a number for !a!.*\*\*\*"),
+        ("l1 w w !a! @=@", "lacks the marker '='"),
+        ("l1 (a)30:40", "lacks a number"),
+    ],
+)
+def test_a_fault_in_instructions_or_output_is_named(instructions, message, tmp_path):
+    with pytest.raises(ValueError, match=message):
+        read(tmp_path, f"pif @\n{instructions}\n", "not converged 1 ***\n")
 
 
 def test_values_equal_pyemus(tmp_path, pyemu):

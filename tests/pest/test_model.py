@@ -106,6 +106,18 @@ def test_each_kind_of_covariance_is_matched_by_name(kind, scale, tmp_path, pyemu
     assert found / scale == pytest.approx(COV, abs=1e-6)
 
 
+@pytest.mark.parametrize("names", ["first_parameter K1\nlast_parameter k2", "parameter_list_file prior/list.dat"])
+def test_an_uncertainty_file_names_the_rows_of_a_bare_matrix_from_the_control_files_folder(names, tmp_path):
+    (tmp_path / "prior").mkdir()
+    np.savetxt(tmp_path / "prior/block.mat", COV[:2, :2], header="2 2 1", comments="")
+    (tmp_path / "prior/list.dat").write_text("K1\nk2\n")
+    (source := tmp_path / "prior/prior.unc").write_text(
+        f"START COVARIANCE_MATRIX\nfile prior\\block.mat\n{names}\nEND COVARIANCE_MATRIX\n"
+        "START STANDARD_DEVIATION\nr 0.5\nEND STANDARD_DEVIATION\n"
+    )
+    assert gaussian(toy.write(tmp_path, classic(THREE)), source)[1] == pytest.approx(COV)
+
+
 def test_the_model_has_the_correlations_of_the_file_that_the_control_file_names(tmp_path, pyemu):
     order = [0, 2, 1]  # k1 and r are correlated, so the block is not contiguous.
     pyemu.Cov(COV / 100, ["k1", "r", "k2"]).to_ascii(str(tmp_path / "Prior.cov"))

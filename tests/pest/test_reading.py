@@ -19,6 +19,8 @@ SAVED = {
     "upper case": CLEAN.replace(PARAMETERS, PARAMETERS.upper()).replace("* par", "*  PAR").replace("q2", "Q2").encode(),
     "fortran": CLEAN.replace(" 1000 ", " 1.0D+03 ").replace(" 460 ", " 4.6d2 ").replace("0.001", "1d-3").encode(),
     "early option": classic().replace("1 1 1\n", "1 1 1\n++ max_n_super(3) predictions( q2 )\n++# note\n").encode(),
+    "odd solver settings": CLEAN.replace("0.03 10\n", "0.03 10.0\n").replace("\n1 1 1\n", "\n").encode(),
+    "a line without dercom": CLEAN.replace("1000 cond 1 0 1", "1000 cond 1 0").encode(),
     "empty section": CLEAN.replace("* observation groups\nhead", "* lsqr\n* observation groups").encode(),
 }
 
@@ -46,6 +48,21 @@ def test_a_file_as_people_save_it(form, tmp_path):
 def test_external_tables_in_another_folder_and_letter_case(tmp_path):
     (tmp_path / "Forecasts.txt").write_text("Q2\n")
     check(Case(toy.external(tmp_path, options="forecasts forecasts.txt")))
+
+
+def test_a_keywords_value_keeps_its_spaces_and_a_solvers_is_not_judged(tmp_path):
+    case = Case(toy.external(tmp_path, options='Forecasts q2 h3\nparcov "My prior.cov"\nnumlam many\nlamforgive'))
+    assert case.forecasts == ["q2", "h3"] and case.option("parcov") == "My prior.cov"
+
+
+def test_a_tables_names_stay_text_and_its_comments_and_missing_values_count_for_nothing(tmp_path):
+    parameters = "parnme,partrans,parval1,parlbnd,parubnd,pargp\n007,None,1,0,2,NA\n1.10,log,1,0.1,2,NA\n"
+    observations = "obsnme obsval weight obgnme less_than\n#old 1 1 na -999\n12d-1 1d-1 1 NA -999\nnull 2 1 na -999.0\n"
+    path = toy.external(tmp_path, parameters, observations)
+    path.write_text(path.read_text().replace("missing_values none", "missing_value -999"))
+    case = Case(path)
+    assert case.adjustable["pargp"].to_dict() == {"007": "na", "1.10": "na"}
+    assert case.weighted[["low", "high"]].T.to_dict("list") == {"12d-1": [0.1, 0.1], "null": [2, 2]}
 
 
 def test_names_that_pyemu_would_take_for_a_tie_a_comment_or_an_option(tmp_path):
@@ -108,6 +125,7 @@ def test_a_fault_is_named(old, new, message, tmp_path):
     [
         ("obsnme obsval weight obgnme\nh1 none 1 head\n", "obsval is missing for h1"),
         ("obsnme obsval weight obgnme\nh1 1 none head\n", "weight is missing for h1"),
+        ("obsnme obsval weight obgnme\nh1 2 6 10 head\n", "obs.dat.*Expected 4 fields in line 2"),
         ("obsnme obsval weight obgnme cycle\nh1 1 1 head 0\nh2 1 1 head 1\n", "cycles are not supported"),
     ],
 )

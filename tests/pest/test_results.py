@@ -111,6 +111,12 @@ def test_a_file_of_the_users_is_not_overwritten(tmp_path):
         open_case(model, tmp_path / "case", None)
 
 
+def test_a_name_in_an_ensemble_is_no_formula():
+    from pymc_adaptcal.cli.pest import _header
+
+    assert list(map(_header, ["k-1", "007", "=1+1", "@a", "a;=b"])) == ["k-1", "007", "'=1+1", "'@a", "a;'=b"]
+
+
 def test_without_pyemu_the_extra_is_named(tmp_path, monkeypatch):
     monkeypatch.setitem(sys.modules, "pyemu", None)
     with pytest.raises(ImportError, match=r"pymc-adaptcal\[pest\]"):

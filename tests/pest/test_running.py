@@ -79,6 +79,20 @@ def test_a_script_in_the_folder_runs_and_a_batch_file_needs_another_command(tmp_
     assert once(path, command="go.exe") == pytest.approx(toy.outputs(100.0, 1.0))
 
 
+def test_a_command_may_name_files_outside_the_folder(tmp_path):
+    path = toy.write(tmp_path / "case", classic(command=COMMAND.replace("model.py", "..\\Tools\\model.py")))
+    (tmp_path / "tools").mkdir()
+    script = (path.parent / "model.py").rename(tmp_path / "tools" / "model.py")
+    assert once(path) == pytest.approx(toy.outputs(100.0, 1.0))
+    program = ac.from_pest(path).program
+    program._read_files()
+    assert str(script) in program.parts()
+    if os.name != "nt":
+        (go := tmp_path / "tools" / "go").write_text(f"#!/bin/sh\n{COMMAND.replace('model.py', str(script))}\n")
+        go.chmod(0o755)
+        assert once(path, command="..\\tools\\go.exe") == pytest.approx(toy.outputs(100.0, 1.0))
+
+
 @pytest.mark.parametrize(
     ("file", "old", "new", "message"),
     [
@@ -159,6 +173,35 @@ def test_ensembles_are_matched_by_name_without_the_models_files(kind, tmp_path, 
     runs = ac.Calibration(ac.from_pest(path)).add_runs(*given).runs
     assert runs["theta"].values == pytest.approx(parameters.iloc[[0, 1, 3, 5]][["k1", "r"]].values)
     assert runs["output"].values == pytest.approx(observations.iloc[[0, 1, 3, 5]].values)
+
+
+@pytest.mark.parametrize("kind", ["sweep", "sweep's table", "by columns"])
+def test_other_layouts_of_pestpp(kind, tmp_path):
+    parameters, observations = (table.set_axis(range(1, 7)) for table in ensembles())
+    parameters.to_csv(tmp_path / "in.csv")
+    observations = observations.drop(3) if kind == "by columns" else observations
+    if kind == "by columns":
+        observations.T.to_csv(given := tmp_path / "out.csv")
+    else:
+        observations.loc[3] = -1e10
+        sweep = observations.rename_axis("input_run_id").reset_index().rename_axis("run_id")
+        sweep.assign(failed_flag=[0, 0, 1, 0, 0, 0], phi=1.0).to_csv(given := tmp_path / "out.csv")
+        given = given if kind == "sweep" else pd.read_csv(given, index_col=0)
+    runs = ac.Calibration(ac.from_pest(toy.write(tmp_path))).add_runs(tmp_path / "in.csv", given).runs
+    assert runs.sizes["run"] == 5
+    assert runs["output"].values == pytest.approx(toy.outputs(*runs["theta"].values.T))
+
+
+@pytest.mark.parametrize(
+    ("name", "message"),
+    [("case.obs+noise.csv", "with noise"), ("case.3.obs.csv", "different iterations"), ("case.obs.csv", "emulator's")],
+)
+def test_an_ensemble_that_is_not_of_these_runs_is_refused(name, message, tmp_path):
+    calibration = ac.Calibration(ac.from_pest(toy.write(tmp_path)), store=tmp_path / "case.db")
+    for table, file in zip(ensembles(), ["case.0.par.csv", name], strict=True):
+        table.to_csv(tmp_path / file)
+    with pytest.raises(ValueError, match=message):
+        calibration.add_runs(tmp_path / "case.0.par.csv", tmp_path / name)
 
 
 def test_ensembles_of_another_case_are_refused(tmp_path):

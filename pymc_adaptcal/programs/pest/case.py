@@ -21,6 +21,7 @@ OPTIONS = {
     "tie_by_group": ("tie_by_group",),
     "enforce_tied_bounds": ("enforce_tied_bounds",),
     "tpl_force_decimal": ("tpl_force_decimal",),
+    "additional_ins_delimiters": ("additional_ins_delimiters",),
 }
 """The options that are used, by all their names. The rest steer PEST's own solvers."""
 _UNSUPPORTED = ("parameter files", "distribution files", "simultaneous parameter increments")

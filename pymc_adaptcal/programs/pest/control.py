@@ -1,9 +1,10 @@
 """A control file's tables, from pyemu.
 
 pyemu misreads some of what PEST allows: it stops at an empty section, loses options that stand early, and fills blank
-cells with defaults. So it is given a tidy copy.
+cells with defaults. It also refuses faults in settings that are of no use here. So it is given a tidy copy.
 """
 
+import io
 import re
 import tempfile
 from dataclasses import dataclass
@@ -16,11 +17,14 @@ import pandas as pd
 from pymc_adaptcal.programs.pest.files import located, pyemu, reading, some, text_of, with_e_exponents
 
 _TABLES = ("parameter data", "observation data", "prior information")
-_USED = ("control data", *_TABLES, "model command line", "model input", "model output")
+_USED = (*_TABLES, "model command line", "model input", "model output")
 _COMMENT = re.compile(r"""("[^"]*"|'[^']*')|(?:^|\s|(?<=^\+\+))#.*""")
 # Wherever they stand, pyemu takes these for a comment, an option and a tie.
 _MASKS = {"#": "\x01", "++": "\x02", "tied": "\x03"}
-_UNMASK = str.maketrans({mask: text for text, mask in _MASKS.items()})
+# Before a name in a table, this keeps pandas from taking NA for a blank, or 007 for a number.
+_TEXT = "\x04"
+_UNMASK = str.maketrans({_TEXT: ""} | {mask: text for text, mask in _MASKS.items()})
+_NAMES = ("parnme", "name", "partrans", "transform", "pargp", "group", "partied", "obsnme", "obgnme", "pilbl")
 
 
 @dataclass(frozen=True, eq=False)
@@ -47,9 +51,11 @@ def read_control(path: Path) -> Control:
     pst_type = pyemu().Pst
     with reading(path), tempfile.TemporaryDirectory(prefix="adaptcal-") as scratch:
         sections, options = _sections(text_of(path))
+        keywords = _keywords(sections)
         used = {name: lines for name, lines in sections.items() if lines and name.startswith(_USED)}
         tables: list[Path] = []
-        lines = ["pcf"]
+        counts = ("ntplfle", "ninsfle") if "model input/output" in sections else ()
+        lines = ["pcf", "* control data keyword", "noptmax 0", *(f"{key} {keywords.pop(key, 0)}" for key in counts)]
         for name, own in used.items():
             lines.append(f"* {name}")
             for line in own:
@@ -77,8 +83,8 @@ def read_control(path: Path) -> Control:
         equations = _table(pst.prior_information, words=("pilbl", "equation", "obgnme"), numbers=("weight",))
     return Control(
         path,
-        str(pst.control_data.pestmode).lower(),
-        {_word(key): _unmasked(value).strip("\"' ") for key, value in pst.pestpp_options.items() if key.strip()},
+        keywords.pop("pestmode", "estimation").lower(),
+        {_word(key): value.strip("\"' ") for key, value in (keywords | pst.pestpp_options).items() if key.strip()},
         parameters.assign(partied=parameters.get("partied", np.nan)).fillna({"partied": ""}),
         observations,
         equations,
@@ -112,32 +118,70 @@ def _sections(text: str) -> tuple[dict[str, list[str]], list[str]]:
     return sections, options
 
 
+def _keywords(sections: dict[str, list[str]]) -> dict[str, str]:
+    """Take out the control data: all of it in the keyword format, and in the other what is of use here."""
+    lines = [line.split() for line in sections.pop("control data", ())]
+    keywords = {}
+    if len(lines) > 2:
+        keywords = dict(zip(("pestmode", "ntplfle", "ninsfle"), ["".join(lines[0][1:2]), *lines[2]], strict=False))
+    for key, *value in (line.split(None, 1) for line in sections.pop("control data keyword", ())):
+        keywords[key.lower()] = "".join(value)
+    return keywords
+
+
 def _tidy(line: str, section: str) -> str:
     if section == "parameter data":
         words = line.lower().split()
+        words += ["1"] * (len(words) == 9)  # Some lines may lack DERCOM.
         # Only the second word of a parameter's own line can say that it is tied.
         line = " ".join(
             word if place == 1 and len(words) > 2 else word.replace("tied", _MASKS["tied"])
             for place, word in enumerate(words)
         )
-    if section.startswith((*_TABLES, "control data")):
-        line = with_e_exponents(line)
+    if section.startswith(_TABLES):
+        name, *rest = line.split()
+        line = " ".join([name, *map(with_e_exponents, rest)])
     return line.replace("#", _MASKS["#"]).replace("++", _MASKS["++"])
 
 
 def _copied(line: str, folder: Path, scratch: Path, tables: list[Path]) -> str:
     """The line that names an external table, once that is in `scratch`. Its path is added to `tables`."""
-    name, *options = re.findall(r"""".*?"|'.*?'|\S+""", line)
+    name, *words = re.findall(r"""".*?"|'.*?'|\S+""", line)
     if not (source := located(folder, name)).is_file():
         raise ValueError(f"its table {source} does not exist.")
     tables.append(source)
-    header, _, rows = text_of(source).strip().partition("\n")
-    header = re.sub(r"\s*,\s*", ",", header.strip())
-    if "sep" not in map(str.lower, options) and "," not in header:
-        raise ValueError(f"the first line of {source.name} must name its columns, with commas between, or give `sep`.")
-    copy = scratch / f"{len(tables)}.csv"
-    copy.write_text(f"{header}\n{with_e_exponents(rows)}\n", encoding="utf-8")
-    return " ".join([copy.name, *options])
+    options = {key.lower(): value.strip("\"'") for key, value in zip(words[::2], words[1::2], strict=False)}
+    separator = options.pop("sep", ",")
+    # PEST++'s manual has the plural, and its code the singular.
+    missing = options.pop("missing_values", options.pop("missing_value", ""))
+    if options or len(words) % 2:
+        raise ValueError(f"only `sep` and `missing_values` may follow a table's name, each with a value: {line!r}.")
+    try:
+        table = _cells(source, r"\s+" if separator.lower() == "w" else separator, missing)
+    except ValueError as error:
+        raise ValueError(f"in {source.name}: {str(error).strip()}") from None
+    table.to_csv(copy := scratch / f"{len(tables)}.csv", index=False)
+    return f"{copy.name} missing_values {missing}" if missing else copy.name
+
+
+def _cells(source: Path, separator: str, missing: str) -> pd.DataFrame:
+    """A table as text. A row with more cells than the header is a fault, where pandas would shift the columns."""
+    rows = ["" if row.lstrip().startswith("#") else row for row in text_of(source).split("\n")]
+    text = io.StringIO("\n".join(rows))
+    cells = pd.read_csv(text, sep=separator, header=None, dtype=str, keep_default_na=False, skipinitialspace=True)
+    if cells.shape[1] == 1:
+        raise ValueError("the first line must name its columns, with commas between, or give `sep`.")
+    header = [name.strip().lower() for name in cells.iloc[0]]
+    table = cells[1:].copy()
+    for place, name in enumerate(header):
+        column = table[place].fillna("").str.strip()
+        given = (column != "") & (column.str.lower() != missing.lower())
+        if name in _NAMES:
+            column = _TEXT + column
+        elif not name.endswith("_file"):
+            column = column.map(with_e_exponents)
+        table[place] = column.where(given, "")
+    return table.set_axis(header, axis=1)
 
 
 def _table(
@@ -173,8 +217,7 @@ def _number(cell: Any, column: str, name: str) -> float:
 
 
 def _word(cell: Any) -> str:
-    """pandas reads a name such as 164 as 164.0 if its column has a blank."""
-    return _unmasked(int(cell) if isinstance(cell, float) and cell.is_integer() else cell).strip().lower()
+    return _unmasked(cell).strip().lower()
 
 
 def _unmasked(text: Any) -> str:

@@ -15,6 +15,7 @@ from pymc_adaptcal.programs.pest.files import located, pyemu, reading, some, tex
 
 _BINARY = (".jcb", ".jco", ".bin")
 _BLOCK = re.compile(r"^\s*start\s+(\w+)(.*?)^\s*end\s+\1", re.IGNORECASE | re.DOTALL | re.MULTILINE)
+_ENDS = ("first_parameter", "last_parameter")
 _PACKED = 400
 """Small blocks are joined up to this size, so that the model's graph stays small."""
 
@@ -30,13 +31,13 @@ class Covariance:
     blocks: list[tuple[Array, Array]]
 
 
-def read_covariance(source: Any, names: pd.Index, listed: Sequence[str]) -> Covariance:
-    """That of `names`, from a path, a `pyemu.Cov` or a DataFrame. `listed` are all the control file's names."""
+def read_covariance(source: Any, names: pd.Index, listed: Sequence[str], folder: Path) -> Covariance:
+    """That of `names`, from a path, a `pyemu.Cov` or a DataFrame. `listed` are all the control file's, in `folder`."""
     what = source if isinstance(source, Path) else "The covariance"
     variances = np.full(len(names), np.nan)
     blocks = []
     with reading(what):
-        for own, matrix in _parts(source, listed):
+        for own, matrix in _parts(source, listed, folder):
             places = names.get_indexer([str(name).strip().lower() for name in own])
             kept = np.flatnonzero(places >= 0)
             places = places[kept]
@@ -87,9 +88,9 @@ def _correlations(matrix: Array) -> Iterator[tuple[Array, Array]]:
         yield pack, (block + block.T) / 2
 
 
-def _parts(source: Any, listed: Sequence[str]) -> Iterator[Named]:
+def _parts(source: Any, listed: Sequence[str], folder: Path) -> Iterator[Named]:
     if isinstance(source, Path) and source.suffix.lower() == ".unc":
-        yield from _uncertainty_file(source, listed)
+        yield from _uncertainty_file(source, listed, folder)
     else:
         yield _matrix(source)
 
@@ -109,16 +110,51 @@ def _matrix(source: Any) -> Named:
         values, rows, columns = pyemu().Matrix.read_binary(str(source))
     else:
         _, rows, columns, _ = pyemu().Matrix.read_ascii(str(source))
-        # pyemu drops the correlations if the covariances add up to less than 1e-6, and reads 1.0D-02 as 0.
-        numbers = with_e_exponents(text_of(source).partition("\n")[2].partition("*")[0])
-        values = np.array(re.sub(r"(?<=\d)(?=[+-]\d{3}\b)", "e", numbers).split(), float)
-        values = values if len(values) == len(rows) else values.reshape(len(rows), len(columns))
+        values = _numbers(source)
     if sorted(rows) != sorted(columns):
         raise ValueError("its rows and its columns have different names.")
     return list(rows), values if list(rows) == list(columns) else values[:, pd.Index(columns).get_indexer(rows)]
 
 
-def _uncertainty_file(path: Path, listed: Sequence[str]) -> Iterator[Named]:
+def _numbers(path: Path) -> Array:
+    """A text file's matrix, or its diagonal.
+
+    pyemu needs names after it, drops the correlations if they add up to less than 1e-6, and reads 1.0D-02 as 0.
+    """
+    header, _, rest = text_of(path).lstrip().partition("\n")
+    rows, columns, code = map(int, header.split()[:3])
+    numbers = re.sub(r"(?<=\d)(?=[+-]\d{3}\b)", "e", with_e_exponents(rest.partition("*")[0]))
+    return np.array(numbers.split(), float).reshape((rows,) if code == -1 else (rows, columns))
+
+
+def _covariance_block(entries: dict[str, str], listed: Sequence[str], folders: Sequence[Path]) -> Named:
+    """Its files are sought in each of `folders`. A matrix from PLPROC has no names, so the block gives them."""
+
+    def file(key: str) -> Path:
+        if key not in entries:
+            raise ValueError(f"a block lacks the keyword {key}.")
+        paths = [located(folder, entries[key]) for folder in folders]
+        return next(filter(Path.is_file, paths), paths[0])
+
+    if unknown := entries.keys() - {"file", "variance_multiplier", "parameter_list_file", *_ENDS}:
+        raise ValueError(f"the keyword {min(unknown)} is not supported.")
+    source = file("file")
+    if "parameter_list_file" in entries:
+        names = text_of(file("parameter_list_file")).split()
+    elif entries.keys() & _ENDS:
+        ends = [entries.get(end, "").strip("\"'").lower() for end in _ENDS]
+        if not set(ends) <= set(listed):
+            raise ValueError(f"{' and '.join(_ENDS)} of {source.name} must both be in the control file.")
+        names = list(listed[listed.index(ends[0]) : listed.index(ends[1]) + 1])
+    else:
+        return _matrix(source)
+    matrix = _matrix(source)[1] if source.suffix.lower() in (*_BINARY, ".csv") else _numbers(source)
+    if len(names) != len(matrix):
+        raise ValueError(f"{source.name} has {len(matrix)} rows, for {len(names)} parameters.")
+    return names, matrix
+
+
+def _uncertainty_file(path: Path, listed: Sequence[str], folder: Path) -> Iterator[Named]:
     """pyemu's reader makes one dense matrix of all blocks, misreads a diagonal one, and lowers the files' names."""
     blocks = _BLOCK.findall(re.sub(r"(?m)(^|\s)#.*", r"\1", with_e_exponents(text_of(path))))
     if not blocks:
@@ -133,13 +169,7 @@ def _uncertainty_file(path: Path, listed: Sequence[str]) -> Iterator[Named]:
                 (np.array([sd for _, sd in sds]) * float(entries.get("std_multiplier", 1))) ** 2,
             )
         elif kind.lower() == "covariance_matrix":
-            if unknown := entries.keys() - {"file", "variance_multiplier", "first_parameter", "last_parameter"}:
-                raise ValueError(f"the keyword {min(unknown)} is not supported.")
-            names, matrix = _matrix(located(path.parent, entries["file"]))
-            if "first_parameter" in entries:
-                first, last = (list(listed).index(entries[f"{end}_parameter"].lower()) for end in ("first", "last"))
-                if len(names := list(listed[first : last + 1])) != len(matrix):
-                    raise ValueError(f"{entries['file']} has {len(matrix)} rows, for {len(names)} parameters.")
+            names, matrix = _covariance_block(entries, listed, (folder, path.parent))
             yield names, matrix * float(entries.get("variance_multiplier", 1))
         else:
             raise ValueError(f"a block of the kind {kind} is not supported.")

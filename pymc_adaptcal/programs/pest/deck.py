@@ -13,10 +13,12 @@ from typing import Any
 
 import numpy as np
 
+from pymc_adaptcal import system
 from pymc_adaptcal.programs.deck import Deck
 from pymc_adaptcal.programs.pest.case import Case
-from pymc_adaptcal.programs.pest.exchange import Instructions, Template, formatted
-from pymc_adaptcal.programs.pest.files import is_absolute, located, some, text_of
+from pymc_adaptcal.programs.pest.exchange import Template, formatted
+from pymc_adaptcal.programs.pest.files import is_absolute, located, some
+from pymc_adaptcal.programs.pest.instructions import Instructions
 from pymc_adaptcal.programs.pest.script import SCRIPT, script_of
 from pymc_adaptcal.spec.identity import digest
 from pymc_adaptcal.spec.outcome import UnavailableError
@@ -43,8 +45,9 @@ class CaseDeck(Deck):
         self._scaling = control.parameters[["scale", "offset"]].to_numpy().T
         self._decimal = case.flag("tpl_force_decimal")
         self._templates = [(self._inside(file), Template.read(self._found(ours))) for ours, file in control.inputs]
+        delimiters = case.option("additional_ins_delimiters") or ""
         self._instructions = [
-            (self._inside(file), Instructions.read(self._found(ours))) for ours, file in control.outputs
+            (self._inside(file), Instructions.read(self._found(ours), delimiters)) for ours, file in control.outputs
         ]
         self._observations = list(control.observations.index)
         self._check_names(case)
@@ -92,7 +95,7 @@ class CaseDeck(Deck):
         for name, template in self._templates:
             (folder / name).parent.mkdir(parents=True, exist_ok=True)
             template.write(folder / name, entries)
-        (folder / SCRIPT).write_text(self._script)
+        (folder / SCRIPT).write_text(self._script, "oem" if system.WINDOWS else None)  # As cmd.exe reads it.
         return {}
 
     def outputs(self, folder: Path) -> list[float]:
@@ -102,8 +105,8 @@ class CaseDeck(Deck):
             if not (path := located(folder, name)).is_file():
                 raise FileNotFoundError(f"The model wrote no {name}.")
             try:
-                values |= instructions.values(text_of(path))
-            except Exception as error:
+                values |= instructions.values(path.read_bytes())
+            except ValueError as error:
                 raise ValueError(f"{name} does not match its instructions. {error}") from None
         return [values[name] for name in self._observations]
 

@@ -1,22 +1,20 @@
-"""Values into the model's input files by templates, and out of its output files by instructions."""
+"""Values into the model's input files, by templates."""
 
 import io
 import re
 from collections.abc import Mapping
 from dataclasses import dataclass
-from functools import cache
 from pathlib import Path
 from types import FunctionType
 from typing import IO, Any
 
 import numpy as np
 
-from pymc_adaptcal.programs.pest.files import pyemu, reading, text_of, with_e_exponents
+from pymc_adaptcal.programs.pest.files import pyemu, reading
 from pymc_adaptcal.programs.template import UnfitValueError
 
 _DIGITS = 7
 """What pyemu writes into a wide space."""
-_SEMI_FIXED = re.compile(r"\((.+)\)(\d+):(\d+)")
 
 
 @dataclass(frozen=True)
@@ -81,69 +79,3 @@ class Template:
 def formatted(values: Mapping[str, float], decimal: bool) -> dict[str, Any]:
     """For `Template.write`. If `decimal`, no number has an exponent."""
     return {name: _Value(name, number, decimal) for name, number in values.items()}
-
-
-@dataclass(frozen=True)
-class Instructions:
-    """`text` is as pyemu needs it: it would stop at a blank line, and refuses a continued one."""
-
-    text: str
-
-    @classmethod
-    def read(cls, path: Path) -> "Instructions":
-        with reading(path):
-            header, _, rest = text_of(path).strip().partition("\n")
-            lines = filter(str.strip, rest.split("\n"))
-            if len(words := header.lower().split()) != 2 or words[0] != "pif":
-                raise ValueError("an instruction file starts with pif and the one character that marks its text.")
-            marker = words[1]
-            pieces = re.sub(r"\n\s*&\s", " ", "\n".join(lines)).replace("\t", " ").split(marker)
-            pieces[1::2] = map(with_e_exponents, pieces[1::2])  # A marker must be spelled as the output will be.
-            instructions = cls(f"{header}\n{marker.join(pieces)}\n")
-            _reader()(instructions.text)
-        return instructions
-
-    @property
-    def names(self) -> set[str]:
-        return _reader()(self.text).obs_name_set
-
-    def values(self, output: str) -> dict[str, float]:
-        """From the text of an output file. pyemu loses count of the columns after a tab."""
-        return _reader()(self.text).values(with_e_exponents(output).replace("\t", " "))
-
-
-@cache
-def _reader() -> type:
-    class Reader(pyemu().pst_utils.InstructionFile):  # type: ignore[misc]
-        """pyemu's reader, on text in memory. It would read only that part of a semi-fixed number which lies to the
-        right of the first column, so on each line such an instruction is made a fixed one."""
-
-        def __init__(self, text: str) -> None:
-            self._text = text
-            super().__init__("instructions")
-
-        def read_ins_file(self) -> None:
-            self._ins_filehandle = io.StringIO(self._text)
-            super().read_ins_file()
-
-        def values(self, output: str) -> dict[str, float]:
-            self._out_filehandle = io.StringIO(output)
-            return self.read_output_file("output")["obsval"].to_dict()
-
-        def _execute_ins_line(self, items: list[str], number: int) -> dict[str, float]:
-            self._items = items
-            self._semi_fixed = {at: match for at, item in enumerate(items) if (match := _SEMI_FIXED.fullmatch(item))}
-            return super()._execute_ins_line(items, number)
-
-        def _readline_output(self) -> str | None:
-            line = super()._readline_output()
-            for at, match in self._semi_fixed.items():
-                first = int(match[2]) - 1
-                last = int(match[3])
-                words = (word for word in re.finditer(r"[^\s,]+", line or "") if word.end() > first)
-                if (word := next(words, None)) and word.start() < last:
-                    first, last = word.span()
-                self._items[at] = f"[{match[1]}]{first + 1}:{last}"
-            return line
-
-    return Reader

@@ -49,7 +49,7 @@ def located(folder: Path, name: str) -> Path:
     """
     path = folder
     for part in Path(name.strip().strip("\"'").replace("\\", "/")).parts:
-        if path.is_dir() and part not in (entries := os.listdir(path)):
+        if os.path.isdir(path) and os.access(path, os.R_OK) and part not in (entries := os.listdir(path)):
             part = next((entry for entry in sorted(entries) if entry.casefold() == part.casefold()), part)
         path /= part
     return Path(os.path.normpath(path))

@@ -73,7 +73,7 @@ def prior_of(case: Case, parcov: Any) -> PestPrior:
         stated = table["standard_deviation"].to_numpy()
         covariance = Covariance(np.where(stated > 0, stated, spread), [])
     else:
-        covariance = read_covariance(parcov, table.index, case.ties.names)
+        covariance = read_covariance(parcov, table.index, case.ties.names, case.folder)
     initial = table["parval1"].to_numpy()
     if (outside := (initial < low) | (initial > high)).any():
         case.warn(f"{some(table.index[outside])} starts outside its bounds. Its prior is centred on the nearer one.")

@@ -15,12 +15,18 @@ _BUILT_IN = {".", "call", "cd", "copy", "del", "echo", "exec", "export", "for", 
 
 
 def script_of(commands: list[str], folder: Path) -> tuple[str, dict[str, str | None]]:
-    """Its text, and for each command's program the path that it has here, or None. It stops at a command that fails."""
+    """Its text, which stops at a command that fails, and the path that each program has here, or None.
+
+    The other files that a command names outside `folder` count as programs.
+    """
     lines = ["@echo off"] if system.WINDOWS else ['PATH="$PWD:$PATH"']
-    programs = {}
+    programs: dict[str, str | None] = {}
+    moves = any(word.lower() in ("cd", "pushd") for command in commands for word in _WORD.findall(command))
     for command in commands:
         # cmd.exe wants a line with quoted words in quotes of its own.
         command = command[1:-1] if command.startswith('""') and command.endswith('"') else command
+        if not moves:
+            command = _anchored(command, folder, programs)
         if system.WINDOWS:
             lines += [f"call {command}", "if %errorlevel% neq 0 exit /b %errorlevel%"]
         else:
@@ -37,6 +43,24 @@ def _program(name: str, folder: Path) -> str | None:
     if own and not system.WINDOWS and own.lower().endswith((".bat", ".cmd")) and b"\r\n" in Path(own).read_bytes():
         return None  # A folder that is shared with Windows gives every file a run bit.
     return own or (None if os.path.dirname(name) else system.on_path(name, {}))
+
+
+def _anchored(command: str, folder: Path, found: dict[str, str | None]) -> str:
+    """With full paths for files such as ../bin/model, which lie elsewhere from a run's folder. They go into `found`."""
+
+    def word(match: re.Match[str]) -> str:
+        text = match[0].strip("\"'")
+        if len(text) > 255 or command[: match.start()].rstrip().endswith(">"):
+            return match[0]
+        names = [text] if match.start() else [*system.spellings(text), re.sub(r"(?i)\.exe$", "", text)]
+        path = next(filter(os.path.isfile, (located(folder, name) for name in names)), None)
+        if path is None or path.is_relative_to(folder):
+            return match[0]
+        if match.start():
+            found[str(path)] = str(path)
+        return match[0] if is_absolute(text) else f'"{path}"' if system.WINDOWS else shlex.quote(str(path))
+
+    return _WORD.sub(word, command)
 
 
 def _respelled(command: str, folder: Path) -> str:
