@@ -55,10 +55,15 @@ def _header(name: str) -> str:
 
 @contextmanager
 def _replacing(path: Path) -> Iterator[Path]:
-    """The old file stays whole until the new one is, and a notebook that holds it open does not block the writing."""
+    """The old file stays whole until the new one is."""
     new = path.with_name(f".{path.name}.swp")
     try:
         yield new
-        os.replace(new, path)
+        try:
+            os.replace(new, path)
+        except PermissionError as error:  # Windows replaces no file that is open.
+            raise ValueError(
+                f"{path} cannot be replaced. Close it and give the command again: no run is lost."
+            ) from error
     finally:
         new.unlink(missing_ok=True)

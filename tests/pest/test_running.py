@@ -67,6 +67,21 @@ def test_an_old_output_is_never_read(tmp_path):
         once(path, keep="none")
 
 
+def test_a_later_step_that_reads_the_solvers_old_results_makes_a_failed_run(tmp_path):
+    path = toy.write(tmp_path, classic(command=f"{COMMAND}\n{COMMAND.replace('model.py', 'post.py')}"))
+    solver = toy.MODEL.replace("gain =", "k1 < 500 or __import__('sys').exit()\ngain =").replace("model.out", "raw")
+    (tmp_path / "model.py").write_text(solver)
+    (tmp_path / "post.py").write_text("open('model.out', 'w').write(open('raw').read())")
+    (tmp_path / "model.in").write_text("1.0E+02\n200\n8\n.5\n")
+    for script in ("model.py", "post.py"):
+        run(sys.executable, script, cwd=tmp_path)
+    program = ac.from_pest(path, keep="none").program
+    for values in ([100.0, 1.0], [50.0, 1.0]):  # The old run itself may be repeated.
+        assert program(par=values) == pytest.approx(toy.outputs(*values))
+    with pytest.raises(ac.SimulatorError, match="equal the old ones"):
+        program(par=[900.0, 1.0])
+
+
 @posix
 def test_a_script_in_the_folder_runs_and_a_batch_file_needs_another_command(tmp_path):
     path = toy.write(tmp_path, classic(command="model.bat"))

@@ -2,5 +2,5 @@
 
 `control` has a control file read, and `case` says what its tables mean. `prior` and `covariance` give its Gaussians.
 `program` runs its model, in a copy of its folder from `deck`, through the templates of `exchange` and `instructions`.
-`ensembles` are runs as PEST++ keeps them.
+`leftovers` tells a run from an old one, and `ensembles` are runs as PEST++ keeps them.
 """

@@ -85,7 +85,7 @@ def read_control(path: Path) -> Control:
         path,
         keywords.pop("pestmode", "estimation").lower(),
         {_word(key): value.strip("\"' ") for key, value in (keywords | pst.pestpp_options).items() if key.strip()},
-        parameters.assign(partied=parameters.get("partied", np.nan)).fillna({"partied": ""}),
+        parameters.assign(partied=parameters["partied"].fillna("") if "partied" in parameters else ""),
         observations,
         equations,
         [_unmasked(command) for command in pst.model_command],

@@ -19,6 +19,7 @@ from pymc_adaptcal.programs.pest.case import Case
 from pymc_adaptcal.programs.pest.exchange import Template, formatted
 from pymc_adaptcal.programs.pest.files import is_absolute, located, some
 from pymc_adaptcal.programs.pest.instructions import Instructions
+from pymc_adaptcal.programs.pest.leftovers import NOTE, Leftovers, check_fresh
 from pymc_adaptcal.programs.pest.script import SCRIPT, script_of
 from pymc_adaptcal.spec.identity import digest
 from pymc_adaptcal.spec.outcome import UnavailableError
@@ -53,7 +54,7 @@ class CaseDeck(Deck):
         self._check_names(case)
 
         # As in PEST, no run finds an old output.
-        written = {name.casefold() for name, _ in [*self._templates, *self._instructions]} | {SCRIPT}
+        written = {name.casefold() for name, _ in [*self._templates, *self._instructions]} | {SCRIPT, NOTE}
         self._left_out = written | {os.path.relpath(p, case.folder).casefold() for p in ignored if self._holds(p)}
         self._of_pest = re.compile(f"{re.escape(control.path.stem.casefold())}({_OF_PEST})")
         script = Path(os.path.abspath(getattr(sys.modules["__main__"], "__file__", None) or control.path))
@@ -61,6 +62,9 @@ class CaseDeck(Deck):
         self._loose: list[str] = []
         super().__init__(case.folder)
         self._script, self.programs = script_of(commands, case.folder)
+        self._leftovers: Leftovers | None = None
+        with suppress(OSError, ValueError):
+            self._leftovers = Leftovers(case.folder, dict(self._templates), self._read(case.folder))
 
     @property
     def digest(self) -> str:
@@ -95,11 +99,17 @@ class CaseDeck(Deck):
         for name, template in self._templates:
             (folder / name).parent.mkdir(parents=True, exist_ok=True)
             template.write(folder / name, entries)
+        if self._leftovers:
+            self._leftovers.note(folder)
         (folder / SCRIPT).write_text(self._script, "oem" if system.WINDOWS else None)  # As cmd.exe reads it.
         return {}
 
     def outputs(self, folder: Path) -> list[float]:
         """Every observation's simulated value in a run's folder."""
+        check_fresh(folder, values := self._read(folder))
+        return values
+
+    def _read(self, folder: Path) -> list[float]:
         values: dict[str, float] = {}
         for name, instructions in self._instructions:
             if not (path := located(folder, name)).is_file():
