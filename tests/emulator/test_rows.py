@@ -252,3 +252,8 @@ def test_filled_values_keep_their_variance(case):
     for own in (lacking, KINDS[lacking.kind].from_arrays(lacking.signature, lacking.to_arrays())):
         assert_close(own.cross_cov(query, query), cov)
         assert_close(own.mean(query), emulator.mean(query))
+
+    # The sampler's inner loop reads the solver in another form.
+    theta = np.resize(query.theta, emulator.signature.width)
+    for ours, theirs in zip(lacking.field.linearize(theta), lacking.field.moments(theta[None]), strict=False):
+        assert_close(ours, theirs[0])
