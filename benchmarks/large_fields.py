@@ -138,7 +138,9 @@ if __name__ == "__main__":
     parser.add_argument("studies", nargs="+", choices=["plain", "adjoint", "smoother", "scale"])
     parser.add_argument("--seeds", type=int, nargs="+", default=[0, 1, 2])
     parser.add_argument("--runs", type=int, nargs="+", default=[300, 1200], help="the smoother's budgets")
+    parser.add_argument("--draws", type=int, default=SAMPLE["draws"], help="for each of two chains")
     args = parser.parse_args()
+    SAMPLE["draws"] = args.draws
     sys.path.insert(0, args.yardstick)
     import fields
 
