@@ -4,7 +4,8 @@ Draws vary in all directions, so they both resolve the slopes and measure what i
 """
 
 import math
-from dataclasses import dataclass
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -16,6 +17,8 @@ from pymc_adaptcal.design.start import INITIAL, Plan
 from pymc_adaptcal.design.turn import Purpose, Turn
 from pymc_adaptcal.posterior.field import FieldPrior
 from pymc_adaptcal.spec.limits import MIN_RUNS
+from pymc_adaptcal.spec.run import Request, Run
+from pymc_adaptcal.spec.signature import Signature
 
 
 @dataclass(frozen=True)
@@ -61,16 +64,22 @@ def draw_a_round(turn: Turn) -> Turn | None:
     tempering = max(miss / len(fit.observation.data) / settings.FIELD_STRIDE, 1.0)
     points = fit.field.moved(fit.field.prior.field.draw(count, turn.rng), turn.rng, tempering)
     batch = turn.batch
-    made = {own: sum(run.level == own for run in turn.runs(table)) for own in ("fine", "coarse")}
-    for theta in fit.prior.evaluate(points)[1]:
-        levels = [level]
-        if level == "coarse" and made["fine"] * signature.cost < made["coarse"] * signature.price("coarse"):
-            levels.append("fine")
-        for own in levels:
-            if batch.affords(signature, own) and (len(batch) < batch.size or math.isfinite(batch.left)):
-                batch = batch.plus(signature, theta, Purpose.WAVE.value, fit.kl_estimate, level=own)
-                made[own] += 1
-    return Turn(fit, batch, turn.notes, turn.rng)
+    draws = list(fit.prior.evaluate(points)[1])
+    while len(batch) < batch.size or math.isfinite(batch.left):
+        runs: list[Run | Request] = [*table.made, *batch.requests]
+        if level == "coarse" and _owes_a_fine_run(signature, runs) and batch.affords(signature):
+            batch = batch.plus(signature, runs[-1].theta, Purpose.PAIR.value)
+        elif draws and batch.affords(signature, level):
+            batch = batch.plus(signature, draws.pop(0), Purpose.WAVE.value, fit.kl_estimate, level=level)
+        else:
+            break
+    return replace(turn, batch=batch)
+
+
+def _owes_a_fine_run(signature: Signature, runs: Sequence[Run | Request]) -> bool:
+    """Whether the latest run is coarse, and the coarse ones have cost more than the fine ones."""
+    coarse = sum(run.level == "coarse" for run in runs)
+    return runs[-1].level == "coarse" and (len(runs) - coarse) * signature.cost < coarse * signature.price("coarse")
 
 
 def _size(turn: Turn, fit: FieldFit, level: str) -> int:

@@ -103,6 +103,21 @@ def test_a_biased_coarse_model_is_corrected():
 
 
 @slow
+def test_runs_that_are_asked_for_singly_include_fine_ones():
+    calibration = run(CASE.model(coarse=ac.Coarse(CASE.solve, cost=0.2)), 3)
+    (first,), (second,) = calibration.ask(), calibration.ask()
+    assert (first.level, second.level) == ("fine", "coarse")
+    assert np.array_equal(first.theta, calibration.runs["theta"][14])
+
+
+@slow
+def test_a_prior_of_unknown_amplitude_gets_runs_that_fit():
+    calibration = run(CASE.model(lambda: pm.LogNormal("sd", 0, 0.3) * (CASE.root @ pm.Normal("w", shape=240))), 94)
+    assert np.median(assessed(calibration).misfits[0][-15:]) < 2 * 12
+    assert not codes(calibration)
+
+
+@slow
 def test_runs_that_fail_or_leave_gaps_are_used_for_what_they_hold():
     def flaky(k):
         luck = np.random.default_rng(int(1e6 * k[0]))
