@@ -39,6 +39,8 @@ POINTWISE = {name: ACCURACY[name] for name in ("own lengths", "warps", "shrunk c
 SEARCH = {
     "restarts": {"RESTART_GAIN": 1e9},
     "mirror images": {"MIRRORS": 0, "FOLDED_MIRRORS": 0},
+    "sweeps": {"FOLDED_SWEEPS": 0},
+    "runs at the stray mass": {"STRAYS": 0},
     "limit on a step": ACCURACY["limit on a step"],
     "early end of a restart": {"RESTART_GAIN": 1e-9},
     "search where little is explained": {"UNEXPLAINED": np.inf},

@@ -38,6 +38,7 @@ _CAVEATS = {
     "ignored_seed": "the simulator seems to ignore its seed",
     "non_gaussian_scatter": "the simulator's randomness is skewed, which may have moved it",
     "stray_mass": "another mode is not ruled out",
+    "unsearched": "the search for other modes is not finished",
     "overconfident": "its error may be larger than estimated",
     "field": "only for the intervals of cells and outputs, and not for single draws of the field",
     "wild_outputs": "not for the outputs that no data observe",

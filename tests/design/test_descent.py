@@ -9,6 +9,7 @@ from scipy import optimize, special
 
 import pymc_adaptcal as ac
 from pymc_adaptcal import settings
+from pymc_adaptcal.design import default
 from pymc_adaptcal.design.assessment import assess
 from pymc_adaptcal.design.policy import Batch
 from pymc_adaptcal.design.search import Search
@@ -86,10 +87,15 @@ def test_scouts_keep_out_of_the_priors_tails():
     assert len(scouts) > 10 and scouts.mean() < 1 + 3 / np.sqrt(scouts.size)
 
 
-def test_a_restart_descends_into_the_other_of_two_mirror_modes():
+@pytest.mark.slow
+def test_restarts_descend_into_the_other_of_two_mirror_modes(monkeypatch):
     def code(x, t):
         return t[:, :1] * (np.exp(-t[:, 1:2] * x) + np.exp(-t[:, 2:] * x))
 
+    # Mirrors, sweeps and rivals would each get there first.
+    for name in ("MIRRORS", "FOLDED_MIRRORS", "FOLDED_SWEEPS", "STRAYS"):
+        monkeypatch.setattr(settings, name, 0)
+    monkeypatch.setattr(default, "MOVES", [move for move in default.MOVES if move is not default.check_a_rival])
     fit = Box(code, np.linspace(0.05, 5, 25), [(0.2, 3), (0.05, 4), (0.05, 4)], [1.2, 0.4, 2.2], 0.02).calibrate(45)
     theta, misfits, made = fit.tables[0].inputs.theta, fit.misfits[0], np.array(sources(fit))
     side = theta[:, 1] < theta[:, 2]

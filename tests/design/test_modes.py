@@ -6,6 +6,7 @@ import pytest
 from scipy import special, stats
 
 import pymc_adaptcal as ac
+from pymc_adaptcal import settings
 from pymc_adaptcal.design.assessment import assess
 from pymc_adaptcal.design.mirrors import mirror_images
 from pymc_adaptcal.design.policy import Batch
@@ -38,6 +39,13 @@ def test_mirror_images_are_the_exchanges_and_signs_that_the_prior_allows():
     assert sorted(images.tolist()) == [[-1, 30, 2, 40], [1, 40, 2, 30], [2, 30, 1, 40], [2, 40, 1, 30]]
 
 
+def test_an_exchange_that_ends_just_past_the_prior_is_moved_inside():
+    low, high = np.array([1.01, 0.0]), np.array([3.0, 3.0])
+    ((first, second),) = mirror_images(np.array([2.0, 1.0]), low, high)
+    assert 1.01 < first < 1.1 and second == 2
+    assert not len(mirror_images(np.array([2.0, 0.5]), low, high))
+
+
 @pytest.mark.slow
 def test_two_peaks_are_found_in_both_orders():
     fit = Box(peaks, X, [(0.3, 2), (0, 0.9), (0.3, 2), (0.1, 1)], [1.3, 0.3, 0.8, 0.7], 0.03).calibrate(50, tol=0.05)
@@ -61,7 +69,7 @@ def test_the_search_is_short_only_where_the_simulator_is_one_to_one():
         return [run.source for run in box.calibrate(60, tol=0.05).runs].count("scout")
 
     ringing = Box(lambda x, t: t[:, :1] * np.cos(t[:, 1:] * x), X, [(0.5, 2), (3, 25)], [1.0, 13.0], 0.05)
-    assert scouts(decay()) == 3 and scouts(ringing) >= 12
+    assert scouts(decay()) == 3 and scouts(ringing) >= 3 * settings.FOLDED_SCOUTS
 
 
 @pytest.mark.parametrize("shape", [pytest.param("several", marks=pytest.mark.slow), "known inputs"])
