@@ -17,6 +17,7 @@ from pymc_adaptcal.arrays import Array
 from pymc_adaptcal.model._backend import compat
 from pymc_adaptcal.model._backend.evaluator import Evaluator
 from pymc_adaptcal.model._backend.linker import NumPyLinker, without_compiling
+from pymc_adaptcal.model._backend.machine_code import in_machine_code
 
 _ROUNDING = {"Floor", "Ceil", "Trunc", "RoundHalfToEven", "RoundHalfAwayFromZero", "IntDiv"}
 
@@ -47,9 +48,9 @@ class Density:
         self._tried = False
         self._graph = self._with_gradient(logp)
         if compile_kwargs:
-            self.function = self._built(**compile_kwargs)
+            self.function = self._ready(pm.compile(*self._graph, **compile_kwargs))
         else:
-            self.function = without_compiling(self._built)
+            self.function = without_compiling(lambda: self._ready(pm.compile(*self._graph)))
 
     def __call__(self, vector: Array) -> tuple[float, Array]:
         """The log density, which may be −inf or NaN, and its gradient for the continuous entries."""
@@ -69,8 +70,7 @@ class Density:
         """From now on, run as machine code if Numba can. That takes seconds, or a minute with an empty cache."""
         self._tried = True
         try:
-            with pytensor.config.change_flags(cxx=""):  # Or folding constants would call a C compiler.
-                self.function = self._built(mode="NUMBA")
+            self.function = self._ready(in_machine_code(*self._graph))
         except (NumbaError, NotImplementedError):
             logging.getLogger("pymc_adaptcal").debug("Numba cannot compile the density", exc_info=True)
 
@@ -90,8 +90,7 @@ class Density:
         gradients = pytensor.grad(logp, self.continuous, disconnected_inputs="ignore")
         return [vector], pytensor.clone_replace([logp, pt.concatenate([g.ravel() for g in gradients])], pieces)
 
-    def _built(self, **compile_kwargs: Any) -> Any:
-        function = pm.compile(*self._graph, **compile_kwargs)
+    def _ready(self, function: Any) -> Any:
         function.trust_input = True
         function(self.start)  # An error shows now, and Numba compiles now.
         return function
