@@ -7,10 +7,10 @@ from typing import Any
 
 import numpy as np
 import pymc as pm
-import pytensor
 import pytensor.tensor as pt
 from numba.core.errors import NumbaError
 from pymc.pytensorf import rewrite_pregrad
+from pytensor.graph.replace import clone_replace
 from pytensor.graph.traversal import ancestors
 
 from pymc_adaptcal.arrays import Array
@@ -87,8 +87,8 @@ class Density:
             for variable, (_, rows, shape, dtype) in zip(self.variables, self._layout, strict=True)
         }
         logp = rewrite_pregrad(logp)
-        gradients = pytensor.grad(logp, self.continuous, disconnected_inputs="ignore")
-        return [vector], pytensor.clone_replace([logp, pt.concatenate([g.ravel() for g in gradients])], pieces)
+        gradients = pt.grad(logp, self.continuous, disconnected_inputs="ignore")
+        return [vector], clone_replace([logp, pt.concatenate([g.ravel() for g in gradients])], pieces)
 
     def _ready(self, function: Any) -> Any:
         function.trust_input = True
