@@ -132,4 +132,6 @@ def _worst(signature: Signature, columns: Array, shares: Array) -> Worst:
         (k, own) for k, own in signature.split(np.arange(signature.size)).items() if (own == place).any()
     )
     index = ",".join(map(str, np.argwhere(places == place)[0]))
+    if signature.catalogue and (names := signature.axes(key)[0].labels):
+        index = names[place]
     return Worst(signature.variable(key) + (f"[{index}]" if index else ""), float(np.sqrt(shares[row, column])))

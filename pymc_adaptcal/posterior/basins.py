@@ -150,8 +150,8 @@ class Posterior:
         if self.gaussian:
             return np.inf
         errors = [self.error(basin.theta) for basin in self.basins(confined=True) if basin.confirmed]
-        edge = max((np.quantile(own, 1.0 - settings.TAIL) for own in errors), default=np.inf)
-        return float(max(settings.MIN_TAIL, edge))
+        edges = [max(np.quantile(own, 1.0 - settings.TAIL), settings.TAIL_RATIO * np.median(own)) for own in errors]
+        return float(max(settings.MIN_TAIL, max(edges, default=np.inf)))
 
     @cached_property
     def whole(self) -> Particles:

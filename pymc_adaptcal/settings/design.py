@@ -138,6 +138,8 @@ MAX_BARRIER = 8.0
 """In many dimensions, the latter only up to this."""
 TAIL, MIN_TAIL = 0.05, 0.5
 """The sampler's barrier is closer. It trims at most this share of a basin, and only where the error exceeds that."""
+TAIL_RATIO = 8.0
+"""And this many times the basin's median. A noisy solver makes the error alike everywhere, so that tail is real."""
 HARMLESS = 0.05
 """An error that moves a basin's posterior by fewer nats than this does not count against it."""
 MAX_HARMLESS = 10.0
