@@ -6,6 +6,7 @@ nav:
   - Tutorials:
       - A whole study in a notebook: tutorials/slab.ipynb
       - From an input deck to a forecast: tutorials/diode.md
+      - From a PEST control file to its forecasts: tutorials/freyberg.md
   - Describe the study:
       - Write the model: how-to/models.md
       - Allow for model error: how-to/model-error.md
