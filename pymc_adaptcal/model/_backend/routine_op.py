@@ -134,4 +134,6 @@ def _in_numba(op: RoutineOp, node: Apply, **options: Any) -> tuple[Any, str]:
         f"    return {', '.join(results)}"
     )
     function = compile_numba_function_src(source, "routine", {"np": np, "call": compiled.by_symbol()})
+    # Cached functions of one name and signature can be taken for each other when they are linked.
+    function.__name__ = function.__qualname__ = compiled.symbol
     return numba_njit(function), sha256((compiled.symbol + source).encode()).hexdigest()
