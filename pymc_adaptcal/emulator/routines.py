@@ -9,6 +9,8 @@ Matrices that are block-diagonal, with B blocks of (G, G), are held as the block
 """
 
 from collections.abc import Callable
+from copy import copy
+from functools import lru_cache
 from typing import Any, TypeVar
 
 import numpy as np
@@ -83,7 +85,16 @@ def row_sums(a: Array) -> Array:
 
 def segment_sums(weights: Array, rows: Array, ends: Array) -> Array:
     """Σ weight·row over each segment of the rows. Segment u runs from `ends[u]` to `ends[u + 1]`."""
-    return csr_array((weights, np.arange(len(rows)), ends)) @ rows
+    sums = copy(_segments(ends.tobytes()))
+    sums.data = weights
+    return sums @ rows
+
+
+@lru_cache(maxsize=8)
+def _segments(ends: bytes) -> csr_array:
+    """Making a sparse matrix takes longer than multiplying by it."""
+    pointers = np.frombuffer(ends, int)
+    return csr_array((np.ones(pointers[-1]), np.arange(pointers[-1]), pointers))
 
 
 def segment_dots(sums: Array, rows: Array, ends: Array) -> Array:

@@ -80,6 +80,8 @@ class Group:
         key = theta.tobytes() if run.xp is np else None
         if key and (found := self._latest.get(key)):
             return found
+        if key:
+            theta = theta.copy()  # The pullback outlives this call, and the caller may reuse its array.
         mean, relative, from_moments = linearization_of(self.predictor, self.shape[1], 0.0)(theta, run)
         root, from_scatter = self._scatter_root(theta, run) if self.scatter else (None, None)
 
