@@ -58,8 +58,8 @@ class GPLinearization:
         warped, warp_slope = process.kernel.warped_with_slope(u, xp)
         x, r2 = run(_located, warped, self._metric, process.features)
         if predictor.shared:  # A graph broadcasts only along axes that are known to have length 1.
-            x = x.reshape((1, self._metric.shape[1]))
-            r2 = r2.reshape((1, len(process.features)))
+            x = x[0][None]
+            r2 = r2[0][None]
         departure, explained, from_runs = self.contraction(x, r2, run)
         prior = self._prior
         if prior is None:
