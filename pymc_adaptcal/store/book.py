@@ -34,6 +34,7 @@ class Book:
         self.signatures = {signature.name: signature for signature in signatures}
         self._expected = {(s.name, level): Expected.of(s, level) for s in signatures for level in LEVELS}
         self._finished: dict[tuple[int, str], Run] = {}
+        self._parsed: dict[int, tuple[str, Array]] = {}
 
     def expected_of(self, run: Run) -> Expected:
         return self._expected[run.simulator, run.level]
@@ -174,7 +175,7 @@ class Book:
         return new_run(
             signature,
             row["id"],
-            json.loads(row["theta"]),
+            self._theta(row),
             json.loads(row["site"] or "null"),
             status=outcome.status,
             output=outcome.output,
@@ -183,6 +184,14 @@ class Book:
             seconds=number(row["seconds"]),
             **details,
         )
+
+    def _theta(self, row: sqlite3.Row) -> Array:
+        """A pending run is read again and again, and a field's text is slow to parse."""
+        known = self._parsed.pop(row["id"], None)
+        theta = known[1] if known and known[0] == row["theta"] else np.array(json.loads(row["theta"]), float)
+        if row["status"] == "pending":
+            self._parsed[row["id"]] = row["theta"], theta
+        return theta
 
     def _insert(self, db: sqlite3.Connection, run: Run, **columns: Any) -> None:
         row = {name: getattr(run, name) for name in ("id", "simulator", *_DETAILS)} | {
