@@ -133,7 +133,7 @@ class FieldFit(Fit):
     def cell_errors(self) -> dict[str, float]:
         """For each parameter, the root mean square error that its cells' means are expected to have, in their sds."""
         lost = self.tables[0].signature.unpack(self.field.lost)
-        return {name: settings.FIELD_CAUTION * float(np.sqrt(np.mean(own))) for name, own in lost.items()}
+        return {name: float(np.sqrt(np.mean(own))) for name, own in lost.items()}
 
     @cached_property
     def worst_error(self) -> float:

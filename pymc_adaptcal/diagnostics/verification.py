@@ -191,7 +191,8 @@ class Check:
             if signature.stochastic == "mean":  # The logarithm of a mean is fitted to the runs' relative errors.
                 error = np.expm1(error, out=error.copy(), where=signature.logged)
             # Scatter that is lost in the noise does not matter.
-            seen = (variance * field.precision[place % field.n_calls] > 1e-2) & ~np.isnan(error)
+            sizes = variance if emulator.run_scatter else np.maximum(variance, error**2)
+            seen = (sizes * field.precision[place % field.n_calls] > 1e-2) & ~np.isnan(error)
             if seen.any():
                 squares.append(float(np.mean(error[seen] ** 2 / variance[seen])))
         return squares

@@ -208,8 +208,6 @@ FIELD_BENDS, FIELD_BENDS_WITH_JACOBIANS = 100, 6
 """The emulator gets its quadratic term from so many runs."""
 FIELD_TESTED, FIELD_TESTED_WITH_JACOBIANS = 40, 8
 """The fewest runs near the posterior that measure the error well enough to trust."""
-FIELD_CAUTION = 1.0
-"""The estimate of the cells' error is multiplied by this, since it knows only the slopes that runs have resolved."""
 FIELD_ERROR, FIELD_OUTPUT_ERROR, FIELD_LAG = 0.2, 0.25, 1.0
 """A field is doubted past these: in sds, the errors of its cells' and its outputs' means, and the runs' lag."""
 

@@ -170,7 +170,7 @@ def test_a_result_is_sampled_saved_reported_verified_and_forecast(tmp_path):
     found = ac.summary(calibration.verify(idata, 10, progressbar=False))
     informed = np.sum(np.linalg.svd(CASE.matrix[:12] @ CASE.root / CASE.noise, compute_uv=False) > 1.02)
     assert found.figures["informed_directions"] == ac.sensitivity(idata)["informed_directions"] == informed
-    assert found.figures["scatter_measured"] < 2.0
+    assert "verification" not in [doubt.code for doubt in found.doubts]
     assert "field" in [remark.code for remark in found.remarks]
     assert "k (240 entries)" in str(found)
 
