@@ -128,6 +128,24 @@ def test_chains_that_fail_are_run_again_for_longer_up_to_a_limit(monkeypatch):
     assert asked[2:] == [200]
 
 
+@pytest.mark.slow
+def test_ctrl_c_while_a_further_attempt_tunes_keeps_the_one_before(monkeypatch):
+    judge, judged = chains.judge, []
+
+    def failing(*given):
+        judged.append(True)
+        return judge(*given)._replace(r_hat=1.3, ess=50.0)
+
+    def interrupt(**_):
+        if judged:
+            raise KeyboardInterrupt
+
+    monkeypatch.setattr(chains, "judge", failing)
+    calibration = line(lambda y: pm.Normal("z", y, 0.2, observed=1.0))
+    idata = calibration.sample(**RUN | {"draws": 100, "callback": interrupt})
+    assert idata["posterior"]["k"].shape == (2, 100) and idata["sample_stats"].attrs["attempts"] == 1
+
+
 def test_a_doubted_posterior_gets_one_attempt_unless_more_are_asked_for(monkeypatch):
     judge = chains.judge
     monkeypatch.setattr(chains, "judge", lambda *given: judge(*given)._replace(r_hat=1.3, ess=50.0))

@@ -13,9 +13,10 @@ from pymc_adaptcal.model._backend.density import Density
 from pymc_adaptcal.model.sampling.chain import Plan, run_chain
 from pymc_adaptcal.model.sampling.convergence import judge, particle_distance
 from pymc_adaptcal.model.sampling.fold import Fold
+from pymc_adaptcal.model.sampling.folded import lengthened
 from pymc_adaptcal.model.sampling.frames import Frame, diagonal_root, fit_scores, root_of
 from pymc_adaptcal.model.sampling.mixture import fit_mixture
-from pymc_adaptcal.model.sampling.warmup import first_frame, pieces
+from pymc_adaptcal.model.sampling.warmup import Pilot, first_frame, pieces
 from pymc_adaptcal.posterior.region import Basin
 
 BOTH = np.arange(2)
@@ -105,6 +106,20 @@ def test_a_wall_ends_a_trajectory_and_is_no_divergence():
     vectors, statistics = chain_of(half, [frame([1, 0], np.eye(2))], 1500)
     assert_standard(stats.norm.ppf(stats.halfnorm.cdf(vectors[:, 0])), vectors[:, 1])
     assert not statistics["diverging"].any() and statistics["hit_wall"].mean() > 0.2
+
+
+@pytest.mark.slow
+def test_longer_trajectories_keep_the_mass_of_a_narrow_side():
+    def split(a, b):
+        precision = 1.0 if a < 0 else 1 / 36
+        return -0.5 * precision * a**2, np.array([-precision * a, 0.0])
+
+    plan = lengthened(Plan(200, 3000, {"target_accept": 0.9}), Pilot([], [], steps=2.0, slowness=3.0))
+    fold = Fold(Formula(split), [Frame(np.zeros(2), diagonal_root(np.ones(1)))], BOTH[:1])
+    vectors, statistics = run_chain(fold, np.ones(2), plan, 1, lambda: None)
+    narrow = 1.0 * (vectors[None, :, 0] < 0)
+    assert narrow.mean() == pytest.approx(1 / 7, abs=4 * np.sqrt(6 / 49 / az.ess(narrow)))
+    assert statistics["n_steps"].mean() > 2.9 and not statistics["reached_max_treedepth"].any()
 
 
 def test_an_error_in_the_density_is_raised_as_itself():

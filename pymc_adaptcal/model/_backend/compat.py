@@ -58,6 +58,16 @@ def log_convergence(idata: Any, model: Any) -> None:
     log_warnings(run_convergence_checks(idata, model))
 
 
+def sample(**arguments: Any) -> Any:
+    """`pm.sample`, which itself turns Ctrl-C before the first draw into a ValueError."""
+    try:
+        return pm.sample(**arguments)
+    except ValueError as error:
+        if str(error).startswith("Not enough samples to build a trace"):
+            raise KeyboardInterrupt from None
+        raise
+
+
 def sample_with_jax(model: Any, options: dict[str, Any], nuts: Mapping[str, Any], *, dense: bool) -> Any:
     """`pm.sample` with NumPyro or BlackJAX, starting exactly at the options' `initvals`.
 

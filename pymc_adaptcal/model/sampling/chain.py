@@ -99,6 +99,9 @@ def run_chain(fold: Fold, start: Array, plan: Plan, seed: int, tick: Callable[[]
     statistics = {name: v.astype(int) if v.dtype.kind == "u" else v for name, v in statistics.items()}
     statistics["hit_wall"] = statistics["diverging"] & (trace["posterior"]["hit_wall"].values[kept] > 0)
     statistics["diverging"] = statistics["diverging"] & ~statistics["hit_wall"]
+    if "mindepth" in settings and settings["mindepth"] == settings.get("maxdepth"):
+        # A trajectory of a fixed length was not cut short.
+        statistics["reached_max_treedepth"] = np.zeros_like(statistics["diverging"])
     count = len(statistics["lp"])
     if len(fold.frames) > 1:
         statistics["lp"] = log_densities[:count]

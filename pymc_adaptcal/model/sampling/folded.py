@@ -2,11 +2,11 @@
 
 import math
 from collections.abc import Mapping, Sequence
+from contextlib import suppress
 from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
-import pymc as pm
 
 from pymc_adaptcal import settings
 from pymc_adaptcal.arrays import Array
@@ -85,17 +85,17 @@ class FoldedSampler:
         if initvals := options.others.get("initvals"):
             each = [initvals] * len(starts) if isinstance(initvals, Mapping) else initvals
             starts = [self.density.starting_at(own or {}) for own in each]
-        if self.pilot.slowness > settings.SLOW_MIXING:
-            # The quick directions make trajectories turn early. The slow ones mix as the square of their length.
-            depth = round(math.log2(1.0 + self.pilot.steps * math.sqrt(self.pilot.slowness)))
-            most = plan.settings.get("max_treedepth", plan.settings.get("maxdepth", settings.PILOT_DEPTH))
-            plan = plan._replace(settings={"mindepth": min(depth, most), **plan.settings})
+        plan = lengthened(plan, self.pilot)
         chains: list[Chain] = []
         self.bar.begin("Sampling", len(starts) * plan.transitions)
-        for start in starts:
-            chains.append(run_chain(self.fold, start, plan, int(self.rng.integers(2**30)), self.bar.tick))
-            if len(chains[-1].vectors) < plan.draws:
-                break
+        # nutpie catches Ctrl-C only while it waits for a chain.
+        with suppress(KeyboardInterrupt):
+            for start in starts:
+                chains.append(run_chain(self.fold, start, plan, int(self.rng.integers(2**30)), self.bar.tick))
+                if len(chains[-1].vectors) < plan.draws:
+                    break
+        if not chains:
+            raise KeyboardInterrupt
         return inference_data(self.density, chains, plan.tune, options.others.get("idata_kwargs", {}))
 
     def _by_pymc(self, plan: Plan, starts: Sequence[Array]) -> Any:
@@ -106,7 +106,22 @@ class FoldedSampler:
 
         def sample() -> Any:
             nuts = [FoldedNUTS(density.continuous, **own)] if len(self.moving) else []
-            return pm.sample(model=density.model, step=[*self.metropolis, *nuts], **given)
+            return compat.sample(model=density.model, step=[*self.metropolis, *nuts], **given)
 
         with self.bar.hidden():
             return thinned(sample() if self.options.compiling else without_compiling(sample), plan.thinning)
+
+
+def lengthened(plan: Plan, pilot: Pilot) -> Plan:
+    """With trajectories of one greater length, if the pilot mixed slowly because its quick directions turned early.
+
+    A least length alone would bias the draws: nutpie then checks a trajectory's later parts for turns, but not its
+    first, which is not reversible.
+    """
+    most = plan.settings.get("max_treedepth", plan.settings.get("maxdepth", settings.PILOT_DEPTH))
+    if pilot.slowness <= settings.SLOW_MIXING or pilot.steps > 2 ** (most - 1) or "mindepth" in plan.settings:
+        return plan
+    # The slow directions mix as the square of the length.
+    depth = min(round(math.log2(1.0 + pilot.steps * math.sqrt(pilot.slowness))), most)
+    others = {name: value for name, value in plan.settings.items() if name != "maxdepth"}
+    return plan._replace(settings=others | {"mindepth": depth, "max_treedepth": depth})

@@ -43,9 +43,9 @@ def until_converged(sampler: Sampler, options: SamplerOptions, judge: Callable[[
         try:
             sampler.learn(last.idata)
             idata = sampler.sample(plan)
+            attempt = Attempt(idata, judge(idata), last.number + 1, plan.thinning)
         except KeyboardInterrupt:
             break
-        attempt = Attempt(idata, judge(idata), last.number + 1, plan.thinning)
         if attempt.convergence.draws < wanted:
             return attempt if attempt.convergence.ess > last.convergence.ess else last
         last = attempt
@@ -81,7 +81,7 @@ def quiet() -> Iterator[None]:
         logger.addFilter(matters)
     try:
         with warnings.catch_warnings(), np.errstate(all="ignore"):
-            for message in ("Numba will use object mode", "PyTensor could not link to a BLAS"):
+            for message in ("Numba will use object mode", "PyTensor could not link to a BLAS", "More chains"):
                 warnings.filterwarnings("ignore", message=message)
             warnings.filterwarnings("ignore", category=RuntimeWarning, module=r"pymc\.step_methods")
             yield

@@ -5,7 +5,6 @@ from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
-import pymc as pm
 
 from pymc_adaptcal.arrays import Array
 from pymc_adaptcal.model._backend import compat
@@ -34,7 +33,7 @@ class PlainSampler:
         given["initvals"] = given.get("initvals") or starts
 
         def sample() -> Any:
-            return pm.sample(model=model, nuts=dict(plan.settings), **given)
+            return compat.sample(model=model, nuts=dict(plan.settings), **given)
 
         if self.options.sampler != "pymc":
             idata = compat.sample_with_jax(model, given, plan.settings, dense=self.density.size <= MAX_FITTED)
