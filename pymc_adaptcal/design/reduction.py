@@ -12,12 +12,13 @@ from functools import cached_property, partial
 from typing import Any
 
 import numpy as np
+from scipy.stats import skew
 
 from pymc_adaptcal import settings
 from pymc_adaptcal.arrays import Array
 from pymc_adaptcal.emulator import Suite
 from pymc_adaptcal.emulator.coordinates import Coordinates
-from pymc_adaptcal.emulator.geometry import declared_parts
+from pymc_adaptcal.emulator.geometry import Geometry, declared_parts
 from pymc_adaptcal.emulator.projected import Projected, in_coordinates
 from pymc_adaptcal.emulator.scaling import Scale
 from pymc_adaptcal.posterior.prior import Prior
@@ -35,6 +36,8 @@ _ALIKE = 1e-3
 """If the regression leaves less of each variable's variance, the coordinates go by the variables' names."""
 _FOLDED = 0.01
 """If every regression folds at more of the prior's draws, the coordinates are the cells' principal axes."""
+_HIDDEN, _SKEWED, _CONSTANT = 0.05, 1.0, 1e-9
+"""Principal axes may miss this share of a cell's variance, or more if it is so skewed, or varies by so little."""
 _MAX_TANGENTS = 2000
 _CHUNK = 256
 Located = dict[str, list[float]]
@@ -50,6 +53,8 @@ class _ReducedSimulator:
     axes: Array
     origin: Array
     reach: float
+    is_one_to_one: bool
+    """Whether the coordinates are a regression of the variables, and not the cells' principal axes."""
 
     def distance(self, theta: Array) -> Array:
         offsets = self.coordinates.scale(theta) - self.origin
@@ -214,11 +219,43 @@ def _reduce(
     signature: Signature, cells: Callable[[Array], Array], variables: Array, sources: Sequence[Source]
 ) -> _ReducedSimulator | None:
     """`variables` (2, S, d) are draws of the points, and the values that those stand for. `cells` gives their θ."""
+    theta = cells(variables[0])
+    on = partial(_on_scale, signature, cells, theta, variables, sources)
+    reduced = on(_scale(signature, theta, sum(source.places.size for source in sources)))
+    own = Geometry(signature, theta).scale
+    varying = theta.std(axis=0) > _CONSTANT * np.abs(theta).max(axis=0)
+    if not reduced or not _hides(reduced, theta, own(theta)[:, varying]):
+        return reduced
+    # One array holds quantities of very different sizes, such as moduli and Poisson's ratios.
+    reduced = on(replace(own, width=np.where(varying, own.width, np.maximum(np.abs(own.center), 1.0))))
+    return reduced if reduced and not _hides(reduced, theta, own(theta)[:, varying]) else None
+
+
+def _hides(reduced: _ReducedSimulator, theta: Array, scaled: Array) -> bool:
+    """Whether some of the `scaled` cells vary in a way that the coordinates do not see.
+
+    Skewed cells are left out, such as the far tails of a bump: no plane would follow those, whatever it saw.
+    """
+    if reduced.is_one_to_one:
+        return False
+    scaled = scaled[:, np.abs(skew(scaled)) < _SKEWED]
+    scaled = scaled - scaled.mean(axis=0)
+    coordinates = reduced.coordinates(theta)
+    seen = np.linalg.qr(coordinates - coordinates.mean(axis=0)).Q.T @ scaled
+    return bool(np.any(np.sum(seen**2, axis=0) < (1.0 - _HIDDEN) * np.sum(scaled**2, axis=0)))
+
+
+def _on_scale(
+    signature: Signature,
+    cells: Callable[[Array], Array],
+    theta: Array,
+    variables: Array,
+    sources: Sequence[Source],
+    scale: Scale,
+) -> _ReducedSimulator | None:
     places = np.concatenate([source.places.ravel() for source in sources])
     count = len(places)
     points = variables[0]
-    theta = cells(points)
-    scale = _scale(signature, theta, count)
     sizes, axes = _principal_axes(scale(theta[_HELD_OUT:]))
     linear = len(sizes) <= count
     axes = axes[: len(sizes) if linear else np.sum(sizes > _DETAIL)]
@@ -251,9 +288,8 @@ def _reduce(
     # With the centre moved so, the coordinates have the variables' own values.
     origin = np.linalg.lstsq(projection.T, middle)[0]
     scale = replace(scale, center=scale.center - origin * scale.width)
-    reduced = _ReducedSimulator(
-        in_coordinates(signature, parameters), Coordinates(scale, projection), axes, origin, 0.0
-    )
+    coordinates = Coordinates(scale, projection)
+    reduced = _ReducedSimulator(in_coordinates(signature, parameters), coordinates, axes, origin, 0.0, bool(unfolded))
     return replace(reduced, reach=max(_COARSE_DETAIL, 10.0 * reduced.distance(theta[:_HELD_OUT]).max()))
 
 

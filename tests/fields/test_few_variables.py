@@ -56,6 +56,21 @@ def test_the_cells_cost_about_the_runs_of_their_variables(kind, times):
     check(kind, assessed(cells).region(True)[0][0].points)
 
 
+@pytest.mark.parametrize("spread", [0.03, 1e-7])
+def test_small_cells_beside_large_ones_in_one_array_keep_their_variable(spread):
+    def stiffness(table):
+        return table[0, 0] / 2e11 + np.array([1.0, -1.0]) * (table[0, 1] - 0.3) / spread / 20
+
+    with pm.Model() as built:
+        modulus, ratio = pm.Normal("modulus", 2e11, 1e10), pm.Normal("ratio", 0.3, spread)
+        table = pm.math.stack([modulus * (1.0 + X[::25]), ratio * np.ones(12)], axis=1)
+        pm.Normal("z", ac.Simulator("y", stiffness, {"table": table}, shape=2), 0.005, observed=[1.05, 0.95])
+    fit = assessed(ac.Calibration(built, random_seed=0).run(14, progressbar=False))
+    scores = (fit.region(True)[0][0].points[:, 1] - 0.3) / spread
+    # The two data measure the score as 1, with a precision of 200.
+    assert (scores.mean(), scores.std()) == pytest.approx((200 / 201, 201**-0.5), abs=0.02)
+
+
 def test_a_result_and_a_store_are_in_the_cells(tmp_path):
     whole = ac.Calibration(model("weights"), random_seed=0).run(24, progressbar=False)
     for budget in (12, 24):
