@@ -26,7 +26,7 @@ def field_doubts(fit: FieldFit) -> Iterator[Doubt]:
         cause = "The posterior rests on the coarse model: too few fine runs have been made to correct it."
         yield Doubt("unconfirmed", cause, f"Raise the budget, so that it pays for well over {needed} fine runs.")
     elif fit.is_untested:
-        cause = f"Only {fit.near.sum()} runs lie near the posterior, too few to measure the emulator's error there."
+        cause = f"Only {fit.near.sum()} independent runs lie near the posterior, too few to measure the error there."
         yield Doubt("unconfirmed", cause, MORE_RUNS)
     else:
         yield from _of_model(fit)

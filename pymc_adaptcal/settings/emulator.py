@@ -125,6 +125,8 @@ SURFACE_RUNS = 1000
 """The surface is fitted to at most so many runs, those nearest to the posterior."""
 SURFACE_COMPONENTS = 200
 """The most components of its output."""
+SURFACE_NOVELTY = 0.1
+"""A run measures the error if its squared distance from the other runs' span is over this share of a new draw's."""
 SURFACE_WILD = 100.0
 """A run whose misfit is so many times that of the runs around it has blown up, and is left out."""
 PAIRS_TO_DROP = 15

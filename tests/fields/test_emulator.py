@@ -18,11 +18,13 @@ WHITE = np.eye(CELLS)
 SMOOTH = np.linalg.cholesky(np.exp(-np.abs(X - X[:, None]) / 0.1)) / 5
 
 
-def fitted(function, runs, jacobian=None, gaps=None, root=WHITE):
+def fitted(function, runs, jacobian=None, gaps=None, root=WHITE, earlier=None):
     rng = np.random.default_rng(0)
     signature = Signature("y", {"k": (CELLS,)}, (3,))
     geometry = Geometry(signature, rng.standard_normal((512, CELLS)) @ root.T)
     theta = rng.standard_normal((runs, CELLS)) @ root.T
+    if earlier is not None:
+        theta, runs = np.vstack([earlier, theta]), len(earlier) + runs
     noise = np.array([0.1, 0.1, np.inf])
     training = Training(
         signature, geometry.scale, np.arange(runs), Query.fine(theta), function(theta), noise, np.zeros(runs)
@@ -66,6 +68,25 @@ def test_what_is_unresolved_is_claimed_as_error_across_observed_and_unobserved_o
     # 90 runs give an sd to 8%.
     assert np.sqrt(claimed.diagonal()) == pytest.approx(np.sqrt(np.mean(errors**2, axis=0)), rel=0.25)
     assert claimed[0, 2] / np.sqrt(claimed[0, 0] * claimed[2, 2]) == pytest.approx(np.corrcoef(errors.T)[0, 2], abs=0.3)
+
+
+@pytest.mark.parametrize("fresh", [0, 45])
+@pytest.mark.parametrize("kind", ["iterations", "differences"])
+def test_runs_that_predict_each_other_do_not_measure_the_error(kind, fresh):
+    rng = np.random.default_rng(5)
+    rough = rng.standard_normal((3, CELLS)) / np.sqrt(CELLS)
+    members = rng.standard_normal((30, CELLS))
+    mixtures = np.tile(np.eye(30), (4, 1)) + 0.05 * rng.standard_normal((120, 30))
+    earlier = mixtures @ members if kind == "iterations" else members[0] + 0.01 * WHITE[:120]
+
+    def function(theta):
+        return theta @ rough.T
+
+    emulator = fitted(function, fresh, earlier=earlier)
+    errors, claimed = fresh_errors(emulator, function)
+    # 45 runs give an sd to 11%, and an output's slope along 30 members differs from that across them by 13%.
+    assert np.sqrt(claimed.diagonal()) == pytest.approx(np.sqrt(np.mean(errors**2, axis=0)), rel=0.4)
+    assert emulator.near.sum() <= max(fresh, 2)
 
 
 @pytest.mark.parametrize("sloped", [False, True])

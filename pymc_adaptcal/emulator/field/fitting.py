@@ -18,6 +18,7 @@ from pymc_adaptcal.emulator.field.emulator import FieldEmulator
 from pymc_adaptcal.emulator.field.regression import Surface, regress
 from pymc_adaptcal.emulator.findings import MIN_FINE_RUNS, CoarseDropped, FaultyJacobian, Findings
 from pymc_adaptcal.emulator.geometry import Geometry
+from pymc_adaptcal.emulator.linalg import inverse_cholesky
 from pymc_adaptcal.emulator.training import Training
 from pymc_adaptcal.spec.limits import MIN_RUNS
 
@@ -26,6 +27,8 @@ _MAX_JACOBIANS = 60
 _SHRINKAGES, _FOLDS = (0.002, 0.01, 0.03, 0.1, 0.3, 1.0), 5
 _LEAST_VARIANCE = 1e-8
 """Of the error, in units of the noise."""
+_FRESH_DRAWS, _NEGLIGIBLE = 128, 1e-3
+"""So many draws show what is new to the runs, if that is more than this share of their variance."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -82,11 +85,22 @@ def _of_level(runs: Training, geometry: Geometry, bends: Bends | None = None) ->
     near = near[kept]
     x = runs.scale(runs.inputs.theta)
     gaps = np.zeros(runs.outputs.shape, bool) if runs.gap_variances is None else runs.gap_variances > 0
+    is_correction = bends is not None
     bends = bends or Bends.around(geometry, x[near].mean(axis=0))
     if sloped:
         surface, samples = _from_jacobians(geometry, bends, runs, near, gaps)
         return _SurfaceFit(runs, bends, surface, near, [samples], sloped=True)
     surface = regress(geometry, bends, x, runs.outputs, runs.noise, remoteness, gaps)
+    # A correction's slopes, or a forecast's, do not say where the posterior's draws lie.
+    if not is_correction and np.isfinite(runs.noise).any():
+        novelty, usual = _novelty(x, runs.scale(geometry.draws), surface.slopes / runs.noise)
+        tests = novelty > settings.SURFACE_NOVELTY * usual
+        if tests.sum() < MIN_RUNS:
+            # No run can tell the error. Take it that θ matters as much across the runs' span as along it.
+            errors = (runs.outputs - runs.outputs.mean(axis=0)) * np.sqrt(usual / max(x.var(axis=0).sum(), 1e-300))
+            return _SurfaceFit(runs, bends, surface, np.arange(len(x)) >= len(x) - MIN_RUNS, [errors])
+        if not tests[near].all():
+            near = _nearest(np.where(tests, remoteness / remoteness[tests].min(), np.inf))
     # A gap holds no error, so the runs that have the output stand for all. Where none has, it is as good as unknown.
     counts = np.sum(~gaps[near], axis=0)
     errors = surface.errors[near] * np.sqrt(near.sum() / np.maximum(counts, 1))
@@ -105,10 +119,35 @@ def _remoteness(runs: Training, window: int) -> tuple[Array, Array]:
     usual = median_filter(misfits, min(window, len(misfits)), mode="mirror")
     remoteness = np.maximum(usual, misfits / (0.2 * settings.SURFACE_WILD)) / usual.min()
     remoteness[(misfits > settings.SURFACE_WILD * usual) | (remoteness > settings.SURFACE_WILD**3)] = np.inf
-    enough = np.sort(remoteness)[max(np.isfinite(remoteness).sum() // 2, MIN_RUNS) - 1]
-    if np.isinf(enough):
+    if np.isfinite(remoteness).sum() < MIN_RUNS:
         return np.ones(len(misfits)), np.ones(len(misfits), bool)
-    return remoteness, remoteness <= max(settings.FIELD_NEAR, enough)
+    return remoteness, _nearest(remoteness)
+
+
+def _nearest(remoteness: Array) -> Array:
+    """At least half of the runs that are not wild."""
+    enough = np.sort(remoteness)[max(np.isfinite(remoteness).sum() // 2, MIN_RUNS) - 1]
+    return remoteness <= max(settings.FIELD_NEAR, enough)
+
+
+def _novelty(x: Array, draws: Array, slopes: Array) -> tuple[Array, float]:
+    """The squared distance of each run from the span of the others, and that of a posterior draw from the span of all.
+
+    A run that lies much closer than a draw is too easy to predict, so its error understates a draw's. Such are the
+    iterations of an ensemble smoother, and the small steps of a Jacobian by differences. The prior's `draws` stand
+    for the posterior's, once they are narrowed by the `slopes` of the whitened data.
+    """
+    origin = draws.mean(axis=0)  # About the runs' own mean, each would lie in the span of the others.
+    x = x - origin
+    draws = draws - origin
+    mixtures, sizes, _ = np.linalg.svd(draws @ slopes / np.sqrt(len(draws)), full_matrices=False)
+    taken = mixtures[:_FRESH_DRAWS] * (1.0 - 1.0 / np.hypot(1.0, sizes)) @ mixtures.T
+    draws = draws[:_FRESH_DRAWS] - taken @ draws
+    squares = np.vecdot(draws, draws)
+    ridge = _NEGLIGIBLE * squares.mean()
+    root = inverse_cholesky(x @ x.T + ridge * np.eye(len(x)))
+    along = draws @ x.T @ root.T
+    return 1.0 / np.vecdot(root.T, root.T), float(ridge + np.median(squares - np.vecdot(along, along)))
 
 
 def _from_jacobians(
