@@ -96,9 +96,7 @@ def _of_level(runs: Training, geometry: Geometry, bends: Bends | None = None) ->
         novelty, usual = _novelty(x, runs.scale(geometry.draws), surface.slopes / runs.noise)
         tests = novelty > settings.SURFACE_NOVELTY * usual
         if tests.sum() < MIN_RUNS:
-            # No run can tell the error. Take it that θ matters as much across the runs' span as along it.
-            errors = (runs.outputs - runs.outputs.mean(axis=0)) * np.sqrt(usual / max(x.var(axis=0).sum(), 1e-300))
-            return _SurfaceFit(runs, bends, surface, np.arange(len(x)) >= len(x) - MIN_RUNS, [errors])
+            return _untested(runs, bends, surface, x, usual)
         if not tests[near].all():
             near = _nearest(np.where(tests, remoteness / remoteness[tests].min(), np.inf))
     # A gap holds no error, so the runs that have the output stand for all. Where none has, it is as good as unknown.
@@ -108,6 +106,17 @@ def _of_level(runs: Training, geometry: Geometry, bends: Bends | None = None) ->
     return _SurfaceFit(
         runs, bends, surface, near, [np.where(counts > MIN_FINE_RUNS, errors, unknown) if gaps.any() else errors]
     )
+
+
+def _untested(runs: Training, bends: Bends, surface: Surface, x: Array, usual: float) -> _SurfaceFit:
+    """If no run can tell the error: θ matters as much across the runs' span as along it, and no bend reaches there.
+
+    `usual` is a draw's squared distance from that span.
+    """
+    level = surface.level + bends(x).mean(axis=0) @ surface.curvature
+    plane = surface._replace(level=level, curvature=np.zeros(surface.curvature.shape))
+    errors = (runs.outputs - runs.outputs.mean(axis=0)) * np.sqrt(usual / max(x.var(axis=0).sum(), 1e-300))
+    return _SurfaceFit(runs, bends, plane, np.arange(len(x)) >= len(x) - MIN_RUNS, [errors])
 
 
 def _remoteness(runs: Training, window: int) -> tuple[Array, Array]:
