@@ -107,6 +107,14 @@ def test_a_seed_fixes_the_draws():
     np.testing.assert_array_equal(first, second)
 
 
+@pytest.mark.slow
+def test_no_tuning_may_be_asked_for_and_the_result_has_pymcs_attributes():
+    idata = line(lambda y: pm.Normal("z", y, 0.2, observed=1.0)).sample(**RUN | {"tune": 0, "quiet": True})
+    assert_follows(idata, stats.norm(1.0, 0.2).logpdf(K))
+    for group in ("posterior", "sample_stats"):
+        assert idata[group].attrs["sampling_time"] > 0 and idata[group].attrs["tuning_steps"] >= settings.PILOT_TUNING
+
+
 def test_chains_that_fail_are_run_again_for_longer_up_to_a_limit(monkeypatch):
     asked, judge, sample = [], chains.judge, folded.FoldedSampler.sample
 

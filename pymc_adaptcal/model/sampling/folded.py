@@ -1,6 +1,7 @@
 """The default sampler: a library's NUTS on the folded density, with frames that short pilot chains have fitted."""
 
 import math
+import time
 from collections.abc import Mapping, Sequence
 from contextlib import suppress
 from dataclasses import dataclass
@@ -87,6 +88,7 @@ class FoldedSampler:
             starts = [self.density.starting_at(own or {}) for own in each]
         plan = lengthened(plan, self.pilot)
         chains: list[Chain] = []
+        began = time.perf_counter()
         self.bar.begin("Sampling", len(starts) * plan.transitions)
         # nutpie catches Ctrl-C only while it waits for a chain.
         with suppress(KeyboardInterrupt):
@@ -96,7 +98,8 @@ class FoldedSampler:
                     break
         if not chains:
             raise KeyboardInterrupt
-        return inference_data(self.density, chains, plan.tune, options.others.get("idata_kwargs", {}))
+        attrs = {"sampling_time": time.perf_counter() - began, "tuning_steps": plan.tune}
+        return inference_data(self.density, chains, options.others.get("idata_kwargs", {}), **attrs)
 
     def _by_pymc(self, plan: Plan, starts: Sequence[Array]) -> Any:
         density = self.density

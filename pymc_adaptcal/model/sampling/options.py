@@ -84,6 +84,8 @@ class SamplerOptions:
         if tune is None:
             # The pilots leave little for NUTS to tune. Metropolis adapts once in 100 draws, so it needs PyMC's 1000.
             tune = 1000 if parsed.plain or _discrete(snapshot) else 100
+        if sampler == "nutpie":  # It finds its step size afresh for each chain, and crashes with no tuning.
+            tune = max(tune, settings.PILOT_TUNING)
         return replace(parsed, plan=Plan(tune, draws, nuts))
 
     @property
@@ -205,7 +207,7 @@ def _try_out(snapshot: Snapshot, options: SamplerOptions) -> None:
         if options.sampler == "nutpie":
             density = Density(model, {}, options.compiling)
             fold = Fold(density, [Frame(density.start, diagonal_root(np.ones(1)))], np.arange(1))
-            inference_data(density, [run_chain(fold, density.start, plan, 0, lambda: None)], 0, given["idata_kwargs"])
+            inference_data(density, [run_chain(fold, density.start, plan, 0, lambda: None)], given["idata_kwargs"])
         elif options.sampler != "pymc":
             compat.sample_with_jax(model, given, plan.settings, dense=True)
         else:

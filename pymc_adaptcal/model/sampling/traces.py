@@ -18,7 +18,7 @@ from pymc_adaptcal.model._backend.evaluator import Evaluator
 from pymc_adaptcal.model.sampling.chain import Chain
 
 
-def inference_data(density: Density, chains: Sequence[Chain], tune: int, idata_kwargs: Mapping[str, Any]) -> Any:
+def inference_data(density: Density, chains: Sequence[Chain], idata_kwargs: Mapping[str, Any], **attrs: float) -> Any:
     """After Ctrl-C the last chain is short. Then it goes or the others are cut, whichever keeps more draws."""
     lengths = [len(chain.vectors) for chain in chains]
     count = max(range(1, len(chains) + 1), key=lambda count: count * lengths[count - 1])
@@ -41,7 +41,9 @@ def inference_data(density: Density, chains: Sequence[Chain], tune: int, idata_k
             trace.record(density.unflatten(vectors[draw]), [own], in_warmup=False)
         traces.append(trace)
     idata = pm.to_inference_data(MultiTrace(traces), **{"model": model, "save_warmup": False, **idata_kwargs})
-    idata["sample_stats"].attrs.update(nuts_sampler="nutpie", tuning_steps=tune)
+    for name in ("posterior", "sample_stats"):
+        idata[name].attrs.update(attrs)
+    idata["sample_stats"].attrs.update(nuts_sampler="nutpie")
     return idata
 
 
