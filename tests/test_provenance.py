@@ -9,7 +9,7 @@ import pytest
 
 import pymc_adaptcal as ac
 from pymc_adaptcal import provenance
-from pymc_adaptcal.report.runs import design_group, read_runs
+from pymc_adaptcal.report.runs import read_runs
 from pymc_adaptcal.spec.signature import Level
 from pymc_adaptcal.store.store import Store
 from tests import toy
@@ -198,7 +198,7 @@ def test_a_read_only_store_is_checked_all_the_same(store):
 def test_the_doubt_follows_the_runs_to_another_calibration(store):
     def exported(fn):
         history = run(loop := loop_of((PLAIN, fn), store=store), 2)
-        return design_group(PLAIN, loop.ledger.identities["y"], history.runs, loop.simulators.codes(history))
+        return loop.simulators.design(history)
 
     sound, doubted = exported(solver()), exported(solver(40))
     for fn, table, expected in [
