@@ -12,6 +12,7 @@ from scipy.special import softmax
 
 import pymc_adaptcal as ac
 from pymc_adaptcal import settings
+from pymc_adaptcal.model._backend.density import Density
 from pymc_adaptcal.model.graph.snapshot import Snapshot
 from pymc_adaptcal.model.sampling import chains, folded
 from pymc_adaptcal.model.target.adapter import ModelTarget
@@ -169,7 +170,7 @@ def test_the_statistics_mean_what_arviz_takes_them_to(options):
     calibration = line(lambda y: pm.Normal("z", y**2, 0.05, observed=1.0), lambda: pm.Normal("k", 0.5, 1))
     idata = calibration.sample(**RUN | {"draws": 150, "until_converged": False} | options)
     k, recorded, figures = idata["posterior"]["k"].values, idata["sample_stats"], ac.summary(idata).figures
-    assert (figures["r_hat"], figures["ess"]) == pytest.approx((az.rhat(k), az.ess(k)))
+    assert (figures["r_hat"], figures["ess"]) == pytest.approx((float(az.rhat(k)), float(az.ess(k))))
     exact = stats.norm(0.5).logpdf(k) + stats.norm(k**2, 0.05).logpdf(1.0)
     exact += stats.norm.logpdf(idata["posterior"]["y_emulator_error"].values).sum(axis=(2, 3))
     assert np.std(recorded["lp"].values - exact) < 0.05
@@ -251,3 +252,16 @@ def test_each_sampler_takes_its_own_settings_and_the_tree_depth(sampler, setting
     options = RUN | {"draws": 40, "nuts_sampler": sampler, "nuts_sampler_kwargs": settings, "max_treedepth": 1}
     idata = ac.calibrate(8, model=zoo.build(zoo.plain), random_seed=1, progressbar=False, sample_kwargs=options)
     assert idata["sample_stats"]["n_steps"].max() == 1
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("options", [{}, {"cores": 2, "mp_ctx": "spawn"}])
+def test_a_long_job_is_compiled_and_samples_the_same_posterior(monkeypatch, options):
+    compiled, compile_density = [], Density.compile
+    monkeypatch.setattr(Density, "compile", lambda self: compile_density(self) or compiled.append(not self.on_numpy))
+    calibration = line(lambda y: pm.Normal("z", y, 0.2, observed=1.0))
+    calibration.sample(**RUN | {"draws": 10})
+    assert not compiled
+    monkeypatch.setattr(settings, "COMPILE_GRADIENTS", 100)
+    assert_follows(calibration.sample(**RUN | options), stats.norm(K, 0.2).logpdf(1.0))
+    assert compiled == [True]

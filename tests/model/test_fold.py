@@ -168,7 +168,7 @@ def test_a_frame_is_found_at_any_scale():
 def test_one_stuck_entry_is_found_among_thousands():
     chains = np.random.default_rng(0).standard_normal((2, 100, 1500))
     chains[0, :, 1234] += 2
-    assert judge(chains, np.zeros(1)).r_hat == pytest.approx(az.rhat(chains[..., 1234]))
+    assert judge(chains, np.zeros(1)).r_hat == pytest.approx(float(az.rhat(chains[..., 1234])))
 
 
 def test_convergence_needs_chains_that_agree_and_move():
