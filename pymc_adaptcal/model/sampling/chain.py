@@ -1,5 +1,6 @@
 """One chain of nutpie's NUTS on the folded density."""
 
+import ctypes
 from collections.abc import Callable, Mapping
 from typing import Any, NamedTuple
 
@@ -50,8 +51,13 @@ def run_chain(fold: Fold, start: Array, plan: Plan, seed: int, tick: Callable[[]
     log_densities = np.empty(plan.draws)
     errors: list[Exception] = []
     made = 0
+    holds: list[int] = []
 
     def log_density(z: Array) -> tuple[float, Array]:
+        # Python would make and free a state for nutpie's thread at every call, which costs more than a compiled
+        # gradient. So hold one until the last transition.
+        if not holds:
+            holds.append(ctypes.pythonapi.PyGILState_Ensure())
         try:
             with np.errstate(all="ignore"):  # Each thread has its own state.
                 return fold(z)
@@ -70,6 +76,8 @@ def run_chain(fold: Fold, start: Array, plan: Plan, seed: int, tick: Callable[[]
                 with np.errstate(all="ignore"):
                     vectors[draw], log_densities[draw] = fold.leave(z, rng)
         made += 1
+        if made == plan.transitions:
+            ctypes.pythonapi.PyGILState_Release(holds[0])
         tick()
         return {"hit_wall": np.array(float(at_wall))}
 
