@@ -5,12 +5,13 @@ from typing import Any
 
 import numpy as np
 
-from pymc_adaptcal.progress import counted, say
-from pymc_adaptcal.report.runs import holds_runs, runs_in
+from pymc_adaptcal.progress import say
+from pymc_adaptcal.report.earlier_runs import holds_runs, runs_in
 from pymc_adaptcal.simulators import Simulators
 from pymc_adaptcal.spec.archive import archived_runs
 from pymc_adaptcal.spec.signature import Signature
 from pymc_adaptcal.store.ledger import Ledger
+from pymc_adaptcal.wording import counted
 
 _USAGE = "add_runs takes params and outputs, or an earlier result or store without them. Give `fixed` by its name."
 

@@ -19,7 +19,7 @@ from pymc_adaptcal.execution.options import Execution
 from pymc_adaptcal.loop import Loop
 from pymc_adaptcal.model.graph.snapshot import Snapshot
 from pymc_adaptcal.model.target.adapter import ModelTarget
-from pymc_adaptcal.progress import counted, say
+from pymc_adaptcal.progress import say
 from pymc_adaptcal.report.groups import read_progress
 from pymc_adaptcal.report.schema import Record
 from pymc_adaptcal.result import interim_result, sample_result, surrogate_of
@@ -32,6 +32,7 @@ from pymc_adaptcal.spec.run import History, Run, Step
 from pymc_adaptcal.step import LiveStep
 from pymc_adaptcal.store.owner import ASKER
 from pymc_adaptcal.verification import verified
+from pymc_adaptcal.wording import counted
 
 
 class Calibration:

@@ -20,20 +20,20 @@ from pymc_adaptcal.errors import StoreError, warn
 from pymc_adaptcal.execution.options import Execution
 from pymc_adaptcal.loop import Loop
 from pymc_adaptcal.model.graph.scenario import Inputs, names_of, scenario_signature
-from pymc_adaptcal.progress import counted, say
+from pymc_adaptcal.progress import say
 from pymc_adaptcal.report.grid import as_dataset, with_x
 from pymc_adaptcal.report.groups import at_posterior, read_result
 from pymc_adaptcal.report.like import as_measured, chosen, to_forecast, together
 from pymc_adaptcal.report.outputs import check_numbers, labelled, labels_of
 from pymc_adaptcal.report.scenario import scenario_inputs
 from pymc_adaptcal.report.schema import Emulated
-from pymc_adaptcal.report.sensitivity import warn_of_doubts
 from pymc_adaptcal.script import script_hidden
 from pymc_adaptcal.simulators import Simulators
 from pymc_adaptcal.spec.checks import as_seed, check_count
 from pymc_adaptcal.spec.limits import MIN_RUNS, bars_a_field, is_field
 from pymc_adaptcal.spec.run import Run
 from pymc_adaptcal.spec.signature import Signature
+from pymc_adaptcal.wording import counted
 
 
 def forecast(
@@ -151,7 +151,7 @@ def forecast(
     measurements = chosen(idata, result, like, at, [own.signature.name for own in sources], "forecast")
     origin = inputs.members.origin if inputs.members else None
     carried = to_forecast(result, measurements, signature, origin, at)
-    warn_of_doubts(result, "forecast")
+    result.warn_of_doubts("forecast")
 
     simulators, stored_as = _own_part(store, signature, fn, seed, execution)
     seed = simulators.ledger.seed if random_seed is None else seed

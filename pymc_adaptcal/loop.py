@@ -11,13 +11,14 @@ from pymc_adaptcal.design import Fit, Planner, Unready
 from pymc_adaptcal.errors import SimulatorError, StoreError
 from pymc_adaptcal.execution.dispatch import Dispatcher
 from pymc_adaptcal.execution.options import Execution
-from pymc_adaptcal.progress import Bar, counted, log_run, say
+from pymc_adaptcal.progress import Bar, log_run, say
 from pymc_adaptcal.simulators import Simulators
 from pymc_adaptcal.spec.checks import Tolerance, check_tolerance, checked_budget
 from pymc_adaptcal.spec.limits import check_room
 from pymc_adaptcal.spec.run import History, Run, Step
 from pymc_adaptcal.spec.signature import Signature
 from pymc_adaptcal.store.ledger import Ledger
+from pymc_adaptcal.wording import counted
 
 # Reading the ledger takes longer the more runs wait, so in a long queue of quick ones it is read only so often.
 _LONG_QUEUE, _SECONDS_PER_READ = 50, 0.5

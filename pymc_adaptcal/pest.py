@@ -12,7 +12,8 @@ from pymc_adaptcal.programs.pest.case import Case
 from pymc_adaptcal.programs.pest.files import located, pyemu, some
 from pymc_adaptcal.programs.pest.prior import prior_of
 from pymc_adaptcal.programs.pest.program import PestCommand
-from pymc_adaptcal.progress import counted, say
+from pymc_adaptcal.progress import say
+from pymc_adaptcal.wording import counted
 
 
 def from_pest(

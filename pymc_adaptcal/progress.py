@@ -4,19 +4,18 @@ import logging
 import math
 import sys
 import warnings
-from collections.abc import Sequence
 from importlib.util import find_spec
 
 from rich.console import Console
 from rich.progress import BarColumn, Progress, TextColumn, TimeElapsedColumn
 
 from pymc_adaptcal.spec.run import History, Run, Step
+from pymc_adaptcal.wording import reason
 
 _log = logging.getLogger("pymc_adaptcal")
 if _log.level == logging.NOTSET:
     _log.setLevel(logging.INFO)
 _runs = _log.getChild("runs")
-_MAX_REASON = 200
 
 
 def say(message: str) -> None:
@@ -25,10 +24,6 @@ def say(message: str) -> None:
         _log.info(message)
     elif _log.isEnabledFor(logging.INFO):
         print(message, file=sys.stderr)
-
-
-def listed(items: Sequence[object]) -> str:
-    return ", ".join(map(str, items if len(items) <= 6 else [*items[:3], "…", items[-1]]))
 
 
 def log_run(run: Run, history: History, unasked: bool = False) -> None:
@@ -41,17 +36,13 @@ def log_run(run: Run, history: History, unasked: bool = False) -> None:
     state = [f"{_spent(history):g} spent", *(_figures(known[-1]) if known else ())]
     line = f"Run {run.id} of {run.simulator}{' (coarse)' * (run.level == 'coarse')} {ended}{took}; {', '.join(state)}"
     if run.status == "failed" and run.message.strip():
-        line += f"; {run.message.strip().splitlines()[0][:_MAX_REASON]}"
+        line += f"; {reason(run.message)}"
     if _runs.hasHandlers():
         _runs.info(line)
     else:
         handler = logging.StreamHandler()
         handler.setFormatter(logging.Formatter("%(asctime)s %(message)s", "%Y-%m-%d %H:%M:%S"))
         handler.handle(logging.makeLogRecord({"msg": line}))
-
-
-def counted(count: int, noun: str = "run") -> str:
-    return f"{count} {noun}{'s' * (count != 1)}"
 
 
 class Bar(Progress):

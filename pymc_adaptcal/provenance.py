@@ -18,7 +18,7 @@ from pymc_adaptcal.diagnostics.codes import Doubt
 from pymc_adaptcal.errors import StoreError
 from pymc_adaptcal.execution.options import Execution
 from pymc_adaptcal.execution.runner import Program
-from pymc_adaptcal.progress import counted, listed, say
+from pymc_adaptcal.progress import say
 from pymc_adaptcal.script import refuse_second_start
 from pymc_adaptcal.spec.agreement import Reference
 from pymc_adaptcal.spec.fingerprint import CARRIED, Fingerprint, reach_of
@@ -28,6 +28,7 @@ from pymc_adaptcal.spec.run import ADDED, VERIFICATION, History, Run
 from pymc_adaptcal.store.database import LOCK
 from pymc_adaptcal.store.ledger import Key, Ledger
 from pymc_adaptcal.store.owner import new_loop
+from pymc_adaptcal.wording import counted, listed
 
 # The entries of a fingerprint. Releases before 0.4 wrote none of the first five.
 _FN, _X, _FILES, _LIBRARIES, _VERDICT = "reach of fn", "reach of x", "named files", "library versions", "repeated run"

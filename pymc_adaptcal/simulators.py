@@ -15,7 +15,7 @@ from pymc_adaptcal.errors import StoreError, warn
 from pymc_adaptcal.execution.dispatch import Dispatcher
 from pymc_adaptcal.execution.options import Execution
 from pymc_adaptcal.execution.runner import Program
-from pymc_adaptcal.progress import counted, listed, say
+from pymc_adaptcal.progress import say
 from pymc_adaptcal.provenance import Provenance
 from pymc_adaptcal.report.runs import design_group, joint_design, run_groups
 from pymc_adaptcal.script import refuse_second_start, script_hidden
@@ -26,6 +26,7 @@ from pymc_adaptcal.spec.signature import Signature
 from pymc_adaptcal.store.duplicates import inputs_of
 from pymc_adaptcal.store.ledger import Key, Ledger
 from pymc_adaptcal.store.owner import new_loop
+from pymc_adaptcal.wording import counted, listed
 
 
 class Simulators:

@@ -10,7 +10,8 @@ import xarray as xr
 
 from pymc_adaptcal.errors import SimulatorError, StoreError
 from pymc_adaptcal.execution.options import Execution
-from pymc_adaptcal.report.runs import designs_in, joint_design, read_runs, run_groups
+from pymc_adaptcal.report.earlier_runs import designs_in, read_runs
+from pymc_adaptcal.report.runs import joint_design, run_groups
 from pymc_adaptcal.spec.outcome import Outcome
 from pymc_adaptcal.spec.run import VERIFICATION, Request
 from pymc_adaptcal.spec.signature import Level, Members

@@ -9,7 +9,7 @@ import pytest
 
 import pymc_adaptcal as ac
 from pymc_adaptcal import provenance
-from pymc_adaptcal.report.runs import read_runs
+from pymc_adaptcal.report.earlier_runs import read_runs
 from pymc_adaptcal.spec.signature import Level
 from pymc_adaptcal.store.store import Store
 from tests import toy

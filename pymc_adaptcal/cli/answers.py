@@ -20,6 +20,7 @@ from pymc_adaptcal.spec.signature import LEVELS, Signature
 from pymc_adaptcal.store.book import as_bytes
 from pymc_adaptcal.store.store import AnswerError, Store
 from pymc_adaptcal.store.table import input_columns, jacobian_columns, output_columns
+from pymc_adaptcal.wording import counted
 
 _EMPTY = ("", "NA")  # R writes NA for a missing value.
 # Fortran writes its exponents with a D or a Q, and leaves the letter out of one with three digits.
@@ -206,8 +207,7 @@ class _AnswerReader:
         }
 
     def _miscounted(self, row: Row, advice: str) -> ValueError:
-        count = len(row.cells)
-        return ValueError(f"It has {count} cell{'s' * (count > 1)}, but the header names {self._width}. {advice}")
+        return ValueError(f"It has {counted(len(row.cells), 'cell')}, but the header names {self._width}. {advice}")
 
     def _jacobian(self, row: Row, signature: Signature) -> Array | dict[str | None, Array] | None:
         names = self._jacobians[signature.name]

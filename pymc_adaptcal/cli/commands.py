@@ -14,12 +14,13 @@ import click
 from pymc_adaptcal import __version__, system
 from pymc_adaptcal.cli.answers import tell_table
 from pymc_adaptcal.cli.sheets import Dialect, TableError, read_table, write_table
-from pymc_adaptcal.cli.status import STATUSES, as_json, as_lines, printable
+from pymc_adaptcal.cli.status import STATUSES, as_json, as_lines
 from pymc_adaptcal.errors import CalibrationWarning, SimulatorError, StoreError
 from pymc_adaptcal.spec.outcome import Outcome
 from pymc_adaptcal.spec.run import Run
 from pymc_adaptcal.store.store import Store
 from pymc_adaptcal.store.table import columns_of, requests_of
+from pymc_adaptcal.wording import printable
 
 _MAX_LISTED = 10
 _FILE = click.Path(exists=True, dir_okay=False, path_type=Path)

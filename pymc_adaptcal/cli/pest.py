@@ -14,8 +14,8 @@ from pymc_adaptcal.calibration import Calibration
 from pymc_adaptcal.cli.sheets import as_text
 from pymc_adaptcal.programs.pest.deck import RESULTS
 from pymc_adaptcal.programs.pest.ensembles import as_ensembles
-from pymc_adaptcal.report.field import thinned
 from pymc_adaptcal.report.groups import read_result
+from pymc_adaptcal.report.outputs import thinned
 from pymc_adaptcal.report.page import page
 
 

@@ -6,6 +6,7 @@ from datetime import timedelta
 from typing import Any
 
 from pymc_adaptcal.store.store import Status
+from pymc_adaptcal.wording import printable
 
 STATUSES = ("ok", "failed", "timeout", "pending", "cancelled")
 _MAX_FAILURES, _MAX_LENGTH = 3, 200
@@ -43,11 +44,6 @@ def as_lines(status: Status) -> list[str]:
     if status.running:
         rows.append(("Loop", "running on this machine"))
     return [f"{label:<13}{printable(text)}" for label, text in rows]
-
-
-def printable(text: str) -> str:
-    """A solver's message may hold codes that a terminal would obey."""
-    return "".join(letter if letter.isprintable() else repr(letter)[1:-1] for letter in text)
 
 
 def _kinds(status: Status) -> list[tuple[str, str]]:

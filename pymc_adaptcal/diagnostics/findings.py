@@ -7,10 +7,7 @@ import numpy as np
 
 from pymc_adaptcal import settings
 from pymc_adaptcal.diagnostics.codes import Doubt
-
-
-def rounded(value: float) -> str:
-    return "under 0.001" if value < 0.001 else f"{float(f'{value:.2g}'):g}"
+from pymc_adaptcal.wording import percent, reason, rounded
 
 
 def no_emulator(failed: int, pending: int) -> Doubt:
@@ -35,11 +32,10 @@ def sampler_remarks(r_hat: float, ess: float, divergences: float) -> Iterator[Do
 def failure_remarks(messages: Sequence[str]) -> Iterator[Doubt]:
     """From the messages of the runs that failed."""
     if messages:
-        reasons = [message.strip().partition("\n")[0] or "no reason" for message in messages]
-        reason, count = Counter(reasons).most_common(1)[0]
+        commonest, count = Counter(map(reason, messages)).most_common(1)[0]
         yield Doubt(
             "failed_runs",
-            f'The commonest failure ({count} of {len(reasons)}) is "{reason[:200]}".',
+            f'The commonest failure ({count} of {len(messages)}) is "{commonest}".',
             "Every run's parameters and message are in `Calibration.runs`, and in a result's design group.",
         )
 
@@ -84,7 +80,7 @@ def _of_sampler(r_hat: float, ess: float, divergences: float, limits: tuple[floa
     if ess < limits[1]:
         faults.append(f"the effective sample size is {ess:.0f}, below {limits[1]}")
     if divergences > limits[2]:
-        faults.append(f"{divergences:.1%} of the draws diverged")
+        faults.append(f"{percent(divergences)} of the draws diverged")
         remedy = f"{again} with target_accept=0.95 and more tuning."
     if faults:
         yield Doubt("sampler", f"The draws may be imprecise: {'; '.join(faults)}.", remedy)

@@ -14,7 +14,6 @@ from pymc_adaptcal.report.access import read_group
 from pymc_adaptcal.report.groups import read_result
 from pymc_adaptcal.report.reuse import matching_snapshot
 from pymc_adaptcal.report.schema import Result
-from pymc_adaptcal.report.sensitivity import warn_of_doubts
 from pymc_adaptcal.spec.checks import Seed, as_seed
 
 
@@ -76,7 +75,7 @@ def evidence(idata: Any, model: Any = None, *, random_seed: Seed = 0) -> ModelEv
     result = read_result(idata)
     snapshot = matching_snapshot(result, model)
     _check_same_model(result, snapshot)
-    warn_of_doubts(result, "evidence")
+    result.warn_of_doubts("evidence")
     recorded = read_group(idata, "sample_stats").get("lp") if "sample_stats" in idata else None
     found = estimate(snapshot, result.suite, result.assessment.barrier, result.posterior, recorded, rng)
     if not found.follows:

@@ -4,23 +4,13 @@ import numpy as np
 
 from pymc_adaptcal.arrays import Array
 from pymc_adaptcal.posterior.target import Observation
+from pymc_adaptcal.report.outputs import part_outputs, thinned
 from pymc_adaptcal.report.schema import Field
 from pymc_adaptcal.spec.layout import Layout
-from pymc_adaptcal.spec.signature import Signature
 
 MAX_SHOWN = 600
 """More outputs than a plot can show."""
 _MAX_NUMBERS, _CHUNK = 10_000_000, 2**20
-
-
-def thinned(items: Array, most: int) -> Array:
-    """At most so many of the items, evenly spread."""
-    return items[np.linspace(0, len(items) - 1, min(len(items), most)).round().astype(int)]
-
-
-def part_outputs(signature: Signature) -> dict[str | None, Array]:
-    """Each named output's places in the flat output, in its own shape."""
-    return signature.split(np.arange(signature.size))
 
 
 def field_data(observation: Observation, layout: Layout, observer: Array, prediction: Array) -> list[Field]:

@@ -14,10 +14,9 @@ from pymc_adaptcal.model.discrepancy.process import Locations, given_data, krige
 from pymc_adaptcal.model.measurement.formula import FAMILIES, evaluate
 from pymc_adaptcal.model.measurement.record import Measurement, read_measurements
 from pymc_adaptcal.report.access import read_group
-from pymc_adaptcal.report.field import part_outputs
 from pymc_adaptcal.report.grid import NEW, Correspondence, Grid, as_dataset
 from pymc_adaptcal.report.groups import at_posterior
-from pymc_adaptcal.report.outputs import values_at
+from pymc_adaptcal.report.outputs import part_outputs, values_at
 from pymc_adaptcal.report.schema import Emulated, Result
 from pymc_adaptcal.spec.signature import Signature
 

@@ -9,13 +9,22 @@ import xarray as xr
 from pymc_adaptcal.arrays import Array
 from pymc_adaptcal.emulator import Emulator
 from pymc_adaptcal.emulator.base import Scatter
-from pymc_adaptcal.report.field import thinned
 from pymc_adaptcal.spec.matching import places_among
 from pymc_adaptcal.spec.signature import Signature
 
 Labels = tuple[list[str], dict[str, Any]]
 """The names of an output's dimensions, and the coordinates of those that have any."""
 _MAX_NUMBERS = 250_000_000
+
+
+def thinned(items: Array, most: int) -> Array:
+    """At most so many of the items, evenly spread."""
+    return items[np.linspace(0, len(items) - 1, min(len(items), most)).round().astype(int)]
+
+
+def part_outputs(signature: Signature) -> dict[str | None, Array]:
+    """Each named output's places in the flat output, in its own shape."""
+    return signature.split(np.arange(signature.size))
 
 
 def check_numbers(count: int) -> None:

@@ -11,6 +11,7 @@ from pymc_adaptcal.arrays import Array
 from pymc_adaptcal.diagnostics.codes import UNRESOLVED, Doubt
 from pymc_adaptcal.emulator import Emulator, Suite
 from pymc_adaptcal.emulator.scaling import Scale
+from pymc_adaptcal.errors import warn
 from pymc_adaptcal.posterior.region import Barrier
 from pymc_adaptcal.spec.signature import Signature
 
@@ -153,6 +154,11 @@ class Result(Record):
         found = self.assessment.doubts
         verified = self.verification
         return [*(d for d in found if d.code not in verified.settled), *verified.doubts] if verified else list(found)
+
+    def warn_of_doubts(self, what: str) -> None:
+        """`what` is made from the posterior, as a forecast is."""
+        if self.doubts:
+            warn(f"The posterior is in doubt, and so is this {what}. {self.doubts[0].message}")
 
     def one(self, simulator: str | None) -> Emulated:
         """The simulator of this name, which may be left out if there is only one."""

@@ -7,13 +7,11 @@ import xarray as xr
 
 from pymc_adaptcal.arrays import Array
 from pymc_adaptcal.emulator.scaling import Scale
-from pymc_adaptcal.errors import warn
 from pymc_adaptcal.report.catalogue import group_means, output_names, parameter_groups
 from pymc_adaptcal.report.combinations import Comparison
 from pymc_adaptcal.report.directions import field_directions, has_field, informed_directions
-from pymc_adaptcal.report.field import part_outputs, thinned
 from pymc_adaptcal.report.groups import read_result
-from pymc_adaptcal.report.outputs import error_at, values_at
+from pymc_adaptcal.report.outputs import error_at, part_outputs, thinned, values_at
 from pymc_adaptcal.report.parameters import width_ratios
 from pymc_adaptcal.report.schema import Emulated, Result
 
@@ -58,7 +56,7 @@ def sensitivity(idata: Any, *, simulator: str | None = None, by_group: bool | No
     >>> found["information"].sel(parameter="rate").idxmax()
     """
     result = read_result(idata)
-    warn_of_doubts(result, "sensitivity")
+    result.warn_of_doubts("sensitivity")
     parameters = result.parameters
     if (groups := parameter_groups(result)) is None and by_group:
         raise ValueError("by_group needs parameters with groups, as those of a PEST case.")
@@ -89,12 +87,6 @@ def sensitivity(idata: Any, *, simulator: str | None = None, by_group: bool | No
         direction_width=("direction", widths),
         direction_weight=(("direction", "parameter"), weights),
     ).assign_coords(parameter=parameters.labels, logged=("parameter", logged), combination=np.array(list(named), str))
-
-
-def warn_of_doubts(result: Result, what: str) -> None:
-    if result.doubts:
-        message = f"The posterior is in doubt, and so is this {what}. {result.doubts[0].message}"
-        warn(message)
 
 
 def _of_outputs(result: Result, own: Emulated, theta: Array) -> xr.Dataset:

@@ -13,23 +13,16 @@ import numpy as np
 from pymc_adaptcal import system
 from pymc_adaptcal.diagnostics import findings
 from pymc_adaptcal.diagnostics.codes import UNRESOLVED, Doubt, in_order
-from pymc_adaptcal.diagnostics.findings import rounded
 from pymc_adaptcal.diagnostics.parameters import parameter_remarks
 from pymc_adaptcal.report.catalogue import fit_table, forecast_table
 from pymc_adaptcal.report.directions import has_field, informed_directions
 from pymc_adaptcal.report.groups import read_progress
-from pymc_adaptcal.report.parameters import (
-    HEADER,
-    effects,
-    fit_rows,
-    forecast_rows,
-    parameter_table,
-    restated,
-    table_rows,
-)
+from pymc_adaptcal.report.parameters import effects, parameter_table, restated
 from pymc_adaptcal.report.schema import Result
 from pymc_adaptcal.report.spending import all_runs, spending
+from pymc_adaptcal.report.tables import HEADER, fit_rows, forecast_rows, table_rows
 from pymc_adaptcal.report.validation import leave_one_out
+from pymc_adaptcal.wording import rounded
 
 _WIDTH, _MIN_PARTICLES = 100, 100
 _OF_MODEL = {"prior_conflict", "misfit"}

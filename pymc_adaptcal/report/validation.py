@@ -12,8 +12,8 @@ from scipy.spatial.distance import cdist
 from pymc_adaptcal.arrays import Array
 from pymc_adaptcal.emulator import Emulator
 from pymc_adaptcal.emulator.linalg import JITTER
-from pymc_adaptcal.report.field import thinned
 from pymc_adaptcal.report.groups import read_result
+from pymc_adaptcal.report.outputs import thinned
 from pymc_adaptcal.report.schema import Emulated
 from pymc_adaptcal.spec.archive import archived_runs
 from pymc_adaptcal.spec.query import Query

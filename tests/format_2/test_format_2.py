@@ -10,7 +10,7 @@ import numpy as np
 import pytest
 
 import pymc_adaptcal as ac
-from pymc_adaptcal.report.runs import runs_in
+from pymc_adaptcal.report.earlier_runs import runs_in
 from pymc_adaptcal.spec.identity import identify
 from pymc_adaptcal.spec.signature import Signature
 from tests.format_2 import released

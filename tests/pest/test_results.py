@@ -10,7 +10,7 @@ import pandas as pd
 import pytest
 
 import pymc_adaptcal as ac
-from pymc_adaptcal.report.parameters import table_rows
+from pymc_adaptcal.report.tables import table_rows
 from tests.pest import toy
 from tests.shell import run
 

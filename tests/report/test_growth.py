@@ -11,7 +11,8 @@ from scipy import special
 
 import pymc_adaptcal as ac
 from pymc_adaptcal.errors import SimulatorError, StoreError
-from pymc_adaptcal.report.runs import design_group, runs_in
+from pymc_adaptcal.report.earlier_runs import runs_in
+from pymc_adaptcal.report.runs import design_group
 from pymc_adaptcal.spec.archive import archived_runs
 from pymc_adaptcal.spec.signature import Members, Part, Signature
 from pymc_adaptcal.store.ledger import Ledger

@@ -13,8 +13,8 @@ import pymc_adaptcal as ac
 from pymc_adaptcal.diagnostics.codes import Doubt
 from pymc_adaptcal.report.access import read_group
 from pymc_adaptcal.report.groups import verification_group
-from pymc_adaptcal.report.parameters import table_rows
 from pymc_adaptcal.report.schema import Verification
+from pymc_adaptcal.report.tables import table_rows
 from tests.report.cases import NOISE, TIMES, calibrated, decay, decay_model, errors
 
 
@@ -141,7 +141,7 @@ def test_failures_are_counted_and_quoted(old):
     [
         ({"r_hat": [1.0, 1.3]}, "r_hat is 1.300", "more draws"),
         ({"ess": [900.0, 12.0]}, "sample size is 12", "more draws"),
-        ({"divergences": [0.0, 0.2]}, "20.0% of the draws diverged", "target_accept"),
+        ({"divergences": [0.0, 0.2]}, "20% of the draws diverged", "target_accept"),
         ({"r_hat": [1.0, np.nan]}, "could not be computed", "more draws"),
     ],
 )

@@ -6,7 +6,8 @@ from dataclasses import replace
 import numpy as np
 import pytest
 
-from pymc_adaptcal.report.runs import design_group, runs_in
+from pymc_adaptcal.report.earlier_runs import runs_in
+from pymc_adaptcal.report.runs import design_group
 from pymc_adaptcal.spec.signature import Level, Members, Signature
 from pymc_adaptcal.store.ledger import Ledger
 from pymc_adaptcal.store.store import Store

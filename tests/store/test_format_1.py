@@ -12,7 +12,7 @@ import pandas as pd
 import pytest
 
 import pymc_adaptcal as ac
-from pymc_adaptcal.report.runs import runs_in
+from pymc_adaptcal.report.earlier_runs import runs_in
 from pymc_adaptcal.spec.signature import Signature
 from pymc_adaptcal.store import schema
 from pymc_adaptcal.store.ledger import Ledger

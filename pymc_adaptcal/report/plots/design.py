@@ -11,8 +11,8 @@ from matplotlib.pyplot import get_cmap
 from matplotlib.ticker import MaxNLocator
 
 from pymc_adaptcal.arrays import Array
-from pymc_adaptcal.report.field import thinned
 from pymc_adaptcal.report.groups import read_result
+from pymc_adaptcal.report.outputs import thinned
 from pymc_adaptcal.report.plots import canvas
 from pymc_adaptcal.report.schema import Emulated
 from pymc_adaptcal.spec.signature import Catalogue

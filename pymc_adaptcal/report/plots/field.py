@@ -10,7 +10,6 @@ from pymc_adaptcal.report.access import by_draw, read_group
 from pymc_adaptcal.report.groups import read_result
 from pymc_adaptcal.report.plots import canvas
 from pymc_adaptcal.report.schema import Result
-from pymc_adaptcal.report.sensitivity import warn_of_doubts
 
 
 def plot_field(
@@ -50,7 +49,7 @@ def plot_field(
     places = None if x is None else np.asarray(x, float)
     if places is not None and (len(shape) > 1 or places.shape not in (shape, (*shape, 2))):
         raise ValueError(f"x has shape {places.shape}, but it must be (n,) or (n, 2) for a variable of shape (n,).")
-    warn_of_doubts(result, "plot")
+    result.warn_of_doubts("plot")
 
     sd = draws.std(axis=0)
     panels = [(f"Mean of {name}", draws.mean(axis=0), "viridis"), ("Standard deviation", sd, "magma")]

@@ -6,9 +6,9 @@ from typing import Any
 import numpy as np
 
 from pymc_adaptcal.arrays import Array
-from pymc_adaptcal.report.field import MAX_SHOWN, part_outputs, thinned
+from pymc_adaptcal.report.field import MAX_SHOWN
 from pymc_adaptcal.report.groups import read_result
-from pymc_adaptcal.report.outputs import error_at, scatter_at, values_at
+from pymc_adaptcal.report.outputs import error_at, part_outputs, scatter_at, thinned, values_at
 from pymc_adaptcal.report.plots import canvas
 from pymc_adaptcal.report.plots.discrepancy import discrepancy_columns
 from pymc_adaptcal.report.plots.series import Series, series_of

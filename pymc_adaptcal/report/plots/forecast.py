@@ -10,10 +10,9 @@ import xarray as xr
 from pymc_adaptcal.arrays import Array
 from pymc_adaptcal.model.graph.scenario import axis_along_x
 from pymc_adaptcal.report.catalogue import output_names
-from pymc_adaptcal.report.field import part_outputs, thinned
 from pymc_adaptcal.report.groups import read_result
 from pymc_adaptcal.report.like import measurements_in
-from pymc_adaptcal.report.outputs import labels_of
+from pymc_adaptcal.report.outputs import labels_of, part_outputs, thinned
 from pymc_adaptcal.report.plots import canvas
 from pymc_adaptcal.report.schema import Result
 from pymc_adaptcal.spec.alignment import arranged

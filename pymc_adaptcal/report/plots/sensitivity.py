@@ -7,10 +7,10 @@ import xarray as xr
 from matplotlib.ticker import PercentFormatter
 
 from pymc_adaptcal.arrays import Array
-from pymc_adaptcal.report.field import thinned
-from pymc_adaptcal.report.parameters import percent
+from pymc_adaptcal.report.outputs import thinned
 from pymc_adaptcal.report.plots import canvas
 from pymc_adaptcal.report.sensitivity import sensitivity
+from pymc_adaptcal.wording import percent
 
 _MAX_TICKS, _MAX_NAMED = 16, 4
 

@@ -8,8 +8,7 @@ import numpy as np
 
 from pymc_adaptcal.arrays import Array
 from pymc_adaptcal.report.catalogue import group_fits, output_names
-from pymc_adaptcal.report.field import part_outputs, thinned
-from pymc_adaptcal.report.outputs import labels_of
+from pymc_adaptcal.report.outputs import labels_of, part_outputs, thinned
 from pymc_adaptcal.report.schema import Emulated, Result
 
 _MAX_SERIES, _MAX_MEMBER_PANELS = 6, 12

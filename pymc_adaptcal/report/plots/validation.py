@@ -6,7 +6,7 @@ import numpy as np
 from scipy.stats import norm
 
 from pymc_adaptcal.arrays import Array
-from pymc_adaptcal.report.field import thinned
+from pymc_adaptcal.report.outputs import thinned
 from pymc_adaptcal.report.plots import canvas
 from pymc_adaptcal.report.validation import validate
 

@@ -7,7 +7,7 @@ import pandas as pd
 from matplotlib.ticker import PercentFormatter
 
 from pymc_adaptcal.arrays import Array
-from pymc_adaptcal.report.field import thinned
+from pymc_adaptcal.report.outputs import thinned
 from pymc_adaptcal.report.plots import canvas
 
 _MAX_TICKS = 12
