@@ -1,17 +1,23 @@
 """A prior known by its draws, as its marginals and a Gaussian copula."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from functools import cached_property
 from typing import Any
 
 import numpy as np
+from scipy.interpolate import make_interp_spline
 from scipy.special import ndtr, ndtri
 
 from pymc_adaptcal import settings
 from pymc_adaptcal.arrays import Array
 from pymc_adaptcal.posterior.target import Observation, Target
 
-_KNOTS = np.linspace(-3.5, 3.5, 29)
+_KNOTS = np.linspace(-21.0, 21.0, 169)
+"""The normal scores at which the marginals are tabulated."""
+_EDGE = 3.5
+"""The prior's draws reach about this score."""
+_ANCHOR, _TAIL_SCORES = 3.0, np.array([3.75, 4.0, 4.5, 5.0, 6.0, 7.0, 10.0, 21.0])
+"""A tail is continued from the draw at the first score, and measured at the others."""
 
 
 def normal_scores(draws: Array) -> Array:
@@ -52,7 +58,7 @@ class CopulaTarget:
 
     The design uses it for hierarchies, whose own joint mode is degenerate. The spread between members is then
     averaged over its prior and not learned, so each member's posterior comes out a little wide, which is the safe
-    side for choosing runs. `locate` gives the `model`'s points for rows of θ.
+    side for choosing runs. `points` are the `model`'s at the draws, and `locate` gives them for other rows of θ.
     """
 
     def __init__(self, model: Target, draws: Array, points: Array, locate: Callable[[Array], Array]) -> None:
@@ -61,7 +67,7 @@ class CopulaTarget:
         self.locate = locate
         self._needs_point: bool | None = None
         self._root = copula_root(draws)
-        self._quantiles = np.quantile(draws, ndtr(_KNOTS), axis=0)
+        self._quantiles = _marginals(model, draws, points)
 
     def __getattr__(self, name: str) -> Any:
         return getattr(self._model, name)
@@ -105,3 +111,27 @@ class CopulaTarget:
         # Locating is slow with many members, and most likelihoods see θ only through the output.
         own = self.locate(self.evaluate(point[None])[1])[0] if self._needs_point else self._points[0]
         return self._model.observe(own, output, variance)
+
+
+def _marginals(model: Target, draws: Array, points: Array) -> Array:
+    """Each entry of θ at the `_KNOTS`. Data may pull a member beyond all draws, so the tails go on past those."""
+    inner = _KNOTS[np.abs(_KNOTS) <= _EDGE]
+    bulk = np.quantile(draws, ndtr(inner), axis=0)
+    order = draws.argsort(axis=0)
+    rank = int(len(draws) * ndtr(-_ANCHOR))
+    centre = np.median(points, axis=0)
+    below = np.fmin.accumulate([bulk[0], *_tail(model, centre, points[order[rank]])])[1:]
+    above = np.fmax.accumulate([bulk[-1], *_tail(model, centre, points[order[-1 - rank]])])[1:]
+    scores = np.concatenate([-_TAIL_SCORES[::-1], inner, _TAIL_SCORES])
+    return make_interp_spline(scores, np.vstack([below[::-1], bulk, above]), k=1)(_KNOTS)
+
+
+def _tail(model: Target, centre: Array, anchors: Array) -> Iterator[Array]:
+    """Entry i of θ at each of the `_TAIL_SCORES`, as the point `anchors[i]` moves out from the `centre` in proportion.
+
+    Points are unconstrained, so θ keeps to its prior's support. It is NaN where the model rules a point out.
+    """
+    for score in _TAIL_SCORES:
+        log_prior, theta = model.evaluate(centre + score / _ANCHOR * (anchors - centre))
+        values = theta.diagonal()
+        yield np.where(np.isfinite(log_prior) & np.isfinite(values), values, np.nan)

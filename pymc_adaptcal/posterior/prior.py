@@ -72,9 +72,10 @@ class Prior:
         """The prior of some entries of θ."""
         if np.array_equal(columns, np.arange(self.theta.shape[1])):
             return self
+        target = _Columns(self, columns)
         if isinstance(self.target, CopulaTarget):  # A copula of these alone has far fewer dimensions.
-            return Prior(CopulaTarget(self.target, self.theta[:, columns], self.points, self.locate), rng)
-        return Prior(_Columns(self, columns), rng)
+            return Prior(CopulaTarget(target, self.theta[:, columns], self.points, self.locate), rng)
+        return Prior(target, rng)
 
     def _invert(self, theta: Array, tolerance: float = 1e-16) -> Array:
         goals = self.scale(theta)
