@@ -76,3 +76,5 @@ def test_interpolation_needs_coords_or_x():
     for options in ({"dims": "well", "interpolate": True}, {"outputs": {"h": ac.Output(shape=3, interpolate=True)}}):
         with pytest.raises(ValueError, match="needs places to interpolate onto"):
             declared(**options)
+    with pm.Model(coords={"time": [0.0, 20.0, float("nan")]}), pytest.raises(ValueError, match="None may be NaN"):
+        ac.Simulator("y", None, [pm.Normal("a")], dims="time", interpolate=True)

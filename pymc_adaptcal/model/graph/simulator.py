@@ -306,7 +306,7 @@ def _check_interpolation(signature: Signature, inherited: bool) -> None:
         which = "one run's output" if unable[0] is None else f"the output {unable[0]!r}"
         raise ValueError(
             f"interpolate=True needs places to interpolate onto, but {which} has none. Give it `dims` whose coords "
-            "are numbers or times, or give x as a vector of them."
+            "are numbers or times, or give x as a vector of them. None may be NaN, as from a blank row in a table."
         )
 
 
