@@ -8,6 +8,7 @@ import numpy as np
 import xarray as xr
 from scipy.special import softmax
 
+from pymc_adaptcal import settings
 from pymc_adaptcal.arrays import Array
 from pymc_adaptcal.design import Fit, Unready, one_thread
 from pymc_adaptcal.diagnostics.codes import Doubt, in_order
@@ -21,6 +22,7 @@ from pymc_adaptcal.model._backend import compat
 from pymc_adaptcal.model.graph.snapshot import Snapshot
 from pymc_adaptcal.model.sampling.bar import SamplingBar
 from pymc_adaptcal.model.sampling.chains import Occasion
+from pymc_adaptcal.model.sampling.interrupts import Interrupts
 from pymc_adaptcal.model.sampling.sample import sample_surrogate
 from pymc_adaptcal.model.surrogate.build import build_surrogate
 from pymc_adaptcal.model.target.adapter import ModelTarget
@@ -33,9 +35,7 @@ from pymc_adaptcal.report.groups import result_groups
 from pymc_adaptcal.report.schema import Assessment, Chains, Emulated, Record, Result
 
 _MAX_PRIOR_NUMBERS, _MIN_PRIOR_DRAWS = 1_000_000, 400
-_ENOUGH_DRAWS, _FAR_APART = 1000, 1.2
-_UNSETTLED = {"flat", "outside_runs", "unconfirmed", "unresolved", "descending", "rival"}
-"""Under these doubts more runs will change the posterior, so sampling it well is not worth a long wait."""
+"""A result keeps draws of the prior up to so many numbers, but at least so many draws."""
 
 
 def surrogate_of(snapshot: Snapshot, fit: Fit, joint: bool) -> Any:
@@ -53,28 +53,29 @@ def sample_result(
 ) -> tuple[Any, list[str]]:
     """The result, with `tables` among its groups, and what to warn of. `of_runs` are doubts that the store has."""
     shown = bool(options.get("progressbar", True)) and not options.get("quiet")
-    with one_thread(), SamplingBar(shown) as bar:
+    with one_thread(), SamplingBar(shown) as bar, Interrupts(bar.acknowledge_ctrl_c) as interrupts:
         basins, barrier = _region(fit, confirmed_only)
         observed = _observed(target, fit)
         doubts = [*of_runs, *find_doubts(fit, observed)]
-        occasion = Occasion(any(doubt.code in _UNSETTLED for doubt in doubts), fit.observation.nuisance, bar)
+        unsettled = any(doubt.code in settings.UNSETTLED_DOUBTS for doubt in doubts)
+        occasion = Occasion(unsettled, fit.observation.nuisance, bar, interrupts)
         sample = sample_surrogate(target, fit.problem.of_cells(fit.suite), basins, barrier, options, occasion)
         idata = sample.idata
-        found = sample.diagnostics
-        chains = Chains(*(np.array(found[name], float) for name in ("r_hat", "ess", "divergences")))
-        masses = np.array(found["basin_log_mass"], float), np.array(found["basin_confirmed"], bool)
-        assessment = _assessment(target, fit, observed, [*doubts, *sample.doubts], *masses, barrier, chains)
+        found = sample.convergence
+        chains = Chains(np.array([found.r_hat]), np.array([found.ess]), np.array([found.divergences]))
+        assessment = _assessment(target, fit, observed, [*doubts, *sample.doubts], sample.basins, barrier, chains)
         simulators = _simulators(target, fit, basins, sample.theta, sample.components)
-    compat.set_group(idata, "posterior", with_origin(read_group(idata, "posterior")))
-    record = _record(tables)
-    result = Result(record.designs, record.steps, assessment, simulators, read_group(idata, "posterior"), xr.Dataset())
-    for name, group in result_groups(result).items():
-        idata[name] = group
+        compat.set_group(idata, "posterior", with_origin(read_group(idata, "posterior")))
+        record = _record(tables)
+        posterior = read_group(idata, "posterior")
+        result = Result(record.designs, record.steps, assessment, simulators, posterior, xr.Dataset())
+        for name, group in result_groups(result).items():
+            compat.set_group(idata, name, group)
     if sample.left_out:
         say(f"Too large to keep for every draw: {', '.join(sample.left_out)}. ac.predict gives y for a few draws.")
     messages = [doubt.message for doubt in assessment.doubts]
     # Whoever asks for only a few draws knows that they are imprecise.
-    if sample.theta[..., 0].size >= _ENOUGH_DRAWS or (not messages and chains.r_hat.max() > _FAR_APART):
+    if found.draws >= settings.WARNED_DRAWS or (not messages and found.r_hat > settings.WARNED_R_HAT):
         messages += [doubt.message for doubt in sampler_doubts(*chains.worst)]
     return idata, messages
 
@@ -88,13 +89,11 @@ def interim_result(
         return record
     with one_thread():
         basins, barrier = _region(fit, True)
-        log_mass = np.array([b.log_mass for b in basins])
-        confirmed = np.array([b.confirmed for b in basins])
         observed = _observed(target, fit)
         doubts = [*of_runs, *find_doubts(fit, observed)]
-        assessment = _assessment(target, fit, observed, doubts, log_mass, confirmed, barrier, None)
+        assessment = _assessment(target, fit, observed, doubts, basins, barrier, None)
         rng = np.random.default_rng(0)
-        counts = rng.multinomial(1000, softmax(log_mass))
+        counts = rng.multinomial(1000, softmax(assessment.basin_log_mass))
         theta = np.vstack([rng.choice(basin.theta, count) for basin, count in zip(basins, counts, strict=True)])
         components = fit.problem.of_cells(fit.suite).mean(theta)
         simulators = _simulators(target, fit, basins, theta[None], components[None])
@@ -124,8 +123,7 @@ def _assessment(
     fit: Fit,
     observed: list[Any],
     doubts: Sequence[Doubt],
-    log_mass: Array,
-    confirmed: Array,
+    basins: Sequence[Basin],
     barrier: Barrier | None,
     chains: Chains | None,
 ) -> Assessment:
@@ -142,8 +140,8 @@ def _assessment(
         best_misfit=best_fit(fit),
         n_data=len(fit.observation.data),
         fixed_noise=fit.prior.target.fixed_observation,
-        basin_log_mass=log_mass,
-        basin_confirmed=confirmed,
+        basin_log_mass=np.array([basin.log_mass for basin in basins], float),
+        basin_confirmed=np.array([basin.confirmed for basin in basins], bool),
         barrier=barrier,
         direction_widths=np.sort(fit.modes[0].laplace.sds) if fit.problem.is_field else np.empty(0),
         chains=chains,

@@ -12,13 +12,33 @@ PARTICLES_WORTH = 30.0
 """Against the first pilot's draws, a frame from particles counts as so many, since their likelihood is a stand-in."""
 WALLED, SHIFTS_TRIED = 0.2, 8
 """Past this share of trajectories that end at a hard limit, each draw also tries so many Metropolis steps."""
+HOPS_TRIED = 24
+"""The steps between a member's modes that each draw tries."""
+MIN_SAMPLED_MASS = 0.002
+"""A basin with a smaller share of the mass is not sampled."""
 SLOW_MIXING = 2.5
 """A pilot with a longer autocorrelation time is followed by another, and in the end by longer trajectories."""
 MAX_REFITTED = 1000
 """The most draws that a frame is fitted to, or a tenth of this where it is not dense."""
 COMPILE_GRADIENTS = 50_000
 """The density is compiled if the chains will need more gradients than this."""
+UNSETTLED_DOUBTS = ("flat", "outside_runs", "unconfirmed", "unresolved", "descending", "rival")
+"""Under these doubts more runs will change the posterior, so sampling it well is not worth a long wait."""
 DOUBTED_DEPTH = 7
-"""The most doublings of a trajectory on a posterior that is doubted anyway."""
+"""The most doublings of a trajectory on such a posterior."""
+WANTED_ESS, WANTED_ESS_SHARE, MAX_DIVERGENCES = 400.0, 0.3, 0.005
+"""Converged chains have this effective sample size, or this share of their draws, and at most this share diverge."""
+MIN_JUDGED = 200
+"""Fewer draws than this cannot show convergence, however they were made."""
+FURTHER_TUNING = 200
+"""A further attempt tunes for at least so many transitions for each attempt before it."""
 MAX_ATTEMPTS, MAX_THINNING, MAX_STEPS = 4, 16, 500
 """The limits of the effort to converge. The last is of leapfrog steps, for each draw that a further attempt returns."""
+WARNED_DRAWS, WARNED_R_HAT = 1000, 1.2
+"""With fewer draws than this, poor chains give a warning only past this r_hat."""
+MIN_ALLOWED = 0.05
+"""It is a doubt if hard limits on the output leave a smaller share of the mass that the runs were chosen for."""
+MAX_UNREACHED = 0.05
+"""The share of a member's mass that may be out of the chains' reach without a doubt."""
+LATENT_ERROR, LATENT_ERROR_SHARE = 2.0, 0.2
+"""The emulator's error may change the log likelihood by this many nats, at this share of the draws, without a doubt."""

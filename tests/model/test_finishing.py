@@ -1,5 +1,7 @@
 """Posteriors that plain NUTS gets wrong or crawls over, and the options that are refused before any run."""
 
+import itertools
+import signal
 from importlib.util import find_spec
 
 import arviz as az
@@ -15,6 +17,8 @@ from pymc_adaptcal import settings
 from pymc_adaptcal.model._backend.density import Density
 from pymc_adaptcal.model.graph.snapshot import Snapshot
 from pymc_adaptcal.model.sampling import chains, folded
+from pymc_adaptcal.model.sampling.bar import SamplingBar
+from pymc_adaptcal.model.sampling.options import SamplerOptions
 from pymc_adaptcal.model.target.adapter import ModelTarget
 from tests.model import zoo
 
@@ -153,6 +157,75 @@ def test_ctrl_c_while_a_further_attempt_tunes_keeps_the_one_before(monkeypatch):
     calibration = line(lambda y: pm.Normal("z", y, 0.2, observed=1.0))
     idata = calibration.sample(**RUN | {"draws": 100, "callback": interrupt})
     assert idata["posterior"]["k"].shape == (2, 100) and idata["sample_stats"].attrs["attempts"] == 1
+
+
+def press_ctrl_c(monkeypatch, stage, *, after=0, times=1):
+    """As that stage of the progress bar begins, or `after` so many of its transitions."""
+    stages, ticks = [], itertools.count(1)
+
+    def press():
+        for _ in range(times):
+            signal.raise_signal(signal.SIGINT)
+
+    def begin(bar, name, transitions=None):
+        stages.append(name)
+        if name == stage and not after:
+            press()
+
+    monkeypatch.setattr(SamplingBar, "begin", begin)
+    monkeypatch.setattr(SamplingBar, "tick", lambda bar: stages[-1] == stage and next(ticks) == after and press())
+
+
+@pytest.fixture(scope="module")
+def normal():
+    return line(lambda y: pm.Normal("z", y, 0.2, observed=1.0))
+
+
+@pytest.mark.parametrize("options", [{}, {"nuts_sampler": "pymc"}])
+def test_ctrl_c_while_the_outputs_are_drawn_loses_nothing(monkeypatch, normal, options):
+    handler = signal.getsignal(signal.SIGINT)
+    whole = normal.sample(**RUN | {"draws": 10, "tune": 5} | options)
+    press_ctrl_c(monkeypatch, "Drawing the outputs")
+    idata = normal.sample(**RUN | {"draws": 10, "tune": 5} | options)
+    np.testing.assert_array_equal(idata["posterior"]["y"], whole["posterior"]["y"])
+    assert signal.getsignal(signal.SIGINT) is handler
+
+
+def test_ctrl_c_in_the_chains_keeps_their_draws(monkeypatch, normal):
+    press_ctrl_c(monkeypatch, "Sampling", after=100)
+    chains, draws, _ = normal.sample(**RUN | {"draws": 10**5})["posterior"]["y"].shape
+    assert chains == 1 and 49 <= draws < 10**5
+
+
+@pytest.mark.parametrize(("stage", "after", "times"), [("Pilot chains", 30, 1), ("Drawing the outputs", 0, 2)])
+def test_ctrl_c_before_any_draw_or_twice_is_raised(monkeypatch, normal, stage, after, times):
+    press_ctrl_c(monkeypatch, stage, after=after, times=times)
+    with pytest.raises(KeyboardInterrupt):
+        normal.sample(**RUN | {"draws": 10})
+
+
+@pytest.mark.parametrize("sampler", [None, "nutpie", "pymc"])
+def test_the_tuning_draws_are_kept_if_asked_for(normal, sampler):
+    options = RUN | {"draws": 10, "tune": 30, "nuts_sampler": sampler}
+    idata = normal.sample(discard_tuned_samples=False, **options)
+    assert idata["warmup_posterior"]["k"].shape == idata["warmup_sample_stats"]["lp"].shape == (2, 30)
+    assert abs(idata["warmup_posterior"]["k"].mean() - 1.0) < 0.2
+    np.testing.assert_array_equal(idata["posterior"]["k"], normal.sample(**options)["posterior"]["k"])
+
+
+def test_defaults_give_way_to_what_the_user_asked_for():
+    snapshot = Snapshot(zoo.build(zoo.plain))
+    assert SamplerOptions.of({"initvals": [{"a": 5.0}] * 4}, snapshot).chains == 4
+    options = {"nuts_sampler": "numpyro", "nuts": {"max_tree_depth": 12}}
+    assert SamplerOptions.of(options, snapshot, doubted=True).plan.settings == {"max_tree_depth": 12}
+
+
+def test_an_entry_that_is_fixed_by_construction_is_not_taken_for_a_stuck_chain():
+    def likelihood(y):
+        pm.LKJCorr("r", n=2, eta=4)
+        pm.Normal("z", y, 0.2, observed=1.0)
+
+    assert ac.summary(line(likelihood).sample(**RUN | {"draws": 50})).figures["r_hat"] < 1.3
 
 
 def test_a_doubted_posterior_gets_one_attempt_unless_more_are_asked_for(monkeypatch):

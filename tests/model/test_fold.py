@@ -1,8 +1,5 @@
 """NUTS on the folded density draws from the density itself, however poor the frames. The oracles are exact."""
 
-import os
-import signal
-
 import arviz as az
 import numpy as np
 import pymc as pm
@@ -19,6 +16,7 @@ from pymc_adaptcal.model.sampling.mixture import fit_mixture
 from pymc_adaptcal.model.sampling.warmup import Pilot, first_frame, pieces
 from pymc_adaptcal.posterior.region import Basin
 
+pytestmark = pytest.mark.filterwarnings("ignore:More chains", "ignore:Found chain dimension")
 BOTH = np.arange(2)
 
 
@@ -38,8 +36,8 @@ def frame(center, factor, weight=1.0):
     return Frame(np.array(center, float), root_of(np.array(factor, float)), np.log(weight))
 
 
-def chain_of(function, frames, draws=600, tick=lambda: None):
-    return run_chain(Fold(Formula(function), frames, BOTH), frames[0].center, Plan(50, draws, {}), 1, tick)
+def chain_of(function, frames, draws=600, **hooks):
+    return run_chain(Fold(Formula(function), frames, BOTH), frames[0].center, Plan(50, draws, {}), 1, **hooks)
 
 
 def assert_standard(*columns):
@@ -116,21 +114,37 @@ def test_longer_trajectories_keep_the_mass_of_a_narrow_side():
 
     plan = lengthened(Plan(200, 3000, {"target_accept": 0.9}), Pilot([], [], steps=2.0, slowness=3.0))
     fold = Fold(Formula(split), [Frame(np.zeros(2), diagonal_root(np.ones(1)))], BOTH[:1])
-    vectors, statistics = run_chain(fold, np.ones(2), plan, 1, lambda: None)
+    vectors, statistics = run_chain(fold, np.ones(2), plan, 1)
     narrow = 1.0 * (vectors[None, :, 0] < 0)
     assert narrow.mean() == pytest.approx(1 / 7, abs=4 * np.sqrt(6 / 49 / az.ess(narrow)))
     assert statistics["n_steps"].mean() > 2.9 and not statistics["reached_max_treedepth"].any()
 
 
-def test_an_error_in_the_density_is_raised_as_itself():
+@pytest.mark.parametrize("limit", [-np.inf, 1.5])
+def test_an_error_in_the_density_is_raised_as_itself(limit):
     with pytest.raises(ZeroDivisionError):
-        chain_of(lambda a, b: 1 // 0, LOPSIDED)
+        chain_of(lambda a, b: banana(a, b) if a < limit else 1 // 0, LOPSIDED)
 
 
-@pytest.mark.skipif(os.name == "nt", reason="needs SIGINT")
-def test_ctrl_c_keeps_the_draws_so_far():
-    ticks = iter(range(10**7))
-    chain = chain_of(banana, LOPSIDED, 10**5, lambda: next(ticks) == 100 and os.kill(os.getpid(), signal.SIGINT))
+@pytest.mark.parametrize("count", [1, 2])
+@pytest.mark.parametrize(("beyond", "statistic"), [(-np.inf, "hit_wall"), (np.nan, "diverging")])
+def test_only_a_density_of_zero_is_a_wall(count, beyond, statistic):
+    def disc(a, b):
+        return -0.5 * (a**2 + b**2) if a**2 + b**2 < 2 else beyond, -np.array([a, b])
+
+    statistics = chain_of(disc, [frame([0, 0], np.eye(2)), frame([0.1, 0], np.eye(2))][:count], 100).statistics
+    assert statistics[statistic].sum() == (statistics["hit_wall"] | statistics["diverging"]).sum() > 10
+
+
+def test_a_chain_that_is_stopped_while_it_tunes_has_no_draws():
+    fold = Fold(Formula(banana), LOPSIDED, BOTH)
+    chain = run_chain(fold, np.zeros(2), Plan(10**5, 10, {}), 1, stop=lambda: True)
+    assert len(chain.vectors) == len(chain.statistics["lp"]) == 0
+
+
+def test_a_chain_that_is_stopped_keeps_the_draws_so_far():
+    ticks = []
+    chain = chain_of(banana, LOPSIDED, 10**5, tick=lambda: ticks.append(1), stop=lambda: len(ticks) > 100)
     assert 50 <= len(chain.vectors) < 10**5
     np.testing.assert_allclose(chain.statistics["lp"], [banana(*vector)[0] for vector in chain.vectors])
 

@@ -207,7 +207,7 @@ def test_basins_of_one_hill_share_their_chains(uncompiled):
     basins = [Basin(half, target.evaluate(half)[1], np.log(0.5), True, i) for i, half in enumerate(halves)]
     sample = sample_surrogate(target, Suite([emulator]), basins, None, zoo.QUICK | {"draws": 50, "random_seed": 1})
     draws = sample.idata["posterior"]["a"].values
-    assert sample.diagnostics["ess"][0] > 15 and draws.min() < 5 < draws.max()
+    assert sample.convergence.ess > 15 and draws.min() < 5 < draws.max()
 
 
 @pytest.mark.slow

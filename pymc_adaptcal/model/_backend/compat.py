@@ -14,7 +14,7 @@ from pymc.stats.convergence import log_warnings, run_convergence_checks
 from pymc_adaptcal.arrays import Array
 
 PYMC_5 = pm.__version__.startswith("5.")
-_DEPTHS = {"numpyro": "max_tree_depth", "blackjax": "max_num_doublings"}
+JAX_DEPTHS = {"numpyro": "max_tree_depth", "blackjax": "max_num_doublings"}
 
 
 def cholesky(matrix: Any) -> Any:
@@ -77,7 +77,7 @@ def sample_with_jax(model: Any, options: dict[str, Any], nuts: Mapping[str, Any]
     sampler = options["nuts_sampler"]
     settings = dict(nuts)
     if "max_treedepth" in settings:
-        settings[_DEPTHS[sampler]] = settings.pop("max_treedepth")
+        settings[JAX_DEPTHS[sampler]] = settings.pop("max_treedepth")
     if "target_accept" in settings:
         options["target_accept"] = settings.pop("target_accept")
     import pymc.sampling.jax as jax

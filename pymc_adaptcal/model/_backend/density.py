@@ -56,6 +56,8 @@ class Density:
         """The log density, which may be −inf or NaN, and its gradient for the continuous entries."""
         try:
             value, gradient = self.function(vector)
+        except np.linalg.LinAlgError:  # Far out on a trajectory, a matrix may be singular by rounding.
+            return math.nan, np.zeros(self.size)
         except IndexError:
             if len(vector) == self.size:
                 raise

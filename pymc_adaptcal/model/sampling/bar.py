@@ -20,6 +20,9 @@ class SamplingBar(Progress):
         self.remove_task(self._task)
         self._task = self.add_task(stage, total=transitions)
 
+    def acknowledge_ctrl_c(self) -> None:
+        self.console.print("Finishing with the draws that there are. Ctrl-C again discards them.")
+
     def tick(self) -> None:
         if not self.disable:
             self.advance(self._task)

@@ -2,6 +2,7 @@
 
 import ctypes
 from collections.abc import Callable, Mapping
+from contextlib import suppress
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -23,16 +24,25 @@ _STATISTICS = {
 
 
 class Plan(NamedTuple):
-    """After `tune` transitions, one in `thinning` is kept until there are `draws`. `settings` are those of NUTS."""
+    """After `tune` transitions, one in `thinning` is kept until there are `draws`. `settings` are those of NUTS.
+
+    With `keep_tuning`, the tuning transitions are kept too.
+    """
 
     tune: int
     draws: int
     settings: Mapping[str, Any]
     thinning: int = 1
+    keep_tuning: bool = False
 
     @property
     def transitions(self) -> int:
         return self.tune + self.draws * self.thinning
+
+    @property
+    def kept(self) -> list[int]:
+        """The numbers of the transitions that are kept."""
+        return [*range(self.tune if self.keep_tuning else 0), *range(self.tune, self.transitions, self.thinning)]
 
 
 class Chain(NamedTuple):
@@ -41,14 +51,28 @@ class Chain(NamedTuple):
     vectors: Array
     statistics: dict[str, Array]
 
+    def part(self, rows: slice) -> "Chain":
+        return Chain(self.vectors[rows], {name: values[rows] for name, values in self.statistics.items()})
 
-def run_chain(fold: Fold, start: Array, plan: Plan, seed: int, tick: Callable[[], Any]) -> Chain:
-    """From the vector `start`. `tick` is called after each transition, from nutpie's thread."""
+
+def run_chain(
+    fold: Fold,
+    start: Array,
+    plan: Plan,
+    seed: int,
+    tick: Callable[[], Any] = lambda: None,
+    stop: Callable[[], bool] = lambda: False,
+) -> Chain:
+    """From the vector `start`, until the plan is done or `stop` says so.
+
+    `tick` is called after each transition, from nutpie's thread.
+    """
     rng = np.random.default_rng(seed)
     first = fold.enter(start, rng)
     # Kept here, since nutpie would hold several copies of every transition, the dropped ones too.
-    vectors = np.empty((plan.draws, len(start)))
-    log_densities = np.empty(plan.draws)
+    rows = {transition: row for row, transition in enumerate(plan.kept)}
+    vectors = np.empty((len(rows), len(start)))
+    log_densities = np.empty(len(rows))
     errors: list[Exception] = []
     made = 0
     holds: list[int] = []
@@ -61,20 +85,19 @@ def run_chain(fold: Fold, start: Array, plan: Plan, seed: int, tick: Callable[[]
         try:
             with np.errstate(all="ignore"):  # Each thread has its own state.
                 return fold(z)
-        except Exception as error:
+        except Exception as error:  # nutpie would panic, so the error is raised once it has stopped.
             errors.append(error)
-            raise
+            return np.nan, np.zeros(fold.size)
 
     def record(z: Array) -> dict[str, Array]:
         nonlocal made
         at_wall = fold.at_wall
-        draw, dropped = divmod(made - plan.tune, plan.thinning)
-        if draw >= 0 and not dropped:
+        if (row := rows.get(made)) is not None:
             if len(fold.frames) == 1:
-                vectors[draw] = fold.vectors(z)[0]
+                vectors[row] = fold.vectors(z)[0]
             else:
                 with np.errstate(all="ignore"):
-                    vectors[draw], log_densities[draw] = fold.leave(z, rng)
+                    vectors[row], log_densities[row] = fold.leave(z, rng)
         made += 1
         if made == plan.transitions:
             ctypes.pythonapi.PyGILState_Release(holds[0])
@@ -97,16 +120,12 @@ def run_chain(fold: Fold, start: Array, plan: Plan, seed: int, tick: Callable[[]
     settings = {"maxdepth" if name == "max_treedepth" else name: value for name, value in plan.settings.items()}
     sizes = {"tune": plan.tune, "draws": plan.draws * plan.thinning, "chains": 1, "cores": 1}
     try:
-        trace = nutpie.sample(model, seed=seed, progress_bar=False, save_warmup=False, **sizes, **settings)
-    except RuntimeError:
-        if errors:  # nutpie keeps only the message.
+        sampler = nutpie.sample(model, seed=seed, progress_bar=False, blocking=False, **sizes, **settings)
+        trace = _waited(sampler, lambda: bool(errors) or stop())
+    finally:
+        if errors:
             raise errors[0] from None
-        raise
-    kept = (0, slice(None, None, plan.thinning))
-    statistics = {name: trace["sample_stats"][theirs].values[kept] for name, theirs in _STATISTICS.items()}
-    statistics = {name: v.astype(int) if v.dtype.kind == "u" else v for name, v in statistics.items()}
-    statistics["hit_wall"] = statistics["diverging"] & (trace["posterior"]["hit_wall"].values[kept] > 0)
-    statistics["diverging"] = statistics["diverging"] & ~statistics["hit_wall"]
+    statistics = _statistics(trace, plan)
     if "mindepth" in settings and settings["mindepth"] == settings.get("maxdepth"):
         # A trajectory of a fixed length was not cut short.
         statistics["reached_max_treedepth"] = np.zeros_like(statistics["diverging"])
@@ -114,3 +133,30 @@ def run_chain(fold: Fold, start: Array, plan: Plan, seed: int, tick: Callable[[]
     if len(fold.frames) > 1:
         statistics["lp"] = log_densities[:count]
     return Chain(vectors[:count], statistics)
+
+
+def _waited(sampler: Any, stop: Callable[[], bool]) -> Any:
+    """The trace of a sampler that runs in nutpie's own thread."""
+    try:
+        while True:
+            with suppress(TimeoutError):
+                return sampler.wait(timeout=0.1)
+            if stop():
+                return sampler.abort()
+    except KeyboardInterrupt:
+        sampler.cancel()
+        raise
+
+
+def _statistics(trace: Any, plan: Plan) -> dict[str, Array]:
+    """Of the kept transitions that nutpie has made, by ArviZ's names."""
+
+    def column(group: str, name: str) -> Array:
+        values = np.concatenate([trace[part][name].values[0] for part in (f"warmup_{group}", group)])
+        kept = values[[transition for transition in plan.kept if transition < len(values)]]
+        return kept.astype(int) if kept.dtype.kind == "u" else kept
+
+    statistics = {name: column("sample_stats", theirs) for name, theirs in _STATISTICS.items()}
+    statistics["hit_wall"] = statistics["diverging"] & (column("posterior", "hit_wall") > 0)
+    statistics["diverging"] = statistics["diverging"] & ~statistics["hit_wall"]
+    return statistics

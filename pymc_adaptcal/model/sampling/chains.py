@@ -1,7 +1,7 @@
 """Draws of the surrogate model's free variables, from every basin and mode in its right proportion."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field, replace
 from functools import partial
 from typing import Any, NamedTuple
@@ -20,6 +20,7 @@ from pymc_adaptcal.model.sampling.convergence import Convergence, judge, particl
 from pymc_adaptcal.model.sampling.fold import Fold
 from pymc_adaptcal.model.sampling.folded import FoldedSampler
 from pymc_adaptcal.model.sampling.frames import MAX_DENSE
+from pymc_adaptcal.model.sampling.interrupts import Interrupts
 from pymc_adaptcal.model.sampling.options import SamplerOptions
 from pymc_adaptcal.model.sampling.plain import PlainSampler, mixed
 from pymc_adaptcal.model.sampling.steps import ShiftMetropolis
@@ -30,25 +31,25 @@ from pymc_adaptcal.model.target.space import Space
 from pymc_adaptcal.posterior.particles import log_sum
 from pymc_adaptcal.posterior.region import Basin
 
-_MIN_MASS = 0.002
-_MAX_HOPS = 24
-"""Tried for each draw."""
+Judge = Callable[[Any], Convergence]
 
 
 @dataclass(frozen=True, eq=False)
 class Occasion:
-    """Whether the posterior is `doubted` already, the design's best `nuisance` parameters, and the progress `bar`."""
+    """Whether the posterior is `doubted` already, the design's best `nuisance` parameters, and the user's terminal."""
 
     doubted: bool = False
     nuisance: Array | None = None
     bar: SamplingBar = field(default_factory=lambda: SamplingBar(shown=False))
+    interrupts: Interrupts = field(default_factory=Interrupts)
 
 
 class SampledChains(NamedTuple):
-    """`diagnostics` holds lists: by basin, or of one item."""
+    """`basins` are those that were sampled."""
 
     idata: Any
-    diagnostics: dict[str, Any]
+    convergence: Convergence
+    basins: list[Basin]
     doubts: list[Doubt]
 
 
@@ -74,7 +75,7 @@ def run_chains(
         if density.rounded.any() or basins[0].hops:
             parsed = parsed.with_metropolis()
         sample = _plainly if parsed.plain else _folded
-        attempt, more = sample(target, density, basins, parsed, judged, rng, occasion.bar)
+        attempt, more = sample(target, density, basins, parsed, judged, rng, occasion)
         if parsed.plain:
             more += hops.doubts_of_lost(target, basins[0].hops, "Use the default sampler")
         if parsed.checks and not attempt.convergence.passed:
@@ -85,12 +86,7 @@ def run_chains(
     if not basins[0].starts_only and len(point) <= MAX_DENSE and len(np.unique(basins[0].points[:, 0])) >= 100:
         points = density.vectors(flat(compat.dataset(idata, "posterior")))[:, : len(point)]
         idata["sample_stats"].attrs["particle_distance"] = particle_distance(points, basins)
-    diagnostics = {
-        **{name: [getattr(attempt.convergence, name)] for name in ("r_hat", "ess", "divergences")},
-        "basin_log_mass": [basin.log_mass for basin in basins],
-        "basin_confirmed": [basin.confirmed for basin in basins],
-    }
-    return SampledChains(idata, diagnostics, doubts + more)
+    return SampledChains(idata, attempt.convergence, basins, doubts + more)
 
 
 def _folded(
@@ -98,21 +94,22 @@ def _folded(
     density: Density,
     basins: Sequence[Basin],
     options: SamplerOptions,
-    judged: Any,
+    judged: Judge,
     rng: np.random.Generator,
-    bar: SamplingBar,
+    occasion: Occasion,
 ) -> tuple[nuts.Attempt, list[Doubt]]:
     """One set of chains for all the basins."""
     # The gradient says nothing of a rounded entry, so Metropolis steps move it if they can.
     moving = np.flatnonzero(~(density.rounded & options.metropolis))
     parts = [part for basin in basins for part in pieces(basin, rng)]
-    sampler = FoldedSampler(density, moving, _first_pilot(target.space, density, parts, moving, rng), options, bar, rng)
+    pilot = _first_pilot(target.space, density, parts, moving, rng)
+    sampler = FoldedSampler(density, moving, pilot, options, occasion.bar, occasion.interrupts, rng)
     sampler.warm_up(options.plan)
     if sampler.pilot.walled > settings.WALLED:
         sampler.options = options = options.with_metropolis()
     if not options.metropolis:
         lost = hops.doubts_of_lost(target, basins[0].hops, "Use the default sampler")
-        return nuts.until_converged(sampler, options, judged), list(lost)
+        return nuts.until_converged(sampler, options, judged, occasion.interrupts), list(lost)
 
     def step(shifts: Array, tries: int) -> ShiftMetropolis:
         return ShiftMetropolis(density.continuous, model=density.model, density=density, shifts=shifts, tries=tries)
@@ -126,11 +123,11 @@ def _folded(
         shifts = hops.shifts_of(target, sampler.pilot.frames[0].center, wanted)
         starts = [hops.scattered(density, starts, wanted, shifts) for starts in sampler.pilot.starts]
         sampler.pilot = sampler.pilot._replace(starts=starts)
-        steps.append(step(shifts[shifts.any(axis=1)], _MAX_HOPS))
+        steps.append(step(shifts[shifts.any(axis=1)], settings.HOPS_TRIED))
         unmade = [hop for hop, shift in zip(wanted, shifts, strict=True) if not shift.any()]
         doubts += hops.doubts_of_lost(target, unmade, "Give each member a free variable of its own")
     sampler.metropolis = steps
-    return nuts.until_converged(sampler, options, judged), doubts
+    return nuts.until_converged(sampler, options, judged, occasion.interrupts), doubts
 
 
 def _plainly(
@@ -138,15 +135,16 @@ def _plainly(
     density: Density,
     basins: Sequence[Basin],
     options: SamplerOptions,
-    judged: Any,
+    judged: Judge,
     rng: np.random.Generator,
-    bar: SamplingBar,
+    occasion: Occasion,
 ) -> tuple[nuts.Attempt, list[Doubt]]:
     """A set of chains for each basin, mixed by the basins' masses."""
     moving = np.arange(density.size)
     pilot = _first_pilot(target.space, density, basins, moving, rng)
-    with bar.hidden():
-        each = [nuts.until_converged(PlainSampler(density, own, options, rng), options, judged) for own in pilot.starts]
+    samplers = [PlainSampler(density, starts, options, rng) for starts in pilot.starts]
+    with occasion.bar.hidden():
+        each = [nuts.until_converged(sampler, options, judged, occasion.interrupts) for sampler in samplers]
     if len(each) == 1:
         return each[0], []
     idata = mixed([attempt.idata for attempt in each], Fold(density, pilot.frames, moving), rng)
@@ -162,8 +160,10 @@ def _judged(names: Sequence[str], searched: bool, idata: Any) -> Convergence:
     for name in names:
         values = idata["posterior"][name].values
         values = values.reshape(*values.shape[:2], -1)
-        settled = searched and values.dtype.kind != "f"
-        columns.append(values[..., np.ptp(values.astype(float), axis=(0, 1)) > 0] if settled else values)
+        moved = np.ptp(values.astype(float), axis=(0, 1)) != 0
+        # NUTS moves a whole variable at once, so an entry that alone stays put is fixed, like a correlation's diagonal.
+        may_stay = moved.any() if values.dtype.kind == "f" else searched
+        columns.append(values[..., moved] if may_stay else values)
     return judge(np.concatenate(columns, axis=2, dtype=float), statistic(idata, "diverging"))
 
 
@@ -207,5 +207,5 @@ def _allowed(density: Density, space: Space, basins: Sequence[Basin]) -> tuple[l
     kept = [walls.within_walls(density, basin, _others(density, space, basin)) for basin in basins]
     before, total = (log_sum(np.array([basin.log_mass for basin in part])) for part in (basins, kept))
     doubts = list(walls.doubts_of_share(math.exp(total - before)))
-    kept = [basin for basin in kept if basin.log_mass - total > math.log(_MIN_MASS)]
+    kept = [basin for basin in kept if basin.log_mass - total > math.log(settings.MIN_SAMPLED_MASS)]
     return sorted(kept, key=lambda basin: -basin.log_mass), doubts

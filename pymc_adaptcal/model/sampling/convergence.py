@@ -8,15 +8,13 @@ import arviz as az
 import numpy as np
 import xarray as xr
 
+from pymc_adaptcal import settings
 from pymc_adaptcal.arrays import Array
 from pymc_adaptcal.model.sampling.mixture import MAX_FITTED
 from pymc_adaptcal.posterior.region import Basin
 
-_MAX_DIVERGENCES = 0.005
 _MAX_ENTRIES = 500
 """ArviZ takes milliseconds for each entry, so of more than this many it gets only the slowest."""
-MIN_JUDGED = 200
-"""Fewer draws than this cannot show convergence, however they were made."""
 
 
 class Convergence(NamedTuple):
@@ -31,7 +29,8 @@ class Convergence(NamedTuple):
     @property
     def wanted_ess(self) -> float:
         # Ask less of many variables: their least ESS is lower by chance, and another attempt costs far more.
-        return min(400.0 if self.variables <= MAX_FITTED else 200.0, 0.3 * self.draws)
+        wanted = settings.WANTED_ESS if self.variables <= MAX_FITTED else settings.WANTED_ESS / 2
+        return min(wanted, settings.WANTED_ESS_SHARE * self.draws)
 
     @property
     def mixed(self) -> bool:
@@ -41,7 +40,7 @@ class Convergence(NamedTuple):
 
     @property
     def smooth(self) -> bool:
-        return self.divergences <= _MAX_DIVERGENCES
+        return self.divergences <= settings.MAX_DIVERGENCES
 
     @property
     def passed(self) -> bool:

@@ -67,6 +67,8 @@ class Fold:
             terms = self._terms(z)
             value = float(np.logaddexp.reduce(terms.values))
             gradient = np.exp(terms.values - value) @ terms.gradients
+            if value == -math.inf and not np.isneginf(terms.log_densities).all():
+                value = math.nan  # The arithmetic failed, which is a divergence and not a wall.
         self._outside = z.copy() if value == -math.inf else None
         if value > -math.inf:
             self._inside = z.copy()

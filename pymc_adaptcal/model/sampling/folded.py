@@ -3,7 +3,6 @@
 import math
 import time
 from collections.abc import Mapping, Sequence
-from contextlib import suppress
 from dataclasses import dataclass
 from typing import Any
 
@@ -17,6 +16,7 @@ from pymc_adaptcal.model._backend.linker import without_compiling
 from pymc_adaptcal.model.sampling.bar import SamplingBar
 from pymc_adaptcal.model.sampling.chain import Chain, Plan, run_chain
 from pymc_adaptcal.model.sampling.fold import Fold
+from pymc_adaptcal.model.sampling.interrupts import Interrupts
 from pymc_adaptcal.model.sampling.options import SamplerOptions
 from pymc_adaptcal.model.sampling.steps import FoldedNUTS, ShiftMetropolis
 from pymc_adaptcal.model.sampling.traces import flat, inference_data, statistic, thinned
@@ -32,6 +32,7 @@ class FoldedSampler:
     pilot: Pilot
     options: SamplerOptions
     bar: SamplingBar
+    interrupts: Interrupts
     rng: np.random.Generator
     metropolis: Sequence[ShiftMetropolis] = ()
 
@@ -43,12 +44,12 @@ class FoldedSampler:
         """Run longer and longer pilots, until trajectories are short or the pilots cost too much beside the `plan`."""
         depth = min(plan.settings.get("max_treedepth", settings.PILOT_DEPTH), settings.PILOT_DEPTH)
         spent = 0
-        for draws in settings.PILOT_DRAWS if len(self.moving) else ():
+        for finished, draws in enumerate(settings.PILOT_DRAWS if len(self.moving) else ()):
             own = Plan(settings.PILOT_TUNING, draws, {"max_treedepth": depth})
             if spent and spent + own.transitions > settings.PILOT_SHARE * self.options.chains * plan.transitions:
                 break
             # The first pilot, in crude frames, overstates the cost.
-            self._compile_for(plan, 0.25 if spent == settings.PILOT_TUNING + settings.PILOT_DRAWS[0] else 1.0)
+            self._compile_for(plan, 0.25 if finished == 1 else 1.0)
             self.bar.begin("Pilot chains", own.transitions * len(self.pilot.frames))
             self.pilot = run_pilots(self.density, self.pilot, self.moving, own, self.rng, self.bar.tick)
             spent += own.transitions
@@ -77,7 +78,9 @@ class FoldedSampler:
     def _compile_for(self, plan: Plan, trust: float = 1.0) -> None:
         """The choice rests on a count and not on a clock, so that a seed gives the same draws every time."""
         gradients = self.pilot.steps * len(self.pilot.frames) * self.options.chains * plan.transitions
-        if trust * gradients * self.pilot.slowness > settings.COMPILE_GRADIENTS and self.density.worth_compiling:
+        # Slow mixing costs further attempts, or else only the trajectories that are `lengthened`.
+        gradients *= self.pilot.slowness if self.options.repeats else math.sqrt(self.pilot.slowness)
+        if trust * gradients > settings.COMPILE_GRADIENTS and self.density.worth_compiling:
             self.bar.begin("Compiling")
             self.density.compile()
 
@@ -90,16 +93,14 @@ class FoldedSampler:
         chains: list[Chain] = []
         began = time.perf_counter()
         self.bar.begin("Sampling", len(starts) * plan.transitions)
-        # nutpie catches Ctrl-C only while it waits for a chain.
-        with suppress(KeyboardInterrupt):
-            for start in starts:
-                chains.append(run_chain(self.fold, start, plan, int(self.rng.integers(2**30)), self.bar.tick))
-                if len(chains[-1].vectors) < plan.draws:
-                    break
-        if not chains:
-            raise KeyboardInterrupt
+        self.interrupts.defer()
+        for start in starts:
+            seed = int(self.rng.integers(2**30))
+            chains.append(run_chain(self.fold, start, plan, seed, self.bar.tick, lambda: self.interrupts.pressed))
+            if self.interrupts.pressed:
+                break
         attrs = {"sampling_time": time.perf_counter() - began, "tuning_steps": plan.tune}
-        return inference_data(self.density, chains, options.others.get("idata_kwargs", {}), **attrs)
+        return inference_data(self.density, chains, plan, options.others.get("idata_kwargs", {}), **attrs)
 
     def _by_pymc(self, plan: Plan, starts: Sequence[Array]) -> Any:
         density = self.density

@@ -5,15 +5,13 @@ from collections.abc import Iterator, Sequence
 import numpy as np
 from scipy.special import expit
 
+from pymc_adaptcal import settings
 from pymc_adaptcal.arrays import Array
 from pymc_adaptcal.diagnostics.codes import Doubt
 from pymc_adaptcal.model._backend.density import Density
 from pymc_adaptcal.model.target.adapter import ModelTarget
 from pymc_adaptcal.posterior.least_squares import minimize_squares
 from pymc_adaptcal.posterior.region import Hop
-
-_MAX_LOST = 0.05
-"""The share of a member's mass that may be out of the chains' reach without a doubt."""
 
 
 def shifts_of(target: ModelTarget, vector: Array, hops: Sequence[Hop]) -> Array:
@@ -34,7 +32,7 @@ def scattered(density: Density, starts: Array, hops: Sequence[Hop], shifts: Arra
 
 def doubts_of_lost(target: ModelTarget, lost: Sequence[Hop], remedy: str) -> Iterator[Doubt]:
     """Of hops that the chains cannot make."""
-    if not (lost := [hop for hop in lost if expit(hop.log_odds) > _MAX_LOST]):
+    if not (lost := [hop for hop in lost if expit(hop.log_odds) > settings.MAX_UNREACHED]):
         return
     label = target.space.snapshot.layout.labels[lost[0].columns[0]]
     cause = f"{label} has another mode near {lost[0].there[0]:.3g}, and the chains cannot move between the two."

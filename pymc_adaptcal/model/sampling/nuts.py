@@ -10,9 +10,13 @@ import numpy as np
 
 from pymc_adaptcal import settings
 from pymc_adaptcal.model.sampling.chain import Plan
-from pymc_adaptcal.model.sampling.convergence import MIN_JUDGED, Convergence
+from pymc_adaptcal.model.sampling.convergence import Convergence
+from pymc_adaptcal.model.sampling.interrupts import Interrupts
 from pymc_adaptcal.model.sampling.options import SamplerOptions
 from pymc_adaptcal.model.sampling.traces import statistic
+
+_NEEDLESS = ("Numba will use object mode", "PyTensor could not link to a BLAS", "More chains", "Found chain dimension")
+"""The starts of warnings. ArviZ gives the last two for a chain with hardly any draws."""
 
 
 class Sampler(Protocol):
@@ -30,21 +34,31 @@ class Attempt(NamedTuple):
     thinning: int
 
 
-def until_converged(sampler: Sampler, options: SamplerOptions, judge: Callable[[Any], Convergence]) -> Attempt:
+def until_converged(
+    sampler: Sampler, options: SamplerOptions, judge: Callable[[Any], Convergence], interrupts: Interrupts
+) -> Attempt:
     """Ctrl-C in a further attempt gives its draws if they are the better, and otherwise those of the one before."""
+
+    def attempted(plan: Plan, number: int) -> Attempt:
+        interrupts.allow()  # `pm.sample` stops only for the exception.
+        idata = sampler.sample(plan)
+        interrupts.defer()
+        return Attempt(idata, judge(idata), number, plan.thinning)
+
     plan = options.plan
-    idata = sampler.sample(plan)
-    last = Attempt(idata, judge(idata), 1, plan.thinning)
+    last = attempted(plan, 1)
     wanted = options.chains * plan.draws
-    while options.until_converged and last.convergence.draws == wanted >= MIN_JUDGED:
+    # A callback can end the chains early, with no signal.
+    while options.repeats and last.convergence.draws == wanted and not interrupts.pressed:
         if not (further := _with_more_effort(plan, last)):
             break
         plan = further
         try:
+            interrupts.allow()
             sampler.learn(last.idata)
-            idata = sampler.sample(plan)
-            attempt = Attempt(idata, judge(idata), last.number + 1, plan.thinning)
+            attempt = attempted(plan, last.number + 1)
         except KeyboardInterrupt:
+            interrupts.defer()
             break
         if attempt.convergence.draws < wanted:
             return attempt if attempt.convergence.ess > last.convergence.ess else last
@@ -65,7 +79,8 @@ def _with_more_effort(plan: Plan, last: Attempt) -> Plan | None:
         return None
     accept = plan.settings.get("target_accept", 0.8)
     accept = accept if result.smooth else 1.0 - (1.0 - accept) / 3
-    return Plan(max(plan.tune, 200 * last.number), plan.draws, {**plan.settings, "target_accept": accept}, thinning)
+    tune = max(plan.tune, settings.FURTHER_TUNING * last.number)
+    return plan._replace(tune=tune, settings={**plan.settings, "target_accept": accept}, thinning=thinning)
 
 
 @contextmanager
@@ -81,7 +96,7 @@ def quiet() -> Iterator[None]:
         logger.addFilter(matters)
     try:
         with warnings.catch_warnings(), np.errstate(all="ignore"):
-            for message in ("Numba will use object mode", "PyTensor could not link to a BLAS", "More chains"):
+            for message in _NEEDLESS:
                 warnings.filterwarnings("ignore", message=message)
             warnings.filterwarnings("ignore", category=RuntimeWarning, module=r"pymc\.step_methods")
             yield

@@ -29,8 +29,13 @@ _SAMPLERS = {"pymc": "pymc", "nutpie": "nutpie", "numpyro": "numpyro", "blackjax
 _OURS = ("confirmed_only", "until_converged", "random_seed", "var_names")
 _PLAIN = ("draws", "tune", "chains", "cores", "compute_convergence_checks", "target_accept", "max_treedepth", *_OURS)
 """The options that are checked in full without a trial."""
-_NUTPIE_ARGUMENTS = {"cores", "progressbar", "quiet", "initvals", "idata_kwargs", "compile_kwargs", "backend"}
+_NUTPIE_ARGUMENTS = {
+    *("cores", "progressbar", "quiet", "initvals", "discard_tuned_samples"),
+    *("idata_kwargs", "compile_kwargs", "backend"),
+}
 """With any other argument of `pm.sample` than these and the sizes, the default is PyMC's NUTS."""
+_DEPTHS = ("max_treedepth", "maxdepth", *compat.JAX_DEPTHS.values())
+"""Each sampler's name for the most doublings of a trajectory."""
 
 
 @dataclass(frozen=True)
@@ -70,14 +75,16 @@ class SamplerOptions:
             or isinstance(given.get("progressbar"), str)
         )
         sampler = named or ("pymc" if needs_pymc else "nutpie")
+        if not chains and isinstance(given.get("initvals"), list | tuple):
+            chains = len(given["initvals"])
         # The density is a Python function, so nutpie's threads could not run its chains at once.
         chains = chains or compat.default_chains(given.get("cores", 1 if sampler == "nutpie" else None))
         if sampler == "nutpie" and "backend" in nuts:
             given["compile_kwargs"] = {"mode": str(nuts.pop("backend")).upper()}
             nuts.pop("gradient_backend", None)
         again = options.get("until_converged")
-        if doubted and not again and "maxdepth" not in nuts:
-            nuts.setdefault("max_treedepth", settings.DOUBTED_DEPTH)
+        if doubted and not again and nuts.keys().isdisjoint(_DEPTHS):
+            nuts["max_treedepth"] = settings.DOUBTED_DEPTH
         # A trace of the user's cannot be filled twice.
         again = (not doubted if again is None else bool(again)) and "trace" not in given
         parsed = cls(sampler, named is not None, Plan(0, draws, nuts), chains, again, checks, given)
@@ -86,7 +93,14 @@ class SamplerOptions:
             tune = 1000 if parsed.plain or _discrete(snapshot) else 100
         if sampler == "nutpie":  # It finds its step size afresh for each chain, and crashes with no tuning.
             tune = max(tune, settings.PILOT_TUNING)
-        return replace(parsed, plan=Plan(tune, draws, nuts))
+        keep_tuning = not given.get("discard_tuned_samples", True)
+        keep_tuning = bool(dict(given.get("idata_kwargs", {})).get("save_warmup", keep_tuning))
+        return replace(parsed, plan=Plan(tune, draws, nuts, keep_tuning=keep_tuning))
+
+    @property
+    def repeats(self) -> bool:
+        """Whether chains that have not converged are followed by another attempt."""
+        return self.until_converged and self.chains * self.plan.draws >= settings.MIN_JUDGED
 
     @property
     def plain(self) -> bool:
@@ -207,7 +221,7 @@ def _try_out(snapshot: Snapshot, options: SamplerOptions) -> None:
         if options.sampler == "nutpie":
             density = Density(model, {}, options.compiling)
             fold = Fold(density, [Frame(density.start, diagonal_root(np.ones(1)))], np.arange(1))
-            inference_data(density, [run_chain(fold, density.start, plan, 0, lambda: None)], given["idata_kwargs"])
+            inference_data(density, [run_chain(fold, density.start, plan, 0)], plan, given["idata_kwargs"])
         elif options.sampler != "pymc":
             compat.sample_with_jax(model, given, plan.settings, dense=True)
         else:

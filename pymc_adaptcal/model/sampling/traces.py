@@ -15,15 +15,32 @@ from pymc_adaptcal.arrays import Array
 from pymc_adaptcal.model._backend import compat
 from pymc_adaptcal.model._backend.density import Density
 from pymc_adaptcal.model._backend.evaluator import Evaluator
-from pymc_adaptcal.model.sampling.chain import Chain
+from pymc_adaptcal.model.sampling.chain import Chain, Plan
 
 
-def inference_data(density: Density, chains: Sequence[Chain], idata_kwargs: Mapping[str, Any], **attrs: float) -> Any:
+def inference_data(
+    density: Density, chains: Sequence[Chain], plan: Plan, idata_kwargs: Mapping[str, Any], **attrs: float
+) -> Any:
     """After Ctrl-C the last chain is short. Then it goes or the others are cut, whichever keeps more draws."""
-    lengths = [len(chain.vectors) for chain in chains]
+    tuning = plan.tune if plan.keep_tuning else 0
+    lengths = [len(chain.vectors) - tuning for chain in chains]
     count = max(range(1, len(chains) + 1), key=lambda count: count * lengths[count - 1])
-    if not (length := lengths[count - 1]):
+    if (length := lengths[count - 1]) <= 0:
         raise KeyboardInterrupt
+    idata = _converted(density, [chain.part(slice(tuning, tuning + length)) for chain in chains[:count]], idata_kwargs)
+    for name in ("posterior", "sample_stats"):
+        idata[name].attrs.update(attrs)
+    idata["sample_stats"].attrs.update(nuts_sampler="nutpie")
+    if tuning:
+        warmup = _converted(density, [chain.part(slice(tuning)) for chain in chains[:count]], idata_kwargs)
+        for name in ("posterior", "sample_stats"):
+            compat.set_group(idata, f"warmup_{name}", compat.dataset(warmup, name))
+    return idata
+
+
+def _converted(density: Density, chains: Sequence[Chain], idata_kwargs: Mapping[str, Any]) -> Any:
+    """Chains of one length, through PyMC's own traces, so that names and coords are as it would give them."""
+    length = len(chains[0].vectors)
     model = density.model
     variables = model.unobserved_value_vars
     function = Evaluator(density.variables, variables)
@@ -33,18 +50,14 @@ def inference_data(density: Density, chains: Sequence[Chain], idata_kwargs: Mapp
         "var_dtypes": {n: v.dtype for n, v in first.items()},
     }
     traces = []
-    for number, (vectors, statistics) in enumerate(chains[:count]):
+    for number, (vectors, statistics) in enumerate(chains):
         trace = NDArray(model=model, vars=variables, fn=function, **layout)
         trace.setup(length, number, [{name: values.dtype for name, values in statistics.items()}])
         for draw in range(length):
             own = {name: values[draw] for name, values in statistics.items()}
             trace.record(density.unflatten(vectors[draw]), [own], in_warmup=False)
         traces.append(trace)
-    idata = pm.to_inference_data(MultiTrace(traces), **{"model": model, "save_warmup": False, **idata_kwargs})
-    for name in ("posterior", "sample_stats"):
-        idata[name].attrs.update(attrs)
-    idata["sample_stats"].attrs.update(nuts_sampler="nutpie")
-    return idata
+    return pm.to_inference_data(MultiTrace(traces), **{"model": model, **idata_kwargs, "save_warmup": False})
 
 
 def thinned(idata: Any, thinning: int) -> Any:

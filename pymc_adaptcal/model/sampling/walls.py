@@ -5,6 +5,7 @@ from dataclasses import replace
 
 import numpy as np
 
+from pymc_adaptcal import settings
 from pymc_adaptcal.arrays import Array
 from pymc_adaptcal.diagnostics.codes import Doubt
 from pymc_adaptcal.model._backend.density import Density
@@ -14,7 +15,8 @@ _SMOOTH = (
     "Runs are chosen by the likelihood's slope in y, so replace a hard limit on y by a steep smooth penalty, and "
     'use transform="log" for an output that must be positive. add_runs keeps the runs so far.'
 )
-_MIN_ALLOWED, _PROBES = 0.05, 40
+_PROBES = 40
+"""If the likelihood allows so many particles of a basin, the rest are not tried."""
 
 
 def within_walls(density: Density, basin: Basin, others: Array) -> Basin:
@@ -36,6 +38,6 @@ def doubts_of_share(share: float) -> Iterator[Doubt]:
     """`share` is how much of the basins' mass the likelihood allows."""
     if not share:
         raise ValueError(f"The likelihood is zero wherever the runs fit the data best. {_SMOOTH}")
-    if share < _MIN_ALLOWED:
+    if share < settings.MIN_ALLOWED:
         cause = f"The likelihood is zero on {1 - share:.1%} of the region that the runs were chosen for."
         yield Doubt("walls", cause, _SMOOTH)

@@ -142,13 +142,10 @@ def run_pilots(
     density: Density, pilot: Pilot, moving: Array, plan: Plan, rng: np.random.Generator, tick: Callable[[], Any]
 ) -> Pilot:
     """A chain on each frame's share of the density, and the frames fitted to them."""
-    chains = []
-    for k, starts in enumerate(pilot.starts):
-        chains.append(
-            run_chain(Fold(density, pilot.frames, moving, k), starts[0], plan, int(rng.integers(2**30)), tick)
-        )
-        if len(chains[-1].vectors) < plan.draws:
-            raise KeyboardInterrupt
+    chains = [
+        run_chain(Fold(density, pilot.frames, moving, k), starts[0], plan, int(rng.integers(2**30)), tick)
+        for k, starts in enumerate(pilot.starts)
+    ]
     frames = refitted(Fold(density, pilot.frames, moving), [chain.vectors for chain in chains])
     steps, walled = (max(chain.statistics[name].mean() for chain in chains) for name in ("n_steps", "hit_wall"))
     slowness = max(_slowness(chain.vectors[:, moving]) for chain in chains)

@@ -1,13 +1,13 @@
 """Completing the sampler's draws with the simulator's output and all that follows from it."""
 
 from collections.abc import Iterable, Iterator, Mapping, Sequence
-from dataclasses import dataclass, field
 from typing import Any
 
 import arviz as az
 import numpy as np
 import xarray as xr
 
+from pymc_adaptcal import settings
 from pymc_adaptcal.arrays import Array
 from pymc_adaptcal.diagnostics.codes import Doubt
 from pymc_adaptcal.model._backend import compat
@@ -16,37 +16,25 @@ from pymc_adaptcal.model.surrogate.conditional import Draw, Postprocessor
 
 MAX_STORED = 25_000_000
 """The most numbers that one variable of the result may hold."""
-_JUMP, _MAX_JUMPING = 2.0, 0.2
-"""The emulator's error may change the log likelihood by this many nats, at this share of the draws."""
-
-
-@dataclass(eq=False)
-class Sample:
-    """`theta` and `components` are by chain and draw. `diagnostics` are those of `run_chains`."""
-
-    idata: Any
-    diagnostics: dict[str, Any]
-    doubts: list[Doubt]
-    theta: Array = field(init=False)
-    components: Array = field(init=False)
-    left_out: list[str] = field(default_factory=list)
 
 
 def complete(
-    sample: Sample, processor: Postprocessor, draws: list[Draw], log_likelihood: bool, idata_kwargs: Mapping[str, Any]
-) -> None:
-    """Add the deterministics that y reaches, and the log likelihood of each observation."""
-    group = compat.dataset(sample.idata, "posterior")
+    idata: Any, processor: Postprocessor, draws: list[Draw], log_likelihood: bool, idata_kwargs: Mapping[str, Any]
+) -> list[str]:
+    """Add the deterministics that y reaches, and the log likelihood of each observation.
+
+    Returns the names of those that are too large to keep.
+    """
+    group = compat.dataset(idata, "posterior")
     snapshot = processor.snapshot
     form = processor.form
     shape = group.sizes["chain"], group.sizes["draw"]
-    sample.theta = np.reshape([draw.theta for draw in draws], (*shape, -1))
-    sample.components = np.reshape([draw.components for draw in draws], (*shape, *processor.suite.shape))
+    left_out: list[str] = []
     first = [*draws[0].values, processor.suite.expand(draws[0].components)]
 
     def affordable(entries: list[Entry], values: Sequence[Array]) -> list[Entry]:
         large = [e for e, value in zip(entries, values, strict=True) if np.size(value) * len(draws) > MAX_STORED]
-        sample.left_out += [entry.name for entry in large]
+        left_out.extend(entry.name for entry in large)
         return [entry for entry in entries if entry not in large]
 
     def stacked(entries: list[Entry], rows: Iterable[Sequence[Array]]) -> xr.Dataset:
@@ -66,15 +54,16 @@ def complete(
     )
     if entries:
         outputs = stacked(entries, with_output(processor.deterministics(entries)))
-        compat.set_group(sample.idata, "posterior", group.assign(outputs))
+        compat.set_group(idata, "posterior", group.assign(outputs))
     observed = snapshot.of_kind("observed")
     if not log_likelihood or not observed or affordable(observed, processor.densities(observed)(*first)) != observed:
-        return
+        return left_out
     terms = [term.entry for term in form.terms]
     others = [entry for entry in observed if entry not in terms]
     parts = [stacked(terms, map(processor.leave_one_out(), draws))] if terms else []
     parts += [stacked(others, with_output(processor.densities(others)))] if others else []
-    compat.set_group(sample.idata, "log_likelihood", xr.merge(parts))
+    compat.set_group(idata, "log_likelihood", xr.merge(parts))
+    return left_out
 
 
 def _labelled(
@@ -104,10 +93,11 @@ def doubts_of_draws(processor: Postprocessor, draws: Sequence[Draw], rng: np.ran
         ours, theirs = (
             sum(map(np.sum, densities(*draw.values, processor.suite.expand(c)))) for c in (draw.components, other)
         )
-        jumps.append(not abs(ours - theirs) < _JUMP)
-    if (share := np.mean(jumps)) > _MAX_JUMPING:
+        jumps.append(not abs(ours - theirs) < settings.LATENT_ERROR)
+    if (share := np.mean(jumps)) > settings.LATENT_ERROR_SHARE:
         yield Doubt(
             "latent_error",
-            f"At {share:.0%} of the draws, the emulator's error changes the log likelihood by over {_JUMP:g}.",
+            f"At {share:.0%} of the draws, the emulator's error changes the log likelihood by over "
+            f"{settings.LATENT_ERROR:g}.",
             "Raise the budget. If the likelihood has a hard limit on y, make that a steep smooth penalty.",
         )
