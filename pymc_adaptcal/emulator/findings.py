@@ -4,16 +4,14 @@ from collections.abc import Mapping
 from dataclasses import asdict, dataclass
 from typing import Any, Self
 
+from pymc_adaptcal import settings
 from pymc_adaptcal.arrays import Array
 from pymc_adaptcal.spec.signature import Signature
-
-MIN_FINE_RUNS = 3
-"""Fewer say too little of a coarse model's correction, either to trust it or to give it up."""
 
 
 def fine_runs_needed(signature: Signature) -> int:
     """To trust a correction. It differs between members and sites, so up to three of them count."""
-    return MIN_FINE_RUNS * min(len(signature.calls), 3)
+    return settings.MIN_FINE_RUNS * min(len(signature.calls), 3)
 
 
 @dataclass(frozen=True)

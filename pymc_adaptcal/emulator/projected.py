@@ -140,9 +140,8 @@ class _ProjectedScatter:
 
     @property
     def middle(self) -> Array:
-        gaps = self.emulator.inner.scale(self.emulator.inner.inputs.theta) - self.emulator.inner.scale(
-            self.inner.middle
-        )
+        reduced = self.emulator.inner
+        gaps = reduced.scale(reduced.inputs.theta) - reduced.scale(self.inner.middle)
         return self.emulator.inputs.theta[np.vecdot(gaps, gaps).argmin()]
 
     def root(self, query: Query) -> Array:

@@ -7,6 +7,7 @@ from typing import Any, Self
 
 import numpy as np
 
+from pymc_adaptcal import settings
 from pymc_adaptcal.arrays import Array
 from pymc_adaptcal.emulator.base import Emulator
 from pymc_adaptcal.emulator.geometry import Geometry
@@ -74,7 +75,7 @@ class Training:
 
 def near_misfit(n_params: int) -> float:
     """A run whose misfit is within this of the best one's may lie in the posterior, so it is interpolated."""
-    return max(30.0, 3.0 * n_params)
+    return max(settings.NEAR_MISFIT, settings.NEAR_MISFIT_PER_PARAMETER * n_params)
 
 
 class Method(ABC):

@@ -9,9 +9,9 @@ import numpy as np
 from pymc_adaptcal import settings
 from pymc_adaptcal.arrays import Array
 from pymc_adaptcal.posterior.copula import CopulaTarget
+from pymc_adaptcal.posterior.density import Likelihood
 from pymc_adaptcal.posterior.fine_runs import has_fine_runs
 from pymc_adaptcal.posterior.information import Information
-from pymc_adaptcal.posterior.likelihood import Likelihood
 from pymc_adaptcal.posterior.members import Alternative, mixed
 from pymc_adaptcal.posterior.modes import Mode, derivatives_of, is_large
 from pymc_adaptcal.posterior.particles import Mixture, log_sum, resample, temper
@@ -19,6 +19,7 @@ from pymc_adaptcal.posterior.prior import Prior
 from pymc_adaptcal.posterior.region import Barrier, Basin, Hop
 
 _MEMBER_STARTS = 4
+"""How many places a basin of members gives for chains to start at."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -131,9 +132,8 @@ class Posterior:
         if not self.likelihood.diagonal:
             for row in np.flatnonzero(~confirmed & (self.errors < settings.MAX_HARMLESS * self.tolerance)):
                 theta = self.prior.evaluate(self.around(self.modes[row], 48, rng))[1]
-                confirmed[row] = (
-                    Information(self.modes[row].own or self.likelihood, theta).remaining(rng) < settings.HARMLESS
-                )
+                information = Information(self.modes[row].own or self.likelihood, theta)
+                confirmed[row] = information.remaining(rng) < settings.HARMLESS
         return confirmed & has_fine_runs(self.likelihood, np.array([mode.theta for mode in self.modes]))
 
     @cached_property
@@ -184,11 +184,9 @@ class Posterior:
         if not self.confirmed.any():
             return self.whole
         inside = self.confirmed[self.label(self.confined.points)]
-        return (
-            Particles(self.confined.points[inside], self.confined.log_weights[inside])
-            if inside.any()
-            else self.confined
-        )
+        if not inside.any():
+            return self.confined
+        return Particles(self.confined.points[inside], self.confined.log_weights[inside])
 
     def label(self, points: Array) -> Array:
         """The mode that each point belongs to."""

@@ -3,6 +3,7 @@
 from typing import Any
 
 import numpy as np
+import pandas as pd
 from scipy.spatial import KDTree
 
 from pymc_adaptcal.arrays import Array
@@ -20,7 +21,8 @@ def kl_divergence(p_draws: Any, q_draws: Any) -> float:
     Parameters
     ----------
     p_draws, q_draws : array_like, shape (draws,) or (draws, parameters)
-        Samples from the two continuous distributions. Their sizes may differ.
+        Samples from the two continuous distributions. Their sizes may differ. Two DataFrames with the same columns
+        may have them in any order.
 
     Returns
     -------
@@ -34,6 +36,9 @@ def kl_divergence(p_draws: Any, q_draws: Any) -> float:
     >>> round(kl_divergence(rng.normal(0, 1, 10_000), rng.normal(1, 1, 10_000)), 1)
     0.5
     """
+    are_tables = isinstance(p_draws, pd.DataFrame) and isinstance(q_draws, pd.DataFrame)
+    if are_tables and set(p_draws.columns) == set(q_draws.columns):
+        q_draws = q_draws.reindex(columns=p_draws.columns)
     p, p_counts = _distinct(p_draws, "p_draws")
     q, q_counts = _distinct(q_draws, "q_draws")
     if p.shape[1] != q.shape[1]:

@@ -15,7 +15,7 @@ from pymc_adaptcal.posterior.laplace import Laplace
 from pymc_adaptcal.posterior.prior import Prior
 from pymc_adaptcal.posterior.target import FieldTarget, Target
 
-DRAWS = 512
+_DRAWS = 512
 _MAX_TIES = 256
 _MAX_STEPS, _SETTLED = 12, 0.1
 """A draw takes at most so many Gauss–Newton steps, and they end once the typical one would gain less than this."""
@@ -28,14 +28,14 @@ class FieldPrior(Prior):
     """
 
     def __init__(self, target: Target, field: FieldTarget, rng: np.random.Generator) -> None:
-        super().__init__(target, rng, field.draw(DRAWS, rng))
+        super().__init__(target, rng, field.draw(_DRAWS, rng))
         self.field = field
         self.mean = self.points.mean(axis=0)
         scales = self.points.std(axis=0)
         for rows in field.variables:
-            if np.log(scales[rows]).std() < 1.5 / np.sqrt(2 * DRAWS):  # They differ only by chance.
+            if np.log(scales[rows]).std() < 1.5 / np.sqrt(2 * _DRAWS):  # They differ only by chance.
                 scales[rows] = scales[rows].mean()
-            if np.std(self.mean[rows] / scales[rows]) < 1.5 / np.sqrt(DRAWS):
+            if np.std(self.mean[rows] / scales[rows]) < 1.5 / np.sqrt(_DRAWS):
                 self.mean[rows] = self.mean[rows].mean()
         blocks = tuple(field.roots(self.mean, scales))
         for rows, _ in blocks:
@@ -48,14 +48,14 @@ class FieldPrior(Prior):
         if self.field.tie_gradient(self.mean) is None:
             return np.empty(0), np.empty((len(self.mean), 0))
         gradients = self.root.pull(np.nan_to_num([self.field.tie_gradient(point) for point in self.points]))
-        _, sizes, axes = np.linalg.svd(gradients / np.sqrt(DRAWS), full_matrices=False)
+        _, sizes, axes = np.linalg.svd(gradients / np.sqrt(_DRAWS), full_matrices=False)
         axes = axes[sizes > max(0.1, 1e-2 * sizes[0] * (sizes[-1] > 0.1))]
         if len(axes) > _MAX_TIES:
             raise ValueError(
                 f"Potentials, or data on the field itself, bind it in more than {_MAX_TIES} directions. Put them into "
                 "its prior: a penalty on roughness is a pm.MvNormal, or a pm.gp.HSGP."
             )
-        places = np.column_stack([np.ones(DRAWS), self.root.whiten(self.points - self.mean) @ axes.T])
+        places = np.column_stack([np.ones(_DRAWS), self.root.whiten(self.points - self.mean) @ axes.T])
         fitted = np.linalg.lstsq(places, gradients @ axes.T)[0]
         curvatures, turn = np.linalg.eigh(-(fitted[1:] + fitted[1:].T) / 2)
         roots = np.sqrt(np.maximum(curvatures, 1e-2))

@@ -6,7 +6,7 @@ from scipy.spatial.distance import cdist
 from pymc_adaptcal import settings
 from pymc_adaptcal.arrays import Array
 from pymc_adaptcal.emulator import Block, fine_runs_needed
-from pymc_adaptcal.posterior.likelihood import Likelihood
+from pymc_adaptcal.posterior.density import Likelihood
 from pymc_adaptcal.spec.query import Query
 
 

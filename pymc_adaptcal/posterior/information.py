@@ -11,7 +11,7 @@ import numpy as np
 from pymc_adaptcal import settings
 from pymc_adaptcal.arrays import Array
 from pymc_adaptcal.emulator import Suite
-from pymc_adaptcal.posterior.likelihood import Likelihood
+from pymc_adaptcal.posterior.density import Likelihood
 from pymc_adaptcal.spec.query import Query
 
 

@@ -109,14 +109,20 @@ class DenseLikelihood(Likelihood):
         live = np.flatnonzero(suite.variances)
         direct = whitened[:0] if observation.direct_jacobian is None else observation.direct_jacobian
         axes, loadings = _span(whitened[1 + live], direct)
-        self._loadings = np.zeros((len(loadings), suite.variances.size))
-        self._loadings[:, live] = loadings
-        self._factor = self._rotated(self._loadings.reshape(-1, *suite.shape) * np.sqrt(suite.variances))
+        padded = np.zeros((len(loadings), suite.variances.size))
+        padded[:, live] = loadings
+        self._set_loadings(padded)
         misses = observation.data - whitened[0]
         self.data = misses @ axes
         self._direct = direct @ axes
         self.floor = float(np.sum((misses - axes @ self.data) ** 2))
-        self.precision = (self._loadings**2).sum(axis=0).reshape(suite.shape)
+
+    def _set_loadings(self, loadings: Array) -> None:
+        """From how each component at each call moves the data, (k, J·N)."""
+        suite = self.suite
+        self._loadings = loadings
+        self._factor = self._rotated(loadings.reshape(-1, *suite.shape) * np.sqrt(suite.variances))
+        self.precision = (loadings**2).sum(axis=0).reshape(suite.shape)
 
     def load(self, components: Array) -> Array:
         return components.reshape(*components.shape[:-2], -1) @ self._loadings.T
@@ -174,9 +180,7 @@ class Scattered(DenseLikelihood):
         whiten = inverse_cholesky(eye + self._scatter(middle, self._scatters)[0])
         self.data = whiten @ self.data
         self._direct = self._direct @ whiten.T
-        self._loadings = whiten @ self._loadings
-        self._factor = self._rotated(self._loadings.reshape(-1, *suite.shape) * np.sqrt(suite.variances))
-        self.precision = (self._loadings**2).sum(axis=0).reshape(suite.shape)
+        self._set_loadings(whiten @ self._loadings)
         self.floor /= 1.0 + unseen / max(len(observation.data) - len(eye), 1)
         self._without_scatter = whiten @ whiten.T - eye
 

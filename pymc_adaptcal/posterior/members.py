@@ -13,9 +13,9 @@ from pymc_adaptcal import settings
 from pymc_adaptcal.arrays import Array
 from pymc_adaptcal.emulator import Block
 from pymc_adaptcal.posterior.copula import CopulaTarget
+from pymc_adaptcal.posterior.density import Likelihood
 from pymc_adaptcal.posterior.laplace import Laplace
 from pymc_adaptcal.posterior.least_squares import differentiate, minimize_squares
-from pymc_adaptcal.posterior.likelihood import Likelihood
 from pymc_adaptcal.posterior.modes import Mode, are_joined, topographical_minima
 from pymc_adaptcal.spec.query import Query
 

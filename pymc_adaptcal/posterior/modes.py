@@ -8,9 +8,9 @@ from scipy.spatial.distance import cdist
 
 from pymc_adaptcal import settings
 from pymc_adaptcal.arrays import Array
+from pymc_adaptcal.posterior.density import Likelihood
 from pymc_adaptcal.posterior.laplace import Laplace
 from pymc_adaptcal.posterior.least_squares import Derivatives, Objective, differentiate, minimize_squares
-from pymc_adaptcal.posterior.likelihood import Likelihood
 from pymc_adaptcal.posterior.prior import Prior
 
 

@@ -20,9 +20,8 @@ def observe_realisation(target: Target, point: Array, theta: Array, suite: Suite
     roots = scatter_roots(suite, theta)
     observation = target.observe(point, mean, variance + (roots**2).sum(axis=0))
     for _ in range(_ROUNDS if len(roots) and not target.fixed_observation else 0):
-        direct = 0.0 if observation.direct_jacobian is None else theta[0] @ observation.direct_jacobian
         moves = observation.whiten(roots)
-        miss = observation.data - observation.whiten(mean[None])[0] - direct
+        (miss,) = observation.residuals(mean[None], theta)
         left = np.linalg.solve(np.eye(len(roots)) + moves @ moves.T, roots)
         observation = target.observe(point, mean + moves @ miss @ left, variance + (roots * left).sum(axis=0))
     return observation

@@ -13,6 +13,8 @@ WARP_SD = 1.0
 """The prior's standard deviation for the warp of each parameter's axis."""
 FOCUS_POWER = 0.5
 """A far run's weight in the evidence falls as this power of its excess misfit."""
+NEAR_MISFIT, NEAR_MISFIT_PER_PARAMETER = 30.0, 3.0
+"""A run may lie in the posterior if its excess misfit is below the first, or below p times the second."""
 REFIT_GROWTH = 1.04
 """Hyperparameters are refitted from their last values once the runs have grown by this factor."""
 SEARCH_GROWTH = 1.3
@@ -59,6 +61,8 @@ MAX_FITTED_DERIVATIVES, MAX_FITTED_COMPONENTS = 300, 12
 """With Jacobians, on so many of their derivatives in the span, and of the leading components."""
 MAX_SLOPES = 32
 """The emulator's steep directions are averaged over at most this many runs."""
+MAX_SPAN_DERIVATIVES = 2500
+"""The most derivatives in the span of the runs. Past it, the runs that fit worst give only their value, or nothing."""
 FULL = 0.8
 """An emulator is full at this share of its room for derivatives. Runs without a Jacobian take some of the rest."""
 
@@ -77,6 +81,8 @@ LOG_NUGGETS = np.log([1e-10, 1e-8, 1e-6, 1e-4, 1e-2])
 """The nuggets that are tried where the evidence has no gradient."""
 
 # The correction to a coarse model
+MIN_FINE_RUNS = 3
+"""Fewer say too little of it, either to trust it or to give it up."""
 CORRECTION_FINE_RUNS, CORRECTION_COARSE_RUNS, CORRECTION_DERIVATIVES = 60, 60, 300
 """It is fitted on so many of the best fine runs, of the coarse runs nearest to them, and of derivatives."""
 LEAST_CORRECTION_SHARE = 0.05
@@ -123,12 +129,20 @@ MAX_CURVED = 6
 # The emulator of a field
 SURFACE_RUNS = 1000
 """The surface is fitted to at most so many runs, those nearest to the posterior."""
+SURFACE_JACOBIANS = 60
+"""With Jacobians, its slopes are the mean of at most so many."""
+SURFACE_WINDOW, SURFACE_WINDOW_WITH_JACOBIANS = 15, 3
+"""How near a run is to the posterior goes by the median misfit of so many runs in a row."""
 SURFACE_COMPONENTS = 200
 """The most components of its output."""
 SURFACE_NOVELTY = 0.1
 """A run measures the error if its squared distance from the other runs' span is over this share of a new draw's."""
 SURFACE_WILD = 100.0
 """A run whose misfit is so many times that of the runs around it has blown up, and is left out."""
+MIN_ERROR_SAMPLES = 4
+"""An output that fewer of the near runs have is as good as unknown."""
+ERROR_SHRINKAGES, ERROR_FOLDS = (0.002, 0.01, 0.03, 0.1, 0.3, 1.0), 5
+"""The error's covariance shrinks towards independence by one of these shares, as so many held-out folds decide."""
 PAIRS_TO_DROP = 15
 """A coarse model that has not helped after so many runs at both levels is dropped."""
 WEIGHTED_COMPONENTS = 50

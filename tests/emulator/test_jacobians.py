@@ -5,8 +5,8 @@ from dataclasses import replace
 import numpy as np
 import pytest
 
+from pymc_adaptcal import settings
 from pymc_adaptcal.emulator import GP, Findings
-from pymc_adaptcal.emulator.gp import preparation
 from pymc_adaptcal.emulator.jacobians import find_faults
 from pymc_adaptcal.spec.query import Query
 from tests.emulator.made_up import training
@@ -42,7 +42,7 @@ def test_a_fantasy_keeps_the_mean_and_knows_the_slope(fitted):
 
 @pytest.mark.parametrize("p", [3, 12])
 def test_the_system_stays_within_its_size_and_keeps_the_best_runs(p, monkeypatch):
-    monkeypatch.setattr(preparation, "MAX_DERIVATIVES", 36)
+    monkeypatch.setattr(settings, "MAX_SPAN_DERIVATIVES", 36)
     emulator = GP().fit(replace(training(16, p), excess=np.arange(16.0)))[0]
     sloped = emulator.ids[emulator.process.rows.points.sloped]
     assert len(sloped) * min(p, len(emulator.ids) - 1) <= 36

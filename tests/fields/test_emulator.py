@@ -9,7 +9,7 @@ from pymc_adaptcal.emulator import GP, KINDS, Training
 from pymc_adaptcal.emulator.geometry import Geometry
 from pymc_adaptcal.posterior.laplace import Laplace
 from pymc_adaptcal.spec.query import Query
-from pymc_adaptcal.spec.signature import Signature
+from pymc_adaptcal.spec.signature import Level, Signature
 
 CELLS = 300
 X = np.linspace(0.0, 1.0, CELLS)
@@ -108,6 +108,16 @@ def test_local_bends_are_learned_and_differentiated(sloped):
     assert np.array_equal(read.outputs(theta[None]), emulator.outputs(theta[None]))
     for ours, theirs in zip(emulator.for_likelihood().outputs(theta[None]), emulator.outputs(theta[None]), strict=True):
         assert ours[0, :2] == pytest.approx(theirs[0, :2])
+
+
+def test_one_run_at_each_level_gives_an_emulator():
+    draws = np.random.default_rng(0).standard_normal((512, CELLS))
+    signature = Signature("y", {"k": (CELLS,)}, (3,), coarse=Level(0.1))
+    geometry = Geometry(signature, draws)
+    inputs = replace(Query.fine(draws[:2]), coarse=np.array([True, False]))
+    runs = Training(signature, geometry.scale, np.arange(2), inputs, bent(draws[:2]), np.full(3, 0.1), np.zeros(2))
+    mean, variance = GP().fit(replace(runs, geometry=geometry))[0].outputs(draws[2:])
+    assert np.mean((mean - bent(draws[2:])) ** 2) < 10 * variance.mean()
 
 
 def test_a_root_with_a_dense_block_acts_as_its_matrix():

@@ -1,4 +1,5 @@
 import numpy as np
+import pandas as pd
 import pytest
 
 from pymc_adaptcal import kl_divergence
@@ -64,6 +65,11 @@ def test_repeats_count_as_weight():
 def test_a_sample_is_no_distance_from_itself():
     draws = np.random.default_rng(0).normal(size=(100, 2))
     assert kl_divergence(draws, draws[::-1]) == 0
+
+
+def test_the_columns_of_tables_are_matched_by_name():
+    draws = pd.DataFrame(np.random.default_rng(0).normal([0, 5], size=(100, 2)), columns=["a", "b"])
+    assert kl_divergence(draws, draws[["b", "a"]]) == 0
 
 
 GOOD = np.random.default_rng(0).normal(size=(20, 2))

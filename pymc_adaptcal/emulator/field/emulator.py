@@ -69,18 +69,13 @@ class FieldEmulator(Emulator):
     def surface(self, theta: Any, xp: Any = np) -> Any:
         """The components' mean (..., J)."""
         x = self.scale(theta, xp)
-        return (
-            x @ self.plane.projection + self.bends(x) @ self.curvature
-            if len(self.curvature)
-            else x @ self.plane.projection
-        )
+        linear = x @ self.plane.projection
+        return linear + self.bends(x) @ self.curvature if len(self.curvature) else linear
 
     def pullback(self, theta: Array, gradients: Array) -> Array:
         """Gradients (k, J) in that, as gradients (k, p) in one θ."""
-        in_x = gradients @ self.plane.projection.T + self.bends.pullback(
-            self.scale(theta), gradients @ self.curvature.T
-        )
-        return in_x * self.scale.slope(theta)
+        through_bends = self.bends.pullback(self.scale(theta), gradients @ self.curvature.T)
+        return (gradients @ self.plane.projection.T + through_bends) * self.scale.slope(theta)
 
     def variance(self, query: Query) -> Array:
         return np.ones(len(query))
@@ -112,11 +107,8 @@ class FieldEmulator(Emulator):
     def to_arrays(self) -> dict[str, Array]:
         arrays = {"ids": self.ids, "theta": self.inputs.theta, "coarse": self.inputs.coarse, "near": self.near}
         arrays |= {"values": self.values, "left_out": self.left_out, "n_observed": np.array(self.n_observed)}
-        arrays |= {
-            "from_jacobians": np.array(self.from_jacobians),
-            "curvature": self.curvature,
-        } | self.bends.to_arrays()
-        return arrays | self.coordinates.to_arrays() | self.basis.to_arrays()
+        arrays |= {"from_jacobians": np.array(self.from_jacobians), "curvature": self.curvature}
+        return arrays | self.bends.to_arrays() | self.coordinates.to_arrays() | self.basis.to_arrays()
 
     @classmethod
     def from_arrays(cls, signature: Signature, arrays: Mapping[str, Any]) -> Self:

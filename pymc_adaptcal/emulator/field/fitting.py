@@ -4,53 +4,25 @@ What it misses is the part of the slopes that no run has resolved, and of the be
 unobserved outputs, that is the approximation error of Kaipio and Somersalo (2005).
 """
 
-from dataclasses import dataclass, replace
+from dataclasses import replace
 
 import numpy as np
 from scipy.ndimage import median_filter
 
 from pymc_adaptcal import settings
 from pymc_adaptcal.arrays import Array
-from pymc_adaptcal.emulator.basis import Basis, reduce_outputs
-from pymc_adaptcal.emulator.coordinates import Coordinates
 from pymc_adaptcal.emulator.field.bends import Bends
+from pymc_adaptcal.emulator.field.components import SurfaceFit, as_emulator
 from pymc_adaptcal.emulator.field.emulator import FieldEmulator
 from pymc_adaptcal.emulator.field.regression import Surface, regress
-from pymc_adaptcal.emulator.findings import MIN_FINE_RUNS, CoarseDropped, FaultyJacobian, Findings
+from pymc_adaptcal.emulator.findings import CoarseDropped, FaultyJacobian, Findings
 from pymc_adaptcal.emulator.geometry import Geometry
 from pymc_adaptcal.emulator.linalg import inverse_cholesky
 from pymc_adaptcal.emulator.training import Training
 from pymc_adaptcal.spec.limits import MIN_RUNS
 
-_WINDOW, _WINDOW_WITH_JACOBIANS = 15, 3
-_MAX_JACOBIANS = 60
-_SHRINKAGES, _FOLDS = (0.002, 0.01, 0.03, 0.1, 0.3, 1.0), 5
-_LEAST_VARIANCE = 1e-8
-"""Of the error, in units of the noise."""
 _FRESH_DRAWS, _NEGLIGIBLE = 128, 1e-3
 """So many draws show what is new to the runs, if that is more than this share of their variance."""
-
-
-@dataclass(frozen=True, eq=False)
-class _SurfaceFit:
-    """A surface through the `runs`, of which some are `near` the posterior. The error's covariance is the sum of the
-    mean outer products of the rows of each of the `samples`."""
-
-    runs: Training
-    bends: Bends
-    surface: Surface
-    near: Array
-    samples: list[Array]
-    sloped: bool = False
-
-    @property
-    def variances(self) -> Array:
-        return np.sum([np.mean(rows**2, axis=0) for rows in self.samples], axis=0)
-
-    @property
-    def loss(self) -> float:
-        """About twice the nats that the error costs, were it independent between the data."""
-        return float(np.log1p(self.variances / self.runs.noise**2).sum())
 
 
 def fit_field(runs: Training, geometry: Geometry, faults: tuple[FaultyJacobian, ...], known: Findings) -> FieldEmulator:
@@ -58,7 +30,8 @@ def fit_field(runs: Training, geometry: Geometry, faults: tuple[FaultyJacobian, 
         faulty = np.any([runs.levels[fault.level] for fault in faults], axis=0)
         runs = replace(runs, jacobians=np.where(faulty[:, None, None], np.nan, runs.jacobians))
     fits = {level: _of_level(runs.only(own), geometry) for level, own in runs.levels.items() if own.sum() >= MIN_RUNS}
-    fit = fits.get("fine") or fits["coarse"]
+    # With just one run at each level, those two make the surface.
+    fit = fits.get("fine") or fits.get("coarse") or _of_level(runs, geometry)
     dropped = known.dropped
     if len(fits) == 2 and (both := _corrected(fits["coarse"], fit.runs, geometry)):
         # With few runs, the fine level's own error says little, and its surface is no use.
@@ -70,15 +43,16 @@ def fit_field(runs: Training, geometry: Geometry, faults: tuple[FaultyJacobian, 
             dropped = CoarseDropped(pairs, explained, int(runs.ids[runs.inputs.coarse].min()))
     elif len(fits) == 2 and len(fit.runs.ids) < settings.PAIRS_TO_DROP:
         fit = fits["coarse"]
-    return replace(_emulator(fit, geometry), findings=Findings(dropped, faults))
+    return replace(as_emulator(fit, geometry), findings=Findings(dropped, faults))
 
 
-def _of_level(runs: Training, geometry: Geometry, bends: Bends | None = None) -> _SurfaceFit:
+def _of_level(runs: Training, geometry: Geometry, bends: Bends | None = None) -> SurfaceFit:
     # A few Jacobians tell more than any number of values, but not if the runs have since moved on.
-    sloped = runs.sloped.sum() >= MIN_RUNS and runs.sloped[_remoteness(runs, _WINDOW)[1]].sum() >= MIN_RUNS
+    _, near = _remoteness(runs, settings.SURFACE_WINDOW)
+    sloped = runs.sloped[near].sum() >= MIN_RUNS
     if sloped:
         runs = runs.only(runs.sloped)
-    remoteness, near = _remoteness(runs, _WINDOW_WITH_JACOBIANS if sloped else _WINDOW)
+    remoteness, near = _remoteness(runs, settings.SURFACE_WINDOW_WITH_JACOBIANS if sloped else settings.SURFACE_WINDOW)
     kept = np.sort(np.argsort(remoteness, kind="stable")[: min(np.isfinite(remoteness).sum(), settings.SURFACE_RUNS)])
     runs = runs.only(kept)
     remoteness = remoteness[kept]
@@ -89,7 +63,7 @@ def _of_level(runs: Training, geometry: Geometry, bends: Bends | None = None) ->
     bends = bends or Bends.around(geometry, x[near].mean(axis=0))
     if sloped:
         surface, samples = _from_jacobians(geometry, bends, runs, near, gaps)
-        return _SurfaceFit(runs, bends, surface, near, [samples], sloped=True)
+        return SurfaceFit(runs, bends, surface, near, [samples], sloped=True)
     surface = regress(geometry, bends, x, runs.outputs, runs.noise, remoteness, gaps)
     # A correction's slopes, or a forecast's, do not say where the posterior's draws lie.
     if not is_correction and np.isfinite(runs.noise).any():
@@ -102,13 +76,13 @@ def _of_level(runs: Training, geometry: Geometry, bends: Bends | None = None) ->
     # A gap holds no error, so the runs that have the output stand for all. Where none has, it is as good as unknown.
     counts = np.sum(~gaps[near], axis=0)
     errors = surface.errors[near] * np.sqrt(near.sum() / np.maximum(counts, 1))
-    unknown = np.random.default_rng(0).standard_normal(errors.shape) * runs.outputs.std(axis=0)
-    return _SurfaceFit(
-        runs, bends, surface, near, [np.where(counts > MIN_FINE_RUNS, errors, unknown) if gaps.any() else errors]
-    )
+    if gaps.any():
+        unknown = np.random.default_rng(0).standard_normal(errors.shape) * runs.outputs.std(axis=0)
+        errors = np.where(counts >= settings.MIN_ERROR_SAMPLES, errors, unknown)
+    return SurfaceFit(runs, bends, surface, near, [errors])
 
 
-def _untested(runs: Training, bends: Bends, surface: Surface, x: Array, usual: float) -> _SurfaceFit:
+def _untested(runs: Training, bends: Bends, surface: Surface, x: Array, usual: float) -> SurfaceFit:
     """If no run can tell the error: θ matters as much across the runs' span as along it, and no bend reaches there.
 
     `usual` is a draw's squared distance from that span.
@@ -116,7 +90,7 @@ def _untested(runs: Training, bends: Bends, surface: Surface, x: Array, usual: f
     level = surface.level + bends(x).mean(axis=0) @ surface.curvature
     plane = surface._replace(level=level, curvature=np.zeros(surface.curvature.shape))
     errors = (runs.outputs - runs.outputs.mean(axis=0)) * np.sqrt(usual / max(x.var(axis=0).sum(), 1e-300))
-    return _SurfaceFit(runs, bends, plane, np.arange(len(x)) >= len(x) - MIN_RUNS, [errors])
+    return SurfaceFit(runs, bends, plane, np.arange(len(x)) >= len(x) - MIN_RUNS, [errors])
 
 
 def _remoteness(runs: Training, window: int) -> tuple[Array, Array]:
@@ -169,7 +143,7 @@ def _from_jacobians(
     """
     assert runs.jacobians is not None
     x = runs.scale(runs.inputs.theta)
-    rows = np.flatnonzero(near)[-_MAX_JACOBIANS:]
+    rows = np.flatnonzero(near)[-settings.SURFACE_JACOBIANS :]
     count = len(rows)
     given = np.maximum(np.sum(~gaps[rows], axis=0), 1)
     changes = runs.jacobians[rows] / np.reshape(runs.scale.slope(runs.inputs.theta[rows]), (-1, 1, x.shape[1]))
@@ -194,94 +168,26 @@ def _from_jacobians(
     return Surface(level, slopes, curvature, errors), samples
 
 
-def _corrected(coarse: _SurfaceFit, fine: Training, geometry: Geometry) -> _SurfaceFit | None:
+def _corrected(coarse: SurfaceFit, fine: Training, geometry: Geometry) -> SurfaceFit | None:
     """fine = factor·coarse + δ, with a surface for δ through the runs that were made at both levels, if enough were."""
     rows = {theta.tobytes(): row for row, theta in enumerate(coarse.runs.inputs.theta)}
-    twins = np.array([rows.get(theta.tobytes(), -1) for theta in fine.inputs.theta])
-    if np.sum(twins >= 0) < MIN_FINE_RUNS:
+    coarse_rows = np.array([rows.get(theta.tobytes(), -1) for theta in fine.inputs.theta])
+    if np.sum(coarse_rows >= 0) < settings.MIN_FINE_RUNS:
         return None
-    fine = fine.only(twins >= 0)
-    twins = twins[twins >= 0]
-    theirs = coarse.runs.only(twins)
-    ours_off, theirs_off = (own.outputs - own.outputs.mean(axis=0) for own in (fine, theirs))
-    factor = np.vecdot(ours_off.T, theirs_off.T) / np.maximum(np.vecdot(theirs_off.T, theirs_off.T), 1e-300)
-    delta = replace(fine, outputs=fine.outputs - factor * theirs.outputs)
-    if fine.jacobians is not None and theirs.jacobians is not None:
-        delta = replace(delta, jacobians=fine.jacobians - factor[:, None] * theirs.jacobians)
-    if fine.gap_variances is not None and theirs.gap_variances is not None:
-        delta = replace(delta, gap_variances=fine.gap_variances + theirs.gap_variances)
+    fine = fine.only(coarse_rows >= 0)
+    coarse_rows = coarse_rows[coarse_rows >= 0]
+    paired = coarse.runs.only(coarse_rows)
+    fine_changes, coarse_changes = (own.outputs - own.outputs.mean(axis=0) for own in (fine, paired))
+    squares = np.maximum(np.vecdot(coarse_changes.T, coarse_changes.T), 1e-300)
+    factor = np.vecdot(fine_changes.T, coarse_changes.T) / squares
+    delta = replace(fine, outputs=fine.outputs - factor * paired.outputs)
+    if fine.jacobians is not None and paired.jacobians is not None:
+        delta = replace(delta, jacobians=fine.jacobians - factor[:, None] * paired.jacobians)
+    if fine.gap_variances is not None and paired.gap_variances is not None:
+        delta = replace(delta, gap_variances=fine.gap_variances + paired.gap_variances)
     found = _of_level(delta, geometry, coarse.bends)
     kept = np.isin(fine.ids, found.runs.ids)
-    at_pairs = coarse.surface._replace(errors=coarse.surface.errors[twins[kept]])
+    at_pairs = coarse.surface._replace(errors=coarse.surface.errors[coarse_rows[kept]])
     surface = Surface(*(factor * first + second for first, second in zip(at_pairs, found.surface, strict=True)))
     samples = [factor * coarse.samples[0], *found.samples]
-    return _SurfaceFit(fine.only(kept), coarse.bends, surface, found.near, samples, coarse.sloped)
-
-
-def _emulator(fit: _SurfaceFit, geometry: Geometry) -> FieldEmulator:
-    runs = fit.runs
-    level, slopes, curvature, errors = fit.surface
-    seen = np.isfinite(runs.noise)
-    centre = runs.scale(runs.inputs.theta[fit.near]).mean(axis=0)
-    draws = runs.scale(geometry.draws[: settings.SURFACE_COMPONENTS])
-    moves = (draws - centre) @ slopes + fit.bends(draws) @ curvature
-    # An unobserved output must keep what is large beside its own error.
-    units = np.where(seen, runs.noise, np.sqrt(fit.variances + 1e-6 * moves.var(axis=0)))
-    units = np.where(units > 0, units, 1.0)
-    rows = np.vstack([moves, *fit.samples])
-    basis = reduce_outputs(np.vstack([rows, -rows]), units, np.ones(2 * len(rows)), settings.SURFACE_COMPONENTS)[0]
-    to_components = (basis.vectors / units**2).T
-
-    loadings = np.linalg.qr((basis.vectors / runs.noise)[:, seen].T).R.T
-    covariance = sum(_covariance(own, to_components, loadings) for own in fit.samples)
-    variances, axes = np.linalg.eigh(covariance)
-    sds = np.sqrt(np.maximum(variances, _LEAST_VARIANCE))
-    # The error is white in any rotation of these components. In this one, the observed outputs need only the first.
-    rotation = np.linalg.svd((axes * sds).T @ loadings).U
-    vectors = (axes * sds @ rotation).T @ basis.vectors
-    to_components = to_components @ (axes / sds) @ rotation
-    vectors[loadings.shape[1] :, seen] = 0.0
-
-    # What the components cannot hold of the surface stays as it is amid the near runs.
-    middle = centre @ slopes
-    offset = level + middle - middle @ to_components @ vectors
-    leftover = sum(np.mean((own - own @ to_components @ vectors) ** 2, axis=0) for own in fit.samples)
-    no_pairs = fit.bends.first[:0]
-    return FieldEmulator(
-        runs.signature,
-        Coordinates(runs.scale, slopes @ to_components),
-        fit.bends if curvature.any() else replace(fit.bends, first=no_pairs, second=no_pairs),
-        (curvature if curvature.any() else curvature[:0]) @ to_components,
-        Basis(offset, vectors, np.asarray(leftover)),
-        max(loadings.shape[1], 1),
-        runs.ids,
-        runs.inputs,
-        (runs.outputs - offset) @ to_components,
-        errors @ to_components,
-        fit.near,
-        fit.sloped,
-    )
-
-
-def _covariance(errors: Array, to_components: Array, loadings: Array) -> Array:
-    """That of the errors' components, shrunk towards independent outputs as far as predicts held-out errors best.
-
-    `loadings` take components to the whitened data, whose own noise hides any smaller error.
-    """
-    scores = errors @ to_components
-    independent = (to_components.T * np.mean(errors**2, axis=0)) @ to_components
-    seen = scores @ loadings
-    target = loadings.T @ independent @ loadings
-
-    def loss(shrinkage: float) -> float:
-        total = 0.0
-        for fold in np.array_split(np.arange(len(seen)), min(_FOLDS, len(seen))):
-            rest = np.delete(seen, fold, axis=0)
-            cov = np.eye(len(target)) + (1.0 - shrinkage) * rest.T @ rest / len(rest) + shrinkage * target
-            total += len(fold) * np.linalg.slogdet(cov)[1] + np.sum(seen[fold].T * np.linalg.solve(cov, seen[fold].T))
-        return total
-
-    # Independent data do not mind any shrinkage, but their correlations with unobserved outputs do.
-    most = max(2.0 * len(target) / (len(target) + len(seen)), _SHRINKAGES[0])
-    shrinkage = min((own for own in _SHRINKAGES if own <= most), key=loss)
-    return (1.0 - shrinkage) * scores.T @ scores / len(scores) + shrinkage * independent
+    return SurfaceFit(fine.only(kept), coarse.bends, surface, found.near, samples, coarse.sloped)

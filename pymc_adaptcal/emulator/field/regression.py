@@ -25,12 +25,7 @@ from pymc_adaptcal.emulator.geometry import Geometry, Smoother, clusters, unit_r
 from pymc_adaptcal.emulator.linalg import inverse_cholesky
 
 _SHARED_ROUNDS, _OWN_ROUNDS = 15, 3
-_MAX_COMPONENTS = 50
-"""The shared weights are fitted to at most so many of the outputs' principal components."""
-_MAX_OBSERVED, _MAX_UNOBSERVED = 64, 24
-"""With more outputs than this, those that move together share their weights."""
-_FALSE_CELLS = 0.1
-"""How many cells are expected to stand out by chance."""
+"""The steps of the fixed point for the weights that all outputs share, and for each one's own."""
 _LEAST_WEIGHT, _LEAST_NUGGET, _UNUSED = 1e-9, 1e-7, 1e-4
 """As shares of the kernel's variance. A smaller nugget would leave the slopes to rounding."""
 
@@ -58,6 +53,7 @@ def regress(
     priors, windows = _by_window(bends.weights(geometry.windows[1]), products, weights)
     x = x - centre
     smoothers = geometry.smoothers
+    # A Gram matrix for each smoother, then the bends, a nugget, and a nugget that grows with remoteness.
     grams = np.empty((len(smoothers) + 3, len(x), len(x)))
     for gram, (cells, apply) in zip(grams, smoothers, strict=False):
         features = apply(x[:, cells])
@@ -66,13 +62,15 @@ def regress(
     sizes = np.maximum(np.einsum("kmm->k", grams) / len(x), 1e-300)
     grams /= sizes[:, None, None]
 
+    # The weights that all outputs share.
     shares = np.r_[np.ones(len(smoothers)), 0.02, 0.01, 0.01]
     y = _filled(y, gaps, _Inverse.of(np.tensordot(shares, grams, 1)))
     components = _components(y, noise, weights)
-    shares, singles = _shared_weights(grams, shares, x, components)
-    lone = np.flatnonzero(singles)
-    y = _filled(y, gaps, _Inverse.of(np.tensordot(shares, grams, 1) + (x[:, lone] * singles[lone]) @ x[:, lone].T))
+    shares, cell_variances = _shared_weights(grams, shares, x, components)
+    standouts = np.flatnonzero(cell_variances)
+    y = _filled(y, gaps, _Covariance(grams, x[:, standouts], shares, cell_variances[standouts]).inverse)
 
+    # The same kernel, split into a term for each patch and window.
     least = _UNUSED * shares.sum()
     used = [(own, share / size) for own, share, size in zip(smoothers, shares, sizes, strict=False) if share > least]
     nugget = np.tensordot(shares[-2:], grams[-2:], 1)
@@ -80,21 +78,23 @@ def regress(
     bent = shares[-3] / sizes[-3]
     terms = np.concatenate([_by_patch(geometry.patches, used, x), bent * windows, nugget[None]])
 
+    # Each output weighs those terms for itself.
     level = np.empty(y.shape[1])
     alpha, errors = np.empty((2, *y.shape))
     by_patch = np.empty((y.shape[1], len(terms)))
-    by_cell = np.empty((y.shape[1], len(lone)))
+    by_cell = np.empty((y.shape[1], len(standouts)))
     halves = [np.ascontiguousarray(terms[:, half::2, half::2]) for half in (0, 1)]
-    for group in _output_groups(y, noise, weights, len(x)):
-        own = _Kernel(terms, x[:, lone], np.ones(len(terms)), singles[lone])
+    for group in _output_groups(y, noise, weights):
+        own = _Covariance(terms, x[:, standouts], np.ones(len(terms)), cell_variances[standouts])
         own, errors[:, group] = _cross_fitted(own, halves, y[:, group], gaps[:, group])
         by_patch[group] = own.factors
-        by_cell[group] = own.singles
+        by_cell[group] = own.cell_variances
         level[group], alpha[:, group], _ = own.inverse.solved(y[:, group], gaps[:, group])
 
+    # From kriging weights to the coefficients of the cells and their products.
     plain = alpha.T @ x
     slopes = np.zeros(plain.shape)
-    slopes[:, lone] = by_cell * plain[:, lone]
+    slopes[:, standouts] = by_cell * plain[:, standouts]
     for (cells, apply), weight in used:
         slopes[:, cells] += weight * apply(by_patch[:, geometry.patches[cells]] * apply(plain[:, cells]))
     curvature = bent * (by_patch[:, -1 - len(windows) : -1] @ priors).T * (products.T @ alpha)
@@ -133,10 +133,9 @@ class _Inverse(NamedTuple):
         alpha = self.matrix @ (y - level)
         precisions = np.repeat(self.matrix.diagonal()[:, None], y.shape[1], axis=1)
         for column in np.flatnonzero(gaps.any(axis=0)):
-            rows = self.matrix[gaps[:, column]]
-            precisions[:, column] -= np.vecdot(
-                rows.T @ np.linalg.pinv(rows[:, gaps[:, column]], hermitian=True), rows.T
-            )
+            missing = gaps[:, column]
+            rows = self.matrix[missing]
+            precisions[:, column] -= np.vecdot(rows.T @ np.linalg.pinv(rows[:, missing], hermitian=True), rows.T)
         return level, alpha, np.divide(alpha, precisions, out=np.zeros(y.shape), where=~gaps & (precisions > 0))
 
 
@@ -165,28 +164,28 @@ def _components(y: Array, noise: Array, weights: Array) -> Array:
 def _shared_weights(grams: Array, shares: Array, x: Array, y: Array) -> tuple[Array, Array]:
     """The weights of the `grams`, and the further variance (p,) of each cell's slope, which is zero for most."""
     count, width = y.shape
-    singles = np.zeros(x.shape[1])
+    cell_variances = np.zeros(x.shape[1])
     threshold = chi2.isf(settings.FALSE_CELLS / x.shape[1], width) / width
     for step in range(_SHARED_ROUNDS):
-        lone = np.flatnonzero(singles)
-        inverse = _Inverse.of(np.tensordot(shares, grams, 1) + (x[:, lone] * singles[lone]) @ x[:, lone].T).matrix
+        standouts = np.flatnonzero(cell_variances)
+        inverse = _Covariance(grams, x[:, standouts], shares, cell_variances[standouts]).inverse.matrix
         # With the components' covariance profiled out, the evidence's slope in K is pull·pullᵀ − K⁻¹.
         pull = inverse @ y
         pull = pull @ inverse_cholesky(y.T @ pull).T * np.sqrt((count - 1) / width)
         if step % 4 == 3:
-            singles = _standing_out(x, singles, inverse, pull, threshold)
+            cell_variances = _standing_out(x, cell_variances, inverse, pull, threshold)
         else:
             shares = shares * np.tensordot(grams, pull @ pull.T) / np.maximum(np.tensordot(grams, inverse), 1e-300)
-        total = max(shares.sum() + singles @ np.mean(x**2, axis=0), 1e-300)
+        total = max(shares.sum() + cell_variances @ np.mean(x**2, axis=0), 1e-300)
         shares = np.maximum(shares / total, _LEAST_WEIGHT)
-        singles = singles / total
-    return shares, singles
+        cell_variances = cell_variances / total
+    return shares, cell_variances
 
 
-def _standing_out(x: Array, singles: Array, inverse: Array, pull: Array, threshold: float) -> Array:
+def _standing_out(x: Array, cell_variances: Array, inverse: Array, pull: Array, threshold: float) -> Array:
     """Each cell's best further variance by Tipping and Faul's (2003) formula, where the evidence for one is clear."""
     chance = np.maximum(np.einsum("mp,mp->p", inverse @ x, x), 1e-300)
-    kept = np.maximum(1.0 - singles * chance, 1e-9)  # Takes the cell's own present term out of K.
+    kept = np.maximum(1.0 - cell_variances * chance, 1e-9)  # Takes the cell's own present term out of K.
     ratios = ((pull.T @ x) ** 2).sum(axis=0) / (chance * kept)
     clear = ratios > max(threshold, np.sort(ratios)[::-1][min(len(x) // 3, len(ratios) - 1)])
     return np.where(clear, (ratios - 1.0) * kept / chance, 0.0)
@@ -203,9 +202,9 @@ def _by_patch(patches: Array, smoothers: list[tuple[Smoother, float]], x: Array)
     return terms
 
 
-def _output_groups(y: Array, noise: Array, weights: Array, runs: int) -> list[Array]:
+def _output_groups(y: Array, noise: Array, weights: Array) -> list[Array]:
     """The outputs that share weights of their own. With few runs, all do."""
-    if runs < settings.FIELD_OWN_WEIGHTS:
+    if len(y) < settings.FIELD_OWN_WEIGHTS:
         return [np.arange(y.shape[1])]
     shapes = unit_rows(_deviations(y, weights).T)
     groups = []
@@ -220,19 +219,20 @@ def _output_groups(y: Array, noise: Array, weights: Array, runs: int) -> list[Ar
 
 
 @dataclass(frozen=True, eq=False)
-class _Kernel:
-    """Σ `factors`·`terms`, plus the `lone` cells (M, s), whose slopes have the variances `singles`."""
+class _Covariance:
+    """Between M runs: Σ `factors`·`terms`, plus the `standouts` (M, s), cells whose slopes have `cell_variances`."""
 
     terms: Array
-    lone: Array
+    standouts: Array
     factors: Array
-    singles: Array
+    cell_variances: Array
 
     @cached_property
     def inverse(self) -> _Inverse:
-        return _Inverse.of(np.tensordot(self.factors, self.terms, 1) + (self.lone * self.singles) @ self.lone.T)
+        of_cells = (self.standouts * self.cell_variances) @ self.standouts.T
+        return _Inverse.of(np.tensordot(self.factors, self.terms, 1) + of_cells)
 
-    def improved(self, y: Array) -> "_Kernel":
+    def improved(self, y: Array) -> "_Covariance":
         """After one damped step of the fixed point, for outputs that count as one together."""
         y = y - y.mean(axis=0)
         y = y[:, y.any(axis=0)]
@@ -243,12 +243,14 @@ class _Kernel:
         pull /= np.sqrt(np.maximum(np.einsum("mj,mj->j", y, pull), 1e-300) * y.shape[1] / (len(y) - 1))
         both = np.array([(pull @ pull.T).ravel(), inverse.ravel()]) @ self.terms.reshape(len(self.terms), -1).T
         explained, chance = self.factors * both + settings.FIELD_DAMPING
-        of_cells = np.array([((pull.T @ self.lone) ** 2).sum(axis=0), np.vecdot(self.lone.T @ inverse, self.lone.T)])
-        by_cells, by_chance = self.singles * of_cells + 0.1 * settings.FIELD_DAMPING
-        return replace(self, factors=self.factors * explained / chance, singles=self.singles * by_cells / by_chance)
+        cells = self.standouts
+        of_cells = np.array([((pull.T @ cells) ** 2).sum(axis=0), np.vecdot(cells.T @ inverse, cells.T)])
+        by_cells, by_chance = self.cell_variances * of_cells + 0.1 * settings.FIELD_DAMPING
+        factors = self.factors * explained / chance
+        return replace(self, factors=factors, cell_variances=self.cell_variances * by_cells / by_chance)
 
 
-def _cross_fitted(shared: _Kernel, halves: list[Array], y: Array, gaps: Array) -> tuple[_Kernel, Array]:
+def _cross_fitted(shared: _Covariance, halves: list[Array], y: Array, gaps: Array) -> tuple[_Covariance, Array]:
     """The kernel of some outputs' own, and their leave-one-out errors.
 
     So many weights would flatter the errors of the runs that they were fitted to. So each half of the runs is judged
@@ -259,11 +261,11 @@ def _cross_fitted(shared: _Kernel, halves: list[Array], y: Array, gaps: Array) -
     errors = np.empty(y.shape)
     logs = []
     for half, terms in enumerate(halves):
-        own = replace(shared, terms=terms, lone=shared.lone[half::2])
+        own = replace(shared, terms=terms, standouts=shared.standouts[half::2])
         for _ in range(_OWN_ROUNDS):
             own = own.improved(y[half::2])
-        whole = replace(shared, factors=own.factors, singles=own.singles)
+        whole = replace(shared, factors=own.factors, cell_variances=own.cell_variances)
         errors[1 - half :: 2] = whole.inverse.solved(y, gaps)[2][1 - half :: 2]
-        logs.append(np.log(np.r_[own.factors, own.singles]))
-    factors, singles = np.split(np.exp(np.mean(logs, axis=0)), [len(shared.factors)])
-    return replace(shared, factors=factors, singles=singles).improved(y), errors
+        logs.append(np.log(np.r_[own.factors, own.cell_variances]))
+    factors, cell_variances = np.split(np.exp(np.mean(logs, axis=0)), [len(shared.factors)])
+    return replace(shared, factors=factors, cell_variances=cell_variances).improved(y), errors

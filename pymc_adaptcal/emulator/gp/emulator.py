@@ -17,7 +17,6 @@ from pymc_adaptcal.emulator.gp.gaps import WithGaps
 from pymc_adaptcal.emulator.gp.joint import joint_moments
 from pymc_adaptcal.emulator.gp.kernels import Correction, Kernel
 from pymc_adaptcal.emulator.gp.predictor import GPPredictor
-from pymc_adaptcal.emulator.gp.preparation import MAX_DERIVATIVES
 from pymc_adaptcal.emulator.gp.process import ConditionedGP
 from pymc_adaptcal.emulator.gp.rows import Points, Rows, listed, unlisted
 from pymc_adaptcal.emulator.gp.solvers import Exact, Inducing, factorised
@@ -69,7 +68,8 @@ class GPEmulator(Emulator):
     @property
     def is_full(self) -> bool:
         points = self.process.rows.points
-        return len(points.with_slopes) * min(points.u.shape[1], len(points) + 1) > settings.FULL * MAX_DERIVATIVES
+        derivatives = len(points.with_slopes) * min(points.u.shape[1], len(points) + 1)
+        return derivatives > settings.FULL * settings.MAX_SPAN_DERIVATIVES
 
     def points(self, query: Query) -> Points:
         return Points.scaled(query, self.scale, self.site_scale).shifted(self.shift)

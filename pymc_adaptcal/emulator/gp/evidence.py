@@ -100,7 +100,7 @@ class Evidence:
         if self.scatter is not None:
             return self.spectrum(setting).cost
         process = self.conditioned(setting)
-        return self._cost(process)[0] + self._flattery(setting)[0]
+        return self._cost(process)[0] + self._overfit_penalty(setting)[0]
 
     def cost_with_gradient(self, setting: Setting) -> tuple[float, dict[str, Array]]:
         """If it `has_gradient`."""
@@ -120,10 +120,10 @@ class Evidence:
         gradient = pullback(d_matrix)
         gradient["nugget"] = np.exp(setting.values["nugget"]) * d_matrix.trace()
         gradient["focus"] = np.exp(setting.values["focus"]) * d_matrix.diagonal() @ self.remoteness
-        flattery, slope = self._flattery(setting)
+        penalty, slope = self._overfit_penalty(setting)
         gradient["steep"] += slope
         gradient["steep_axes"] -= slope
-        return cost + flattery, gradient
+        return cost + penalty, gradient
 
     def _cost(self, process: ConditionedGP) -> tuple[float, float]:
         """And σ². The components are in units of the noise, so their pooled variance weighs them as they matter."""
@@ -144,7 +144,7 @@ class Evidence:
             cost += judged[sloped].sum() * np.linalg.slogdet(process.kernel.metric)[1]
         return float(self._power * cost), variance
 
-    def _flattery(self, setting: Setting) -> tuple[float, float]:
+    def _overfit_penalty(self, setting: Setting) -> tuple[float, float]:
         """A penalty on `steep` past `steep_axes`, and its slope.
 
         Without Jacobians R was fitted to these same runs, so they flatter it, the more so the more entries it has.

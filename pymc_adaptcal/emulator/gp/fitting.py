@@ -7,8 +7,8 @@ import numpy as np
 from pymc_adaptcal import settings
 from pymc_adaptcal.arrays import Array
 from pymc_adaptcal.emulator.basis import Basis
-from pymc_adaptcal.emulator.gp import geometry
 from pymc_adaptcal.emulator.gp.correction import best_correction, component_covariance, error_covariance
+from pymc_adaptcal.emulator.gp.directions import pack, steep_directions, unpack
 from pymc_adaptcal.emulator.gp.emulator import GPEmulator
 from pymc_adaptcal.emulator.gp.evidence import Evidence
 from pymc_adaptcal.emulator.gp.hyperparameters import Setting
@@ -60,12 +60,12 @@ def fit(
     remoteness = np.zeros(len(order))
     core = settings.CORE_WITH_JACOBIANS if sloped[first].any() else 2 * (p + 1)
     weights[first], remoteness[first] = _focus(excess[first], core, near_misfit(p))
-    directions = geometry.unpack(last.directions if last else "", p)
+    directions = unpack(last.directions if last else "", p)
     evidence = Evidence(options, points, values[order], gradients, weights, remoteness, directions)
 
     memory = kept or _optimized(evidence.only(first), last, Memory(regime, at_prior(evidence), count, origin=origin))
     memory = replace(memory, excess=held.tolist() if updater else [])
-    evidence = replace(evidence, directions=geometry.unpack(memory.directions, p))
+    evidence = replace(evidence, directions=unpack(memory.directions, p))
     if two_levels:
         # The correction is measured at pairs, so their coarse runs are interpolated however badly they fit.
         evidence = replace(evidence, remoteness=remoteness * ~paired(runs)[order])
@@ -148,8 +148,8 @@ def _optimized(whole: Evidence, last: Memory | None, fresh: Memory) -> Memory:
     for _ in range(1 if last or sloped or options.plain else 2):
         if not options.plain and settings.STEEPNESS_POWER:
             slopes = _observed_slopes(whole) if sloped else _emulated_slopes(evidence, optimum.setting)
-            directions = geometry.pack(geometry.steep_directions(slopes))
-            evidence = replace(evidence, directions=geometry.unpack(directions, p))
+            directions = pack(steep_directions(slopes))
+            evidence = replace(evidence, directions=unpack(directions, p))
         if informed:
             optimum = descend(evidence, optimum.setting)
     searched = last.searched if last else 0

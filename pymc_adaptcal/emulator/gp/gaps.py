@@ -53,9 +53,6 @@ class WithGaps:
     def whiten(self, vectors: Any, xp: Any = np) -> Any:
         return self._shrunk(self.base.whiten(vectors, xp))
 
-    def transposed(self, whitened: Array) -> Array:
-        return self.base.transposed(self._shrunk(whitened))
-
     def weights(self, residuals: Array) -> Array:
         return self.base.weights(residuals)
 

@@ -9,7 +9,7 @@ from pymc_adaptcal import settings
 from pymc_adaptcal.emulator.base import Emulator
 from pymc_adaptcal.emulator.basis import Basis
 from pymc_adaptcal.emulator.field.fitting import fit_field
-from pymc_adaptcal.emulator.findings import MIN_FINE_RUNS, CoarseDropped, Findings
+from pymc_adaptcal.emulator.findings import CoarseDropped, Findings
 from pymc_adaptcal.emulator.gp.emulator import GPEmulator
 from pymc_adaptcal.emulator.gp.fitting import fit
 from pymc_adaptcal.emulator.gp.gaps import WithGaps
@@ -36,7 +36,8 @@ class GP(Options, Method):
         The variance of the solver's own noise, as a share of the process variance. "auto" learns it.
     focus : bool
         Fit for accuracy near the data: runs that miss them by far steer the emulator, but are not
-        interpolated. A pointwise run has no misfit of its own, so there it changes nothing.
+        interpolated. A run of one site or member has no misfit of its own, so there it only widens the
+        error bars far from the posterior.
     plain : bool
         Plain maximum likelihood on the prior's scale: no prior on the length scales, no learned warp
         or rotation of θ, and no allowance for error in the trend.
@@ -113,9 +114,9 @@ def _dropped(runs: Training, emulator: GPEmulator) -> CoarseDropped | None:
         return None
     if emulator.chain:  # Two noisy runs cannot be compared, so each level needs enough to fix its own mean.
         pairs = int(min(coarse.sum(), (~coarse).sum()))
-        needed = 2 * MIN_FINE_RUNS * (runs.signature.n_params + 1)
+        needed = 2 * settings.MIN_FINE_RUNS * (runs.signature.n_params + 1)
     else:
         pairs = int(np.sum(~coarse & (paired(runs) | bool(len(emulator.shift)))))
-        needed = MIN_FINE_RUNS
+        needed = settings.MIN_FINE_RUNS
     needed *= 2 if runs.inputs.sites.size else 1
     return CoarseDropped(pairs, 1.0 - correction.unexplained, int(runs.ids[coarse].min())) if pairs >= needed else None

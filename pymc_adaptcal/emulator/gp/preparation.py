@@ -12,9 +12,6 @@ from pymc_adaptcal.emulator.findings import FaultyJacobian
 from pymc_adaptcal.emulator.training import Training, near_misfit
 from pymc_adaptcal.spec.limits import max_components
 
-MAX_DERIVATIVES = 2500
-"""The most derivatives in the span of the runs. Past it, the runs that fit worst give only their value, or nothing."""
-
 
 def prepared(runs: Training, faults: tuple[FaultyJacobian, ...]) -> Training:
     """The runs to condition on. A Jacobian that is not to be used is NaN, and each level's best run has no excess."""
@@ -34,7 +31,7 @@ def prepared(runs: Training, faults: tuple[FaultyJacobian, ...]) -> Training:
     second_best = np.sort(excess[runs.first_level])[:2].max()
     tame = excess <= max(settings.WILD, settings.WILD_TIMES * runs.misfit, excess[sloped].min(), second_best)
     order = np.lexsort((-runs.ids, excess, runs.inputs.coarse & ~paired(runs)))
-    kept, sloped = thinned(order[tame[order]], sloped, runs.signature.n_params, MAX_DERIVATIVES)
+    kept, sloped = thinned(order[tame[order]], sloped, runs.signature.n_params, settings.MAX_SPAN_DERIVATIVES)
     kept[order[runs.first_level[order]][:2]] = True
     assert runs.jacobians is not None
     return replace(runs, jacobians=np.where(sloped[:, None, None], runs.jacobians, np.nan)).only(kept)

@@ -132,9 +132,8 @@ class ConditionedGP:
         count = len(self.centres)
         sloped = self.centres.with_slopes
         x = self.kernel.features(points.u)
-        _, slopes, *curves = self.kernel.pairs(points, self.centres).derivatives(
-            self.distances(x), 1 + bool(len(sloped))
-        )
+        pairs = self.kernel.pairs(points, self.centres)
+        _, slopes, *curves = pairs.derivatives(self.distances(x), 2 if len(sloped) else 1)
         alpha = self.kriging_weights[:count]
         beta = self.kriging_weights[count:].reshape(len(sloped), x.shape[1], alpha.shape[1])
         gradients = np.empty((len(x), *beta.shape[1:]))

@@ -47,11 +47,9 @@ class Points:
 
     def shifted(self, shift: Array) -> "Points":
         """With the fine points' u moved by `shift[0]` + site·`shift[1:]`, if that has rows."""
-        return (
-            replace(self, u=self.u + ~self.coarse[:, None] * (shift[0] + self.sites @ shift[1:]))
-            if len(shift)
-            else self
-        )
+        if not len(shift):
+            return self
+        return replace(self, u=self.u + ~self.coarse[:, None] * (shift[0] + self.sites @ shift[1:]))
 
     def joined(self, other: "Points") -> "Points":
         names = "u", "sites", "coarse", "sloped"

@@ -4,6 +4,7 @@ A solver is a matrix W with WᵀW = (K + N)⁻¹, which it need not hold. For a 
 the mean is b·α with α = WᵀW·y, and the runs explain ‖W·b‖² of its variance.
 """
 
+from abc import ABC, abstractmethod
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any, Protocol, Self
@@ -29,9 +30,6 @@ class Solver(Protocol):
     def whiten(self, vectors: Any, xp: Any = np) -> Any:
         """W·b for each b of (C, N)."""
 
-    def transposed(self, whitened: Array) -> Array:
-        """Wᵀ·w for each w."""
-
     def weights(self, residuals: Array) -> Array:
         """α (N, J), for the rows less their trend."""
 
@@ -42,22 +40,23 @@ class Solver(Protocol):
         """Draws of the rows' noise, whitened."""
 
 
-class Exact:
+class Exact(ABC):
     """A solver from a Cholesky factor, which takes the runs in their order. Entry i of W·y is then the standardised
     error in a row of run `owners[i]` given the rows before it, whose sd has the logarithm `log_sds[i]`."""
 
     owners: Array
     log_sds: Array
 
-    def whiten(self, vectors: Any, xp: Any = np) -> Any:
-        raise NotImplementedError
+    @abstractmethod
+    def whiten(self, vectors: Any, xp: Any = np) -> Any: ...
 
+    @abstractmethod
     def transposed(self, whitened: Array) -> Array:
-        raise NotImplementedError
+        """Wᵀ·w for each w."""
 
+    @abstractmethod
     def _left_out_columns(self) -> Array:
         """Columns whose products with the first entries of W·y are the runs' errors."""
-        raise NotImplementedError
 
     def weights(self, residuals: Array) -> Array:
         return self.transposed(self.whiten(residuals.T)).T
@@ -216,9 +215,6 @@ class Inducing:
     def whiten(self, vectors: Any, xp: Any = np) -> Any:
         return vectors @ self.factor
 
-    def transposed(self, whitened: Array) -> Array:
-        return whitened @ self.factor.T
-
     def weights(self, residuals: Array) -> Array:
         return self.kriging_weights
 
@@ -264,13 +260,6 @@ class Extended:
         first = self.base.whiten(xp.take(vectors, self.old, axis=1), xp)
         second = self.corner.whiten(xp.take(vectors, self.new, axis=1) - first @ self.cross.T, xp)
         return xp.concatenate([first, second], axis=1)
-
-    def transposed(self, whitened: Array) -> Array:
-        size = self.cross.shape[1]
-        vectors = np.empty((len(whitened), len(self.old) + len(self.new)))
-        vectors[:, self.new] = second = self.corner.transposed(whitened[:, size:])
-        vectors[:, self.old] = self.base.transposed(whitened[:, :size] - second @ self.cross)
-        return vectors
 
     def weights(self, residuals: Array) -> Array:
         weights = np.zeros((len(self.old) + len(self.new), residuals.shape[1]))

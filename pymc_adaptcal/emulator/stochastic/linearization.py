@@ -10,7 +10,7 @@ from pymc_adaptcal.emulator.routines import Runner, chain_inverses, inner_produc
 from pymc_adaptcal.emulator.scaling import Scale
 
 
-class Terms(NamedTuple):
+class TermMap(NamedTuple):
     """From the scaled θ of C calls, u (C, p), to their T terms:
 
     v = u·axes + offsets,    x = v / (1 + (v·v/reach)²)^¼,    terms = (x·left + 1ₗ)·(x·right + 1ᵣ) + known
@@ -29,7 +29,7 @@ class Terms(NamedTuple):
 class ScatterLinearization:
     """From the calls' θ (C, p), their roots F (C, J, rank) and the pullback. `lags` is (T, rank²)."""
 
-    def __init__(self, scale: Scale, terms: Terms, lags: Array, log_variances: Array, loadings: Array) -> None:
+    def __init__(self, scale: Scale, terms: TermMap, lags: Array, log_variances: Array, loadings: Array) -> None:
         self._scale = scale
         self._terms = terms
         self._coefficients = lags, np.ascontiguousarray(log_variances)

@@ -13,10 +13,9 @@ import numpy as np
 
 from pymc_adaptcal import settings
 from pymc_adaptcal.arrays import Array
-from pymc_adaptcal.emulator.findings import MIN_FINE_RUNS
 from pymc_adaptcal.emulator.routines import ON_NUMPY
 from pymc_adaptcal.emulator.scaling import Scale
-from pymc_adaptcal.emulator.stochastic.linearization import ScatterLinearization, Terms
+from pymc_adaptcal.emulator.stochastic.linearization import ScatterLinearization, TermMap
 from pymc_adaptcal.emulator.stochastic.pooling import Pooled, SlotVariances, pool
 from pymc_adaptcal.emulator.training import Training
 from pymc_adaptcal.spec.query import Query
@@ -75,7 +74,7 @@ class ChainScatter:
         known[:, 1 + size : n_linear] = -1.0  # The level's term is 0 at the fine one.
         known[:, n_linear:] -= first == second
         offsets = (np.hstack([np.zeros((len(sites), p)), self.site_scale(sites)]) - self.centre) @ self.axes
-        terms = Terms(self.axes[:p], offsets, settings.SCATTER_REACH**2 + size, picks[0], picks[1], known)
+        terms = TermMap(self.axes[:p], offsets, settings.SCATTER_REACH**2 + size, picks[0], picks[1], known)
         lags = np.pad(self._flat_lags, [(0, len(first)), (0, 0)])
         return ScatterLinearization(self.scale, terms, lags, self.log_variances, self.loadings)
 
@@ -155,7 +154,7 @@ def fit_scatter(runs: Training, residuals: Array, weights: Array, present: Array
     values = residuals / sd
     floor = floor / sd
     centre, axes = _frame(np.hstack([runs.scale(query.theta), site_scale(query.sites)]), weights / weights.sum())
-    by_level = min(query.coarse.sum(), (~query.coarse).sum()) >= MIN_FINE_RUNS
+    by_level = min(query.coarse.sum(), (~query.coarse).sum()) >= settings.MIN_FINE_RUNS
     n_linear = 1 + len(centre) + by_level
     no_lags = np.zeros((n_linear, size, size))
     scatter = ChainScatter(runs.scale, site_scale, centre, axes, np.diag(sd), no_lags, np.empty(0))
