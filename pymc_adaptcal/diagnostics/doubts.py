@@ -11,12 +11,17 @@ from pymc_adaptcal.diagnostics.codes import Doubt, in_order
 from pymc_adaptcal.diagnostics.conflict import Observer, model_doubts, model_remarks
 from pymc_adaptcal.diagnostics.field import field_doubts, field_remarks, reduction_remarks
 from pymc_adaptcal.diagnostics.gaps import failing_share, gap_doubts
-from pymc_adaptcal.diagnostics.jumps import find_jump, runs_on_a_stair
+from pymc_adaptcal.diagnostics.jumps import contradicting_runs, find_jump, runs_on_a_stair
 from pymc_adaptcal.diagnostics.levels import level_doubts, level_remarks
 from pymc_adaptcal.diagnostics.scatter import scatter_doubts
 from pymc_adaptcal.diagnostics.seeds import seed_doubts, seed_remarks
 from pymc_adaptcal.diagnostics.skew import skew_doubts, skew_remarks
 from pymc_adaptcal.diagnostics.unobserved import unobserved_doubts, unobserved_remarks
+
+_REMOVE_THE_JUMP = (
+    "Remove the jump, which a change of mesh or a switch in the code may cause, or calibrate each side on its own, "
+    "with a prior that keeps to it."
+)
 
 
 def find_doubts(fit: Fit, observers: Sequence[Observer] = ()) -> list[Doubt]:
@@ -80,8 +85,7 @@ def _of_simulator(fit: Fit) -> Iterator[Doubt]:
         yield Doubt(
             "discontinuity",
             f"{jump.description} The emulator is smooth, so the posterior near there is wrong.",
-            "Remove the jump, which a change of mesh or a switch in the code may cause, or calibrate each side on "
-            "its own, with a prior that keeps to it.",
+            _REMOVE_THE_JUMP,
         )
     elif rough and not is_lost(fit):
         jacobian = any(table.signature.any_jacobian for table in fit.tables)
@@ -91,6 +95,15 @@ def _of_simulator(fit: Fit) -> Iterator[Doubt]:
             f"{np.sqrt(total / n_data):.2g} times the data's noise.",
             "Tighten the solver's tolerances or write more digits. If the output jumps, keep the priors to one "
             f"side of the jump. If it is random, give the Simulator stochastic=True{' and no Jacobian' * jacobian}.",
+        )
+    elif len(rows := contradicting_runs(fit)):
+        run = fit.tables[0].ok[rows[0]]
+        yield Doubt(
+            "discontinuity",
+            f"Run {run.id} lies within the posterior, at {fit.problem.layout.describe(run.theta)}, yet its misfit is "
+            f"{fit.misfits[0][rows[0]]:.0f} where the best run's is {fit.best_misfit:.0f}. The output jumps there, "
+            "which the emulator cannot follow.",
+            _REMOVE_THE_JUMP,
         )
     if (share := max(failing_share(fit, simulator) for simulator in range(len(fit.tables)))) > 0.1:
         yield Doubt(

@@ -5,12 +5,15 @@ from itertools import product
 
 import numpy as np
 from scipy.spatial.distance import cdist
+from scipy.stats import chi2
 
 from pymc_adaptcal import settings
+from pymc_adaptcal.arrays import Array
 from pymc_adaptcal.design import Fit
 from pymc_adaptcal.diagnostics.once import once
 from pymc_adaptcal.emulator import Block
 from pymc_adaptcal.emulator.linalg import inverse_cholesky
+from pymc_adaptcal.emulator.training import near_misfit
 
 
 @dataclass(frozen=True)
@@ -29,6 +32,26 @@ def runs_on_a_stair(fit: Fit) -> int:
     changes = (table.outputs - table.outputs[fit.best]) ** 2 @ fit.observation.precision
     count = len(np.unique(table.inputs.theta[changes == 0], axis=0))
     return count if count >= 4 and changes.any() and changes[changes > 0].min() > 4.0 else 0
+
+
+def contradicting_runs(fit: Fit) -> Array:
+    """The rows of the runs within the posterior that fit far worse than the emulator claims to know.
+
+    The emulator takes a run that fits poorly for a remote one, and hardly heeds it. A smooth simulator has no such run
+    within a confirmed posterior.
+    """
+    if not fit.problem.runs_have_misfits or not fit.posterior.confirmed[0] or fit.is_noisy(0):
+        return np.zeros(0, int)
+    (table,) = fit.tables
+    theta = table.inputs.theta
+    predicted = fit.likelihood.misfit(theta)
+    costs = predicted + fit.ranking.penalties
+    within = costs - costs.min() < chi2.ppf(settings.CONTRADICTION_MASS, theta.shape[1])
+    known = fit.posterior.error(theta) <= fit.posterior.tolerance
+    surprises = fit.misfits[0] - predicted
+    # The solver's own noise adds about the same to every misfit, give or take the root of the number of data.
+    margin = near_misfit(theta.shape[1]) + 2.0 * np.sqrt(len(fit.observation.data))
+    return np.flatnonzero(within & known & ~table.inputs.coarse & (surprises - surprises[fit.best] > margin))
 
 
 @once

@@ -19,6 +19,8 @@ MUCH_STRAY = 0.2
 """A larger stray mass gets a remark."""
 
 # Jumps, gaps and failures
+CONTRADICTION_MASS = 0.95
+"""A run that contradicts the emulator is a doubt if it lies within this share of the posterior."""
 JUMP_GAIN = 8.0
 """A step is real if it leaves so many times less variance. On smooth simulators, the best step gains up to 3."""
 JUMP_RUNS, JUMP_SIDE = 80, 4

@@ -12,8 +12,9 @@ from tests.box import decay
         (1, 14, 0.05, True),
         (1, 13, 0.05, False),
         (1, 15, 0.02, False),
-        (4, 15, 0.05, True),
-        (4, 11, 0.05, False),
+        (2, 15, 0.05, True),
+        (2, 11, 0.05, False),
+        (4, 15, 0.05, False),  # The runs of a wide batch test one another.
     ],
 )
 def test_a_middling_estimate_must_outlast_a_step_and_two_runs(monkeypatch, batch, high_until, last, doubted):

@@ -10,20 +10,30 @@ from pymc_adaptcal.diagnostics.jumps import find_jump
 from tests.report.cases import NOISE, TIMES, decay, decay_model, errors
 
 
-def state_of(model, budget=30):
-    calibration = ac.Calibration(model, random_seed=1).run(budget, progressbar=False)
+def state_of(model, budget=30, seed=1):
+    calibration = ac.Calibration(model, random_seed=seed).run(budget, progressbar=False)
     return calibration._loop.ready_state(calibration._ledger.read())
 
 
-def doubts_of(model, budget=30):
-    return {doubt.code: doubt for doubt in find_doubts(state_of(model, budget))}
+def doubts_of(model, budget=30, seed=1):
+    return {doubt.code: doubt for doubt in find_doubts(state_of(model, budget, seed))}
 
 
-def test_an_oblique_jump_beside_the_posterior():
-    def stepped(times, height, rate):
-        return decay(times, height, rate) * (1.2 if height + 2 * rate > 3.63 else 1.0)
+def stepped(times, height, rate):
+    """The step cuts off a quarter of the posterior."""
+    return decay(times, height, rate) * (1.2 if height + 2 * rate > 3.63 else 1.0)
 
-    assert "jumps by" in doubts_of(decay_model(stepped), 40)["discontinuity"].cause
+
+@pytest.mark.parametrize("seed", [1, 2])
+def test_an_oblique_jump_beside_the_posterior(seed):
+    assert "output jumps" in doubts_of(decay_model(stepped), 40, seed)["discontinuity"].cause
+
+
+def test_one_run_past_a_jump_within_the_posterior_is_enough_for_a_doubt():
+    calibration = ac.Calibration(decay_model(), random_seed=1).run(12, progressbar=False)
+    calibration.add_runs({"height": [2.01], "rate": [0.815]}, [stepped(TIMES, 2.01, 0.815)])
+    doubts = find_doubts(calibration._loop.ready_state(calibration._ledger.read()))
+    assert [doubt.cause[:7] for doubt in doubts if doubt.code == "discontinuity"] == ["Run 12 "]
 
 
 def test_a_jump_far_from_the_posterior_is_found_but_no_doubt():
