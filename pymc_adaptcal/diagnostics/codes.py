@@ -20,6 +20,7 @@ DOUBTS = {
     "lost_scatter": "A long stochastic output scatters in more ways than are modelled",
     "discontinuity": "The output jumps at or beside the posterior",
     "solver_noise": "The solver's numerical noise rivals the data's noise",
+    "interpolation": "The solver reports too seldom: the error of `interpolate=True` rivals the data's noise",
     "failures": "Over a tenth of the posterior lies where runs fail",
     "missing_outputs": "Over a tenth of the posterior needs an observed value that runs there leave out",
     "walls": "The likelihood is zero on most of the region that the runs were chosen for",

@@ -11,6 +11,7 @@ from pymc_adaptcal.diagnostics.codes import Doubt, in_order
 from pymc_adaptcal.diagnostics.conflict import Observer, model_doubts, model_remarks
 from pymc_adaptcal.diagnostics.field import field_doubts, field_remarks, reduction_remarks
 from pymc_adaptcal.diagnostics.gaps import failing_share, gap_doubts
+from pymc_adaptcal.diagnostics.interpolation import interpolation_doubts
 from pymc_adaptcal.diagnostics.jumps import contradicting_runs, find_jump, runs_on_a_stair
 from pymc_adaptcal.diagnostics.levels import level_doubts, level_remarks
 from pymc_adaptcal.diagnostics.scatter import scatter_doubts
@@ -27,8 +28,14 @@ _REMOVE_THE_JUMP = (
 def find_doubts(fit: Fit, observers: Sequence[Observer] = ()) -> list[Doubt]:
     """The doubts, those that more runs cannot settle first. The advice suits the `observers`."""
     if isinstance(fit, FieldFit):
-        return in_order(field_doubts(fit))
-    of_simulator = [*_of_simulator(fit), *seed_doubts(fit), *gap_doubts(fit), *level_doubts(fit)]
+        return in_order([*field_doubts(fit), *interpolation_doubts(fit)])
+    of_simulator = [
+        *_of_simulator(fit),
+        *seed_doubts(fit),
+        *gap_doubts(fit),
+        *level_doubts(fit),
+        *interpolation_doubts(fit),
+    ]
     return in_order([*of_simulator, *model_doubts(fit, observers), *_of_runs(fit), *unobserved_doubts(fit)])
 
 

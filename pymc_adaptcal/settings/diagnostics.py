@@ -32,6 +32,12 @@ GAP_NEIGHBOURS = 3
 BOUNDARY_LEVEL = 0.05
 """How often chance may pass for a plane that parts good runs from bad ones."""
 
+# Interpolated outputs
+INTERPOLATION_RUNS = 5
+"""The error of interpolating is that of so many of the best runs."""
+TYPICAL_INTERPOLATION, WORST_INTERPOLATION = 0.3, 1.0
+"""The most that its root mean square and its largest value may be, in the noise's sds."""
+
 # Outputs that no data observe
 WILD_OUTPUT = 1e15
 """A value this many times the smallest of its output leaves no digits for that one."""

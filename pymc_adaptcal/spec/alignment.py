@@ -9,6 +9,7 @@ from typing import Any
 import numpy as np
 
 from pymc_adaptcal.arrays import Array
+from pymc_adaptcal.spec.interpolation import Interpolant, equal_columns, resampled
 from pymc_adaptcal.spec.labels import Axis, LabelError, Labelled, as_floats
 from pymc_adaptcal.spec.matching import Match, is_continuous, match, overlap, placed
 from pymc_adaptcal.spec.tables import labelled
@@ -27,16 +28,17 @@ class Arranged:
         return cls(values, np.zeros(values.shape, bool))
 
 
-def arranged(value: Any, axes: Sequence[Axis], gaps: bool = False, interpolate: bool = False) -> Arranged:
+def arranged(value: Any, axes: Sequence[Axis], gaps: bool = False, interpolant: Interpolant | None = None) -> Arranged:
     """`value` as floats along `axes`. Raises `LabelError` unless it has all their labels, or with `gaps` some of them.
 
-    What has no labels goes by position, and its shape is for the caller to check.
+    With an `interpolant`, its numbers or times may be a grid of its own. What has no labels goes by position, and its
+    shape is for the caller to check.
     """
     if not any(axis.name or axis.labels for axis in axes):
         return Arranged.by_position(as_floats(value))
     value = labelled(value, axes)
     if isinstance(value, list) and any(isinstance(row, Labelled) for row in value):
-        rows = [arranged(row, axes[1:], gaps, interpolate) for row in value]
+        rows = [arranged(row, axes[1:], gaps, interpolant) for row in value]
         values = np.array([row.values for row in rows])
         return Arranged(values, np.array([row.absent for row in rows]), any(row.moved for row in rows))
     if not isinstance(value, Labelled):
@@ -56,7 +58,7 @@ def arranged(value: Any, axes: Sequence[Axis], gaps: bool = False, interpolate: 
     moved = order != sorted(order)
     for number, (axis, source) in enumerate(zip(axes, order, strict=True)):
         along = Arranged(np.moveaxis(values, number, 0), np.moveaxis(absent, number, 0))
-        along = _along(along, given[source], axis, gaps, interpolate)
+        along = _along(along, given[source], axis, gaps, interpolant)
         values = np.moveaxis(along.values, 0, number)
         absent = np.moveaxis(along.absent, 0, number)
         moved |= along.moved
@@ -158,10 +160,10 @@ def _paired(given: Sequence[Axis], axes: Sequence[Axis]) -> list[int]:
     return [order[i] for i in range(len(axes))]
 
 
-def _along(rows: Arranged, own: Axis, axis: Axis, gaps: bool, interpolate: bool) -> Arranged:
+def _along(rows: Arranged, own: Axis, axis: Axis, gaps: bool, interpolant: Interpolant | None) -> Arranged:
     """`rows` with the labels of `own`, as rows for those of `axis`."""
     given = own.labels
-    if not given or not axis.labels or (given == axis.labels and not (interpolate and rows.absent.any())):
+    if not given or not axis.labels or (given == axis.labels and not (interpolant and rows.absent.any())):
         return rows
     wanted, repeats = _distinct(axis.labels)
     try:
@@ -169,8 +171,9 @@ def _along(rows: Arranged, own: Axis, axis: Axis, gaps: bool, interpolate: bool)
         if np.array_equal(found.targets, repeats) and not rows.absent.any():
             return rows
         continuous = is_continuous(wanted) and (found.places is not None or bool(found.found.all()))
-        if interpolate and continuous and (rows.absent.any() or not found.found.all()):
-            values, absent = _interpolated(rows, given, found if found.places else placed(given, wanted, found))
+        if interpolant and continuous and (rows.absent.any() or not found.found.all()):
+            found = found if found.places else placed(given, wanted, found)
+            values, absent = _interpolated(rows, given, found, interpolant)
             if (beyond := np.all(absent.reshape(len(wanted), -1), axis=1)).any() and not gaps:
                 raise LabelError(f"They do not reach {_chosen(wanted, beyond)}.", ["partial"], subset=True)
         else:
@@ -230,7 +233,7 @@ def _gathered(values: Array, targets: Array, count: int, labels: Sequence[Any]) 
     return rows
 
 
-def _interpolated(rows: Arranged, labels: Sequence[Any], found: Match) -> tuple[Array, Array]:
+def _interpolated(rows: Arranged, labels: Sequence[Any], found: Match, interpolant: Interpolant) -> tuple[Array, Array]:
     """The values at the wanted places, and which of them lie beyond the given ones.
 
     In a long table each series may have places of its own.
@@ -242,7 +245,7 @@ def _interpolated(rows: Arranged, labels: Sequence[Any], found: Match) -> tuple[
     there = ~rows.absent.reshape(len(given), -1)
     result = np.full((len(wanted), values.shape[1]), np.nan)
     beyond = np.ones(result.shape, bool)
-    for known, series in _alike(there & np.isfinite(given)[:, None]):
+    for known, series in equal_columns(there & np.isfinite(given)[:, None]):
         if not known.any():
             continue
         grid = np.unique(given[known])
@@ -250,32 +253,7 @@ def _interpolated(rows: Arranged, labels: Sequence[Any], found: Match) -> tuple[
         # An end that falls short only by rounding still counts.
         reached = np.isin(np.arange(len(wanted)), found.targets[known])
         places = np.where(reached, wanted.clip(grid[0], grid[-1]), wanted)
-        result[:, series] = _resampled(grid, columns, places)
+        result[:, series] = resampled(grid, columns, places, interpolant)
         beyond[:, series] = ((places < grid[0]) | (places > grid[-1]))[:, None]
     shape = (len(wanted), *rows.values.shape[1:])
     return result.reshape(shape), beyond.reshape(shape)
-
-
-def _alike(masks: Array) -> list[tuple[Array, Array]]:
-    """Each distinct column, and the places of those that equal it."""
-    patterns, index = np.unique(masks, axis=1, return_inverse=True)
-    return [(pattern, np.flatnonzero(index.ravel() == number)) for number, pattern in enumerate(patterns.T)]
-
-
-def _resampled(grid: Array, columns: Array, places: Array) -> Array:
-    """Monotone cubic interpolation (PCHIP), which neither overshoots a front nor makes a positive output negative.
-
-    It does not bridge NaN. A column with infinity, from a solver that diverged, is infinite where it has no value.
-    """
-    from scipy.interpolate import PchipInterpolator
-
-    result = np.full((len(places), columns.shape[1]), np.nan)
-    for finite, chosen in _alike(np.isfinite(columns)):
-        for start, stop in np.flatnonzero(np.diff(finite, prepend=False, append=False)).reshape(-1, 2):
-            inside = (grid[start] <= places) & (places <= grid[stop - 1])
-            stretch = columns[start:stop, chosen]
-            if stop - start > 1:
-                stretch = PchipInterpolator(grid[start:stop], stretch)(places[inside])
-            result[np.ix_(inside, chosen)] = stretch
-    diverged = np.isnan(result) & np.isinf(columns).any(axis=0) & ((grid[0] <= places) & (places <= grid[-1]))[:, None]
-    return np.where(diverged, np.inf, result)

@@ -78,7 +78,8 @@ def archived_runs(
 
 
 def added_run(signature: Signature, theta: Array, site: Any, outcome: Outcome, **details: Any) -> Run:
-    details |= {name: getattr(outcome, name) for name in ("status", "output", "jacobian", "message", "seconds")}
+    names = "status", "output", "jacobian", "message", "seconds", "interpolation_error"
+    details |= {name: getattr(outcome, name) for name in names}
     return new_run(signature, 0, theta, site, source=ADDED, **details)
 
 

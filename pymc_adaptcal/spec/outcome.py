@@ -13,7 +13,15 @@ from typing import Any
 import numpy as np
 
 from pymc_adaptcal.arrays import Array
-from pymc_adaptcal.spec.reading import Expected, ShapeError, is_lone_nan, read_jacobian, read_output, with_its_labels
+from pymc_adaptcal.spec.reading import (
+    Expected,
+    ShapeError,
+    interpolation_error,
+    is_lone_nan,
+    read_jacobian,
+    read_output,
+    with_its_labels,
+)
 from pymc_adaptcal.spec.run import Run
 
 MAX_MAGNITUDE = 1e150
@@ -66,7 +74,8 @@ class Outcome:
     `misshapen` marks a failure that may be a mistake in the model instead. A `symptom` names a fault that is
     a mistake only if run after run has it. `reordered` says that labels moved the output's values. `held`
     is the output of a failed run that would be good under other options, such as `partial`. `returned` is
-    what a run gave that could not be read, with its labels, in the form of `spec.kept`.
+    what a run gave that could not be read, with its labels, in the form of `spec.kept`. `interpolation_error` is an
+    estimate for each entry of `output`.
     """
 
     status: str
@@ -79,6 +88,7 @@ class Outcome:
     reordered: bool = False
     held: Array | None = None
     returned: str | None = None
+    interpolation_error: Array | None = None
 
     def __post_init__(self) -> None:
         # Neither SQLite nor netCDF takes every Python string.
@@ -125,7 +135,8 @@ def _read(value: Any, derivatives: Any, expected: Expected) -> Outcome:
         # With some of the model's labels and no others, it is the solver that stopped, and no mistake of form.
         misshapen = not (error.labels and error.labels.subset)
         return Outcome("failed", None, str(error), misshapen=misshapen, symptom=str(error) * error.short)
-    return Outcome("ok", read.values, jacobian=jacobian, reordered=read.moved)
+    estimate = interpolation_error(value, read.values, expected) if read.moved else None
+    return Outcome("ok", read.values, jacobian=jacobian, reordered=read.moved, interpolation_error=estimate)
 
 
 def told(value: Any, expected: Expected) -> Outcome:

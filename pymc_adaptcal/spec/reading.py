@@ -12,6 +12,7 @@ import numpy as np
 from pymc_adaptcal.arrays import Array
 from pymc_adaptcal.spec import kept
 from pymc_adaptcal.spec.alignment import Arranged, arranged
+from pymc_adaptcal.spec.interpolation import Interpolant, limited_spline, monotone_cubic
 from pymc_adaptcal.spec.labels import Axis, LabelError, Labelled, as_floats, has_labels, is_labelled, is_xarray
 from pymc_adaptcal.spec.matching import is_continuous, overlap
 from pymc_adaptcal.spec.signature import Shape, Signature
@@ -82,19 +83,29 @@ class Expected:
         return {key: p.reshape(slot.shape or ()) for (key, slot), p in zip(self.slots.items(), pieces, strict=True)}
 
 
-def read_output(value: Any, expected: Expected) -> Arranged:
+def read_output(value: Any, expected: Expected, interpolant: Interpolant = monotone_cubic) -> Arranged:
     """The output in the run's shape, with NaN where it has gaps."""
     items = _items(value, expected, "output")
     parts = []
     for key, slot in expected.slots.items():
         if key in items:
-            parts.append(_fitted(items[key], slot, expected, _called("output", key)))
+            parts.append(_fitted(items[key], slot, expected, _called("output", key), interpolant))
         else:
             parts.append(Arranged(np.full(slot.shape or (), np.nan), np.ones(slot.shape or (), bool)))
     if not expected.named:
         return parts[0]
     values = np.concatenate([part.values.ravel() for part in parts])
     return Arranged(values, np.concatenate([part.absent.ravel() for part in parts]), any(p.moved for p in parts))
+
+
+def interpolation_error(value: Any, output: Array, expected: Expected) -> Array | None:
+    """An estimate for each entry of the `output` that was read from `value`. None unless a slot is interpolated."""
+    if not any(slot.interpolate for slot in expected.slots.values()):
+        return None
+    # Two places that nearly coincide may make the spline singular, which is no fault of the run.
+    with suppress(ShapeError), np.errstate(all="ignore"):
+        return abs(read_output(value, expected, limited_spline).values - output)
+    return None
 
 
 def read_jacobian(value: Any, output: Any, expected: Expected) -> Array | None:
@@ -117,7 +128,8 @@ def read_jacobian(value: Any, output: Any, expected: Expected) -> Array | None:
             with _explained(item, what):
                 item = _labelled_like(item, outputs.get(key), Axis("parameter", parameters))
                 gaps = expected.partial or expected.archived
-                values = arranged(item, _axes(slot, expected, "Jacobian"), gaps, slot.interpolate).values
+                interpolant = monotone_cubic if slot.interpolate else None
+                values = arranged(item, _axes(slot, expected, "Jacobian"), gaps, interpolant).values
         if _squeezed(values.shape) == _squeezed(wanted):
             values = values.reshape(wanted)
         elif expected.partial and len(parameters) == 1 and values.ndim == len(shape):
@@ -310,13 +322,15 @@ def _explained(value: Any, what: str, hint: str = "") -> Iterator[None]:
         raise ShapeError(message, short=value is None) from error
 
 
-def _fitted(value: Any, slot: Slot, expected: Expected, what: str) -> Arranged:
+def _fitted(value: Any, slot: Slot, expected: Expected, what: str, interpolant: Interpolant) -> Arranged:
     paired = isinstance(value, tuple) and len(value) == 2 and expected.parameters is None
     hint = (
         _OWN_GRID if slot.interpolate else " If that is (output, jacobian), give the Simulator jacobian=True." * paired
     )
     with _explained(value, what, hint):
-        read = arranged(value, slot.axes, expected.partial or expected.archived, slot.interpolate)
+        read = arranged(
+            value, slot.axes, expected.partial or expected.archived, interpolant if slot.interpolate else None
+        )
     if slot.shape is None or read.values.shape == slot.shape:
         return read
     if slot.interpolate and read.values.size > 1 and not has_labels(value):

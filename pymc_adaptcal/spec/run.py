@@ -79,6 +79,8 @@ class Run:
     code: str | None = field(default=None, repr=False)
     # "labels" if they moved the output's values, "position" if it was read before labels counted.
     reading: str = field(default="", repr=False)
+    # An estimate for each entry of an output that was interpolated.
+    interpolation_error: Array | None = field(default=None, repr=False)
 
     def __eq__(self, other: object) -> bool:
         return isinstance(other, Run) and self._key == other._key

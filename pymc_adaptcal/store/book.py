@@ -19,7 +19,7 @@ from pymc_adaptcal.spec.reading import Expected
 from pymc_adaptcal.spec.run import ADDED, History, Run, Step, new_run
 from pymc_adaptcal.spec.signature import LEVELS, Signature
 from pymc_adaptcal.store.database import Database
-from pymc_adaptcal.store.schema import RETURNED
+from pymc_adaptcal.store.schema import INTERPOLATION_ERROR, RETURNED
 
 _DETAILS = ("source", "step", "attempts", "level", "seed", "member", "price", "code", "reading")
 
@@ -172,6 +172,8 @@ class Book:
         details = {name: row[name] for name in _DETAILS}
         if not (signature.members and (row["member"] or 0) < signature.members.count):
             details["member"] = None
+        if outcome.status == "ok" and (estimate := dict(row).get("interpolation_error")):
+            details["interpolation_error"] = np.frombuffer(estimate, "<f8").reshape(signature.run_shape)
         return new_run(
             signature,
             row["id"],
@@ -234,6 +236,12 @@ class Book:
             jacobian=jacobian,
             **({"message": outcome.message} if outcome.message else {}),
         )
+        if ended and outcome.interpolation_error is not None:
+            if "interpolation_error" not in (
+                column["name"] for column in db.execute("PRAGMA table_info(runs)").fetchall()
+            ):
+                db.execute(INTERPOLATION_ERROR)
+            self._update(db, id, (outcome.status,), interpolation_error=as_bytes(outcome.interpolation_error))
         if ended and outcome.returned:
             self._keep(db, id, outcome.returned)
         elif ended and outcome.status == "ok" and _has_returned(db):
@@ -270,7 +278,8 @@ def run_id(run: Run | int) -> int:
 
 def outcome_of(run: Run) -> Outcome:
     reordered = run.reading == "labels"
-    return Outcome(run.status, run.output, run.message, run.seconds, jacobian=run.jacobian, reordered=reordered)
+    outcome = Outcome(run.status, run.output, run.message, run.seconds, jacobian=run.jacobian, reordered=reordered)
+    return replace(outcome, interpolation_error=run.interpolation_error)
 
 
 def as_json(values: Array | None) -> str | None:

@@ -184,7 +184,9 @@ class Ledger(Book):
         self._spool.put(id, outcome)
         with LOCK:
             self._unsaved[id] = outcome
-            self.endings[id] = replace(outcome, output=None, jacobian=None, held=None, returned=None)
+            self.endings[id] = replace(
+                outcome, output=None, jacobian=None, held=None, returned=None, interpolation_error=None
+            )
             try:
                 self._save()
             except StoreError as error:

@@ -24,7 +24,8 @@ _TABLES = {
     "steps": """calibration TEXT NOT NULL, step INTEGER NOT NULL, criterion REAL, runs INTEGER,
         best_misfit REAL, kl_estimate REAL, stray_mass REAL, PRIMARY KEY (calibration, step)""",
 }
-# Made when it is first needed, so a store of format 2 may lack it.
+# These are made when they are first needed, so a store of format 2 may lack them.
+INTERPOLATION_ERROR = "ALTER TABLE runs ADD COLUMN interpolation_error BLOB"
 RETURNED = """CREATE TABLE IF NOT EXISTS returned (calibration TEXT NOT NULL, id INTEGER NOT NULL,
     checksum INTEGER NOT NULL, value TEXT NOT NULL, PRIMARY KEY (calibration, id))"""
 
