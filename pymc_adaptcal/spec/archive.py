@@ -16,7 +16,7 @@ from pymc_adaptcal.spec.outcome import Outcome, fault_in, judge
 from pymc_adaptcal.spec.reading import Expected, ShapeError, names_in, read_jacobian, read_output
 from pymc_adaptcal.spec.run import ADDED, Run, new_run
 from pymc_adaptcal.spec.signature import Shape, Signature, entry_labels
-from pymc_adaptcal.spec.tables import labelled
+from pymc_adaptcal.spec.tables import labelled, with_label_coords
 
 
 def archived_runs(
@@ -191,6 +191,7 @@ def _values(
         if not more and hasattr(given, "columns") and set(labels := output_labels(s, key)).issubset(names or ()):
             value = _without_column_labels(given[labels])
         elif key is None or key in (names or ()):
+            given = with_label_coords(given, slots[key].axes, list(slots))
             value = given if key is None else given[key]
         else:
             continue

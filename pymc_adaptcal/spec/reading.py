@@ -16,7 +16,15 @@ from pymc_adaptcal.spec.interpolation import Interpolant, limited_spline, monoto
 from pymc_adaptcal.spec.labels import Axis, LabelError, Labelled, as_floats, has_labels, is_labelled, is_xarray
 from pymc_adaptcal.spec.matching import is_continuous, overlap
 from pymc_adaptcal.spec.signature import Shape, Signature
-from pymc_adaptcal.spec.tables import indexed, is_text, labelled, may_be_grid, with_entries_as_labels
+from pymc_adaptcal.spec.tables import (
+    indexed,
+    is_table,
+    is_text,
+    labelled,
+    may_be_grid,
+    with_entries_as_labels,
+    with_label_coords,
+)
 
 _REMEDIES = {
     "partial": "If runs may leave values out, give partial=True.",
@@ -159,7 +167,7 @@ def with_its_labels(value: Any, derivatives: Any, expected: Expected, refused: b
         if None in items:
             return items[None]
         # Any other entry may be the output under another name, or its times.
-        if is_labelled(given) and hasattr(given, "columns"):
+        if is_table(given):
             given = indexed(given, axes, list(expected.slots))
         names = [name for name in names_in(given) or () if name not in items]
         return {str(name): _entry(given[name], axes) for name in names} | items
@@ -236,13 +244,14 @@ def _items(value: Any, expected: Expected, what: str) -> dict[str | None, Any]:
     for key, slot in expected.slots.items():
         if key in lacking:
             continue
-        is_table = is_labelled(value) and hasattr(value, "columns")
-        item = (indexed(value, slot.axes, list(expected.slots)) if is_table else value)[key]
+        with _explained(value, _called(what, key)):
+            with_labels = indexed if is_table(value) else with_label_coords
+            item = with_labels(value, slot.axes, list(expected.slots))[key]
         with _explained(item, _called(what, key)):
             items[key] = labelled(item, _axes(slot, expected, what))
             if what == "output" and not is_xarray(item):
                 others = {name: value[name] for name in names if name not in expected.slots}
-                if others and not is_table:
+                if others and not is_table(value):
                     items[key] = with_entries_as_labels(items[key], others, slot.axes, slot.interpolate)
                 if slot.interpolate and not has_labels(items[key]):
                     _refuse_unnamed_grid(np.shape(item), others, slot, _called(what, key))

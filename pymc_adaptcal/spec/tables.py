@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from pymc_adaptcal.spec.labels import Axis, Labelled, as_floats, folded, is_labelled, is_xarray, only_counts
+from pymc_adaptcal.spec.labels import Axis, LabelError, Labelled, as_floats, folded, is_labelled, is_xarray, only_counts
 from pymc_adaptcal.spec.matching import is_continuous, overlap
 
 
@@ -40,13 +40,29 @@ def indexes_of(value: Any, axes: Sequence[Axis] = ()) -> tuple[tuple[Axis, ...],
 def indexed(table: Any, axes: Sequence[Axis], values: Sequence[Any] = ()) -> Any:
     """A table with the columns that label its rows in its index. Those in `values` stay columns."""
     taken = {folded(name) for name in [*values, *_names_among(axes)]}
-    free = [name for name in table.columns if folded(name) not in taken]
+    free = [name for name in table.columns.unique(0) if folded(name) not in taken]
     if copies := [name for name in free if name in table.index.names and any(a.is_called(name) for a in axes)]:
         table = table.drop(columns=copies)
     columns = {name: table[name] for name in free if isinstance(name, str) and name not in table.index.names}
     rows = _levels(table.index)
     keys = _keys_among(columns, (*rows, *_levels(table.columns)), axes)
-    return table.set_index(keys, append=any(a.name or not numbers_rows(a) for a in rows)) if keys else table
+    if not keys:
+        return table
+    others = table.loc[:, ~table.columns.get_level_values(0).isin(keys)]
+    labels = [_one_column(columns[name], name) for name in keys]
+    return others.set_index(labels, append=any(a.name or not numbers_rows(a) for a in rows))
+
+
+def with_label_coords(value: Any, axes: Sequence[Axis], outputs: Sequence[Any]) -> Any:
+    """A Dataset whose variables that are named like one of the `axes` are coordinates. Anything else stays as it is."""
+    if not hasattr(value, "set_coords"):
+        return value
+    free = [name for name in value.data_vars if name not in outputs]
+    return value.set_coords([name for name in free if any(axis.is_called(name) for axis in axes)])
+
+
+def is_table(value: Any) -> bool:
+    return is_labelled(value) and hasattr(value, "columns")
 
 
 def with_entries_as_labels(item: Any, entries: Mapping[Any, Any], axes: Sequence[Axis], interpolate: bool) -> Any:
@@ -62,10 +78,14 @@ def with_entries_as_labels(item: Any, entries: Mapping[Any, Any], axes: Sequence
     own = item.indexes if isinstance(item, Labelled) else ((Axis(),),) * values.ndim
     indexes = list(own)
     for number, (axis, size) in enumerate(zip(axes, values.shape, strict=True)):
-        grids = [grid for name, grid in entries.items() if axis.is_called(name) and np.shape(grid) == (size,)]
+        grids = [
+            grid
+            for name, grid in entries.items()
+            if axis.is_called(name) and np.shape(grid) in [(size,), (size, 1), (1, size)]
+        ]
         # A column of a table that was filtered still has the table's row numbers.
         if grids and all(level.name is None and (not level.labels or numbers_rows(level)) for level in own[number]):
-            grid = Axis(axis.name, tuple(np.asarray(grids[0])))
+            grid = Axis(axis.name, tuple(np.ravel(np.asarray(grids[0]))))
             if interpolate or ((found := overlap(grid, axis)) and found.found.sum() > 1):
                 indexes[number] = (grid,)
     return item if tuple(indexes) == own else Labelled(values, tuple(indexes))
@@ -108,6 +128,16 @@ def _keys_among(columns: Mapping[Any, Any], index: Sequence[Axis], axes: Sequenc
             own = [name for name in texts if overlap(Axis(name, tuple(columns[name])), axis)]
         keys += [name for name in own if name not in keys][:1]
     return keys
+
+
+def _one_column(column: Any, name: str) -> Any:
+    """Tables that were put side by side may each have brought it."""
+    if column.ndim == 1:
+        return column
+    first, *others = (part for _, part in column.items())
+    if not all(map(first.equals, others)):
+        raise LabelError(f"It has several columns {name!r}, which differ. Merge its tables on that column.")
+    return first.rename(name)
 
 
 def _names_among(axes: Sequence[Axis]) -> set[str]:

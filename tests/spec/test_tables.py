@@ -35,6 +35,10 @@ def test_coords_that_are_tuples_take_a_multiindex():
         pd.DataFrame({"time": DAYS, "h": FIVE, "unit": "m"})[::-1].set_index("time", drop=False),
         xr.Dataset({"h": ("row", FIVE[::-1])}, {"date": ("row", DAYS[::-1])}),
         {"time": DAYS[::-1], "h": FIVE[::-1]},
+        {"time": DAYS.values[::-1, None], "h": FIVE[::-1]},
+        xr.Dataset({"h": ("row", FIVE[::-1]), "time": ("row", DAYS[::-1])}),
+        pd.concat([pd.DataFrame({"time": DAYS, "h": FIVE}), pd.DataFrame({"time": DAYS})], axis=1)[::-1],
+        pd.DataFrame({"time": DAYS, "h": FIVE}).groupby("time").agg(["mean"])[::-1].reset_index(),
     ],
 )
 def test_dates_beside_the_values_label_them(value):
@@ -42,6 +46,18 @@ def test_dates_beside_the_values_label_them(value):
     assert judge(value, named(DAYS.shift(2))).status == "failed"
     if isinstance(value, pd.DataFrame):
         assert read(value, DAYS).output.tolist() == FIVE.tolist()
+
+
+def test_a_variable_of_dates_labels_an_archive():
+    outputs = xr.Dataset({"h": (("run", "row"), [FIVE[::-1]] * 2), "time": ("row", DAYS[::-1])})
+    declared = Signature("y", {"a": ()}, (5,), outputs={"h": Part((5,), dims=("time",))}, coords={"time": DAYS})
+    assert [run.output.tolist() for run in archived_runs(declared, {"a": [1, 2]}, outputs)] == [FIVE.tolist()] * 2
+
+
+def test_two_columns_of_dates_that_differ_are_refused():
+    table = pd.concat([pd.DataFrame({"time": DAYS, "h": FIVE}), pd.DataFrame({"time": DAYS.shift(1)})], axis=1)
+    for outcome in (judge(table, named(DAYS)), read(table, DAYS)):
+        assert "several columns 'time', which differ" in outcome.message
 
 
 def test_a_column_of_names_does_not_displace_the_labels():
