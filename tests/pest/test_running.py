@@ -219,6 +219,12 @@ def test_an_ensemble_that_is_not_of_these_runs_is_refused(name, message, tmp_pat
         calibration.add_runs(tmp_path / "case.0.par.csv", tmp_path / name)
 
 
+def test_an_ensemble_whose_rows_are_longer_than_its_header_is_refused(tmp_path):
+    (tmp_path / "in.csv").write_text("real_name,k1,r,s\n0,12,1.5,0.5,\n1,3,2.5,0.5,\n")
+    with pytest.raises(ValueError, match=r"in\.csv cannot be read.*4 fields in line 2, saw 5"):
+        ac.Calibration(ac.from_pest(toy.write(tmp_path))).add_runs(tmp_path / "in.csv", ensembles(2)[1])
+
+
 def test_ensembles_of_another_case_are_refused(tmp_path):
     calibration = ac.Calibration(ac.from_pest(toy.write(tmp_path)))
     parameters, observations = ensembles()

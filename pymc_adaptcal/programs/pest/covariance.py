@@ -11,9 +11,8 @@ import pandas as pd
 from scipy.sparse.csgraph import connected_components
 
 from pymc_adaptcal.arrays import Array
-from pymc_adaptcal.programs.pest.files import located, pyemu, reading, some, text_of, with_e_exponents
+from pymc_adaptcal.programs.pest.files import BINARY, located, pyemu, reading, some, text_of, with_e_exponents
 
-_BINARY = (".jcb", ".jco", ".bin")
 _BLOCK = re.compile(r"^\s*start\s+(\w+)(.*?)^\s*end\s+\1", re.IGNORECASE | re.DOTALL | re.MULTILINE)
 _ENDS = ("first_parameter", "last_parameter")
 _PACKED = 400
@@ -106,7 +105,7 @@ def _matrix(source: Any) -> Named:
         rows = source.row_names
         columns = source.col_names
         values = source.x.ravel() if source.isdiagonal else source.x
-    elif source.suffix.lower() in _BINARY:
+    elif source.suffix.lower() in BINARY:
         values, rows, columns = pyemu().Matrix.read_binary(str(source))
     else:
         _, rows, columns, _ = pyemu().Matrix.read_ascii(str(source))
@@ -148,7 +147,7 @@ def _covariance_block(entries: dict[str, str], listed: Sequence[str], folders: S
         names = list(listed[listed.index(ends[0]) : listed.index(ends[1]) + 1])
     else:
         return _matrix(source)
-    matrix = _matrix(source)[1] if source.suffix.lower() in (*_BINARY, ".csv") else _numbers(source)
+    matrix = _matrix(source)[1] if source.suffix.lower() in (*BINARY, ".csv") else _numbers(source)
     if len(names) != len(matrix):
         raise ValueError(f"{source.name} has {len(matrix)} rows, for {len(names)} parameters.")
     return names, matrix

@@ -11,7 +11,7 @@ import pandas as pd
 
 from pymc_adaptcal.arrays import Array
 from pymc_adaptcal.programs.pest.case import Case
-from pymc_adaptcal.programs.pest.files import pyemu, reading, some
+from pymc_adaptcal.programs.pest.files import BINARY, pyemu, reading, some
 from pymc_adaptcal.store.database import is_store
 
 _ROUNDING = 1e-4
@@ -61,25 +61,14 @@ def _check_files(params: Path | None, outputs: Path) -> None:
 
 
 def _table(source: Any, names: Collection[str]) -> Any:
-    """A CSV file's first column labels the rows, unless it is among `names`."""
+    """An ensemble as a DataFrame whose labels are in lower case. Anything else stays as it is."""
     if isinstance(source, str | os.PathLike):
         path = Path(source).expanduser()
         with reading(path):
-            if path.suffix.lower() in (".jcb", ".jco", ".bin"):
+            if path.suffix.lower() in BINARY:
                 source = pyemu().Matrix.from_binary(str(path)).to_dataframe()
             else:
-                source = pd.read_csv(path, dtype={0: str, "input_run_id": str}, float_precision="round_trip")
-                source = _without_sweep(source.dropna(how="all"))
-                if (first := source.columns[0]).strip().lower() not in names:
-                    source = source.set_index(first)
-                if source.empty:
-                    raise ValueError(
-                        "it needs a header and a row for each realisation, with commas between the values."
-                    )
-                source = source.astype(float)
-                # PEST++ has a column for each realisation if `ies_csv_by_reals` is false.
-                if not _has_any(source.columns, names) and _has_any(source.index, names):
-                    source = source.T
+                source = _from_csv(path, names)
     elif isinstance(source, pyemu().Ensemble):
         source = source.copy()
         if source.istransformed:
@@ -92,6 +81,21 @@ def _table(source: Any, names: Collection[str]) -> Any:
     if isinstance(source.index, pd.RangeIndex) and source.index.name is None:
         return source
     return source.rename(index=lambda name: str(name).strip().lower())
+
+
+def _from_csv(path: Path, names: Collection[str]) -> pd.DataFrame:
+    """The first column labels the rows, unless it is among `names`."""
+    # This raises for rows with more cells than the header, where the full reading would shift the columns.
+    pd.read_csv(path, header=None, nrows=2, dtype=str)
+    table = pd.read_csv(path, dtype={0: str, "input_run_id": str}, float_precision="round_trip")
+    table = _without_sweep(table.dropna(how="all"))
+    if (first := table.columns[0]).strip().lower() not in names:
+        table = table.set_index(first)
+    if table.empty:
+        raise ValueError("it needs a header and a row for each realisation, with commas between the values.")
+    table = table.astype(float)
+    # PEST++ has a column for each realisation if `ies_csv_by_reals` is false.
+    return table.T if not _has_any(table.columns, names) and _has_any(table.index, names) else table
 
 
 def _without_sweep(table: pd.DataFrame) -> pd.DataFrame:

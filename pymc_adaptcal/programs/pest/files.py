@@ -8,6 +8,8 @@ from contextlib import contextmanager
 from pathlib import Path, PureWindowsPath
 from typing import Any
 
+BINARY = (".jcb", ".jco", ".bin")
+"""The endings of PEST's binary matrices."""
 _DOUBLE = re.compile(r"(?<![\w.])(\d+\.\d*|\.\d+|\d+(?=d[+-]))d([+-]?\d+)(?![\w.])", re.IGNORECASE)
 
 
