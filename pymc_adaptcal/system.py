@@ -105,6 +105,11 @@ def try_locking(file: IO[bytes]) -> None:
         fcntl.lockf(file, fcntl.LOCK_SH | fcntl.LOCK_NB, 1)
 
 
+def make_private_folder(path: "Path") -> None:
+    """In the temporary folder, which all of a machine's users share. On Windows each has their own."""
+    path.mkdir(0o777 if WINDOWS else 0o700, parents=True, exist_ok=True)
+
+
 def remove_folder(path: "Path") -> None:
     """As much of it as can be removed."""
     shutil.rmtree(path, ignore_errors=True)

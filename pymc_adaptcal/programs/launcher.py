@@ -26,7 +26,8 @@ from pymc_adaptcal.spec.outcome import Job, Outcome, UnavailableError, timed_out
 class Launcher(AttemptRunner):
     """Keeps no state, so it can be sent to another machine, and a later driver finds the same folders.
 
-    The runs' folders go in `root`. It is `implied` if it follows from the store's name, and is not the user's choice.
+    The runs' folders go in `root`. It is `implied` unless the user chose it, and then lies beside the store, or
+    without one in the machine's temporary folder.
     """
 
     args: list[str]
@@ -59,6 +60,8 @@ class Launcher(AttemptRunner):
 
         try:
             args = [word for arg in self.args for word in fill_argument(arg, values)]
+            if self.implied and not setting.store:
+                system.make_private_folder(self.root)
             receipt = folder.complete(prepare)
         except UnfitValueError as error:
             folder.remove()

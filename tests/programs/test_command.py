@@ -299,6 +299,13 @@ def test_which_folders_are_kept(tmp_path, keep, store, expected):
     assert kept(tmp_path / "work") == expected
 
 
+@posix_only("shared temporary folder")
+def test_other_users_cannot_read_the_runs_in_the_temporary_folder(temporary):
+    carry_out(script("sys.exit(4)"), asked([2.5]))
+    (root,) = temporary.iterdir()
+    assert root.stat().st_mode & 0o777 == 0o700
+
+
 def test_good_runs_without_a_store_leave_nothing(deck, temporary):
     (deck / "in.txt").chmod(0o444)  # Windows refuses to delete its copy.
     assert script(deck=deck)(a=1, b=2)[1] == 2
