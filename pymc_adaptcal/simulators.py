@@ -48,8 +48,8 @@ class Simulators:
         }
         decks = {key: fn.digests()[0] for key, fn in self._each() if isinstance(fn, Program)}
         self.ledger = ledger = Ledger(signatures, store, seed=seed, decks=decks)
-        self.provenance = Provenance(ledger, dict(self._each()), self._is_fit)
-        self._withdraw_unfit()
+        self.provenance = Provenance(ledger, dict(self._each()), self._is_repeatable)
+        self._withdraw_outdated()
         history = ledger.read()
         if history.runs:
             say(f"Found {counted(len(history.runs))} in {ledger.path}: {history.tally}.")
@@ -69,7 +69,7 @@ class Simulators:
     @contextmanager
     def working(self, dispatcher: Dispatcher) -> Iterator[str]:
         """The life of a loop, which `provenance.confirm` must precede. It gives the owner of the loop's runs."""
-        self._withdraw_unfit()
+        self._withdraw_outdated()
         try:
             with new_loop(self.ledger.read().stops) as owner, dispatcher:
                 yield owner
@@ -130,7 +130,7 @@ class Simulators:
 
     def tell(self, run: Run | int, output: Any, simulator: str | None) -> None:
         """Record the output of a run that the user made."""
-        self.ledger.simulator_of(run, simulator)
+        self.ledger.check_simulator(run, simulator)
         outcome = self.ledger.tell(run, output)
         self._note_answer()
         if outcome.reordered:
@@ -138,7 +138,7 @@ class Simulators:
 
     def answer(self, run: Run | int, simulator: str | None, outcome: Outcome) -> None:
         """Record that such a run failed, or was cancelled."""
-        self.ledger.simulator_of(run, simulator)
+        self.ledger.check_simulator(run, simulator)
         self.ledger.answer(run, outcome)
         self._note_answer()
 
@@ -185,14 +185,14 @@ class Simulators:
     def _is_seeded_otherwise(self, run: Run) -> bool:
         return (run.seed is None) == bool(self.ledger.signatures[run.simulator].stochastic)
 
-    def _is_fit(self, run: Run) -> bool:
+    def _is_repeatable(self, run: Run) -> bool:
         return not (self._crosses_bounds(run) or self._is_seeded_otherwise(run))
 
-    def _withdraw_unfit(self) -> None:
+    def _withdraw_outdated(self) -> None:
         reasons = {"the present `bounds`": self._crosses_bounds, "the present `stochastic`": self._is_seeded_otherwise}
-        for why, unfit in reasons.items():
+        for why, is_outdated in reasons.items():
             with suppress(StoreError):  # No run starts from a store that cannot be written.
-                if ids := self.ledger.withdraw(unfit, f"It was planned before {why}, and does not comply."):
+                if ids := self.ledger.withdraw(is_outdated, f"It was planned before {why}, and does not comply."):
                     say(f"Cancelled {counted(len(ids), 'pending run')} ({listed(ids)}), planned before {why}.")
 
 

@@ -69,7 +69,7 @@ def carry_out(fn, ledger, budget=100, **options):
     (signature,) = ledger.signatures.values()
     fn = fn.bound(signature) if isinstance(fn, Program) else fn
     with Execution(**options).dispatcher({signature.name: {"fine": fn}}, ledger, budget) as dispatcher:
-        dispatcher.submit(ledger.reclaim(budget))
+        dispatcher.submit(ledger.reclaim(budget, this_process()))
         while len(dispatcher):
             dispatcher.collect()
     return ledger.read().runs

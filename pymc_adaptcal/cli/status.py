@@ -5,7 +5,7 @@ from collections import Counter
 from datetime import timedelta
 from typing import Any
 
-from pymc_adaptcal.store.store import Status
+from pymc_adaptcal.store.status import Status
 from pymc_adaptcal.wording import printable
 
 STATUSES = ("ok", "failed", "timeout", "pending", "cancelled")

@@ -1,13 +1,61 @@
 """What a failed run returned, as JSON with its labels, so that it can be read again under other options."""
 
 import json
+from contextlib import suppress
 from typing import Any
 
 import numpy as np
 
 from pymc_adaptcal.arrays import Array
 from pymc_adaptcal.spec.codec import decode, encode
-from pymc_adaptcal.spec.labels import Axis, Labelled, as_floats
+from pymc_adaptcal.spec.labels import Axis, Labelled, as_floats, has_labels, is_labelled
+from pymc_adaptcal.spec.reading import Expected, ShapeError, by_slot, is_lone_nan, names_in
+from pymc_adaptcal.spec.tables import indexed, is_table, is_text, labelled
+
+_MAX_KEPT = 1_000_000
+"""A larger entry that the model does not name is a whole field, and is not kept with a refused run."""
+
+
+def worth_keeping(value: Any, derivatives: Any, expected: Expected, refused: bool) -> str | None:
+    """What a run returned, to keep in the store: if it has labels, or was `refused` for its names or for its grid."""
+    slots = expected.slots.values()
+    axes = tuple(dict.fromkeys(axis for slot in slots for axis in slot.axes))
+
+    def plain(given: Any, what: str) -> Any:
+        given = given._asdict() if hasattr(given, "_asdict") else given
+        try:
+            items = by_slot(given, expected, what)
+        except ShapeError:
+            items = {}
+        if None in items:
+            return items[None]
+        # Any other entry may be the output under another name, or its times.
+        if is_table(given):
+            given = indexed(given, axes, list(expected.slots))
+        names = [name for name in names_in(given) or () if name not in items]
+        return {str(name): _entry(given[name], axes) for name in names} | items
+
+    with suppress(TypeError, ValueError, OverflowError):
+        output = plain(value, "output")
+        slopes = None if derivatives is None or is_lone_nan(derivatives) else plain(derivatives, "Jacobian")
+        parts = [item for part in (output, slopes) for item in (part.values() if isinstance(part, dict) else [part])]
+        readable = isinstance(output, dict) or any(slot.interpolate for slot in slots)
+        if any(map(has_labels, parts)) or (refused and readable and any(item is not None for item in parts)):
+            output = as_floats(output) if isinstance(output, tuple) else output
+            return dumps(output if expected.parameters is None else (output, slopes))
+    return None
+
+
+def _entry(value: Any, axes: tuple[Axis, ...]) -> Any:
+    """An entry of a mapping or a table as `dumps` takes it, or None if it is neither numbers nor labels."""
+    with suppress(TypeError, ValueError, OverflowError):
+        if np.size(value) > _MAX_KEPT:
+            return None
+        if not is_text(value):
+            return labelled(value if is_labelled(value) else as_floats(value), axes)
+        if np.ndim(value) == 1:
+            return Axis(None, tuple(np.asarray(value)))
+    return None
 
 
 def dumps(value: Any) -> str:

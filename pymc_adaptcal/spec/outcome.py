@@ -13,6 +13,7 @@ from typing import Any
 import numpy as np
 
 from pymc_adaptcal.arrays import Array
+from pymc_adaptcal.spec.kept import worth_keeping
 from pymc_adaptcal.spec.reading import (
     Expected,
     ShapeError,
@@ -20,7 +21,6 @@ from pymc_adaptcal.spec.reading import (
     is_lone_nan,
     read_jacobian,
     read_output,
-    with_its_labels,
 )
 from pymc_adaptcal.spec.run import Run
 
@@ -118,7 +118,7 @@ def judge(value: Any, expected: Expected | None = None, seconds: float = math.na
         if lenient.status == "ok":
             outcome = replace(outcome, held=lenient.output, jacobian=lenient.jacobian, reordered=lenient.reordered)
     refused = bool(outcome.misshapen or outcome.symptom)
-    returned = with_its_labels(value, derivatives, expected, refused) if refused or outcome.held is None else None
+    returned = worth_keeping(value, derivatives, expected, refused) if refused or outcome.held is None else None
     message = f"{outcome.message} {_KEPT}" if returned and refused else outcome.message
     return replace(outcome, message=message, seconds=seconds, returned=returned)
 

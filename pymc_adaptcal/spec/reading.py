@@ -10,16 +10,14 @@ from typing import Any
 import numpy as np
 
 from pymc_adaptcal.arrays import Array
-from pymc_adaptcal.spec import kept
 from pymc_adaptcal.spec.alignment import Arranged, arranged
 from pymc_adaptcal.spec.interpolation import Interpolant, limited_spline, monotone_cubic
-from pymc_adaptcal.spec.labels import Axis, LabelError, Labelled, as_floats, has_labels, is_labelled, is_xarray
+from pymc_adaptcal.spec.labels import Axis, LabelError, Labelled, as_floats, has_labels, is_xarray
 from pymc_adaptcal.spec.matching import is_continuous, overlap
 from pymc_adaptcal.spec.signature import Shape, Signature
 from pymc_adaptcal.spec.tables import (
     indexed,
     is_table,
-    is_text,
     labelled,
     may_be_grid,
     with_entries_as_labels,
@@ -30,8 +28,6 @@ _REMEDIES = {
     "partial": "If runs may leave values out, give partial=True.",
     "interpolate": "If these are the solver's own times or places, give interpolate=True.",
 }
-_MAX_KEPT = 1_000_000
-"""A larger entry that the model does not name is a whole field, and is not kept with a refused run."""
 _OWN_GRID = " To be interpolated, it must come with its times or places, as in pd.Series(values, index=times)."
 
 
@@ -93,7 +89,7 @@ class Expected:
 
 def read_output(value: Any, expected: Expected, interpolant: Interpolant = monotone_cubic) -> Arranged:
     """The output in the run's shape, with NaN where it has gaps."""
-    items = _items(value, expected, "output")
+    items = by_slot(value, expected, "output")
     parts = []
     for key, slot in expected.slots.items():
         if key in items:
@@ -125,8 +121,8 @@ def read_jacobian(value: Any, output: Any, expected: Expected) -> Array | None:
         return None
     parameters = expected.parameters or ()
     parts = []
-    items = _items(value, expected, "Jacobian")
-    outputs = _items(output, expected, "output")
+    items = by_slot(value, expected, "Jacobian")
+    outputs = by_slot(output, expected, "output")
     for key, slot in expected.slots.items():
         what = _called("Jacobian", key)
         shape = slot.shape or ()
@@ -151,48 +147,6 @@ def read_jacobian(value: Any, output: Any, expected: Expected) -> Array | None:
     jacobian = np.concatenate([part.reshape(-1, len(parameters)) for part in parts]) if expected.named else parts[0]
     known = np.isfinite(jacobian)
     return np.where(known, jacobian, np.nan) if known.any() else None
-
-
-def with_its_labels(value: Any, derivatives: Any, expected: Expected, refused: bool) -> str | None:
-    """What a run returned, to keep in the store: if it has labels, or was `refused` for its names or for its grid."""
-    slots = expected.slots.values()
-    axes = tuple(dict.fromkeys(axis for slot in slots for axis in slot.axes))
-
-    def plain(given: Any, what: str) -> Any:
-        given = given._asdict() if hasattr(given, "_asdict") else given
-        try:
-            items = _items(given, expected, what)
-        except ShapeError:
-            items = {}
-        if None in items:
-            return items[None]
-        # Any other entry may be the output under another name, or its times.
-        if is_table(given):
-            given = indexed(given, axes, list(expected.slots))
-        names = [name for name in names_in(given) or () if name not in items]
-        return {str(name): _entry(given[name], axes) for name in names} | items
-
-    with suppress(TypeError, ValueError, OverflowError):
-        output = plain(value, "output")
-        slopes = None if derivatives is None or is_lone_nan(derivatives) else plain(derivatives, "Jacobian")
-        parts = [item for part in (output, slopes) for item in (part.values() if isinstance(part, dict) else [part])]
-        readable = isinstance(output, dict) or any(slot.interpolate for slot in slots)
-        if any(map(has_labels, parts)) or (refused and readable and any(item is not None for item in parts)):
-            output = as_floats(output) if isinstance(output, tuple) else output
-            return kept.dumps(output if expected.parameters is None else (output, slopes))
-    return None
-
-
-def _entry(value: Any, axes: tuple[Axis, ...]) -> Any:
-    """An entry of a mapping or a table as `kept` takes it, or None if it is neither numbers nor labels."""
-    with suppress(TypeError, ValueError, OverflowError):
-        if np.size(value) > _MAX_KEPT:
-            return None
-        if not is_text(value):
-            return labelled(value if is_labelled(value) else as_floats(value), axes)
-        if np.ndim(value) == 1:
-            return Axis(None, tuple(np.asarray(value)))
-    return None
 
 
 def is_lone_nan(value: Any) -> bool:
@@ -223,7 +177,7 @@ def _axes(slot: Slot, expected: Expected, what: str) -> tuple[Axis, ...]:
     return (*slot.axes, Axis("parameter", expected.parameters)) if what == "Jacobian" else slot.axes
 
 
-def _items(value: Any, expected: Expected, what: str) -> dict[str | None, Any]:
+def by_slot(value: Any, expected: Expected, what: str) -> dict[str | None, Any]:
     """What `value` has for each slot, as `Labelled` if it has labels."""
     if not expected.named:
         if isinstance(value, Mapping):

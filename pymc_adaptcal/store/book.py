@@ -77,12 +77,14 @@ class Book:
                 raise self.database.damaged(f"what run {id} returned fails its checksum")
         return {id: value for id, _, value in rows}
 
-    def simulator_of(self, run: Run | int, claimed: str | None = None) -> str:
+    def check_simulator(self, run: Run | int, claimed: str | None) -> None:
+        """Raise if the user has named another simulator than the run's."""
+        if claimed is None:
+            return
         with self._transaction() as db:
             name = self.find(db, run).simulator
-        if claimed not in (None, name):
+        if claimed != name:
             raise ValueError(f"Run {run_id(run)} is of the simulator {name!r}, not of {claimed!r}.")
-        return name
 
     def find(self, db: sqlite3.Connection, run: Run | int) -> Run:
         """The run as it stands now."""

@@ -23,7 +23,7 @@ from pymc_adaptcal.store.book import Book, outcome_of
 from pymc_adaptcal.store.database import LOCK, Database
 from pymc_adaptcal.store.duplicates import inputs_of, new_among, refuse_rounded
 from pymc_adaptcal.store.enrolment import enrol
-from pymc_adaptcal.store.owner import ASKER, is_abandoned, is_alive, this_process, was_stopped
+from pymc_adaptcal.store.owner import ASKER, is_abandoned, is_alive, was_stopped
 from pymc_adaptcal.store.spool import Spool
 
 Key = tuple[str, str]
@@ -142,7 +142,7 @@ class Ledger(Book):
         with self._transaction() as db:
             return self._pending(db, is_abandoned)
 
-    def reclaim(self, budget: float, owner: str | None = None, wanted: Callable[[Run], bool] = bool) -> list[Run]:
+    def reclaim(self, budget: float, owner: str, wanted: Callable[[Run], bool] = bool) -> list[Run]:
         """Take over the `wanted` runs that were abandoned, as far as the budget reaches."""
         if not self.abandoned():
             return []
@@ -154,7 +154,7 @@ class Ledger(Book):
                 if wanted(run) and run.cost <= max(left, 0):
                     left -= run.cost
                     runs.append(run)
-                    self._update(db, run.id, owner=owner or this_process(), code=self._code(db, run))
+                    self._update(db, run.id, owner=owner, code=self._code(db, run))
             return runs
 
     def release(self, ids: Sequence[int]) -> None:
@@ -196,8 +196,8 @@ class Ledger(Book):
     def mend(self, run: Run, outcome: Outcome) -> None:
         """Give a failed run the output that was read from its folder after all."""
         with self._transaction(write=True) as db:
-            if self._update(db, run.id, ("failed",), status="pending", message="", code=self._code(db, run)):
-                self._end(db, run.id, replace(outcome, seconds=run.seconds))
+            if self._update(db, run.id, ("failed",), code=self._code(db, run)):
+                self._mend(db, run, outcome)
 
     @contextmanager
     def rescuing(self) -> Iterator[None]:

@@ -2,11 +2,9 @@
 
 import copy
 import json
-import math
 import os
 import re
 import sqlite3
-from collections import Counter
 from collections.abc import Collection, Iterable
 from dataclasses import dataclass
 from typing import Any
@@ -17,11 +15,11 @@ from pymc_adaptcal.spec import kept
 from pymc_adaptcal.spec.codec import restore
 from pymc_adaptcal.spec.outcome import Outcome, RefusedError, failure, told
 from pymc_adaptcal.spec.reading import Expected
-from pymc_adaptcal.spec.run import ADDED, VERIFICATION, Run
+from pymc_adaptcal.spec.run import Run
 from pymc_adaptcal.spec.signature import Signature
-from pymc_adaptcal.store.book import Book, number, run_id
+from pymc_adaptcal.store.book import Book, run_id
 from pymc_adaptcal.store.database import Database
-from pymc_adaptcal.store.owner import is_alive
+from pymc_adaptcal.store.status import Status, read_status
 from pymc_adaptcal.store.table import columns_of
 
 
@@ -31,27 +29,6 @@ class AnswerError(ValueError):
     def __init__(self, message: str, index: int = 0) -> None:
         super().__init__(message)
         self.index = index
-
-
-@dataclass(frozen=True)
-class Status:
-    """How one calibration stands. What is not known is NaN.
-
-    `counts` has the number of runs for each (simulator, level, status), and `failures` for each first line of a
-    message, the commonest first. `budget` is the latest loop's. `running` sees only this machine. `best_misfit`
-    and `kl_estimate` date from when `assessed` runs had finished.
-    """
-
-    simulators: list[str]
-    counts: dict[tuple[str, str, str], int]
-    spent: float
-    budget: float
-    seconds: float
-    best_misfit: float
-    kl_estimate: float
-    failures: dict[str, int]
-    running: bool
-    assessed: int
 
 
 @dataclass(frozen=True)
@@ -149,7 +126,7 @@ class Store:
     def status(self) -> list[Status]:
         """How each calibration in the file stands. It reads no outputs."""
         with self._database.transaction() as db:
-            return [_status(db, token, [row["name"] for row in rows]) for token, rows in self._chosen(db).items()]
+            return [read_status(db, token, [row["name"] for row in rows]) for token, rows in self._chosen(db).items()]
 
     def tell(self, run: Run | int, output: Any, simulator: str | None = None) -> None:
         """Give the output of a run, as in `Calibration.tell`."""
@@ -289,26 +266,3 @@ def _signature(db: sqlite3.Connection, row: sqlite3.Row) -> Signature:
         width = len(json.loads(site[0])) if site else 1
         x = np.zeros((identity["shape"][0], width) if width > 1 else identity["shape"][0])
     return Signature(name, shapes, tuple(identity["shape"]), x, identity["pointwise"], version=identity["version"])
-
-
-def _status(db: sqlite3.Connection, token: str, names: list[str]) -> Status:
-    columns = "simulator, level, status, source, price, attempts, seconds, owner, message"
-    rows = db.execute(f"SELECT {columns} FROM runs WHERE calibration = ?", (token,)).fetchall()
-    rows = [row for row in rows if row["simulator"] in names]
-    paid = [row for row in rows if row["source"] not in (ADDED, VERIFICATION)]
-    failures = Counter(row["message"].partition("\n")[0] for row in rows if row["status"] in ("failed", "timeout"))
-    query = "SELECT runs, best_misfit, kl_estimate FROM steps WHERE calibration = ? AND best_misfit NOT NULL"
-    assessed, *figures = db.execute(f"{query} ORDER BY -step", (token,)).fetchone() or (0, None, None)
-    best_misfit, kl_estimate = map(number, figures)
-    return Status(
-        names,
-        dict(Counter((row["simulator"], row["level"], row["status"]) for row in rows)),
-        math.fsum(row["price"] * (row["attempts"] - (row["status"] == "cancelled")) for row in paid),
-        number(db.execute("SELECT budget FROM calibrations WHERE token = ?", (token,)).fetchone()[0]),
-        math.fsum(row["seconds"] or 0 for row in rows),
-        best_misfit,
-        kl_estimate,
-        dict(failures.most_common()),
-        any(map(is_alive, {row["owner"] for row in rows if row["status"] == "pending"})),
-        assessed,
-    )

@@ -12,6 +12,7 @@ import pytest
 import pymc_adaptcal as ac
 from pymc_adaptcal.execution import dispatch
 from pymc_adaptcal.execution.options import Execution
+from pymc_adaptcal.store.owner import this_process
 from tests.rig import all_gone, asked, carry_out, hanging, is_gone, posix_only, wait_until
 
 pytestmark = [pytest.mark.slow, posix_only("sh or fork, which these tests use")]
@@ -40,7 +41,7 @@ def test_a_simulator_that_holds_the_gil_leaves_its_worker_free_to_answer(client,
 
     ledger = asked([1.0])
     with Execution(executor=client, batch_size=1).dispatcher({"y": {"fine": fn}}, ledger, 9) as dispatcher:
-        dispatcher.submit(ledger.reclaim(9))
+        dispatcher.submit(ledger.reclaim(9, this_process()))
         wait_until((tmp_path / "started").exists)
         try:
             assert len(client.run(os.getpid, callback_timeout=60)) == 2
@@ -76,7 +77,7 @@ def test_a_crash_is_a_failed_run_and_costs_no_worker(client):
 def test_ctrl_c_ends_the_runs_on_the_workers(client, tmp_path):
     ledger, execution = asked([2.0, 3.0, 4.0]), Execution(executor=client, batch_size=3)
     with pytest.raises(KeyboardInterrupt), execution.dispatcher({"y": {"fine": hanging(tmp_path)}}, ledger, 9) as queue:
-        queue.submit(ledger.reclaim(9))
+        queue.submit(ledger.reclaim(9, this_process()))
         wait_until(lambda: len(list(tmp_path.glob("*.pid"))) >= 2)
         raise KeyboardInterrupt
     wait_until(lambda: all_gone(tmp_path))

@@ -23,6 +23,7 @@ from pymc_adaptcal.spec.outcome import Job
 from pymc_adaptcal.spec.run import new_run
 from pymc_adaptcal.spec.signature import Level
 from pymc_adaptcal.store.ledger import Ledger
+from pymc_adaptcal.store.owner import this_process
 from pymc_adaptcal.system import WINDOWS
 from tests.rig import (
     SIGNATURE,
@@ -114,7 +115,7 @@ def test_simulators_and_levels_share_one_pool():
     ledger.append(ledger.read(), runs, {}, np.nan, None)
     functions = {"y": {"fine": maker(1), "coarse": maker(2)}, "w": {"fine": maker(3)}}
     with Execution(timeout=600).dispatcher(functions, ledger, 9) as dispatcher:
-        dispatcher.submit(ledger.reclaim(9))
+        dispatcher.submit(ledger.reclaim(9, this_process()))
         while len(dispatcher):
             dispatcher.collect()
     marks, pids, seeds = np.array([run.output[:3] for run in ledger.read().runs]).T
@@ -241,7 +242,7 @@ def interrupted(fn, ledger, executor, started, error=KeyboardInterrupt):
     """Leave a loop by `error`, once `started` is set."""
     execution = Execution(executor=executor, batch_size=2)
     with pytest.raises(error), execution.dispatcher({"y": {"fine": fn}}, ledger, 9) as dispatcher:
-        dispatcher.submit(ledger.reclaim(9))
+        dispatcher.submit(ledger.reclaim(9, this_process()))
         started.wait()
         raise error
 
@@ -281,7 +282,7 @@ def test_draining_keeps_the_run_under_way_and_leaves_the_queue_pending():
     functions = {"y": {"fine": lambda x, a, b: started.set() or (go.wait() and x)}}
     threads = ThreadPoolExecutor(1)
     with threads, Execution(executor=threads, batch_size=1).dispatcher(functions, ledger, 9) as dispatcher:
-        dispatcher.submit(ledger.reclaim(9))
+        dispatcher.submit(ledger.reclaim(9, this_process()))
         started.wait()
         dispatcher.drain()
         go.set()
