@@ -33,7 +33,7 @@ from pymc_adaptcal.spec.checks import as_seed, check_count
 from pymc_adaptcal.spec.limits import MIN_RUNS, bars_a_field, is_field
 from pymc_adaptcal.spec.run import Run
 from pymc_adaptcal.spec.signature import Signature
-from pymc_adaptcal.wording import counted
+from pymc_adaptcal.wording import counted, reason
 
 
 def forecast(
@@ -153,7 +153,7 @@ def forecast(
     carried = to_forecast(result, measurements, signature, origin, at)
     result.warn_of_doubts("forecast")
 
-    simulators, stored_as = _own_part(store, signature, fn, seed, execution)
+    simulators, stored_as = _bound_to_store(store, signature, fn, seed, execution)
     seed = simulators.ledger.seed if random_seed is None else seed
     planner = _planner(sources[0], stored_as, theta, inputs.prior_theta(signature), seed, budget)
     runs = _make_runs(planner, simulators, execution, progressbar)
@@ -163,7 +163,7 @@ def forecast(
             planner.forecast(runs, rng) if isinstance(planner, FieldForecaster) else forecast_draws(planner, runs, rng)
         )
     doubts = [doubt.message for doubt in simulators.doubts(simulators.ledger.read())]
-    for message in [*doubts, *_faults(found, runs, planner)]:
+    for message in [*doubts, *_warnings(found, runs, planner)]:
         warn(message)
 
     draws = _labelled(signature, inputs, found.values, result.posterior)
@@ -210,7 +210,7 @@ def _first_dim(declared: Mapping[str, Any]) -> str | None:
     return next((dim for dims in every for dim in names_of(dims)), None)
 
 
-def _own_part(
+def _bound_to_store(
     store: str | os.PathLike[str] | None, signature: Signature, fn: Any, seed: int, execution: Execution
 ) -> tuple[Simulators, Signature]:
     """The store's runs of this very function. If another has made those under its name, it goes by a numbered one."""
@@ -244,17 +244,19 @@ def _make_runs(planner: Forecaster, simulators: Simulators, execution: Execution
     return [run for run in planner.within(history.runs) if run.finished]
 
 
-def _faults(found: Forecast, runs: Sequence[Run], planner: Forecaster) -> Iterator[str]:
+def _warnings(found: Forecast, runs: Sequence[Run], planner: Forecaster) -> Iterator[str]:
     failures = [run for run in runs if run.status != "ok"]
     good = len(runs) - len(failures)
-    if len(failures) > 0.1 * len(runs):
-        reason = failures[0].message.strip().partition("\n")[0][:200]
-        yield f'{len(failures)} of {len(runs)} runs failed ("{reason}"), so the forecast is extrapolated there.'
+    if len(failures) > settings.MUCH_FAILING * len(runs):
+        why = reason(failures[0].message)
+        yield f'{len(failures)} of {len(runs)} runs failed ("{why}"), so the forecast is extrapolated there.'
     advice = "Raise the budget: a store keeps the runs so far."
     if isinstance(planner, FieldForecaster):  # What no run resolves of a field is part of the posterior's own spread.
-        if good < settings.FIELD_TESTED or found.shift.max() > settings.FIELD_OUTPUT_ERROR:
-            if len(runs) < planner.budget:
-                advice = "Give the calibration more runs, since the forecast's are made at its fields."
+        if len(runs) < planner.budget:
+            advice = "Give the calibration more runs, since the forecast's are made at its fields."
+        if good < settings.FIELD_TESTED:
+            yield f"The runs were too few: it takes {settings.FIELD_TESTED} to measure the error. {advice}"
+        elif found.shift.max() > settings.FIELD_OUTPUT_ERROR:
             yield f"The runs were too few: a mean may be off by {found.shift.max():.0%} of the forecast's sd. {advice}"
     elif good < (rank := planner.chart.rank) + 3:
         yield f"The runs were too few: {good} cannot both fit and check a forecast in {rank} directions. {advice}"

@@ -14,8 +14,8 @@ from pymc_adaptcal.model.graph.snapshot import Snapshot
 from pymc_adaptcal.model.sampling.traces import flat
 from pymc_adaptcal.model.surrogate.reweighting import Reweighting
 from pymc_adaptcal.report.groups import at_posterior, read_result, verification_group
-from pymc_adaptcal.report.schema import Result, Verification
-from pymc_adaptcal.spec.identity import differences, identify
+from pymc_adaptcal.report.reuse import check_same_data, check_same_simulators
+from pymc_adaptcal.report.schema import Verification
 from pymc_adaptcal.spec.run import VERIFICATION, Request, Run, draw_seed
 from pymc_adaptcal.spec.signature import Signature
 
@@ -33,7 +33,9 @@ def verified(
     The result's own emulators are on trial, however many runs have come since.
     """
     result = read_result(idata)
-    signatures = _matched(result, snapshot.signatures)
+    check_same_simulators(result, snapshot)
+    check_same_data(result, snapshot)
+    signatures = snapshot.signatures
     suite = result.suite
     simulators = [at_posterior(idata, result, own) for own in result.simulators.values()]
     draws = choose_draws(suite, len(simulators[0].draws), runs, rng)
@@ -74,18 +76,6 @@ def verified(
     idata = idata.copy()
     set_group(idata, "verification", verification_group(found, group))
     return idata, found
-
-
-def _matched(result: Result, signatures: Sequence[Signature]) -> Sequence[Signature]:
-    names = [signature.name for signature in signatures]
-    if list(result.simulators) != names:
-        raise ValueError(f"The result is of the simulators {list(result.simulators)}, but this model has {names}.")
-    for ours, own in zip(signatures, result.simulators.values(), strict=True):
-        # A result keeps x only if it is numeric.
-        theirs = identify(own.signature) | ({"x": identify(ours)["x"]} if own.signature.x is None else {})
-        if found := differences(theirs, identify(ours)):
-            raise ValueError(f"The result is of another simulator {ours.name!r}: {'; '.join(found)}.")
-    return signatures
 
 
 def _request(signature: Signature, theta: Array, probe: Probe, rng: np.random.Generator) -> Request:

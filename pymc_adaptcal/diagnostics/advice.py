@@ -9,6 +9,7 @@ from pymc_adaptcal.design import Fit, progress
 from pymc_adaptcal.design.search_moves import fits_poorly, lacking_scouts
 from pymc_adaptcal.design.stopping import roughness
 from pymc_adaptcal.diagnostics.codes import KEEP_RUNS, Doubt
+from pymc_adaptcal.wording import counted
 
 _NAMED = 3
 """The most parameters that a ridge is described by."""
@@ -23,7 +24,7 @@ def next_step(fit: Fit) -> str:
         )
     needed = progress.runs_needed(fit)
     return (
-        f"Raise the budget: it should take about {needed} more run{'s' * (needed > 1)}, give or take a factor of two. "
+        f"Raise the budget: it should take about {counted(needed, 'more run')}, give or take a factor of two. "
         f"Lower `tol` if that stopped the runs. {KEEP_RUNS}"
     )
 

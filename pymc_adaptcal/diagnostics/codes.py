@@ -3,11 +3,6 @@
 from collections.abc import Iterable
 from dataclasses import dataclass
 
-from pymc_adaptcal import settings
-
-UNRESOLVED = settings.UNRESOLVED
-"""The `kl_estimate`, in nats, above which the posterior is in doubt."""
-
 KEEP_RUNS = "To keep the runs so far, use the same `store`, or call `add_runs(idata)` on the new Calibration."
 MORE_RUNS = f"Raise the budget, and lower `tol` if that stopped the runs. {KEEP_RUNS}"
 

@@ -13,6 +13,7 @@ from pymc_adaptcal.design import Fit
 from pymc_adaptcal.diagnostics.codes import Doubt
 from pymc_adaptcal.diagnostics.once import once
 from pymc_adaptcal.diagnostics.pattern import Pattern, find_pattern
+from pymc_adaptcal.wording import rounded
 
 _MAX_NAMED = 3
 
@@ -43,6 +44,11 @@ def best_fit(fit: Fit) -> float:
     return min(fit.best_misfit, fit.mode_misfit)
 
 
+def misfit_limit(n_data: int) -> float:
+    """The largest χ² that the noise explains."""
+    return max(chi2.isf(settings.MISFIT_LEVEL, n_data), settings.MISFIT_RATIO * n_data)
+
+
 def model_doubts(fit: Fit, observers: Sequence[Observer] = ()) -> Iterator[Doubt]:
     if not fit.posterior.confirmed[0]:
         return
@@ -55,7 +61,7 @@ def model_doubts(fit: Fit, observers: Sequence[Observer] = ()) -> Iterator[Doubt
         )
     if not _misses(fit):
         return
-    times = f"{float(f'{np.sqrt(best_fit(fit) / len(fit.observation.data)):.2g}'):g}"
+    times = rounded(np.sqrt(best_fit(fit) / len(fit.observation.data)))
     fixed = fit.prior.target.fixed_observation
     cause = f"The best fit misses the data by {times} times the {'stated noise' if fixed else 'noise that is allowed'}"
     if fixed:
@@ -70,7 +76,7 @@ def model_doubts(fit: Fit, observers: Sequence[Observer] = ()) -> Iterator[Doubt
         yield Doubt(
             "misfit",
             f"{cause}, and the residuals of {_listed(pattern)} have a pattern. So the intervals are about "
-            f"{pattern.times:.2g} times too narrow, and may be in the wrong place.",
+            f"{rounded(pattern.times)} times too narrow, and may be in the wrong place.",
             f"{_discrepancy(pattern, observers)} If a better fit may lie elsewhere, raise the budget.",
         )
     else:
@@ -90,7 +96,7 @@ def model_remarks(fit: Fit, observers: Sequence[Observer] = ()) -> Iterator[Doub
         yield Doubt(
             "pattern",
             f"The residuals of {_listed(pattern)} have a pattern that the model lacks. The likelihood takes it for "
-            f"noise, so intervals that rest on those data are up to about {pattern.times:.2g} times too narrow.",
+            f"noise, so intervals that rest on those data are up to about {rounded(pattern.times)} times too narrow.",
             _discrepancy(pattern, observers),
         )
     if (pull := _pull(fit)).parameters and pull.share <= settings.CONFLICT:
@@ -103,8 +109,7 @@ def model_remarks(fit: Fit, observers: Sequence[Observer] = ()) -> Iterator[Doub
 
 def _misses(fit: Fit) -> bool:
     """Whether the best fit's residuals are too large for the noise."""
-    n_data = len(fit.observation.data)
-    return best_fit(fit) > max(chi2.isf(1e-4, n_data), 1.5 * n_data)
+    return best_fit(fit) > misfit_limit(len(fit.observation.data))
 
 
 def _listed(pattern: Pattern) -> str:

@@ -18,6 +18,7 @@ from pymc_adaptcal.diagnostics.scatter import scatter_doubts
 from pymc_adaptcal.diagnostics.seeds import seed_doubts, seed_remarks
 from pymc_adaptcal.diagnostics.skew import skew_doubts, skew_remarks
 from pymc_adaptcal.diagnostics.unobserved import unobserved_doubts, unobserved_remarks
+from pymc_adaptcal.wording import counted, rounded
 
 _REMOVE_THE_JUMP = (
     "Remove the jump, which a change of mesh or a switch in the code may cause, or calibrate each side on its own, "
@@ -64,7 +65,7 @@ def _wild_outputs(fit: Fit) -> Iterator[Doubt]:
         if wild.any():
             yield Doubt(
                 "wild_outputs",
-                f"{wild.any(axis=1).sum()} runs of {table.signature.name!r} returned values such as "
+                f"{counted(wild.any(axis=1).sum())} of {table.signature.name!r} returned values such as "
                 f"{values[wild][0]:g} in outputs that are not observed, which can spoil the predictions of those.",
                 "If that is a code for no data, return NaN there, which needs partial=True.",
             )
@@ -99,7 +100,7 @@ def _of_simulator(fit: Fit) -> Iterator[Doubt]:
         yield Doubt(
             "solver_noise",
             f"The simulator's output is rough: its scatter about a smooth function is "
-            f"{np.sqrt(total / n_data):.2g} times the data's noise.",
+            f"{rounded(np.sqrt(total / n_data))} times the data's noise.",
             "Tighten the solver's tolerances or write more digits. If the output jumps, keep the priors to one "
             f"side of the jump. If it is random, give the Simulator stochastic=True{' and no Jacobian' * jacobian}.",
         )
@@ -112,7 +113,7 @@ def _of_simulator(fit: Fit) -> Iterator[Doubt]:
             "which the emulator cannot follow.",
             _REMOVE_THE_JUMP,
         )
-    if (share := max(failing_share(fit, simulator) for simulator in range(len(fit.tables)))) > 0.1:
+    if (share := max(failing_share(fit, simulator) for simulator in range(len(fit.tables)))) > settings.MUCH_FAILING:
         yield Doubt(
             "failures",
             f"{share:.0%} of the posterior lies where the simulator fails, so it rests on extrapolation.",
@@ -142,7 +143,7 @@ def _of_runs(fit: Fit) -> Iterator[Doubt]:
         runs = table.inputs.theta
         own = table.signature.calls.query(theta[:, block.columns]).theta
         outside = ((own < runs.min(axis=0)) | (own > runs.max(axis=0))).mean(axis=0)
-        if outside.max() > 0.9:
+        if outside.max() > settings.OUTSIDE_RUNS:
             label = table.signature.labels[outside.argmax()]
             yield Doubt(
                 "outside_runs",

@@ -3,16 +3,14 @@
 from collections.abc import Iterator
 
 import numpy as np
-from scipy.stats import chi2
 
 from pymc_adaptcal import settings
 from pymc_adaptcal.design import FieldFit, Fit
 from pymc_adaptcal.diagnostics.codes import MORE_RUNS, Doubt
+from pymc_adaptcal.diagnostics.conflict import misfit_limit
 from pymc_adaptcal.diagnostics.levels import jacobian_doubts
 from pymc_adaptcal.emulator import fine_runs_needed
-
-_MUCH = 0.1
-"""The share of the runs near the posterior that may fail, or lack an observed value."""
+from pymc_adaptcal.wording import counted, rounded
 
 
 def field_doubts(fit: FieldFit) -> Iterator[Doubt]:
@@ -59,24 +57,25 @@ def reduction_remarks(fit: Fit) -> Iterator[Doubt]:
     if (reduction := fit.problem.reduction) and (ids := reduction.foreign):
         yield Doubt(
             "foreign_runs",
-            f"{len(ids)} runs, such as run {ids[0]}, are not used: the model's variables cannot give their field.",
+            f"Not using {counted(len(ids))}, such as run {ids[0]}, whose field the model's variables cannot give.",
             "If they should count, give the field a prior that holds them, such as one with more weights.",
         )
 
 
 def _of_endings(fit: FieldFit) -> Iterator[Doubt]:
-    """A posterior's draws are its runs, so their share stands for its own."""
+    """The runs near the posterior are draws from it, so the share of them that fails is the posterior's too."""
     (table,) = fit.tables
     first = table.ids[fit.near].min()
     ended = [run for run in table.made if run.finished and run.level == "fine" and run.id >= first]
-    if ended and (share := np.mean([run.status != "ok" for run in ended])) > _MUCH:
+    if ended and (share := np.mean([run.status != "ok" for run in ended])) > settings.MUCH_FAILING:
         yield Doubt(
             "failures",
             f"{share:.0%} of the runs near the posterior failed, so it rests partly on extrapolation.",
             "Read the runs' messages, then repair the solver, or keep the field's prior to what it can solve.",
         )
     gaps = table.gaps[fit.near][:, fit.observation.precision > 0] if table.gaps.any() else np.zeros((1, 1))
-    if (share := gaps.mean(axis=0).max()) > (1.0 - _MUCH if not table.signature.partial else 5 * _MUCH):
+    limit = settings.FIELD_MISSING_PARTIAL if table.signature.partial else settings.FIELD_MISSING
+    if (share := gaps.mean(axis=0).max()) > limit:
         yield Doubt(
             "missing_outputs",
             f"{share:.0%} of the runs near the posterior leave out an observed value, so it rests on the others.",
@@ -89,18 +88,18 @@ def _of_model(fit: FieldFit) -> Iterator[Doubt]:
     count = len(fit.observation.data)
     prior = fit.field.prior
     penalty = np.sum(prior.root.whiten(fit.modes[0].point - prior.mean) ** 2) * (not len(prior.ties[0]))
-    if fit.mode_misfit + penalty <= max(chi2.isf(1e-4, count), 1.5 * count):
+    if fit.mode_misfit + penalty <= misfit_limit(count):
         return
     if penalty > fit.mode_misfit:
         yield Doubt(
             "prior_conflict",
-            f"The data ask for a field that is {np.sqrt(penalty / count):.2g} times as far from the prior's mean as "
-            "the prior and the noise allow.",
+            f"The data ask for a field that is {rounded(np.sqrt(penalty / count))} times as far from the prior's "
+            "mean as the prior and the noise allow.",
             "Widen the field's prior, let it be rougher, or check the units and the noise. The runs so far stay valid.",
         )
     else:
         yield Doubt(
             "misfit",
-            f"The best field misses the data by {np.sqrt(fit.mode_misfit / count):.2g} times the allowed noise.",
+            f"The best field misses the data by {rounded(np.sqrt(fit.mode_misfit / count))} times the allowed noise.",
             "Make the noise unknown or larger, or let the field's prior be rougher. The runs so far stay valid.",
         )

@@ -22,11 +22,11 @@ def no_emulator(failed: int, pending: int) -> Doubt:
 
 def sampler_doubts(r_hat: float, ess: float, divergences: float) -> Iterator[Doubt]:
     """From the worst basin's figures."""
-    return _of_sampler(r_hat, ess, divergences, (1.05, 100, 0.01))
+    return _of_sampler(r_hat, ess, divergences, settings.SAMPLER_DOUBT)
 
 
 def sampler_remarks(r_hat: float, ess: float, divergences: float) -> Iterator[Doubt]:
-    return _of_sampler(r_hat, ess, divergences, (1.01, 400, 0.0))
+    return _of_sampler(r_hat, ess, divergences, settings.SAMPLER_REMARK)
 
 
 def failure_remarks(messages: Sequence[str]) -> Iterator[Doubt]:
@@ -52,7 +52,7 @@ def stray_remarks(stray_mass: float) -> Iterator[Doubt]:
 
 def validation_remarks(error_to_claim: float, error_to_noise: float, simulator: str | None) -> Iterator[Doubt]:
     """`simulator` is named if there are several."""
-    if error_to_claim > 2.5 and error_to_noise > 0.1:
+    if error_to_claim > settings.OVERCONFIDENT and error_to_noise > settings.VISIBLE_ERROR:
         whose = "the emulator's errors" if simulator is None else f"the errors of the emulator of {simulator!r}"
         yield Doubt(
             "overconfident",
@@ -70,16 +70,17 @@ def jump_remarks(description: str, doubts: Iterable[Doubt]) -> Iterator[Doubt]:
 
 def _of_sampler(r_hat: float, ess: float, divergences: float, limits: tuple[float, float, float]) -> Iterator[Doubt]:
     """The sampler's faults past these limits."""
+    max_r_hat, min_ess, max_divergences = limits
     again = "Sample again, which costs no run,"
     faults = []
     remedy = f"{again} with more draws and tuning."
     if np.isnan(r_hat):
         faults.append("r_hat could not be computed, since the chains are too few, too short or stuck")
-    if r_hat > limits[0]:
-        faults.append(f"r_hat is {r_hat:.3f}, above {limits[0]}")
-    if ess < limits[1]:
-        faults.append(f"the effective sample size is {ess:.0f}, below {limits[1]}")
-    if divergences > limits[2]:
+    if r_hat > max_r_hat:
+        faults.append(f"r_hat is {r_hat:.3f}, above {max_r_hat}")
+    if ess < min_ess:
+        faults.append(f"the effective sample size is {ess:.0f}, below {min_ess}")
+    if divergences > max_divergences:
         faults.append(f"{percent(divergences)} of the draws diverged")
         remedy = f"{again} with target_accept=0.95 and more tuning."
     if faults:

@@ -43,7 +43,7 @@ def failing_share(fit: Fit, simulator: int) -> float:
     if not failed.any():
         return 0.0
     beyond = beyond_boundary(domain.scaled(domain.query(ended)), failed, domain.scaled(query))
-    return float(np.mean(beyond | (table.feasibility(query) < 0.2)))
+    return float(np.mean(beyond | (table.feasibility(query) < settings.INFEASIBLE)))
 
 
 def _lacking(fit: Fit, table: Table, block: Block) -> Array:

@@ -14,6 +14,7 @@ from pymc_adaptcal.diagnostics.once import once
 from pymc_adaptcal.emulator import Block
 from pymc_adaptcal.emulator.linalg import inverse_cholesky
 from pymc_adaptcal.emulator.training import near_misfit
+from pymc_adaptcal.wording import rounded
 
 
 @dataclass(frozen=True)
@@ -31,7 +32,8 @@ def runs_on_a_stair(fit: Fit) -> int:
     (table,) = fit.tables
     changes = (table.outputs - table.outputs[fit.best]) ** 2 @ fit.observation.precision
     count = len(np.unique(table.inputs.theta[changes == 0], axis=0))
-    return count if count >= 4 and changes.any() and changes[changes > 0].min() > 4.0 else 0
+    steps = changes[changes > 0]
+    return count if count >= settings.STAIR_RUNS and len(steps) and steps.min() > settings.STAIR_STEP else 0
 
 
 def contradicting_runs(fit: Fit) -> Array:
@@ -126,5 +128,5 @@ def _jump_of(fit: Fit, block: Block) -> Jump | None:
         pair = np.unravel_index(np.where(side[:, None] & ~side, gaps, np.inf).argmin(), gaps.shape)
         ends = theta[list(pair)]
         where = f"near {signature.describe(ends.mean(axis=0))}"
-    times = size / np.sqrt(len(fit.observation.data))
-    return Jump(f"The simulator is discontinuous: its output jumps by {times:.2g} times the noise {where}.", close)
+    times = rounded(size / np.sqrt(len(fit.observation.data)))
+    return Jump(f"The simulator is discontinuous: its output jumps by {times} times the noise {where}.", close)

@@ -4,6 +4,7 @@ from collections.abc import Callable, Iterator, Sequence
 
 import numpy as np
 
+from pymc_adaptcal import settings
 from pymc_adaptcal.arrays import Array
 from pymc_adaptcal.diagnostics.codes import Doubt
 
@@ -24,7 +25,7 @@ def parameter_remarks(
     levels = np.column_stack([np.interp(own, known, grid) for own, known in zip(draws.T, quantiles.T, strict=True)])
     from_uniform = np.abs(np.sort(levels, axis=0) - np.linspace(0.0, 1.0, len(levels))[:, None]).max(axis=0)
     varies = quantiles[-1] > quantiles[0]
-    unlearned = varies & (from_uniform < 0.15)
+    unlearned = varies & (from_uniform < settings.UNLEARNED)
     idle = np.zeros(len(labels), bool)
     if unlearned.any():
         idle[unlearned] = effects(np.flatnonzero(unlearned)) < 1.0
@@ -43,11 +44,11 @@ def parameter_remarks(
             "small beside the noise, or other parameters offset it.",
             "See ac.sensitivity for the combinations that the data do fix.",
         )
-    extreme = varies & (np.abs(np.median(levels, axis=0) - 0.5) > 0.49)
+    extreme = varies & (np.abs(np.median(levels, axis=0) - 0.5) > 0.5 - settings.OUTERMOST)
     if extreme.any() and not conflict:
         yield Doubt(
             "prior_tail",
-            f"The posterior lies in the outermost 1% of the prior for {_listed(names[extreme])}.",
+            f"The posterior lies in the outermost {settings.OUTERMOST:.0%} of the prior for {_listed(names[extreme])}.",
             "Check that the prior allows all that you think possible.",
         )
 

@@ -12,6 +12,7 @@ from pymc_adaptcal.design.table import Table
 from pymc_adaptcal.diagnostics.codes import Doubt
 from pymc_adaptcal.emulator import Block
 from pymc_adaptcal.emulator.base import Scatter
+from pymc_adaptcal.wording import rounded
 
 
 def scatter_doubts(fit: Fit) -> Iterator[Doubt]:
@@ -21,14 +22,15 @@ def scatter_doubts(fit: Fit) -> Iterator[Doubt]:
         if (times := undeclared_scatter(fit, table, block)) > 0:
             yield Doubt(
                 "undeclared_stochastic",
-                f"{name!r} is random: the same parameters gave outputs that scatter by {times:.2g} times the noise. "
-                "The posterior leaves that out, so it is too narrow.",
+                f"{name!r} is random: the same parameters gave outputs that scatter by {rounded(times)} times the "
+                "noise. The posterior leaves that out, so it is too narrow.",
                 "Give the Simulator stochastic=True, and its function an argument `seed`. If the scatter is only "
                 'Monte Carlo error, use stochastic="mean".',
             )
         if not (scatter := block.emulator.scatter):
             continue
-        near = table.ids[(excess <= np.quantile(excess, 0.6)) & ~table.inputs.coarse & ~table.gaps.any(axis=1)]
+        fitting = excess <= np.quantile(excess, settings.SCATTER_RUNS)
+        near = table.ids[fitting & ~table.inputs.coarse & ~table.gaps.any(axis=1)]
         distance = distance_from_gaussian(fit, block, scatter, np.isin(block.emulator.ids, near)) if len(near) else 0.0
         if distance > settings.NON_GAUSSIAN and distance * np.sqrt(len(near)) > settings.NON_GAUSSIAN_SIGNIFICANCE:
             yield Doubt(

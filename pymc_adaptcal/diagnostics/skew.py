@@ -62,7 +62,7 @@ def _skews(fit: Fit) -> dict[str, Skew]:
     for table, block, excess in zip(fit.tables, fit.suite, fit.ranking.excess, strict=True):
         usable = ~table.inputs.coarse & ~table.gaps.any(axis=1)
         if (scatter := block.emulator.scatter) and usable.sum() >= _MIN_RUNS:
-            near = table.ids[usable & (excess <= np.quantile(excess[usable], 0.6))]
+            near = table.ids[usable & (excess <= np.quantile(excess[usable], settings.SCATTER_RUNS))]
             skews[table.signature.name] = _skew(fit, block, scatter, np.isin(block.emulator.ids, near))
     return skews
 

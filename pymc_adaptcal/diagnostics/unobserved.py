@@ -15,6 +15,7 @@ from pymc_adaptcal.emulator import Block, Emulator
 from pymc_adaptcal.emulator.gaps import Filled
 from pymc_adaptcal.emulator.training import near_misfit
 from pymc_adaptcal.spec.signature import Signature
+from pymc_adaptcal.wording import rounded
 
 _FORECAST = "ac.forecast makes runs for such an output, and gives its draws."
 
@@ -31,8 +32,8 @@ def unobserved_doubts(fit: Fit) -> Iterator[Doubt]:
         if hidden.times > settings.LARGE_UNOBSERVED:
             yield Doubt(
                 "unobserved_error",
-                f"The draws of {hidden.label}, which no data observe, are off by about {hidden.times:.2g} times their "
-                "sd: the runs were chosen for the observed outputs. That does not bear on the parameters.",
+                f"The draws of {hidden.label}, which no data observe, are off by about {rounded(hidden.times)} times "
+                "their sd: the runs were chosen for the observed outputs. That does not bear on the parameters.",
                 f"{_FORECAST} Then leave it out of the Simulator's output, or at least out of what you report.",
             )
 

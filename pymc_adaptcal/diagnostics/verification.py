@@ -17,9 +17,10 @@ from scipy.stats import chi2
 
 from pymc_adaptcal import settings
 from pymc_adaptcal.arrays import Array
-from pymc_adaptcal.diagnostics.codes import UNRESOLVED, Doubt
+from pymc_adaptcal.diagnostics.codes import Doubt
 from pymc_adaptcal.diagnostics.error_field import ErrorField
 from pymc_adaptcal.emulator import Suite
+from pymc_adaptcal.wording import rounded
 
 _ESTIMATED = ("unresolved", "latent_error", "outside_runs")
 """The doubts that only estimate what a verification measures."""
@@ -41,7 +42,7 @@ class Probe(NamedTuple):
 
 @dataclass(frozen=True)
 class MeasuredError:
-    """`kl` is in nats, and likely below `kl_high`. It is NaN if no deterministic simulator ran twice, or one did not.
+    """`kl` is in nats, and likely below `kl_high`. It needs two good runs of each deterministic simulator.
 
     Of a stochastic simulator's `scatter_runs`, `scatter_ratio` is the departure from the emulator's mean over that
     claimed. A `kl` up to `limit` is good.
@@ -53,7 +54,7 @@ class MeasuredError:
     kl_high: float
     scatter_runs: int = 0
     scatter_ratio: float = math.nan
-    limit: float = UNRESOLVED
+    limit: float = settings.UNRESOLVED
 
     @property
     def settled(self) -> tuple[str, ...]:
@@ -65,7 +66,7 @@ class MeasuredError:
     def doubts(self) -> tuple[Doubt, ...]:
         found = []
         again = "Sample again: the runs of the check are kept, and improve the emulator. Or raise the budget."
-        if self.failed > 0.1 * self.runs:
+        if self.failed > settings.MUCH_FAILING * self.runs:
             cause = f"{self.failed} of {self.runs} real runs at posterior draws failed."
             found.append(Doubt("verification", cause, "Read their messages, then repair the solver or set `bounds`."))
         if self.kl > self.limit:
@@ -74,7 +75,7 @@ class MeasuredError:
         # A run's outputs may move as one, so each run counts for a single degree of freedom.
         n = self.scatter_runs
         if n and not settings.SCATTER_LEVEL < chi2.cdf(n * self.scatter_ratio**2, n) < 1.0 - settings.SCATTER_LEVEL:
-            cause = f"Real runs scatter {self.scatter_ratio:.2g} times as widely as the emulator claims."
+            cause = f"Real runs scatter {rounded(self.scatter_ratio)} times as widely as the emulator claims."
             found.append(Doubt("verification", cause, again))
         return tuple(found)
 
@@ -95,7 +96,7 @@ class Check:
     """
 
     def __init__(
-        self, suite: Suite, theta: Array, precision: Array, rng: np.random.Generator, limit: float = UNRESOLVED
+        self, suite: Suite, theta: Array, precision: Array, rng: np.random.Generator, limit: float = settings.UNRESOLVED
     ) -> None:
         self.suite = suite
         self.theta = theta
@@ -133,7 +134,7 @@ class Check:
         kl = math.nan
         kl_high = math.nan
         log_weights = np.full(len(self.theta), np.nan)
-        limit = UNRESOLVED
+        limit = settings.UNRESOLVED
         if measured and all(len(places) > 1 for places, _ in measured.values()):
             plausible = self._log_weights(measured, weigh, rng)
             divergences = [_divergence(own) for own in plausible.T]

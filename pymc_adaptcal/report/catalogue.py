@@ -7,7 +7,7 @@ import pandas as pd
 
 from pymc_adaptcal.arrays import Array
 from pymc_adaptcal.emulator.scaling import Scale
-from pymc_adaptcal.report.outputs import labels_of, values_at
+from pymc_adaptcal.report.outputs import fitted, labels_of
 from pymc_adaptcal.report.schema import Emulated, Parameters, Result
 
 
@@ -67,7 +67,7 @@ def forecast_table(result: Result) -> Any:
             if name in result.posterior and np.isin(names, result.posterior[name].coords.get(dim, [])).all():
                 draws = result.posterior[name].sel({dim: names}).transpose(..., dim).values.reshape(-1, len(index))
             else:
-                draws = values_at(own.emulator, own.component_draws, index)
+                draws = fitted(own, None, index)
             ends = np.quantile(draws, [0.5, 0.025, 0.975], axis=0).T
             tables.append(pd.DataFrame(ends, pd.Index(names, name="forecast"), ["median", "low", "high"]))
     return pd.concat(tables) if tables else None

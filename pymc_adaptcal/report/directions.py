@@ -2,13 +2,11 @@
 
 import numpy as np
 
+from pymc_adaptcal import settings
 from pymc_adaptcal.arrays import Array
 from pymc_adaptcal.report.combinations import Comparison
 from pymc_adaptcal.report.schema import Result
 from pymc_adaptcal.spec.limits import is_field
-
-INFORMED = 0.7
-"""A direction counts as informed if its sd is below this share of the prior's: the data then outweigh the prior."""
 
 
 def has_field(result: Result) -> bool:
@@ -42,4 +40,4 @@ def informed_directions(result: Result) -> int:
     if not len(widths):
         found = field_directions(result) if has_field(result) else Comparison.best(result.parameters).directions
         widths = found[0]
-    return int(np.sum(widths < INFORMED))
+    return int(np.sum(widths < settings.INFORMED))

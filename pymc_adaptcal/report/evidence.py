@@ -7,13 +7,10 @@ from typing import Any
 import numpy as np
 
 from pymc_adaptcal.errors import warn
-from pymc_adaptcal.model._backend.evaluator import constant_value
 from pymc_adaptcal.model.evidence.estimate import estimate
-from pymc_adaptcal.model.graph.snapshot import Snapshot
 from pymc_adaptcal.report.access import read_group
 from pymc_adaptcal.report.groups import read_result
-from pymc_adaptcal.report.reuse import matching_snapshot
-from pymc_adaptcal.report.schema import Result
+from pymc_adaptcal.report.reuse import check_same_data, matching_snapshot
 from pymc_adaptcal.spec.checks import Seed, as_seed
 
 
@@ -41,7 +38,7 @@ class ModelEvidence:
         return math.hypot(self.sampling_error, self.emulator_error)
 
     def __str__(self) -> str:
-        return f"log evidence {self.log_evidence:.2f} ± {self.error:.2f}"
+        return f"log evidence {self.log_evidence:.2f} ± {max(self.error, 0.01):.2f}"  # Never less than the last digit.
 
 
 def evidence(idata: Any, model: Any = None, *, random_seed: Seed = 0) -> ModelEvidence:
@@ -74,7 +71,7 @@ def evidence(idata: Any, model: Any = None, *, random_seed: Seed = 0) -> ModelEv
     rng = np.random.default_rng(as_seed(random_seed))
     result = read_result(idata)
     snapshot = matching_snapshot(result, model)
-    _check_same_model(result, snapshot)
+    check_same_data(result, snapshot)
     result.warn_of_doubts("evidence")
     recorded = read_group(idata, "sample_stats").get("lp") if "sample_stats" in idata else None
     found = estimate(snapshot, result.suite, result.assessment.barrier, result.posterior, recorded, rng)
@@ -87,16 +84,3 @@ def evidence(idata: Any, model: Any = None, *, random_seed: Seed = 0) -> ModelEv
     # kl_estimate, which has the size of the second-order term.
     unsure = math.hypot(found.emulator_error, found.trimmed, result.assessment.kl_estimate)
     return ModelEvidence(found.log_evidence, found.sampling_error, unsure)
-
-
-def _check_same_model(result: Result, snapshot: Snapshot) -> None:
-    advice = "Pass the model that made the result."
-    for kind, there in (("free", result.assessment.free), ("observed", result.assessment.observed)):
-        here = [entry.name for entry in snapshot.of_kind(kind)]
-        if there and set(there) != set(here):
-            raise ValueError(f"The result's {kind} variables are {list(there)}, but the model's are {here}. {advice}")
-    for entry in snapshot.of_kind("observed"):
-        if entry.name in result.observed_data:
-            values = np.ravel(np.asarray(constant_value(entry.data)))
-            if not np.array_equal(values, result.observed_data[entry.name].values.ravel(), equal_nan=True):
-                raise ValueError(f"The model has other data in {entry.name!r} than the result. {advice}")

@@ -1,4 +1,4 @@
-"""The field data as the simulators' outputs see them, for reports that have no model."""
+"""The measurements as the simulators' outputs see them, for reports that have no model."""
 
 import numpy as np
 

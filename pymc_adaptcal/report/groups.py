@@ -43,7 +43,7 @@ def verification_group(verification: Verification, table: xr.Dataset) -> xr.Data
         kl_high=float(verification.kl_high),
         scatter_ratio=float(verification.scatter_ratio),
         doubts=_encoded(verification.doubts),
-        remarks=_encoded(verification.remarks),
+        remarks="[]",  # Part of format 2, though no check makes any.
         settled=json.dumps(list(verification.settled)),
     )
 
@@ -213,9 +213,14 @@ def _with_arrays(group: xr.Dataset, arrays: Mapping[str, Any]) -> xr.Dataset:
 
 def _read_verification(group: xr.Dataset) -> Verification:
     attrs = group.attrs
-    findings = _decoded(attrs["doubts"]), _decoded(attrs["remarks"]), tuple(json.loads(attrs["settled"]))
-    kl_high, scatter_ratio = (float(attrs.get(name, np.nan)) for name in ("kl_high", "scatter_ratio"))
-    return Verification(int(attrs["runs"]), float(attrs["kl"]), *findings, kl_high, scatter_ratio)
+    return Verification(
+        runs=int(attrs["runs"]),
+        kl=float(attrs["kl"]),
+        doubts=_decoded(attrs["doubts"]),
+        settled=tuple(json.loads(attrs["settled"])),
+        kl_high=float(attrs.get("kl_high", np.nan)),
+        scatter_ratio=float(attrs.get("scatter_ratio", np.nan)),
+    )
 
 
 def _encoded(doubts: Iterable[Doubt]) -> str:

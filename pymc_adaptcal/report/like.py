@@ -16,8 +16,8 @@ from pymc_adaptcal.model.measurement.record import Measurement, read_measurement
 from pymc_adaptcal.report.access import read_group
 from pymc_adaptcal.report.grid import NEW, Correspondence, Grid, as_dataset
 from pymc_adaptcal.report.groups import at_posterior
-from pymc_adaptcal.report.outputs import part_outputs, values_at
-from pymc_adaptcal.report.schema import Emulated, Result
+from pymc_adaptcal.report.outputs import fitted
+from pymc_adaptcal.report.schema import Result
 from pymc_adaptcal.spec.signature import Signature
 
 _MAX_DENSE = 4000
@@ -254,12 +254,6 @@ def _stand_ins(result: Result, measurement: Measurement, signature: Signature) -
         reason = f"it depends on {' and '.join(names.values())}"
         raise ValueError(_cannot(measurement, reason, f"Give outputs of one shape, named {[*names.values()]}."))
     return dict(keys)
-
-
-def fitted(own: Emulated, key: str | None, index: Array, rows: Any = slice(None)) -> Array:
-    """Some of the posterior's draws of an output at its flat entries `index`, in the user's units."""
-    values = values_at(own.emulator, own.component_draws[rows], part_outputs(own.signature)[key].ravel()[index])
-    return np.exp(values) if own.signature.parts[key].transform == "log" else values
 
 
 def as_measured(

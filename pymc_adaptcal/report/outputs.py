@@ -9,6 +9,7 @@ import xarray as xr
 from pymc_adaptcal.arrays import Array
 from pymc_adaptcal.emulator import Emulator
 from pymc_adaptcal.emulator.base import Scatter
+from pymc_adaptcal.report.schema import Emulated
 from pymc_adaptcal.spec.matching import places_among
 from pymc_adaptcal.spec.signature import Signature
 
@@ -77,6 +78,12 @@ def values_at(emulator: Emulator, components: Array, index: Array) -> Array:
     for call in np.unique(calls):
         values[:, calls == call] = components[..., call] @ emulator.basis.vectors[:, columns[calls == call]]
     return values + emulator.basis.offset[columns]
+
+
+def fitted(own: Emulated, key: str | None, index: Array, rows: Any = slice(None)) -> Array:
+    """Some of the posterior's draws of an output at its flat entries `index`, in the user's units."""
+    values = values_at(own.emulator, own.component_draws[rows], part_outputs(own.signature)[key].ravel()[index])
+    return np.exp(values) if own.signature.parts[key].transform == "log" else values
 
 
 def error_at(emulator: Emulator, theta: Array, index: Array) -> Array:

@@ -14,6 +14,7 @@ from pymc_adaptcal.report import plots
 from pymc_adaptcal.report.groups import read_result
 from pymc_adaptcal.report.schema import Result
 from pymc_adaptcal.report.summary import summary
+from pymc_adaptcal.wording import counted, reason
 
 _DPI, _MAX_CAUSES, _MAX_RUNS, _MAX_INPUTS = 144, 20, 5, 12
 _POLICY = "default-src 'none'; img-src data:; style-src 'unsafe-inline'"
@@ -25,8 +26,9 @@ h3 { font-size: 1em; margin-bottom: 0.3em }
 table { border-collapse: collapse; margin: 0.5em 0; font-variant-numeric: tabular-nums }
 th, td { text-align: left; vertical-align: top; padding: 0.2em 1.5em 0.2em 0 }
 th[scope=row] { white-space: nowrap } th[scope=col] { border-bottom: 1px solid #d5d8dc }
-.verdict { border-left: 6px solid #d1342f; background: #fcf1f0; padding: 0.6em 1em }
-.trusted { border-color: #2a9d5c; background: #eff8f2 } .verdict p { font-size: 1.2em; font-weight: 600; margin: 0 }
+.verdict { border-left: 6px solid; padding: 0.6em 1em } .verdict p { font-size: 1.2em; font-weight: 600; margin: 0 }
+.doubted { border-color: #d1342f; background: #fcf1f0 } .qualified { border-color: #e0a010; background: #fdf8ea }
+.trusted { border-color: #2a9d5c; background: #eff8f2 }
 figure { margin: 1em 0; break-inside: avoid } img { max-width: 100%; height: auto }
 pre { white-space: pre-wrap; background: #f4f5f6; padding: 0.6em; font-size: 0.85em }
 .note, footer { color: #5c6269; font-size: 0.9em } footer { margin-top: 3em }
@@ -56,7 +58,7 @@ def page(idata: Any, title: str, footer: str) -> str:
 
     _add(body, "h1", title)
     advice, *blocks = found._blocks()
-    verdict = _add(body, "div", kind="verdict trusted" if found.trusted else "verdict")
+    verdict = _add(body, "div", kind=f"verdict {found._grade}")
     _add(verdict, "p", found.verdict)
     _labelled(verdict, advice)
     for heading, rows in found._tables().items():
@@ -98,15 +100,15 @@ def _failures(parent: Element, result: Result) -> None:
     causes = defaultdict(list)
     for name, design in result.designs.items():
         for row in np.flatnonzero(np.isin(design["status"], ["failed", "timeout"])):
-            causes[name, str(design["message"].values[row]).partition("\n")[0]].append(row)
+            causes[name, reason(str(design["message"].values[row]))].append(row)
     if not causes:
         _add(parent, "p", "No run failed.")
     ranked = sorted(causes.items(), key=lambda cause: -len(cause[1]))
     for (name, line), rows in ranked[:_MAX_CAUSES]:
         runs = result.designs[name].isel(run=rows[:_MAX_RUNS])
         of = f" of {name}" * (len(result.designs) > 1)
-        _add(parent, "h3", f"{len(rows)} run{'s' * (len(rows) > 1)}{of}: {line[:200] or 'no reason was given'}")
-        if (message := str(runs["message"].values[0])) != line[:200]:
+        _add(parent, "h3", f"{counted(len(rows))}{of}: {line}")
+        if (message := str(runs["message"].values[0])).strip() not in (line, ""):
             _add(parent, "pre", message)
         columns = {"Run": runs["run"].values} | {key: runs[key].values for key in ("level", "seed") if key in runs}
         inputs = dict(zip(runs["parameter"].values[:_MAX_INPUTS], runs["theta"].values.T, strict=False))

@@ -5,6 +5,7 @@ from typing import Any
 
 import numpy as np
 
+from pymc_adaptcal.model._backend.evaluator import constant_value
 from pymc_adaptcal.model.graph.snapshot import Snapshot
 from pymc_adaptcal.model.surrogate.build import build_surrogate
 from pymc_adaptcal.report.groups import read_result
@@ -35,6 +36,11 @@ def surrogate_model(idata: Any, model: Any = None) -> Any:
 def matching_snapshot(result: Result, model: Any) -> Snapshot:
     """Of the model, which must have the simulators that the result emulates."""
     snapshot = Snapshot(model)
+    check_same_simulators(result, snapshot)
+    return snapshot
+
+
+def check_same_simulators(result: Result, snapshot: Snapshot) -> None:
     found = []
     if (names := [signature.name for signature in snapshot.signatures]) != list(result.simulators):
         found.append(f"the names {list(result.simulators)} there, {names} here")
@@ -47,7 +53,20 @@ def matching_snapshot(result: Result, model: Any) -> Snapshot:
             found.append("other members")
     if found:
         raise ValueError(f"The result is of another simulator than this model's: {'; '.join(found)}.")
-    return snapshot
+
+
+def check_same_data(result: Result, snapshot: Snapshot) -> None:
+    """Of the model's variables, and the values of those that are observed."""
+    advice = "Pass the model that made the result."
+    for kind, there in (("free", result.assessment.free), ("observed", result.assessment.observed)):
+        here = [entry.name for entry in snapshot.of_kind(kind)]
+        if there and set(there) != set(here):
+            raise ValueError(f"The result's {kind} variables are {list(there)}, but the model's are {here}. {advice}")
+    for entry in snapshot.of_kind("observed"):
+        if entry.name in result.observed_data:
+            values = np.ravel(np.asarray(constant_value(entry.data)))
+            if not np.array_equal(values, result.observed_data[entry.name].values.ravel(), equal_nan=True):
+                raise ValueError(f"The model has other data in {entry.name!r} than the result. {advice}")
 
 
 def _emulated_as(signature: Signature) -> dict[str, Any]:

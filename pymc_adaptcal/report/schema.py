@@ -7,8 +7,9 @@ from functools import cached_property
 import numpy as np
 import xarray as xr
 
+from pymc_adaptcal import settings
 from pymc_adaptcal.arrays import Array
-from pymc_adaptcal.diagnostics.codes import UNRESOLVED, Doubt
+from pymc_adaptcal.diagnostics.codes import Doubt
 from pymc_adaptcal.emulator import Emulator, Suite
 from pymc_adaptcal.emulator.scaling import Scale
 from pymc_adaptcal.errors import warn
@@ -103,24 +104,28 @@ class Assessment:
     """The names of the model's free variables."""
     observed: tuple[str, ...]
     worst_error: float = np.nan
-    kl_limit: float = UNRESOLVED
+    kl_limit: float = settings.UNRESOLVED
     """The largest `kl_estimate` that is trusted. Results of formats 1 and 2 may lack these two."""
     direction_widths: Array = field(default_factory=lambda: np.empty(0))
     """For a field of many variables, the sds of the directions that the data reach, over the prior's, in order."""
+
+    @property
+    def marginals_only(self) -> bool:
+        """Whether it is of a field of many variables. `kl_estimate` is then a typical cell's, and not the whole's."""
+        return len(self.direction_widths) > 0
 
 
 @dataclass(frozen=True)
 class Verification:
     """What real runs at posterior draws found. `kl` is the distance from the true posterior that they measured.
 
-    Its `doubts` and `remarks` join the assessment's, of which those with a code in `settled` are withdrawn.
+    Its `doubts` join the assessment's, of which those with a code in `settled` are withdrawn.
     `kl_high` is the most that the runs make likely. Of stochastic simulators there is only a `scatter_ratio`.
     """
 
     runs: int
     kl: float
     doubts: tuple[Doubt, ...] = ()
-    remarks: tuple[Doubt, ...] = ()
     settled: tuple[str, ...] = ()
     kl_high: float = np.nan
     scatter_ratio: float = np.nan

@@ -12,7 +12,7 @@ FINISHED = ["ok", "failed", "timeout"]
 
 @dataclass(frozen=True)
 class Spent:
-    """The finished `runs` of one simulator at one level, their `cost` to the budget, and their `seconds` if known."""
+    """The finished `runs` of one simulator at one level, their `cost` to the budget, and their `seconds` or NaN."""
 
     simulator: str
     level: str
@@ -47,6 +47,8 @@ def spending(runs: xr.Dataset) -> list[Spent]:
         for level in ("fine", "coarse"):
             if (rows := (names == name) & (levels == level)).any():
                 label = [name] * (len(set(names)) > 1) + [level] * ("coarse" in levels[names == name])
-                totals = (float(np.nansum(runs[column].values[rows])) for column in ("cost", "seconds"))
-                found.append(Spent(name, level, int(rows.sum()), next(totals), next(totals), " ".join(label)))
+                cost = float(np.nansum(runs["cost"].values[rows]))
+                times = runs["seconds"].values[rows]
+                seconds = np.nan if np.isnan(times).all() else float(np.nansum(times))
+                found.append(Spent(name, level, int(rows.sum()), cost, seconds, " ".join(label)))
     return found

@@ -1,9 +1,7 @@
 """Whether a posterior can be trusted, what to do next, and what it says of each parameter."""
 
 import textwrap
-from collections import Counter
-from collections.abc import Iterator
-from dataclasses import asdict, dataclass, field
+from dataclasses import dataclass, field
 from functools import partial
 from html import escape
 from typing import Any
@@ -12,17 +10,16 @@ import numpy as np
 
 from pymc_adaptcal import system
 from pymc_adaptcal.diagnostics import findings
-from pymc_adaptcal.diagnostics.codes import UNRESOLVED, Doubt, in_order
+from pymc_adaptcal.diagnostics.codes import Doubt, in_order
 from pymc_adaptcal.diagnostics.parameters import parameter_remarks
 from pymc_adaptcal.report.catalogue import fit_table, forecast_table
-from pymc_adaptcal.report.directions import has_field, informed_directions
+from pymc_adaptcal.report.directions import has_field
+from pymc_adaptcal.report.figures import figure_rows, result_figures, run_figures
 from pymc_adaptcal.report.groups import read_progress
 from pymc_adaptcal.report.parameters import effects, parameter_table, restated
 from pymc_adaptcal.report.schema import Result
-from pymc_adaptcal.report.spending import all_runs, spending
+from pymc_adaptcal.report.spending import all_runs
 from pymc_adaptcal.report.tables import HEADER, fit_rows, forecast_rows, table_rows
-from pymc_adaptcal.report.validation import leave_one_out
-from pymc_adaptcal.wording import rounded
 
 _WIDTH, _MIN_PARTICLES = 100, 100
 _OF_MODEL = {"prior_conflict", "misfit"}
@@ -38,7 +35,7 @@ _CAVEATS = {
     "unobserved_error": "the outputs that no data observe are imprecise",
 }
 """The remarks that the verdict must mention, the weightiest first."""
-_STATUSES = {"ok": "ok", "failed": "failed", "timeout": "timed out", "pending": "pending", "cancelled": "cancelled"}
+_COLOURS = {"doubted": "#d1342f", "qualified": "#e0a010", "trusted": "#2a9d5c"}
 
 
 @dataclass(frozen=True, repr=False)
@@ -102,6 +99,10 @@ class Summary:
         return [caveat for code, caveat in _CAVEATS.items() if code in codes]
 
     @property
+    def _grade(self) -> str:
+        return "doubted" if self.doubts else "qualified" if self._pattern or self._caveats else "trusted"
+
+    @property
     def _sampled(self) -> bool:
         return "r_hat" in self.figures
 
@@ -125,10 +126,10 @@ class Summary:
         rows = [cells("th", [label]) + cells("td", [text]) for block in self._blocks() for label, text in block]
         others = [[cells("td" if n else "th", row) for n, row in enumerate(own)] for own in self._tables().values()]
         tables = "".join(f"<table><tr>{'</tr><tr>'.join(part)}</tr></table>" for part in (rows, *others) if part)
-        colour = "#d1342f" if self.doubts else "#e0a010" if self._pattern or self._caveats else "#2a9d5c"
         return (
-            f'<div style="border-left:4px solid {colour};padding-left:1em;'
-            f'max-width:55em"><p><strong>{self.verdict}</strong></p>{tables}</div>'
+            # Without these classes, a notebook would typeset whatever stands between two dollar signs.
+            f'<div class="tex2jax_ignore mathjax_ignore" style="border-left:4px solid {_COLOURS[self._grade]};'
+            f'padding-left:1em;max-width:55em"><p><strong>{self.verdict}</strong></p>{tables}</div>'
         )
 
     def _tables(self) -> dict[str, list[tuple[str, ...]]]:
@@ -150,7 +151,7 @@ class Summary:
             advice.append(("Also", doubt.cause if doubt.remedy in said else doubt.message))
             said.add(doubt.remedy)
         remarks = [("Remark", remark.message) for remark in self.remarks if remark is not first]
-        return [block for block in (advice, list(_rows(self.figures)), remarks) if block]
+        return [block for block in (advice, list(figure_rows(self.figures)), remarks) if block]
 
 
 def summary(idata: Any) -> Summary:
@@ -174,13 +175,12 @@ def summary(idata: Any) -> Summary:
     """
     result = read_progress(idata)
     runs = all_runs(result)
-    statuses = Counter(runs["status"].values.tolist())
-    figures = {"runs": {status: statuses[status] for status in _STATUSES}, "spent": list(map(asdict, spending(runs)))}
+    figures = run_figures(runs)
     failures = runs["message"].values[np.isin(runs["status"], ["failed", "timeout"])]
     remarks = list(findings.failure_remarks(list(map(str, failures))))
     if not isinstance(result, Result):
-        return Summary((findings.no_emulator(len(failures), statuses["pending"]),), tuple(remarks), figures)
-    figures |= _figures(result)
+        return Summary((findings.no_emulator(len(failures), figures["runs"]["pending"]),), tuple(remarks), figures)
+    figures |= result_figures(result)
     doubts, others = _findings(result, figures)
     if not _has_draws(result):
         return Summary(tuple(doubts), (*remarks, *others), figures)
@@ -193,42 +193,6 @@ def summary(idata: Any) -> Summary:
 def _has_draws(result: Result) -> bool:
     """Before sampling, a few particles may stand for the whole posterior, and then say nothing of its width."""
     return bool(result.assessment.chains) or len(np.unique(result.parameters.draws, axis=0)) >= _MIN_PARTICLES
-
-
-def _figures(result: Result) -> dict[str, Any]:
-    known = result.assessment
-    verified = result.verification
-    emulators = {}
-    for name, own in result.simulators.items():
-        near = leave_one_out(own, result.designs[name]).sel(region="posterior")
-        names = [name for name in ("error_to_noise", "error_to_claim", "coverage", "scatter_to_claim") if name in near]
-        emulators[name] = {"validation_runs": near["runs"].item()} | {name: near[name].item() for name in names}
-    figures = {
-        "kl_estimate": known.kl_estimate,
-        "kl_limit": known.kl_limit,
-        "worst_error": known.worst_error,
-        "stray_mass": known.stray_mass,
-        "confirmed_basins": int(known.basin_confirmed.sum()),
-        "confirmed_only": known.barrier is not None,
-        "emulators": emulators,
-        **max(emulators.values(), key=lambda own: own["error_to_noise"]),
-        "n_data": known.n_data,
-        "residual_to_noise": float(np.sqrt(known.best_misfit / known.n_data)),
-        "fixed_noise": known.fixed_noise,
-    }
-    if has_field(result):
-        figures |= {"informed_directions": informed_directions(result), "n_parameters": len(result.parameters.labels)}
-        figures["marginals_only"] = len(known.direction_widths) > 0
-    if verified:
-        figures |= {
-            "kl_measured": verified.kl,
-            "kl_measured_high": verified.kl_high,
-            "scatter_measured": verified.scatter_ratio,
-            "verification_runs": verified.runs,
-        }
-    if known.chains:
-        figures |= dict(zip(("r_hat", "ess", "divergences"), known.chains.worst, strict=True))
-    return figures
 
 
 def _findings(result: Result, figures: dict[str, Any]) -> tuple[list[Doubt], list[Doubt]]:
@@ -247,85 +211,7 @@ def _findings(result: Result, figures: dict[str, Any]) -> tuple[list[Doubt], lis
         own = result.parameters
         conflict = any(found.code in ("prior_conflict", "prior_tail") for found in doubts + remarks)
         remarks += parameter_remarks(own.labels, own.draws, own.prior, partial(effects, result), conflict=conflict)
-    if verified := result.verification:
+    if result.verification and (settled := result.verification.settled):
         # The runs have put the emulator's claims to the test.
-        settled = (*verified.settled, "overconfident") if verified.settled else ()
-        remarks = [remark for remark in remarks if remark.code not in settled] + list(verified.remarks)
+        remarks = [remark for remark in remarks if remark.code not in (*settled, "overconfident")]
     return in_order(doubts), remarks
-
-
-def _rows(f: dict[str, Any]) -> Iterator[tuple[str, str]]:
-    yield "Runs", ", ".join(f"{count} {_STATUSES[status]}" for status, count in f["runs"].items() if count) or "none"
-    for number, own in enumerate(f["spent"] if len(f["spent"]) > 1 else []):
-        time = f", {_duration(own['seconds'])}" if own["seconds"] >= 1 else ""
-        yield "Spent" * (not number), f"{own['label']}: {own['runs']} runs, cost {own['cost']:.6g}{time}"
-    if "kl_estimate" not in f:
-        return
-    if "kl_measured" in f:
-        yield "Verified", _verified(f)
-    if "informed_directions" in f:
-        yield "Field", f"the data inform {f['informed_directions']} directions among {f['n_parameters']:,} values"
-    yield "Accuracy", _accuracy(f)
-    if f["confirmed_basins"] and not f.get("marginals_only") and not np.isnan(f["worst_error"]):
-        yield "", f"the worst parameter or combination is off by about {f['worst_error']:.2f} sds (worst_error)"
-    yield "Modes", _modes(f)
-    for name, own in f["emulators"].items():
-        yield (
-            "Emulator",
-            f"{name}: "
-            * (len(f["emulators"]) > 1)
-            + f"misses the {own['validation_runs']} runs nearest the posterior by {rounded(own['error_to_noise'])} "
-            f"times the noise when each is left out; {own['coverage']:.0%} of their outputs lie in its 95% intervals",
-        )
-        if "scatter_to_claim" in own:
-            times = rounded(own["scatter_to_claim"])
-            yield "Scatter", f"runs vary by seed {times} times as much as the emulator expects (about 1 is good)"
-    noise = "stated noise (about 1 is good)" if f["fixed_noise"] else "estimated noise"
-    yield "Fit", f"the {f['n_data']} residuals are {rounded(f['residual_to_noise'])} times the {noise}"
-    if "r_hat" in f:
-        mixing = "r_hat could not be computed" if np.isnan(f["r_hat"]) else f"r_hat {f['r_hat']:.3f}"
-        size = "" if np.isnan(f["ess"]) else f", effective sample size {f['ess']:.0f}"
-        yield "Sampler", f"{mixing}{size}, {f['divergences']:.1%} divergent"
-
-
-def _accuracy(f: dict[str, Any]) -> str:
-    if f.get("marginals_only"):
-        good = f"below {np.sqrt(2 * f['kl_limit']):.2g} is good"
-        return f"a typical cell's mean is off by about {f['worst_error']:.2f} sds, as estimated (worst_error; {good})"
-    nats = f"{rounded(f['kl_estimate'])} nats from the true posterior, as estimated"
-    if "kl_measured" in f:
-        return f"{nats} before those runs (kl_estimate)"
-    meaning = f"below {f['kl_limit']:.2g} is good" if f["confirmed_basins"] else "unreliable until runs confirm a mode"
-    return f"{nats} (kl_estimate; {meaning})"
-
-
-def _modes(f: dict[str, Any]) -> str:
-    confirmed = f"{f['confirmed_basins'] or 'none'} confirmed by runs"
-    if np.isnan(f["stray_mass"]):
-        return f"{confirmed}; the room left for others is not measured (stray_mass)"
-    kept = "left out" if f["confirmed_only"] else "sampled too"
-    return f"{confirmed}; {f['stray_mass']:.1%} lies where no run has checked, and is {kept} (stray_mass)"
-
-
-def _verified(f: dict[str, Any]) -> str:
-    kl = f["kl_measured"]
-    high = f["kl_measured_high"]
-    scatter = f["scatter_measured"]
-    runs = f["verification_runs"]
-    found = []
-    if not np.isnan(kl):
-        doubtful = f", though it may be {rounded(high)}" if kl <= f["kl_limit"] < high else ""
-        spread_out = f", or {f['kl_limit']:.2g} if no one parameter is far off" * (f["kl_limit"] > UNRESOLVED)
-        whose = "" if np.isnan(scatter) else " as far as the deterministic simulators go"
-        found.append(
-            f"{rounded(kl)} nats from the true posterior{whose}, measured by {runs} runs{doubtful} "
-            f"(below {UNRESOLVED} is good{spread_out})"
-        )
-    if not np.isnan(scatter):
-        found.append(f"fresh runs scatter {rounded(scatter)} times as widely as the emulator claims (about 1 is good)")
-    return "; ".join(found) or f"{runs} runs were made, but they measured nothing"
-
-
-def _duration(seconds: float) -> str:
-    size, unit = (3600, "h") if seconds >= 7200 else (60, "min") if seconds >= 120 else (1, "s")
-    return f"{seconds / size:.0f} {unit}"

@@ -9,6 +9,7 @@ from scipy import stats
 from scipy.linalg import lapack, solve_triangular
 from scipy.spatial.distance import cdist
 
+from pymc_adaptcal import settings
 from pymc_adaptcal.arrays import Array
 from pymc_adaptcal.emulator import Emulator
 from pymc_adaptcal.emulator.linalg import JITTER
@@ -18,8 +19,6 @@ from pymc_adaptcal.report.schema import Emulated
 from pymc_adaptcal.spec.archive import archived_runs
 from pymc_adaptcal.spec.query import Query
 
-NEAR = 3.0
-"""The `distance` within which a run counts for the posterior."""
 _MIN_NEAR, _MIN_NEAR_STOCHASTIC = 5, 30
 _EXPLAINED = 0.99
 """The joint checks cover the directions that hold this share of the emulator's variance, in units of the noise."""
@@ -113,7 +112,7 @@ def _checks(own: Emulated, trial: _Trial) -> xr.Dataset:
     basis = own.emulator.basis
     roots = emulator.run_scatter.root(trial.inputs) if emulator.run_scatter else None
     distance = _distance(own, trial.inputs)
-    near = distance <= NEAR
+    near = distance <= settings.NEAR_POSTERIOR
     if not trial.held_out and emulator.typical_runs is not None:
         near = np.isin(trial.ids, emulator.typical_runs)
     elif not trial.held_out:

@@ -1,6 +1,8 @@
 """The thresholds of the doubts and remarks, and of what is reported after sampling."""
 
 # The model and the data
+MISFIT_LEVEL, MISFIT_RATIO = 1e-4, 1.5
+"""A misfit is too large if a right model gives it this rarely, and it is so many times the number of data."""
 CONFLICT_LEVEL = 2e-4
 """How often a truth at the very end of its prior is taken for one beyond it."""
 CONFLICT = 0.2
@@ -17,14 +19,36 @@ USED_DIRECTION = 0.1
 """The fit has used a direction if the posterior moves the residuals along it by this variance."""
 MUCH_STRAY = 0.2
 """A larger stray mass gets a remark."""
+OUTSIDE_RUNS = 0.9
+"""It is a doubt if a larger share of a parameter's posterior lies outside the range of the runs."""
+UNLEARNED = 0.15
+"""A parameter has kept its prior if the two cumulative distributions differ by less than this."""
+INFORMED = 0.7
+"""A direction counts as informed if its sd is below this share of the prior's: the data then outweigh the prior."""
+
+# The sampler and the emulator
+SAMPLER_DOUBT, SAMPLER_REMARK = (1.05, 100, 0.01), (1.01, 400, 0.0)
+"""The largest r_hat, the smallest effective sample size and the largest share of divergences that pass."""
+NEAR_POSTERIOR = 3.0
+"""A run within so many sds of a draw counts for the posterior in `validate`."""
+OVERCONFIDENT, VISIBLE_ERROR = 2.5, 0.1
+"""Errors of so many times their claimed size get a remark, if they are also this share of the noise."""
 
 # Jumps, gaps and failures
 CONTRADICTION_MASS = 0.95
 """A run that contradicts the emulator is a doubt if it lies within this share of the posterior."""
+STAIR_RUNS, STAIR_STEP = 4, 4.0
+"""The output is a staircase if so many runs share the best one's, and all others differ from it by this χ²."""
 JUMP_GAIN = 8.0
 """A step is real if it leaves so many times less variance. On smooth simulators, the best step gains up to 3."""
 JUMP_RUNS, JUMP_SIDE = 80, 4
 """The most runs to look for a step in, and the fewest on each side of it."""
+MUCH_FAILING = 0.1
+"""It is a doubt if a larger share of the posterior, or of the runs made there, fails."""
+INFEASIBLE = 0.2
+"""A draw lies where runs fail if a run there has less than this chance of success."""
+FIELD_MISSING, FIELD_MISSING_PARTIAL = 0.9, 0.5
+"""For a field, the share of the runs near the posterior that may lack an observed value, without and with `partial`."""
 MUCH_MISSING = 0.1
 """It is a doubt if a larger share of the posterior needs a value that runs there leave out."""
 GAP_NEIGHBOURS = 3
@@ -53,6 +77,8 @@ UNOBSERVED_DIGITS = 1e-4
 # Scatter
 VISIBLE_SCATTER = 0.1
 """A difference between repeated runs counts from this share of the noise."""
+SCATTER_RUNS = 0.6
+"""The shape of a scatter is judged on this share of the runs, those that fit best."""
 SCATTER_DIRECTIONS = 3
 """A scatter is compared with a Gaussian along so many principal axes."""
 NON_GAUSSIAN, NON_GAUSSIAN_SIGNIFICANCE = 0.1, 1.3

@@ -47,6 +47,18 @@ def test_a_right_result_is_measured_once_and_keeps_its_verdict_in_a_file(calibra
     assert report.trusted and "under 0.001 nats from the true posterior, measured by 6 runs" in str(report)
 
 
+@pytest.mark.parametrize(("transform", "shift", "said"), [("log", 0.0, "transform"), (None, 0.3, "other data in 'z'")])
+def test_the_result_of_another_model_is_refused_before_any_run(calibrated, transform, shift, said):
+    solver = Solver()
+    with pm.Model():
+        y = ac.Simulator("y", solver, [pm.Uniform("level", 0, 3)], shape=len(TIMES), transform=transform)
+        pm.Normal("z", y, NOISE, observed=1 + shift + NOISE * np.resize([1, -1, -1, 1], len(TIMES)))
+        other = ac.Calibration(random_seed=1)
+    with pytest.raises(ValueError, match=said):
+        other.verify(calibrated[2], progressbar=False)
+    assert solver.calls == 0
+
+
 def test_an_error_that_the_emulator_cannot_know_of_is_measured_and_doubted(calibrated):
     solver, calibration, idata = calibrated
     solver.tilt = 2 * NOISE / np.sqrt(len(TIMES))  # Two posterior sds, which is two nats.

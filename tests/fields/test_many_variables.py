@@ -55,6 +55,17 @@ def test_too_few_runs_are_doubted_and_never_narrow_the_posterior():
     assert CASE.errors(np.log(assessed(calibration).reported_theta))[1] > 0.96
 
 
+def test_no_divergence_is_reported_since_none_is_estimated():
+    calibration = run(CASE.model(), 15)
+    found = ac.summary(calibration)
+    assert np.isnan(found.figures["kl_estimate"])
+    assert "unreliable until more runs test it" in " ".join(str(found).split())
+    panel = ac.plot_convergence(calibration)[1]
+    plt.close(panel.figure)
+    assert panel.get_ylabel() == "worst_error (sds)"
+    assert panel.lines[0].get_ydata()[-1] == pytest.approx(found.figures["worst_error"])
+
+
 @slow
 def test_a_simulator_that_no_plane_follows_is_doubted():
     def folded(k):

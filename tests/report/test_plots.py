@@ -93,6 +93,16 @@ def test_convergence_shows_each_misfit_and_the_steps(old):
     np.testing.assert_allclose(divergence.lines[0].get_ydata(), idata["design_stats"]["kl_estimate"], atol=1e-9)
 
 
+def test_convergence_has_the_results_own_limit_and_draws_nothing_unmeasured(loaded):
+    idata = loaded("healthy").copy()
+    idata["assessment"] = read_group(idata, "assessment").assign(kl_limit=0.6, stray_mass=np.nan)
+    idata["design_stats"] = read_group(idata, "design_stats").assign(stray_mass=lambda steps: np.nan * steps["runs"])
+    _, divergence, stray = ac.plot_convergence(idata)
+    assert divergence.lines[1].get_ydata() == [0.6, 0.6]
+    assert "no mode confirmed" not in divergence.get_legend_handles_labels()[1]
+    assert [text.get_text() for text in stray.texts] == ["Not measured"]
+
+
 def test_fit_shows_the_data_and_their_residuals(old):
     idata, data = old("healthy"), decay(TIMES, 2.0, 0.8) + errors()
     ((top, bottom),) = ac.plot_fit(idata)

@@ -13,6 +13,7 @@ import pymc_adaptcal as ac
 from pymc_adaptcal.diagnostics.codes import Doubt
 from pymc_adaptcal.report.access import read_group
 from pymc_adaptcal.report.groups import verification_group
+from pymc_adaptcal.report.page import page
 from pymc_adaptcal.report.schema import Verification
 from pymc_adaptcal.report.tables import table_rows
 from tests.report.cases import NOISE, TIMES, calibrated, decay, decay_model, errors
@@ -150,6 +151,31 @@ def test_one_badly_sampled_basin_is_a_doubt(loaded, figures, said, remedy):
     assert codes(found.doubts) == ["sampler"]
     assert said in found.doubts[0].cause
     assert remedy in found.next_step
+
+
+def test_a_small_figure_is_not_printed_as_zero(loaded):
+    idata = with_chains(loaded("healthy"), divergences=[0.0, 1 / 4000])
+    idata["assessment"] = read_group(idata, "assessment").assign(worst_error=0.002)
+    text = str(ac.summary(idata))
+    assert "off by under 0.01 sds" in text
+    assert "0.025% divergent" in text and "0.025% of the draws diverged" in text
+
+
+def test_a_solvers_message_cannot_steer_the_terminal():
+    calibration = ac.Calibration(decay_model(), random_seed=1)
+    calibration.fail(calibration.ask()[0], "\n\x1b[2Jmesh tangled\nat step 3")
+    found = ac.summary(calibration)
+    assert r'"\x1b[2Jmesh tangled"' in str(found)
+    assert np.isnan(found.figures["spent"][0]["seconds"])
+
+
+def test_the_page_and_the_notebook_qualify_a_verdict_alike(loaded, monkeypatch):
+    monkeypatch.setattr("pymc_adaptcal.report.page._PLOTS", {})
+    idata = loaded("healthy")
+    assert 'class="verdict trusted"' in page(idata, "", "")
+    idata = changed(idata, "assessment", read_group(idata, "assessment").assign(stray_mass=0.7))
+    assert 'class="verdict qualified"' in page(idata, "", "")
+    assert "#e0a010" in ac.summary(idata)._repr_html_()
 
 
 def test_it_fits_a_terminal_and_escapes_html(old):

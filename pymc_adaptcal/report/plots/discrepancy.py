@@ -11,8 +11,8 @@ from pymc_adaptcal.model.measurement.formula import evaluate
 from pymc_adaptcal.model.measurement.record import Measurement, read_measurements
 from pymc_adaptcal.report.access import read_group
 from pymc_adaptcal.report.grid import Grid
-from pymc_adaptcal.report.like import Carried, fitted
-from pymc_adaptcal.report.outputs import part_outputs, thinned
+from pymc_adaptcal.report.like import Carried
+from pymc_adaptcal.report.outputs import fitted, part_outputs, thinned
 from pymc_adaptcal.report.schema import Result
 
 _DRAWS = 300

@@ -70,15 +70,16 @@ def plot_forecast(
         )
     if not 0.5 < prob < 1:
         raise ValueError(f"prob must lie between 0.5 and 1, not {prob}.")
+    result = None if idata is None else read_result(idata)
     panels = []
     for array in draws.data_vars.values() if isinstance(draws, xr.Dataset) else [draws]:
         array = array.transpose(*_SAMPLE, ...)
         array = array.rename({f"{dim}_x": "x" for dim in array.dims if f"{dim}_x" in array.coords})
         later = observed.get(array.name) if isinstance(draws, xr.Dataset) and observed is not None else observed
         array = array.assign_coords(_observed=(array.dims[2:], _aligned(later, array)))
-        data = None if idata is None else _data_for(idata, read_result(idata), array)
+        data = None if result is None else _data_for(idata, result, array)
         along = _axis_of(array, data)
-        parts = _by_group(array, None if idata is None else read_result(idata), along)
+        parts = _by_group(array, result, along) if result and along else [array]
         panels += [(series, along, data) for part in parts for series in _series(part, along)]
     axes = canvas.wrapped(len(panels), ax, figsize, (6.6, 3.0) if len(panels) == 1 else (3.8, 2.4), across=3)
     for panel, (series, along, data) in zip(axes, panels, strict=True):
@@ -114,10 +115,10 @@ def _axis_of(array: xr.DataArray, data: _Data | None) -> Any:
     return max(array.dims[2:], key=lambda dim: (array[dim].dtype.kind in "fM", array.sizes[dim]), default=None)
 
 
-def _by_group(array: xr.DataArray, result: Result | None, along: Any) -> list[xr.DataArray]:
+def _by_group(array: xr.DataArray, result: Result, along: Any) -> list[xr.DataArray]:
     """A PEST case's outputs, cut into its observation groups, whose units differ."""
-    for own in result.simulators.values() if result and along else ():
-        if result and own.signature.catalogue:
+    for own in result.simulators.values():
+        if own.signature.catalogue:
             group_of = dict(zip(output_names(result, own), own.signature.catalogue.output_groups, strict=True))
             groups = np.array([group_of.get(name, "") for name in array[along].values])
             if all(groups):
@@ -181,9 +182,10 @@ def _draw(ax: Any, series: xr.DataArray, along: Any, data: _Data | None, prob: f
     ends = np.where(np.isnan(values).mean(axis=0) > 0.5, np.nan, ends)[:, order]
     for low, high, alpha, share in [(ends[0], ends[4], 0.22, prob), (ends[1], ends[3], 0.4, 0.5)]:
         style = {"color": canvas.BLUE, "alpha": alpha, "label": f"{share:.0%} of the draws"}
-        ax.fill_between(x[order], low, high, linewidth=0, **style) if lined else ax.vlines(
-            x, low, high, linewidth=8, **style
-        )
+        if lined:
+            ax.fill_between(x[order], low, high, linewidth=0, **style)
+        else:
+            ax.vlines(x, low, high, linewidth=8, **style)
     ax.plot(x[order], ends[2], "-" if lined else "_", color=canvas.BLUE, linewidth=1, label="median")
 
     chosen = {str(name): c.item() for name, c in series.coords.items() if not c.ndim and name not in ("x", "_observed")}
