@@ -12,10 +12,12 @@ from scipy.optimize import curve_fit
 import pymc_adaptcal as ac
 from pymc_adaptcal.diagnostics.codes import Doubt
 from pymc_adaptcal.report.access import read_group
+from pymc_adaptcal.report.catalogue import forecast_table
 from pymc_adaptcal.report.groups import verification_group
 from pymc_adaptcal.report.page import page
 from pymc_adaptcal.report.schema import Verification
 from pymc_adaptcal.report.tables import table_rows
+from pymc_adaptcal.spec.signature import Catalogue
 from tests.report.cases import NOISE, TIMES, calibrated, decay, decay_model, errors
 
 
@@ -296,3 +298,13 @@ def test_no_scale_is_hidden_among_many_parameters():
     labels = [*(f"k{i}" for i in range(30)), *(f"sd[{i}]" for i in range(6))]
     columns = {"median": 1.0, "low": 0.0, "high": 2.0, "width_ratio": [*np.linspace(0.1, 1, 30), *[np.nan] * 6]}
     assert [row[0] for row in table_rows(pd.DataFrame(columns, labels))][-6:] == labels[-6:]
+
+
+def test_a_named_forecast_is_in_the_users_units(monkeypatch):
+    with pm.Model():
+        y = ac.Simulator("y", lambda a: np.exp([a, 2 * a]), [pm.Uniform("a", 0, 2)], shape=2, transform="log")
+        pm.Normal("z", pm.math.log(y[0]), 0.01, observed=1.0)
+        result = ac.Calibration(random_seed=1).run(6, progressbar=False)._interim()
+    catalogue = Catalogue(("a",), ("a",), ("seen", "ahead"), forecasts=(1,))
+    monkeypatch.setitem(vars(result.one(None).signature), "catalogue", catalogue)
+    assert forecast_table(result)["median"].item() == pytest.approx(np.exp(2), rel=0.01)
