@@ -201,6 +201,17 @@ def test_the_design_sees_a_misfit_of_about_one_for_each_datum(transform):
     assert stats.chi2(20).ppf(0.01) < misfit < stats.chi2(20).ppf(0.99)
 
 
+@pytest.mark.parametrize("key", ["x", "observed"])
+def test_data_that_are_set_anew_are_not_silently_the_old_ones(key):
+    with pm.Model() as model:
+        y = ac.Simulator("y", None, [pm.Normal("k")], shape=13)
+        ac.Discrepancy("z", y, x=pm.Data("x", LINE), observed=pm.Data("observed", DATA[0]))
+        np.testing.assert_array_equal(Form(Snapshot(model)).terms[0].data, DATA[0])
+        pm.set_data({key: DATA[1]})
+    with pytest.raises(ValueError, match=f"`{key}` of 'z' has changed"):
+        ac.Calibration(model)
+
+
 def test_the_prior_of_the_sd_is_a_density_and_is_drawn_from(uncompiled):
     with pm.Model() as model:
         ac.Discrepancy("z", np.zeros(13), x=LINE, observed=DATA[0])

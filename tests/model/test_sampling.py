@@ -156,6 +156,20 @@ def test_a_poisson_mean_that_is_negative_at_most_runs():
     assert_moments(idata["posterior"]["b"], b, density)
 
 
+@DOUBTFUL
+@pytest.mark.parametrize("factor", [None, 2.0])
+def test_each_datum_may_have_an_unknown_noise_of_its_own(factor):
+    with pm.Model() as model:
+        y = ac.Simulator("y", None, [pm.Uniform("k", 0, 2)], shape=2)
+        sigma = pm.Uniform("sigma", 0.1, 0.2, shape=2)
+        pm.Normal("z", y, factor * sigma if factor else sigma, observed=[1.0, 2.0])
+    k = np.linspace(0, 2, 9)
+    idata = ac.Calibration(model, random_seed=1).add_runs({"k": k}, np.outer(k, [1, 2])).sample(draws=5, **zoo.QUICK)
+    draws = idata["posterior"]
+    exact = stats.norm(draws["k"].values[..., None] * [1, 2], (factor or 1) * draws["sigma"].values).logpdf([1.0, 2.0])
+    np.testing.assert_allclose(idata["log_likelihood"]["z"], exact, atol=0.05)
+
+
 def mirrored(limit=None):
     """Modes at k = ±1, of which the prior favours one."""
     with pm.Model() as model:

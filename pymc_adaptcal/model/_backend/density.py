@@ -42,7 +42,8 @@ class Density:
             (v.name, slice(low, high), initial[v.name].shape, v.dtype)
             for v, low, high in zip(self.variables, ends, ends[1:], strict=False)
         ]
-        self.size, self.start = ends[len(self.continuous)], self.flatten(initial)
+        self.size = ends[len(self.continuous)]
+        self.start = self.flatten(initial)
         self.rounded = self.mask(_rounded(logp))[: self.size]
         """The continuous entries in which the density has steps, of which its gradient says nothing."""
         self._tried = False

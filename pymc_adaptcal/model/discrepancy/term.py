@@ -18,7 +18,10 @@ from pymc_adaptcal.model.graph.terms import Term
 
 class DiscrepancyRV(RandomVariable):
     """mean + δ + ε at `points`, which list its entries. `mean`, `noise` and `sd` have its shape, and `length` one
-    more axis, over the coordinates. `kind` is that of the places: "number", "date" or "duration"."""
+    more axis, over the coordinates. `kind` is that of the places: "number", "date" or "duration".
+
+    `read_once` names the arguments that were tensors, each with the value that it had.
+    """
 
     __props__ = (*RandomVariable.__props__, "points", "kind")
     name = "discrepancy"
@@ -28,6 +31,7 @@ class DiscrepancyRV(RandomVariable):
     def __init__(self, points: Locations, kind: str, **options: Any) -> None:
         self.points = points
         self.kind = kind
+        self.read_once: dict[str, tuple[Any, Any]] = {}
         super().__init__(**options)
 
     @classmethod

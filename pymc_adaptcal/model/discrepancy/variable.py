@@ -128,6 +128,8 @@ def Discrepancy(
         names = None
     parameters = [pt.specify_shape(p, (*data.shape, *places.shape[-1:])[: p.ndim]) for p in parameters]
     op = DiscrepancyRV.of_rank(data.ndim, points, kind)
+    tensors = {key: value for key, value in [("x", x), ("observed", observed)] if isinstance(value, Variable)}
+    op.read_once = {key: (tensor, np.array(constant_value(tensor))) for key, tensor in tensors.items()}
     _, variable = op.make_node(pytensor.shared(np.random.default_rng()), None, *parameters).outputs
     return model.register_rv(variable, name, observed=data, dims=names and tuple(names))
 

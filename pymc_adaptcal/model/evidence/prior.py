@@ -21,7 +21,7 @@ def log_prior_mass(snapshot: Snapshot, rng: np.random.Generator) -> tuple[float,
     renormalise for any of them, so without this a tighter limit would count against a model.
     """
     for entry in snapshot.of_kind("free"):
-        if type(entry.variable.owner.op).__name__ in ("FlatRV", "HalfFlatRV"):
+        if entry.improper:
             raise ValueError(
                 f"{entry.name!r} has an improper prior, so the model has no evidence. Give it a proper one."
             )

@@ -43,6 +43,10 @@ class Entry:
     def random(self) -> bool:
         return self.kind in ("free", "observed")
 
+    @property
+    def improper(self) -> bool:
+        return type(self.variable.owner.op).__name__ in ("FlatRV", "HalfFlatRV")
+
     def axes(self, rank: int) -> list[str]:
         """Its dimensions' names in a result."""
         dims = [*(self.dims or ()), *[None] * rank][:rank]
@@ -259,9 +263,19 @@ def _entry(model: Any, variable: Variable) -> Entry | None:
         initval = model.rvs_to_initial_values.get(variable)
         return Entry(name, "free", variable, dims, None, transform, initval)
     if variable in model.observed_RVs:
+        _check_unchanged(variable)
         return Entry(name, "observed", variable, dims, model.rvs_to_values[variable])
     groups = {"potential": model.potentials, "deterministic": model.deterministics, "data": model.data_vars}
     return next((Entry(name, kind, variable, dims) for kind, group in groups.items() if variable in group), None)
+
+
+def _check_unchanged(observed: Variable) -> None:
+    """A discrepancy's places, gaps and default priors were made from its data, so it cannot follow `pm.set_data`."""
+    for key, (tensor, value) in getattr(observed.owner.op, "read_once", {}).items():
+        if not np.array_equal(np.asarray(constant_value(tensor)), value, equal_nan=True):
+            raise ValueError(
+                f"`{key}` of {observed.name!r} has changed since ac.Discrepancy was called. Build the model again."
+            )
 
 
 def _frozen(leaf: Variable) -> Variable:

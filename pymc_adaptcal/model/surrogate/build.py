@@ -120,10 +120,9 @@ class _Builder:
     def _likelihood(self, factors: list[Factor], data: Any, design: Any) -> Any:
         if self.joint or not EmulatorLikelihood.suits(factors):
             return general_likelihood(factors, data, design, self.moments) + self.fence()
-        (theta,), known_data, known_design = (
-            substitute([self.snapshot.theta], self.memo),
-            *map(constant_value, (data, design)),
-        )
+        (theta,) = substitute([self.snapshot.theta], self.memo)
+        known_data = constant_value(data)
+        known_design = constant_value(design)
         if known_data is None or known_design is None:
             return EmulatorLikelihood(factors, self.barrier)(theta, data, design)[0]
         return EmulatorLikelihood(factors, self.barrier, (known_data, known_design))(theta)[0]

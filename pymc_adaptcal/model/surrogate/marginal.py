@@ -20,7 +20,7 @@ from pytensor.tensor.random.op import RandomVariable
 from pymc_adaptcal.arrays import Array
 from pymc_adaptcal.emulator import Suite
 from pymc_adaptcal.model._backend.evaluator import constant_value, substitute
-from pymc_adaptcal.model.graph.form import Form
+from pymc_adaptcal.model.graph.form import Form, op_name
 from pymc_adaptcal.model.graph.snapshot import Memo, Snapshot
 from pymc_adaptcal.model.graph.terms import Independent, Term
 from pymc_adaptcal.model.surrogate.groups import Factor, Group, factors_of
@@ -89,7 +89,7 @@ def _split_scalar(scale: Variable) -> tuple[Any, Any]:
         return 1.0, scale
     if all(scale.type.broadcastable):
         return scale.squeeze(), pt.ones(())
-    if type(getattr(scale.owner.op, "scalar_op", None)).__name__ != "Mul":
+    if not scale.owner or op_name(scale.owner) != "Mul":
         return 1.0, scale
     factors, patterns = zip(*map(_split_scalar, scale.owner.inputs), strict=True)
     return pt.mul(*factors), pt.mul(*patterns)

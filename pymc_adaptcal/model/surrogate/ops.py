@@ -11,9 +11,8 @@ from pymc_adaptcal.emulator.routines import Runner
 from pymc_adaptcal.model._backend.formula_op import FormulaOp
 from pymc_adaptcal.model.surrogate.groups import Group, Moments
 
-OBJECT_MODE = "Numba will use object mode to run (Emulator|Refuse|Marginal)"
-"""Numba's warning about ops that no gradient runs, or about a user's emulator that only NumPy can run."""
-warnings.filterwarnings("ignore", message=OBJECT_MODE)
+# Numba's warning is about ops that no gradient runs, or about a user's emulator that only NumPy can run.
+warnings.filterwarnings("ignore", message="Numba will use object mode to run (Emulator|Refuse|Marginal)")
 
 
 class GroupOp(FormulaOp):

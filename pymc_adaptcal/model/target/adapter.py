@@ -44,7 +44,7 @@ class ModelTarget:
 
     @cached_property
     def field(self) -> ModelField:
-        return ModelField(self.space, self._draw_unweighted, self._approximation._direct)
+        return ModelField(self.space, self._draw_unweighted, self._approximation.uses_point)
 
     def evaluate(self, points: Array) -> tuple[Array, Array]:
         if len(chunks := self._chunks(points)) > 1:
@@ -144,8 +144,7 @@ class ModelTarget:
         """Valid points whose density is unknown, taken towards the prior."""
 
         def log_prior(trials: Array) -> Array:
-            values, theta = self.evaluate(trials)
-            return np.where(np.isfinite(theta).all(axis=1), values, -np.inf)[:, None]
+            return self._log_prior(trials)[:, None]
 
         moves = min(100 + 20 * points.shape[1], 300)
         return metropolis(log_prior, np.ones(1), points, log_prior(points), moves, rng)[0]

@@ -35,7 +35,10 @@ Whiten = Callable[[Array], Array]
 
 
 class GaussianApproximation:
-    """`Target.observe` for a model. `fixed` tells whether the answer is always the same."""
+    """`Target.observe` for a model. `fixed` tells whether the answer is always the same.
+
+    `uses_point` tells whether the likelihood depends on θ's variables directly, beside through the output.
+    """
 
     def __init__(self, space: Space) -> None:
         self._space = space
@@ -58,7 +61,7 @@ class GaussianApproximation:
         self._prior = Evaluator(inputs[:2], [prior, _gradient(prior, inputs[1])])
         self._theta = Evaluator(inputs[:1], space.graph([space.snapshot.theta]))
         direct = space.graph([term.mean for term in form.terms]) if form.marginal else [likelihood]
-        self._direct = inputs[0] in ancestors(direct)
+        self.uses_point = inputs[0] in ancestors(direct)
         if not form.marginal:
             self._score = Evaluator(inputs, [_gradient(likelihood, space.output), likelihood])
             # Two densities of one output would merge into one datum, which a nuisance parameter of either could
@@ -85,7 +88,7 @@ class GaussianApproximation:
         if not np.isfinite(data).all() or not np.isfinite(precision).all():
             raise ZeroLikelihood(_NOT_FINITE)
         direct = None
-        if self._direct:
+        if self.uses_point:
             direct = self._direct_jacobian(point, lambda at: residuals(nuisance, at))
             data = data + self._theta(point)[0] @ direct
         discrete = self._discrete(nuisance)

@@ -125,7 +125,7 @@ def _check_priors(entries: Sequence[Entry]) -> None:
                 f"The simulator's parameters depend on the discrete variable {entry.name!r}, but the emulator needs "
                 "continuous ones. Give it a continuous prior, or calibrate once for each value and use az.compare."
             )
-        if type(entry.variable.owner.op).__name__ in ("FlatRV", "HalfFlatRV"):
+        if entry.improper:
             raise ValueError(
                 f"{entry.name!r} has an improper prior, so there is no region to start the runs in. Give it a "
                 "proper one, however wide, such as pm.Uniform or pm.LogNormal."
