@@ -107,6 +107,10 @@ class Program(ABC):
     def digests(self) -> tuple[str | None, str]:
         """Of what makes another version if it changes, and of its call, as earlier releases kept it."""
 
+    def input_names(self) -> list[str] | None:
+        """The names of the values that it reads, or None if it takes whatever it is given."""
+        return None
+
     def parts(self) -> tuple[Any, ...]:
         """What else its results may depend on, for its fingerprint."""
         return ()

@@ -19,7 +19,7 @@ from pymc_adaptcal.errors import SimulatorError
 from pymc_adaptcal.execution.runner import AttemptRunner, Interrupted, Program, RunContext
 from pymc_adaptcal.programs.deck import Deck
 from pymc_adaptcal.programs.launcher import Launcher, values_of
-from pymc_adaptcal.programs.template import PLACEHOLDER, mark_used
+from pymc_adaptcal.programs.template import PLACEHOLDER, mark_used, names_in
 from pymc_adaptcal.spec.identity import digest, source_digest
 from pymc_adaptcal.spec.outcome import Job, Outcome, UnavailableError, call
 from pymc_adaptcal.spec.reading import Expected
@@ -141,8 +141,7 @@ class Command(Program):
         if signature.x is None and self._x_goes and not _accepts(self.parse, 0):
             raise TypeError("parse asks for x, but the simulator has none.")
         self._files = Deck(self.deck)
-        texts = [("args", word) for word in self.args] + [("env", value) for value in self.env.values()]
-        texts += self._files.templates()
+        texts = self._texts(self._files)
         fields = {match[0]: where for where, text in texts for match in PLACEHOLDER.finditer(text)}
         used = {name: np.zeros(np.shape(value), bool) for name, value in values_of(examples[0]).items()}
         for field, where in fields.items():
@@ -160,6 +159,15 @@ class Command(Program):
                 f"The program would never see {', '.join(missing)}: no placeholder such as {{{{ {missing[0]} }}}} "
                 "appears in args, env or the deck's text files."
             )
+
+    def _texts(self, deck: Deck) -> list[tuple[str, str]]:
+        """Each text that may hold placeholders, after the name of its place."""
+        words = [("args", word) for word in self.args]
+        return [*words, *(("env", value) for value in self.env.values()), *deck.templates()]
+
+    def input_names(self) -> list[str] | None:
+        names = (name for _, text in self._texts(Deck(self.deck)) for name in names_in(text))
+        return list(dict.fromkeys(names))
 
     def digests(self) -> tuple[str | None, str]:
         # The program's folder differs from one machine to the next.

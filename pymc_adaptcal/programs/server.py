@@ -8,6 +8,7 @@ import time
 from collections.abc import Mapping
 from dataclasses import dataclass, field
 from typing import Any
+from urllib.parse import unquote, urlsplit
 
 from pymc_adaptcal.errors import SimulatorError
 from pymc_adaptcal.execution.runner import POLL, Interrupted
@@ -28,6 +29,12 @@ _SERVERS: dict[str, "Server"] = {}
 
 class LostJob(Interrupted):
     """The job that served a request has gone, as when a cluster pre-empts it."""
+
+
+def without_credentials(url: str) -> str:
+    """The address as messages show it. They are kept in stores and results, which users pass on."""
+    parts = urlsplit(url)
+    return parts._replace(netloc=parts.netloc.rpartition("@")[2]).geturl()
 
 
 def server_at(url: str) -> "Server":
@@ -52,7 +59,9 @@ class Server:
     """
 
     def __init__(self, url: str) -> None:
-        self.url = url
+        parts = urlsplit(url)
+        self.url = without_credentials(url)
+        self._auth = (unquote(parts.username), unquote(parts.password or "")) if parts.username else None
         self._lock = threading.Lock()
         self._sending = threading.Lock()
         self._open: list[_Exchange] = []
@@ -128,7 +137,7 @@ class Server:
         method = "GET" if body is None else "POST"
         for pause in (*(_BACKOFF * n for n in (0, 2, 4, 8, 16)), None):
             try:
-                reply = requests.request(method, f"{self.url}/{route}", json=body, timeout=timeout)
+                reply = requests.request(method, f"{self.url}/{route}", json=body, auth=self._auth, timeout=timeout)
             except OSError as error:
                 raise UnavailableError(f"The UM-Bridge server at {self.url} cannot be reached: {error}") from error
             if reply.status_code not in _BUSY or pause is None:

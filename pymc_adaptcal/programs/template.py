@@ -37,6 +37,11 @@ def fill_argument(argument: str, values: Mapping[str, Any]) -> list[str]:
     return [entry if is_text else entry.strip() for row in rows for entry in row]
 
 
+def names_in(text: str) -> list[str]:
+    fields = (_FIELD.fullmatch(match[1]) for match in PLACEHOLDER.finditer(text) if match[1] is not None)
+    return [field["name"] for field in fields if field]
+
+
 def mark_used(text: str, values: Mapping[str, Any], used: Mapping[str, Any], where: str) -> None:
     """Check each placeholder against `values`, and set its entries in the boolean arrays `used`."""
     for match in PLACEHOLDER.finditer(text):

@@ -16,7 +16,7 @@ import numpy as np
 from pymc_adaptcal.arrays import Array
 from pymc_adaptcal.errors import SimulatorError
 from pymc_adaptcal.execution.runner import AttemptRunner, Interrupted, Program, RunContext
-from pymc_adaptcal.programs.server import PATIENCE, LostJob, server_at
+from pymc_adaptcal.programs.server import PATIENCE, LostJob, server_at, without_credentials
 from pymc_adaptcal.spec.identity import digest
 from pymc_adaptcal.spec.outcome import Job, Outcome, UnavailableError, judge, timed_out
 from pymc_adaptcal.spec.signature import Signature
@@ -59,7 +59,7 @@ class UMBridge(Program):
         self._occasion = ""
 
     def __repr__(self) -> str:
-        return f"UMBridge({self.url!r}, {self.name!r}, config={self.config!r})"
+        return f"UMBridge({without_credentials(self.url)!r}, {self.name!r}, config={self.config!r})"
 
     def __call__(self, x: Any = None, /, **params: Any) -> Any:
         """Make one run."""
@@ -104,16 +104,16 @@ def _describe(url: str, name: str, config: str, timeout: float | None, occasion:
     try:
         info = server.ask("Info", None, min(_INFO_SECONDS, patience or _INFO_SECONDS))
         if info["protocolVersion"] != 1:
-            raise UnavailableError(f"{url} speaks UM-Bridge {info['protocolVersion']}, not 1.0.")
+            raise UnavailableError(f"{server.url} speaks UM-Bridge {info['protocolVersion']}, not 1.0.")
         if name not in info["models"]:
-            raise UnavailableError(f"The server at {url} has no model {name!r}, only {info['models']}.")
+            raise UnavailableError(f"The server at {server.url} has no model {name!r}, only {info['models']}.")
         return _Model(
             server.ask("InputSizes", body, patience)["inputSizes"],
             server.ask("OutputSizes", body, patience)["outputSizes"],
             server.ask("ModelInfo", {"name": name}, patience)["support"],
         )
     except KeyError as error:
-        raise UnavailableError(f"{url} does not answer as UM-Bridge 1.0 does: {error} is missing.") from error
+        raise UnavailableError(f"{server.url} does not answer as UM-Bridge 1.0 does: {error} is missing.") from error
 
 
 @dataclass

@@ -187,7 +187,8 @@ def _arguments(fn: Any, has_x: bool) -> tuple[list[str], list[str], bool]:
     if not callable(fn):
         raise TypeError(f"fn must be callable, not {fn!r}.")
     if isinstance(fn, Program):
-        return [], [], True
+        names = fn.input_names()
+        return [name for name in names or () if not (has_x and name == "x")], [], names is None
     try:
         arguments = list(inspect.signature(fn).parameters.values())
     except (TypeError, ValueError):  # Some compiled functions have none.

@@ -1,5 +1,6 @@
 """`UMBridge`, against the server of the package umbridge on loopback."""
 
+import base64
 import json
 import socket
 import subprocess
@@ -89,7 +90,7 @@ def url():
 
 
 @contextmanager
-def mocked(evaluate):
+def mocked(evaluate, authorization=None):
     """A server for many requests at once. It answers `evaluate(a)` as (status, text, *headers). Also gives a log."""
     fixed = {
         "/Info": {"protocolVersion": 1.0, "models": ["forward"]},
@@ -104,7 +105,7 @@ def mocked(evaluate):
             body = self.rfile.read(int(self.headers.get("Content-Length", 0)))
             known = fixed.get(self.path)
             status, text, *headers = (200, json.dumps(known)) if known else evaluate(json.loads(body)["input"][0][0])
-            self.send_response(status)
+            self.send_response(status if self.headers.get("Authorization") == authorization else 401)
             for header in headers:
                 self.send_header(*header)
             self.end_headers()
@@ -131,6 +132,16 @@ GOOD = 200, '{"output": [[1, 2, 3, 4, 5]]}'
 def impatient(monkeypatch):
     monkeypatch.setattr(transport, "_BACKOFF", 0)
     monkeypatch.setattr(transport, "_SERVERS", {})
+
+
+def test_a_password_in_the_address_is_sent_but_never_shown():
+    with mocked(lambda a: GOOD, "Basic " + base64.b64encode(b"user:p@ss").decode()) as (bridge, _):
+        right, wrong = (ac.UMBridge(bridge.url.replace("//", f"//user:{word}@")) for word in ("p%40ss", "secret"))
+        np.testing.assert_array_equal(right(a=1.0, b=2.0), [1, 2, 3, 4, 5])
+        with pytest.raises(Exception, match="401") as refusal:
+            wrong(a=1.0, b=2.0)
+    assert bridge.url in str(refusal.value)
+    assert "secret" not in f"{refusal.value} {wrong!r}"
 
 
 def test_a_served_model_runs_on_two_workers(url):

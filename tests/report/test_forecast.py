@@ -1,3 +1,4 @@
+import sys
 import warnings
 from functools import partial
 
@@ -42,6 +43,15 @@ def emulated(fn, draws, budget):
 def banana(count=2000):
     z = np.random.default_rng(0).normal(size=(count, 4))
     return np.column_stack([3 * z[:, 0], 2 * z[:, 1], 0.3 * z[:, 0] * z[:, 1] + 0.05 * z[:, 2], z[:, 3]])
+
+
+def test_a_program_takes_the_parameters_that_its_placeholders_name(loaded):
+    idata = loaded("healthy")
+    half_life = ac.Command(
+        [sys.executable, "-Sc", "open('out', 'w').write(str(0.693 / {{ rate }}))"],
+        parse=lambda folder: float((folder / "out").read_text()),
+    )
+    assert_close(forecast(idata, half_life, 5, shape=()), 0.693 / draws_of(idata)[:, 1:])
 
 
 def test_it_matches_running_at_every_draw(loaded):

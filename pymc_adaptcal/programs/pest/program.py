@@ -59,6 +59,9 @@ class PestCommand(Command):
     def archive(self, params: Any, outputs: Any) -> tuple[Any, Any]:
         return as_runs(self.case, params, outputs)
 
+    def input_names(self) -> None:
+        """Its templates are PEST's, and take the parameters as one vector."""
+
     def digests(self) -> tuple[str | None, str]:
         return self._files.digest if self._files else None, digest(self.commands)
 
