@@ -103,9 +103,12 @@ def with_compiled_routines(inputs, outputs):
 def check(compiler, snapshot, suite):
     """The ops of the compiled function, which must agree with NumPy."""
     inputs, outputs, points = graph_of(snapshot, suite)
-    function, on_numpy = compiler(inputs, outputs), pm.compile(inputs, outputs, mode=NUMPY)
-    for point in points:
-        (value, *slopes), (expected, *expected_slopes) = function(*point), on_numpy(*point)
+    # NumPy goes first, as in the sampler. PyTensor 2 rewrites an op's inner graph in place when Numba compiles it.
+    on_numpy = pm.compile(inputs, outputs, mode=NUMPY)
+    answers = [on_numpy(*point) for point in points]
+    function = compiler(inputs, outputs)
+    for point, (expected, *expected_slopes) in zip(points, answers, strict=True):
+        value, *slopes = function(*point)
         assert np.isfinite(expected) and value == pytest.approx(expected, rel=1e-6)
         ours, theirs = (np.concatenate(parts, axis=None) for parts in (slopes, expected_slopes))
         np.testing.assert_allclose(ours, theirs, atol=1e-5 * np.abs(theirs).max())
