@@ -30,12 +30,14 @@ KINDS: dict[str, Reader] = {}
 class LeftOut(NamedTuple):
     """Each run's components (M, J) as `predicted` from the other runs, and their `errors`.
 
-    `relative` is the errors' covariance (M, M), or its diagonal.
+    `relative` is the errors' covariance (M, M), or its diagonal. It includes any `widths` (M,) by which the emulator
+    stretches its error bars away from the posterior.
     """
 
     predicted: Array
     errors: Array
     relative: Array
+    widths: Array | None = None
 
 
 class Scatter(Protocol):

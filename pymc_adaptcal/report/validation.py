@@ -30,6 +30,7 @@ class _Trial:
 
     For the emulator's own runs, `spanned` are the errors less what its components leave out. Their covariance
     is so near to singular that this remainder would swamp the joint checks. Gaps are NaN only in `errors`.
+    For the same reason, those checks take the `widths` out of `relative`, and apply them last.
     """
 
     ids: Array
@@ -37,6 +38,7 @@ class _Trial:
     errors: Array
     spanned: Array
     relative: Array
+    widths: Array
     held_out: bool
 
 
@@ -87,7 +89,8 @@ def leave_one_out(own: Emulated, design: xr.Dataset) -> xr.Dataset:
     errors = _errors(emulator, design["output"].sel(run=emulator.ids[order]).values, left_out.predicted[order])
     spanned = left_out.errors[order] @ emulator.basis.vectors
     relative = left_out.relative[np.ix_(order, order)]
-    return _checks(own, _Trial(emulator.ids[order], emulator.inputs[order], errors, spanned, relative, False))
+    widths = np.ones(len(order)) if left_out.widths is None else left_out.widths[order]
+    return _checks(own, _Trial(emulator.ids[order], emulator.inputs[order], errors, spanned, relative, widths, False))
 
 
 def _held_out(emulator: Emulator, params: Any, outputs: Any, x: Any) -> _Trial:
@@ -104,7 +107,7 @@ def _held_out(emulator: Emulator, params: Any, outputs: Any, x: Any) -> _Trial:
     nugget = 0.0 if emulator.run_scatter else emulator.nugget
     np.fill_diagonal(relative, np.maximum(np.diag(relative), JITTER) + nugget)
     errors = _errors(emulator, np.array([runs[row].output for row in ids]), mean)
-    return _Trial(np.array(ids), query, errors, np.nan_to_num(errors), relative, True)
+    return _Trial(np.array(ids), query, errors, np.nan_to_num(errors), relative, np.ones(len(ids)), True)
 
 
 def _checks(own: Emulated, trial: _Trial) -> xr.Dataset:
@@ -137,7 +140,7 @@ def _checks(own: Emulated, trial: _Trial) -> xr.Dataset:
     pivoted = np.full(scores.shape, np.nan)
     regions = []
     for rows in (np.flatnonzero(near), np.flatnonzero(~near)):
-        order, decorrelated = _decorrelate(covariances[np.ix_(rows, rows)], scores[rows])
+        order, decorrelated = _decorrelate(covariances[np.ix_(rows, rows)], scores[rows], trial.widths[rows])
         pivot[rows[order]] = np.arange(len(order))
         pivoted[rows[order]] = decorrelated
         region = _judge(actual[rows], standardized[rows][:, seen], decorrelated, len(emulator.ids))
@@ -203,13 +206,14 @@ def _scores(emulator: Emulator, trial: _Trial, weights: Array, roots: Array | No
     return np.linalg.solve(factors, scores[..., None])[..., 0], np.eye(len(scores))
 
 
-def _decorrelate(relative: Array, scores: Array) -> tuple[Array, Array]:
+def _decorrelate(relative: Array, scores: Array, widths: Array) -> tuple[Array, Array]:
     """The pivot order and the pivoted Cholesky errors. Runs that others determine to rounding are left out."""
     if not len(relative):
         return np.empty(0, int), scores
+    relative = relative / np.outer(widths, widths)
     factor, pivots, rank, _ = lapack.dpstrf(relative, lower=1, tol=1e-10 * relative.max())
     order = pivots[:rank] - 1
-    return order, solve_triangular(factor[:rank, :rank], scores[order], lower=True)
+    return order, solve_triangular(factor[:rank, :rank], scores[order], lower=True) / widths[order, None]
 
 
 def _judge(actual: Array, standardized: Array, decorrelated: Array, fitted: int) -> dict[str, Any]:

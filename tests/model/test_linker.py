@@ -104,7 +104,7 @@ def test_loops_large_graphs_and_a_mode_of_the_users_own_are_left_to_pytensor():
 @pytest.mark.filterwarnings("ignore::pymc_adaptcal.CalibrationWarning")
 def test_chains_in_spawned_processes_give_the_same_draws():
     calibration = zoo.calibration(zoo.unknown_noise, 30)
-    options = {**zoo.QUICK, "chains": 2, "draws": 20, "tune": 20, "random_seed": 1}
+    options = {**zoo.QUICK, "chains": 2, "draws": 20, "tune": 20, "random_seed": 1, "nuts_sampler": "pymc"}
     with pytensor.config.change_flags(mode="Mode"):
         here, apart = (calibration.sample(**options | more) for more in ({}, {"cores": 2, "mp_ctx": "spawn"}))
     np.testing.assert_allclose(here["posterior"]["s"], apart["posterior"]["s"])

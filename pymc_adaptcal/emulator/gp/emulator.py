@@ -100,8 +100,8 @@ class GPEmulator(Emulator):
 
     def leave_one_out(self, *, full: bool = False) -> LeftOut:
         """The errors hold each run's own scatter, and `relative` does not."""
-        errors, relative = self.process.left_out(full)
-        return LeftOut(self.process.rows.values - errors, errors, relative)
+        errors, relative, widths = self.process.left_out(full)
+        return LeftOut(self.process.rows.values - errors, errors, relative, widths)
 
     def corrected(self, query: Query, outputs: Array) -> Array:
         if not self.process.kernel.correction:

@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 
 from pymc_adaptcal.emulator.base import Toolkit
+from pymc_adaptcal.emulator.gp.gaps import WithGaps
 from pymc_adaptcal.emulator.gp.predictor import GPPredictor
 from pymc_adaptcal.emulator.gp.process import listed_regressors, regressor_slopes, regressors
 from pymc_adaptcal.emulator.gp.rows import listed, row_covariance, squared_distances, value_covariance
@@ -96,8 +97,20 @@ def joint_moments(name: str, field: GPPredictor, theta: Any, toolkit: Toolkit) -
         mean += xp.specify_shape(u, field.index.shape) @ slopes
     # Calls that share θ have a prior covariance that does not depend on it.
     r2 = xp.zeros((n_calls, n_calls)) if field.shared else squared_distances(x, x, xp)
-    whitened = solved[0.0][1]
+    root, whitened = solved[0.0]
     relative = size * (kernel.pairs(calls, calls, xp)(r2, xp) + jitter * np.eye(n_calls)) - whitened.T @ whitened
+    if isinstance(process.solver, WithGaps):
+        relative += _left_by_gaps(process.solver, root, whitened, toolkit)
     relative = field.widened(relative, process.distances(fitted.features(u, xp), xp), xp)
     mean = xp.specify_shape(mean.T, (len(variances), n_calls))
     return mean, xp.specify_shape(relative, (n_calls, n_calls)), scaled_variances
+
+
+def _left_by_gaps(gaps: WithGaps, root: Any, whitened: Any, toolkit: Toolkit) -> Any:
+    """The covariance that filled values only seem to explain, by the formula in `gaps.py`, with W = `root`⁻¹."""
+    total = 0.0
+    for pattern, share in zip(gaps.patterns, gaps.shares, strict=True):
+        columns = toolkit.solve_lower(root, np.eye(len(pattern))[:, pattern])
+        along = toolkit.solve_lower(toolkit.cholesky(columns.T @ columns), columns.T @ whitened)
+        total += share * along.T @ along
+    return total

@@ -146,13 +146,13 @@ class ConditionedGP:
                 gradients[i] -= 4.0 * (steps[sloped].T * curves[0][i, sloped]) @ along
         return self.kernel.metric @ gradients
 
-    def left_out(self, full: bool = False) -> tuple[Array, Array]:
-        """Each run's error (M, J) when predicted from the others, and their relative covariance or its diagonal."""
+    def left_out(self, full: bool = False) -> tuple[Array, Array, Array]:
+        """Each run's error (M, J) when predicted from the others, their covariance or its diagonal, and the widths."""
         errors, relative = self.solver.left_out(self.residuals, full)
         if not self.widening:
-            return errors, relative
+            return errors, relative, np.ones(len(errors))
         widths = self.widening.left_out(self.distances(self.features[: len(errors)]))
-        return errors, relative * (np.outer(widths, widths) if full else widths**2)
+        return errors, relative * (np.outer(widths, widths) if full else widths**2), widths
 
     def least_nugget(self, coarse: bool) -> float:
         """The solver's own noise at one level, which is all the nugget that its best run has."""
