@@ -9,6 +9,7 @@ import pymc as pm
 import pytensor
 import pytensor.tensor as pt
 import pytest
+from pymc.pytensorf import rewrite_pregrad
 from scipy.linalg import block_diag
 from scipy.stats import multivariate_normal, norm
 
@@ -295,3 +296,16 @@ def test_the_posterior_is_that_of_nuts_on_the_formula(case):
         error = np.sqrt(sum(1 / az.ess(draws[[name]])[name].values for draws in (ours, theirs)))
         assert (abs(a.mean(axis=(0, 1)) - b.mean(axis=(0, 1))) < 4 * error * b.std(axis=(0, 1))).all(), name
         assert (abs(np.log(a.std(axis=(0, 1)) / b.std(axis=(0, 1)))) < 4 * error).all(), name
+
+
+def test_a_covariance_that_rounding_made_indefinite_leaves_no_hole_in_the_density():
+    (group,) = groups_of(rough(shapes.pooled_members)[1])
+    size, jitter = group.shape[1], group.predictor.jitter
+    relative = pt.dmatrix()
+    root = group.root(relative, pt)
+    function = Evaluator([relative], [root @ root.T, pytensor.grad(rewrite_pregrad((root**2).sum()), relative)])
+    for error in (0.0, 3.0, 300.0):
+        given = jitter * (np.ones((size, size)) - error * np.eye(size))
+        product, slopes = function(given)
+        np.testing.assert_allclose(product, given, atol=(1.1 + 4 * error) * jitter)
+        np.testing.assert_allclose(np.diag(slopes), 1.0, rtol=1e-6)

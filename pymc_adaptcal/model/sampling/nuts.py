@@ -1,6 +1,7 @@
 """Sampling again with more effort, until the chains converge."""
 
 import logging
+import math
 import warnings
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
@@ -17,6 +18,8 @@ from pymc_adaptcal.model.sampling.traces import statistic
 
 _NEEDLESS = ("Numba will use object mode", "PyTensor could not link to a BLAS", "More chains", "Found chain dimension")
 """The starts of warnings. ArviZ gives the last two for a chain with hardly any draws."""
+_USUAL_DEPTH = 10
+"""Every sampler's own limit on the doublings of a trajectory."""
 
 
 class Sampler(Protocol):
@@ -50,7 +53,7 @@ def until_converged(
     wanted = options.chains * plan.draws
     # A callback can end the chains early, with no signal.
     while options.repeats and last.convergence.draws == wanted and not interrupts.pressed:
-        if not (further := _with_more_effort(plan, last)):
+        if not (further := _with_more_effort(plan, last, options.limits_depth)):
             break
         plan = further
         try:
@@ -66,21 +69,28 @@ def until_converged(
     return last
 
 
-def _with_more_effort(plan: Plan, last: Attempt) -> Plan | None:
-    """None if the chains have converged, or if more effort would be too much or no use."""
+def _with_more_effort(plan: Plan, last: Attempt, limited: bool) -> Plan | None:
+    """None if the chains have converged, or if more effort would be too much or no use.
+
+    Unless the user has `limited` the trajectories, they may grow only so much, in case the step size collapses.
+    """
     result = last.convergence
     if result.passed or last.number == settings.MAX_ATTEMPTS:
         return None
     # The first refit usually does most of the work.
     more = 1 if result.mixed else 2 if last.number == 1 or result.ess > result.wanted_ess / 2 else 4
-    affordable = settings.MAX_STEPS / max(statistic(last.idata, "n_steps").mean(), 1.0)
+    steps = max(statistic(last.idata, "n_steps").mean(), 1.0)
+    affordable = settings.MAX_STEPS / steps
     thinning = int(min(plan.thinning * more, settings.MAX_THINNING, affordable))
     if thinning < plan.thinning or (last.number > 1 and thinning == plan.thinning and not result.mixed):
         return None
     accept = plan.settings.get("target_accept", 0.8)
     accept = accept if result.smooth else 1.0 - (1.0 - accept) / 3
     tune = max(plan.tune, settings.FURTHER_TUNING * last.number)
-    return plan._replace(tune=tune, settings={**plan.settings, "target_accept": accept}, thinning=thinning)
+    nuts = {**plan.settings, "target_accept": accept}
+    if not limited:
+        nuts["max_treedepth"] = min(math.ceil(math.log2(settings.FURTHER_LENGTH * steps)), _USUAL_DEPTH)
+    return plan._replace(tune=tune, settings=nuts, thinning=thinning)
 
 
 @contextmanager

@@ -103,6 +103,10 @@ class SamplerOptions:
         return self.until_converged and self.chains * self.plan.draws >= settings.MIN_JUDGED
 
     @property
+    def limits_depth(self) -> bool:
+        return not self.plan.settings.keys().isdisjoint(_DEPTHS)
+
+    @property
     def plain(self) -> bool:
         """Whether the sampler gets the surrogate model as it is, and not the folded density."""
         return self.sampler != "nutpie" and (self.sampler != "pymc" or "init" in self.others)

@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
-from functools import cached_property
+from functools import cached_property, partial
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -115,9 +115,9 @@ class Group:
 
     def root(self, relative: Any, xp: Any) -> Any:
         size = self.shape[1]
-        return smooth_root(
-            relative, size, self.predictor.jitter if size > 1 else 0.0, xp, cholesky if xp is pt else None
-        )
+        jitter = self.predictor.jitter if size > 1 else 0.0
+        symbolic = partial(_cholesky_despite_rounding, jitter * np.eye(size)) if xp is pt else None
+        return smooth_root(relative, size, jitter, xp, symbolic)
 
     def moments(self, theta: Array) -> list[Moments]:
         """At each row of its simulator's θ."""
@@ -128,6 +128,15 @@ class Group:
             scatters = np.split(self.scatter.root(self.predictor.calls.query(theta)), len(theta))
         rows = zip(means, relatives, scatters, strict=True)
         return [Moments(mean, sds, self.root(relative, np), scatter) for mean, relative, scatter in rows]
+
+
+def _cholesky_despite_rounding(jitter: Array, matrix: Any) -> Any:
+    """With more of the `jitter` where that is too little. A failure would leave a hole in the density."""
+    for factor in (10.0, 1000.0):
+        fails = pt.isnan(cholesky(matrix)[-1, -1]).astype("int64")
+        # No gradient passes through an index. PyMC would rewrite `disconnected_grad` away, and let the NaN back in.
+        matrix = matrix + pt.as_tensor([0.0, factor])[fails] * jitter
+    return cholesky(matrix)
 
 
 def linearization_of(predictor: Predictor, group_size: int, tolerance: float) -> Linearization:
