@@ -7,7 +7,7 @@ _MAX_REASON = 200
 
 
 def counted(count: int, noun: str = "run") -> str:
-    return f"{count} {noun}{'s' * (count != 1)}"
+    return f"{count} {noun}{'' if count == 1 else 's'}"
 
 
 def listed(items: Sequence[object]) -> str:

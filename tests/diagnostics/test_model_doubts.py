@@ -5,7 +5,7 @@ import pymc as pm
 import pytest
 
 import pymc_adaptcal as ac
-from pymc_adaptcal.diagnostics.doubts import find_doubts
+from pymc_adaptcal.diagnostics.doubts import find_doubts, find_remarks
 from pymc_adaptcal.diagnostics.jumps import find_jump
 from tests.report.cases import NOISE, TIMES, decay, decay_model, errors
 
@@ -88,3 +88,14 @@ def test_unknown_noise_does_not_hide_a_truth_outside_the_prior(height, conflict)
     doubts = doubts_of(model)
     assert ("prior_conflict" in doubts and "height below 0.5" in doubts["prior_conflict"].cause) == conflict
     assert "misfit" not in doubts
+
+
+def test_a_code_for_no_data_in_an_unobserved_output_is_remarked_on():
+    def coded(times, height, rate):
+        return np.r_[decay(times, height, rate), -1e30 if rate > 1.2 else height * rate]
+
+    with pm.Model() as model:
+        y = ac.Simulator("y", coded, [pm.Uniform("height", 0.5, 4), pm.Uniform("rate", 0.2, 2)], x=TIMES, shape=25)
+        pm.Normal("z", y[:-1], NOISE, observed=decay(TIMES, 2.0, 0.8) + errors())
+    remarks = {remark.code: remark for remark in find_remarks(state_of(model, 14))}
+    assert "runs of 'y' returned values such as -1e+30" in remarks["wild_outputs"].cause

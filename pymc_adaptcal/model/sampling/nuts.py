@@ -16,7 +16,13 @@ from pymc_adaptcal.model.sampling.interrupts import Interrupts
 from pymc_adaptcal.model.sampling.options import SamplerOptions
 from pymc_adaptcal.model.sampling.traces import statistic
 
-_NEEDLESS = ("Numba will use object mode", "PyTensor could not link to a BLAS", "More chains", "Found chain dimension")
+_NEEDLESS = (
+    "Numba will use object mode",
+    "Loop fusion failed",
+    "PyTensor could not link to a BLAS",
+    "More chains",
+    "Found chain dimension",
+)
 """The starts of warnings. ArviZ gives the last two for a chain with hardly any draws."""
 _USUAL_DEPTH = 10
 """Every sampler's own limit on the doublings of a trajectory."""
