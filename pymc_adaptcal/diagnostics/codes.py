@@ -49,7 +49,7 @@ REMARKS = {
     "overconfident": "Near the posterior, the emulator's errors are well above what it claims",
     "ignored_seed": "A stochastic simulator hardly scatters, or not at all while the stated noise explains the data",
     "non_gaussian_scatter": "A stochastic simulator's scatter is somewhat skewed",
-    "unobserved_error": "The draws of an output that no data observe are mostly the emulator's error",
+    "unobserved_error": "An unobserved output's draws are mostly the emulator's error, or are off but no PEST forecast",
     "coarse_dropped": "The coarse model did not help, and was left alone",
     "discontinuity": "The output jumps, away from the posterior",
     "sampler": "The sampler's diagnostics are between good and doubtful",

@@ -27,19 +27,29 @@ class Worst(NamedTuple):
     times: float
 
 
+class Errors(NamedTuple):
+    """The worst error that the draws leave out, among the `reported` outputs and among all, and that they include."""
+
+    reported: Worst
+    hidden: Worst
+    included: Worst
+
+
 def unobserved_doubts(fit: Fit) -> Iterator[Doubt]:
-    for hidden, _ in _errors(fit):
-        if hidden.times > settings.LARGE_UNOBSERVED:
+    for reported, _, _ in _errors(fit):
+        if reported.times > settings.LARGE_UNOBSERVED:
             yield Doubt(
                 "unobserved_error",
-                f"The draws of {hidden.label}, which no data observe, are off by about {rounded(hidden.times)} times "
-                "their sd: the runs were chosen for the observed outputs. That does not bear on the parameters.",
+                _is_off(reported),
                 f"{_FORECAST} Then leave it out of the Simulator's output, or at least out of what you report.",
             )
 
 
 def unobserved_remarks(fit: Fit) -> Iterator[Doubt]:
-    for hidden, included in _errors(fit):
+    for reported, hidden, included in _errors(fit):
+        if hidden.times > settings.LARGE_UNOBSERVED >= reported.times:
+            cause = f"{_is_off(hidden)} Other outputs that the case does not name as forecasts may be off too."
+            yield Doubt("unobserved_error", cause, f"{_FORECAST} Name those that you rely on in ++forecasts.")
         if included.times > settings.LARGE_UNOBSERVED >= hidden.times:
             yield Doubt(
                 "unobserved_error",
@@ -49,9 +59,16 @@ def unobserved_remarks(fit: Fit) -> Iterator[Doubt]:
             )
 
 
+def _is_off(worst: Worst) -> str:
+    return (
+        f"The draws of {worst.label}, which no data observe, are off by about {rounded(worst.times)} times their sd: "
+        "the runs were chosen for the observed outputs. That does not bear on the parameters."
+    )
+
+
 @once
-def _errors(fit: Fit) -> list[tuple[Worst, Worst]]:
-    """For each deterministic simulator, the error that the draws leave out, and the one that they include."""
+def _errors(fit: Fit) -> list[Errors]:
+    """For each deterministic simulator."""
     if not fit.posterior.confirmed.any():
         return []
     return [
@@ -61,7 +78,7 @@ def _errors(fit: Fit) -> list[tuple[Worst, Worst]]:
     ]
 
 
-def _errors_of(fit: Fit, table: Table, block: Block, excess: Array) -> tuple[Worst, Worst]:
+def _errors_of(fit: Fit, table: Table, block: Block, excess: Array) -> Errors:
     """The variances here are (calls, unobserved outputs)."""
     emulator = block.emulator
     signature = table.signature
@@ -89,7 +106,9 @@ def _errors_of(fit: Fit, table: Table, block: Block, excess: Array) -> tuple[Wor
     # What runs near the posterior do not produce has no true value to miss.
     shares = np.array([np.maximum(actual - included, 0.0), included * (actual > 0)]) / variance
     hidden, shown = np.where(unseen[:, columns], shares[:, signature.site_index], 0.0)
-    return _worst(signature, columns, hidden), _worst(signature, columns, shown)
+    # A PEST case lists all that its model writes, often thousands of values, and names the few that it is for.
+    reported = hidden * np.isin(columns, signature.catalogue.forecasts) if signature.catalogue else hidden
+    return Errors(*(_worst(signature, columns, own) for own in (reported, hidden, shown)))
 
 
 def _error_sizes(table: Table, block: Block, excess: Array, columns: Array) -> tuple[Array, Array]:

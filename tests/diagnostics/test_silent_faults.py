@@ -5,7 +5,7 @@ import pytest
 
 from pymc_adaptcal.diagnostics.boundary import beyond_boundary
 from pymc_adaptcal.diagnostics.doubts import find_doubts, find_remarks
-from pymc_adaptcal.spec.signature import Part, Signature
+from pymc_adaptcal.spec.signature import Catalogue, Part, Signature
 from tests.random_box import RandomBox, walk
 from tests.study import Study
 
@@ -63,6 +63,15 @@ def test_an_unobserved_output_that_the_emulator_misses(extra, doubted):
     assert (np.std(true - emulated) > 0.5 * true.std()) == doubted
     doubt = found(find_doubts(fit)).get("unobserved_error")
     assert bool(doubt and "y_peak" in doubt.cause) == doubted
+
+
+@pytest.mark.parametrize("forecasts", [(), (12,)])
+def test_of_a_programs_catalogue_only_the_named_forecasts_raise_a_doubt(forecasts):
+    catalogue = Catalogue(("a", "b", "c"), ("all",) * 3, ("all",) * 13, forecasts)
+    data = np.append(decay([0, 0]), np.nan)
+    fit = study(lambda t: np.append(decay(t), 1 / np.hypot(0.1, t[2])), data, catalogue=catalogue).calibrate(30)
+    assert ("unobserved_error" in found(find_doubts(fit))) == bool(forecasts)
+    assert any("are off by about" in remark.cause for remark in find_remarks(fit)) != bool(forecasts)
 
 
 @pytest.mark.parametrize("seed", [2, 5, 6])
