@@ -68,7 +68,10 @@ class Search:
         if after := self._stray():
             return after
         allowed = (settings.FOLDED_RESTARTS if self.folds else settings.RESTARTS) * self.unit
-        if after := self._restart(begin=self.purposes.count(Purpose.RESTART) < allowed, from_scouts=self.folds):
+        left = allowed - self.purposes.count(Purpose.RESTART)
+        # A wide batch begins restarts in its spare places, round after round. The stop must not wait for all of them.
+        is_late = left <= -settings.RESTART_OVERRUN * self.unit
+        if after := self._restart(begin=left > 0, from_scouts=self.folds, only_dips=is_late):
             return after
         # Where the simulator folds and the best fit still leaves a large pattern, a better one is likely to exist.
         if self.folds and sum(map(self.purposes.count, SEARCHING)) < settings.PATTERNED_SEARCH * self.unit:
@@ -260,10 +263,11 @@ class Search:
         variances = 1.0 + np.outer(emulator.variance(query), emulator.variances * weights)
         return -0.5 * (weights * misses**2 / variances + np.log(variances)).sum(axis=1)
 
-    def _restart(self, *, begin: bool, from_scouts: bool) -> Turn | None:
+    def _restart(self, *, begin: bool, from_scouts: bool, only_dips: bool = False) -> Turn | None:
         """With a step down from a good run that lies far from every better one. New restarts only if `begin`.
 
         Its emulator knows the probes and its own steps alone, since other runs would lead it back to a known mode.
+        With `only_dips`, only those that began in a sweep go on.
         """
         fit = self.turn.fit
         runs = self.slice
@@ -282,6 +286,8 @@ class Search:
             if _is_best_within(u, costs, row, self.radius / 4)
         ]
         swept = self._made_for(Purpose.SWEEP)
+        if only_dips:
+            starts = [row for row in starts if origins[ids[row]] in ids[swept]]
         if swept.any():  # A dip is behind a ridge, however near it lies.
             dips = [row for line, rows in self._lines[1] for row in rows[line.dips()]]
             starts += [row for row in dips if _is_best_within(u, costs, row, settings.SWEEP_GAP)]

@@ -64,6 +64,8 @@ MIRRORS, SCOUTS, STRAYS, RESTARTS = 1, 1, 1, 1
 """The units of each kind of run that a simulator gets if it is plainly one-to-one."""
 FOLDED_MIRRORS, FOLDED_SWEEPS, FOLDED_SCOUTS, FOLDED_RESTARTS = 4, 4, 3, 3
 """And if it folds."""
+RESTART_OVERRUN = 2
+"""The further units that restarts which have begun may take, before a design stops without them."""
 STRAY_TO_PROBE = 0.05
 """Runs go to the stray mass while it is over this."""
 PATTERNED_SEARCH = 30

@@ -19,6 +19,23 @@ def test_auto_stops_trusted_and_right_after_a_short_search():
     assert box.divergence(fit.emulators["y"], box.grid(60, [1.9, 0.6], [2.1, 0.8])) < settings.UNRESOLVED
 
 
+@pytest.mark.slow
+def test_restarts_in_the_spare_places_of_a_batch_do_not_put_off_the_stop():
+    """Five rates, of which each scout starts a restart that takes several steps."""
+    times = np.linspace(0.1, 4, 12)
+
+    def curves(theta):
+        return np.exp(-np.outer(np.exp(theta), times)).ravel()
+
+    data = curves(np.linspace(-0.7, 0.7, 5)) + np.random.default_rng(0).normal(0, 0.01, 60)
+    with pm.Model():
+        y = ac.Simulator("y", curves, [pm.Uniform("theta", -3, 3, shape=5)], shape=60)
+        pm.Normal("z", y, 0.01, observed=data)
+        calibration = ac.Calibration(random_seed=0).run(320, tol="auto", batch_size=32, progressbar=False)
+    assert calibration.runs.sizes["run"] <= 7 * 32
+    assert ac.summary(calibration).trusted
+
+
 def test_no_other_word_is_a_tol():
     with pm.Model():
         pm.Normal("z", ac.Simulator("y", lambda k: [k], [pm.Normal("k")], shape=1), 1, observed=[0.0])

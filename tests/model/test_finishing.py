@@ -178,7 +178,10 @@ def press_ctrl_c(monkeypatch, stage, *, after=0, times=1):
 
 @pytest.fixture(scope="module")
 def normal():
-    return line(lambda y: pm.Normal("z", y, 0.2, observed=1.0))
+    """With Python's own handler of Ctrl-C, which a job in the background starts without."""
+    before = signal.signal(signal.SIGINT, signal.default_int_handler)
+    yield line(lambda y: pm.Normal("z", y, 0.2, observed=1.0))
+    signal.signal(signal.SIGINT, before)
 
 
 @pytest.mark.parametrize("options", [{}, {"nuts_sampler": "pymc"}])

@@ -38,7 +38,7 @@ def test_coords_that_are_tuples_take_a_multiindex():
         {"time": DAYS.values[::-1, None], "h": FIVE[::-1]},
         xr.Dataset({"h": ("row", FIVE[::-1]), "time": ("row", DAYS[::-1])}),
         pd.concat([pd.DataFrame({"time": DAYS, "h": FIVE}), pd.DataFrame({"time": DAYS})], axis=1)[::-1],
-        pd.DataFrame({"time": DAYS, "h": FIVE}).groupby("time").agg(["mean"])[::-1].reset_index(),
+        pd.DataFrame({("time", ""): DAYS[::-1], ("h", "mean"): FIVE[::-1]}),  # As from `groupby().agg()`.
     ],
 )
 def test_dates_beside_the_values_label_them(value):
