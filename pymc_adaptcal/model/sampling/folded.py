@@ -54,7 +54,7 @@ class FoldedSampler:
             self.pilot = run_pilots(self.density, self.pilot, self.moving, own, self.rng, self.bar.tick)
             spent += own.transitions
             short = self.pilot.steps <= settings.FEW_STEPS * len(self.moving) ** 0.25
-            if short and self.pilot.slowness < settings.SLOW_MIXING:
+            if short and (self.options.hurried or self.pilot.slowness < settings.SLOW_MIXING):
                 break
 
     def sample(self, plan: Plan) -> Any:
@@ -79,7 +79,8 @@ class FoldedSampler:
         """The choice rests on a count and not on a clock, so that a seed gives the same draws every time."""
         gradients = self.pilot.steps * len(self.pilot.frames) * self.options.chains * plan.transitions
         # Slow mixing costs further attempts, or else only the trajectories that are `lengthened`.
-        gradients *= self.pilot.slowness if self.options.repeats else math.sqrt(self.pilot.slowness)
+        if not self.options.hurried:
+            gradients *= self.pilot.slowness if self.options.repeats else math.sqrt(self.pilot.slowness)
         if trust * gradients > settings.COMPILE_GRADIENTS and self.density.worth_compiling:
             self.bar.begin("Compiling")
             self.density.compile()
@@ -89,7 +90,7 @@ class FoldedSampler:
         if initvals := options.others.get("initvals"):
             each = [initvals] * len(starts) if isinstance(initvals, Mapping) else initvals
             starts = [self.density.starting_at(own or {}) for own in each]
-        plan = lengthened(plan, self.pilot)
+        plan = plan if options.hurried else lengthened(plan, self.pilot)
         chains: list[Chain] = []
         began = time.perf_counter()
         self.bar.begin("Sampling", len(starts) * plan.transitions)

@@ -42,7 +42,7 @@ _DEPTHS = ("max_treedepth", "maxdepth", *compat.JAX_DEPTHS.values())
 class SamplerOptions:
     """`plan` is that of the first attempt, and `others` holds the remaining arguments of `pm.sample`.
 
-    `chosen` says whether the user named the `sampler`.
+    `chosen` says whether the user named the `sampler`, and `hurried` that a doubted posterior gets a short attempt.
     """
 
     sampler: str
@@ -52,6 +52,7 @@ class SamplerOptions:
     until_converged: bool
     checks: bool
     others: dict[str, Any]
+    hurried: bool = False
 
     @classmethod
     def of(cls, options: Mapping[str, Any], snapshot: Snapshot, *, doubted: bool = False) -> "SamplerOptions":
@@ -83,11 +84,12 @@ class SamplerOptions:
             given["compile_kwargs"] = {"mode": str(nuts.pop("backend")).upper()}
             nuts.pop("gradient_backend", None)
         again = options.get("until_converged")
-        if doubted and not again and nuts.keys().isdisjoint(_DEPTHS):
+        hurried = doubted and not again
+        if hurried and nuts.keys().isdisjoint(_DEPTHS):
             nuts["max_treedepth"] = settings.DOUBTED_DEPTH
         # A trace of the user's cannot be filled twice.
         again = (not doubted if again is None else bool(again)) and "trace" not in given
-        parsed = cls(sampler, named is not None, Plan(0, draws, nuts), chains, again, checks, given)
+        parsed = cls(sampler, named is not None, Plan(0, draws, nuts), chains, again, checks, given, hurried)
         if tune is None:
             # The pilots leave little for NUTS to tune. Metropolis adapts once in 100 draws, so it needs PyMC's 1000.
             tune = 1000 if parsed.plain or _discrete(snapshot) else 100
