@@ -24,8 +24,8 @@ COMPILE_GRADIENTS = 50_000
 """The density is compiled if the chains will need more gradients than this."""
 UNSETTLED_DOUBTS = ("flat", "outside_runs", "unconfirmed", "unresolved", "descending", "rival")
 """Under these doubts more runs will change the posterior, so sampling it well is not worth a long wait."""
-DOUBTED_DEPTH = 7
-"""The most doublings of a trajectory on such a posterior."""
+DOUBTED_DEPTH, LEAST_DOUBTED_DEPTH = 7, 4
+"""The most doublings of a trajectory on such a posterior: with one frame, and with however many."""
 WANTED_ESS, WANTED_ESS_SHARE, MAX_DIVERGENCES = 400.0, 0.3, 0.005
 """Converged chains have this effective sample size, or this share of their draws, and at most this share diverge."""
 MIN_JUDGED = 200

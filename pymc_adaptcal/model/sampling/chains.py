@@ -103,6 +103,7 @@ def _folded(
     moving = np.flatnonzero(~(density.rounded & options.metropolis))
     parts = [part for basin in basins for part in pieces(basin, rng)]
     pilot = _first_pilot(target.space, density, parts, moving, rng)
+    options = options.among(len(pilot.frames))
     sampler = FoldedSampler(density, moving, pilot, options, occasion.bar, occasion.interrupts, rng)
     sampler.warm_up(options.plan)
     if sampler.pilot.walled > settings.WALLED:

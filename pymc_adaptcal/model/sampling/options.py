@@ -1,6 +1,7 @@
 """The sampler's arguments: their defaults, and checks that need no run."""
 
 import inspect
+import math
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
 from difflib import get_close_matches
@@ -84,8 +85,8 @@ class SamplerOptions:
             given["compile_kwargs"] = {"mode": str(nuts.pop("backend")).upper()}
             nuts.pop("gradient_backend", None)
         again = options.get("until_converged")
-        hurried = doubted and not again
-        if hurried and nuts.keys().isdisjoint(_DEPTHS):
+        hurried = doubted and not again and nuts.keys().isdisjoint(_DEPTHS)
+        if hurried:
             nuts["max_treedepth"] = settings.DOUBTED_DEPTH
         # A trace of the user's cannot be filled twice.
         again = (not doubted if again is None else bool(again)) and "trace" not in given
@@ -117,6 +118,13 @@ class SamplerOptions:
     def metropolis(self) -> bool:
         """Whether our Metropolis steps can be made beside NUTS."""
         return self.sampler == "pymc" and not self.plain
+
+    def among(self, frames: int) -> "SamplerOptions":
+        """A leapfrog step takes a gradient in each of so many frames, so a short attempt makes fewer of them."""
+        if not self.hurried:
+            return self
+        depth = max(settings.DOUBTED_DEPTH - math.ceil(math.log2(frames)), settings.LEAST_DOUBTED_DEPTH)
+        return replace(self, plan=self.plan._replace(settings={**self.plan.settings, "max_treedepth": depth}))
 
     def with_metropolis(self) -> "SamplerOptions":
         return self if self.chosen else replace(self, sampler="pymc")
