@@ -1,4 +1,4 @@
-"""Calibrate a damped oscillator to noisy measurements, in 25 runs of its solver."""
+"""Calibrate a damped oscillator to noisy measurements, in a few dozen runs of its solver."""
 
 import numpy as np
 import pymc as pm
@@ -25,7 +25,7 @@ def main():
         noise = pm.HalfNormal("noise", 0.2)
         position = ac.Simulator("position", solver, params=[stiffness, damping], x=times)
         pm.Normal("measured", position, noise, observed=measured)
-        idata = ac.calibrate(budget=25, random_seed=1)
+        idata = ac.calibrate(budget=60, tol="auto", random_seed=1)
     print(ac.summary(idata))
     print("The data were made with stiffness 3.0, damping 0.5 and noise 0.03.")
 
