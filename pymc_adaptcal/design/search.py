@@ -92,8 +92,11 @@ class Search:
         """Of `runs`. One that this policy did not choose counts as a scout, if it lies apart from all before it."""
         purposes = [self.turn.notes.purpose(run) for run in self.runs]
         near = settings.NEAR_START * (self.u.shape[1] + 1) if started_locally(self.turn.fit) else 1
+        # A first batch keeps to the prior's centre. Runs that were carried over from another study need not.
+        low, high = self.scale(np.quantile(self.slice.prior.theta, [settings.OUTER_SHARE, 1 - settings.OUTER_SHARE], 0))
+        outer = ((self.u < low) | (self.u > high)).any(axis=1)
         for row, purpose in enumerate(purposes):
-            if purpose in (None, Purpose.WAVE) and row >= near:
+            if purpose in (None, Purpose.WAVE) and (row >= near or (row > 0 and outer[row])):
                 apart = np.linalg.norm(self.u[:row] - self.u[row], axis=1).min() > self.radius / 2
                 purposes[row] = Purpose.SCOUT if apart else None
         return purposes

@@ -7,6 +7,8 @@ DEAR_START = 3
 """The fewest runs with which one of several simulators starts. With two, its error bars are too narrow."""
 NEAR_START, NEAR_SHARE = 3, 0.6
 """A first batch has up to so many times p + 1 runs in this central share of each parameter's prior."""
+OUTER_SHARE = 0.1
+"""A run in this share at either end of a parameter's prior is not one of those, and so may count as a scout."""
 UNCOVERED = 1 / 3
 """With more of a parameter's prior beyond the runs, as after widening it, the design fills the space again."""
 UNCOVERED_MARGIN = 0.15
