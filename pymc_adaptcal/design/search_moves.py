@@ -5,7 +5,8 @@ import numpy as np
 from pymc_adaptcal import settings
 from pymc_adaptcal.design.assessment import Fit
 from pymc_adaptcal.design.policy import Batch
-from pymc_adaptcal.design.search import Search, SiteSearch, since_descent, unexplained
+from pymc_adaptcal.design.search import Search, since_descent, unexplained
+from pymc_adaptcal.design.site_search import SiteSearch
 from pymc_adaptcal.design.stopping import is_descending
 from pymc_adaptcal.design.turn import SEARCHING, Notes, Purpose, Turn
 

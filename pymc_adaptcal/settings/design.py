@@ -202,14 +202,6 @@ FIELD_FIRST_WIDTH = 0.5
 """The first round is drawn from the prior at this share of its width."""
 FIELD_STRIDE = 30.0
 """The noise's variance is inflated so that a round asks the misfit to fall by no more than this factor."""
-FIELD_NEAR = 3.0
-"""Rounds whose misfit is within this factor of the best one's measure the emulator's error."""
-FIELD_BLURS, FIELD_PATCHES = 4, 32
-"""The most blurs along a field's grid, and about how many patches each output weighs for itself."""
-FIELD_OWN_WEIGHTS, FIELD_DAMPING = 40, 1.0
-"""Outputs get weights of their own from so many runs, and each is held to the shared one by so many directions."""
-FIELD_BENDS, FIELD_BENDS_WITH_JACOBIANS = 100, 6
-"""The emulator gets its quadratic term from so many runs."""
 FIELD_TESTED, FIELD_TESTED_WITH_JACOBIANS = 40, 8
 """The fewest runs near the posterior that measure the error well enough to trust."""
 FIELD_ERROR, FIELD_OUTPUT_ERROR, FIELD_LAG = 0.2, 0.25, 1.0

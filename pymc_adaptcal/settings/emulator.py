@@ -157,3 +157,11 @@ SMOOTHING_AXES, PLACING_AXES = 256, 32
 """So many of the prior's principal axes smooth a part, and so many say which of its cells are near each other."""
 REDUCTION_UNEXPLAINED = 0.1
 """The regression must leave less of each variable's variance. Otherwise the coordinates are the principal axes."""
+FIELD_NEAR = 3.0
+"""Rounds whose misfit is within this factor of the best one's measure the emulator's error."""
+FIELD_BLURS, FIELD_PATCHES = 4, 32
+"""The most blurs along a field's grid, and about how many patches each output weighs for itself."""
+FIELD_OWN_WEIGHTS, FIELD_DAMPING = 40, 1.0
+"""Outputs get weights of their own from so many runs, and each is held to the shared one by so many directions."""
+FIELD_BENDS, FIELD_BENDS_WITH_JACOBIANS = 100, 6
+"""The emulator gets its quadratic term from so many runs."""
