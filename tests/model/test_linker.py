@@ -55,6 +55,7 @@ def test_values_and_dtypes_are_pytensors(graph, uncompiled):
         lambda x: pt.inc_subtensor(x[::2], x[1]),
         lambda x: pt.set_subtensor(pt.ones((2, 3))[1, ::-1], x),
         lambda x: pt.set_subtensor(x[3:], x[:0]),
+        lambda x: pt.alloc(x, 2, 3) + pt.alloc(x[1], 3),
     ],
 )
 def test_a_batch_of_points_gives_what_each_gives(change, uncompiled):

@@ -14,7 +14,7 @@ import scipy.special
 from pytensor.compile.builders import OpFromGraph
 from pytensor.graph.basic import Constant
 from pytensor.graph.op import HasInnerGraph
-from pytensor.tensor.basic import AllocEmpty, Join, MakeVector, Split
+from pytensor.tensor.basic import Alloc, AllocEmpty, Join, MakeVector, Split
 from pytensor.tensor.blockwise import Blockwise
 from pytensor.tensor.elemwise import DimShuffle, Elemwise
 from pytensor.tensor.math import Dot, Sum
@@ -172,13 +172,21 @@ def _on_stacks(node: Any) -> Function | None:
 
 
 def _over_batches(node: Any) -> Function | None:
-    """For the ops of deterministics and ordered transforms, which PyTensor would run once for each point."""
+    """For the ops of deterministics and transforms, which PyTensor would run once for each point."""
     core = node.op.core_op
     rank = node.op.batch_ndim(node)
     if type(core).__name__ == "ViewOp":
         return lambda x: x
     if isinstance(core, AllocEmpty):
         return lambda *sizes: np.zeros((*np.broadcast(*sizes).shape, *(n.flat[0] for n in sizes)), core.dtype)
+    if isinstance(core, Alloc):
+
+        def filled(value: Any, *sizes: Any) -> Any:
+            batch = np.broadcast_shapes(value.shape[:rank], *(n.shape for n in sizes))
+            new_axes = tuple(range(rank, rank + len(sizes) - (value.ndim - rank)))
+            return np.broadcast_to(np.expand_dims(value, new_axes), (*batch, *(n.flat[0] for n in sizes))).copy()
+
+        return filled
     if not isinstance(core, IncSubtensor) or not all(all(index.type.broadcastable) for index in node.inputs[2:]):
         return None
     dtypes = ["int64", "int64", *(index.dtype for index in node.inputs[2:])]
