@@ -22,7 +22,7 @@ from pymc_adaptcal.model.target.adapter import ModelTarget
 from pymc_adaptcal.progress import say
 from pymc_adaptcal.report.groups import read_progress
 from pymc_adaptcal.report.schema import Record
-from pymc_adaptcal.result import interim_result, sample_result, surrogate_of
+from pymc_adaptcal.result import interim_result, sample_result, sampling_bar, surrogate_of
 from pymc_adaptcal.script import refuse_second_start, script_hidden
 from pymc_adaptcal.simulators import Simulators
 from pymc_adaptcal.spec.checks import Seed, Tolerance, as_seed, check_count, unsaveable_coords
@@ -280,15 +280,16 @@ class Calibration:
             What `pymc.sample` returns, with the groups `design`, `design_stats` and `emulator`. Several simulators
             each have their own `design_{name}` and `emulator_{name}`.
         """
-        history = self._ledger.read()
-        state = self._loop.ready_state(history)
-        history = self._loop.assessed(history, afresh=True)
         if self._seeded and kwargs.get("random_seed") is None:
             kwargs["random_seed"] = self._seed
-        tables = self._simulators.tables(history)
-        of_runs = self._simulators.doubts(history)
-        with script_hidden():
-            idata, doubts = sample_result(self._target, state, tables, bool(confirmed_only), kwargs, of_runs=of_runs)
+        with sampling_bar(kwargs) as bar:
+            history = self._ledger.read()
+            state = self._loop.ready_state(history)
+            history = self._loop.assessed(history, afresh=True)
+            tables = self._simulators.tables(history)
+            of_runs = self._simulators.doubts(history)
+            with script_hidden():
+                idata, doubts = sample_result(self._target, state, tables, bool(confirmed_only), kwargs, bar, of_runs)
         for message in doubts:
             warn(message)
         return idata

@@ -43,17 +43,21 @@ def surrogate_of(snapshot: Snapshot, fit: Fit, joint: bool) -> Any:
     return build_surrogate(snapshot, fit.problem.of_cells(fit.suite), joint=joint)
 
 
+def sampling_bar(options: Mapping[str, Any]) -> SamplingBar:
+    return SamplingBar(shown=bool(options.get("progressbar", True)) and not options.get("quiet"))
+
+
 def sample_result(
     target: ModelTarget,
     fit: Fit,
     tables: Mapping[str, xr.Dataset],
     confirmed_only: bool,
     options: dict[str, Any],
+    bar: SamplingBar,
     of_runs: Sequence[Doubt] = (),
 ) -> tuple[Any, list[str]]:
     """The result, with `tables` among its groups, and what to warn of. `of_runs` are doubts that the store has."""
-    shown = bool(options.get("progressbar", True)) and not options.get("quiet")
-    with one_thread(), SamplingBar(shown) as bar, Interrupts(bar.acknowledge_ctrl_c) as interrupts:
+    with one_thread(), Interrupts(bar.acknowledge_ctrl_c) as interrupts:
         basins, barrier = _region(fit, confirmed_only)
         observed = _observed(target, fit)
         doubts = [*of_runs, *find_doubts(fit, observed)]

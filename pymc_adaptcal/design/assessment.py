@@ -309,7 +309,8 @@ class Fit:
         # The design looks further into the tails, where a run can settle what is there.
         cap = self.posterior.tail_error if confirmed_only else np.inf
         posterior = self._posterior(int(np.clip(4e9 / self.likelihood.cost, 256, 8192)), cap)
-        basins = [b for b in posterior.basins(confined=True) if b.confirmed] if confirmed_only else []
+        confined = confirmed_only and posterior.confirmed.any()
+        basins = [b for b in posterior.basins(confined=True) if b.confirmed] if confined else []
         barrier = posterior.barrier if basins else None
         basins = basins or posterior.basins(confined=False)
         if len(basins) > 1 and not self.prior.target.fixed_observation:

@@ -198,6 +198,10 @@ class Emulator(ABC):
     def at(self, calls: Calls) -> Predictor:
         return Predictor(self, calls)
 
+    def at_sites(self, sites: Array) -> Self | None:
+        """For a pointwise simulator, the emulator of one that has these sorted sites as its `x`, if it can be made."""
+        return None
+
     def site_correlation(self, sites: Array) -> Array:
         """How alike the simulator is taken to be at these sites, before any run."""
         return (sites[:, None] == sites).all(axis=2).astype(float)

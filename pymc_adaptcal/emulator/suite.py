@@ -74,6 +74,11 @@ class Suite:
         return [slice(b.calls.start + own.start, b.calls.start + own.stop) for b in self for own in b.groups]
 
     @property
+    def owners(self) -> Array | None:
+        """The call that gives each entry of the flat output, if each has just one."""
+        return self.layout.owners
+
+    @property
     def cost(self) -> float:
         return sum(block.emulator.field.cost for block in self)
 
@@ -108,7 +113,20 @@ class Suite:
 
     def expand(self, components: Array) -> Array:
         """The flat output (..., n) from components (..., J, N)."""
-        return np.concatenate([block.emulator.expand(block.own(components)) for block in self], axis=-1)
+        parts = [self.output_of(block.emulator.signature.name, block.own(components)) for block in self]
+        return np.concatenate(parts, axis=-1)
+
+    def output_of(self, name: str, components: Any) -> Any:
+        """One simulator's flat output from its own components, which may be symbolic."""
+        return self.emulators[name].expand(components)
+
+    def at_all_calls(self, components: Array) -> Array:
+        """Components (..., J, N) at every call that the model makes. A subclass may hold fewer."""
+        return components
+
+    def pooled(self, values: Array) -> Array:
+        """A value for each of the model's calls, each added to the nearest call that the suite holds."""
+        return values
 
     def patterns(self) -> Array:
         """The flat output's offset, then how it moves with each component at all calls at once: (1 + J, n)."""

@@ -85,6 +85,27 @@ def one_call_density(
 
 
 @routine
+def diagonal_density(
+    mean: Array, relative: Array, data: Array, design: Array, variances: Array
+) -> tuple[float, Array, Array, Array, Array]:
+    """Likewise where the data are independent of each other, so that V is diagonal."""
+    centre = mean.ravel()
+    scaled = design * variances
+    sizes = row_sums(scaled * design).ravel()
+    totals = 1.0 + relative[0, 0] * sizes
+    residuals = data - design @ centre
+    weights = residuals / totals
+    d_cov = weights * weights - 1.0 / totals
+    return (
+        -0.5 * (residuals @ weights + np.log(totals).sum()),
+        product(weights.reshape(1, -1), design).reshape(-1, 1),
+        np.full((1, 1), d_cov @ sizes),
+        -weights,
+        weights.reshape(-1, 1) * centre + (relative[0, 0] * d_cov).reshape(-1, 1) * scaled,
+    )
+
+
+@routine
 def by_call_density(
     mean: Array, relative: Array, data: Array, design: Array, variances: Array, calls: Array, ends: Array
 ) -> tuple[float, Array, Array, Array, Array]:

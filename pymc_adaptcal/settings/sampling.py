@@ -8,6 +8,10 @@ FEW_STEPS = 5.0
 """The pilots end once a draw in d dimensions takes no more leapfrog steps than this times the fourth root of d."""
 MAX_PIECES, PIECE_GAIN = 4, 0.2
 """A basin is halved, up to so many frames, while that raises its particles' mean log density by this many nats."""
+MAX_SPLIT = 8
+"""In more dimensions, halving a basin leaves most of its bends, and does not repay a second gradient."""
+CENTRED_CURVATURE = 2.0
+"""A hierarchy is partly centred if some offset's precision is this many times its prior's."""
 PARTICLES_WORTH = 30.0
 """Against the first pilot's draws, a frame from particles counts as so many, since their likelihood is a stand-in."""
 WALLED, SHIFTS_TRIED = 0.2, 8
@@ -18,10 +22,14 @@ MIN_SAMPLED_MASS = 0.002
 """A basin with a smaller share of the mass is not sampled."""
 SLOW_MIXING = 2.5
 """A pilot with a longer autocorrelation time is followed by another, and in the end by longer trajectories."""
+SLOW_ACCEPT = 0.9
+"""The target acceptance rate of those. Slow chains tune in one part of the posterior, and another may be stiffer."""
 MAX_REFITTED = 1000
 """The most draws that a frame is fitted to, or a tenth of this where it is not dense."""
-COMPILE_GRADIENTS = 50_000
-"""The density is compiled if the chains will need more gradients than this."""
+INTERPOLATED_SITES = 150
+"""From so many sites on, it pays to sample a pointwise emulator's error at a few and interpolate it."""
+COMPILE_GRADIENTS = 30_000
+"""The density is compiled if the chains will need more gradients than this, which repays a new model's compilation."""
 UNSETTLED_DOUBTS = ("flat", "outside_runs", "unconfirmed", "unresolved", "descending", "rival")
 """Under these doubts more runs will change the posterior, so sampling it well is not worth a long wait."""
 DOUBTED_DEPTH, LEAST_DOUBTED_DEPTH = 7, 4

@@ -150,6 +150,9 @@ class GPEmulator(Emulator):
     def at(self, calls: Calls) -> GPPredictor:
         return GPPredictor(self, calls, self.process, self.site_scale, self.shift)
 
+    def at_sites(self, sites: Array) -> Self:
+        return replace(self, signature=replace(self.signature, x=sites, shape=(len(sites), *self.signature.run_shape)))
+
     def site_correlation(self, sites: Array) -> Array:
         return self.process.kernel.between_sites(self.site_scale(sites), self.site_scale(sites))
 

@@ -15,9 +15,10 @@ from pytensor.graph.traversal import ancestors
 
 from pymc_adaptcal.arrays import Array
 from pymc_adaptcal.model._backend import compat
+from pymc_adaptcal.model._backend.centring import Centring
 from pymc_adaptcal.model._backend.evaluator import Evaluator
 from pymc_adaptcal.model._backend.linker import NumPyLinker, without_compiling
-from pymc_adaptcal.model._backend.machine_code import in_machine_code
+from pymc_adaptcal.model._backend.machine_code import Direct, in_machine_code
 
 _ROUNDING = {"Floor", "Ceil", "Trunc", "RoundHalfToEven", "RoundHalfAwayFromZero", "IntDiv"}
 
@@ -26,6 +27,7 @@ class Density:
     """The vector holds the unconstrained variables in `first`, the other continuous ones, then the discrete.
 
     The first `size` entries are continuous. `start` is the model's initial point, given the values in `first`.
+    A hierarchy's offsets are in the vector as the `centring` stretches them.
     """
 
     def __init__(self, model: Any, first: Mapping[str, Array], compile_kwargs: Mapping[str, Any]) -> None:
@@ -43,11 +45,12 @@ class Density:
             for v, low, high in zip(self.variables, ends, ends[1:], strict=False)
         ]
         self.size = ends[len(self.continuous)]
+        self.centring = Centring(model, logp, initial)
         self.start = self.flatten(initial)
         self.rounded = self.mask(_rounded(logp))[: self.size]
         """The continuous entries in which the density has steps, of which its gradient says nothing."""
         self._tried = False
-        self._graph = self._with_gradient(logp)
+        self._graph = self._with_gradient(self.centring.stretched(logp))
         if compile_kwargs:
             self.function = self._ready(pm.compile(*self._graph, **compile_kwargs))
         else:
@@ -67,13 +70,13 @@ class Density:
 
     @property
     def on_numpy(self) -> bool:
-        return isinstance(self.function.maker.linker, NumPyLinker)
+        return not isinstance(self.function, Direct) and isinstance(self.function.maker.linker, NumPyLinker)
 
     def compile(self) -> None:
         """From now on, run as machine code if Numba can. That takes seconds, or a minute with an empty cache."""
         self._tried = True
         try:
-            self.function = self._ready(in_machine_code(*self._graph))
+            self.function = Direct(self._ready(in_machine_code(*self._graph)))
         except (NumbaError, NotImplementedError):
             logging.getLogger("pymc_adaptcal").debug("Numba cannot compile the density", exc_info=True)
 
@@ -99,9 +102,26 @@ class Density:
         return function
 
     def flatten(self, point: Mapping[str, Any]) -> Array:
-        return np.concatenate([np.ravel(point[name]) for name, *_ in self._layout], dtype=float)
+        stretched = {name: point[name] * stretch for name, stretch in self.centring.stretches(point).items()}
+        return np.concatenate([np.ravel(stretched.get(name, point[name])) for name, *_ in self._layout], dtype=float)
 
     def unflatten(self, vector: Array) -> dict[str, Array]:
+        point = self._split(vector)
+        for name, stretch in self.centring.stretches(point).items():
+            point[name] /= stretch
+        return point
+
+    def centre(self, vector: Array, curvatures: Array) -> None:
+        """Fit the centring to the entries' `curvatures` at a vector. Earlier vectors then stand for other points."""
+        start = self.unflatten(self.start)
+        self.centring.fit(self._split(vector), self._split(curvatures))
+        self.start = self.flatten(start)
+
+    def log_jacobian(self, vector: Array) -> float:
+        """What the centring adds to the model's own log density."""
+        return -sum(np.log(stretch).sum() for stretch in self.centring.stretches(self._split(vector)).values())
+
+    def _split(self, vector: Array) -> dict[str, Array]:
         return {name: vector[rows].reshape(shape).astype(dtype) for name, rows, shape, dtype in self._layout}
 
     def mask(self, names: Sequence[str]) -> Array:
@@ -127,7 +147,8 @@ class Density:
         forward = [t.forward(rv, *rv.owner.inputs) if t else rv for rv, t in zip(free, transforms, strict=True)]
         function = Evaluator(free, forward)
         rows = zip(*(draws[rv.name] for rv in free), strict=True)
-        return np.array([np.concatenate(function(*row), axis=None, dtype=float) for row in rows])
+        names = [variable.name for variable in self.variables]
+        return np.array([self.flatten(dict(zip(names, function(*row), strict=True))) for row in rows])
 
 
 def _on_own_scales(model: Any, variables: Sequence[Any]) -> Callable[..., dict[str, Array]]:

@@ -33,6 +33,21 @@ def in_machine_code(inputs: Sequence[Any], outputs: Sequence[Any]) -> Any:
         return pm.compile(list(inputs), substitute(graph.outputs, shared), mode=Mode("numba", late))
 
 
+class Direct:
+    """Calls a compiled function's machine code itself. PyTensor's wrapper would add a quarter to a small gradient."""
+
+    def __init__(self, function: Any) -> None:
+        self._function = function
+        self._code = function.vm.jit_fn
+        self._shared = [cell.storage for cell in function.input_storage if cell.implicit]
+
+    def __call__(self, *inputs: Any) -> Any:
+        return self._code(*inputs, *[storage[0] for storage in self._shared])
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return Direct, (self._function,)
+
+
 def _is_data(variable: Any) -> bool:
     """A real constant, unless it is one of the small round numbers that formulas are made of."""
     if not isinstance(variable, TensorConstant) or variable.dtype != "float64":

@@ -82,9 +82,9 @@ def run_chain(
         # gradient. So hold one until the last transition.
         if not holds:
             holds.append(ctypes.pythonapi.PyGILState_Ensure())
+            np.seterr(all="ignore")  # It belongs to that state.
         try:
-            with np.errstate(all="ignore"):  # Each thread has its own state.
-                return fold(z)
+            return fold(z)
         except Exception as error:  # nutpie would panic, so the error is raised once it has stopped.
             errors.append(error)
             return np.nan, np.zeros(fold.size)
@@ -96,8 +96,7 @@ def run_chain(
             if len(fold.frames) == 1:
                 vectors[row] = fold.vectors(z)[0]
             else:
-                with np.errstate(all="ignore"):
-                    vectors[row], log_densities[row] = fold.leave(z, rng)
+                vectors[row], log_densities[row] = fold.leave(z, rng)
         made += 1
         if made == plan.transitions:
             ctypes.pythonapi.PyGILState_Release(holds[0])

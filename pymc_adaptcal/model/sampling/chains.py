@@ -14,7 +14,7 @@ from pymc_adaptcal.diagnostics.codes import Doubt
 from pymc_adaptcal.diagnostics.findings import sampler_doubts
 from pymc_adaptcal.model._backend import compat
 from pymc_adaptcal.model._backend.density import Density
-from pymc_adaptcal.model.sampling import hops, nuts, walls
+from pymc_adaptcal.model.sampling import hierarchy, hops, nuts, walls
 from pymc_adaptcal.model.sampling.bar import SamplingBar
 from pymc_adaptcal.model.sampling.convergence import Convergence, judge, particle_distance
 from pymc_adaptcal.model.sampling.fold import Fold
@@ -74,6 +74,9 @@ def run_chains(
         basins, doubts = _allowed(density, space, basins)
         if density.rounded.any() or basins[0].hops:
             parsed = parsed.with_metropolis()
+        if not parsed.plain and hierarchy.may_centre(density, basins):
+            (frame,) = _first_pilot(space, density, basins[:1], np.arange(density.size), rng).frames
+            basins = hierarchy.centred(density, basins, frame, rng)
         sample = _plainly if parsed.plain else _folded
         attempt, more = sample(target, density, basins, parsed, judged, rng, occasion)
         if parsed.plain:

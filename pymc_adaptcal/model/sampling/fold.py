@@ -11,7 +11,6 @@ Warp-U transformation of Wang, Jones and Meng (2022). With one frame, it is just
 
 import math
 from collections.abc import Sequence
-from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
@@ -19,7 +18,7 @@ import numpy as np
 from pymc_adaptcal.arrays import Array
 from pymc_adaptcal.model._backend.density import Density
 from pymc_adaptcal.model.sampling.frames import Frame
-from pymc_adaptcal.posterior.laplace import Laplace
+from pymc_adaptcal.model.sampling.roots import stacked
 
 _AWAY = 6.0
 """What a discrete variable takes from a frame's log share when it is not at the frame's value."""
@@ -28,7 +27,7 @@ _REACH = 10.0
 
 
 class Terms(NamedTuple):
-    """By frame: the log of its term of q, the gradient of that in z, its vector T_k(z), and log π there."""
+    """By frame: the log of its term of q, the gradient of that in x, its vector T_k(z), and log π there."""
 
     values: Array
     gradients: Array
@@ -48,10 +47,12 @@ class Fold:
         self.moving = moving
         self.size = len(moving)
         self._summed = np.arange(len(frames)) if only is None else np.array([only])
-        self._all_roots = _stacked([frame.root for frame in frames])
-        self._roots = _stacked([frames[k].root for k in self._summed])
-        self._volumes = np.array([frame.root.log_volume - frames[0].root.log_volume for frame in frames])
-        self._levels = np.array([frame.log_weight for frame in frames]) - self._volumes
+        self._all_roots = stacked([frame.root for frame in frames])
+        self._roots = stacked([frames[k].root for k in self._summed])
+        self._own = self._summed, np.arange(len(self._summed))
+        volumes = np.array([frame.root.log_volume - frames[0].root.log_volume for frame in frames])
+        self._volumes = volumes[self._summed]
+        self._levels = (np.array([frame.log_weight for frame in frames]) - volumes)[:, None]
         self._centers = np.array([frame.center for frame in frames])
         self._means = self._centers[:, None, moving]
         self._origins = self._centers[self._summed]
@@ -64,11 +65,7 @@ class Fold:
             value, gradient = self.density(self.vectors(z)[0])
             gradient = self._roots.pull(gradient[self._entries])
         else:
-            terms = self._terms(z)
-            value = float(np.logaddexp.reduce(terms.values))
-            gradient = np.exp(terms.values - value) @ terms.gradients
-            if value == -math.inf and not np.isneginf(terms.log_densities).all():
-                value = math.nan  # The arithmetic failed, which is a divergence and not a wall.
+            value, gradient = self._sum(self._terms(z))
         self._outside = z.copy() if value == -math.inf else None
         if value > -math.inf:
             self._inside = z.copy()
@@ -96,8 +93,11 @@ class Fold:
 
     def vectors(self, z: Array) -> Array:
         """T_k(z), for each term."""
+        steps = self._roots.color(z[None]).reshape(-1, self.size)
+        if self.size == self._origins.shape[1]:
+            return self._origins + steps
         vectors = self._origins.copy()
-        vectors[:, self._entries] += self._roots.color(z[None]).reshape(-1, self.size)
+        vectors[:, self._entries] += steps
         return vectors
 
     def log_shares(self, vectors: Array) -> tuple[Array, Array]:
@@ -106,43 +106,34 @@ class Fold:
         The shares are those of Student t densities, whose heavy tails make them change gently.
         """
         degrees = 4.0 + self.size
-        shape = len(self.frames), len(vectors), self.size
-        steps = vectors[:, self._entries] - self._means
-        z = self._all_roots.whiten(steps if len(steps) > 1 else steps[0])
+        z = self._all_roots.whiten(vectors[:, self._entries] - self._means)
         spread = degrees + np.vecdot(z, z)
-        slopes = self._all_roots.push(-(degrees + self.size) * z / spread[..., None]).reshape(shape)
-        logs = self._levels[:, None] - 0.5 * (degrees + self.size) * np.log(spread)
+        slopes = self._all_roots.push(z * (-(degrees + self.size) / spread)[..., None])
+        logs = self._levels - 0.5 * (degrees + self.size) * np.log(spread)
         if vectors.shape[1] > (size := self.density.size):
             logs -= _AWAY * (vectors[:, size:] != self._centers[:, None, size:]).sum(axis=2)
         logs -= np.logaddexp.reduce(logs)
-        return logs, slopes - np.einsum("ks,ksd->sd", np.exp(logs), slopes)
+        return logs, slopes - np.add.reduce(np.exp(logs)[..., None] * slopes)
 
     def _terms(self, z: Array) -> Terms:
         vectors = self.vectors(z)
         log_densities, gradients = map(np.array, zip(*map(self.density, vectors), strict=True))
         shares, slopes = self.log_shares(vectors)
-        own = self._summed, np.arange(len(vectors))
-        values = log_densities + shares[own] + self._volumes[self._summed]
-        rows = gradients[:, self._entries] + slopes[own]
-        gradients = self._roots.pull(rows[:, None] if len(rows) > 1 else rows).reshape(rows.shape)
-        # One frame may lead outside the support while the others do not.
-        outside = ~np.isfinite(values)
-        values[outside] = -np.inf
-        gradients[outside] = 0.0
+        values = log_densities + shares[self._own] + self._volumes
+        gradients = gradients[:, self._entries] + slopes[self._own]
+        if not math.isfinite(np.add.reduce(values)):  # One frame may lead outside the support while others do not.
+            outside = ~np.isfinite(values)
+            values[outside] = -np.inf
+            gradients[outside] = 0.0
         return Terms(values, gradients, vectors, log_densities)
 
-
-def _stacked(roots: Sequence[Laplace]) -> Laplace:
-    """One root that takes rows (K, S, d), and treats each of the K sets as its own root would."""
-    if len(roots) == 1:
-        return roots[0]
-    rank = max(len(root.sds) for root in roots)
-    return replace(
-        roots[0],
-        scales=np.array([root.scales for root in roots])[:, None],
-        axes=np.array([np.pad(root.axes, [(0, 0), (0, rank - len(root.sds))]) for root in roots]),
-        sds=np.array([np.pad(root.sds, (0, rank - len(root.sds)), constant_values=1.0) for root in roots])[:, None],
-    )
+    def _sum(self, terms: Terms) -> tuple[float, Array]:
+        value = float(np.logaddexp.reduce(terms.values))
+        gradients = self._roots.pull(terms.gradients[:, None]).reshape(-1, self.size)
+        gradient = np.exp(terms.values - value) @ gradients
+        if value == -math.inf and not np.isneginf(terms.log_densities).all():
+            return math.nan, gradient  # The arithmetic failed, which is a divergence and not a wall.
+        return value, gradient
 
 
 def _pick(log_weights: Array, rng: np.random.Generator) -> int:

@@ -79,8 +79,7 @@ class FoldedSampler:
         """The choice rests on a count and not on a clock, so that a seed gives the same draws every time."""
         gradients = self.pilot.steps * len(self.pilot.frames) * self.options.chains * plan.transitions
         # Slow mixing costs further attempts, or else only the trajectories that are `lengthened`.
-        if not self.options.hurried:
-            gradients *= self.pilot.slowness if self.options.repeats else math.sqrt(self.pilot.slowness)
+        gradients *= self.pilot.slowness if self.options.repeats else math.sqrt(self.pilot.slowness)
         if trust * gradients > settings.COMPILE_GRADIENTS and self.density.worth_compiling:
             self.bar.begin("Compiling")
             self.density.compile()
@@ -90,7 +89,7 @@ class FoldedSampler:
         if initvals := options.others.get("initvals"):
             each = [initvals] * len(starts) if isinstance(initvals, Mapping) else initvals
             starts = [self.density.starting_at(own or {}) for own in each]
-        plan = plan if options.hurried else lengthened(plan, self.pilot)
+        plan = lengthened(plan, self.pilot)
         chains: list[Chain] = []
         began = time.perf_counter()
         self.bar.begin("Sampling", len(starts) * plan.transitions)
@@ -124,9 +123,11 @@ def lengthened(plan: Plan, pilot: Pilot) -> Plan:
     first, which is not reversible.
     """
     most = plan.settings.get("max_treedepth", plan.settings.get("maxdepth", settings.PILOT_DEPTH))
-    if pilot.slowness <= settings.SLOW_MIXING or pilot.steps > 2 ** (most - 1) or "mindepth" in plan.settings:
+    if pilot.slowness <= settings.SLOW_MIXING or "mindepth" in plan.settings:
         return plan
     # The slow directions mix as the square of the length.
-    depth = min(round(math.log2(1.0 + pilot.steps * math.sqrt(pilot.slowness))), most)
+    depth = min(math.ceil(math.log2(1.0 + pilot.steps * math.sqrt(pilot.slowness))), most)
     others = {name: value for name, value in plan.settings.items() if name != "maxdepth"}
-    return plan._replace(settings=others | {"mindepth": depth, "max_treedepth": depth})
+    return plan._replace(
+        settings={"target_accept": settings.SLOW_ACCEPT, **others, "mindepth": depth, "max_treedepth": depth}
+    )

@@ -13,7 +13,7 @@ from pymc_adaptcal import settings
 from pymc_adaptcal.model.sampling.chain import Plan
 from pymc_adaptcal.model.sampling.convergence import Convergence
 from pymc_adaptcal.model.sampling.interrupts import Interrupts
-from pymc_adaptcal.model.sampling.options import SamplerOptions
+from pymc_adaptcal.model.sampling.options import SamplerOptions, limits_depth
 from pymc_adaptcal.model.sampling.traces import statistic
 
 _NEEDLESS = (
@@ -59,7 +59,7 @@ def until_converged(
     wanted = options.chains * plan.draws
     # A callback can end the chains early, with no signal.
     while options.repeats and last.convergence.draws == wanted and not interrupts.pressed:
-        if not (further := _with_more_effort(plan, last, options.limits_depth)):
+        if not (further := _with_more_effort(plan, last, limits_depth(options.plan.settings))):
             break
         plan = further
         try:
@@ -83,15 +83,16 @@ def _with_more_effort(plan: Plan, last: Attempt, limited: bool) -> Plan | None:
     result = last.convergence
     if result.passed or last.number == settings.MAX_ATTEMPTS:
         return None
-    # The first refit usually does most of the work.
-    more = 1 if result.mixed else 2 if last.number == 1 or result.ess > result.wanted_ess / 2 else 4
+    # An attempt that falls just short is wasted, so aim at twice the need. The first refit does part of the work.
+    shortfall = 2.0 * result.wanted_ess / result.ess if result.ess > 0 else math.inf
+    more = max(round(min(shortfall, 3 if last.number == 1 else 4)), 1 if result.mixed else 2)
     steps = max(statistic(last.idata, "n_steps").mean(), 1.0)
     affordable = settings.MAX_STEPS / steps
     thinning = int(min(plan.thinning * more, settings.MAX_THINNING, affordable))
     if thinning < plan.thinning or (last.number > 1 and thinning == plan.thinning and not result.mixed):
         return None
     accept = plan.settings.get("target_accept", 0.8)
-    accept = accept if result.smooth else 1.0 - (1.0 - accept) / 3
+    accept = accept if result.smooth else 1.0 - (1.0 - accept) / 4
     tune = max(plan.tune, settings.FURTHER_TUNING * last.number)
     nuts = {**plan.settings, "target_accept": accept}
     if not limited:

@@ -85,7 +85,7 @@ class SamplerOptions:
             given["compile_kwargs"] = {"mode": str(nuts.pop("backend")).upper()}
             nuts.pop("gradient_backend", None)
         again = options.get("until_converged")
-        hurried = doubted and not again and nuts.keys().isdisjoint(_DEPTHS)
+        hurried = doubted and not again and not limits_depth(nuts)
         if hurried:
             nuts["max_treedepth"] = settings.DOUBTED_DEPTH
         # A trace of the user's cannot be filled twice.
@@ -104,10 +104,6 @@ class SamplerOptions:
     def repeats(self) -> bool:
         """Whether chains that have not converged are followed by another attempt."""
         return self.until_converged and self.chains * self.plan.draws >= settings.MIN_JUDGED
-
-    @property
-    def limits_depth(self) -> bool:
-        return not self.plan.settings.keys().isdisjoint(_DEPTHS)
 
     @property
     def plain(self) -> bool:
@@ -139,6 +135,10 @@ class SamplerOptions:
         sizes = {"draws": plan.draws * plan.thinning, "tune": plan.tune, "chains": self.chains}
         fixed = {"nuts_sampler": self.sampler, "compute_convergence_checks": False}
         return self.others | sizes | fixed | {"random_seed": int(rng.integers(2**30))}
+
+
+def limits_depth(nuts: Mapping[str, Any]) -> bool:
+    return not nuts.keys().isdisjoint(_DEPTHS)
 
 
 def check_sample_options(snapshot: Snapshot, options: Mapping[str, Any], *, trial: bool = True) -> None:

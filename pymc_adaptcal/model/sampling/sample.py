@@ -1,14 +1,14 @@
 """Sampling the surrogate posterior, and completing the draws."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
 
 from pymc_adaptcal.arrays import Array
 from pymc_adaptcal.diagnostics.codes import Doubt
-from pymc_adaptcal.emulator import Suite
+from pymc_adaptcal.emulator import Suite, at_few_sites
 from pymc_adaptcal.model._backend import compat
 from pymc_adaptcal.model.measurement.record import measurement_group
 from pymc_adaptcal.model.measurement.tracing import measurements_of
@@ -18,7 +18,7 @@ from pymc_adaptcal.model.sampling.options import check_sample_options, generator
 from pymc_adaptcal.model.sampling.traces import flat
 from pymc_adaptcal.model.surrogate.build import build_surrogate
 from pymc_adaptcal.model.surrogate.complete import complete, doubts_of_draws
-from pymc_adaptcal.model.surrogate.conditional import Postprocessor
+from pymc_adaptcal.model.surrogate.conditional import Postprocessor, kept
 from pymc_adaptcal.model.target.adapter import ModelTarget
 from pymc_adaptcal.posterior.region import Barrier, Basin
 
@@ -52,14 +52,18 @@ def sample_surrogate(
     wanted = options.get("var_names")
     options["idata_kwargs"] = dict(options.get("idata_kwargs") or {})
     log_likelihood = options["idata_kwargs"].pop("log_likelihood", True)
+    sampled = suite
+    # The latent form samples the error of every component at every call.
+    if target.space.form.marginal:
+        sampled = at_few_sites(Suite([block.emulator.for_likelihood() for block in suite]))
+        suite = at_few_sites(suite)
     processor = Postprocessor(snapshot, suite)
-    # The latent form samples the error of every component.
-    sampled = Suite([block.emulator.for_likelihood() for block in suite]) if processor.form.marginal else suite
+    barrier = barrier and replace(barrier, weights=sampled.pooled(barrier.weights))
     model = build_surrogate(snapshot, sampled, barrier=barrier, outputs=False)
     idata, convergence, sampled_basins, doubts = run_chains(target, model, basins, options, rng, occasion)
 
     occasion.bar.begin("Drawing the outputs")
-    draws = list(processor.draws(flat(compat.dataset(idata, "posterior")), rng))
+    draws = kept(processor.draws(flat(compat.dataset(idata, "posterior")), rng))
     left_out = complete(idata, processor, draws, bool(log_likelihood), options["idata_kwargs"])
     posterior = compat.dataset(idata, "posterior")
     measurements = measurements_of(snapshot, [draw.values for draw in draws])
@@ -70,5 +74,5 @@ def sample_surrogate(
         compat.set_group(idata, "posterior", posterior[list(wanted)])
     shape = posterior.sizes["chain"], posterior.sizes["draw"]
     theta = np.reshape([draw.theta for draw in draws], (*shape, -1))
-    components = np.reshape([draw.components for draw in draws], (*shape, *suite.shape))
+    components = suite.at_all_calls(np.reshape([draw.components for draw in draws], (*shape, *suite.shape)))
     return Sample(idata, convergence, sampled_basins, doubts, theta, components, left_out)

@@ -61,7 +61,8 @@ class FoldedNUTS(pm.NUTS):
         if stats["hit_wall"]:
             self.divergences -= not self.tune
             stats |= {"diverging": False, "divergences": self.divergences, "warning": None}
-        return point | fold.density.unflatten(vector), [stats | {"model_logp": log_density}]
+        stats["model_logp"] = log_density - fold.density.log_jacobian(vector)
+        return point | fold.density.unflatten(vector), [stats]
 
 
 class ShiftMetropolis(BlockedStep):

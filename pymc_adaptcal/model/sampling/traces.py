@@ -55,6 +55,7 @@ def _converted(density: Density, chains: Sequence[Chain], idata_kwargs: Mapping[
         trace.setup(length, number, [{name: values.dtype for name, values in statistics.items()}])
         for draw in range(length):
             own = {name: values[draw] for name, values in statistics.items()}
+            own["lp"] -= density.log_jacobian(vectors[draw])
             trace.record(density.unflatten(vectors[draw]), [own], in_warmup=False)
         traces.append(trace)
     return pm.to_inference_data(MultiTrace(traces), **{"model": model, **idata_kwargs, "save_warmup": False})

@@ -6,6 +6,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 from scipy.linalg import solve_triangular
+from scipy.special import softmax
 
 from pymc_adaptcal import settings
 from pymc_adaptcal.arrays import Array
@@ -21,7 +22,7 @@ from pymc_adaptcal.model.sampling.frames import (
     log_terms,
     root_of,
 )
-from pymc_adaptcal.model.sampling.mixture import MAX_FITTED, fit_mixture
+from pymc_adaptcal.model.sampling.mixture import fit_mixture
 from pymc_adaptcal.posterior.laplace import Laplace
 from pymc_adaptcal.posterior.region import Basin
 
@@ -49,7 +50,7 @@ def pieces(basin: Basin, rng: np.random.Generator) -> list[Basin]:
     """The basin in as many nearly normal parts as repay a gradient each. A curved ridge or a funnel has several."""
     points = basin.points
     size = points.shape[1]
-    if basin.starts_only or basin.laplace or size > MAX_FITTED or not _are_plenty(points):
+    if basin.starts_only or basin.laplace or size > settings.MAX_SPLIT or not _are_plenty(points):
         return [basin]
     parts = fit_mixture(points, settings.MAX_PIECES, settings.PIECE_GAIN)
     labels = _labels([Frame(mean, root_of(factor), np.log(weight)) for weight, mean, factor in parts], points, rng)
@@ -147,8 +148,11 @@ def run_pilots(
         for k, starts in enumerate(pilot.starts)
     ]
     frames = refitted(Fold(density, pilot.frames, moving), [chain.vectors for chain in chains])
-    steps, walled = (max(chain.statistics[name].mean() for chain in chains) for name in ("n_steps", "hit_wall"))
-    slowness = max(_slowness(chain.vectors[:, moving]) for chain in chains)
+    walled = max(chain.statistics["hit_wall"].mean() for chain in chains)
+    # The chains proper spend their time in each frame by its weight.
+    weights = softmax([frame.log_weight for frame in frames])
+    steps = float(weights @ [chain.statistics["n_steps"].mean() for chain in chains])
+    slowness = float(np.exp(weights @ np.log([_slowness(chain.vectors[:, moving]) for chain in chains])))
     return Pilot(frames, [chain.vectors[::-5] for chain in chains], steps, walled, slowness)
 
 
@@ -166,7 +170,7 @@ def relearned(fold: Fold, vectors: Array, rng: np.random.Generator) -> list[Fram
     shares = fold.log_shares(vectors)[0]
     labels = (shares + rng.gumbel(size=shares.shape)).argmax(axis=0)
     trails = [vectors[labels == k] for k in range(len(shares))]
-    if fold.size > MAX_FITTED:
+    if fold.size > settings.MAX_SPLIT:
         return refitted(fold, trails)
     limit = max(1, 2 * settings.MAX_PIECES // len(trails))
     frames = []
@@ -175,7 +179,7 @@ def relearned(fold: Fold, vectors: Array, rng: np.random.Generator) -> list[Fram
         if not _are_plenty(points):
             frames.append(frame)
             continue
-        for weight, mean, factor in fit_mixture(points, min(limit, settings.MAX_PIECES), settings.PIECE_GAIN / 2):
+        for weight, mean, factor in fit_mixture(points, min(limit, settings.MAX_PIECES), settings.PIECE_GAIN):
             center = frame.center.copy()
             center[fold.moving] = mean
             frames.append(Frame(center, root_of(factor), frame.log_weight + np.log(weight)))

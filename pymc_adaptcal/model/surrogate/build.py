@@ -40,9 +40,10 @@ def build_surrogate(
     joint: bool = False,
     outputs: bool = True,
 ) -> Any:
-    """The surrogate posterior as a model. Without `outputs`, it leaves out the deterministics that y reaches.
+    """The surrogate posterior as a model. In the marginal form, the deterministic y is the emulator's mean.
 
-    In the marginal form, the deterministic y is the emulator's mean.
+    Without `outputs` it serves only for its whole density. It then lacks the deterministics that y reaches, and the
+    marginal form's predictions.
     """
     builder = _Builder(snapshot, suite, barrier, joint)
     form = builder.form
@@ -55,7 +56,8 @@ def build_surrogate(
         for simulator in snapshot.simulators:
             snapshot.place(simulator, memo, builder.fill)
         if form.marginal:
-            builder.observe({e.variable: memo[e.variable] for e in snapshot.entries if e.random and e not in late})
+            given = {e.variable: memo[e.variable] for e in snapshot.entries if e.random and e not in late}
+            builder.observe(given, outputs)
         elif barrier:
             pm.Potential(f"{snapshot.signatures[0].name}_fence", builder.fence())
         snapshot.add([entry for entry in late if entry.variable not in replaced], memo, builder.fill)
@@ -94,24 +96,31 @@ class _Builder:
             return self._parts(simulator, [self.moments[group].mean for group in groups])
         return self._with_error(simulator, lambda name, shape: pm.Normal(name, shape=shape))
 
-    def observe(self, given: Memo) -> None:
+    def observe(self, given: Memo, outputs: bool) -> None:
         """Register the marginal form's terms, with the other random variables as `given`."""
-        snapshot = self.snapshot
-        memo = self.memo
         terms = self.form.terms
-        total = Whitened(snapshot, self.form, self.suite, self.groups, given).density(self._likelihood)
+        total = Whitened(self.snapshot, self.form, self.suite, self.groups, given).density(self._likelihood)
+        if outputs:
+            draws = self._predictions(given)
+            shares = [term.log_density(*substitute([term.mean, term.scale], self.memo)) for term in terms]
+        else:  # Their graphs would take PyMC longer to read than the density's own.
+            draws = [pt.zeros(term.data.shape) for term in terms]
+            shares = [pt.zeros(term.data.shape[:-1] if term.multivariate else term.data.shape) for term in terms]
+        shares[0] = MarginalShares()(total - pt.sum([own.sum() for own in shares[1:]]), shares[0])
+        for term, draw, own in zip(terms, draws, shares, strict=True):
+            draw.name = None
+            self.memo[term.entry.variable] = observe_marginally(term, draw, own)
+
+    def _predictions(self, given: Memo) -> list[Any]:
+        """A draw of each of the marginal form's terms."""
+        snapshot = self.snapshot
         forward = dict(given)
         for simulator in snapshot.simulators:
             names = map(simulator.signature.variable, simulator.signature.parts)
             fresh = self._with_error(simulator, lambda name, shape: pm.Normal.dist(shape=shape))
             for name, old, new in zip(names, simulator.outputs, fresh, strict=True):
-                forward[old] = _drawn(memo[old], memo.get(snapshot.named(name).variable), new)
-        shares = [term.log_density(*substitute([term.mean, term.scale], memo)) for term in terms]
-        shares[0] = MarginalShares()(total - pt.sum([own.sum() for own in shares[1:]]), shares[0])
-        for term, own in zip(terms, shares, strict=True):
-            (draw,) = substitute([term.entry.variable], forward)
-            draw.name = None
-            memo[term.entry.variable] = observe_marginally(term, draw, own)
+                forward[old] = _drawn(self.memo[old], self.memo.get(snapshot.named(name).variable), new)
+        return substitute([term.entry.variable for term in self.form.terms], forward)
 
     def fence(self) -> Any:
         variances = pt.concatenate([self.variances[group] for group in self.groups])
@@ -141,7 +150,7 @@ class _Builder:
         )
 
     def _parts(self, simulator: Placed, components: list[Any]) -> list[Any]:
-        return simulator.natural(self._own(simulator)[0].expand(pt.concatenate(components, axis=1)))
+        return simulator.natural(self.suite.output_of(simulator.signature.name, pt.concatenate(components, axis=1)))
 
 
 def _drawn(mean: Any, named: Any, fresh: Any) -> Any:

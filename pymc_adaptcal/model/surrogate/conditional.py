@@ -1,7 +1,7 @@
 """What is drawn after NUTS: the simulator's output given θ and the data, and all that follows from it."""
 
-from collections.abc import Iterator, Mapping
-from dataclasses import dataclass
+from collections.abc import Iterable, Iterator, Mapping
+from dataclasses import dataclass, replace
 from itertools import accumulate, pairwise
 from typing import Any
 
@@ -22,6 +22,8 @@ from pymc_adaptcal.posterior.gaussian import ErrorsGivenData, low_rank_density
 
 _CHUNK = 2**22
 """About how many numbers the moments of the draws that are taken together may hold."""
+_MAX_KEPT = 2**25
+"""And those of the draws that are kept."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -33,6 +35,20 @@ class Draw:
     moments: dict[Group, Moments]
     noises: list[Array]
     components: Array
+
+    def with_moments(self, groups: Iterable[Group]) -> dict[Group, Moments]:
+        """Computed again if they were not kept."""
+        return self.moments or {group: group.moments(self.theta[None, group.block.columns])[0] for group in groups}
+
+
+def kept(draws: Iterable[Draw]) -> list[Draw]:
+    """The later ones lack their moments, if those are large. Each holds a matrix over the calls."""
+    result = []
+    held = 0
+    for draw in draws:
+        held += sum(part.size for moments in draw.moments.values() for part in moments if part is not None)
+        result.append(draw if held <= _MAX_KEPT else replace(draw, moments={}))
+    return result
 
 
 class Postprocessor:
@@ -96,7 +112,7 @@ class Postprocessor:
         noises = [noise.copy() for noise in draw.noises]
         for group, noise in zip(self.groups, noises, strict=True):
             rng.standard_normal(out=noise[: group.shape[0] * group.shape[1]])
-        return self.components(draw.moments, noises)
+        return self.components(draw.with_moments(self.groups), noises)
 
     def allowance(self, values: list[Array], moments: dict[Group, Moments]) -> float:
         """In the marginal form, what the emulators' error adds to the log likelihood of their mean.
@@ -185,10 +201,11 @@ class LeaveOneOut:
 
     def __call__(self, draw: Draw) -> list[Array]:
         data, design = self.system(*draw.values)
+        moments = draw.with_moments(group for factor in self.factors for group in factor.groups)
         # A factor's whitened data have precision I − ZᵀZ. No row of an MvNormal is in two, so they can share rows.
         rows = np.zeros((1 + max(sum(g.n_errors for g in factor.groups) for factor in self.factors), len(data)))
         for factor in self.factors:
-            residuals, loadings = factor.standardized(data, design, [draw.moments[g] for g in factor.groups], np)
+            residuals, loadings = factor.standardized(data, design, [moments[g] for g in factor.groups], np)
             weights, z = ErrorsGivenData(residuals, loadings).data_precision()
             rows[0, factor.rows] = weights
             rows[1 : 1 + len(z), factor.rows] = z

@@ -3,7 +3,7 @@
 `general_likelihood` suits any model. `EmulatorLikelihood` is the usual case as one op, which is several times faster.
 """
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from itertools import groupby
 from typing import Any
 
@@ -18,7 +18,7 @@ from pymc_adaptcal.model._backend.compat import cholesky
 from pymc_adaptcal.model._backend.formula_op import FormulaOp
 from pymc_adaptcal.model.surrogate.groups import Factor, Group, Moments, as_slice, linearization_of
 from pymc_adaptcal.model.surrogate.ops import EmulatorMoments, symbolic_moments
-from pymc_adaptcal.posterior.gaussian import by_call_density, low_rank_density, one_call_density
+from pymc_adaptcal.posterior.gaussian import by_call_density, diagonal_density, low_rank_density, one_call_density
 from pymc_adaptcal.posterior.region import Barrier
 
 _ROUNDING = 1e-4
@@ -103,6 +103,8 @@ class _Observed:
         self._index = as_slice(self.rows)
         ends = np.append(np.flatnonzero(np.diff(parts[order], prepend=-1)), len(parts))
         self._layout = (calls[order], ends) if padded.size > 1 else ()
+        of_one_call = diagonal_density if len(ends) > len(parts) else one_call_density
+        self._density: Callable[..., Any] = by_call_density if self._layout else of_one_call
 
         weights = barrier.weights[block.calls][padded] * (places == padded) if barrier else np.zeros(padded.shape)
         self.barrier_weights = (weights[:, :, None] * np.eye(size)).reshape(-1, size)
@@ -111,8 +113,7 @@ class _Observed:
         return data[self._index], design[self._index, self.block.components]
 
     def density(self, run: Runner, mean: Any, relative: Any, system: Any) -> Any:
-        function = by_call_density if self._layout else one_call_density
-        return run(function, mean, relative, *system, self.block.emulator.variances, *self._layout)
+        return run(self._density, mean, relative, *system, self.block.emulator.variances, *self._layout)
 
 
 class EmulatorLikelihood(DensityOp):

@@ -38,7 +38,7 @@ class Whitened:
     def __init__(
         self, snapshot: Snapshot, form: Form, suite: Suite, groups: list[Group], memo: Memo, *, reduced: bool = True
     ) -> None:
-        owners = form.owners(suite.layout.owners)
+        owners = None if suite.owners is None else form.owners(suite.owners)
         directions = pt.as_tensor(suite.directions() if owners is None else suite.patterns())
         flat = pt.tensor(dtype="float64", shape=(snapshot.layout.size,))
         parts = []

@@ -13,7 +13,7 @@ from pytensor.gradient import disconnected_grad
 from pymc_adaptcal.arrays import Array
 
 _MANY_ROWS = 60
-"""Fewer rows are quicker to factorise together than strand by strand."""
+"""Fewer rows of several calls are quicker to factorise together than strand by strand."""
 
 
 class Reduced(NamedTuple):
@@ -40,11 +40,11 @@ class RowsByCall:
         """For a constant design. With `sds` (N, J), the components' at each call, it also looks for strands."""
         shorter = len(self._calls) * design.shape[1] < len(design)
         unchanged = Reduced(data, design, pt.zeros(()), self._owners, np.zeros(len(design), int))
-        several = sds is not None and len(self._calls) > 1 and len(design) > _MANY_ROWS
-        if not shorter and not several:
+        stranded = sds is not None and (sds.shape[0] == 1 or (len(self._calls) > 1 and len(design) > _MANY_ROWS))
+        if not shorter and not stranded:
             return unchanged
         axes, reduced = np.linalg.qr(self._by_call(design, np))
-        turn = _common_axes(reduced * sds[self._calls, None]) if several and sds is not None else None
+        turn = _common_axes(reduced * sds[self._calls, None]) if stranded and sds is not None else None
         if turn is None and not shorter:
             return unchanged
         count, width = reduced.shape[:2]
