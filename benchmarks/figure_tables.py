@@ -87,9 +87,9 @@ def covered(errors, trial):
     return f"{sum(trial(evidence.trial, seed) < errors for seed in range(50))} of 50"
 
 
-def uniformity(trial):
-    trials = [[trial(sbc.trial, name, number) for number in range(200)] for name in ("marginal", "latent")]
-    return f"{min(map(sbc.least_p_value, trials)):.2f}"
+def uniformity(form, trial):
+    p_values = sbc.p_values([trial(sbc.trial, form, number) for number in range(400)])
+    return ", ".join(f"{name} {p:.2f}" for name, p in p_values.items())
 
 
 STOPS = {
@@ -106,6 +106,7 @@ FIRSTS = {
     "ES-MDA": (runs.esmda_first, "never", False),
     "PyVBMC 1.5": (runs.pyvbmc_first, "over 200", False),
 }
+RANKED = {"Normal, with unknown noise": "marginal", "Poisson": "latent"}
 VERIFIED = {
     "`pointwise`, 25 sites": "pointwise",
     "`each`, 8 members with known doses": "each",
@@ -146,7 +147,9 @@ TABLES = {
             for name, p in PARAMETERS.items()
         },
     ),
-    "ranks": Table(PAGE, "Test", {"400 calibrations": {"The least of seven p-values": Cell(uniformity)}}),
+    "ranks": Table(
+        PAGE, "Likelihood", {row: {"p-values": Cell(partial(uniformity, form))} for row, form in RANKED.items()}
+    ),
     "verify": Table(
         PAGE,
         "Simulator",

@@ -47,7 +47,8 @@ def trial(name, number):
     return {key: int((values[:-1] < values[-1]).sum()) for key, values in draws.items()}
 
 
-def least_p_value(trials):
+def p_values(trials):
     """Of a χ² test of uniformity for each quantity's ranks."""
     bins = np.array([list(ranks.values()) for ranks in trials]) * BINS // (KEPT + 1)
-    return min(chisquare(np.bincount(column, minlength=BINS)).pvalue for column in bins.T)
+    columns = zip(trials[0], bins.T, strict=True)
+    return {name: chisquare(np.bincount(column, minlength=BINS)).pvalue for name, column in columns}

@@ -6,7 +6,7 @@ and the runs can only lower that.
 """
 
 from collections.abc import Sequence
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 from scipy.linalg import lapack, solve_triangular
@@ -21,13 +21,21 @@ _LOST = 1e-3
 _CHECKED_RUNS = 8
 
 
-class Interpolated(Suite):
-    """For the `whole` suite. Each emulator's components at all its sites are those of its stand-in, times `weights`."""
+class StandIn(NamedTuple):
+    """An `emulator` at the r sites `chosen` of n. Its components times the `weights` (r, n) are those at all n."""
 
-    def __init__(self, whole: Suite, stand_ins: Sequence[Emulator], weights: Sequence[Array]) -> None:
-        super().__init__(stand_ins)
+    emulator: Emulator
+    chosen: Array
+    weights: Array
+
+
+class Interpolated(Suite):
+    """Its blocks, shape and layout are the stand-ins'. The output that it expands to is that of the `whole` suite."""
+
+    def __init__(self, whole: Suite, stand_ins: Sequence[StandIn]) -> None:
+        super().__init__([stand_in.emulator for stand_in in stand_ins])
         self._whole = whole
-        self._weights = dict(zip(whole.emulators, weights, strict=True))
+        self._weights = {name: own.weights for name, own in zip(whole.emulators, stand_ins, strict=True)}
 
     @property
     def owners(self) -> None:
@@ -37,12 +45,9 @@ class Interpolated(Suite):
         parts = [block.own(components) @ weights for block, weights in zip(self, self._weights.values(), strict=True)]
         return self._whole.padded(parts)
 
-    def pooled(self, values: Array) -> Array:
-        parts = [
-            np.bincount(weights.argmax(axis=0), values[block.calls], len(weights))
-            for block, weights in zip(self._whole, self._weights.values(), strict=True)
-        ]
-        return np.concatenate(parts)
+    def variances_of(self, name: str, relative: Any) -> Any:
+        weights = self._weights[name]
+        return ((relative @ weights) * weights).sum(axis=0)
 
     def output_of(self, name: str, components: Any) -> Any:
         return self._whole.output_of(name, components @ self._weights[name])
@@ -55,36 +60,36 @@ class Interpolated(Suite):
 
 def at_few_sites(suite: Suite) -> Suite:
     """The suite itself, unless every emulator of more than one call can be interpolated."""
-    if suite.shape[1] < settings.INTERPOLATED_SITES:
-        return suite
     stand_ins = []
-    weights = []
     for emulator in suite.emulators.values():
-        found = (emulator, np.ones((1, 1))) if len(emulator.signature.calls) == 1 else _stand_in(emulator)
-        if not found:
+        if len(emulator.signature.calls) == 1:
+            stand_ins.append(StandIn(emulator, np.zeros(1, int), np.ones((1, 1))))
+        elif found := stand_in(emulator):
+            stand_ins.append(found)
+        else:
             return suite
-        stand_ins.append(found[0])
-        weights.append(found[1])
-    return Interpolated(suite, stand_ins, weights)
+    return Interpolated(suite, stand_ins) if suite.shape[1] > len(stand_ins) else suite
 
 
-def _stand_in(emulator: Emulator) -> tuple[Emulator, Array] | None:
-    """The emulator at r of its n sites, and the weights (r, n). None if that would save little or lose too much."""
+def stand_in(emulator: Emulator) -> StandIn | None:
+    """None if it would save little or lose too much."""
     sites = emulator.signature.sites
-    if not emulator.signature.pointwise or emulator.scatter:
+    if len(sites) < settings.INTERPOLATED_SITES or not emulator.signature.pointwise or emulator.scatter:
         return None
     # Components are in units of the noise.
     tolerance = _LOST / (len(sites) * max(emulator.variances.sum(), 1.0))
-    factor, order, rank, _ = lapack.dpstrf(emulator.site_correlation(sites), lower=1, tol=tolerance)
+    factor, pivots, rank, _ = lapack.dpstrf(emulator.site_correlation(sites), lower=1, tol=tolerance)
     if 2 * rank * len(emulator.variances) > len(sites):
         return None
+    pivots -= 1
     root = np.tril(factor[:, :rank])
-    weights = solve_triangular(root[:rank], root.T, lower=True, trans="T")[:, np.argsort(order)]
-    chosen = order[:rank] - 1
-    if not (stand_in := emulator.at_sites(sites[np.sort(chosen)])):
+    pivoted = solve_triangular(root[:rank], root.T, lower=True, trans="T")
+    # Back from the pivots' order to that of the sites, on both axes.
+    weights = pivoted[np.ix_(np.argsort(pivots[:rank]), np.argsort(pivots))]
+    chosen = np.sort(pivots[:rank])
+    if not (smaller := emulator.at_sites(sites[chosen])):
         return None
-    weights = weights[np.argsort(chosen)]
     # The bound on the variance says nothing of a trend.
     theta = emulator.inputs.theta[-_CHECKED_RUNS:]
-    misses = stand_in.field.mean(theta) @ weights - emulator.field.mean(theta)
-    return (stand_in, weights) if (misses**2).sum(axis=(1, 2)).max() < _LOST else None
+    misses = smaller.field.mean(theta) @ weights - emulator.field.mean(theta)
+    return StandIn(smaller, chosen, weights) if (misses**2).sum(axis=(1, 2)).max() < _LOST else None

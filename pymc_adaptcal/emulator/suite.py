@@ -124,9 +124,9 @@ class Suite:
         """Components (..., J, N) at every call that the model makes. A subclass may hold fewer."""
         return components
 
-    def pooled(self, values: Array) -> Array:
-        """A value for each of the model's calls, each added to the nearest call that the suite holds."""
-        return values
+    def variances_of(self, name: str, relative: Any) -> Any:
+        """The relative variance at each call that a group of one simulator stands for, from its covariance."""
+        return relative.diagonal()
 
     def patterns(self) -> Array:
         """The flat output's offset, then how it moves with each component at all calls at once: (1 + J, n)."""

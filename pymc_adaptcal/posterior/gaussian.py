@@ -88,7 +88,10 @@ def one_call_density(
 def diagonal_density(
     mean: Array, relative: Array, data: Array, design: Array, variances: Array
 ) -> tuple[float, Array, Array, Array, Array]:
-    """Likewise where the data are independent of each other, so that V is diagonal."""
+    """As `one_call_density`, where V is diagonal: Vᵢᵢ = relative·Σⱼ variancesⱼ·designᵢⱼ².
+
+    The design's gradient holds for the changes that keep it so.
+    """
     centre = mean.ravel()
     scaled = design * variances
     sizes = row_sums(scaled * design).ravel()
@@ -109,7 +112,7 @@ def diagonal_density(
 def by_call_density(
     mean: Array, relative: Array, data: Array, design: Array, variances: Array, calls: Array, ends: Array
 ) -> tuple[float, Array, Array, Array, Array]:
-    """Likewise where datum i depends on the call `calls[i]` alone, so that Vᵢⱼ = relative[callᵢ, callⱼ]·pairsᵢⱼ.
+    """As `one_call_density`, where datum i depends on the call `calls[i]` alone: Vᵢⱼ = relative[callᵢ, callⱼ]·pairsᵢⱼ.
 
     `relative` is (n, G) for groups of G calls. The data between successive `ends` are independent of the others,
     and of one group.

@@ -23,7 +23,7 @@ def density_of(member):
 
 def test_offsets_keep_their_width_at_every_spread_and_the_density_keeps_its_mass(uncompiled):
     density = density_of(lambda spread: spread * pm.Normal("offset", shape=5))
-    density.centre(np.zeros(6), np.r_[1.0, 1.0 + NOISE**-2])
+    density.centre([np.zeros(6)], np.r_[1.0, 1.0 + NOISE**-2])
     for vector in np.random.default_rng(0).standard_normal((3, 6)):
         value, gradient = density(vector)
         assert density(vector + np.r_[0.0, np.ones(5)])[1][1:] - gradient[1:] == pytest.approx(-1.0)
@@ -47,6 +47,8 @@ def test_offsets_keep_their_width_at_every_spread_and_the_density_keeps_its_mass
     ("member", "offsets"),
     [
         (lambda spread: pm.Normal("offset", shape=5) * pm.math.sqrt(spread) * np.arange(5.0), ["offset"]),
+        (lambda spread: pm.math.stack([spread * pm.Normal("offset")] * 5), ["offset"]),
+        (lambda spread: (offset := pm.Normal("offset", shape=5)) + spread * offset, []),
         (lambda spread: spread + 2.0 * pm.Normal("offset", shape=5), []),
         (lambda spread: spread * pm.Normal("offset", 0, 10, shape=5), []),
         (lambda spread: spread + pm.Normal("a", shape=5) * pm.Normal("b", shape=5), []),

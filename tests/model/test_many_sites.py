@@ -9,10 +9,13 @@ from scipy import stats
 
 import pymc_adaptcal as ac
 from pymc_adaptcal.emulator import Suite, at_few_sites
+from pymc_adaptcal.emulator.interpolation import stand_in
 from pymc_adaptcal.model._backend.density import Density
 from pymc_adaptcal.model.graph.snapshot import Snapshot
 from pymc_adaptcal.model.surrogate import conditional
 from pymc_adaptcal.model.surrogate.build import build_surrogate
+from pymc_adaptcal.model.surrogate.sites import at_new_sites
+from pymc_adaptcal.posterior.region import Barrier
 
 pytestmark = pytest.mark.filterwarnings("ignore::pymc_adaptcal.CalibrationWarning")
 RNG = np.random.default_rng(0)
@@ -49,6 +52,29 @@ def test_the_density_is_that_of_the_error_at_every_site(study, uncompiled):
         assert abs(exact - stats.norm(mean, noise).logpdf(Z).sum()) > 0.5
 
 
+def test_the_barrier_is_that_of_every_site(study, uncompiled):
+    model, calibration = study
+    whole = Suite([calibration.emulator])
+    barrier = Barrier(np.random.default_rng(1).uniform(size=whole.shape[1]), 1e-4)
+    suite = at_few_sites(whole)
+    fenced, free = (
+        Density(build_surrogate(Snapshot(model), suite, barrier=b, outputs=False), {}, {}) for b in (barrier, None)
+    )
+    exact = barrier.log_factor(whole.moments(np.array([[1.1]]), full=False)[1][0])
+    assert exact < -1 and fenced(free.start)[0] - free(free.start)[0] == pytest.approx(exact, rel=1e-3)
+
+
+def test_a_prediction_beyond_the_sites_has_the_emulators_whole_spread(study):
+    emulator = study[1].emulator
+    few, rng, count = stand_in(emulator), np.random.default_rng(1), 500
+    mean, relative = (part[0] for part in few.emulator.field.moments(np.array([[0.8]])))
+    components = rng.multivariate_normal(mean[0], emulator.variances * relative, (count, 1)) @ few.weights
+    draws = at_new_sites(emulator, np.full((count, 1), 0.8), components, np.array([[5.0]]), rng)
+    mean, variance = emulator.predict({"k": [0.8]}, x=[5.0])
+    assert stats.kstest(((draws - mean) / np.sqrt(variance)).ravel(), "norm").pvalue > 0.001
+    assert draws.var() == pytest.approx(variance.item(), rel=4 * np.sqrt(2 / count))
+
+
 def test_a_rough_emulator_keeps_all_its_sites(study):
     emulator = study[1].emulator
     rough = replace(emulator.process, kernel=replace(emulator.process.kernel, site_shape="matern32"))
@@ -56,7 +82,7 @@ def test_a_rough_emulator_keeps_all_its_sites(study):
     assert at_few_sites(suite) is suite
 
 
-@pytest.mark.parametrize("limit", [2**25, 1000])
+@pytest.mark.parametrize("limit", [pytest.param(2**25, marks=pytest.mark.slow), 1000])
 def test_the_result_has_every_sites_output_and_held_out_density(study, monkeypatch, limit):
     monkeypatch.setattr(conditional, "_MAX_KEPT", limit)
     calibration = study[1]

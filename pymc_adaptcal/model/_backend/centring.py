@@ -6,7 +6,8 @@ for every b. It is v where the data are weak, and follows the member itself wher
 Papaspiliopoulos, Roberts and Sköld (2007). Any κ gives the same posterior.
 """
 
-from collections.abc import Mapping
+from collections import defaultdict
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -15,6 +16,7 @@ import pytensor
 import pytensor.tensor as pt
 from pytensor.graph.traversal import ancestors, toposort
 from pytensor.scalar import Mul
+from pytensor.tensor.shape import Shape, Shape_i
 
 from pymc_adaptcal.arrays import Array
 from pymc_adaptcal.model._backend.evaluator import Evaluator, constant_value, substitute
@@ -24,10 +26,10 @@ Point = Mapping[str, Array]
 
 
 class Centring:
-    """Of the offsets in a model's `logp`. Until it is fitted, every κ is zero and nothing is stretched."""
+    """Of a model's offsets. Until it is fitted, every κ is zero and nothing is stretched."""
 
-    def __init__(self, model: Any, logp: Any, point: Point) -> None:
-        spreads = _spreads(model, logp)
+    def __init__(self, model: Any, point: Point) -> None:
+        spreads = _spreads(model)
         self._variables = model.value_vars
         values = Evaluator(self._variables, list(spreads.values()))(*(point[v.name] for v in self._variables))
         self._spreads = {
@@ -50,11 +52,12 @@ class Centring:
             log_jacobian -= 0.5 * pt.log(squared).sum()
         return substitute([logp], plain)[0] + log_jacobian if plain else logp
 
-    def fit(self, point: Point, curvatures: Point) -> None:
-        """From each offset's precision at the point, given all the other entries."""
-        for name, spread in self._spreads_at(point).items():
+    def fit(self, points: Sequence[Point], curvatures: Point) -> None:
+        """From each offset's precision around some points, given all the other entries."""
+        spreads = [self._spreads_at(point) for point in points]
+        for name in self.offsets:
             with np.errstate(all="ignore"):
-                precision = np.maximum(curvatures[name] - 1.0, 0.0) / spread**2
+                precision = np.maximum(curvatures[name] - 1.0, 0.0) / np.mean([b[name] ** 2 for b in spreads], axis=0)
             self._precisions[name].set_value(np.where(np.isfinite(precision), precision, 0.0))
 
     def stretches(self, point: Point) -> dict[str, Array]:
@@ -67,21 +70,25 @@ class Centring:
         return dict(zip(self.offsets, values, strict=True))
 
 
-def _spreads(model: Any, logp: Any) -> dict[Any, Any]:
-    """For each standard normal variable that is multiplied by a function of the other variables, that function."""
-    standard = {model.rvs_to_values[rv] for rv in model.free_RVs if _is_standard(model, rv)}
-    free = set(model.value_vars)
-    found: dict[Any, Any] = {}
-    for node in toposort([logp]):
-        if not isinstance(getattr(node.op, "scalar_op", None), Mul):
-            continue
-        for offset in standard.intersection(node.inputs) - found.keys():
-            others = [factor for factor in node.inputs if factor is not offset]
-            sources = set(ancestors(others))
+def _spreads(model: Any) -> dict[Any, Any]:
+    """For each standard normal variable that is only multiplied by a function of other variables, that function."""
+    uses = defaultdict(list)
+    for node in toposort([*model.basic_RVs, *model.potentials]):
+        for variable in node.inputs if not isinstance(node.op, Shape | Shape_i) else ():
+            uses[variable].append(node)
+    found = {}
+    for rv in model.free_RVs:
+        if len(uses[rv]) == 1 and _is_product(node := uses[rv][0]) and _is_standard(model, rv):
+            (spread,) = model.replace_rvs_by_values([pt.mul(*(factor for factor in node.inputs if factor is not rv))])
+            sources = set(ancestors([spread]))
             emulated = any(v.owner and isinstance(v.owner.op, FormulaOp) for v in sources)
-            if sources & free and offset not in sources and not emulated:
-                found[offset] = pt.mul(*others)
+            if not sources.isdisjoint(model.value_vars) and not emulated:
+                found[model.rvs_to_values[rv]] = spread
     return {offset: spread for offset, spread in found.items() if found.keys().isdisjoint(ancestors([spread]))}
+
+
+def _is_product(node: Any) -> bool:
+    return isinstance(getattr(node.op, "scalar_op", None), Mul)
 
 
 def _is_standard(model: Any, rv: Any) -> bool:

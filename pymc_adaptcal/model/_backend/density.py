@@ -45,7 +45,7 @@ class Density:
             for v, low, high in zip(self.variables, ends, ends[1:], strict=False)
         ]
         self.size = ends[len(self.continuous)]
-        self.centring = Centring(model, logp, initial)
+        self.centring = Centring(model, initial)
         self.start = self.flatten(initial)
         self.rounded = self.mask(_rounded(logp))[: self.size]
         """The continuous entries in which the density has steps, of which its gradient says nothing."""
@@ -111,10 +111,10 @@ class Density:
             point[name] /= stretch
         return point
 
-    def centre(self, vector: Array, curvatures: Array) -> None:
-        """Fit the centring to the entries' `curvatures` at a vector. Earlier vectors then stand for other points."""
+    def centre(self, vectors: Sequence[Array], curvatures: Array) -> None:
+        """Fit the centring to the entries' `curvatures` around some vectors. Those then stand for other points."""
         start = self.unflatten(self.start)
-        self.centring.fit(self._split(vector), self._split(curvatures))
+        self.centring.fit([self._split(vector) for vector in vectors], self._split(curvatures))
         self.start = self.flatten(start)
 
     def log_jacobian(self, vector: Array) -> float:

@@ -76,7 +76,7 @@ def run_chains(
             parsed = parsed.with_metropolis()
         if not parsed.plain and hierarchy.may_centre(density, basins):
             (frame,) = _first_pilot(space, density, basins[:1], np.arange(density.size), rng).frames
-            basins = hierarchy.centred(density, basins, frame, rng)
+            basins = hierarchy.centre(density, basins, frame, rng)
         sample = _plainly if parsed.plain else _folded
         attempt, more = sample(target, density, basins, parsed, judged, rng, occasion)
         if parsed.plain:

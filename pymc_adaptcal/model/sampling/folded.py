@@ -17,7 +17,7 @@ from pymc_adaptcal.model.sampling.bar import SamplingBar
 from pymc_adaptcal.model.sampling.chain import Chain, Plan, run_chain
 from pymc_adaptcal.model.sampling.fold import Fold
 from pymc_adaptcal.model.sampling.interrupts import Interrupts
-from pymc_adaptcal.model.sampling.options import SamplerOptions
+from pymc_adaptcal.model.sampling.options import SamplerOptions, limits_depth
 from pymc_adaptcal.model.sampling.steps import FoldedNUTS, ShiftMetropolis
 from pymc_adaptcal.model.sampling.traces import flat, inference_data, statistic, thinned
 from pymc_adaptcal.model.sampling.warmup import Pilot, relearned, run_pilots
@@ -124,6 +124,8 @@ def lengthened(plan: Plan, pilot: Pilot) -> Plan:
     """
     most = plan.settings.get("max_treedepth", plan.settings.get("maxdepth", settings.PILOT_DEPTH))
     if pilot.slowness <= settings.SLOW_MIXING or "mindepth" in plan.settings:
+        return plan
+    if not limits_depth(plan.settings) and pilot.steps > 2 ** (most - 1):  # NUTS itself may go further than the pilots.
         return plan
     # The slow directions mix as the square of the length.
     depth = min(math.ceil(math.log2(1.0 + pilot.steps * math.sqrt(pilot.slowness))), most)

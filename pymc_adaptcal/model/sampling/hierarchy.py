@@ -20,14 +20,15 @@ def may_centre(density: Density, basins: Sequence[Basin]) -> bool:
     return bool(density.centring.offsets) and not own and not density.rounded.any()
 
 
-def centred(density: Density, basins: Sequence[Basin], frame: Frame, rng: np.random.Generator) -> list[Basin]:
-    """Centre the density as far as the `frame`'s curvature asks, and give the basins in its new coordinates."""
+def centre(density: Density, basins: Sequence[Basin], frame: Frame, rng: np.random.Generator) -> list[Basin]:
+    """Centre the density in place, as far as the first basin's `frame` asks. Gives the basins in its coordinates."""
     curvatures = np.zeros(len(frame.center))
     curvatures[: density.size] = np.mean(frame.root.push(rng.standard_normal((_PROBES, density.size))) ** 2, axis=0)
     if curvatures[density.mask(density.centring.offsets)].max() < settings.CENTRED_CURVATURE:
         return list(basins)
-    points = [[density.unflatten(density.place(point, frame.center)) for point in basin.points] for basin in basins]
-    density.centre(frame.center, curvatures)
+    vectors = [[density.place(point, frame.center) for point in basin.points] for basin in basins]
+    points = [[density.unflatten(vector) for vector in own] for own in vectors]
+    density.centre(vectors[0], curvatures)
     return [
         replace(basin, points=np.array([density.flatten(point)[: basin.points.shape[1]] for point in own]))
         for basin, own in zip(basins, points, strict=True)

@@ -83,9 +83,7 @@ def _with_more_effort(plan: Plan, last: Attempt, limited: bool) -> Plan | None:
     result = last.convergence
     if result.passed or last.number == settings.MAX_ATTEMPTS:
         return None
-    # An attempt that falls just short is wasted, so aim at twice the need. The first refit does part of the work.
-    shortfall = 2.0 * result.wanted_ess / result.ess if result.ess > 0 else math.inf
-    more = max(round(min(shortfall, 3 if last.number == 1 else 4)), 1 if result.mixed else 2)
+    more = _longer(result, first=last.number == 1)
     steps = max(statistic(last.idata, "n_steps").mean(), 1.0)
     affordable = settings.MAX_STEPS / steps
     thinning = int(min(plan.thinning * more, settings.MAX_THINNING, affordable))
@@ -98,6 +96,15 @@ def _with_more_effort(plan: Plan, last: Attempt, limited: bool) -> Plan | None:
     if not limited:
         nuts["max_treedepth"] = min(math.ceil(math.log2(settings.FURTHER_LENGTH * steps)), _USUAL_DEPTH)
     return plan._replace(tune=tune, settings=nuts, thinning=thinning)
+
+
+def _longer(result: Convergence, *, first: bool) -> int:
+    """The factor on the chains' length. An attempt that falls just short is wasted, so it aims past the need."""
+    # Chains that diverged kept out of the slowest part, which flatters their effective sample size.
+    aim = (2.0 if result.smooth else 3.0) * result.wanted_ess
+    shortfall = aim / result.ess if result.ess > 0 else math.inf
+    most = 3 if first else 4  # The first refit does part of the work.
+    return max(round(min(shortfall, most)), 1 if result.mixed else 2)
 
 
 @contextmanager

@@ -1,7 +1,7 @@
 """Sampling the surrogate posterior, and completing the draws."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
@@ -58,7 +58,6 @@ def sample_surrogate(
         sampled = at_few_sites(Suite([block.emulator.for_likelihood() for block in suite]))
         suite = at_few_sites(suite)
     processor = Postprocessor(snapshot, suite)
-    barrier = barrier and replace(barrier, weights=sampled.pooled(barrier.weights))
     model = build_surrogate(snapshot, sampled, barrier=barrier, outputs=False)
     idata, convergence, sampled_basins, doubts = run_chains(target, model, basins, options, rng, occasion)
 

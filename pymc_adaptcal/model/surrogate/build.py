@@ -91,7 +91,7 @@ class _Builder:
                 relative = whole[1][group.own, group.own]
                 variances = whole[2]
             self.moments[group] = symbolic_moments(group, mean, relative, variances, *scatter)
-            self.variances[group] = pt.diagonal(relative)
+            self.variances[group] = self.suite.variances_of(simulator.signature.name, relative)
         if self.form.marginal:
             return self._parts(simulator, [self.moments[group].mean for group in groups])
         return self._with_error(simulator, lambda name, shape: pm.Normal(name, shape=shape))

@@ -23,7 +23,7 @@ from pymc_adaptcal.posterior.gaussian import ErrorsGivenData, low_rank_density
 _CHUNK = 2**22
 """About how many numbers the moments of the draws that are taken together may hold."""
 _MAX_KEPT = 2**25
-"""And those of the draws that are kept."""
+"""The most numbers that the moments of all kept draws may hold."""
 
 
 @dataclass(frozen=True, eq=False)

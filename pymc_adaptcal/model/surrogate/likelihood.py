@@ -103,7 +103,8 @@ class _Observed:
         self._index = as_slice(self.rows)
         ends = np.append(np.flatnonzero(np.diff(parts[order], prepend=-1)), len(parts))
         self._layout = (calls[order], ends) if padded.size > 1 else ()
-        of_one_call = diagonal_density if len(ends) > len(parts) else one_call_density
+        all_independent = len(ends) - 1 == len(self.rows)
+        of_one_call = diagonal_density if all_independent else one_call_density
         self._density: Callable[..., Any] = by_call_density if self._layout else of_one_call
 
         weights = barrier.weights[block.calls][padded] * (places == padded) if barrier else np.zeros(padded.shape)

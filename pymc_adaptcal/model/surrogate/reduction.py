@@ -40,11 +40,13 @@ class RowsByCall:
         """For a constant design. With `sds` (N, J), the components' at each call, it also looks for strands."""
         shorter = len(self._calls) * design.shape[1] < len(design)
         unchanged = Reduced(data, design, pt.zeros(()), self._owners, np.zeros(len(design), int))
-        stranded = sds is not None and (sds.shape[0] == 1 or (len(self._calls) > 1 and len(design) > _MANY_ROWS))
-        if not shorter and not stranded:
+        few_rows = len(self._calls) == 1 or len(design) <= _MANY_ROWS
+        if sds is not None and len(sds) > 1 and few_rows:
+            sds = None
+        if not shorter and sds is None:
             return unchanged
         axes, reduced = np.linalg.qr(self._by_call(design, np))
-        turn = _common_axes(reduced * sds[self._calls, None]) if stranded and sds is not None else None
+        turn = None if sds is None else _common_axes(reduced * sds[self._calls, None])
         if turn is None and not shorter:
             return unchanged
         count, width = reduced.shape[:2]
