@@ -42,6 +42,8 @@ FURTHER_TUNING = 200
 """A further attempt tunes for at least so many transitions for each attempt before it."""
 FURTHER_LENGTH = 8.0
 """Its trajectories are cut at the first power of two past this many times the last attempt's mean length."""
+FEWER_REJECTIONS = 3.0, 8.0
+"""After divergences it rejects between so many times fewer steps, the more so the more there were."""
 MAX_ATTEMPTS, MAX_THINNING, MAX_STEPS = 4, 16, 500
 """The limits of the effort to converge. The last is of leapfrog steps, for each draw that a further attempt returns."""
 WARNED_DRAWS, WARNED_R_HAT = 1000, 1.2

@@ -90,7 +90,9 @@ def _with_more_effort(plan: Plan, last: Attempt, limited: bool) -> Plan | None:
     if thinning < plan.thinning or (last.number > 1 and thinning == plan.thinning and not result.mixed):
         return None
     accept = plan.settings.get("target_accept", 0.8)
-    accept = accept if result.smooth else 1.0 - (1.0 - accept) / 4
+    if not result.smooth:
+        excess = result.divergences / settings.MAX_DIVERGENCES
+        accept = 1.0 - (1.0 - accept) / float(np.clip(2.0 * excess, *settings.FEWER_REJECTIONS))
     tune = max(plan.tune, settings.FURTHER_TUNING * last.number)
     nuts = {**plan.settings, "target_accept": accept}
     if not limited:
