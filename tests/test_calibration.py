@@ -318,6 +318,7 @@ for hidden in (script_hidden(), nullcontext()):
     assert "would repeat its runs" in done.stderr
 
 
+@pytest.mark.slow
 def test_several_simulators_are_asked_told_and_added_to(tmp_path):
     def answer(run):
         return {"c": decay(X, run.params["dose"], run.params["b"])} if run.simulator == "pk" else decay(X, **run.params)

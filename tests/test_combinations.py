@@ -147,6 +147,7 @@ def some_theta(study):
     return np.array([1.45, 0.72, 0.65, 0.8])[: 4 if "each" in study else 2]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("study", [STUDIES[1], STUDIES[2], *zoo.slow(STUDIES[0], STUDIES[3])])
 def test_the_sampled_density_is_the_dense_formula_and_has_its_gradient(study):
     (calibration, data), theta = rough(study), some_theta(study)

@@ -13,6 +13,7 @@ def density(model):
     return float(zoo.evaluate(model, [model.logp()], point)[0])
 
 
+@pytest.mark.slow
 def test_a_steps_model_is_that_of_its_own_runs_even_when_asked_for_later():
     calibration = ac.Calibration(zoo.build(zoo.plain), random_seed=1)
     steps, then = [], []

@@ -1,6 +1,7 @@
 """The line that a loop writes for each run."""
 
 import logging
+import os
 import re
 
 import pytest
@@ -26,9 +27,9 @@ def unconfigured(monkeypatch):
 
 
 def test_without_a_terminal_each_run_has_its_line_before_the_next_starts(unconfigured, capfd):
-    seen = []
-    loop = loop_of((PLAIN, lambda a: seen.append(capfd.readouterr().err) or fragile(a)))
+    loop = loop_of((PLAIN, lambda a: os.write(2, b"<start>") and fragile(a)))
     list(loop.steps(3, None, Execution(), True))
+    seen = capfd.readouterr().err.split("<start>")
     assert seen[0] == ""
     assert re.fullmatch(r"\S+ \S+ Run 0 of y ok after \S+ s; 1 spent\n", seen[1])
     assert re.fullmatch(r".* Run 1 of y failed .*; 2 spent, misfit 2, KL 0.5; RuntimeError: 100%s tangled\n", seen[2])

@@ -77,6 +77,7 @@ def test_a_pattern_that_unknown_noise_absorbs_starts_a_search_at_once(signal, se
     assert (next(source for source in made if source in ("scout", "kl")) == "scout") == searches, made
 
 
+@pytest.mark.slow
 def test_scouts_keep_out_of_the_priors_tails():
     with pm.Model():
         theta = pm.Laplace("theta", 0, 1, shape=4)

@@ -65,6 +65,7 @@ def test_unequal_modes_get_their_weights():
     assert np.mean(draws(box.calibrate(30))[:, 0] < 11) == pytest.approx(share, abs=0.05)
 
 
+@pytest.mark.slow
 def test_the_sampler_leaves_out_the_tail_that_the_emulator_made_up():
     def growth(x, t):
         return t[:, :1] / (1 + np.exp(t[:, 1:2] - t[:, 2:3] * x)) ** (1 / t[:, 3:])
@@ -164,6 +165,7 @@ def test_tiny_noise_gives_finite_results(box):
     )
 
 
+@pytest.mark.slow
 def test_runs_that_blow_up_do_not_drown_the_emulator():
     box = Box(lambda x, t: t[:, :1] * np.exp(t[:, 1:] * x), np.linspace(0, 5, 15), [(0.1, 10), (0, 20)], [2, 0.6], 0.03)
     state = box.calibrate(45)

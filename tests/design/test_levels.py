@@ -84,6 +84,7 @@ def test_coarse_runs_alone_confirm_nothing_however_good_the_model():
     assert any("rests on the coarse model" in doubt.cause for doubt in find_doubts(fit))
 
 
+@pytest.mark.slow
 def test_each_basin_gets_a_fine_run_before_it_is_confirmed():
     def folded(theta):
         return decay([theta[0], (theta[1] - 0.2) ** 2 + 0.16])
@@ -102,6 +103,7 @@ def test_a_useless_coarse_model_is_dropped_and_reported(truth, coarse):
     assert spent(fit)["fine"] >= 12 and all(run.level == "fine" for run in fit.runs[-6:])
 
 
+@pytest.mark.slow
 def test_a_mended_coarse_model_gets_another_try():
     fit, memory = calibrate(LEVELS, 6, coarse=lambda theta: decay(theta[::-1]))
     assert "coarse_dropped" in codes(find_remarks(fit))
@@ -109,6 +111,7 @@ def test_a_mended_coarse_model_gets_another_try():
     assert "coarse_dropped" not in codes(find_remarks(fit)) and fit.emulators["y"].inputs.coarse.any()
 
 
+@pytest.mark.slow
 def test_coarse_failures_do_not_keep_fine_runs_away(truth):
     fit, _ = calibrate(LEVELS, 11, coarse=lambda theta: euler(theta) * (1 if theta[1] < 0.4 else np.nan))
     assert_matches(draws(fit), *truth)
@@ -187,6 +190,7 @@ def test_both_work_with_named_and_logged_outputs_several_simulators_and_unknown_
     assert ac.summary(idata).trusted
 
 
+@pytest.mark.slow
 def test_restarts_descend_on_the_corrected_coarse_model(monkeypatch):
     # A decay is one-to-one, and gets restarts only if it is taken to fold.
     monkeypatch.setattr("pymc_adaptcal.settings.FOLD", 1.1)

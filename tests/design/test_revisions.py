@@ -37,6 +37,7 @@ def nearly_normal(name, **options):
     return pm.StudentT(name, nu=1e4, **options)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("kind", [pm.Normal, nearly_normal])
 @pytest.mark.parametrize("mean", [lambda y, a, k: y * a, lambda y, a, k: y + 5 * k], ids=["gain", "offset"])
 def test_theta_may_also_enter_the_likelihood_directly(mean, kind):
@@ -63,6 +64,7 @@ def test_a_wider_prior_is_doubted_and_then_explored(tmp_path):
     assert np.mean(draws(state_of(wider.run(50, progressbar=False)))[:, 0] < 0) == pytest.approx(0.5, abs=0.05)
 
 
+@pytest.mark.slow
 def test_another_kernel_takes_effect_on_resuming(tmp_path):
     ac.Calibration(build(), store=tmp_path / "runs.db", random_seed=0).run(10, progressbar=False)
     resumed = ac.Calibration(build(), store=tmp_path / "runs.db", emulator=ac.GP(kernel="matern32"))

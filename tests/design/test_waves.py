@@ -116,6 +116,7 @@ def test_an_undeclared_random_simulator_costs_one_repeat_and_is_named():
     assert codes(fit)[0] == "undeclared_stochastic" and "stochastic=True" in find_doubts(fit)[0].remedy
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("size", "lost"), [(20, False), (300, True)])
 def test_scatter_that_a_long_output_loses_is_doubted_if_the_noise_is_unknown(size, lost):
     box = RandomBox(lambda theta, rng: theta[0] + rng.standard_normal(size), [(0, 5)], np.full(size, 2.0), 0.3)

@@ -34,6 +34,7 @@ def test_a_singular_spline_does_not_fail_the_run():
     assert read(pd.Series(grid, grid), HOURS, interpolate=True).output == pytest.approx(HOURS)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("count", "transform", "doubted"), [(7, None, True), (7, "log", True), (41, "log", False)])
 def test_a_coarse_grid_is_a_doubt_also_after_a_restart(tmp_path, count, transform, doubted):
     def solver(height, rate):

@@ -24,6 +24,7 @@ def stepped(times, height, rate):
     return decay(times, height, rate) * (1.2 if height + 2 * rate > 3.63 else 1.0)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("seed", [1, 2])
 def test_an_oblique_jump_beside_the_posterior(seed):
     assert "output jumps" in doubts_of(decay_model(stepped), 40, seed)["discontinuity"].cause
@@ -36,6 +37,7 @@ def test_one_run_past_a_jump_within_the_posterior_is_enough_for_a_doubt():
     assert [doubt.cause[:7] for doubt in doubts if doubt.code == "discontinuity"] == ["Run 12 "]
 
 
+@pytest.mark.slow
 def test_a_jump_far_from_the_posterior_is_found_but_no_doubt():
     model = decay_model(lambda times, height, rate: decay(times, height, rate) + 0.5 * (rate > 1.2))
     heights, rates = (grid.ravel() for grid in np.meshgrid([1.0, 2.0, 3.0], [1.15, 1.25, 1.5]))
@@ -47,6 +49,7 @@ def test_a_jump_far_from_the_posterior_is_found_but_no_doubt():
     assert "discontinuity" not in [doubt.code for doubt in find_doubts(state)]
 
 
+@pytest.mark.slow
 def test_parameters_that_are_written_with_too_few_digits():
     def rounding(times, height, rate):
         return decay(times, round(height, 1), round(rate, 1))
@@ -54,6 +57,7 @@ def test_parameters_that_are_written_with_too_few_digits():
     assert "all their digits" in doubts_of(decay_model(rounding), 40)["discontinuity"].remedy
 
 
+@pytest.mark.slow
 def test_a_steep_but_smooth_simulator_has_no_jump():
     def steep(times, height, rate):
         return decay(times, height, rate) + 0.3 * np.tanh((rate - 0.8) / 0.03)
@@ -61,6 +65,7 @@ def test_a_steep_but_smooth_simulator_has_no_jump():
     assert find_jump(state_of(decay_model(steep), 35)) is None
 
 
+@pytest.mark.slow
 def test_solver_noise_is_not_taken_for_a_jump():
     def rough(times, height, rate):
         return np.random.default_rng(int(1e12 * height)).normal(decay(times, height, rate), NOISE)
@@ -70,16 +75,19 @@ def test_solver_noise_is_not_taken_for_a_jump():
     assert "discontinuity" not in doubts
 
 
+@pytest.mark.slow
 def test_a_missing_effect_is_not_blamed_on_the_noise():
     doubts = doubts_of(decay_model(lambda t, height, rate: decay(t, height, rate) + 0.15 * np.sin(3 * t)))
     assert "have a pattern" in doubts["misfit"].cause
     assert "discrepancy" in doubts["misfit"].remedy
 
 
+@pytest.mark.slow
 def test_a_truth_at_the_very_end_of_the_prior_is_no_doubt():
     assert "prior_conflict" not in doubts_of(decay_model(rate=2.0))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("height", "conflict"), [(0.2, True), (0.7, False)])
 def test_unknown_noise_does_not_hide_a_truth_outside_the_prior(height, conflict):
     with pm.Model() as model:

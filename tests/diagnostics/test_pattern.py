@@ -36,6 +36,7 @@ def three():
     return lines(np.linspace(0, 1, 40), [1.0, 0.5, 2.0])
 
 
+@pytest.mark.slow
 def test_white_noise_is_seldom_taken_for_a_pattern(three):
     errors = np.random.default_rng(0).standard_normal((100, 40, 3))
     share = np.mean([find_pattern(with_residuals(three, own)) is not None for own in errors])
@@ -54,6 +55,7 @@ def test_data_in_any_order_show_their_pattern():
     assert find_pattern(with_residuals(lines(x), np.sin(15 * x) + 0.5 * rng.standard_normal(60)))
 
 
+@pytest.mark.slow
 def test_a_drift_in_time_is_found_when_x_is_a_forcing():
     rng = np.random.default_rng(0)
     fit = lines(rng.uniform(0, 1, 60))

@@ -69,6 +69,7 @@ def test_a_measurement_that_leaves_a_large_error_likely_clears_no_doubt():
     assert not MeasuredError(10, 0, 0.07, 0.4).settled
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("stochastic", [True, "mean"])
 def test_a_stochastic_simulator_is_checked_by_its_scatter_alone(stochastic):
     x = np.linspace(0.1, 5, 12)

@@ -35,6 +35,7 @@ def calibrated():
     return solver, calibration, calibration.sample(**SAMPLING)
 
 
+@pytest.mark.slow
 def test_a_right_result_is_measured_once_and_keeps_its_verdict_in_a_file(calibrated, tmp_path):
     solver, calibration, idata = calibrated
     before = solver.calls
@@ -120,6 +121,7 @@ def test_a_pointwise_emulators_own_error_against_quadrature():
     assert expected / 3 < ac.summary(checked).figures["kl_measured"] < 3 * expected
 
 
+@pytest.mark.slow
 def test_a_result_without_the_noise_is_refused_before_any_run():
     solver = Solver()
     with pm.Model():

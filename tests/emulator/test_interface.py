@@ -6,6 +6,7 @@ from functools import cached_property
 import arviz as az
 import numpy as np
 import pymc as pm
+import pytest
 
 import pymc_adaptcal as ac
 from pymc_adaptcal.emulator import Emulator, Method
@@ -78,6 +79,7 @@ class Linear(Method):
         return Regression(runs.signature, runs.scale, runs.ids, runs.inputs, runs.outputs), {}
 
 
+@pytest.mark.slow
 def test_a_regression_gives_the_conjugate_posterior_and_its_summary(tmp_path):
     rng = np.random.default_rng(0)
     loadings = rng.normal(size=(6, 2))

@@ -72,6 +72,7 @@ def test_a_lost_worker_costs_nothing_unless_its_run_kills_it_every_time(tmp_path
     assert ("exit code 15" if WINDOWS else "crashed: SIGKILL") in runs[1].message
 
 
+@pytest.mark.slow
 def test_a_timeout_ends_the_run_and_its_children_but_not_those_in_the_queue(tmp_path):
     runs = carry_out(hanging(tmp_path), asked([2.0, 1.0], None), timeout=1)
     assert [run.status for run in runs] == ["timeout", "ok"]

@@ -67,6 +67,7 @@ def test_a_crash_is_noticed_though_a_forked_child_lives_on():
     assert "crashed: EXIT(7)" in run.message
 
 
+@pytest.mark.slow
 def test_a_worker_keeps_a_large_cache():
     def fn(x, a, b):
         if not mesh:

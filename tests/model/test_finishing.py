@@ -42,6 +42,7 @@ def assert_follows(idata, log_density, name="k", grid=K):
     assert "sampler" not in [doubt.code for doubt in ac.summary(idata).doubts]
 
 
+@pytest.mark.slow
 def test_a_discrete_gain_gets_both_of_its_modes():
     idata = line(lambda y: pm.Normal("z", y * (1 + pm.Bernoulli("s", 0.5)), 0.05, observed=2.0)).sample(**RUN)
     assert_follows(idata, np.logaddexp(*(stats.norm(gain * K, 0.05).logpdf(2.0) for gain in (1, 2))))
@@ -196,6 +197,7 @@ def test_ctrl_c_while_the_outputs_are_drawn_loses_nothing(monkeypatch, normal, o
 
 def test_ctrl_c_in_the_chains_keeps_their_draws(monkeypatch, normal):
     press_ctrl_c(monkeypatch, "Sampling", after=100)
+    monkeypatch.setattr(settings, "COMPILE_GRADIENTS", np.inf)
     chains, draws, _ = normal.sample(**RUN | {"draws": 10**5})["posterior"]["y"].shape
     assert chains == 1 and 49 <= draws < 10**5
 
@@ -223,6 +225,7 @@ def test_defaults_give_way_to_what_the_user_asked_for():
     assert SamplerOptions.of(options, snapshot, doubted=True).plan.settings == {"max_tree_depth": 12}
 
 
+@pytest.mark.slow
 def test_an_entry_that_is_fixed_by_construction_is_not_taken_for_a_stuck_chain():
     def likelihood(y):
         pm.LKJCorr("r", n=2, eta=4)
@@ -231,6 +234,7 @@ def test_an_entry_that_is_fixed_by_construction_is_not_taken_for_a_stuck_chain()
     assert ac.summary(line(likelihood).sample(**RUN | {"draws": 50})).figures["r_hat"] < 1.3
 
 
+@pytest.mark.slow
 def test_a_doubted_posterior_gets_one_attempt_unless_more_are_asked_for(monkeypatch):
     judge = chains.judge
     monkeypatch.setattr(chains, "judge", lambda *given: judge(*given)._replace(r_hat=1.3, ess=50.0))

@@ -147,6 +147,7 @@ def test_outputs_too_large_to_keep_are_left_to_predict(monkeypatch):
         pm.sample_posterior_predictive(idata, model, **QUIET)
 
 
+@pytest.mark.slow
 def test_old_runs_serve_new_data_and_warn_when_they_do_not_cover_them():
     def unrun(shift):
         with pm.Model() as model:

@@ -223,6 +223,7 @@ def test_a_busy_server_is_asked_again_and_described_only_once():
     assert routes[4:] == ["/Evaluate"] * 5
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("workers", [1, 3])
 def test_runs_that_queue_behind_a_slow_one_do_not_time_out(url, workers):
     ledger = asked([-3, 1, 2])
@@ -230,6 +231,7 @@ def test_runs_that_queue_behind_a_slow_one_do_not_time_out(url, workers):
     assert [run.status for run in runs] == ["timeout", "ok", "ok"]
 
 
+@pytest.mark.slow
 def test_a_server_with_room_goes_on_past_runs_that_hang_and_one_without_stops_the_loop(monkeypatch):
     monkeypatch.setattr(transport, "PATIENCE", 2)
     go = threading.Event()

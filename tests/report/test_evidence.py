@@ -48,6 +48,7 @@ def result():
     return calibrated(line())
 
 
+@pytest.mark.slow
 def test_a_saved_linear_model_has_its_closed_form(result, tmp_path):
     result.to_netcdf(tmp_path / "result.nc")
     found = ac.evidence(az.from_netcdf(tmp_path / "result.nc"), line())
@@ -116,6 +117,7 @@ def with_custom_noise():
     return simulate(pm.HalfNormal("k"))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("simulator", "mass"),
     [

@@ -45,6 +45,7 @@ def banana(count=2000):
     return np.column_stack([3 * z[:, 0], 2 * z[:, 1], 0.3 * z[:, 0] * z[:, 1] + 0.05 * z[:, 2], z[:, 3]])
 
 
+@pytest.mark.slow
 def test_a_program_takes_the_parameters_that_its_placeholders_name(loaded):
     idata = loaded("healthy")
     half_life = ac.Command(
@@ -118,6 +119,7 @@ def test_a_store_keeps_the_runs(loaded, tmp_path):
     np.testing.assert_array_equal(resumed, forecast(loaded("healthy"), decay, 10, x=LATER, batch_size=4))
 
 
+@pytest.mark.slow
 def test_each_scenario_in_a_store_gets_its_own_runs(loaded, tmp_path):
     def scenario(dose):
         return lambda x, **params: dose * decay(x, **params)
@@ -240,6 +242,7 @@ def test_new_members_are_given_by_their_draws(members):
     assert_close(found, decay(LATER / 4, np.array([[1.0], [3.0]]), rates[:, 0].T[..., None]))
 
 
+@pytest.mark.slow
 def test_a_scenarios_own_labels_are_read(loaded):
     def shuffled(times, height, rate):
         first = decay(times, height, rate)
@@ -280,6 +283,7 @@ def test_named_outputs_and_unused_parameters(loaded):
     assert_close(found["forecast_left"], np.exp(-np.outer(rate, LATER)))
 
 
+@pytest.mark.slow
 def test_several_simulators(loaded):
     idata = loaded("several")
     draws = read_result(idata).one("far").draws

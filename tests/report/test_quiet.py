@@ -39,6 +39,7 @@ def output_of(progressbar, monkeypatch):
     return [line.strip() for line in (done.stdout + done.stderr).splitlines() if line.strip()]
 
 
+@pytest.mark.slow
 def test_an_ordinary_calibration_prints_only_its_progress(monkeypatch):
     lines = output_of(True, monkeypatch)
     first, *rest = [line for line in lines if not re.match(r"\S+ \S+ Run \d+ ", line)]

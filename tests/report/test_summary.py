@@ -274,6 +274,7 @@ def test_the_verdict_agrees_with_the_stray_mass(loaded, stray, verdict, row):
     assert found.trusted and verdict in found.verdict and re.search(f"\nModes .*{row}", str(found))
 
 
+@pytest.mark.slow
 def test_model_error_is_the_headline_and_no_doubt():
     with pm.Model():
         y = ac.Simulator("y", decay, [pm.Uniform("height", 0.5, 4.0), pm.Uniform("rate", 0.2, 2.0)], x=TIMES)

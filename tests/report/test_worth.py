@@ -138,6 +138,7 @@ def test_bad_input_is_refused_with_its_cause(change, message):
         ac.data_worth(**{"candidates": GRID, "noise": 1.0, "about": TARGET} | change)
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore::pymc_adaptcal.CalibrationWarning")
 def test_draws_of_different_results_are_refused():
     calibration = zoo.calibration(zoo.plain, 8)

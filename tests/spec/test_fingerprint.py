@@ -226,6 +226,7 @@ def test_objects_that_hold_themselves_refuse_or_never_end_stop_nothing(monkeypat
     assert reach_of(closure(loop)) != before
 
 
+@pytest.mark.slow
 def test_another_process_finds_the_same_under_another_module_name():
     code = """
 import dataclasses, enum, functools, logging, pandas as pd, sys, threading
