@@ -36,8 +36,10 @@ def frame(center, factor, weight=1.0):
     return Frame(np.array(center, float), root_of(np.array(factor, float)), np.log(weight))
 
 
-def chain_of(function, frames, draws=600, **hooks):
-    return run_chain(Fold(Formula(function), frames, BOTH), frames[0].center, Plan(50, draws, {}), 1, **hooks)
+def chain_of(function, frames, draws=600, careful=False, **hooks):
+    """A `careful` chain takes short steps, since a usual one may stick in a stiff tail."""
+    plan = Plan(200, draws, {"target_accept": 0.98}) if careful else Plan(50, draws, {})
+    return run_chain(Fold(Formula(function), frames, BOTH), frames[0].center, plan, 1, **hooks)
 
 
 def assert_standard(*columns):
@@ -66,7 +68,7 @@ def test_the_folded_density_keeps_the_integral_and_has_its_own_gradient():
 
 
 def test_lopsided_frames_do_not_bias_the_draws_or_their_log_density():
-    vectors, statistics = chain_of(banana, LOPSIDED)
+    vectors, statistics = chain_of(banana, LOPSIDED, 1000, careful=True)
     assert_standard(vectors[:, 0], (vectors[:, 1] - vectors[:, 0] ** 2) / 0.3)
     np.testing.assert_allclose(statistics["lp"], [banana(*vector)[0] for vector in vectors])
 
@@ -82,7 +84,7 @@ def test_the_pieces_of_a_funnel_are_crossed_with_few_divergences():
     points = np.column_stack([v, z * np.exp(v)])
     parts = pieces(Basin(points, points, 0.0, True, 0), rng)
     frames = [frame(p.points.mean(0), np.linalg.cholesky(np.cov(p.points.T)), np.exp(p.log_mass)) for p in parts]
-    vectors, statistics = chain_of(funnel, frames)
+    vectors, statistics = chain_of(funnel, frames, 1000, careful=True)
     assert len(parts) > 1 and statistics["diverging"].mean() < 0.01
     assert_standard(vectors[:, 0], vectors[:, 1] / np.exp(vectors[:, 0]))
 
