@@ -9,11 +9,12 @@ from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
-from scipy.linalg import lapack, solve_triangular
+from scipy.linalg import solve_triangular
 
 from pymc_adaptcal import settings
 from pymc_adaptcal.arrays import Array
 from pymc_adaptcal.emulator.base import Emulator
+from pymc_adaptcal.emulator.linalg import pivoted_cholesky
 from pymc_adaptcal.emulator.suite import Suite
 
 _LOST = 1e-3
@@ -21,7 +22,7 @@ _LOST = 1e-3
 _CHECKED_RUNS = 8
 
 
-class StandIn(NamedTuple):
+class FewSites(NamedTuple):
     """An `emulator` at the r sites `chosen` of n. Its components times the `weights` (r, n) are those at all n."""
 
     emulator: Emulator
@@ -30,12 +31,12 @@ class StandIn(NamedTuple):
 
 
 class Interpolated(Suite):
-    """Its blocks, shape and layout are the stand-ins'. The output that it expands to is that of the `whole` suite."""
+    """Its blocks, shape and layout are those at the few sites. It expands to the output of the `whole` suite."""
 
-    def __init__(self, whole: Suite, stand_ins: Sequence[StandIn]) -> None:
-        super().__init__([stand_in.emulator for stand_in in stand_ins])
+    def __init__(self, whole: Suite, reduced: Sequence[FewSites]) -> None:
+        super().__init__([own.emulator for own in reduced])
         self._whole = whole
-        self._weights = {name: own.weights for name, own in zip(whole.emulators, stand_ins, strict=True)}
+        self._weights = {name: own.weights for name, own in zip(whole.emulators, reduced, strict=True)}
 
     @property
     def owners(self) -> None:
@@ -60,36 +61,32 @@ class Interpolated(Suite):
 
 def at_few_sites(suite: Suite) -> Suite:
     """The suite itself, unless every emulator of more than one call can be interpolated."""
-    stand_ins = []
+    reduced = []
     for emulator in suite.emulators.values():
         if len(emulator.signature.calls) == 1:
-            stand_ins.append(StandIn(emulator, np.zeros(1, int), np.ones((1, 1))))
-        elif found := stand_in(emulator):
-            stand_ins.append(found)
+            reduced.append(FewSites(emulator, np.zeros(1, int), np.ones((1, 1))))
+        elif found := few_sites(emulator):
+            reduced.append(found)
         else:
             return suite
-    return Interpolated(suite, stand_ins) if suite.shape[1] > len(stand_ins) else suite
+    return Interpolated(suite, reduced) if suite.shape[1] > len(reduced) else suite
 
 
-def stand_in(emulator: Emulator) -> StandIn | None:
+def few_sites(emulator: Emulator) -> FewSites | None:
     """None if it would save little or lose too much."""
     sites = emulator.signature.sites
     if len(sites) < settings.INTERPOLATED_SITES or not emulator.signature.pointwise or emulator.scatter:
         return None
     # Components are in units of the noise.
     tolerance = _LOST / (len(sites) * max(emulator.variances.sum(), 1.0))
-    factor, pivots, rank, _ = lapack.dpstrf(emulator.site_correlation(sites), lower=1, tol=tolerance)
-    if 2 * rank * len(emulator.variances) > len(sites):
+    root, pivots = pivoted_cholesky(emulator.site_correlation(sites), tolerance)
+    if 2 * len(pivots) * len(emulator.variances) > len(sites):
         return None
-    pivots -= 1
-    root = np.tril(factor[:, :rank])
-    pivoted = solve_triangular(root[:rank], root.T, lower=True, trans="T")
-    # Back from the pivots' order to that of the sites, on both axes.
-    weights = pivoted[np.ix_(np.argsort(pivots[:rank]), np.argsort(pivots))]
-    chosen = np.sort(pivots[:rank])
+    weights = solve_triangular(root[pivots], root.T, lower=True, trans="T")[np.argsort(pivots)]
+    chosen = np.sort(pivots)
     if not (smaller := emulator.at_sites(sites[chosen])):
         return None
     # The bound on the variance says nothing of a trend.
     theta = emulator.inputs.theta[-_CHECKED_RUNS:]
     misses = smaller.field.mean(theta) @ weights - emulator.field.mean(theta)
-    return StandIn(smaller, chosen, weights) if (misses**2).sum(axis=(1, 2)).max() < _LOST else None
+    return FewSites(smaller, chosen, weights) if (misses**2).sum(axis=(1, 2)).max() < _LOST else None

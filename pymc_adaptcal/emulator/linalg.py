@@ -43,10 +43,18 @@ def extended(inverse: Array, rows: Array) -> Array:
     return result
 
 
+def pivoted_cholesky(matrix: Array, tolerance: float | None = None) -> tuple[Array, Array]:
+    """L (n, r) with LLᵀ = matrix, and the r rows that leave a variance of at most `tolerance` in the others.
+
+    L[pivots] is lower triangular. The default tolerance is the rounding error of the largest variance.
+    """
+    factor, order, rank, _ = lapack.dpstrf(matrix, lower=1, tol=-1.0 if tolerance is None else tolerance)
+    return np.tril(factor[:, :rank])[np.argsort(order)], order[:rank] - 1
+
+
 def pivoted_root(matrix: Array) -> Array:
-    """F with FFᵀ = matrix, by pivoted Cholesky, which needs no jitter however singular the matrix is."""
-    factor, pivots, rank, _ = lapack.dpstrf(matrix, lower=1, tol=1e-15)
-    return np.tril(factor)[np.argsort(pivots), :rank]
+    """F with FFᵀ = matrix, for a matrix of order one. It needs no jitter, however singular that is."""
+    return pivoted_cholesky(matrix, 1e-15)[0]
 
 
 def jitter_for(covariances: Array) -> float:

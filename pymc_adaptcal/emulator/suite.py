@@ -64,6 +64,11 @@ class Suite:
     def emulators(self) -> dict[str, Emulator]:
         return {block.emulator.signature.name: block.emulator for block in self}
 
+    def for_likelihood(self) -> "Suite":
+        """The same at the observed outputs. It is the suite itself, unless an emulator has components to spare."""
+        seen = [block.emulator.for_likelihood() for block in self]
+        return self if all(own is block.emulator for own, block in zip(seen, self, strict=True)) else Suite(seen)
+
     @cached_property
     def variances(self) -> Array:
         """(J, N)."""

@@ -6,13 +6,13 @@ from typing import Any
 import numpy as np
 import xarray as xr
 from scipy import stats
-from scipy.linalg import lapack, solve_triangular
+from scipy.linalg import solve_triangular
 from scipy.spatial.distance import cdist
 
 from pymc_adaptcal import settings
 from pymc_adaptcal.arrays import Array
 from pymc_adaptcal.emulator import Emulator
-from pymc_adaptcal.emulator.linalg import JITTER
+from pymc_adaptcal.emulator.linalg import JITTER, pivoted_cholesky
 from pymc_adaptcal.report.groups import read_result
 from pymc_adaptcal.report.outputs import thinned
 from pymc_adaptcal.report.schema import Emulated
@@ -211,9 +211,8 @@ def _decorrelate(relative: Array, scores: Array, widths: Array) -> tuple[Array, 
     if not len(relative):
         return np.empty(0, int), scores
     relative = relative / np.outer(widths, widths)
-    factor, pivots, rank, _ = lapack.dpstrf(relative, lower=1, tol=1e-10 * relative.max())
-    order = pivots[:rank] - 1
-    return order, solve_triangular(factor[:rank, :rank], scores[order], lower=True) / widths[order, None]
+    root, order = pivoted_cholesky(relative, 1e-10 * relative.max())
+    return order, solve_triangular(root[order], scores[order], lower=True) / widths[order, None]
 
 
 def _judge(actual: Array, standardized: Array, decorrelated: Array, fitted: int) -> dict[str, Any]:

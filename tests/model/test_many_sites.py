@@ -9,7 +9,7 @@ from scipy import stats
 
 import pymc_adaptcal as ac
 from pymc_adaptcal.emulator import Suite, at_few_sites
-from pymc_adaptcal.emulator.interpolation import stand_in
+from pymc_adaptcal.emulator.interpolation import few_sites
 from pymc_adaptcal.model._backend.density import Density
 from pymc_adaptcal.model.graph.snapshot import Snapshot
 from pymc_adaptcal.model.surrogate import conditional
@@ -66,7 +66,7 @@ def test_the_barrier_is_that_of_every_site(study, uncompiled):
 
 def test_a_prediction_beyond_the_sites_has_the_emulators_whole_spread(study):
     emulator = study[1].emulator
-    few, rng, count = stand_in(emulator), np.random.default_rng(1), 500
+    few, rng, count = few_sites(emulator), np.random.default_rng(1), 500
     mean, relative = (part[0] for part in few.emulator.field.moments(np.array([[0.8]])))
     components = rng.multivariate_normal(mean[0], emulator.variances * relative, (count, 1)) @ few.weights
     draws = at_new_sites(emulator, np.full((count, 1), 0.8), components, np.array([[5.0]]), rng)

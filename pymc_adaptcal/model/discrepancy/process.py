@@ -5,9 +5,10 @@ from functools import cached_property
 from typing import Any
 
 import numpy as np
-from scipy.linalg import cho_factor, cho_solve, lapack
+from scipy.linalg import cho_factor, cho_solve
 
 from pymc_adaptcal.arrays import Array
+from pymc_adaptcal.emulator.linalg import pivoted_cholesky
 from pymc_adaptcal.model.discrepancy import kalman
 
 
@@ -95,9 +96,8 @@ def kriged(cov: Array, variance: Array, residuals: Array, rng: np.random.Generat
     """A draw from N(0, `cov`), given that its first entries, with noise of this `variance`, came to `residuals`."""
     count = len(residuals)
     # A smooth process has a singular covariance, which a pivoted factorisation takes as it is.
-    root, pivots, rank, _ = lapack.dpstrf(cov, lower=1)
-    found = np.empty(len(cov))
-    found[pivots - 1] = np.tril(root)[:, :rank] @ rng.standard_normal(rank)
+    root, pivots = pivoted_cholesky(cov)
+    found = root @ rng.standard_normal(len(pivots))
     if not count:
         return found
     misses = residuals - found[:count] - rng.normal(0.0, np.sqrt(variance))

@@ -48,7 +48,7 @@ class Fold:
         self.size = len(moving)
         self._summed = np.arange(len(frames)) if only is None else np.array([only])
         self._all_roots = stacked([frame.root for frame in frames])
-        self._roots = stacked([frames[k].root for k in self._summed])
+        self._roots = self._all_roots if only is None else stacked([frames[only].root])
         self._own = self._summed, np.arange(len(self._summed))
         volumes = np.array([frame.root.log_volume - frames[0].root.log_volume for frame in frames])
         self._volumes = volumes[self._summed]

@@ -55,8 +55,8 @@ def sample_surrogate(
     sampled = suite
     # The latent form samples the error of every component at every call.
     if target.space.form.marginal:
-        sampled = at_few_sites(Suite([block.emulator.for_likelihood() for block in suite]))
         suite = at_few_sites(suite)
+        sampled = suite.for_likelihood()
     processor = Postprocessor(snapshot, suite)
     model = build_surrogate(snapshot, sampled, barrier=barrier, outputs=False)
     idata, convergence, sampled_basins, doubts = run_chains(target, model, basins, options, rng, occasion)

@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 import pymc as pm
 import pytensor.tensor as pt
+from pymc.blocking import PointType
 from pymc.step_methods.compound import BlockedStep
 from pymc.step_methods.hmc.quadpotential import QuadPotentialDiag
 from pytensor.graph.basic import Apply
@@ -15,8 +16,6 @@ from pymc_adaptcal.arrays import Array
 from pymc_adaptcal.model._backend.density import Density
 from pymc_adaptcal.model._backend.linker import without_compiling
 from pymc_adaptcal.model.sampling.fold import Fold
-
-Point = dict[str, Array]
 
 
 class FoldedDensity(Op):
@@ -52,7 +51,7 @@ class FoldedNUTS(pm.NUTS):
         without_compiling(lambda: initialize([z], potential=QuadPotentialDiag(np.ones(fold.size)), **given))
         self.vars = vars
 
-    def step(self, point: Point) -> tuple[Point, list[dict[str, Any]]]:
+    def step(self, point: PointType) -> tuple[PointType, list[dict[str, Any]]]:
         fold = self._fold
         with np.errstate(all="ignore"):
             end, (stats,) = super().step({"z": fold.enter(fold.density.flatten(point), self.rng)})
@@ -78,7 +77,7 @@ class ShiftMetropolis(BlockedStep):
         self._shifts = shifts
         self._tries = tries
 
-    def step(self, point: Point) -> tuple[Point, list[dict[str, Any]]]:
+    def step(self, point: PointType) -> tuple[PointType, list[dict[str, Any]]]:
         vector = self._density.flatten(point)
         value = self._density(vector)[0]
         jumps = 0

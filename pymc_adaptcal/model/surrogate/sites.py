@@ -5,7 +5,7 @@ from scipy.linalg import solve_triangular
 
 from pymc_adaptcal.arrays import Array
 from pymc_adaptcal.emulator import Emulator, Suite
-from pymc_adaptcal.emulator.interpolation import stand_in
+from pymc_adaptcal.emulator.interpolation import few_sites
 from pymc_adaptcal.emulator.linalg import pivoted_root
 from pymc_adaptcal.model.surrogate.groups import groups_of
 
@@ -14,7 +14,7 @@ def at_new_sites(emulator: Emulator, theta: Array, components: Array, sites: Arr
     """The output (S, len(sites), m) on the emulated scale, given draws of θ and of the field sites' components."""
     if emulator.scatter:
         return _realisations(emulator, theta, sites, rng)
-    if few := stand_in(emulator):  # A draw at the other sites may only follow from these, and then says no more.
+    if few := few_sites(emulator):  # A draw at the other sites may only follow from these, and then says no more.
         emulator = few.emulator
         components = components[..., few.chosen]
     field = emulator.signature.sites
