@@ -198,6 +198,7 @@ class Loop:
         if self.ledger.path:
             message += (
                 "\nFailed runs count towards the budget, and the design keeps away from them. If a mistake "
-                "caused them, go on with a new store."
+                "caused them, mend it. Keep this store if the mistake was in `parse` or in how labels are read, since "
+                "those runs are read again. Otherwise go on with a new one."
             )
         return SimulatorError(message)

@@ -58,7 +58,7 @@ def test_a_mended_parse_costs_no_run_and_a_changed_deck_is_refused(tmp_path):
 
     deck, store = tmp_path / "in.txt", tmp_path / "runs.db"
     deck.write_text("{{ a }} {{ b }}")
-    with pytest.raises(ac.SimulatorError):
+    with pytest.raises(ac.SimulatorError, match="Keep this store if the mistake was in `parse`"):
         calibration(program("stdout.text"), store=store).run(5, **QUIET)
     assert_right(calibration(program("stdout.txt"), store=store).run(5, **QUIET), 5)
     assert len(list(tmp_path.glob("runs.db.runs/run-*"))) == 5
