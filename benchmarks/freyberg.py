@@ -28,7 +28,7 @@ def ours(model, work):
     for budget in BUDGETS:
         if not (path := work / f"{budget}.nc").exists():
             calibration.run(budget, workers=2, progressbar=False)
-            calibration.sample(chains=2, draws=500, cores=1, progressbar=False).to_netcdf(str(path))
+            calibration.sample(progressbar=False).to_netcdf(str(path))
 
 
 def smoother(model, work):
@@ -51,7 +51,8 @@ def report(model, work):
     names = list(model.coords["forecast"])
     places = [model.coords["obsnme"].index(name) for name in names]
     results = {budget: az.from_netcdf(str(work / f"{budget}.nc")) for budget in BUDGETS}
-    outputs = np.load(work / "smoother.npz")["outputs"][..., places]
+    members = np.load(work / "smoother.npz")["outputs"]
+    outputs = members[..., places]
     draws = {f"Prior, {MEMBERS} runs": outputs[0], f"ES-MDA, {MEMBERS * (UPDATES + 1)} runs": outputs[-1]}
     for budget, idata in results.items():
         draws[f"pymc_adaptcal, {budget} runs"] = idata["posterior"]["forecasts"].values.reshape(-1, len(names))
@@ -74,7 +75,10 @@ def report(model, work):
         ax.spines[["top", "right"]].set_visible(False)
     axes[0].set_yticks(range(len(draws)), list(draws))
     axes[0].set_ylim(len(draws) - 0.5, -0.5)
-    print(pd.DataFrame(rows, [*names, "distance"]).T.to_string(), truth, ac.summary(results[BUDGETS[0]]), sep="\n")
+    print(pd.DataFrame(rows, [*names, "distance"]).T.to_string(), truth, *map(ac.summary, results.values()), sep="\n")
+    data = model.program.case.weighted
+    residuals = (members[-1][:, data["place"]] - data["obsval"].to_numpy()) / data["sd"].to_numpy()
+    print(f"The smoother's median misfit is {np.median((residuals**2).sum(axis=1)):.0f}, for {len(data)} data")
     save(figure, "pest-forecasts", 90)
     save(ac.plot_fit(results[BUDGETS[0]]).flat[0].figure, "pest-fit", 80)
 
