@@ -81,7 +81,7 @@ def refusals():
         (50, {"outputs": 5 * 10**6}),
         (3000, {"outputs": 10**5}),
         (50, {"sites": 20_000}),
-        (50, {"outputs": 50, "parameters": 1000}),
+        (50, {"outputs": 50, "parameters": 50_000}),
     ]:
         start = time.process_time()
         try:
