@@ -31,6 +31,20 @@ def mirror_images(theta: Array, low: Array, high: Array) -> Array:
     return np.reshape(images, (-1, len(theta)))
 
 
+def adjustment(miss: Array, slopes: Array) -> tuple[int, float] | None:
+    """The parameter, and the step in it, that would remove nearly all of an image's `miss` (n,) of the mode's output.
+
+    The `slopes` (p, n) are zero for parameters that must stay. The miss is in units of the noise.
+    """
+    along = slopes @ miss
+    steps = along / np.maximum(np.vecdot(slopes, slopes), 1e-300)
+    gains = steps * along
+    axis = int(gains.argmax())
+    if gains[axis] < max(settings.MIRROR_EXPLAINED * (miss @ miss), settings.NEGLIGIBLE_MODE):
+        return None
+    return axis, float(steps[axis])
+
+
 def _disjoint(pairs: list[list[int]], count: int) -> Iterator[tuple[list[int], ...]]:
     tried = islice(combinations(pairs, count), 50 * settings.MAX_IMAGES)
     return (chosen for chosen in tried if len({i for pair in chosen for i in pair}) == 2 * count)

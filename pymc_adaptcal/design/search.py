@@ -5,6 +5,7 @@ See docs/explanation/method.md, "The search".
 """
 
 from collections import Counter
+from collections.abc import Iterator
 from dataclasses import replace
 from functools import cached_property
 from itertools import takewhile
@@ -16,7 +17,7 @@ from pymc_adaptcal import settings
 from pymc_adaptcal.arrays import Array
 from pymc_adaptcal.design.assessment import Fit
 from pymc_adaptcal.design.descent import descend
-from pymc_adaptcal.design.mirrors import mirror_images
+from pymc_adaptcal.design.mirrors import adjustment, mirror_images
 from pymc_adaptcal.design.ranking import RULED_OUT
 from pymc_adaptcal.design.start import in_a_gap
 from pymc_adaptcal.design.stopping import started_locally
@@ -53,6 +54,8 @@ class Search:
 
     def next_run(self) -> Turn | None:
         """With the next run that the evidence calls for, if any."""
+        if after := self._adjust_mirror():
+            return after
         allowed = (settings.FOLDED_MIRRORS if self.folds else settings.MIRRORS) * self.unit
         # A descent means a new main mode, whose images are yet to be tried.
         wanted = since_descent(self.purposes).count(Purpose.MIRROR) < allowed
@@ -180,7 +183,7 @@ class Search:
         for gap, axis in sorted(gaps, reverse=True):
             theta = runs.theta[origin].copy()
             theta[axis] = self.scale.inverse(np.full(len(theta), gap.place))[axis]
-            if self.table.feasibility(runs.query(theta[None]))[0] > settings.LIKELY and self._is_allowed(theta):
+            if self._is_promising(theta):
                 parent = int(self.table.ids[runs.rows[origin]])
                 return self.turn.plus(Purpose.SWEEP, self.simulator, theta, gap.reach, call=runs.call, parent=parent)
         return None
@@ -226,6 +229,9 @@ class Search:
         theta = theta[self.table.feasibility(runs.query(theta)) > settings.LIKELY]
         return turn.plus(Purpose.STRAY, self.simulator, theta[0], call=runs.call) if len(theta) else None
 
+    def _is_promising(self, theta: Array) -> bool:
+        return self.table.feasibility(self.slice.query(theta[None]))[0] > settings.LIKELY and self._is_allowed(theta)
+
     def _is_allowed(self, theta: Array) -> bool:
         prior = self.slice.prior
         return bool(np.isfinite(prior.log_density_at(prior.locate(theta[None]), theta[None])[0]))
@@ -253,6 +259,55 @@ class Search:
             if self._is_allowed(image):
                 return image
         return None
+
+    def _adjust_mirror(self) -> Turn | None:
+        """With a mirror's run moved in one further parameter, if that should bring back the main mode's output.
+
+        Parts that change places may also change a gain, as the two rates of a dose that is absorbed and eliminated do.
+        """
+        runs = self.slice
+        for row, miss, slopes in self._open_mirrors():
+            if not (found := adjustment(miss, slopes)):
+                continue
+            axis, step = found
+            u = self.scale(runs.theta[row])
+            is_known = (np.linalg.norm(np.delete(self._modes - u, axis, 1), axis=1) < self.radius / 4).any()
+            theta = runs.theta[row].copy()
+            allowed = runs.prior.theta[:, axis]
+            theta[axis] = np.clip(self.scale.inverse(u + step)[axis], allowed.min(), allowed.max())
+            gap = np.linalg.norm(self.u - self.scale(theta), axis=1).min()
+            if not is_known and gap > self.radius / 16 and self._is_promising(theta):
+                parent = int(self.table.ids[runs.rows[row]])
+                return self.turn.plus(Purpose.MIRROR, self.simulator, theta, gap, call=runs.call, parent=parent)
+        return None
+
+    def _open_mirrors(self) -> Iterator[tuple[int, Array, Array]]:
+        """Each mirror that has not been adjusted: its row, its miss of the main mode's output, and its slopes.
+
+        Those are the main mode's, for the parameters that the image left alone. After a step they are the secant's.
+        """
+        fit = self.turn.fit
+        runs = self.slice
+        mirrors = np.flatnonzero(self._made_for(Purpose.MIRROR)).tolist()
+        if fit.is_noisy(self.simulator) or not mirrors:
+            return
+        ids = self.table.ids[runs.rows].tolist()
+        images = [run for run, purpose in zip(self.runs, self.purposes, strict=True) if purpose == Purpose.MIRROR]
+        adjusted = set(map(self.turn.notes.parent, images))
+        parents = {run.id: self.turn.notes.parent(run) for run in images if isinstance(run, Run)}
+        u = self.scale(runs.theta)
+        mode = self.scale(fit.modes[0].theta[runs.columns])
+        output, jacobian = self._linearized(mode, np.eye(len(mode)))
+        for row in mirrors:
+            if ids[row] in adjusted:
+                continue
+            if (parent := parents[ids[row]]) in ids:
+                before = ids.index(parent)
+                moved = u[row] - u[before]
+                slopes = np.outer(moved / (moved @ moved), self._whitened[row] - self._whitened[before])
+            else:
+                slopes = jacobian * (np.abs(u[row] - mode) < self.radius / 4)[:, None]
+            yield row, output - self._whitened[row], slopes
 
     def _plausibility(self, theta: Array) -> Array:
         """The emulator's log density for the main mode's output at each θ, with the noise added."""

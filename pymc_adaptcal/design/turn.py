@@ -46,8 +46,8 @@ SEARCHING = (Purpose.MIRROR, Purpose.SWEEP, Purpose.SCOUT, Purpose.STRAY, Purpos
 class Notes:
     """The default policy's state. It knows a run by a hash of its inputs, since a request has no id yet.
 
-    `purposes` are of the runs that it chose. `parents` holds the id of the run that each sweep or step of a restart
-    left from, and `dead_ends` the ids of runs from which a restart would gain nothing.
+    `purposes` are of the runs that it chose. `parents` holds the id of the run that each sweep, adjusted mirror or
+    step of a restart left from, and `dead_ends` the ids of runs from which a restart would gain nothing.
     """
 
     purposes: dict[str, str] = field(default_factory=dict)

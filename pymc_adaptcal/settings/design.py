@@ -76,6 +76,8 @@ MAX_EXCHANGES = 3
 """The most pairs of parameters that a mirror image exchanges at once."""
 MIRROR_MARGIN = 0.06
 """How far past its prior, as a share of that, an exchange may take a parameter."""
+MIRROR_EXPLAINED = 0.95
+"""A mirror image is adjusted in one parameter, if that explains this share of its change in output."""
 SWEEP_REACH, SWEEP_GAP = 0.6, 0.04
 """A sweep splits a gap if the output could travel this share of its way back there, down to this width."""
 DIP = 0.85

@@ -8,7 +8,7 @@ from scipy import special, stats
 import pymc_adaptcal as ac
 from pymc_adaptcal import settings
 from pymc_adaptcal.design.assessment import assess
-from pymc_adaptcal.design.mirrors import mirror_images
+from pymc_adaptcal.design.mirrors import adjustment, mirror_images
 from pymc_adaptcal.design.policy import Batch
 from pymc_adaptcal.design.ranking import WarmStart
 from pymc_adaptcal.design.search import Search
@@ -51,6 +51,27 @@ def test_two_peaks_are_found_in_both_orders():
     fit = Box(peaks, X, [(0.3, 2), (0, 0.9), (0.3, 2), (0.1, 1)], [1.3, 0.3, 0.8, 0.7], 0.03).calibrate(50, tol=0.05)
     theta = draws(fit)
     assert np.mean(theta[:, 1] < theta[:, 3]) == pytest.approx(0.5, abs=0.1)
+
+
+def test_an_image_is_adjusted_only_if_one_parameter_explains_its_miss():
+    slopes = np.array([[3.0, 0, 4], [0, 2, 0], [0, 0, 0]])
+    assert adjustment(-2.5 * slopes[0], slopes) == (0, pytest.approx(-2.5))
+    assert adjustment(np.array([6.0, 10, 8]), slopes) is None
+    assert adjustment(0.1 * slopes[0], slopes) is None
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(("batch", "seed"), [(1, 2), (1, 6), (4, 0)])
+def test_a_twin_is_found_whose_exchange_also_changes_a_gain(batch, seed):
+    def absorbed(x, t):
+        dose, uptake, loss = np.exp(t.T)[:, :, None]
+        return dose * uptake * (np.exp(-loss * x) - np.exp(-uptake * x)) / (uptake - loss)
+
+    box = Box(absorbed, np.linspace(0.03, 1, 30), [(-0.8, 1.8), (0.9, 3.5), (0.3, 2.85)], [0, 2.25, 1.05], 0.06)
+    grid = box.grid(60)
+    share = special.softmax(box.log_likelihood(grid)) @ (grid[:, 1] < grid[:, 2])
+    theta = draws(box.calibrate(80, batch=batch, tol="auto", seed=seed))
+    assert np.mean(theta[:, 1] < theta[:, 2]) == pytest.approx(share, abs=0.1)
 
 
 @pytest.mark.slow
