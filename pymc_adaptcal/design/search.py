@@ -272,10 +272,11 @@ class Search:
             axis, step = found
             u = self.scale(runs.theta[row])
             is_known = (np.linalg.norm(np.delete(self._modes - u, axis, 1), axis=1) < self.radius / 4).any()
+            allowed = self.scale(runs.prior.theta)[:, axis]
+            u[axis] = np.clip(u[axis] + step, allowed.min(), allowed.max())
             theta = runs.theta[row].copy()
-            allowed = runs.prior.theta[:, axis]
-            theta[axis] = np.clip(self.scale.inverse(u + step)[axis], allowed.min(), allowed.max())
-            gap = np.linalg.norm(self.u - self.scale(theta), axis=1).min()
+            theta[axis] = self.scale.inverse(u)[axis]
+            gap = np.linalg.norm(self.u - u, axis=1).min()
             if not is_known and gap > self.radius / 16 and self._is_promising(theta):
                 parent = int(self.table.ids[runs.rows[row]])
                 return self.turn.plus(Purpose.MIRROR, self.simulator, theta, gap, call=runs.call, parent=parent)
