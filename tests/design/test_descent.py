@@ -13,7 +13,7 @@ from pymc_adaptcal.design import default
 from pymc_adaptcal.design.assessment import assess
 from pymc_adaptcal.design.policy import Batch
 from pymc_adaptcal.design.search import Search
-from pymc_adaptcal.design.turn import Notes, Turn
+from pymc_adaptcal.design.turn import SEARCHING, Notes, Turn
 from pymc_adaptcal.spec.run import VERIFICATION
 from tests.box import Box, decay, draws
 
@@ -74,7 +74,7 @@ def test_a_pattern_that_unknown_noise_absorbs_starts_a_search_at_once(signal, se
         z = np.exp(-x) + signal + np.random.default_rng(0).normal(0, 0.4, 40)
         pm.Normal("z", y, pm.HalfNormal("noise", 1), observed=z)
         made = ac.Calibration(random_seed=0).run(8, progressbar=False).runs["source"].values.tolist()
-    assert (next(source for source in made if source in ("scout", "kl")) == "scout") == searches, made
+    assert (next(source for source in made if source in (*SEARCHING, "kl")) != "kl") == searches, made
 
 
 @pytest.mark.slow
