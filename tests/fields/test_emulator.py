@@ -89,6 +89,19 @@ def test_runs_that_predict_each_other_do_not_measure_the_error(kind, fresh):
     assert emulator.near.sum() <= max(fresh, 2)
 
 
+def test_cells_that_no_run_moves_get_no_slopes_from_rounding():
+    for seed in range(8):
+        rng = np.random.default_rng(seed)
+        rough = rng.standard_normal((3, CELLS)) / np.sqrt(CELLS)
+
+        def function(theta, rough=rough):
+            return theta @ rough.T
+
+        emulator = fitted(function, 0, earlier=rng.standard_normal(CELLS) + 0.01 * WHITE[:50])
+        # With no slope at all, the errors would have an sd of 1.
+        assert (fresh_errors(emulator, function)[0].std(axis=0) < 1.5).all()
+
+
 @pytest.mark.parametrize("sloped", [False, True])
 def test_local_bends_are_learned_and_differentiated(sloped):
     def jacobian(row):

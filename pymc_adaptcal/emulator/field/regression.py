@@ -28,6 +28,8 @@ _SHARED_ROUNDS, _OWN_ROUNDS = 15, 3
 """The steps of the fixed point for the weights that all outputs share, and for each one's own."""
 _LEAST_WEIGHT, _LEAST_NUGGET, _UNUSED = 1e-9, 1e-7, 1e-4
 """As shares of the kernel's variance. A smaller nugget would leave the slopes to rounding."""
+_LEAST_MOVE = 1e-10
+"""In the scaled cells, which are of order one."""
 
 
 class Surface(NamedTuple):
@@ -51,7 +53,8 @@ def regress(
     centre = weights @ x / weights.sum()
     products = bends(x)
     priors, windows = _by_window(bends.weights(geometry.windows[1]), products, weights)
-    x = x - centre
+    # A cell that no run has moved must be exactly zero, or its rounding error would be taken for a term.
+    x = np.where(np.ptp(x, axis=0) > _LEAST_MOVE, x - centre, 0.0)
     smoothers = geometry.smoothers
     # A Gram matrix for each smoother, then the bends, a nugget, and a nugget that grows with remoteness.
     grams = np.empty((len(smoothers) + 3, len(x), len(x)))
